@@ -1,0 +1,1 @@
+"""`fit`, its engines, and point estimates."""

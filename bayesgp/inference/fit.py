@@ -1,0 +1,51 @@
+"""`fit`: check the inputs, pick an engine, and report on the result."""
+
+import dataclasses
+from typing import Any
+
+from jax.sharding import Mesh
+
+from ..model.densities import observe
+from ..model.inputs import choose, read_fraction
+from ..model.model import Model, read_y
+from ..numerics.loops import device_count
+from ..numerics.tracing import Array, float64, no_derivative
+from ..posterior.info import warn_unless_converged
+from ..posterior.result import Posterior
+from .spectral import fit_spectral
+
+METHODS = ("auto", "spectral", "sparse_grid")
+
+
+def read_tol(tol: Any) -> Array:
+    value = read_fraction(tol, "tol")
+    if value.shape != ():
+        raise ValueError(f"tol must be one number, not an array of shape {value.shape}.")
+    return value
+
+
+@float64
+def fit(model: Model, y: Any, method: str = "auto", tol: float = 1e-4, *, mesh: Mesh | None = None) -> Posterior:
+    """The posterior of all the parameters under the reference prior, by quadrature.
+
+    Args:
+        model: the sites, the kernel and the regressors.
+        y: (n,) observed values.
+        method: "spectral" (one length only), "sparse_grid" (the paper's engine), or "auto" for the fastest.
+        tol: the largest error allowed in any marginal or predictive cdf. A fit that misses it warns, and has
+            `info.converged == False`.
+        mesh: devices to spread the matrix factorisations over. The result does not depend on it.
+
+    It works under `jax.jit` and `jax.vmap`, and can be differentiated in `y`.
+    """
+    choose("method", method, METHODS)
+    device_count(mesh)
+    tolerance = no_derivative(read_tol(tol), "fit has no derivative in tol.")
+    if isinstance(model, Model):
+        message = "fit has no derivative in the sites or the covariates, only in y. log_posterior has all three."
+        arrays = no_derivative(model, message)
+    y = read_y(model, y) if isinstance(model, Model) else y
+    design, data = observe(arrays if isinstance(model, Model) else model, y)
+    posterior = fit_spectral(design, data, tolerance, mesh)
+    warn_unless_converged(posterior.info)
+    return dataclasses.replace(posterior, model=arrays, y=y)

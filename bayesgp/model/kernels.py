@@ -1,0 +1,80 @@
+"""Correlation kernels, held as K - 1: at long lengths K is nearly all ones, and the rest is what matters."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..numerics.tracing import Array
+
+Kernel: TypeAlias = str | Callable[[Array], Array]
+
+
+class _Form(NamedTuple):
+    """The kernel `polynomial(a) * exp(-a)` with `a = factor * r**power`."""
+
+    factor: float
+    power: int
+    polynomial: tuple[float, ...]
+
+
+KERNELS = {
+    "exponential": _Form(1.0, 1, (1.0,)),
+    "squared_exponential": _Form(0.5, 2, (1.0,)),
+    "matern32": _Form(math.sqrt(3), 1, (1.0, 1.0)),
+    "matern52": _Form(math.sqrt(5), 1, (1.0, 1.0, 1 / 3)),
+}
+
+
+def minus_one(kernel: Kernel, r: Array) -> Array:
+    """The kernel minus one at `r` = distance / length. Built-in kernels keep their relative precision near zero."""
+    if callable(kernel):
+        # Such kernels as r**1.5 or sin(r) / r have no value or no derivative at zero.
+        return jnp.where(r == 0, 0.0, kernel(jnp.where(r == 0, 1.0, r)) - 1.0)
+    factor, power, polynomial = KERNELS[kernel]
+    a = factor * jnp.minimum(r, 1e3) ** power
+    decay = jnp.exp(-a)
+    difference = [(polynomial[k] if k < len(polynomial) else 0.0) - 1 / math.factorial(k) for k in range(12)]
+    return jnp.where(a < 0.125, _horner(difference, a) * decay, _horner(polynomial, a) * decay - 1)
+
+
+def _horner(coefficients: list[float] | tuple[float, ...], x: Array) -> Array:
+    total: Array = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def correlation(kernel: Kernel, distances: Array, log_lengths: Array) -> Array:
+    """K - 1 for the product kernel over `distances` (lengths, rows, columns)."""
+    total = None
+    for distance, log_length in zip(distances, log_lengths, strict=True):
+        term = minus_one(kernel, distance * jnp.exp(-log_length))
+        total = term if total is None else total + term + total * term
+    return total
+
+
+def correlation_derivatives(kernel: Kernel, distances: Array, log_lengths: Array, orders: np.ndarray) -> list[Array]:
+    """Derivatives of K. Each row of `orders` (derivatives, lengths) says how often to differentiate in each log length."""
+
+    def differentiate(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
+
+    def factors(distance: Array, log_length: Array) -> list[Array]:
+        functions: list[Callable[[Array], Array]] = [lambda t: 1 + minus_one(kernel, distance * jnp.exp(-t))]
+        for _ in range(orders.max()):
+            functions.append(differentiate(functions[-1]))
+        return [function(log_length) for function in functions]
+
+    by_axis = [factors(*pair) for pair in zip(distances, log_lengths, strict=True)]
+    return [math.prod(axis[order] for axis, order in zip(by_axis, row, strict=True)) for row in orders]
+
+
+def log_reach(kernel: Kernel) -> Array:
+    """The logarithm of the distance, in lengths, beyond which correlation stays under 1e-7."""
+    log_r = np.linspace(-6, 18, 481)
+    felt = jnp.abs(1 + minus_one(kernel, jnp.exp(log_r))) > 1e-7
+    return jnp.max(jnp.where(felt, log_r, log_r[0]))

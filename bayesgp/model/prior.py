@@ -1,0 +1,53 @@
+"""The reference prior, half the log determinant of the paper's information matrix.
+
+That matrix is the Gram matrix of the identity and of the whitened derivatives of G. Its determinant cancels in
+the tails, so it is taken as a volume, by orthogonalising them.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..numerics.tracing import TINY, Array
+from .design import Design
+from .factors import Covariance, Factor
+from .kernels import correlation_derivatives
+
+
+def orthogonalise(rows: list[Array]) -> tuple[list[Array], list[Array]]:
+    """Gram-Schmidt along the last axis: each row less its part along those before it, and their squared norms."""
+    done: list[Array] = []
+    norms: list[Array] = []
+    for row in rows:
+        for other, norm in zip(done, norms, strict=True):
+            row = row - other * (jnp.sum(row * other, axis=-1) / norm)[..., None]
+        done.append(row)
+        norms.append(jnp.sum(row**2, axis=-1) + TINY)
+    return done, norms
+
+
+def _slopes(design: Design, log_lengths: Array) -> list[Array]:
+    return correlation_derivatives(design.kernel, design.distances, log_lengths, np.eye(design.lengths, dtype=int))
+
+
+def cholesky_log_prior(design: Design, log_lengths: Array, matrix: Covariance, factor: Factor) -> Array:
+    """The log prior at a Cholesky factor's noise ratio."""
+    vectors, noise_ratio = factor.vectors, factor.noise_ratios[0]
+    # Noise and signal add up to the identity once whitened. The smaller is the one that rounding spares.
+    smaller = jnp.where(noise_ratio < matrix.level, noise_ratio * jnp.eye(design.size), matrix.projected)
+    whitened = [vectors.T @ (part @ vectors) for part in (smaller, *_slopes(design, log_lengths))]
+    # Whitened, G is the identity less p directions, along which the other matrices vanish too.
+    removed = factor.removed
+    identity = jnp.eye(design.size) - removed @ removed.T
+    _, norms = orthogonalise([part.ravel() for part in (identity, *whitened)])
+    return sum(jnp.log(norm) for norm in norms) / 2
+
+
+def spectral_log_prior(design: Design, log_lengths: Array, matrix: Covariance, factor: Factor, values: Array) -> Array:
+    """The log prior at each of a slice's noise ratios, for one length. Only the length's matrix is not diagonal."""
+    vectors, inverse, ratios = factor.vectors, factor.inverse, factor.noise_ratios[:, None]
+    slope = vectors.T @ (_slopes(design, log_lengths)[0] @ vectors)
+    smaller = inverse * jnp.where(ratios < matrix.level, ratios, values)
+    _, (count, noise, length) = orthogonalise([jnp.ones_like(inverse), smaller, inverse * jnp.diagonal(slope)])
+    off_diagonal = jnp.where(jnp.eye(len(slope), dtype=bool), 0.0, slope**2)
+    length += jnp.sum((inverse @ off_diagonal) * inverse, axis=1)
+    return (jnp.log(count * noise) + jnp.log(length)) / 2

@@ -1,0 +1,1 @@
+"""What a fit returns: marginals, predictions, draws and the summary, whichever engine ran."""

@@ -1,0 +1,72 @@
+"""How well an integral was done, and why not better."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..numerics.tracing import Array, has_tracer
+
+_CAUSES = {
+    "budget": "the budget of nodes ran out. Ask for a larger tol, or use a rougher kernel or fewer inputs",
+    "noise": (
+        "the noise ratio is below what float64 resolves, as with noise-free values of a smooth function. Predictions "
+        "interpolate the data, but the marginals stop at that limit. A rougher kernel avoids this"
+    ),
+    "length": "the posterior reaches lengths that float64 cannot resolve. Try a simpler trend or a rougher kernel",
+    "grid": "the posterior has features finer than the grid that holds it. Ask for a larger tol",
+    "left_out": "leaving out one value moves the posterior away from its nodes. Fit with a smaller tol",
+    "invalid": (
+        "the density is not finite. Check that the kernel is positive definite in this many dimensions, and call "
+        "fit outside jit and vmap to have the data checked"
+    ),
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """A result missed its tolerance."""
+
+
+class Info(NamedTuple):
+    """`error` estimates the largest error in any cdf, `converged` says whether that is within `tol`, and
+    `evaluations` counts matrix factorisations. `cause` is a code that `explain` puts into words."""
+
+    error: Array
+    converged: Array
+    evaluations: Array
+    cause: Array
+
+    def explain(self) -> str:
+        """One sentence on the accuracy of a single, concrete result."""
+        figures = f"estimated cdf error {float(self.error):.1e}, {int(self.evaluations):,} factorisations"
+        if self.converged:
+            return f"Converged: {figures}."
+        return f"NOT CONVERGED ({figures}): {list(_CAUSES.values())[int(self.cause)]}."
+
+
+def judge(errors: dict[str, Array], tol: Array, evaluations: Array) -> Info:
+    """Add up errors by cause, and blame the largest."""
+    parts = jnp.stack([jnp.asarray(errors.get(name, 0.0), float) for name in _CAUSES])
+    total = parts.sum()
+    cause = jnp.where(jnp.isnan(total + tol), len(_CAUSES) - 1, parts.argmax())
+    return Info(jnp.minimum(total, 1.0), total <= tol, evaluations, cause)
+
+
+def cause_code(name: str) -> int:
+    return list(_CAUSES).index(name)
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package."""
+    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def warn_unless_converged(info: Info) -> None:
+    if not has_tracer(info) and not np.asarray(info.converged):
+        warn(info.explain())
