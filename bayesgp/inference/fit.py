@@ -8,8 +8,9 @@ from jax.sharding import Mesh
 from ..model.densities import observe
 from ..model.inputs import choose, read_fraction
 from ..model.model import Model, read_y
+from ..numerics.arrays import Array
 from ..numerics.loops import device_count
-from ..numerics.tracing import Array, float64, no_derivative
+from ..numerics.tracing import float64, no_derivative
 from ..posterior.info import warn_unless_converged
 from ..posterior.result import Posterior
 from .spectral import fit_spectral
@@ -46,6 +47,6 @@ def fit(model: Model, y: Any, method: str = "auto", tol: float = 1e-4, *, mesh: 
         arrays = no_derivative(model, message)
     y = read_y(model, y) if isinstance(model, Model) else y
     design, data = observe(arrays if isinstance(model, Model) else model, y)
-    posterior = fit_spectral(design, data, tolerance, mesh)
+    posterior = fit_spectral(design, data, tolerance, mesh=mesh)
     warn_unless_converged(posterior.info)
     return dataclasses.replace(posterior, model=arrays, y=y)

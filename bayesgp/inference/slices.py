@@ -13,7 +13,7 @@ from ..model.domain import noise_range
 from ..model.factors import covariance, spectral_factor
 from ..model.kriging import krige_coefficients, krige_left_out
 from ..model.prior import spectral_log_prior
-from ..numerics.tracing import Array
+from ..numerics.arrays import Array
 from ..posterior.result import student_terms
 
 
@@ -51,10 +51,11 @@ def evaluate_slice(design: Design, residual: Array, left_out: Array | None, log_
         kriged, rest = krige_left_out(factor, residual, factor.vectors[left_out][None])
         log_determinant = factor.log_determinant - jnp.log(kriged.variance[:, 0])
         likelihood = integrated_likelihood(design.freedom - 1, log_determinant, jnp.log(rest[:, 0]))
-    log_density = likelihood + spectral_log_prior(design, log_lengths, matrix, factor, values)
+    prior, blur = spectral_log_prior(design, log_lengths, matrix, factor, values)
+    log_density = likelihood + prior
     kriged = krige_coefficients(design, matrix, factor, residual)
     shift, width = student_terms(kriged, residual_sum[:, None], design.freedom)
-    blur = jnp.minimum(matrix.rounding * jnp.sqrt(jnp.sum(factor.inverse**2, axis=1) / design.size), 1.0)
+    blur = jnp.minimum(blur + matrix.rounding * jnp.sqrt(jnp.sum(factor.inverse**2, axis=1) / design.size), 1.0)
     log_level = jnp.log(matrix.level)
     rounding = jax.nn.softmax(log_density) @ blur
     return Slice(log_density, log_residual + log_level, shift / width, jnp.log(width), log_level, rounding)

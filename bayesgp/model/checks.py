@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.tracing import EPSILON, Array, has_tracer, namespace
+from ..numerics.arrays import EPSILON, Array, has_tracer, xp
 from . import geometry, trends
 from .design import Data, Design
 from .inputs import listing
@@ -106,7 +106,6 @@ def _check_spread(model: "Model") -> None:
 
 def _is_dependent(triangle: Array, standard: trends.Standard, terms: list[tuple[int, ...]]) -> Array:
     """For each regressor, whether those before it explain it to within the rounding of its values."""
-    xp = namespace(triangle, standard)
     blur = 16 * EPSILON * xp.abs(standard.centre) / standard.spread
     used = np.array([[k in term for k in range(len(blur))] for term in terms]).reshape(len(terms), len(blur))
     return xp.abs(xp.diagonal(triangle)) <= (_NEGLIGIBLE + used @ blur) * xp.sqrt((triangle**2).sum(axis=0))
@@ -137,7 +136,6 @@ def check_data(model: "Model", design: Design, y: Array, data: Data) -> Array:
             "These sites cannot identify a length: their distances are too alike (all equal, say) to tell it apart "
             "from the noise ratio and the variance. Add sites at other distances."
         )
-    xp = namespace(design, y)
     rounding = _rounding(design, y, data)
     exact = data.scale <= rounding
     if _is_known(exact):
@@ -165,7 +163,6 @@ def _is_known(flag: Any) -> bool:
 
 def _rounding(design: Design, y: Array, data: Data) -> Array:
     """The norm of the residual that rounding alone can leave, in `y` or in the regressors."""
-    xp = namespace(design, y)
     coefficients = xp.abs(design.to_basis @ data.fitted)[int(design.has_intercept) :]
     offset = (xp.abs(design.standard.centre) / design.standard.spread).max()
     return 8 * EPSILON * np.sqrt(design.size) * (xp.abs(y).max() + (1 + offset) * coefficients.sum())
@@ -173,7 +170,6 @@ def _rounding(design: Design, y: Array, data: Data) -> Array:
 
 def _identifies_lengths(design: Design, distances: Array) -> Array:
     """The prior vanishes if I, K and its derivatives are dependent once projected. One kernel stands for all."""
-    xp = namespace(design)
     kernel = xp.exp(-3 * distances.sum(axis=0))
     found, independent = [], xp.asarray(True)
     for matrix in (xp.eye(design.size), kernel, *(distance * kernel for distance in distances)):
@@ -189,7 +185,6 @@ def _identifies_lengths(design: Design, distances: Array) -> Array:
 
 def _repeats_are_exact(design: Design, same: Array, residual: Array, rounding: Array) -> Array:
     """Whether the regressors explain every difference within repeated sites, with contrasts to spare."""
-    xp = namespace(design, residual)
     counts = same.sum(axis=1)
     first = same.argmax(axis=1)
     differences = residual - residual[first]

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..numerics.tracing import Array, compiled, float64, frozen, has_tracer
+from ..numerics.arrays import Array, frozen, has_tracer
+from ..numerics.tracing import compiled, float64
 from .checks import check_data
 from .design import Data, Design, split
 from .factors import Covariance, Factor, cholesky_factor, covariance

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.tracing import EPSILON, Array, namespace, pytree, static
+from ..numerics.arrays import EPSILON, Array, xp
+from ..numerics.tracing import pytree, static
 from . import geometry, trends
 from .kernels import Kernel
 
@@ -51,19 +52,16 @@ class Design:
     @property
     def log_units(self) -> Array:
         """What to add to the internal `u` to get the user's."""
-        xp = namespace(self)
         return xp.concatenate([xp.log(self.frame.unit), xp.zeros(1)])
 
     @property
     def resolution(self) -> Array:
         """For each length, the distance up to which two sites differ only by the rounding of their coordinates."""
-        xp = namespace(self)
         offset = xp.abs(self.frame.origin)
         return 8 * EPSILON * (1 + (offset if self.per_axis else offset.sum()) / self.frame.unit)
 
     def project(self, matrix: Array) -> Array:
         """P M P for a symmetric M, where P removes the regressors. It costs n² p."""
-        xp = namespace(self, matrix)
         side = matrix @ self.basis
         side = side - self.basis @ (self.basis.T @ side) / 2
         return matrix - xp.hstack([side, self.basis]) @ xp.vstack([self.basis.T, side.T])
@@ -77,7 +75,6 @@ class Design:
 
 
 def prepare(sites: Array, covariates: Array, kernel: Kernel, trend: str, per_axis: bool, geographic: bool) -> Design:
-    xp = namespace(sites, covariates)
     coordinates = geometry.cartesian(sites, geographic)
     frame = geometry.frame_of(coordinates, per_axis)
     columns = xp.hstack([sites, covariates])
@@ -99,7 +96,6 @@ class Data(NamedTuple):
 
 
 def split(design: Design, y: Array) -> Data:
-    xp = namespace(design, y)
     level = y.mean() * design.has_intercept  # taken out first, since it may dwarf the rest
     fitted = design.basis.T @ (y - level)
     residual = y - level - design.basis @ fitted
@@ -118,5 +114,5 @@ class Targets(NamedTuple):
 
 def locate(design: Design, sites: Array, covariates: Array) -> Targets:
     terms = trends.terms(design.trend, sites.shape[1], covariates.shape[1])
-    regressors = design.standard.regressors(namespace(sites, covariates).hstack([sites, covariates]), terms)
+    regressors = design.standard.regressors(xp.hstack([sites, covariates]), terms)
     return Targets(design.frame.place(geometry.cartesian(sites, design.geographic)), regressors @ design.to_basis)

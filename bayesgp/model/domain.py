@@ -2,36 +2,18 @@
 
 import math
 
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-
-from ..numerics.tracing import EPSILON, Array
+from ..numerics.arrays import EPSILON, Array, xp
 from .design import Design
-from .factors import covariance
 from .kernels import log_reach
 
+LONGEST = 21.0  # an internal log length; the posterior's tail falls about as fast as 1 / length
 
-def length_range(design: Design) -> tuple[Array, Array]:
-    """The least and the greatest internal log length, each of shape (lengths,).
 
-    Below the least no two sites are correlated, and the prior vanishes. Above the greatest, rounding hides what
-    the regressors leave of the kernel.
-    """
+def shortest(design: Design) -> Array:
+    """The internal log lengths (lengths,) below which no two sites are correlated, and the prior vanishes."""
     distances = design.distances
-    nearest = jnp.where(distances > design.resolution[:, None, None], distances, 1.0).min(axis=(1, 2))
-    reach = log_reach(design.kernel)
-
-    def is_resolved(log_length: Array) -> Array:
-        matrix = covariance(design, jnp.full(design.lengths, log_length))
-        return jnp.minimum(matrix.level, -matrix.minus_one.mean()) > 2e4 * matrix.rounding
-
-    def halve(_: Array, bounds: Array) -> Array:
-        middle = bounds.mean()
-        return bounds.at[jnp.where(is_resolved(middle), 0, 1)].set(middle)
-
-    longest = lax.fori_loop(0, 5, halve, np.array([0.0, 25.0]))[0]
-    return jnp.log(nearest) - reach, jnp.full(design.lengths, longest)
+    nearest = xp.where(distances > design.resolution[:, None, None], distances, 1.0).min(axis=(1, 2))
+    return xp.log(nearest) - log_reach(design.kernel)
 
 
 def noise_range(size: int) -> tuple[float, float]:

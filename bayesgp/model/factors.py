@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from ..numerics.tracing import EPSILON, TINY, Array
+from ..numerics.arrays import EPSILON, TINY, Array
 from .design import Design
 from .kernels import correlation
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.tracing import Array, namespace
+from ..numerics.arrays import Array, xp
 
 EARTH_RADIUS = 6371.0088  # km
 
@@ -23,7 +23,6 @@ def cartesian(sites: Array, geographic: bool) -> Array:
     """Coordinates in which distance is Euclidean: for longitude and latitude, km in three dimensions."""
     if not geographic:
         return sites
-    xp = namespace(sites)
     longitude, latitude = xp.radians(sites[:, 0] % 360), xp.radians(sites[:, 1])
     latitude = xp.where(xp.abs(sites[:, 1]) > 90, np.nan, latitude)  # traced values cannot raise
     ring = xp.cos(latitude)
@@ -31,7 +30,6 @@ def cartesian(sites: Array, geographic: bool) -> Array:
 
 
 def frame_of(coordinates: Array, per_axis: bool) -> Frame:
-    xp = namespace(coordinates)
     origin = coordinates.mean(axis=0)
     squares = (coordinates - origin) ** 2
     return Frame(origin, 2 * xp.sqrt((squares if per_axis else squares.sum(axis=1, keepdims=True)).max(axis=0)))
@@ -39,7 +37,6 @@ def frame_of(coordinates: Array, per_axis: bool) -> Frame:
 
 def distances(rows: Array, columns: Array, per_axis: bool) -> Array:
     """Shape (lengths, rows, columns). Where two points coincide, the derivative is zero."""
-    xp = namespace(rows, columns)
     gaps = (rows[:, k, None] - columns[None, :, k] for k in range(rows.shape[1]))
     if per_axis:
         return xp.stack([gap * xp.sign(gap) for gap in gaps])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.tracing import Array, has_tracer
+from ..numerics.arrays import Array, has_tracer
 
 
 class Columns(NamedTuple):

@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.tracing import Array
+from ..numerics.arrays import Array, xp
 
 Kernel: TypeAlias = str | Callable[[Array], Array]
 
@@ -33,12 +32,12 @@ def minus_one(kernel: Kernel, r: Array) -> Array:
     """The kernel minus one at `r` = distance / length. Built-in kernels keep their relative precision near zero."""
     if callable(kernel):
         # Such kernels as r**1.5 or sin(r) / r have no value or no derivative at zero.
-        return jnp.where(r == 0, 0.0, kernel(jnp.where(r == 0, 1.0, r)) - 1.0)
+        return xp.where(r == 0, 0.0, kernel(xp.where(r == 0, 1.0, r)) - 1.0)
     factor, power, polynomial = KERNELS[kernel]
-    a = factor * jnp.minimum(r, 1e3) ** power
-    decay = jnp.exp(-a)
+    a = factor * xp.minimum(r, 1e3) ** power
+    decay = xp.exp(-a)
     difference = [(polynomial[k] if k < len(polynomial) else 0.0) - 1 / math.factorial(k) for k in range(12)]
-    return jnp.where(a < 0.125, _horner(difference, a) * decay, _horner(polynomial, a) * decay - 1)
+    return xp.where(a < 0.125, _horner(difference, a) * decay, _horner(polynomial, a) * decay - 1)
 
 
 def _horner(coefficients: list[float] | tuple[float, ...], x: Array) -> Array:
@@ -52,7 +51,7 @@ def correlation(kernel: Kernel, distances: Array, log_lengths: Array) -> Array:
     """K - 1 for the product kernel over `distances` (lengths, rows, columns)."""
     total = None
     for distance, log_length in zip(distances, log_lengths, strict=True):
-        term = minus_one(kernel, distance * jnp.exp(-log_length))
+        term = minus_one(kernel, distance * xp.exp(-log_length))
         total = term if total is None else total + term + total * term
     return total
 
@@ -61,10 +60,10 @@ def correlation_derivatives(kernel: Kernel, distances: Array, log_lengths: Array
     """Derivatives of K. Each row of `orders` (derivatives, lengths) says how often to differentiate in each log length."""
 
     def differentiate(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
+        return lambda t: jax.jvp(function, (t,), (xp.ones_like(t),))[1]
 
     def factors(distance: Array, log_length: Array) -> list[Array]:
-        functions: list[Callable[[Array], Array]] = [lambda t: 1 + minus_one(kernel, distance * jnp.exp(-t))]
+        functions: list[Callable[[Array], Array]] = [lambda t: 1 + minus_one(kernel, distance * xp.exp(-t))]
         for _ in range(orders.max()):
             functions.append(differentiate(functions[-1]))
         return [function(log_length) for function in functions]
@@ -76,5 +75,5 @@ def correlation_derivatives(kernel: Kernel, distances: Array, log_lengths: Array
 def log_reach(kernel: Kernel) -> Array:
     """The logarithm of the distance, in lengths, beyond which correlation stays under 1e-7."""
     log_r = np.linspace(-6, 18, 481)
-    felt = jnp.abs(1 + minus_one(kernel, jnp.exp(log_r))) > 1e-7
-    return jnp.max(jnp.where(felt, log_r, log_r[0]))
+    felt = xp.abs(1 + minus_one(kernel, xp.exp(log_r))) > 1e-7
+    return xp.max(xp.where(felt, log_r, log_r[0]))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..numerics.tracing import Array
+from ..numerics.arrays import Array
 from . import geometry
 from .design import Design, Targets
 from .factors import Covariance, Factor

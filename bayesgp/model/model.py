@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..numerics.tracing import Array, has_tracer, namespace
+from ..numerics.arrays import Array, has_tracer, xp
+from ..numerics.tracing import to_numpy
 from . import checks, inputs, trends
 from .design import Design, prepare
 from .kernels import KERNELS, Kernel
@@ -116,8 +117,7 @@ class Model:
 def design_of(model: Model) -> Design:
     if not isinstance(model, Model):
         raise ValueError(f"Expected a bayesgp.Model, not {type(model).__name__}. Build one with Model(sites).")
-    xp = namespace(model)
-    sites, covariates = xp.asarray(model.sites), xp.asarray(model.covariates)
+    sites, covariates = to_numpy((model.sites, model.covariates))
     return prepare(sites, covariates, model.kernel, model.trend, bool(model.per_axis), bool(model.geographic))
 
 
@@ -150,7 +150,7 @@ def read_params(model: Model, params: Params) -> Params:
         allowed = (value > 0) | (name == "coefficients") | ((name == "noise_ratio") & (value == 0))
         if not has_tracer(value) and not allowed.all():
             raise ValueError(f"params.{name} must be positive, not {value}.")
-        fields.append(namespace(value).where(allowed, value, np.nan).reshape(shape))
+        fields.append(xp.where(allowed, value, np.nan).reshape(shape))
     return Params(*fields)
 
 

@@ -7,7 +7,7 @@ the tails, so it is taken as a volume, by orthogonalising them.
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.tracing import TINY, Array
+from ..numerics.arrays import TINY, Array
 from .design import Design
 from .factors import Covariance, Factor
 from .kernels import correlation_derivatives
@@ -42,12 +42,18 @@ def cholesky_log_prior(design: Design, log_lengths: Array, matrix: Covariance, f
     return sum(jnp.log(norm) for norm in norms) / 2
 
 
-def spectral_log_prior(design: Design, log_lengths: Array, matrix: Covariance, factor: Factor, values: Array) -> Array:
-    """The log prior at each of a slice's noise ratios, for one length. Only the length's matrix is not diagonal."""
+def spectral_log_prior(
+    design: Design, log_lengths: Array, matrix: Covariance, factor: Factor, values: Array
+) -> tuple[Array, Array]:
+    """The log prior at each of a slice's noise ratios, for one length, and how far rounding may have raised it.
+
+    Only the length's matrix is not diagonal.
+    """
     vectors, inverse, ratios = factor.vectors, factor.inverse, factor.noise_ratios[:, None]
     slope = vectors.T @ (_slopes(design, log_lengths)[0] @ vectors)
     smaller = inverse * jnp.where(ratios < matrix.level, ratios, values)
     _, (count, noise, length) = orthogonalise([jnp.ones_like(inverse), smaller, inverse * jnp.diagonal(slope)])
     off_diagonal = jnp.where(jnp.eye(len(slope), dtype=bool), 0.0, slope**2)
     length += jnp.sum((inverse @ off_diagonal) * inverse, axis=1)
-    return (jnp.log(count * noise) + jnp.log(length)) / 2
+    blur = (4 * matrix.rounding * inverse.mean(axis=1)) ** 2 / length
+    return (jnp.log(count * noise) + jnp.log(length)) / 2, blur

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..numerics.tracing import EPSILON, Array, compiled, float64
+from ..numerics.arrays import EPSILON, Array
+from ..numerics.tracing import compiled, float64
 from .densities import covariance_at, mean_at
 from .design import Design
 from .model import Model, Params, design_of, read_params

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.tracing import Array, namespace
+from ..numerics.arrays import Array, xp
 
 TRENDS = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}
 
@@ -31,7 +31,6 @@ class Standard(NamedTuple):
 
     @staticmethod
     def of(columns: Array, intercept: bool) -> "Standard":
-        xp = namespace(columns)
         # Without an intercept, centring would change the model.
         centre = columns.mean(axis=0) * intercept
         spread = xp.abs(columns - centre).max(axis=0)
@@ -39,14 +38,12 @@ class Standard(NamedTuple):
 
     def regressors(self, columns: Array, terms: list[tuple[int, ...]]) -> Array:
         """The standardised regressors, shape (n, p)."""
-        xp = namespace(self, columns)
         standard = (columns - self.centre) / self.spread
         products = [standard[:, np.array(term, int)].prod(axis=1, keepdims=True) for term in terms]
         return xp.concatenate([standard[:, :0], *products], axis=1)
 
     def to_user(self, terms: list[tuple[int, ...]]) -> Array:
         """The triangular matrix (p, p) that takes coefficients of standardised regressors to the user's."""
-        xp = namespace(self)
         unit = dict(zip(terms, np.eye(len(terms)), strict=True))
         columns = [xp.zeros((len(terms), 0))]
         for term in terms:

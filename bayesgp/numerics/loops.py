@@ -1,7 +1,8 @@
 """Long loops. Plain calls drive them from Python, so that they show progress and Ctrl-C stops them."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,7 +13,8 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
-from .tracing import Array, compiled, is_traced
+from .arrays import Array, has_tracer
+from .tracing import compiled, is_traced, to_numpy
 
 T = TypeVar("T")
 
@@ -24,13 +26,15 @@ def progress(label: str, unit: str, total: int | None = None) -> tqdm:
     return tqdm(desc=label, unit=f" {unit}", total=total, delay=2, leave=False, **quiet)
 
 
-@custom_vmap
 def batch_min(value: Array) -> Array:
     """The least value over every enclosing `vmap`. What depends on this alone is computed once for the batch."""
-    return value
+    return _batch_min(value) if has_tracer(value) else value
 
 
-@batch_min.def_vmap
+_batch_min = custom_vmap(lambda value: value)
+
+
+@_batch_min.def_vmap
 def _batch_min_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
     return batch_min(value.min(axis=0) if batched[0] else value), False
 
@@ -39,16 +43,18 @@ def batch_any(flag: Array) -> Array:
     return ~batch_min(~flag)
 
 
-def run_to_end(advance: Callable[[Any, Any, Any], T], inputs: Any, state: Any, burst: int) -> T:
-    """Call `advance(inputs, state, steps)` until `state.finished`; `state.evaluations` measures the progress."""
-    if is_traced(inputs, state):
-        return advance(inputs, state, 2**30)
-    state = advance(inputs, state, burst)
-    with progress("fit", "factorisations") as bar:
-        while not state.finished:
-            bar.update(int(state.evaluations) - bar.n)
-            state = advance(inputs, state, burst)
-    return state
+@contextmanager
+def counted(function: Callable[[Array], T], label: str) -> Iterator[Callable[[Array], T]]:
+    """`function` of a batch of points, with NumPy results and a progress bar if the call is plain."""
+    with progress(label, "factorisations") as bar:
+
+        def wrapper(points: Array) -> T:
+            result = to_numpy(function(points))
+            if not has_tracer(result):
+                bar.update(len(points))
+            return result
+
+        yield wrapper
 
 
 def fold(step: Callable[[Any, T, Array], T], inputs: Any, carry: T, count: Array, most: int, label: str) -> T:
@@ -74,7 +80,7 @@ def fold(step: Callable[[Any, T, Array], T], inputs: Any, carry: T, count: Array
     return carry
 
 
-@partial(compiled, static_argnames="step", donate_argnames="carry")
+@partial(compiled, static=("step",), donate=("carry",))
 def _step(step: Callable[[Any, T, Array], T], inputs: Any, carry: T, i: Array) -> T:
     return step(inputs, carry, i)
 

@@ -9,11 +9,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
+from .arrays import Array, put, while_loop, xp
 from .loops import batch_any, batch_min
-from .tracing import Array
 
 SPACING = 2**12  # between the first points, which allows twelve bisections
 _UNUSED = 2**40
@@ -28,65 +27,58 @@ class Refinement(NamedTuple):
     finished: Array
 
 
-def start(count: Array, capacity: int, like: Any) -> Refinement:
-    """Ask for `count` evenly spaced points. `like` has the shapes of one point's values."""
-    slots = jnp.arange(capacity + 1)
-    values = jax.tree.map(lambda leaf: jnp.zeros((capacity + 1, *leaf.shape), leaf.dtype), like)
-    points = jnp.where(slots < count, slots * SPACING, _UNUSED)
-    return Refinement(points, values, count, jnp.zeros_like(count), jnp.asarray(jnp.inf, float), jnp.asarray(False))
-
-
 def refine(
     evaluate: Callable[[Array], Any],
     assess: Callable[[Refinement, Array], Array],
-    state: Refinement,
+    like: Any,
+    count: Array,
+    capacity: int,
     budget: Array,
-    steps: Array,
     width: int,
 ) -> Refinement:
-    """Go on until the errors add up to `budget`, the capacity is reached, or `steps` calls of `evaluate` are made.
+    """Start from `count` points, and bisect until the errors add up to `budget` or there are `capacity` points.
 
-    `evaluate` maps `width` points to their values. `assess(state, order)` gives the error of the interval after
-    each point of `state.points[order]`, which rise.
+    `evaluate` maps `width` points to their values, and `like` has the shapes of one point's. `assess(state, order)`
+    gives the error of the interval after each of `state.points[order]`, which rise.
     """
 
-    def is_waiting(state: Refinement) -> Array:
-        return state.evaluations < state.count
-
-    def visit(carry: tuple[Refinement, Array]) -> tuple[Refinement, Array]:
-        state, steps = carry
+    def visit(state: Refinement) -> Refinement:
         cursors, targets = [state.evaluations], []
         for _ in range(width):
             mine = state.points[cursors[-1]]
             targets.append(batch_min(mine))
             cursors.append(cursors[-1] + ((mine == targets[-1]) & (mine < _UNUSED)))
-        found, values = evaluate(jnp.stack(targets) % _UNUSED), state.values
+        found, values = evaluate(xp.stack(targets) % _UNUSED), state.values
         for k in range(width):
             # A point that another member asked for lands in the next free slot, and is overwritten later.
-            values = jax.tree.map(lambda old, new, k=k: old.at[cursors[k]].set(new[k]), values, found)
-        return state._replace(values=values, evaluations=cursors[-1]), steps - 1
+            values = jax.tree.map(lambda old, new, k=k: put(old, cursors[k], new[k]), values, found)
+        return state._replace(values=values, evaluations=cursors[-1])
 
-    def round_(carry: tuple[Refinement, Array]) -> tuple[Refinement, Array]:
-        state, steps = lax.while_loop(lambda c: batch_any(is_waiting(c[0])) & (c[1] > 0), visit, carry)
-        order = jnp.argsort(state.points)
-        return _bisect(state, order, assess(state, order), budget, ~is_waiting(state) & ~state.finished), steps
+    def one_round(state: Refinement) -> Refinement:
+        state = while_loop(lambda state: batch_any(state.evaluations < state.count), visit, state)
+        order = xp.argsort(state.points)
+        return _bisect(state, order, assess(state, order), budget)
 
-    return lax.while_loop(lambda c: batch_any(~c[0].finished) & (c[1] > 0), round_, (state, steps))[0]
+    slots = np.arange(capacity + 1)
+    points = xp.where(slots < count, slots * SPACING, _UNUSED)
+    values = jax.tree.map(lambda leaf: xp.zeros_like(count, float, shape=(capacity + 1, *leaf.shape)), like)
+    state = Refinement(points, values, count, xp.zeros_like(count), np.array(np.inf), np.array(False))
+    return while_loop(lambda state: batch_any(~state.finished), one_round, state)
 
 
-def _bisect(state: Refinement, order: Array, errors: Array, budget: Array, ready: Array) -> Refinement:
+def _bisect(state: Refinement, order: Array, errors: Array, budget: Array) -> Refinement:
     capacity, points = len(order) - 1, state.points[order]
-    widths = jnp.diff(points, append=_UNUSED)
-    errors = jnp.where(jnp.arange(capacity + 1) < state.count - 1, errors, 0.0)
+    widths = xp.diff(points, append=_UNUSED)
+    errors = xp.where(xp.arange(capacity + 1) < state.count - 1, errors, 0.0)
     total = errors.sum()
     # Leave alone the smallest errors that fit in the budget, and those that mending the largest may well change.
     smaller = errors[None, :] <= errors[:, None]
     wanted = (smaller @ errors > 0.7 * budget) & (errors > errors.max() / 50) & (widths > 1)
-    wanted &= ((~smaller).sum(axis=1) < capacity - state.count) & (total > budget) & ready
-    slots = jnp.where(wanted, state.count + jnp.cumsum(wanted) - 1, capacity)
+    wanted &= ((~smaller).sum(axis=1) < capacity - state.count) & (total > budget)
+    slots = xp.where(wanted, state.count + xp.cumsum(wanted) - 1, capacity)
     return state._replace(
-        points=state.points.at[slots].set(points + widths // 2, mode="drop").at[capacity].set(_UNUSED),
-        count=jnp.minimum(state.count + wanted.sum(), capacity),
-        error=jnp.where(ready, total, state.error),
-        finished=state.finished | (ready & ~wanted.any()),
+        points=put(put(state.points, slots, points + widths // 2), capacity, _UNUSED),
+        count=xp.minimum(state.count + wanted.sum(), capacity),
+        error=total,
+        finished=~wanted.any(),
     )

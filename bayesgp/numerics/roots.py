@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from .tracing import Array
+from .arrays import Array, while_loop, xp
 
 
 def rising_root(
@@ -20,15 +19,15 @@ def rising_root(
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, lower, upper, stride, active, count = state
         value, slope = function(x)
-        lower, upper = jnp.where(value < 0, x, lower), jnp.where(value > 0, x, upper)
+        lower, upper = xp.where(value < 0, x, lower), xp.where(value > 0, x, upper)
         newton = x - value / slope
-        trusted = (newton >= lower) & (newton <= upper) & (jnp.abs(newton - x) <= 0.75 * stride)
-        close = jnp.abs(value) <= tolerance
-        following = jnp.where(trusted, newton, jnp.where(close, x, (lower + upper) / 2))
-        following = jnp.where(active, jnp.where(jnp.isnan(value), jnp.nan, following), x)
-        stride = jnp.abs(following - x)
+        trusted = (newton >= lower) & (newton <= upper) & (xp.abs(newton - x) <= 0.75 * stride)
+        close = xp.abs(value) <= tolerance
+        following = xp.where(trusted, newton, xp.where(close, x, (lower + upper) / 2))
+        following = xp.where(active, xp.where(xp.isnan(value), np.nan, following), x)
+        stride = xp.abs(following - x)
         return following, lower, upper, stride, active & ~close & (stride > 0), count + 1
 
-    lower, upper = (jnp.broadcast_to(jnp.asarray(bound, float), start.shape) for bound in (lower, upper))
-    state = (start, lower, upper, upper - lower, jnp.ones(start.shape, bool), 0)
-    return lax.while_loop(lambda state: state[4].any() & (state[5] < 200), step, state)[0]
+    lower, upper = (xp.broadcast_to(xp.asarray(bound, float), start.shape) for bound in (lower, upper))
+    state = (start, lower, upper, upper - lower, xp.ones_like(start, bool), 0)
+    return while_loop(lambda state: state[4].any() & (state[5] < 200), step, state)[0]

@@ -8,12 +8,11 @@ import dataclasses
 import functools
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from .arrays import Array, xp
 from .splines import Spline, monotone_spline
-from .tracing import Array
 
 _HALF = 1024  # knots on each side of zero
 _BEND = 3.0  # half of them lie within this distance of it
@@ -30,8 +29,8 @@ class Family:
         raise NotImplementedError
 
     def cdf_and_pdf(self, x: Array) -> tuple[Array, Array]:
-        x = jnp.clip(x, -1e100, 1e100)
-        shrink = 1 / (_BEND + jnp.where(x < 0, -x, x))
+        x = xp.clip(x, -1e100, 1e100)
+        shrink = 1 / (_BEND + xp.where(x < 0, -x, x))
         value, slope = _table(self)(_HALF * (1 + x * shrink))
         return value, slope * (_HALF * _BEND) * shrink**2
 
@@ -64,7 +63,6 @@ class StudentT(Family):
         return self.freedom / (self.freedom - 2)
 
     def log_pdf(self, x: Array) -> Array:
-        xp = np if isinstance(x, np.ndarray) else jnp
         constant = special.betaln(self.freedom / 2, 0.5) + math.log(self.freedom) / 2
         return -(self.freedom + 1) / 2 * xp.log1p(x**2 / self.freedom) - constant
 
@@ -83,7 +81,6 @@ class LogInverseChiSquared(Family):
         return math.sqrt(2 / self.freedom)
 
     def log_pdf(self, x: Array) -> Array:
-        xp = np if isinstance(x, np.ndarray) else jnp
         shape = self.freedom / 2
         log_gamma = math.log(shape) - xp.clip(x * self.width, -600, 1e100)
         return shape * log_gamma - xp.exp(log_gamma) - math.lgamma(shape) + math.log(self.width)

@@ -3,20 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-# A JAX array, a tracer or a NumPy array: plain calls prepare their inputs in NumPy, which needs no compiling.
-Array: TypeAlias = Any
+from .arrays import has_tracer
+
 P = ParamSpec("P")
 T = TypeVar("T")
-
-EPSILON = float(np.finfo(np.float64).eps)
-TINY = 1e-300
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -30,18 +26,9 @@ def static() -> Any:
     return dataclasses.field(metadata={"static": True})
 
 
-def has_tracer(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
 def is_traced(*trees: Any) -> bool:
     """Whether work on `trees` would be traced. Under `jit` it is, even if they are constants."""
     return has_tracer(trees, jax.device_put(False))
-
-
-def namespace(*trees: Any) -> Any:
-    """NumPy for concrete values, `jax.numpy` for traced ones."""
-    return jnp if has_tracer(trees) else np
 
 
 def float64(function: Callable[P, T]) -> Callable[P, T]:
@@ -50,7 +37,7 @@ def float64(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         if jax.config.read("jax_enable_x64"):
-            return function(*args, **kwargs)
+            return jax.tree.map(_to_jax, function(*args, **kwargs))
         if is_traced(args, tuple(kwargs.values())):
             raise ValueError(
                 "bayesgp needs float64, which jit, vmap and grad only have with jax_enable_x64 on. "
@@ -62,25 +49,58 @@ def float64(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def _to_jax(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
+
+
 def to_numpy(tree: T) -> T:
-    return jax.tree.map(np.asarray, tree)
+    """Concrete leaves as NumPy arrays."""
+    return jax.tree.map(lambda leaf: leaf if has_tracer(leaf) else np.asarray(leaf), tree)
 
 
-def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """Settings that halve XLA's compile time on a CPU and speed up small matrices, if this version knows them."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def compiled(
+    function: Callable[..., T], static: tuple[str, ...] = (), donate: tuple[str, ...] = ()
+) -> Callable[..., T]:
     """`jax.jit`, with a quicker compiler for plain calls. JAX takes compiler options at the top level only."""
-    nested = jax.jit(function, static_argnames=options.get("static_argnames"))
-    plain = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)
+    nested = jax.jit(function, static_argnames=static)
+
+    @functools.cache
+    def plain() -> Callable[..., T]:
+        return jax.jit(function, static_argnames=static, donate_argnames=donate, compiler_options=_compiler_options())
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> T:
-        return (nested if is_traced(args, kwargs) else plain)(*args, **kwargs)
+        return (nested if is_traced(args, kwargs) else plain())(*args, **kwargs)
 
     return wrapper
 
 
-def frozen(tree: T) -> T:
-    """`stop_gradient`, leaving concrete values concrete even under `jit`."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if has_tracer(leaf) else leaf, tree)
+def uncompiled(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
+    """For code written against `xp`: NumPy runs a plain call, and a traced one goes through `jax.jit`.
+
+    Static arguments are passed by keyword.
+    """
+    nested = jax.jit(function, static_argnames=static)
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> T:
+        if is_traced(args):
+            return nested(*args, **kwargs)
+        with np.errstate(all="ignore"):  # as in JAX: masked entries may overflow, and failures show as NaN
+            return function(*to_numpy(args), **kwargs)
+
+    return wrapper
 
 
 def no_derivative(tree: T, message: str) -> T:

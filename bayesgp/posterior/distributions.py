@@ -1,20 +1,18 @@
 """Distributions of scalars: the marginals of a posterior, and predictions."""
 
 import math
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from ..model.inputs import as_array, read_fraction
+from ..numerics.arrays import TINY, Array, has_tracer, xp
 from ..numerics.interpolation import Axis
 from ..numerics.roots import rising_root
 from ..numerics.special import Family
 from ..numerics.splines import Spline
-from ..numerics.tracing import TINY, Array, compiled, float64, namespace, pytree, static
+from ..numerics.tracing import compiled, float64, pytree, static, to_numpy, uncompiled
 
 
 class Distribution:
@@ -52,7 +50,7 @@ class Distribution:
     def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
         """The equal-tailed interval `(lower, upper)` of probability `level`, each with shape `level.shape + shape`."""
         level = read_fraction(level, "level")
-        lower, upper = self.quantile(namespace(level).stack([1 - level, 1 + level]) / 2)
+        lower, upper = self.quantile(xp.stack([1 - level, 1 + level]) / 2)
         return lower, upper
 
     def __repr__(self) -> str:
@@ -65,25 +63,23 @@ class Distribution:
             advice = "For several values of each, add an axis: x[:, None]."
             raise ValueError(f"x has shape {x.shape}, which does not broadcast to {self.shape}. {advice}") from None
         if 0 in full:
-            return jnp.zeros(full)
+            return xp.zeros(full)
         # Gather in front the axes along which one distribution meets several values.
         padded = (1,) * (len(full) - len(self.shape)) + self.shape
         order = sorted(range(len(full)), key=lambda k: padded[k] != 1)
-        moved = namespace(x).broadcast_to(x, full).transpose(order)
+        moved = xp.broadcast_to(x, full).transpose(order)
         result = self._apply(method, moved.reshape(-1, *self.shape))
-        return _arrange(result, moved.shape, tuple(np.argsort(order).tolist()))
-
-
-def _arrange(result: Array, shape: tuple[int, ...], order: tuple[int, ...]) -> Array:
-    xp = namespace(result)
-    arranged = xp.asarray(result).reshape(shape).transpose(order)
-    return jax.device_put(arranged) if xp is np else arranged
+        return to_numpy(result).reshape(moved.shape).transpose(np.argsort(order).tolist())
 
 
 class Marginal(Distribution):
     """A distribution held in closed form, of the quantity itself or of its logarithm."""
 
     _logarithmic: bool
+
+    @property
+    def _components(self) -> int:
+        return 1
 
     def _cdf_and_pdf(self, z: Array) -> tuple[Array, Array]:
         raise NotImplementedError
@@ -95,47 +91,54 @@ class Marginal(Distribution):
         raise NotImplementedError
 
     def _apply(self, method: str, x: Array) -> Array:
-        return _apply(self, method, x)
+        small = x.size * self._components < 100_000
+        return (_apply_uncompiled if small else _apply_compiled)(self, x, method=method)
 
     def _at(self, method: str, x: Array) -> Array:
         if method == "quantile":
-            z = _solve(self, jnp.where((x == 0) | (x == 1), 0.5, x))
-            z = z + jnp.where(x == 0, -jnp.inf, jnp.where(x == 1, jnp.inf, 0.0))
-            return jnp.exp(z) if self._logarithmic else z
+            z = _solve(self, xp.where((x == 0) | (x == 1), 0.5, x))
+            z = z + xp.where(x == 0, -np.inf, xp.where(x == 1, np.inf, 0.0))
+            return xp.exp(z) if self._logarithmic else z
         outside = (x <= 0) & self._logarithmic
-        x = jnp.clip(jnp.where(outside, 1.0, x), -1e300, 1e300)
-        z = jnp.log(x) if self._logarithmic else x
+        x = xp.clip(xp.where(outside, 1.0, x), -1e300, 1e300)
+        z = xp.log(x) if self._logarithmic else x
         if method == "pdf":
-            return ~outside * jnp.maximum(self._pdf(z), 0.0) / (x if self._logarithmic else 1.0)
-        return ~outside * jnp.clip(self._cdf_and_pdf(z)[0], 0.0, 1.0)
+            return ~outside * xp.maximum(self._pdf(z), 0.0) / (x if self._logarithmic else 1.0)
+        return ~outside * xp.clip(self._cdf_and_pdf(z)[0], 0.0, 1.0)
 
 
-@partial(compiled, static_argnames="method")
-def _apply(marginal: Marginal, method: str, x: Array) -> Array:
+def _apply(marginal: Marginal, x: Array, method: str) -> Array:
+    if not has_tracer(x) or len(x) == 1:
+        return marginal._at(method, x)
     # Row by row, so that memory does not grow with the number of values.
-    return marginal._at(method, x[0])[None] if len(x) == 1 else lax.map(partial(marginal._at, method), x)
+    return lax.map(lambda row: marginal._at(method, row[None])[0], x)
+
+
+_apply_compiled, _apply_uncompiled = compiled(_apply, ("method",)), uncompiled(_apply, ("method",))
 
 
 def _solve(marginal: Marginal, q: Array) -> Array:
     """The quantile, differentiable by the implicit function theorem."""
 
-    def search(_: Any, __: Array) -> Array:
+    def search(*_: Any) -> Array:
         centre, width = marginal._centre_and_width()
 
         # On a sinh scale, so that heavy tails and widths of any size are a few steps away.
         def gap(v: Array) -> tuple[Array, Array]:
-            growth = jnp.exp(v)
+            growth = xp.exp(v)
             cdf, pdf = marginal._cdf_and_pdf(centre + width * (growth - 1 / growth) / 2)
             return cdf - q, pdf * width * (growth + 1 / growth) / 2
 
         near_normal = 4.91 * (q**0.14 - (1 - q) ** 0.14)
-        v = rising_root(gap, jnp.arcsinh(near_normal), -60.0, 60.0, 1e-6 * jnp.minimum(q, 1 - q) + 1e-15)
-        return centre + width * jnp.sinh(v)
+        v = rising_root(gap, xp.arcsinh(near_normal), -60.0, 60.0, 1e-6 * xp.minimum(q, 1 - q) + 1e-15)
+        return centre + width * xp.sinh(v)
 
     def divide(linear: Any, y: Array) -> Array:
-        return y / linear(jnp.ones_like(y))
+        return y / linear(xp.ones_like(y))
 
-    return lax.custom_root(lambda z: marginal._cdf_and_pdf(z)[0] - q, jnp.zeros_like(q), search, divide)
+    if not has_tracer(q):
+        return search()
+    return lax.custom_root(lambda z: marginal._cdf_and_pdf(z)[0] - q, xp.zeros_like(q), search, divide)
 
 
 @pytree
@@ -155,14 +158,8 @@ class Table(Marginal):
         return self._axis.centre, self._width
 
     def _cdf_and_pdf(self, z: Array) -> tuple[Array, Array]:
-        def one(axis: Axis, spline: Spline, z: Array) -> tuple[Array, Array]:
-            cdf, slope = spline(axis.index(z))
-            return cdf, slope / axis.spacing(z)
-
-        mapped: Any = one
-        for _ in self.shape:
-            mapped = jax.vmap(mapped)
-        return mapped(self._axis, self._spline, z)
+        cdf, slope = self._spline(self._axis.index(z))
+        return cdf, slope / self._axis.spacing(z)
 
 
 @pytree
@@ -175,6 +172,10 @@ class Mixture(Marginal):
     _family: Family = static()
     _logarithmic: bool = static()
 
+    @property
+    def _components(self) -> int:
+        return self._weights.shape[-1]
+
     # A result of `vmap` has its batch axes in front of all these.
     @property
     def _axis(self) -> int:
@@ -185,19 +186,20 @@ class Mixture(Marginal):
         return self._location.shape[: self._axis] + self._location.shape[self._axis + 1 :]
 
     def _average(self, values: Array) -> Array:
-        flat = values.reshape(*self._weights.shape, math.prod(self._location.shape[self._axis + 1 :]))
-        return jnp.einsum("...k,...km->...m", self._weights, flat).reshape(self.shape)
+        rows = values.shape[: values.ndim - self._location.ndim]
+        flat = values.reshape(*rows, *self._weights.shape, math.prod(self._location.shape[self._axis + 1 :]))
+        return (self._weights[..., None, :] @ flat).reshape(rows + self.shape)
 
     def _deviation(self, z: Array) -> Array:
-        return jnp.expand_dims(z, self._axis) - self._location
+        return xp.expand_dims(z, self._axis - self._location.ndim) - self._location
 
     def _cdf_and_pdf(self, z: Array) -> tuple[Array, Array]:
         cdf, pdf = self._family.cdf_and_pdf(self._deviation(z) / self._scale)
         return self._average(cdf), self._average(pdf / self._scale)
 
     def _pdf(self, z: Array) -> Array:
-        return self._average(jnp.exp(self._family.log_pdf(self._deviation(z) / self._scale)) / self._scale)
+        return self._average(xp.exp(self._family.log_pdf(self._deviation(z) / self._scale)) / self._scale)
 
     def _centre_and_width(self) -> tuple[Array, Array]:
         centre = self._average(self._location)
-        return centre, self._average(self._scale + jnp.abs(self._deviation(centre)) / 2) + TINY
+        return centre, self._average(self._scale + xp.abs(self._deviation(centre)) / 2) + TINY

@@ -14,8 +14,9 @@ from ..model.kernels import correlation
 from ..model.kriging import krige_basis, site_errors
 from ..model.model import Params
 from ..model.simulation import read_key, root
+from ..numerics.arrays import TINY, Array
 from ..numerics.loops import fold
-from ..numerics.tracing import TINY, Array, compiled, no_derivative
+from ..numerics.tracing import compiled, no_derivative
 from .rule import Rule
 
 _NO_DERIVATIVE = "sample() has no derivative, since it picks among nodes. Differentiate mean, cdf or quantile instead."
@@ -34,7 +35,7 @@ def draw_parameters(key: Array, design: Design, data: Data, density: Any, count:
     return fold(_parameter_block, (key, design, data, u), blank, blocks, blocks, "draws")
 
 
-@partial(compiled, static_argnames="count")
+@partial(compiled, static=("count",))
 def _start_parameters(key: Array, design: Design, density: Any, count: int) -> tuple[Array, Array, Params]:
     key, node_key = jax.random.split(key)
     u = density.draw(node_key, count)
@@ -88,7 +89,7 @@ def draw_predictions(
     return fold(_prediction_row, inputs, jnp.zeros((count, len(targets.points))), rule.rows, len(rule.starts), "draws")
 
 
-@partial(compiled, static_argnames="count")
+@partial(compiled, static=("count",))
 def _choose_nodes(key: Array, rule: Rule, count: int) -> tuple[Array, Array, Array]:
     key, node_key = jax.random.split(key)
     nodes = jax.random.choice(node_key, len(rule.weights), (count,), p=rule.weights)

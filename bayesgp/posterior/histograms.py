@@ -2,13 +2,12 @@
 
 import math
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
+from ..numerics.arrays import TINY, Array, frozen, totals, xp
 from ..numerics.interpolation import Axis, log_interpolate
 from ..numerics.special import LogInverseChiSquared
 from ..numerics.splines import monotone_spline
-from ..numerics.tracing import TINY, Array
 from .distributions import Mixture, Table
 
 _NO_MASS = 1e-13
@@ -16,21 +15,21 @@ _NO_MASS = 1e-13
 
 def extent(values: Array, mass: Array) -> tuple[Array, Array]:
     """The range of the values that have any mass."""
-    values, present = lax.stop_gradient(values), mass > _NO_MASS
-    return jnp.where(present, values, jnp.inf).min(), jnp.where(present, values, -jnp.inf).max()
+    values, present = frozen(values), mass > _NO_MASS
+    return xp.where(present, values, np.inf).min(), xp.where(present, values, -np.inf).max()
 
 
 def _axis_for(values: Array, mass: Array, size: int) -> tuple[Axis, Array]:
     """An axis that covers the mass, and the standard deviation."""
-    values, mass = lax.stop_gradient((values, mass))
-    mean = jnp.sum(mass * values)
-    deviation = jnp.sqrt(jnp.sum(mass * (values - mean) ** 2))
-    centre = jnp.sum(mass**2 * values) / jnp.sum(mass**2)  # near the peak, however long the tails
+    values, mass = frozen((values, mass))
+    mean = xp.sum(mass * values)
+    deviation = xp.sqrt(xp.sum(mass * (values - mean) ** 2))
+    centre = xp.sum(mass**2 * values) / xp.sum(mass**2)  # near the peak, however long the tails
     return Axis.between(*extent(values, mass), centre, 2.0, size), deviation
 
 
 def _table(axis: Axis, cell_masses: Array, slopes: Array, deviation: Array) -> Table:
-    cdf = jnp.cumsum(jnp.pad(cell_masses, (1, 0)))
+    cdf = xp.cumsum(xp.pad(cell_masses, (1, 0)))
     return Table(axis, monotone_spline(cdf / cdf[-1], slopes / cdf[-1]), deviation)
 
 
@@ -42,11 +41,11 @@ def sheared_marginal(log_density: Array, mass: Array, axis: Axis, shift: Array, 
     coarse, deviation = _axis_for(shift[:, None] + stretch * axis.points, mass, axis.size + axis.size // 3)
     index = axis.index((coarse.points - shift[:, None]) / stretch)
     inside = (index > -1e-6) & (index < axis.size - 1 + 1e-6)
-    density = jnp.sum(inside * jnp.exp(log_interpolate(log_density, jnp.clip(index, 0, axis.size - 1))), axis=0)
+    density = xp.sum(inside * xp.exp(log_interpolate(log_density, xp.clip(index, 0, axis.size - 1))), axis=0)
     # Simpson's rule on cells a quarter as wide leaves only the interpolation's error.
     per_index = density * coarse.spacing(coarse.points)
-    logs = jnp.log(per_index + _NO_MASS * lax.stop_gradient(per_index.max()) + TINY)
-    slopes = jnp.exp(log_interpolate(logs[None], jnp.arange(8 * coarse.size - 7)[None] / 8)[0])
+    logs = xp.log(per_index + _NO_MASS * frozen(per_index.max()) + TINY)
+    slopes = xp.exp(log_interpolate(logs[None], xp.arange(8 * coarse.size - 7)[None] / 8)[0])
     fine = Axis(coarse.centre, coarse.scale, coarse.start, coarse.step / 4, 4 * coarse.size - 3)
     return _table(fine, (slopes[:-2:2] + 4 * slopes[1::2] + slopes[2::2]) / 6, slopes[::2], deviation)
 
@@ -54,8 +53,8 @@ def sheared_marginal(log_density: Array, mass: Array, axis: Axis, shift: Array, 
 def binned_marginal(values: Array, mass: Array) -> Table:
     """The distribution of scattered `values`, as a smoothed histogram."""
     axis, deviation = _axis_for(values, mass, 257)
-    cells = jnp.zeros(axis.size - 1).at[jnp.clip(axis.index(values).astype(int), 0, axis.size - 2)].add(mass)
-    return _table(axis, cells, (jnp.pad(cells, (1, 0)) + jnp.pad(cells, (0, 1))) / 2, deviation)
+    cells = totals(xp.clip(axis.index(values).astype(int), 0, axis.size - 2), mass, axis.size - 1)
+    return _table(axis, cells, (xp.pad(cells, (1, 0)) + xp.pad(cells, (0, 1))) / 2, deviation)
 
 
 def variance_marginal(log_residual: Array, mass: Array, freedom: int) -> Mixture:
@@ -63,12 +62,11 @@ def variance_marginal(log_residual: Array, mass: Array, freedom: int) -> Mixture
     family, bins = LogInverseChiSquared(freedom), 1024 * math.ceil(math.sqrt(freedom / 400))
     lower, upper = extent(log_residual, mass)
     step = (upper - lower + 1e-3) / (bins - 3)
-    position = 1 + jnp.clip((log_residual - lower) / step, 0, bins - 3).ravel()
+    position = 1 + xp.clip((log_residual - lower) / step, 0, bins - 3).ravel()
     cell = position.astype(int)
-    shares = mass.ravel()[:, None] * jnp.stack([1 + cell - position, position - cell], axis=1)
-    pairs = jnp.zeros((bins, 2)).at[cell].add(shares)
-    weights = pairs[:, 0] + jnp.roll(pairs[:, 1], 1)
+    upper_share = totals(cell, mass.ravel() * (position - cell), bins)
+    weights = totals(cell, mass.ravel(), bins) - upper_share + xp.roll(upper_share, 1)
     # Sharing a mass between two bins adds step² / 6 to the variance, on average. This takes it out again.
-    weights -= (jnp.roll(weights, 1) - 2 * weights + jnp.roll(weights, -1)) / 12
-    location = lower + step * (jnp.arange(bins) - 1) - math.log(freedom)
-    return Mixture(weights, location, jnp.full(bins, family.width), family, True)
+    weights -= (xp.roll(weights, 1) - 2 * weights + xp.roll(weights, -1)) / 12
+    location = lower + step * (xp.arange(bins) - 1) - math.log(freedom)
+    return Mixture(weights, location, xp.full(bins, family.width), family, True)

@@ -5,10 +5,9 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.tracing import Array, has_tracer
+from ..numerics.arrays import Array, has_tracer, xp
 
 _CAUSES = {
     "budget": "the budget of nodes ran out. Ask for a larger tol, or use a rougher kernel or fewer inputs",
@@ -49,10 +48,12 @@ class Info(NamedTuple):
 
 def judge(errors: dict[str, Array], tol: Array, evaluations: Array) -> Info:
     """Add up errors by cause, and blame the largest."""
-    parts = jnp.stack([jnp.asarray(errors.get(name, 0.0), float) for name in _CAUSES])
+    parts = xp.stack([xp.asarray(errors.get(name, 0.0), float) for name in _CAUSES])
     total = parts.sum()
-    cause = jnp.where(jnp.isnan(total + tol), len(_CAUSES) - 1, parts.argmax())
-    return Info(jnp.minimum(total, 1.0), total <= tol, evaluations, cause)
+    cause = xp.where(xp.isnan(total + tol), cause_code("invalid"), parts.argmax())
+    # Noise-free data upset everything else too.
+    cause = xp.where(parts[cause_code("noise")] > xp.maximum(tol, 1e-3), cause_code("noise"), cause)
+    return Info(xp.minimum(total, 1.0), total <= tol, evaluations, cause)
 
 
 def cause_code(name: str) -> int:

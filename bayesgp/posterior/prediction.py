@@ -16,9 +16,10 @@ from ..model.factors import Covariance, Factor
 from ..model.inputs import read_count
 from ..model.kriging import krige_sites
 from ..model.model import Model, Params, design_of, read_new_sites, read_params, read_y
+from ..numerics.arrays import Array, pick, xp
 from ..numerics.loops import progress
 from ..numerics.special import Normal, StudentT
-from ..numerics.tracing import Array, compiled, float64, is_traced, namespace, no_derivative, pytree, static
+from ..numerics.tracing import compiled, float64, is_traced, no_derivative, pytree, static, to_numpy, uncompiled
 from .distributions import Distribution, Mixture
 from .draws import draw_predictions
 from .info import Info, cause_code
@@ -87,21 +88,20 @@ class Prediction(Distribution):
             raise ValueError("These maps are too large to store as a batch. Call their methods inside jax.vmap.")
         count, size = self.shape[0], self._chunk_size()
         indices = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-        xp = jnp if is_traced(self, x) else np
-        whole = jax.tree.map(xp.asarray, (self._targets, self._base, x.T))
+        whole = to_numpy((self._targets, self._base, x.T))
 
         def chunk(index: Array) -> Array:
-            targets, base, columns = jax.tree.map(lambda leaf: leaf[index], whole)
+            targets, base, columns = jax.tree.map(lambda leaf: pick(leaf, index), whole)
             return function(self._mixture(targets, base), columns.T).T
 
-        if xp is jnp:
+        if is_traced(self, x):
             return lax.map(jax.checkpoint(chunk), indices).reshape(-1, len(x))[:count].T
         parts = []
         with progress("map", "sites", count) as bar:
             for index in indices:
                 parts.append(np.asarray(chunk(index)))
                 bar.update(min(size, count - bar.n))
-        return jax.device_put(np.concatenate(parts)[:count].T)
+        return np.concatenate(parts)[:count].T
 
 
 def _row_components(
@@ -118,15 +118,15 @@ def _row_components(
 _components = AtNodes(_row_components, "predict")
 
 
-@compiled
+@uncompiled
 def _mean(mixture: Mixture) -> Array:
     return mixture._average(mixture._location)
 
 
-@compiled
+@uncompiled
 def _std(mixture: Mixture) -> Array:
     family: Any = mixture._family
-    return jnp.sqrt(mixture._average(family.variance * mixture._scale**2 + mixture._deviation(_mean(mixture)) ** 2))
+    return xp.sqrt(mixture._average(family.variance * mixture._scale**2 + mixture._deviation(_mean(mixture)) ** 2))
 
 
 def _with_store(prediction: Prediction) -> Prediction:
@@ -136,9 +136,9 @@ def _with_store(prediction: Prediction) -> Prediction:
 
 
 def _read_noise(noise: Any) -> Array:
-    if np.shape(noise) != () or namespace(noise).asarray(noise).dtype != bool:
+    if np.shape(noise) != () or xp.asarray(noise).dtype != bool:
         raise ValueError(f"noise must be True (a new observation) or False (the latent field), not {noise!r}.")
-    return namespace(noise).asarray(noise)
+    return xp.asarray(noise)
 
 
 def check_single(posterior: Posterior) -> Posterior:
@@ -167,7 +167,6 @@ def predict(posterior: Posterior, new_sites: Any, new_covariates: Any = None, no
     model, data = posterior.model, posterior._data
     design = design_of(model)
     targets = locate(design, *read_new_sites(model, new_sites, new_covariates))
-    xp = namespace(targets, data)
     base = targets.regressors @ xp.asarray(data.fitted)
     parts = (posterior.info, design, data, posterior._rule, targets, base, _read_noise(noise))
     return _with_store(Prediction(*parts, None, None, model.max_sites))

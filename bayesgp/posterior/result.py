@@ -4,14 +4,14 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from ..model.design import Data, Design
 from ..model.inputs import read_count
 from ..model.kriging import Kriged
 from ..model.model import Model, Params, design_of
+from ..numerics.arrays import Array, xp
 from ..numerics.special import StudentT
-from ..numerics.tracing import Array, float64, pytree
+from ..numerics.tracing import float64, pytree
 from .distributions import Mixture, Table
 from .draws import draw_parameters
 from .info import Info
@@ -86,7 +86,7 @@ def student_mixture(weights: Array, base: Array, scale: Array, location: Array, 
 
 def student_terms(kriged: Kriged, residual_sum: Array, freedom: int) -> tuple[Array, Array]:
     """The location and the width of each t distribution, once the variance is integrated out."""
-    return kriged.shift, jnp.sqrt(kriged.variance * residual_sum / freedom)
+    return kriged.shift, xp.sqrt(kriged.variance * residual_sum / freedom)
 
 
 def assemble(
@@ -105,7 +105,7 @@ def assemble(
     axis = dataclasses.replace(length._axis, centre=length._axis.centre + design.log_units[:-1])
     length = dataclasses.replace(length, _axis=axis)
     length = length if design.per_axis else jax.tree.map(lambda leaf: leaf[0], length)
-    variance = dataclasses.replace(variance, _location=variance._location + 2 * jnp.log(data.scale))
+    variance = dataclasses.replace(variance, _location=variance._location + 2 * xp.log(data.scale))
     base = design.to_user @ data.fitted
     mixture = student_mixture(rule.weights, base, data.scale, *coefficients, design.freedom)
     nodes, weights = own_rule

@@ -9,8 +9,9 @@ from jax import lax
 
 from ..model.design import Design
 from ..model.factors import Covariance, Factor, covariance, factorise
+from ..numerics.arrays import Array
 from ..numerics.loops import fold
-from ..numerics.tracing import Array, pytree, static
+from ..numerics.tracing import pytree, static
 
 T = TypeVar("T")
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..model.inputs import read_fraction
-from ..numerics.tracing import has_tracer
+from ..numerics.arrays import has_tracer
 from .distributions import Distribution
 from .info import Info
 

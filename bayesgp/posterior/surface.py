@@ -4,13 +4,11 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.ndimage import map_coordinates
 
+from ..numerics.arrays import TINY, Array, first_true, frozen, pick, xp
 from ..numerics.interpolation import Axis
-from ..numerics.tracing import TINY, Array
 from .distributions import Table
 from .histograms import sheared_marginal, variance_marginal
 from .result import Marginals
@@ -39,18 +37,18 @@ class Surface(NamedTuple):
     @property
     def log_lengths(self) -> Array:
         """Shape (*rows, lengths)."""
-        a = jnp.stack(jnp.meshgrid(*(axis.points for axis in self.axes[:-1]), indexing="ij"), axis=-1)
+        a = xp.stack(xp.meshgrid(*(axis.points for axis in self.axes[:-1]), indexing="ij"), axis=-1)
         return self.origin + a @ self.rotation.T
 
     def draw(self, key: Array, count: int) -> Array:
         """Log parameters (count, lengths + 1): a cell by its mass, then a point within it."""
         cell_key, jitter_key = jax.random.split(key)
         cells = jax.random.choice(cell_key, self.mass.size, (count,), p=self.mass.ravel())
-        index = jnp.stack(jnp.unravel_index(cells, self.mass.shape)).astype(float)
+        index = xp.stack(xp.unravel_index(cells, self.mass.shape)).astype(float)
         index += jax.random.uniform(jitter_key, index.shape, minval=-0.5, maxval=0.5)
-        values = jnp.stack([axis.value(i) for axis, i in zip(self.axes, index, strict=True)], axis=1)
+        values = xp.stack([axis.value(i) for axis, i in zip(self.axes, index, strict=True)], axis=1)
         offset = map_coordinates(self.offset, list(index[:-1]), order=1, mode="nearest")
-        return jnp.column_stack([self.origin + values[:, :-1] @ self.rotation.T, offset + values[:, -1]])
+        return xp.column_stack([self.origin + values[:, :-1] @ self.rotation.T, offset + values[:, -1]])
 
 
 def integrate(
@@ -63,49 +61,49 @@ def integrate(
     freedom: int,
 ) -> tuple[Surface, Marginals, Array]:
     """The surface of an unnormalised `log_density`, its marginals, and the error that the grid's spacing causes."""
-    spacings = jnp.ix_(*(axis.spacing(axis.points) for axis in axes))
-    log_density = jnp.maximum(log_density - lax.stop_gradient(log_density.max()), -200.0)
-    mass = jnp.exp(log_density) * math.prod(spacings)
+    spacings = xp.ix_(*(axis.spacing(axis.points) for axis in axes))
+    log_density = xp.maximum(log_density - frozen(log_density.max()), -200.0)
+    mass = xp.exp(log_density) * math.prod(spacings)
     surface = Surface(axes, origin, rotation, offset, mass / mass.sum())
     mass, columns = surface.mass, axes[-1].size
-    rows = (log_density + jnp.log(math.prod(spacings[:-1]))).reshape(-1, columns)
+    rows = (log_density + xp.log(math.prod(spacings[:-1]))).reshape(-1, columns)
     noise_ratio = sheared_marginal(rows, mass.reshape(-1, columns), axes[-1], offset.ravel(), 1.0)
     lengths = [_length_marginal(surface, k) for k in range(len(origin))]
     marginals = Marginals(
-        jax.tree.map(lambda *leaves: jnp.stack(leaves), *lengths),
+        jax.tree.map(lambda *leaves: xp.stack(leaves), *lengths),
         noise_ratio,
         variance_marginal(log_residual, mass, freedom),
     )
-    mass, log_noise, log_residual = lax.stop_gradient((mass, offset[..., None] + axes[-1].points, log_residual))
+    mass, log_noise, log_residual = frozen((mass, offset[..., None] + axes[-1].points, log_residual))
     error = _row_ripple(mass, log_noise, 0.0) + _row_ripple(mass, log_residual, 2 / freedom)
-    error += _ripple(mass[..., 1:], jnp.diff(log_residual), 2 / freedom).reshape(-1, columns - 1).sum(axis=0).max()
+    error += _ripple(mass[..., 1:], xp.diff(log_residual), 2 / freedom).reshape(-1, columns - 1).sum(axis=0).max()
     return surface, marginals, error
 
 
 def _length_marginal(surface: Surface, k: int) -> Table:
     """Integrates along the axis that moves length k the most; the rotation's diagonal holds it."""
     axis = surface.axes[k]
-    mass = jnp.moveaxis(surface.mass.sum(axis=-1), k, -1).reshape(-1, axis.size)
+    mass = xp.moveaxis(surface.mass.sum(axis=-1), k, -1).reshape(-1, axis.size)
     stretch = surface.rotation[k, k]
-    shift = jnp.moveaxis(surface.log_lengths[..., k], k, -1).reshape(-1, axis.size)[:, 0] - stretch * axis.value(0)
-    return sheared_marginal(jnp.log(mass / axis.spacing(axis.points) + TINY), mass, axis, shift, stretch)
+    shift = xp.moveaxis(surface.log_lengths[..., k], k, -1).reshape(-1, axis.size)[:, 0] - stretch * axis.value(0)
+    return sheared_marginal(xp.log(mass / axis.spacing(axis.points) + TINY), mass, axis, shift, stretch)
 
 
 def _ripple(mass: Array, step: Array, variance: Array) -> Array:
     """The error in a cdf from lumping `mass` at points `step` apart, each blurred by `variance` (Poisson's sum)."""
-    return mass / math.pi * jnp.exp(-2 * math.pi**2 * variance / (step**2 + TINY))
+    return mass / math.pi * xp.exp(-2 * math.pi**2 * variance / (step**2 + TINY))
 
 
 def _row_ripple(mass: Array, values: Array, blur: float) -> Array:
     """The same for whole rows: along a ridge, one row's values may not reach the next row's."""
     total = mass.sum(axis=-1) + TINY
-    mean = jnp.sum(mass * values, axis=-1) / total
-    variance = jnp.sum(mass * (values - mean[..., None]) ** 2, axis=-1) / total + blur
+    mean = xp.sum(mass * values, axis=-1) / total
+    variance = xp.sum(mass * (values - mean[..., None]) ** 2, axis=-1) / total + blur
     ripples = []
     for k in range(total.ndim):
-        weights, rise = jnp.moveaxis(mass, k, 0)[1:], jnp.diff(jnp.moveaxis(values, k, 0), axis=0)
-        masses, variances = jnp.moveaxis(total, k, 0)[1:], jnp.moveaxis(variance, k, 0)[1:]
-        ripple = _ripple(masses, jnp.sum(weights * rise, axis=-1) / masses, variances)
+        weights, rise = xp.moveaxis(mass, k, 0)[1:], xp.diff(xp.moveaxis(values, k, 0), axis=0)
+        masses, variances = xp.moveaxis(total, k, 0)[1:], xp.moveaxis(variance, k, 0)[1:]
+        ripple = _ripple(masses, xp.sum(weights * rise, axis=-1) / masses, variances)
         ripples.append(ripple.reshape(len(ripple), -1).sum(axis=1).max())
     return sum(ripples)
 
@@ -116,32 +114,34 @@ def thin(surface: Surface, tol: Array, size: int) -> tuple[Rule, tuple[Array, ..
     Keeping every s-th point is the trapezoid rule again, and its error is the mass's Fourier transform at period s.
     So each axis gets the widest stride at which that is small. Then the lightest nodes go.
     """
-    mass = lax.stop_gradient(surface.mass)
-    kept, error = [], 0.0
+    mass = frozen(surface.mass)
+    kept, inside, error = [], [], 0.0
     for k, count in enumerate(mass.shape):
         strides = np.array(_STRIDES) * max(count // 192, 1)
         strides = strides[1:] if k == mass.ndim - 1 else strides
         phase = 2 * np.pi * np.arange(count) / strides[:, None]
-        cosine, sine = jnp.tensordot(np.stack([np.cos(phase), np.sin(phase)]), mass, (2, k))
-        aliasing = lax.cummax(jnp.sqrt(cosine**2 + sine**2).reshape(len(strides), -1).sum(axis=1))
-        choice = jnp.maximum(jnp.sum(aliasing < tol / (2.5 * mass.ndim)) - 1, 0)
-        stride = jnp.asarray(strides)[choice]
-        kept.append(stride // 2 + stride * jnp.arange(count // strides[0]))
+        cosine, sine = xp.tensordot(np.stack([np.cos(phase), np.sin(phase)]), mass, (2, k))
+        aliasing = xp.sqrt(cosine**2 + sine**2).reshape(len(strides), -1).sum(axis=1)
+        choice = xp.maximum(xp.cumprod(aliasing < tol / (2.5 * mass.ndim)).sum() - 1, 0)
+        stride = pick(strides, choice)
+        points = stride // 2 + stride * np.arange(count // strides[0])
+        kept.append(xp.minimum(points, count - 1))
+        inside.append(points < count)
         error += aliasing[choice]
-    weights = surface.mass.at[jnp.ix_(*kept)].get(mode="fill", fill_value=0.0)
+    weights = pick(surface.mass, xp.ix_(*kept)) * math.prod(xp.ix_(*(1.0 * flags for flags in inside)))
     shape, weights = weights.shape, weights.ravel() / weights.sum()
 
     cuts = tol * np.geomspace(1e-4, 1e2, 19)
-    cut = cuts[jnp.minimum(jnp.sum(jnp.sum(weights > cuts[:, None], axis=1) > size), len(cuts) - 1)]
-    (chosen,) = jnp.nonzero(weights > cut, size=size, fill_value=-1)
+    cut = cuts[xp.minimum(xp.sum(xp.sum(weights > cuts[:, None], axis=1) > size), len(cuts) - 1)]
+    chosen = first_true(weights > cut, size, -1)
     used = chosen >= 0
-    chosen = jnp.where(used, chosen, chosen[0])
-    weights = jnp.where(used, weights[chosen], 0.0)
-    error += lax.stop_gradient(1 - weights.sum())
+    chosen = xp.where(used, chosen, xp.maximum(chosen[0], 0))
+    weights = xp.where(used, weights[chosen], 0.0)
+    error += frozen(1 - weights.sum())
 
-    index = tuple(axis[i] for axis, i in zip(kept, jnp.unravel_index(chosen, shape), strict=True))
+    index = tuple(axis[i] for axis, i in zip(kept, xp.unravel_index(chosen, shape), strict=True))
     log_noise = surface.offset[index[:-1]] + surface.axes[-1].value(index[-1])
-    nodes = lax.stop_gradient(jnp.column_stack([surface.log_lengths[index[:-1]], log_noise]))
-    first = used & (jnp.diff(chosen // shape[-1], prepend=-1) != 0)
-    (starts,) = jnp.nonzero(first, size=math.prod(shape[:-1]))
+    nodes = frozen(xp.column_stack([surface.log_lengths[index[:-1]], log_noise]))
+    first = used & (xp.diff(chosen // shape[-1], prepend=-1) != 0)
+    starts = first_true(first, math.prod(shape[:-1]) + 1, 0)
     return Rule(nodes, weights / weights.sum(), starts, first.sum(), shape[-1]), index, error
