@@ -9,7 +9,7 @@ from ..model.densities import observe
 from ..model.inputs import choose, read_fraction
 from ..model.model import Model, read_y
 from ..numerics.arrays import Array
-from ..numerics.loops import device_count
+from ..numerics.parallel import device_count, one_blas_thread
 from ..numerics.tracing import float64, no_derivative
 from ..posterior.info import warn_unless_converged
 from ..posterior.result import Posterior
@@ -42,11 +42,10 @@ def fit(model: Model, y: Any, method: str = "auto", tol: float = 1e-4, *, mesh: 
     choose("method", method, METHODS)
     device_count(mesh)
     tolerance = no_derivative(read_tol(tol), "fit has no derivative in tol.")
-    if isinstance(model, Model):
-        message = "fit has no derivative in the sites or the covariates, only in y. log_posterior has all three."
-        arrays = no_derivative(model, message)
-    y = read_y(model, y) if isinstance(model, Model) else y
-    design, data = observe(arrays if isinstance(model, Model) else model, y)
-    posterior = fit_spectral(design, data, tolerance, mesh=mesh)
+    y = read_y(model, y)
+    model = no_derivative(model, "fit has no derivative in the sites or covariates, only in y. log_posterior has.")
+    with one_blas_thread(len(y)):
+        design, data = observe(model, y)
+        posterior = fit_spectral(design, data, tolerance, mesh=mesh)
     warn_unless_converged(posterior.info)
-    return dataclasses.replace(posterior, model=arrays, y=y)
+    return dataclasses.replace(posterior, model=model, y=y)

@@ -12,9 +12,9 @@ from ..model.design import Data, Design
 from ..model.domain import LONGEST, shortest
 from ..numerics.arrays import TINY, Array, frozen, pick, put, while_loop, xp
 from ..numerics.interpolation import Axis, Stencil, even_stencil, stencil
-from ..numerics.loops import counted, device_count, spread
+from ..numerics.parallel import Evaluator
 from ..numerics.refinement import SPACING, Refinement, refine
-from ..numerics.tracing import compiled, uncompiled, with_derivative
+from ..numerics.tracing import uncompiled, with_derivative
 from ..posterior.info import judge
 from ..posterior.result import Posterior, assemble
 from ..posterior.surface import grid_sizes, integrate, thin
@@ -79,15 +79,15 @@ def fit_spectral(
 
     column, scalar = np.empty_like(noise_grid(design)), np.empty(())
     table = np.empty((len(column), design.basis.shape[1]))
-    with counted(partial(_slices_at, problem, mesh=mesh), "fit") as evaluate:
+    with Evaluator(problem, design.size, mesh, "fit") as evaluate:
         state = refine(
-            evaluate,
+            partial(evaluate, _one_slice, 1),
             partial(_interval_errors, problem.schedule),
             like=Slice(column, column, table, table, scalar, scalar),
             count=intervals + 1,
             capacity=80 if design.kernel == "exponential" else 192,
             budget=_SHARE * xp.minimum(tol, _LOOSEST),
-            width=device_count(mesh),
+            width=evaluate.devices * (1 if evaluate.traced else 16),
         )
     knots = _Knots.of(problem.schedule, state, xp.argsort(state.points))
     needed = put(xp.zeros_like(knots.used), knots.order, knots.used)
@@ -95,12 +95,8 @@ def fit_spectral(
     return _finish(problem, data, state._replace(values=slices), knots)
 
 
-@partial(compiled, static=("mesh",))
-def _slices_at(problem: _Problem, points: Array, mesh: Mesh | None) -> Slice:
-    def one_each(problem: _Problem, points: Array) -> Slice:
-        return jax.tree.map(lambda leaf: leaf[None], problem.slice_at(points[0]))
-
-    return spread(one_each, mesh)(problem, points)
+def _one_slice(shared: tuple[_Problem, None], points: Array) -> Slice:
+    return jax.tree.map(lambda leaf: leaf[None], shared[0].slice_at(points[0]))
 
 
 def _recompute(residual: Array, fixed: tuple[_Problem, Array, Array]) -> Slice:

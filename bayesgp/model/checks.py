@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.arrays import EPSILON, Array, has_tracer, xp
+from ..numerics.arrays import EPSILON, Array, has_tracer, pick, xp
 from . import geometry, trends
 from .design import Data, Design
 from .inputs import listing
@@ -127,15 +127,20 @@ def _check_regressors(model: "Model") -> None:
         )
 
 
-def check_data(model: "Model", design: Design, y: Array, data: Data) -> Array:
-    """Whether the posterior exists. Raises, with the cause, wherever concrete values show that it does not."""
-    distances = design.distances
-    blind = ~_identifies_lengths(design, distances)
+def check_design(model: "Model", design: Design) -> Array:
+    """Whether any data could give this design a posterior. Raises if concrete values show that none could."""
+    blind = ~_identifies_lengths(design, design.distances)
     if _is_known(blind):
         raise ValueError(
             "These sites cannot identify a length: their distances are too alike (all equal, say) to tell it apart "
             "from the noise ratio and the variance. Add sites at other distances."
         )
+    return ~blind & ~_is_dependent(design.triangle, design.standard, model._terms).any()
+
+
+def check_data(model: "Model", design: Design, y: Array, data: Data) -> Array:
+    """Whether the posterior exists. Raises, with the cause, wherever concrete values show that it does not."""
+    valid = check_design(model, design)
     rounding = _rounding(design, y, data)
     exact = data.scale <= rounding
     if _is_known(exact):
@@ -144,7 +149,7 @@ def check_data(model: "Model", design: Design, y: Array, data: Data) -> Array:
             f"y is constant, or the regressors ({names}) fit it exactly, so no variation is left to model. "
             "Check y, and drop any covariate that is computed from it."
         )
-    same = (distances <= design.resolution[:, None, None]).all(axis=0)
+    same = (design.distances <= design.resolution[:, None, None]).all(axis=0)
     improper = _repeats_are_exact(design, same, data.residual, rounding / xp.where(exact, 1.0, data.scale))
     if _is_known(improper):
         groups = dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in same[same.sum(axis=1) > 1])
@@ -153,8 +158,7 @@ def check_data(model: "Model", design: Design, y: Array, data: Data) -> Array:
             "their values are equal or differ exactly as the regressors do, which says that there is no noise at "
             "all. Remove the duplicate rows."
         )
-    collinear = _is_dependent(design.triangle, design.standard, model._terms).any()
-    return ~(blind | exact | improper | collinear) & xp.isfinite(data.scale)
+    return valid & ~exact & ~improper & xp.isfinite(data.scale)
 
 
 def _is_known(flag: Any) -> bool:
@@ -187,10 +191,10 @@ def _repeats_are_exact(design: Design, same: Array, residual: Array, rounding: A
     """Whether the regressors explain every difference within repeated sites, with contrasts to spare."""
     counts = same.sum(axis=1)
     first = same.argmax(axis=1)
-    differences = residual - residual[first]
+    differences = residual - pick(residual, first)
     spare = xp.sum(1 - 1 / counts)
     if design.basis.shape[1]:
-        directions, sizes, _ = xp.linalg.svd(design.basis - design.basis[first], full_matrices=False)
+        directions, sizes, _ = xp.linalg.svd(design.basis - pick(design.basis, first), full_matrices=False)
         directions = directions * (sizes > _NEGLIGIBLE)
         differences = differences - directions @ (directions.T @ differences)
         spare = spare - (sizes > _NEGLIGIBLE).sum()

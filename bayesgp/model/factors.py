@@ -87,7 +87,8 @@ def _log_product(values: Array) -> Array:
 
 
 def factorise(design: Design, matrix: Covariance, noise_ratios: Array) -> Factor:
-    """Whichever factorisation is cheaper for this many noise ratios."""
+    """Whichever factorisation is cheaper for this many noise ratios. Those below rounding are raised to it."""
+    noise_ratios = jnp.maximum(noise_ratios, 4 * matrix.rounding)
     if noise_ratios.shape[0] == 1:
-        return cholesky_factor(design, matrix, jnp.maximum(noise_ratios[0], 4 * matrix.rounding))
+        return cholesky_factor(design, matrix, noise_ratios[0])
     return spectral_factor(design, matrix, noise_ratios)[0]

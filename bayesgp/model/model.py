@@ -114,15 +114,20 @@ class Model:
         return (self.sites.shape[-1],) if self.per_axis else ()
 
 
-def design_of(model: Model) -> Design:
+def _require_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise ValueError(f"Expected a bayesgp.Model, not {type(model).__name__}. Build one with Model(sites).")
+
+
+def design_of(model: Model) -> Design:
+    _require_model(model)
     sites, covariates = to_numpy((model.sites, model.covariates))
     return prepare(sites, covariates, model.kernel, model.trend, bool(model.per_axis), bool(model.geographic))
 
 
 def read_y(model: Model, y: Any) -> Array:
     """The observed values, shape (n,)."""
+    _require_model(model)
     columns = inputs.read_matrix(y, "y")
     if columns.values.shape[1] != 1:
         raise ValueError(f"y has shape {columns.values.shape}, but must be (n,) or (n, 1). Use jax.vmap for a batch.")

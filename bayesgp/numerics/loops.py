@@ -1,8 +1,8 @@
 """Long loops. Plain calls drive them from Python, so that they show progress and Ctrl-C stops them."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
 from .arrays import Array, has_tracer
-from .tracing import compiled, is_traced, to_numpy
+from .tracing import compiled, is_traced
 
 T = TypeVar("T")
 
@@ -43,20 +42,6 @@ def batch_any(flag: Array) -> Array:
     return ~batch_min(~flag)
 
 
-@contextmanager
-def counted(function: Callable[[Array], T], label: str) -> Iterator[Callable[[Array], T]]:
-    """`function` of a batch of points, with NumPy results and a progress bar if the call is plain."""
-    with progress(label, "factorisations") as bar:
-
-        def wrapper(points: Array) -> T:
-            result = to_numpy(function(points))
-            if not has_tracer(result):
-                bar.update(len(points))
-            return result
-
-        yield wrapper
-
-
 def fold(step: Callable[[Any, T, Array], T], inputs: Any, carry: T, count: Array, most: int, label: str) -> T:
     """Apply `carry = step(inputs, carry, i)` for each `i < count`, where `count <= most`. Differentiable.
 
@@ -72,38 +57,16 @@ def fold(step: Callable[[Any, T, Array], T], inputs: Any, carry: T, count: Array
             return lax.cond(batch_any(i < count), attempt, lambda carry: carry, carry), None
 
         return lax.scan(body, carry, jnp.arange(most))[0]
-    inputs = jax.device_put(inputs)
-    with progress(label, "lengths", int(count)) as bar:
-        for i in range(int(count)):
-            carry = jax.block_until_ready(_step(step, inputs, carry, i))
-            bar.update()
+    inputs, done, burst = jax.device_put(inputs), 0, 1
+    with progress(label, "steps", int(count)) as bar:
+        while done < count:
+            began, stop = time.perf_counter(), min(done + burst, int(count))
+            carry = jax.block_until_ready(_steps(inputs, carry, done, stop, step=step))
+            bar.update(stop - done)
+            done, burst = stop, burst * (4 if time.perf_counter() - began < 0.1 else 1)
     return carry
 
 
 @partial(compiled, static=("step",), donate=("carry",))
-def _step(step: Callable[[Any, T, Array], T], inputs: Any, carry: T, i: Array) -> T:
-    return step(inputs, carry, i)
-
-
-def spread(function: Callable[[Any, Any], T], mesh: Mesh | None) -> Callable[[Any, Any], T]:
-    """Split the batch of `function(shared, batch)` over the devices of `mesh`; each device gets the whole result."""
-    if mesh is None:
-        return function
-    names = mesh.axis_names
-
-    def on_device(shared: Any, batch: Any) -> T:
-        index = lax.axis_index(names)
-        mine = jax.tree.map(lambda leaf: leaf.reshape(mesh.size, -1, *leaf.shape[1:])[index], batch)
-        return lax.all_gather(function(shared, mine), names, tiled=True)
-
-    # Rebuilt, since a mesh from `jax.make_mesh` would put its axes into the types of all that follows.
-    automatic = Mesh(mesh.devices, names)
-    return jax.shard_map(
-        on_device, mesh=automatic, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False
-    )
-
-
-def device_count(mesh: Mesh | None) -> int:
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise ValueError(f"mesh must be a jax.sharding.Mesh or None, not {type(mesh).__name__}.")
-    return 1 if mesh is None else mesh.size
+def _steps(inputs: Any, carry: T, start: int, stop: int, step: Callable[[Any, T, Array], T]) -> T:
+    return lax.fori_loop(start, stop, lambda i, carry: step(inputs, carry, i), carry)

@@ -28,7 +28,7 @@ class Refinement(NamedTuple):
 
 
 def refine(
-    evaluate: Callable[[Array], Any],
+    evaluate: Callable[[Array, Array], Any],
     assess: Callable[[Refinement, Array], Array],
     like: Any,
     count: Array,
@@ -38,8 +38,8 @@ def refine(
 ) -> Refinement:
     """Start from `count` points, and bisect until the errors add up to `budget` or there are `capacity` points.
 
-    `evaluate` maps `width` points to their values, and `like` has the shapes of one point's. `assess(state, order)`
-    gives the error of the interval after each of `state.points[order]`, which rise.
+    `evaluate(points, count)` gives the values at the first `count` of `width` points, and `like` has the shapes of
+    one point's. `assess(state, order)` gives the error of the interval after each of `state.points[order]`, which rise.
     """
 
     def visit(state: Refinement) -> Refinement:
@@ -48,10 +48,10 @@ def refine(
             mine = state.points[cursors[-1]]
             targets.append(batch_min(mine))
             cursors.append(cursors[-1] + ((mine == targets[-1]) & (mine < _UNUSED)))
-        found, values = evaluate(xp.stack(targets) % _UNUSED), state.values
-        for k in range(width):
-            # A point that another member asked for lands in the next free slot, and is overwritten later.
-            values = jax.tree.map(lambda old, new, k=k: put(old, cursors[k], new[k]), values, found)
+        points, slots = xp.stack(targets), xp.stack(cursors)
+        found = evaluate(points % _UNUSED, xp.sum(points < _UNUSED))
+        slots = xp.where(slots[1:] > slots[:-1], slots[:-1], capacity)  # other members' points go to scratch
+        values = jax.tree.map(lambda old, new: put(old, slots, new), state.values, found)
         return state._replace(values=values, evaluations=cursors[-1])
 
     def one_round(state: Refinement) -> Refinement:

@@ -26,9 +26,12 @@ def static() -> Any:
     return dataclasses.field(metadata={"static": True})
 
 
+_probe = jax.jit(lambda flag: flag)
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether work on `trees` would be traced. Under `jit` it is, even if they are constants."""
-    return has_tracer(trees, jax.device_put(False))
+    return has_tracer(trees) or has_tracer(_probe(False))
 
 
 def float64(function: Callable[P, T]) -> Callable[P, T]:
@@ -55,7 +58,7 @@ def _to_jax(leaf: Any) -> Any:
 
 def to_numpy(tree: T) -> T:
     """Concrete leaves as NumPy arrays."""
-    return jax.tree.map(lambda leaf: leaf if has_tracer(leaf) else np.asarray(leaf), tree)
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), tree)
 
 
 @functools.cache

@@ -167,7 +167,7 @@ def predict(posterior: Posterior, new_sites: Any, new_covariates: Any = None, no
     model, data = posterior.model, posterior._data
     design = design_of(model)
     targets = locate(design, *read_new_sites(model, new_sites, new_covariates))
-    base = targets.regressors @ xp.asarray(data.fitted)
+    base = targets.regressors @ to_numpy(data.fitted)
     parts = (posterior.info, design, data, posterior._rule, targets, base, _read_noise(noise))
     return _with_store(Prediction(*parts, None, None, model.max_sites))
 

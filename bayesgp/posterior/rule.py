@@ -11,6 +11,7 @@ from ..model.design import Design
 from ..model.factors import Covariance, Factor, covariance, factorise
 from ..numerics.arrays import Array
 from ..numerics.loops import fold
+from ..numerics.parallel import one_blas_thread
 from ..numerics.tracing import pytree, static
 
 T = TypeVar("T")
@@ -52,7 +53,8 @@ class AtNodes:
     def __call__(self, rule: Rule, design: Design, inputs: Any) -> Any:
         shapes = self._row.eval_shape(rule, design, inputs, 0)
         blank = jax.tree.map(lambda leaf: jnp.ones((len(rule.weights), *leaf.shape[1:])), shapes)
-        return fold(self._step, (rule, design, inputs), blank, rule.rows, len(rule.starts), self.label)
+        with one_blas_thread(design.size):
+            return fold(self._step, (rule, design, inputs), blank, rule.rows, len(rule.starts), self.label)
 
     def _step(self, everything: tuple[Rule, Design, Any], results: T, index: Array) -> T:
         rule = everything[0]

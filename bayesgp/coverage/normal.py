@@ -1,0 +1,80 @@
+"""The paper's studies of priors for a normal distribution, whose posteriors are known in closed form."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaincc, ndtr
+from jax.sharding import Mesh
+
+from ..model.inputs import choose, read, read_count
+from ..numerics.arrays import Array, has_tracer
+from ..numerics.tracing import float64
+from .replicates import Coverage, Trial, run
+
+
+class _Mean(NamedTuple):
+    size: int
+
+    def __call__(self, key: Array, mean: Array) -> tuple[Array, Array]:
+        y = mean + jax.random.normal(key, (self.size,))
+        return ndtr((mean - y.mean()) * self.size**0.5), jnp.array(True)
+
+
+class _Variance(NamedTuple):
+    size: int
+    known_mean: bool
+
+    def __call__(self, key: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        variance, freedom = inputs
+        y = jnp.sqrt(variance) * jax.random.normal(key, (self.size,))
+        squares = jnp.sum((y if self.known_mean else y - y.mean()) ** 2)
+        return gammaincc(freedom / 2, squares / (2 * variance)), jnp.array(True)
+
+
+@float64
+def normal_mean(
+    key: Array,
+    size: int,
+    mean: float,
+    replicates: int,
+    level: float = 0.95,
+    *,
+    chunk_size: int = 4096,
+    mesh: Mesh | None = None,
+) -> Coverage:
+    """Scalar coverage of the mean of `size` normal values with variance 1.
+
+    The constant, Jeffreys and reference priors are the same here. The other arguments are those of `study`.
+    """
+    trial = Trial(_Mean(read_count(size, "size")))
+    return run(trial, key, read(mean, "mean").values, replicates, level, chunk_size, mesh)
+
+
+@float64
+def normal_variance(
+    key: Array,
+    size: int,
+    variance: float,
+    replicates: int,
+    level: float = 0.95,
+    *,
+    prior: str = "reference",
+    known_mean: bool = False,
+    chunk_size: int = 4096,
+    mesh: Mesh | None = None,
+) -> Coverage:
+    """Scalar coverage of the variance of `size` normal values, under the "constant", "jeffreys" or "reference" `prior`.
+
+    The other arguments are those of `study`.
+    """
+    # A prior variance**-power gives an inverse chi-squared posterior. Integrating out the mean costs one degree.
+    powers = {"constant": 0.0, "jeffreys": 1.0 if known_mean else 1.5, "reference": 1.0}
+    choose("prior", prior, powers)
+    freedom = read_count(size, "size") + 2 * powers[prior] - 2 - (not known_mean)
+    if freedom <= 0 or size <= (not known_mean):
+        raise ValueError(f"With size {size}, the {prior} prior gives an improper posterior. Use a larger size.")
+    value = read(variance, "variance").values
+    if not has_tracer(value) and not (value > 0).all():
+        raise ValueError(f"variance must be positive, not {variance}.")
+    return run(Trial(_Variance(size, bool(known_mean))), key, (value, freedom), replicates, level, chunk_size, mesh)

@@ -1,0 +1,127 @@
+"""Evaluating one costly function at many points, on several cores or devices."""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that threadpoolctl finds it)
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from threadpoolctl import ThreadpoolController
+
+from .arrays import Array, xp
+from .loops import progress
+from .tracing import compiled, is_traced, to_numpy
+
+_SMALL = 800  # up to this order, a matrix is factorised faster by one thread than by several
+_lock, _holders = threading.Lock(), list[Any]()
+_controller = functools.cache(ThreadpoolController)
+
+
+@contextlib.contextmanager
+def one_blas_thread(order: int) -> Iterator[bool]:
+    """Hold BLAS to one thread while working on small matrices: its idle threads spin, and slow everything else."""
+    if order > _SMALL:
+        yield False
+        return
+    with _lock:  # the limit is the whole process's, so the last one out restores it
+        _holders.append(_holders[0] if _holders else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield True
+    finally:
+        with _lock:
+            limit = _holders.pop()
+            if not _holders:
+                limit.restore_original_limits()
+
+
+def device_count(mesh: Mesh | None) -> int:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be a jax.sharding.Mesh or None, not {type(mesh).__name__}.")
+    return 1 if mesh is None else mesh.size
+
+
+def _map_batch(shared: Any, batch: Array, function: Callable[[Any, Array], Any], mesh: Mesh | None) -> Any:
+    if mesh is None:
+        return function(shared, batch)
+
+    def on_device(shared: Any, batch: Array) -> Any:
+        mine = batch.reshape(mesh.size, -1, *batch.shape[1:])[lax.axis_index(mesh.axis_names)]
+        return lax.all_gather(function(shared, mine), mesh.axis_names, tiled=True)
+
+    # Rebuilt, since a mesh from `jax.make_mesh` would put its axes into the types of all that follows.
+    automatic, whole = Mesh(mesh.devices, mesh.axis_names), PartitionSpec()
+    return jax.shard_map(on_device, mesh=automatic, in_specs=whole, out_specs=whole, check_vma=False)(shared, batch)
+
+
+# `function(shared, batch)` with the batch split over the devices of `mesh`. Every device gets the whole result.
+map_batch = compiled(_map_batch, static=("function", "mesh"))
+
+
+class Evaluator(contextlib.ExitStack):
+    """A context in which `function(shared, batch)` is applied to points, in batches of one fixed shape.
+
+    A plain call shows progress, and shares small matrices of this `order` among threads unless the user has set up
+    devices of their own. The results depend on neither the threads nor the mesh.
+    """
+
+    def __init__(self, shared: Any, order: int, mesh: Mesh | None, label: str) -> None:
+        super().__init__()
+        self.traced, self.mesh, self.devices = is_traced(shared), mesh, device_count(mesh)
+        self._shared, self._map = shared, map
+        if self.traced:
+            return
+        self._shared = jax.device_put(shared) if mesh is None else shared
+        self._bar = self.enter_context(progress(label, "factorisations"))
+        if self.enter_context(one_blas_thread(order)) and jax.device_count() == 1:
+            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+            pool = ThreadPoolExecutor(min(cores or 1, 8))
+            self.callback(pool.shutdown, cancel_futures=True)
+            self._map = pool.map  # type: ignore[assignment]
+
+    def __call__(
+        self, function: Callable[[Any, Array], Any], batch: int, points: Array, count: Array = None, extra: Any = None
+    ) -> Any:
+        """The values at the first `count` points, or at all. Those at the other points are arbitrary but finite.
+
+        The function receives `(shared, extra)` and `batch` points at a time on each device.
+        """
+        size, shared = batch * self.devices, (self._shared, extra)
+        count = len(points) if count is None else count
+
+        def at(start: Array) -> Any:
+            chosen = points[xp.minimum(start + np.arange(size), xp.maximum(count - 1, 0))]
+            with jax.enable_x64(True):  # a setting that threads do not inherit
+                return to_numpy(map_batch(shared, chosen, function=function, mesh=self.mesh))
+
+        if not self.traced:
+            parts = []
+            for start, part in zip(
+                range(0, max(count, 1), size), self._map(at, range(0, max(count, 1), size)), strict=True
+            ):
+                parts.append(part)
+                self._bar.update(min(size, count - start))
+            return jax.tree.map(lambda *leaves: _fitted(np.concatenate(leaves), len(points)), *parts)
+        points = jnp.asarray(points)
+        if len(points) == size:
+            return map_batch(shared, points, function=function, mesh=self.mesh)
+
+        def step(k: Array, values: Any) -> Any:
+            return jax.tree.map(
+                lambda old, new: lax.dynamic_update_slice_in_dim(old, new, k * size, 0), values, at(k * size)
+            )
+
+        rows = len(points) + -len(points) % size
+        blank = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape[1:])), jax.eval_shape(at, 0))
+        return jax.tree.map(lambda leaf: leaf[: len(points)], lax.fori_loop(0, -(-count // size), step, blank))
+
+
+def _fitted(array: np.ndarray, rows: int) -> np.ndarray:
+    return np.concatenate([array[:rows], np.zeros((max(rows - len(array), 0), *array.shape[1:]))])
