@@ -1,0 +1,70 @@
+"""What the plots share: their axes, their styles and their options."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import cbook, pyplot
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from ..model.inputs import read_fraction
+from ..numerics.tracing import is_traced, to_numpy
+from ..posterior.prediction import check_single
+from ..posterior.result import Posterior
+
+
+def concrete(posterior: Posterior) -> Posterior:
+    """One posterior, held in NumPy arrays, which keep float64 whatever `jax_enable_x64` says."""
+    if is_traced(posterior):
+        raise ValueError("A plot needs concrete values. Draw it outside jit, vmap and grad.")
+    return to_numpy(check_single(posterior))
+
+
+def read_level(level: Any) -> float:
+    value = read_fraction(level, "level")
+    if value.shape:
+        raise ValueError(f"level must be one number, not an array of shape {value.shape}.")
+    return float(value)
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:g}%"
+
+
+def labelled(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    """`ax`, or new axes. Call this after the checks, so that an error leaves no empty figure."""
+    if ax is None:
+        ax = pyplot.subplots(layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise ValueError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def line(ax: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Any], **defaults: Any) -> Line2D:
+    """A line in the user's `style`, which may use matplotlib's short names."""
+    return ax.plot(x, y, **defaults | cbook.normalize_kwargs(style, Line2D))[0]
+
+
+def legend(ax: Axes) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+
+
+class _RoundNumbers(LogLocator):
+    """Powers of ten, and 2 and 5 times those on a short axis, where matplotlib's own labels collide."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        short = max(vmin, vmax) < 100 * min(vmin, vmax)
+        return LogLocator(subs=(1, 2, 5) if short else (1,), numticks=7).tick_values(vmin, vmax)
+
+
+def logarithmic(ax: Axes, names: str) -> None:
+    """Give a log scale to the axes in `names`: "x" or "xy"."""
+    for name in names:
+        ax.set(**{f"{name}scale": "log"})
+        axis = getattr(ax, f"{name}axis")
+        axis.set_major_locator(_RoundNumbers())
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,151 @@
+"""Predictions: a band along one dimension, and maps over two."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..model.inputs import read
+from ..model.model import Model, read_new_sites
+from ..posterior.prediction import Prediction, predict
+from ..posterior.result import Posterior
+from .canvas import concrete, labelled, legend, line, percent, read_level
+
+
+def _predict(
+    posterior: Posterior, new_sites: Any, new_covariates: Any, noise: bool, dimension: int
+) -> tuple[Model, np.ndarray, Prediction]:
+    model = concrete(posterior).model
+    if model.sites.shape[1] != dimension:
+        raise ValueError(
+            f"This plot needs sites of dimension {dimension}, but the model's have {model.sites.shape[1]}. "
+            "band draws one dimension and the maps two; for more, plot a slice of bayesgp.predict."
+        )
+    sites, covariates = read_new_sites(model, new_sites, new_covariates)
+    if not len(sites):
+        raise ValueError("new_sites is empty, so there is nothing to draw. Pass at least one site.")
+    return model, sites, predict(posterior, sites, covariates, noise)
+
+
+def band(
+    posterior: Posterior,
+    new_sites: Any,
+    new_covariates: Any = None,
+    *,
+    level: float = 0.95,
+    noise: bool = True,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The predictive mean and its equal-tailed interval of probability `level`, over the data, in one dimension.
+
+    `new_sites` is (m,) or (m, 1), in any order. It, `new_covariates` and `noise` are as in `predict`.
+    """
+    level = read_level(level)
+    model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, 1)
+    order = np.argsort(sites[:, 0])
+    x, mean, lower, upper = np.array([sites[:, 0], prediction.mean(), *prediction.interval(level)])[:, order]
+    ax = labelled(ax, model._site_names[0] if model._site_names else "site", "value")
+    colour = line(ax, x, mean, style, label="mean").get_color()
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=f"{percent(level)} interval")
+    ax.plot(model.sites[:, 0], np.asarray(posterior.y), "k.", label="observed")
+    legend(ax)
+    return ax
+
+
+def mean_map(
+    posterior: Posterior, new_sites: Any, new_covariates: Any = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """A map of the predictive mean, with the observed sites marked.
+
+    `new_sites` is (m, 2) and `new_covariates` is (m, q), as in `predict`. Sites on an even grid, which may have
+    holes, are drawn as cells, and any others as dots.
+    """
+    model, sites, prediction = _predict(posterior, new_sites, new_covariates, True, 2)
+    return _map(model, sites, prediction.mean(), "mean", ax, style)
+
+
+def width_map(
+    posterior: Posterior,
+    new_sites: Any,
+    new_covariates: Any = None,
+    *,
+    level: float = 0.95,
+    noise: bool = True,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """A map of the width of the equal-tailed interval of probability `level`.
+
+    `new_sites` (m, 2) and `new_covariates` (m, q) are as in `mean_map`, and `noise` is as in `predict`.
+    """
+    level = read_level(level)
+    model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, 2)
+    lower, upper = prediction.interval(level)
+    return _map(model, sites, upper - lower, f"width of the {percent(level)} interval", ax, {"cmap": "magma"} | style)
+
+
+def exceedance_map(
+    posterior: Posterior,
+    new_sites: Any,
+    new_covariates: Any = None,
+    *,
+    threshold: float,
+    noise: bool = True,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """A map of the probability of a value above `threshold`, one number in the units of `y`.
+
+    `new_sites` (m, 2) and `new_covariates` (m, q) are as in `mean_map`, and `noise` is as in `predict`.
+    """
+    limit = read(threshold, "threshold").values
+    if limit.shape:
+        raise ValueError(f"threshold must be one number, not an array of shape {limit.shape}.")
+    model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, 2)
+    defaults = {"cmap": "YlOrRd"} | ({} if "norm" in style else {"vmin": 0.0, "vmax": 1.0})
+    return _map(model, sites, 1 - prediction.cdf(limit), f"probability above {limit:.4g}", ax, defaults | style)
+
+
+def _lattice(sites: np.ndarray) -> tuple[list[np.ndarray], np.ndarray] | None:
+    """If the sites fill much of an even grid, its cell edges along each axis and the cell (m, 2) of each site."""
+    spans = np.ptp(sites, axis=0)
+    if not spans.all():
+        return None
+    gaps = np.diff(np.sort(sites, axis=0), axis=0)
+    counts = np.round(spans / np.where(gaps > 1e-5 * spans, gaps, spans).min(axis=0))  # smaller gaps are rounding
+    lower, steps = sites.min(axis=0), spans / counts
+    cells = (sites - lower) / steps
+    if np.prod(counts + 1) > 20 * len(sites) or np.abs(cells - cells.round()).max() > 0.05:
+        return None
+    return [lower[k] + steps[k] * (np.arange(counts[k] + 2) - 0.5) for k in range(2)], cells.round().astype(int)
+
+
+def _map(model: Model, sites: np.ndarray, values: Any, label: str, ax: Axes | None, style: dict[str, Any]) -> Axes:
+    ax = labelled(ax, *(model._site_names or (("longitude", "latitude") if model.geographic else ("x", "y"))))
+    label = style.pop("label", label)
+    if lattice := _lattice(sites):
+        (x, y), cells = lattice
+        image = np.full((len(y) - 1, len(x) - 1), np.nan)
+        image[cells[:, 1], cells[:, 0]] = values
+        style = {"rasterized": True} | style  # a vector file would show seams between the cells
+        colours: Any = ax.pcolormesh(x, y, image, **style)
+    else:
+        style = {"s": np.clip(30_000 / len(sites), 1, 80), "linewidths": 0} | style
+        colours = ax.scatter(sites[:, 0], sites[:, 1], c=np.asarray(values), **style)
+    # An inset follows the map's own height, which the fixed aspect sets.
+    ax.figure.colorbar(colours, cax=ax.inset_axes((1.04, 0.0, 0.05, 1.0)), label=label)
+
+    spans, centre = np.ptp(sites, axis=0), (sites.min(axis=0) + sites.max(axis=0)) / 2
+    observed = np.array(model.sites)
+    if model.geographic:  # into the same turn of the globe as the map
+        observed[:, 0] -= 360 * np.round((observed[:, 0] - centre[0]) / 360)
+    lower, upper = np.transpose([ax.get_xbound(), ax.get_ybound()])
+    near = ((lower <= observed) & (observed <= upper)).all(axis=1)  # the others would widen a close-up
+    ax.plot(*observed[near].T, "o", markersize=3, color="white", markeredgecolor="black", markeredgewidth=0.6)
+    if model.geographic:
+        ax.set_aspect(1 / max(np.cos(np.radians(centre[1])), 0.1))
+    elif not model.per_axis or spans.max() < 5 * spans.min():  # such unequal axes are in different units
+        ax.set_aspect("equal")
+    ax.locator_params(nbins=5)
+    return ax
