@@ -7,7 +7,9 @@ from . import coverage, datasets
 from .inference.fit import fit
 from .inference.loo import loo
 from .inference.maximum_likelihood import maximum_likelihood
+from .inference.mode import posterior_mode
 from .model.densities import log_density, log_likelihood, log_posterior, log_prior
+from .model.derivatives import posterior_derivatives
 from .model.model import Model, Params
 from .model.simulation import simulate
 from .posterior.info import ConvergenceWarning

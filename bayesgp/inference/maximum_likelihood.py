@@ -12,6 +12,7 @@ from ..model.domain import LONGEST, noise_range, shortest
 from ..model.factors import covariance
 from ..model.model import Model, Params
 from ..numerics.arrays import Array, has_tracer
+from ..numerics.linalg import eigh
 from ..numerics.parallel import one_blas_thread
 from ..numerics.tracing import compiled, float64, no_derivative
 from ..posterior.info import warn
@@ -61,7 +62,7 @@ def _scan(design: Design, residual: Array) -> tuple[Array, Array]:
     log_lengths, log_ratios = scan_lengths(design, 24), jnp.linspace(-16.0, 4.0, 21)
 
     def row(log_length: Array) -> Array:
-        values, vectors = jnp.linalg.eigh(covariance(design.without_regressors(), log_length).projected)
+        vectors, values = eigh(covariance(design.without_regressors(), log_length).projected)
         inverse = 1 / (jnp.maximum(values, 0.0) + jnp.exp(log_ratios)[:, None])
         basis, scores = vectors.T @ design.basis, residual @ vectors
         directions = jnp.linalg.qr(jnp.sqrt(inverse)[:, :, None] * basis)[0] * jnp.sqrt(inverse)[:, :, None]

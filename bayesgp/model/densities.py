@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..numerics.arrays import Array, frozen, has_tracer
+from ..numerics.linalg import whitener
 from ..numerics.tracing import compiled, float64
 from .checks import check_data
 from .design import Data, Design, split
@@ -31,12 +32,14 @@ class Node(NamedTuple):
     log_likelihood: Array
     log_prior: Array
     log_residual: Array  # log S²
+    blur: Array  # how far rounding may have raised the log prior
 
 
 def evaluate_node(design: Design, residual: Array, log_lengths: Array, matrix: Covariance, factor: Factor) -> Node:
     log_residual = jnp.log(factor.residual_sum(residual)[0])
     likelihood = integrated_likelihood(design.freedom, factor.log_determinant[0], log_residual)
-    return Node(likelihood, cholesky_log_prior(design, log_lengths, matrix, factor), log_residual)
+    prior, blur = cholesky_log_prior(design, log_lengths, matrix, factor)
+    return Node(likelihood, prior, log_residual, blur)
 
 
 def _at(design: Design, data: Data, u: Array) -> Node:
@@ -98,8 +101,8 @@ def covariance_at(design: Design, params: Params) -> tuple[Array, Covariance]:
 
 def whiten(full: Array, noise_ratio: Array, columns: Array) -> tuple[Array, Array]:
     """L⁻¹ `columns` and log det G, where G = LL' is the correlation matrix `full` plus noise."""
-    lower = jax.lax.linalg.cholesky(full + noise_ratio * jnp.eye(len(full)), symmetrize_input=False)
-    return jax.scipy.linalg.solve_triangular(lower, columns, lower=True), 2 * jnp.log(jnp.diagonal(lower)).sum()
+    vectors = whitener(full + noise_ratio * jnp.eye(len(full)))
+    return vectors.T @ columns, -2 * jnp.log(jnp.diagonal(vectors)).sum()
 
 
 @float64

@@ -7,10 +7,9 @@ every noise ratio at once. R depends on K only through its projection off the re
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 
 from ..numerics.arrays import EPSILON, TINY, Array
+from ..numerics.linalg import eigh, whitener
 from .design import Design
 from .kernels import correlation
 
@@ -43,6 +42,11 @@ class Factor(NamedTuple):
     log_determinant: Array  # (ratios,): log det G + log det X'G⁻¹X, for orthonormal X
     removed: Array  # (rank, rank - (n - p)): the null space of `vectors`
 
+    @property
+    def whitened_identity(self) -> Array:
+        """V'GV for a Cholesky factor's vectors V: the identity less p directions, along which all V'MV vanish."""
+        return jnp.eye(len(self.removed)) - self.removed @ self.removed.T
+
     def residual_sum(self, residual: Array) -> Array:
         """The paper's S² = y'Ry."""
         return self.inverse @ (residual @ self.vectors) ** 2
@@ -52,11 +56,8 @@ def cholesky_factor(design: Design, matrix: Covariance, noise_ratio: Array) -> F
     """Appendix A's factors: G = LL' and the QR decomposition of L⁻¹X."""
     basis, identity = design.basis, jnp.eye(design.size)
     # The projection left no variance along the regressors. Any may be put back, since R ignores it.
-    lower = lax.linalg.cholesky(
-        matrix.projected + matrix.level * basis @ basis.T + noise_ratio * identity, symmetrize_input=False
-    )
-    vectors = solve_triangular(lower, identity, lower=True, trans="T")
-    log_determinant = 2 * jnp.log(jnp.diagonal(lower)).sum()
+    vectors = whitener(matrix.projected + matrix.level * basis @ basis.T + noise_ratio * identity)
+    log_determinant = -2 * jnp.log(jnp.diagonal(vectors)).sum()
     directions = basis
     if basis.shape[1]:
         directions, triangle = jnp.linalg.qr(vectors.T @ basis)
@@ -70,7 +71,7 @@ def spectral_factor(design: Design, matrix: Covariance, noise_ratios: Array) -> 
     regressors = design.basis.shape[1]
     # A negative eigenvalue along the regressors sorts them first, where they are dropped.
     marked = matrix.projected - matrix.level * design.basis @ design.basis.T
-    vectors, values = lax.linalg.eigh(marked, symmetrize_input=False)
+    vectors, values = eigh(marked)
     values = values[regressors:]
     # Beyond rounding, a negative eigenvalue means that the user's kernel is not a valid one.
     values = jnp.where(values < -1e-6 * matrix.level - 100 * matrix.rounding, jnp.nan, jnp.maximum(values, 0.0))

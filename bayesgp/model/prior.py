@@ -7,7 +7,7 @@ the tails, so it is taken as a volume, by orthogonalising them.
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics.arrays import TINY, Array
+from ..numerics.arrays import EPSILON, TINY, Array
 from .design import Design
 from .factors import Covariance, Factor
 from .kernels import correlation_derivatives
@@ -29,17 +29,21 @@ def _slopes(design: Design, log_lengths: Array) -> list[Array]:
     return correlation_derivatives(design.kernel, design.distances, log_lengths, np.eye(design.lengths, dtype=int))
 
 
-def cholesky_log_prior(design: Design, log_lengths: Array, matrix: Covariance, factor: Factor) -> Array:
-    """The log prior at a Cholesky factor's noise ratio."""
-    vectors, noise_ratio = factor.vectors, factor.noise_ratios[0]
+def _blur(slope: Array, mean_inverse: Array, norm: Array) -> Array:
+    """The share of a whitened slope's squared `norm` that rounding in its entries could account for."""
+    return (2 * EPSILON * len(slope) * jnp.abs(slope).mean() * mean_inverse) ** 2 / norm
+
+
+def cholesky_log_prior(design: Design, log_lengths: Array, matrix: Covariance, factor: Factor) -> tuple[Array, Array]:
+    """The log prior at a Cholesky factor's noise ratio, and how far rounding may have raised it."""
+    vectors, noise_ratio, slopes = factor.vectors, factor.noise_ratios[0], _slopes(design, log_lengths)
     # Noise and signal add up to the identity once whitened. The smaller is the one that rounding spares.
     smaller = jnp.where(noise_ratio < matrix.level, noise_ratio * jnp.eye(design.size), matrix.projected)
-    whitened = [vectors.T @ (part @ vectors) for part in (smaller, *_slopes(design, log_lengths))]
-    # Whitened, G is the identity less p directions, along which the other matrices vanish too.
-    removed = factor.removed
-    identity = jnp.eye(design.size) - removed @ removed.T
-    _, norms = orthogonalise([part.ravel() for part in (identity, *whitened)])
-    return sum(jnp.log(norm) for norm in norms) / 2
+    whitened = [vectors.T @ (part @ vectors) for part in (smaller, *slopes)]
+    _, norms = orthogonalise([part.ravel() for part in (factor.whitened_identity, *whitened)])
+    mean_inverse = jnp.sum(vectors**2) / design.freedom
+    blur = sum(_blur(slope, mean_inverse, norm) for slope, norm in zip(slopes, norms[2:], strict=True))
+    return sum(jnp.log(norm) for norm in norms) / 2, blur
 
 
 def spectral_log_prior(

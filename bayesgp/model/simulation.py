@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..numerics.arrays import EPSILON, Array
+from ..numerics.linalg import cholesky
 from ..numerics.tracing import compiled, float64
 from .densities import covariance_at, mean_at
 from .design import Design
@@ -17,7 +18,7 @@ def root(matrix: Array) -> Array:
     """A lower-triangular L with LL' = `matrix`, which may be singular: rounding's worth is added to its diagonal."""
     size = len(matrix)
     jitter = 8 * EPSILON * size * lax.stop_gradient(jnp.diagonal(matrix).max()) + EPSILON**2
-    return lax.linalg.cholesky(matrix + jitter * jnp.eye(size), symmetrize_input=False)
+    return cholesky(matrix + jitter * jnp.eye(size))
 
 
 def read_key(key: Any) -> Array:
