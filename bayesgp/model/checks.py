@@ -3,6 +3,7 @@
 Each test is a flag that NumPy and JAX can both compute. A concrete flag raises; a traced one turns the fit into NaN.
 """
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -41,8 +42,10 @@ def check_kernel(kernel: Callable[[Array], Array]) -> None:
 
 def check_size(count: int, limit: int, what: str) -> None:
     if count > limit:
+        gigabytes = _MATRICES * 8 * count**2 / 1e9
+        memory = f"{gigabytes:,.0f} GB" if gigabytes >= 10 else f"{1000 * gigabytes:,.1f} MB"
         raise ValueError(
-            f"{what} over {count:,} sites would need about {_MATRICES * 8 * count**2 / 1e9:,.3g} GB of memory, and the "
+            f"{what} over {count:,} sites would need about {memory} of memory, and the "
             f"limit is {limit:,} sites. Use fewer sites, or raise the limit with Model(..., max_sites={count})."
         )
 
@@ -62,7 +65,9 @@ def check_model(model: "Model") -> None:
             raise ValueError(f"{flag} must be True or False, not {getattr(model, flag)!r}.")
     count, dimension = model.sites.shape
     check_size(count, model.max_sites, "A fit")
-    regressors = len(model._terms)
+    # Counted, not listed: transposed sites would have millions of quadratic terms.
+    degree = trends.TRENDS[model.trend]
+    regressors = (math.comb(dimension + degree, degree) if degree >= 0 else 0) + model.covariates.shape[1]
     needed = regressors + (dimension if model.per_axis else 1) + 2
     if count < needed or dimension == 0:
         turn = f" If sites is (d, n) = {model.sites.shape}, transpose it to (n, d)." if dimension > count else ""
@@ -142,11 +147,12 @@ def check_data(model: "Model", design: Design, y: Array, data: Data) -> Array:
     """Whether the posterior exists. Raises, with the cause, wherever concrete values show that it does not."""
     valid = check_design(model, design)
     rounding = _rounding(design, y, data)
-    exact = data.scale <= rounding
+    exact = data.scale * _varying_part(design, data.residual) <= rounding
     if _is_known(exact):
         names = listing(map(repr, model.coefficient_names)) or "none"
+        apart = "" if design.has_intercept else " but for a constant"
         raise ValueError(
-            f"y is constant, or the regressors ({names}) fit it exactly, so no variation is left to model. "
+            f"y is constant, or the regressors ({names}) fit it exactly{apart}, so no variation is left to model. "
             "Check y, and drop any covariate that is computed from it."
         )
     same = (design.distances <= design.resolution[:, None, None]).all(axis=0)
@@ -163,6 +169,13 @@ def check_data(model: "Model", design: Design, y: Array, data: Data) -> Array:
 
 def _is_known(flag: Any) -> bool:
     return not has_tracer(flag) and bool(flag)
+
+
+def _varying_part(design: Design, residual: Array) -> Array:
+    """The norm of what a constant leaves of `residual`. Even with no intercept, an infinite length fits a constant."""
+    size = xp.sqrt((design.constant**2).sum())
+    direction = design.constant / xp.where(size > _NEGLIGIBLE, size, np.inf)
+    return xp.sqrt(((residual - direction * (direction @ residual)) ** 2).sum())
 
 
 def _rounding(design: Design, y: Array, data: Data) -> Array:
