@@ -1,0 +1,120 @@
+"""The scikit-learn estimator."""
+
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import bayesgp as bgp
+from bayesgp.sklearn import BayesianGPRegressor
+
+RNG = np.random.default_rng(0)
+X, NEW = RNG.uniform(size=(30, 2)), RNG.uniform(size=(6, 2))
+Y = np.sin(4 * X[:, 0]) + X[:, 1] + 0.1 * RNG.normal(size=30)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return BayesianGPRegressor().fit(X, Y)
+
+
+@pytest.mark.filterwarnings("ignore:Merged duplicate rows")  # iris has one
+@parametrize_with_checks([BayesianGPRegressor()])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_mean_and_std_are_the_moments_of_the_density_of_a_new_observation(fitted):
+    mean, std = fitted.predict(NEW, return_std=True)
+    grid = np.linspace(-4, 6, 1001)[:, None]
+    mass = np.asarray(bgp.predict(bgp.fit(bgp.Model(X), Y), NEW, noise=True).pdf(grid)) * 0.01
+    assert_allclose(mean, (mass * grid).sum(axis=0), atol=1e-8)
+    assert_allclose(std**2, (mass * (grid - mean) ** 2).sum(axis=0), atol=1e-8)
+    assert_array_equal(fitted.predict(NEW), mean)
+    assert all(type(part) is np.ndarray and part.flags.writeable for part in (mean, std))
+
+
+def test_no_new_rows(fitted):
+    assert [part.shape for part in fitted.predict(NEW[:0], return_std=True)] == [(0,), (0,)]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kernel": "rbf"}, "Unknown kernel"),
+        ({"trend": "cubic"}, "Unknown trend"),
+        ({"method": "mcmc"}, "Unknown method"),
+        ({"tol": 2.0}, "tol must be"),
+        ({"max_sites": 29}, "limit is 29"),
+        ({"per_axis": True, "geographic": True}, "per_axis cannot be combined with geographic"),
+    ],
+)
+def test_every_parameter_reaches_the_library(options, message):
+    with pytest.raises(ValueError, match=message):
+        BayesianGPRegressor(**options).fit(X, Y)
+
+
+def test_pipeline_and_cross_validation():
+    sites, y = np.vstack([X, NEW]), np.append(Y, np.sin(4 * NEW[:, 0]) + NEW[:, 1])
+    scores = cross_val_score(make_pipeline(StandardScaler(), BayesianGPRegressor()), sites, y, cv=6)
+    standard = (sites - X.mean(axis=0)) / X.std(axis=0)
+    last = bgp.predict(bgp.fit(bgp.Model(standard[:30]), Y), standard[30:]).mean()
+    assert_allclose(scores[-1], 1 - np.mean((last - y[30:]) ** 2) / y[30:].var(), rtol=1e-8)
+    assert np.median(scores) > 0.8
+
+
+def test_exact_repeats_are_merged_with_a_warning(fitted):
+    rows = np.r_[0:10, 3, 10:30, 3, 7]
+    with pytest.warns(UserWarning, match="rows 10, 31, 32 .* 30 distinct rows") as caught:
+        merged = BayesianGPRegressor().fit(X[rows], Y[rows])
+    assert caught[0].filename == __file__
+    assert_array_equal(merged.predict(NEW, return_std=True), fitted.predict(NEW, return_std=True))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_repeated_site_with_another_value_is_kept():
+    assert_array_equal(BayesianGPRegressor().fit(X[np.r_[0, 0:29]], Y).posterior_.y, Y)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_column_names_reach_the_posterior(frame, fitted):
+    named = BayesianGPRegressor().fit(frame({"east": X[:, 0], "north": X[:, 1]}), Y)
+    swapped = frame({"north": NEW[:, 1], "east": NEW[:, 0]})
+    assert_allclose(bgp.predict(named.posterior_, swapped).mean(), fitted.predict(NEW), rtol=1e-9)
+    with pytest.raises(ValueError, match="same order"):
+        named.predict(swapped)
+
+
+@pytest.mark.filterwarnings("error")
+def test_float64_with_x64_off_and_across_a_pickle(fitted):
+    expected, stored = fitted.predict(NEW, return_std=True), pickle.dumps(fitted)
+    with jax.enable_x64(False):
+        for estimator in (BayesianGPRegressor().fit(X, Y), pickle.loads(stored)):
+            assert_allclose(estimator.predict(NEW, return_std=True), expected, rtol=1e-12)
+
+
+def test_masked_values_are_refused(fitted):
+    with pytest.raises(ValueError, match="y contains NaN"):
+        BayesianGPRegressor().fit(X, np.ma.masked_equal(Y, Y[4]))
+    with pytest.raises(ValueError, match="X contains NaN"):
+        BayesianGPRegressor().fit(np.ma.masked_equal(X, X[4, 0]), Y)
+    with pytest.raises(ValueError, match="X contains NaN"):
+        fitted.predict(np.ma.masked_equal(NEW, NEW[4, 0]))
+
+
+@pytest.mark.parametrize(("trend", "y"), [("constant", np.full(30, 0.1)), ("linear", X @ [2, -1] + 3)])
+def test_a_refit_with_no_posterior_raises_and_leaves_no_stale_answer(trend, y):
+    estimator = BayesianGPRegressor().fit(X, Y)
+    with pytest.raises(ValueError, match="fit it exactly"):
+        estimator.set_params(trend=trend).fit(X, y)
+    with pytest.raises(NotFittedError):
+        estimator.predict(NEW)
