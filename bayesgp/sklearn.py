@@ -59,7 +59,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         Rows that repeat exactly, in both `X` and `y`, count once, with a warning. Other data that have no posterior,
         such as a constant `y`, raise the `ValueError` that `bayesgp.fit` does.
         """
-        vars(self).pop("posterior_", None)  # a refit that fails must not leave the old answer in place
+        self.__dict__.pop("posterior_", None)  # a refit that fails must not leave the old answer in place
         X, y = validate_data(self, unmask(X), unmask(y), dtype=np.float64, y_numeric=True, ensure_min_samples=2)
         rows = _distinct_rows(X, y)
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None

@@ -399,10 +399,10 @@ def test_invalid_data_under_jit_give_nan_and_do_not_converge(posterior):
         "one place": (np.full((30, 2), 0.1), COVARIATES, Y),
         "a row twice": (SITES[TWICE], COVARIATES[TWICE], Y[TWICE]),
     }
-    for name, arguments in invalid.items():
-        converged, cdfs = fit(*arguments)
-        assert not converged, name
-        assert np.isnan(np.hstack(cdfs)).all(), name
+    results = {name: fit(*arguments) for name, arguments in invalid.items()}
+    assert [name for name, (converged, _) in results.items() if converged] == []
+    plausible = [name for name, (_, cdfs) in results.items() if not np.isnan(np.hstack(cdfs)).all()]
+    assert not plausible, plausible
 
 
 def test_a_missed_tol_warns_and_shows_in_the_summary(posterior):

@@ -119,7 +119,7 @@ def _is_dependent(triangle: Array, standard: trends.Standard, terms: list[tuple[
 def _check_regressors(model: "Model") -> None:
     columns = np.hstack([model.sites, model.covariates])
     standard = trends.Standard.of(columns, model.trend != "zero")
-    triangle = np.linalg.qr(standard.regressors(columns, model._terms), mode="r")
+    triangle: Array = np.linalg.qr(standard.regressors(columns, model._terms), mode="r")
     dependent = np.flatnonzero(_is_dependent(triangle, standard, model._terms))
     if dependent.size:
         names, first = model.coefficient_names, dependent[0]
@@ -188,7 +188,8 @@ def _rounding(design: Design, y: Array, data: Data) -> Array:
 def _identifies_lengths(design: Design, distances: Array) -> Array:
     """The prior vanishes if I, K and its derivatives are dependent once projected. One kernel stands for all."""
     kernel = xp.exp(-3 * distances.sum(axis=0))
-    found, independent = [], xp.asarray(True)
+    found: list[Array] = []
+    independent = xp.asarray(True)
     for matrix in (xp.eye(design.size), kernel, *(distance * kernel for distance in distances)):
         size = xp.sqrt((matrix**2).sum())
         matrix = design.project(matrix)
