@@ -90,6 +90,21 @@ def test_contours_enclose_their_probability(plane, draws):
     assert (turned.get_xlabel(), turned.get_ylabel()) == ("noise ratio", "length")
 
 
+def test_one_length_per_axis():
+    posterior = bgp.fit(bgp.Model(SITES * [1, 100], kernel="matern52", per_axis=True), Y, tol=1e-2)
+    draws = posterior.sample(jax.random.key(1), 2000)
+    ax = plot.joint(posterior, (1, 2), levels=[0.5, 0.9])
+    points = np.column_stack([draws.length[:, 1], draws.noise_ratio])
+    np.testing.assert_allclose([share_inside(line, points) for line in ax.lines], [0.5, 0.9], atol=0.04)
+    assert ax.get_xlabel() == "length along axis 1"
+
+    x, density = plot.marginal(posterior, "length", 1).lines[0].get_data()
+    assert np.trapezoid(density, np.log10(x)) == pytest.approx(0.996, abs=2e-3)
+    assert plot.mean_map(posterior, GRID * [1, 100]).get_aspect() == "auto"
+    with pytest.raises(ValueError, match="depends on direction"):
+        plot.variogram(posterior)
+
+
 def test_nodes_leave_out_the_padding(plane):
     expected = np.exp(plane.nodes[plane.weights != 0])
     assert len(expected) < len(plane.nodes)

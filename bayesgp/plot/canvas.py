@@ -53,11 +53,20 @@ def legend(ax: Axes) -> None:
 
 
 class _RoundNumbers(LogLocator):
-    """Powers of ten, and 2 and 5 times those on a short axis, where matplotlib's own labels collide."""
+    """Powers of ten, and round multiples of them on a short axis, where matplotlib's own labels collide."""
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
-        short = max(vmin, vmax) < 100 * min(vmin, vmax)
-        return LogLocator(subs=(1, 2, 5) if short else (1,), numticks=7).tick_values(vmin, vmax)
+        lower, upper = sorted((vmin, vmax))
+        multiples = (1, 1.5, 2, 3, 5, 7) if upper < 6 * lower else (1, 2, 5) if upper < 100 * lower else (1,)
+        return LogLocator(subs=multiples, numticks=6).tick_values(vmin, vmax)
+
+
+def _tick_label(value: float, _: int | None) -> str:
+    if 1e-3 <= value < 1e4:
+        return f"{value:g}"
+    digits, power = f"{value:e}".split("e")
+    factor = "" if float(digits) == 1 else rf"{float(digits):g}{{\times}}"
+    return f"${factor}10^{{{int(power)}}}$"
 
 
 def logarithmic(ax: Axes, names: str) -> None:
@@ -66,5 +75,5 @@ def logarithmic(ax: Axes, names: str) -> None:
         ax.set(**{f"{name}scale": "log"})
         axis = getattr(ax, f"{name}axis")
         axis.set_major_locator(_RoundNumbers())
-        axis.set_major_formatter("{x:g}")
+        axis.set_major_formatter(_tick_label)
         axis.set_minor_formatter(NullFormatter())

@@ -11,12 +11,14 @@ from scipy.ndimage import gaussian_filter
 
 from ..model.inputs import choose, read_fraction
 from ..model.model import Model, Params, design_of
+from ..numerics.tracing import compiled
 from ..posterior.result import Posterior
 from ..posterior.surface import Surface
 from .canvas import concrete, labelled, legend, line, logarithmic, percent
 
 _DRAWS = 200_000
 _BINS = 160
+_draw = compiled(lambda density, key: density.draw(key, _DRAWS))
 
 
 def _labels(model: Model, parameter: str) -> list[str]:
@@ -92,14 +94,16 @@ def _on_surface(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _from_draws(density: Any, columns: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The same for two columns out of more, by a smoothed histogram."""
     with jax.enable_x64(True):
-        draws = np.asarray(jax.jit(lambda held: held.draw(jax.random.key(0), _DRAWS))(density))[:, columns]
-    lower, upper = np.quantile(draws, [1e-4, 1 - 1e-4], axis=0)
+        draws = np.asarray(_draw(density, jax.random.key(0)))[:, columns]
+    # Bin and smooth in uncorrelated coordinates, so that a thin ridge stays thin.
+    root = np.linalg.cholesky(np.cov(draws.T))
+    scores = np.linalg.solve(root, draws.T).T
+    lower, left, right, upper = np.quantile(scores, [1e-4, 0.25, 0.75, 1 - 1e-4], axis=0)
     margin = (upper - lower) / 10
-    counts, edges = np.histogramdd(draws, _BINS, np.column_stack([lower - margin, upper + margin]).tolist())
-    u = np.stack(np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij"))
-    left, right = np.quantile(draws, [0.25, 0.75], axis=0)
+    counts, edges = np.histogramdd(scores, _BINS, np.column_stack([lower - margin, upper + margin]).tolist())
+    centres = np.stack(np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij"))
     widths = 0.12 * (right - left) / (upper - lower + 2 * margin) * _BINS
-    return u, gaussian_filter(counts, np.maximum(widths, 1.0)), counts / _DRAWS
+    return np.tensordot(root, centres, 1), gaussian_filter(counts, np.maximum(widths, 1.0)), counts / _DRAWS
 
 
 def joint(
