@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from ..inference.fit import fit, read_tol
+from ..inference.fit import fit
 from ..inference.maximum_likelihood import maximum_likelihood
 from ..model.checks import check_design
-from ..model.inputs import choose
+from ..model.inputs import choose, read_one_fraction
 from ..model.model import Model, Params, design_of, read_new_sites, read_params
 from ..model.simulation import simulate
 from ..numerics.arrays import Array
@@ -27,7 +27,7 @@ def _prepare(model: Model, params: Params, tol: float, chunk_size: int | None) -
     # Each replicate holds tables that grow with the coefficients and the root of the sites; these take about 1 GB.
     fitting = int(256 / (1 + design.basis.shape[1] / 6) / max(design.size / 200, 1)) or 1
     chunk = (fitting if shared else 1) if chunk_size is None else chunk_size
-    return (model, read_params(model, params), read_tol(tol)), chunk, shared
+    return (model, read_params(model, params), read_one_fraction(tol, "tol")), chunk, shared
 
 
 def parameter_trial(key: Array, inputs: tuple[Model, Params, Array]) -> tuple[Params, Array]:

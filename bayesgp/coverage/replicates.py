@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from ..model.inputs import read_count, read_fraction
+from ..model.inputs import read_count, read_one_fraction
 from ..model.simulation import read_key
 from ..numerics.arrays import Array, xp
 from ..numerics.loops import progress
@@ -57,9 +57,7 @@ def run(
     replicates, devices = read_count(replicates, "replicates"), device_count(mesh)
     chunks = math.ceil(replicates / (read_count(chunk, "chunk_size") * devices))
     size = devices * (chunk if chunks > 1 else math.ceil(replicates / devices))
-    level = read_fraction(level, "level")
-    if level.shape:
-        raise ValueError(f"level must be one number, not an array of shape {level.shape}.")
+    level = read_one_fraction(level, "level")
     shared = (read_key(key), *no_derivative((inputs, level), "A coverage study counts hits, and has no derivative."))
 
     def count(start: Array) -> tuple[Any, Any, Array, Array]:

@@ -6,9 +6,8 @@ from typing import Any
 from jax.sharding import Mesh
 
 from ..model.densities import observe
-from ..model.inputs import choose, read_fraction
+from ..model.inputs import choose, read_one_fraction
 from ..model.model import Model, read_y
-from ..numerics.arrays import Array
 from ..numerics.parallel import device_count, one_blas_thread
 from ..numerics.tracing import float64, no_derivative
 from ..posterior.info import warn_unless_converged
@@ -18,13 +17,6 @@ from .sparse_grid import fit_sparse_grid
 from .spectral import fit_spectral
 
 METHODS = ("auto", "spectral", "sparse_grid")
-
-
-def read_tol(tol: Any) -> Array:
-    value = read_fraction(tol, "tol")
-    if value.shape != ():
-        raise ValueError(f"tol must be one number, not an array of shape {value.shape}.")
-    return value
 
 
 @float64
@@ -43,7 +35,7 @@ def fit(model: Model, y: Any, method: str = "auto", tol: float = 1e-4, *, mesh: 
     """
     choose("method", method, METHODS)
     device_count(mesh)
-    tolerance = no_derivative(read_tol(tol), "fit has no derivative in tol.")
+    tolerance = no_derivative(read_one_fraction(tol, "tol"), "fit has no derivative in tol.")
     y = read_y(model, y)
     model = no_derivative(model, "fit has no derivative in the sites or covariates, only in y. log_posterior has.")
     with one_blas_thread(len(y)):

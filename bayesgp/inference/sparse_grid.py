@@ -25,12 +25,9 @@ from .nodes import NodeEvaluator, coefficients_at
 
 # The grid interpolates this root of the density. A root is wider and smoother, so it needs far fewer nodes, and
 # raising it back makes the density positive and flattens the ripples in its tails.
-_ROOT = float(__import__("os").environ.get("R", 4))
+_ROOT = 3
 _SHARE = 0.5  # of tol, for the interpolant
-_CANCELLATION = float(
-    __import__("os").environ.get("C", 0.1)
-)  # of the last refinements' absolute change, what a cdf keeps as error
-_H = float(__import__("os").environ.get("H", 1.0))
+_CANCELLATION = 0.3  # errors of both signs add up in a cdf: at most half of their absolute sum remains
 
 
 class _Frame(NamedTuple):
@@ -71,8 +68,11 @@ class _Frame(NamedTuple):
 
 
 def _log_factor(x: Array) -> Array:
-    """One axis of the separable factor: the parabola through the profile's peak and the box's low faces."""
-    return -_H * x**2
+    """One axis of the separable factor: a parabola in the logarithm, which damps ripples toward the faces.
+
+    The paper takes it from the density along the axis. A ridge off that axis then makes the ratio huge.
+    """
+    return -(x**2) / 4
 
 
 @partial(uncompiled, static=("mesh",))
@@ -157,7 +157,8 @@ def _interpolate(evaluate: NodeEvaluator, frame: _Frame, box: Box, peak: Array, 
         return _SHARE / _CANCELLATION * xp.minimum(tol, 1e-2) * xp.abs(integrals[2])
 
     dimension = len(frame.mode)
-    return approximate(values_at, error, tolerance, dimension, 6, 8192 if dimension == 2 else 65536, depth=5)
+    budget, checks = (16384, 256) if dimension == 2 else (65536, 2048)
+    return approximate(values_at, error, tolerance, dimension, 6, budget, depth=5, checks=checks, caution=0.1)
 
 
 def _in_data(residual: Array, rows: tuple[Design, Array, Array]) -> tuple[Array, Array]:

@@ -189,6 +189,13 @@ def read_fraction(value: Any, name: str, *, closed: bool = False) -> Array:
     return array
 
 
+def read_one_fraction(value: Any, name: str) -> Array:
+    fraction = read_fraction(value, name)
+    if fraction.shape != ():
+        raise ValueError(f"{name} must be one number, not an array of shape {fraction.shape}.")
+    return fraction
+
+
 def read_count(value: Any, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer (static under jit), not {value!r}.")

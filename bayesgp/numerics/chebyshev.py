@@ -21,7 +21,6 @@ FIRST = np.cumsum(ADDED) - ADDED  # the number of the first of them
 class Hierarchy(NamedTuple):
     points: np.ndarray  # (SIZE,)
     coefficients: np.ndarray  # (SIZE, SIZE): each basis function as a Chebyshev series
-    at_points: np.ndarray  # (SIZE, SIZE): each basis function at each point
     integrals: np.ndarray  # (SIZE,)
 
 
@@ -31,12 +30,9 @@ def hierarchy() -> Hierarchy:
     points, coefficients = np.concatenate([[0.0, -1.0, 1.0], *added]), np.zeros((SIZE, SIZE))
     for first, stop in zip(FIRST, FIRST + ADDED, strict=True):
         coefficients[first:stop, :stop] = np.linalg.inv(chebyshev.chebvander(points[:stop], stop - 1)).T[first:]
-    # Exact zeros where a basis function vanishes keep the interpolation matrix triangular.
-    level = np.repeat(np.arange(TOP_LEVEL + 1), ADDED)
-    at_points = np.where(level[:, None] < level, coefficients @ chebyshev.chebvander(points, SIZE - 1).T, np.eye(SIZE))
-    return Hierarchy(points, coefficients, at_points, coefficients[:, ::2] @ (2 / (1 - np.arange(0, SIZE, 2) ** 2)))
+    return Hierarchy(points, coefficients, coefficients[:, ::2] @ (2 / (1 - np.arange(0, SIZE, 2) ** 2)))
 
 
 def basis(x: Array) -> Array:
-    """Every basis function at the points `x`: shape (SIZE, points)."""
-    return hierarchy().coefficients @ xp.cos(np.arange(SIZE)[:, None] * xp.arccos(xp.clip(x, -1.0, 1.0)))
+    """Every basis function at `x` (..., points): shape (..., SIZE, points)."""
+    return hierarchy().coefficients @ xp.cos(np.arange(SIZE)[:, None] * xp.arccos(xp.clip(x[..., None, :], -1.0, 1.0)))

@@ -11,7 +11,7 @@ from .arrays import Array, pick, totals, xp
 from .chebyshev import SIZE, basis, hierarchy
 from .tracing import compiled, to_numpy
 
-BLOCK = 256  # nodes at a time; the budget of nodes is a multiple of twice this
+BLOCK = 256  # nodes at a time; the budget of nodes is a multiple of this
 
 
 class Interpolant(NamedTuple):
@@ -33,9 +33,10 @@ class Interpolant(NamedTuple):
         """Over the cube, for each channel."""
         return self.basis_integrals @ self.surpluses
 
-    def __call__(self, points: Array) -> Array:
-        """The values (k, channels) at scattered `points` (k, d)."""
-        return _products([basis(x) for x in points.T], self.numbers).T @ self.surpluses
+    def __call__(self, points: Array, count: Array = None) -> Array:
+        """The values (k, channels) at scattered `points` (k, d), or at the first `count` of them."""
+        padded = xp.pad(points, ((0, -len(points) % BLOCK), (0, 0)))
+        return to_numpy(_evaluate(self, padded, len(points) if count is None else count))[: len(points)]
 
     def on_grid(self, axes: list[Array], channel: int) -> Array:
         """One channel on the product of `axes`. It forms all SIZE^d coefficients, so d must be small."""
@@ -60,8 +61,8 @@ class Interpolant(NamedTuple):
         return sum(column * SIZE**k for k, column in enumerate(self.numbers.T[::-1]))
 
 
-def _products(tables: list[Array], numbers: Array) -> Array:
-    """The basis functions of nodes with these `numbers`, at the points for which `tables` (SIZE, points) stand."""
+def _products(tables: Array, numbers: Array) -> Array:
+    """The basis functions of nodes with these `numbers`, at the points for which `tables` (d, SIZE, points) stand."""
     return math.prod(pick(table, column) for table, column in zip(tables, numbers.T, strict=True))
 
 
@@ -69,14 +70,10 @@ def _block(array: Array, index: Array) -> Array:
     return lax.dynamic_slice_in_dim(array, index * BLOCK, BLOCK)
 
 
-def _tables(numbers: Array) -> list[Array]:
-    return [pick(hierarchy().at_points.T, column).T for column in numbers.T]
-
-
 @compiled
-def _at_own_nodes(interpolant: Interpolant, numbers: Array, count: Array) -> Array:
+def _evaluate(interpolant: Interpolant, points: Array, count: Array) -> Array:
     def targets(j: Array, values: Array) -> Array:
-        tables = _tables(_block(numbers, j))
+        tables = basis(_block(points, j).T)
 
         def sources(i: Array, total: Array) -> Array:
             return total + _block(interpolant.surpluses, i).T @ _products(tables, _block(interpolant.numbers, i))
@@ -84,12 +81,7 @@ def _at_own_nodes(interpolant: Interpolant, numbers: Array, count: Array) -> Arr
         total = lax.fori_loop(0, -(-interpolant.count // BLOCK), sources, jnp.zeros((values.shape[1], BLOCK)))
         return lax.dynamic_update_slice_in_dim(values, total.T, j * BLOCK, 0)
 
-    return lax.fori_loop(0, -(-count // BLOCK), targets, jnp.zeros((len(numbers), interpolant.surpluses.shape[1])))
-
-
-def at_own_nodes(interpolant: Interpolant, numbers: Array, count: Array) -> Array:
-    """The interpolant at the first `count` of the Chebyshev nodes with these `numbers`."""
-    return to_numpy(_at_own_nodes(interpolant, numbers, count))
+    return lax.fori_loop(0, -(-count // BLOCK), targets, jnp.zeros((len(points), interpolant.surpluses.shape[1])))
 
 
 @compiled
@@ -99,7 +91,7 @@ def _solve_transposed(interpolant: Interpolant, moments: Array) -> Array:
 
     def solve(k: Array, weights: Array) -> Array:
         j = blocks - 1 - k
-        tables = _tables(_block(interpolant.numbers, j))
+        tables = basis(_block(interpolant.nodes, j).T)
         own = _products(tables, _block(interpolant.numbers, j)) * _block(used, j)[:, None]
         solved = jax.scipy.linalg.solve_triangular(own, _block(weights, j), unit_diagonal=True)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .arrays import Array, first_true, pick, put, totals, while_loop, xp
 from .chebyshev import ADDED, FIRST, TOP_LEVEL, hierarchy
-from .interpolant import Interpolant, at_own_nodes
+from .interpolant import Interpolant
 
 _SUBGRIDS = 512
 
@@ -20,7 +20,7 @@ _SUBGRIDS = 512
 class SparseGrid(NamedTuple):
     interpolant: Interpolant
     values: Array  # (budget, channels)
-    error: Array  # what its last refinements changed, in the units of the tolerance
+    error: Array  # integrated over the cube, in the units of the tolerance
     converged: Array
 
 
@@ -48,8 +48,7 @@ class _State(NamedTuple):
     subgrids: _Subgrids
     opened: Array  # how many of the subgrids have been evaluated
     node_errors: Array  # for every node of every subgrid in turn, evaluated or not
-    skipped: Array  # the error put down to nodes that were not evaluated
-    cutoff: Array  # nodes beside none with a larger error than this are not
+    cutoff: Array  # nodes beside none with a larger error than this are skipped
 
 
 def approximate(
@@ -60,6 +59,8 @@ def approximate(
     channels: int,
     budget: int,
     depth: int = 3,
+    checks: int = 256,
+    caution: float = 1.0,
 ) -> SparseGrid:
     """Refine until the integrated error is within the tolerance, or `budget` nodes are used.
 
@@ -69,8 +70,13 @@ def approximate(
         tolerance: from the current integral of each channel to the integrated error allowed.
         depth: subgrids whose levels add up to no more than this are always evaluated in full, since a function can
             vanish on the first few.
+        checks: how many points off the grid measure the error. The nodes alone can miss what lies between them.
+        caution: the share of the latest surpluses that counts as error too. They are the error before they were
+            added, so they overstate it by far once a smooth function is resolved.
     """
-    rule, room, slots = hierarchy(), budget // 2, 4 * budget
+    rule, room, slots = hierarchy(), budget // 4, 4 * budget
+    off_grid = _low_discrepancy(checks, dimension)
+    truth = evaluate(off_grid, checks)
 
     def one_round(state: _State) -> _State:
         old, subgrids = state.grid.interpolant, state.subgrids
@@ -82,7 +88,7 @@ def approximate(
         fresh, numbers = np.arange(room) < count, numbers[chosen]
 
         points = pick(rule.points, numbers)
-        values, guesses = evaluate(points, count), at_own_nodes(old, numbers, count)
+        values, guesses = evaluate(points, count), old(points, count)
         volumes = pick(np.abs(rule.integrals), numbers).prod(axis=1)
         errors = xp.where(fresh, error(points, values, guesses) * volumes, 0.0)
 
@@ -94,17 +100,17 @@ def approximate(
             append(old.numbers, numbers, places), append(old.surpluses, values - guesses, places), old.count + count
         )
         subgrids = subgrids._replace(errors=subgrids.errors + totals(owner[chosen], errors, _SUBGRIDS))
-        skipped = state.skipped + xp.sum(xp.where((slot >= 0) & ~active, parent_error, 0.0)) / 8
         allowed = tolerance(new.integral())
         # A subgrid at the top level has no successor to take over its error.
         open_error = xp.sum(subgrids.errors * (~subgrids.accepted | (subgrids.levels.max(axis=1) == TOP_LEVEL)))
-        total = xp.where(fits, open_error + skipped, state.grid.error)
+        measured = error(off_grid, truth, new(off_grid)).mean() * 2**dimension
+        total = xp.where(fits, xp.maximum(measured, caution * open_error), state.grid.error)
         shallow = ~subgrids.accepted & (subgrids.levels[:, 0] >= 0) & (subgrids.levels.sum(axis=1) < depth)
         converged = (total <= allowed) & ~shallow.any()
         grown = _grow(subgrids, shallow, ~converged & fits & xp.isfinite(total), room, slots)
         grid = SparseGrid(new, append(state.grid.values, values, places), total, converged)
         node_errors = append(state.node_errors, errors, slot[chosen])
-        return _State(grid, grown, subgrids.count, node_errors, skipped, allowed / (8 * new.count))
+        return _State(grid, grown, subgrids.count, node_errors, allowed / (200 * new.count))
 
     levels = np.full((_SUBGRIDS, dimension), -1)
     levels[0] = 0
@@ -112,8 +118,14 @@ def approximate(
     empty = Interpolant(np.zeros((budget, dimension), int), np.zeros((budget, channels)), np.array(0))
     grid = SparseGrid(empty, np.zeros((budget, channels)), np.array(np.inf), np.array(False))
     # Taking on the type of the tolerance makes the loop a traced one from the start, if it is to be.
-    state = _State(grid, subgrids, np.array(0), np.zeros(slots), np.array(0.0), 0 * tolerance(np.ones(channels)))
+    state = _State(grid, subgrids, np.array(0), np.zeros(slots), 0 * tolerance(np.ones(channels)))
     return while_loop(lambda state: state.opened < state.subgrids.count, one_round, state).grid
+
+
+def _low_discrepancy(count: int, dimension: int) -> np.ndarray:
+    """Multiples of the powers of a generalised golden ratio, which fill the cube evenly."""
+    ratio = np.abs(np.roots([1, *[0] * (dimension - 1), -1, -1])).max()
+    return 2 * ((0.5 + np.arange(1, count + 1)[:, None] / ratio ** np.arange(1, dimension + 1)) % 1) - 1
 
 
 def _candidates(state: _State, room: int) -> tuple[Array, Array, Array, Array]:

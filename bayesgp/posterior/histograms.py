@@ -52,8 +52,10 @@ def sheared_marginal(log_density: Array, mass: Array, axis: Axis, shift: Array, 
 
 def binned_marginal(values: Array, mass: Array) -> Table:
     """The distribution of scattered `values`, as a smoothed histogram."""
-    axis, deviation = _axis_for(values, mass, 257)
+    axis, deviation = _axis_for(values, mass, 129)
     cells = totals(xp.clip(axis.index(values).astype(int), 0, axis.size - 2), mass, axis.size - 1)
+    # A fourth-order filter: it takes out the points' noise, and leaves the shape of the peak.
+    cells = xp.maximum(xp.convolve(cells, np.array([-1, 4, 10, 4, -1]) / 16, "same"), 0.0)
     return _table(axis, cells, (xp.pad(cells, (1, 0)) + xp.pad(cells, (0, 1))) / 2, deviation)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from ..model.design import Data, Design
 from ..model.inputs import read_count
@@ -14,7 +15,7 @@ from ..numerics.special import StudentT
 from ..numerics.tracing import float64, pytree
 from .distributions import Mixture, Table
 from .draws import draw_parameters
-from .info import Info
+from .info import Info, cause_code
 from .rule import Rule
 from .summary import Summary, summarise
 
@@ -101,6 +102,17 @@ def assemble(
     tol: Array,
 ) -> Posterior:
     """Put an engine's results into the user's units. `fit` adds the model and `y`."""
+    # Traced input that failed its checks is NaN, but comparisons and maxima drop that on the way. Put it back.
+    poison = xp.where(xp.isnan(data.scale + info.error), np.nan, 0.0)
+    marginals, rule, own_rule, density, error = jax.tree.map(
+        lambda leaf: leaf + poison if xp.result_type(leaf) == float else leaf,
+        (marginals, rule, own_rule, density, info.error),
+    )
+    info = info._replace(
+        error=error,
+        converged=info.converged & (poison == 0),
+        cause=xp.where(poison == 0, info.cause, cause_code("invalid")),
+    )
     length, noise_ratio, variance = marginals
     axis = dataclasses.replace(length._axis, centre=length._axis.centre + design.log_units[:-1])
     length = dataclasses.replace(length, _axis=axis)

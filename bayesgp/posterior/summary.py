@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..model.inputs import read_fraction
+from ..model.inputs import read_one_fraction
 from ..numerics.arrays import has_tracer
 from .distributions import Distribution
 from .info import Info
@@ -34,7 +34,7 @@ def _numbers(values: np.ndarray) -> list[str]:
 def summarise(groups: Sequence[tuple[Sequence[str], Distribution]], level: float, info: Info) -> Summary:
     if has_tracer(info) or np.ndim(info.error):
         raise ValueError("summary() needs one concrete posterior. Call it outside jit and vmap, on a single fit.")
-    tail = (1 - float(read_fraction(level, "level"))) / 2
+    tail = (1 - read_one_fraction(level, "level")) / 2
     rows = [["", "median", f"{100 * tail:g}%", f"{100 * (1 - tail):g}%"]]
     for labels, marginal in groups:
         quantiles = np.stack([np.ravel(marginal.quantile(q)) for q in (0.5, tail, 1 - tail)], axis=1)

@@ -1,0 +1,60 @@
+"""Meshes. The number of devices is fixed when JAX starts, so this file also runs as a script, in new processes."""
+
+import json
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import reference
+
+import bayesgp as bgp
+
+SITES, COVARIATE, Y = reference.sample_data(0)
+
+
+def study(mesh):
+    model, params = bgp.Model(SITES, COVARIATE), bgp.Params(0.3, 0.1, 1.0, [1.0, 0.5])
+    result = bgp.coverage.parameters(jax.random.key(0), model, params, 21, level=0.5, chunk_size=4, mesh=mesh)
+    return np.hstack(jax.tree.leaves(result)).tolist()
+
+
+def fits(mesh):
+    posteriors = [
+        bgp.fit(bgp.Model(SITES, COVARIATE), Y, method, 1e-3, mesh=mesh) for method in ("spectral", "sparse_grid")
+    ]
+    return [[float(p.length.median()), float(p.variance.median()), int(p.info.evaluations)] for p in posteriors]
+
+
+def run(*commands):
+    processes = [subprocess.Popen([sys.executable, __file__, *c], stdout=subprocess.PIPE, text=True) for c in commands]
+    try:
+        outputs = [process.communicate(timeout=400)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    return [json.loads(output.splitlines()[-1]) for output in outputs]
+
+
+def test_three_devices_give_the_fits_of_one():
+    np.testing.assert_allclose(run(["fits"])[0], fits(None), rtol=1e-9)
+
+
+def test_two_processes_of_two_devices_give_the_study_of_one():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    assert run(["study", address, "0"], ["study", address, "1"]) == [study(None)] * 2
+
+
+if __name__ == "__main__":
+    task = {"fits": fits, "study": study}[sys.argv[1]]
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 3 if task is fits else 2)
+    if task is study:
+        address, rank = sys.argv[2], int(sys.argv[3])
+        jax.distributed.initialize(
+            address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
+        )
+    print(json.dumps(task(jax.make_mesh((jax.device_count(),), ("devices",)))))

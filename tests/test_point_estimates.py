@@ -1,0 +1,67 @@
+import jax
+import numpy as np
+import pytest
+import reference
+from scipy import optimize, stats
+
+import bayesgp as bgp
+
+SITES, COVARIATE, Y = reference.sample_data(0)
+
+
+def test_example_1_gives_the_papers_estimate():
+    sites, _, y = bgp.datasets.example_1()
+    result = bgp.maximum_likelihood(bgp.Model(sites, kernel="squared_exponential", trend="zero"), y)
+    assert result.converged
+    assert result.params.variance == pytest.approx(34.42, abs=0.005)
+    assert result.params.length == pytest.approx(0.035, abs=0.0005)
+    assert result.params.noise_ratio < 1e-4
+
+
+@pytest.mark.parametrize("per_axis", [False, True])
+def test_maximum_likelihood_matches_a_general_optimiser(per_axis):
+    x = reference.regressors(SITES, COVARIATE, "constant")
+
+    def loss(p):
+        k = reference.correlation("matern32", SITES, SITES, np.exp(p[4:]))[0] + np.exp(p[3]) * np.eye(24)
+        return -stats.multivariate_normal(x @ p[:2], np.exp(p[2]) * k).logpdf(Y)
+
+    best = optimize.minimize(loss, [0, 0, 0, -2] + [-1] * (1 + per_axis))
+    model = bgp.Model(SITES, COVARIATE, kernel="matern32", per_axis=per_axis)
+    result = bgp.maximum_likelihood(model, Y)
+    assert result.converged
+    assert bgp.log_density(model, Y, result.params) == pytest.approx(-best.fun, abs=1e-4)
+
+
+def test_prediction_at_fixed_parameters_is_gaussian_conditioning():
+    new_sites, new_covariate = np.array([[0.5, 0.5], SITES[3]]), np.array([0.3, 1.0])
+    model, params = bgp.Model(SITES, COVARIATE), bgp.Params(0.4, 0.1, 2.0, [1.0, 0.5])
+    k = reference.correlation("exponential", *[np.vstack([SITES, new_sites])] * 2, np.array([0.4]))[0]
+    weights = np.linalg.solve(k[:24, :24] + 0.1 * np.eye(24), k[:24, 24:])
+    mean, covariance = (
+        1 + 0.5 * new_covariate + (Y - 1 - 0.5 * COVARIATE) @ weights,
+        2 * (k[24:, 24:] - k[24:, :24] @ weights),
+    )
+    for noise in (False, True):
+        prediction = bgp.predict_at(model, Y, params, new_sites, new_covariate, noise)
+        expected = stats.norm(mean, np.sqrt(np.diag(covariance) + 0.2 * noise))
+        np.testing.assert_allclose(prediction.mean(), expected.mean(), rtol=1e-10)
+        np.testing.assert_allclose(prediction.std(), expected.std(), rtol=1e-10)
+        np.testing.assert_allclose(prediction.interval(0.9), expected.interval(0.9), rtol=1e-8)
+    draws = prediction.sample(jax.random.key(0), 20_000)
+    np.testing.assert_allclose(np.cov(draws.T), covariance + 0.2 * np.eye(2), atol=0.03)
+
+
+def test_the_mode_is_the_highest_point_and_works_under_vmap():
+    model, x = bgp.Model(SITES, COVARIATE), reference.regressors(SITES, COVARIATE, "constant")
+
+    def loss(u):
+        given = reference.Given("exponential", SITES, x, Y, np.exp(u[:1]), np.exp(u[1:]))
+        return -(given.log_likelihood + given.log_prior)[0]
+
+    mode = bgp.posterior_mode(model, Y)
+    assert mode.converged
+    np.testing.assert_allclose(mode.u, optimize.brute(loss, [(-3, 3), (-8, 2)]), atol=1e-3)
+    np.testing.assert_allclose(mode.hessian, bgp.posterior_derivatives(model, Y, mode.u).hessian, rtol=1e-8)
+    batch = jax.jit(jax.vmap(lambda y: bgp.posterior_mode(model, y)))(np.stack([Y[::-1], Y]))
+    np.testing.assert_allclose(batch.u, [bgp.posterior_mode(model, Y[::-1]).u, mode.u], atol=1e-6)
