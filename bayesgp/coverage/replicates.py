@@ -14,7 +14,7 @@ from ..model.inputs import read_count, read_one_fraction
 from ..model.simulation import read_key
 from ..numerics.arrays import Array, xp
 from ..numerics.loops import progress
-from ..numerics.parallel import device_count, map_batch, one_blas_thread
+from ..numerics.parallel import device_count, map_batch, threads
 from ..numerics.tracing import float64, is_traced, no_derivative, to_numpy
 
 
@@ -73,9 +73,9 @@ def run(
         totals = jax.tree.map(lambda leaf: leaf.sum(axis=0), lax.map(count, size * np.arange(chunks)))
     else:
         totals = None
-        with one_blas_thread(order), progress("coverage", "replicates", replicates) as bar:
-            for start in range(0, replicates, size):
-                counts = count(start)
+        with threads(order, 2) as each, progress("coverage", "replicates", replicates) as bar:
+            starts = range(0, replicates, size)
+            for start, counts in zip(starts, each(count, starts), strict=True):
                 totals = counts if totals is None else jax.tree.map(np.add, totals, counts)
                 bar.update(min(size, replicates - start))
     hits, squares, not_converged, intervals = totals

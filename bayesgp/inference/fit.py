@@ -12,6 +12,7 @@ from ..numerics.parallel import device_count, one_blas_thread
 from ..numerics.tracing import float64, no_derivative
 from ..posterior.info import warn_unless_converged
 from ..posterior.result import Posterior
+from ..posterior.surface import grid_sizes
 from .scattered import fit_scattered
 from .sparse_grid import fit_sparse_grid
 from .spectral import fit_spectral
@@ -41,11 +42,11 @@ def fit(model: Model, y: Any, method: str = "auto", tol: float = 1e-4, *, mesh: 
     with one_blas_thread(len(y)):
         design, data = observe(model, y)
         if design.lengths == 1 and method != "sparse_grid":
-            posterior = fit_spectral(design, data, tolerance, mesh=mesh)
+            posterior = fit_spectral(design, data, tolerance, sizes=grid_sizes(design, tolerance), mesh=mesh)
         elif method == "spectral":
             raise ValueError(f'method="spectral" takes one length, and this model has {design.lengths}. Use "auto".')
         elif design.lengths <= 2:
-            posterior = fit_sparse_grid(design, data, tolerance, mesh=mesh)
+            posterior = fit_sparse_grid(design, data, tolerance, sizes=grid_sizes(design, tolerance), mesh=mesh)
         else:
             data = no_derivative(data, "With more than two lengths, fit has no derivative in y. log_posterior has.")
             posterior = fit_scattered(design, data, tolerance, mesh=mesh)

@@ -28,14 +28,35 @@ def noise_grid(design: Design) -> np.ndarray:
 
 
 class Slice(NamedTuple):
-    """Each field is smooth in the log length at fixed w, so it can be interpolated between slices."""
+    """Each quantity is smooth in the log length at fixed w, so it can be interpolated between slices.
 
-    log_density: Array  # (w,)
-    log_residual: Array  # (w,): log S² + log level
-    coefficient_ratio: Array  # (w, p): the shift of each coefficient over its width
-    coefficient_log_width: Array  # (w, p)
-    log_level: Array
-    rounding: Array  # how far rounding may have moved the log density, where the mass is
+    They are packed into two arrays, since under `vmap` each array stored costs a loop over the batch.
+    """
+
+    tables: Array  # (2 + 2 p, w): the log density, log S² + log level, each coefficient's score and its log width
+    scalars: Array  # (3,)
+
+    @staticmethod
+    def blank(design: Design) -> "Slice":
+        return Slice(np.zeros((2 + 2 * design.basis.shape[1], len(noise_grid(design)))), np.zeros(3))
+
+    @property
+    def log_density(self) -> Array:
+        return self.tables[..., 0, :]
+
+    @property
+    def log_mass(self) -> Array:
+        """The log of the density's sum over w."""
+        return self.scalars[..., 0]
+
+    @property
+    def log_level(self) -> Array:
+        return self.scalars[..., 1]
+
+    @property
+    def rounding(self) -> Array:
+        """How far rounding may have moved the log density, where the mass is."""
+        return self.scalars[..., 2]
 
 
 def evaluate_slice(design: Design, residual: Array, left_out: Array | None, log_length: Array) -> Slice:
@@ -57,5 +78,7 @@ def evaluate_slice(design: Design, residual: Array, left_out: Array | None, log_
     shift, width = student_terms(kriged, residual_sum[:, None], design.freedom)
     blur = jnp.minimum(blur + matrix.rounding * jnp.sqrt(jnp.sum(factor.inverse**2, axis=1) / design.size), 1.0)
     log_level = jnp.log(matrix.level)
-    rounding = jax.nn.softmax(log_density) @ blur
-    return Slice(log_density, log_residual + log_level, shift / width, jnp.log(width), log_level, rounding)
+    log_mass = jax.nn.logsumexp(log_density)
+    # A coefficient's shift can grow without bound along the ridge, but not its ratio to the width.
+    tables = jnp.vstack([log_density, log_residual + log_level, (shift / width).T, jnp.log(width).T])
+    return Slice(tables, jnp.stack([log_mass, log_level, jnp.exp(log_density - log_mass) @ blur]))

@@ -14,10 +14,10 @@ from ..numerics.arrays import TINY, Array, frozen, pick, put, while_loop, xp
 from ..numerics.interpolation import Axis, Stencil, even_stencil, stencil
 from ..numerics.parallel import Evaluator
 from ..numerics.refinement import SPACING, Refinement, refine
-from ..numerics.tracing import uncompiled, with_derivative
+from ..numerics.tracing import one_at_a_time, uncompiled, with_derivative
 from ..posterior.info import judge
 from ..posterior.result import Posterior, assemble
-from ..posterior.surface import grid_sizes, integrate, thin
+from ..posterior.surface import integrate, thin
 from .slices import Slice, evaluate_slice, noise_grid
 
 _ORDER = 8  # points in each interpolating polynomial
@@ -66,9 +66,9 @@ class _Problem(NamedTuple):
         return evaluate_slice(self.design, self.residual, self.left_out, _log_length(self.schedule.coordinate(point)))
 
 
-@partial(uncompiled, static=("mesh",))
+@partial(uncompiled, static=("sizes", "mesh"))
 def fit_spectral(
-    design: Design, data: Data, tol: Array, left_out: Array | None = None, *, mesh: Mesh | None
+    design: Design, data: Data, tol: Array, left_out: Array | None = None, *, sizes: tuple[int, ...], mesh: Mesh | None
 ) -> Posterior:
     """The posterior. With `left_out`, only its nodes and weights mean anything: they omit that observation."""
     lower, middle, upper = _coordinate(xp.append(shortest(design), np.array([3.0, LONGEST])))
@@ -77,13 +77,11 @@ def fit_spectral(
     intervals = xp.clip(xp.nan_to_num(xp.ceil((upper - lower) / step)), _ORDER, 48).astype(int)
     problem = _Problem(design, frozen(data.residual), left_out, tol, Schedule(lower, (upper - lower) / intervals))
 
-    column, scalar = np.empty_like(noise_grid(design)), np.empty(())
-    table = np.empty((len(column), design.basis.shape[1]))
     with Evaluator(problem, design.size, mesh, "fit") as evaluate:
         state = refine(
             partial(evaluate, _one_slice, 1),
-            partial(_interval_errors, problem.schedule),
-            like=Slice(column, column, table, table, scalar, scalar),
+            lambda state, order: one_at_a_time(_interval_errors, (problem.schedule, state), order),
+            like=Slice.blank(design),
             count=intervals + 1,
             capacity=80 if design.kernel == "exponential" else 192,
             budget=_SHARE * xp.minimum(tol, _LOOSEST),
@@ -92,7 +90,7 @@ def fit_spectral(
     knots = _Knots.of(problem.schedule, state, xp.argsort(state.points))
     needed = put(xp.zeros_like(knots.used), knots.order, knots.used)
     slices = with_derivative(state.values, _recompute, data.residual, (problem, state.points, needed))
-    return _finish(problem, data, state._replace(values=slices), knots)
+    return one_at_a_time(partial(_finish, sizes), (data, slices), (problem, knots, state.error, state.evaluations))
 
 
 def _one_slice(shared: tuple[_Problem, None], points: Array) -> Slice:
@@ -103,10 +101,11 @@ def _recompute(residual: Array, fixed: tuple[_Problem, Array, Array]) -> Slice:
     """The slices again, for their derivatives in the data."""
     problem, points, needed = fixed
     at = jax.checkpoint(lambda residual, point: problem._replace(residual=residual).slice_at(point))
-    blank = jax.tree.map(lambda leaf: xp.zeros(leaf.shape), jax.eval_shape(at, residual, points[0]))
 
     def slot(k: Array) -> Slice:
-        return lax.cond(needed[k], lambda: at(residual, points[xp.where(needed[k], k, 0)]), lambda: blank)
+        return lax.cond(
+            needed[k], lambda: at(residual, points[xp.where(needed[k], k, 0)]), lambda: Slice.blank(problem.design)
+        )
 
     return lax.map(slot, xp.arange(len(points)))
 
@@ -141,13 +140,9 @@ class _Knots(NamedTuple):
         return last / xp.clip(xp.log(before / last) / (log_lengths[1] - log_lengths[0]), 0.1, 1.0)
 
 
-def _log_sum(logs: Array) -> Array:
-    peak = logs.max(axis=1)
-    return peak + xp.log(xp.exp(logs - peak[:, None]).sum(axis=1))
-
-
-def _interval_errors(schedule: Schedule, state: Refinement, order: Array) -> Array:
+def _interval_errors(search: tuple[Schedule, Refinement], order: Array) -> Array:
     """What each gap between slices adds to the cdf error, from two orders of interpolation at its middle."""
+    schedule, state = search
     slices: Slice = state.values
     knots = _Knots.of(schedule, state, order)
     widths = xp.diff(knots.coordinates, append=knots.coordinates[-1])
@@ -156,23 +151,23 @@ def _interval_errors(schedule: Schedule, state: Refinement, order: Array) -> Arr
     shared = high.indices[:, :, None] == low.indices[:, None, :]
     gap = Stencil(high.indices, high.weights - xp.sum(shared * low.weights[:, None, :], axis=2))
 
-    log_density = high.apply(slices.log_density)
+    coarse = slices.log_density[:, ::2]  # enough for an estimate
+    log_density = high.apply(coarse)
     peak = log_density.max(axis=1)
     relative = xp.exp(log_density - peak[:, None])
     total = relative.sum(axis=1)
-    doubt = xp.sum(relative * xp.abs(gap.apply(slices.log_density)), axis=1) / total
+    doubt = xp.sum(relative * xp.abs(gap.apply(coarse)), axis=1) / total
 
-    at_peak = (gap.indices, log_density.argmax(axis=1)[:, None])
-    others = [slices.log_level[gap.indices], slices.log_residual[at_peak]]
-    others += [0.5 * slices.coefficient_ratio[at_peak], 0.5 * slices.coefficient_log_width[at_peak]]
-    drift = xp.abs(xp.sum(xp.dstack(others) * gap.weights[..., None], axis=1)).max(axis=1)
+    at_peak = pick(slices.tables, (gap.indices, slice(1, None), 2 * log_density.argmax(axis=1)[:, None]))
+    others = xp.dstack([slices.log_level[gap.indices], at_peak[..., 0], at_peak[..., 1:] / 2])
+    drift = xp.abs(xp.sum(others * gap.weights[..., None], axis=1)).max(axis=1)
     # More slices cannot mend rounding.
     rounding = slices.rounding[order]
     rounding = 2 * xp.fmax(rounding, xp.roll(rounding, -1))
     doubt, drift = xp.maximum(doubt - rounding, 0.0), xp.maximum(drift - rounding, 0.0)
 
-    ends = xp.where(knots.used, _log_sum(slices.log_density)[order], -np.inf)
-    middle = peak + xp.log(total * _slope(middles)) - ends.max()
+    ends = xp.where(knots.used, slices.log_mass[order], -np.inf)
+    middle = peak + xp.log(2 * total * _slope(middles)) - ends.max()
     density = xp.exp(ends - ends.max())
     mass = density * _slope(knots.coordinates)
     mass = widths * (mass + xp.roll(mass, -1)) / 2
@@ -193,8 +188,12 @@ def _covering_axis(values: Array, mass: Array, negligible: Array, scale: float, 
     return Axis.between(*pick(values, xp.stack([lower, upper, mass.argmax()])), scale, size)
 
 
-def _finish(problem: _Problem, data: Data, state: Refinement, knots: _Knots) -> Posterior:
-    design, tol, slices = problem.design, problem.tol, state.values
+def _finish(
+    sizes: tuple[int, ...], found: tuple[Data, Slice], search: tuple[_Problem, _Knots, Array, Array]
+) -> Posterior:
+    """Interpolate the slices onto a fine grid, and integrate that."""
+    (data, slices), (problem, knots, error, evaluations) = found, search
+    design, tol = problem.design, problem.tol
     log_lengths, w = _log_length(knots.coordinates), noise_grid(design)
 
     # The slices themselves show roughly where the mass is, and how much lies beyond them.
@@ -207,33 +206,30 @@ def _finish(problem: _Problem, data: Data, state: Refinement, knots: _Knots) -> 
         w[1] - w[0]
     )
 
-    sizes = grid_sizes(design.freedom, 1)
     axes = (
         _covering_axis(log_lengths, by_length, tol / 300, 2.0, sizes[0], knots.count - 1),
         _covering_axis(w, by_noise, tol / 300, 2.5, sizes[1], len(w) - 1),
     )
     rows = knots.between(_coordinate(axes[0].points), _ORDER)
-    columns = even_stencil((axes[1].points - w[0]) / (w[1] - w[0]), len(w), _ORDER)
+    columns = even_stencil((axes[1].points - w[0]) / (w[1] - w[0]), len(w), _ORDER).matrix(len(w))
     offset = rows.apply(slices.log_level)
-    log_density = columns.apply(rows.apply(slices.log_density), axis=1)
-    log_residual = columns.apply(rows.apply(slices.log_residual), axis=1) - offset[:, None]
+    log_density = rows.apply(slices.log_density) @ columns.T
+    log_residual = rows.apply(slices.tables[:, 1]) @ columns.T - offset[:, None]
     surface, marginals, ripple = integrate(
         axes, xp.zeros(1), xp.eye(1), offset, log_density, log_residual, design.freedom
     )
-    rule, (row, column), aliasing = thin(surface, tol, 768 if design.kernel == "exponential" else 2048)
+    rule, kept, chosen, aliasing = thin(
+        surface, tol, (512 if sizes[0] < 192 else 1024) if design.kernel == "exponential" else 2048
+    )
 
-    def at_nodes(table: Array) -> Array:
-        across, along = rows.at(row), columns.at(column)
-        near = table[across.indices[:, :, None], along.indices[:, None, :]]
-        return xp.sum(near * (across.weights[:, :, None] * along.weights[:, None, :])[..., None], axis=(1, 2))
-
-    width = xp.exp(at_nodes(slices.coefficient_log_width))
+    on_rule = rows.at(kept[0]).apply(slices.tables[:, 2:]) @ pick(columns, kept[1]).T
+    score, log_width = xp.split(pick(on_rule, (chosen[0], slice(None), chosen[1])), 2, axis=1)
     errors = {
-        "budget": state.error,
+        "budget": error,
         "noise": unresolved,
         "length": profile[0] + knots.tail(profile),
         "grid": ripple + aliasing + tol / 100,
     }
-    info = judge(errors, tol, state.evaluations)
-    coefficients = at_nodes(slices.coefficient_ratio) * width, width
+    info = judge(errors, tol, evaluations)
+    coefficients = score * xp.exp(log_width), xp.exp(log_width)
     return assemble(design, data, marginals, coefficients, rule, surface, (rule.nodes, rule.weights), info, tol)

@@ -14,13 +14,19 @@ class Stencil(NamedTuple):
     indices: Array  # (..., order)
     weights: Array  # (..., order)
 
-    def apply(self, values: Array, axis: int = 0) -> Array:
-        """Interpolate along `axis` of `values`, for a stencil of shape (points, order)."""
-        shape = [-1 if k == axis else 1 for k in range(values.ndim)]
+    def apply(self, values: Array) -> Array:
+        """Interpolate along the first axis of `values`, for a stencil of shape (points, order)."""
+        shape = (-1,) + (1,) * (values.ndim - 1)
         # Term by term, which XLA fuses into one pass.
-        return sum(
-            xp.take(values, index, axis, mode="clip") * weight.reshape(shape)
-            for index, weight in zip(self.indices.T, self.weights.T, strict=True)
+        terms = zip(self.indices.T, self.weights.T, strict=True)
+        return sum(pick(values, index) * weight.reshape(shape) for index, weight in terms)
+
+    def matrix(self, size: int) -> Array:
+        """The same as a dense matrix (points, size), for a stencil on consecutive knots."""
+        place = np.arange(size) - self.indices[:, :1]
+        inside = (place >= 0) & (place < self.indices.shape[1])
+        return inside * pick(
+            self.weights.ravel(), xp.where(inside, place, 0) + self.indices.shape[1] * np.arange(len(place))[:, None]
         )
 
     def at(self, points: Array) -> "Stencil":

@@ -42,6 +42,26 @@ def one_blas_thread(order: int) -> Iterator[bool]:
                 limit.restore_original_limits()
 
 
+def _in_float64(function: Callable[[Any], Any], item: Any) -> Any:
+    with jax.enable_x64(True):  # a setting that threads do not inherit
+        return function(item)
+
+
+@contextlib.contextmanager
+def threads(order: int, most: int = 8) -> Iterator[Callable[..., Iterator[Any]]]:
+    """A `map` for work on matrices of this order. Small ones share the cores, unless the user has set up devices."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with one_blas_thread(order) as small:
+        if not small or cores == 1 or jax.device_count() > 1:
+            yield map
+            return
+        pool = ThreadPoolExecutor(min(cores, most))
+        try:
+            yield lambda function, items: pool.map(functools.partial(_in_float64, function), items)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
 def device_count(mesh: Mesh | None) -> int:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh or None, not {type(mesh).__name__}.")
@@ -68,23 +88,17 @@ map_batch = compiled(_map_batch, static=("function", "mesh"))
 class Evaluator(contextlib.ExitStack):
     """A context in which `function(shared, batch)` is applied to points, in batches of one fixed shape.
 
-    A plain call shows progress, and shares small matrices of this `order` among threads unless the user has set up
-    devices of their own. The results depend on neither the threads nor the mesh.
+    A plain call shows progress and may use `threads`. The results depend on neither those nor the mesh.
     """
 
     def __init__(self, shared: Any, order: int, mesh: Mesh | None, label: str) -> None:
         super().__init__()
         self.traced, self.mesh, self.devices = is_traced(shared), mesh, device_count(mesh)
-        self._shared, self._map = shared, map
-        if self.traced:
-            return
-        self._shared = jax.device_put(shared) if mesh is None else shared
-        self._bar = self.enter_context(progress(label, "factorisations"))
-        if self.enter_context(one_blas_thread(order)) and jax.device_count() == 1:
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-            pool = ThreadPoolExecutor(min(cores or 1, 8))
-            self.callback(pool.shutdown, cancel_futures=True)
-            self._map = pool.map  # type: ignore[assignment]
+        self._shared = shared
+        if not self.traced:
+            self._shared = jax.device_put(shared) if mesh is None else shared
+            self._bar = self.enter_context(progress(label, "factorisations"))
+            self._map = self.enter_context(threads(order))
 
     def __call__(
         self, function: Callable[[Any, Array], Any], batch: int, points: Array, count: Array = None, extra: Any = None
@@ -98,8 +112,7 @@ class Evaluator(contextlib.ExitStack):
 
         def at(start: Array) -> Any:
             chosen = points[xp.minimum(start + np.arange(size), xp.maximum(count - 1, 0))]
-            with jax.enable_x64(True):  # a setting that threads do not inherit
-                return to_numpy(map_batch(shared, chosen, function=function, mesh=self.mesh))
+            return to_numpy(map_batch(shared, chosen, function=function, mesh=self.mesh))
 
         if not self.traced:
             parts = []

@@ -7,9 +7,10 @@ from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from .arrays import has_tracer
+from .arrays import frozen, has_tracer
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -122,6 +123,13 @@ def no_derivative(tree: T, message: str) -> T:
 
     identity.defjvp(rule, symbolic_zeros=True)
     return identity(tree)
+
+
+def one_at_a_time(function: Callable[[Any, Any], T], varying: Any, fixed: Any) -> T:
+    """`function(varying, fixed)`, which a CPU runs for one member of a batch at a time, so that it stays in the cache."""
+    if not has_tracer(varying, fixed) or jax.default_backend() != "cpu":
+        return function(varying, fixed)
+    return with_derivative(sequential_vmap(function)(frozen(varying), frozen(fixed)), function, varying, fixed)
 
 
 def with_derivative(value: T, recompute: Callable[[Any, Any], T], varying: Any, fixed: Any) -> T:

@@ -38,7 +38,7 @@ def sheared_marginal(log_density: Array, mass: Array, axis: Axis, shift: Array, 
 
     `log_density` (rows, columns) is each row's density along `axis`, and `mass` the same as cell masses.
     """
-    coarse, deviation = _axis_for(shift[:, None] + stretch * axis.points, mass, axis.size + axis.size // 3)
+    coarse, deviation = _axis_for(shift[:, None] + stretch * axis.points, mass, max(axis.size, 144))
     index = axis.index((coarse.points - shift[:, None]) / stretch)
     inside = (index > -1e-6) & (index < axis.size - 1 + 1e-6)
     density = xp.sum(inside * xp.exp(log_interpolate(log_density, xp.clip(index, 0, axis.size - 1))), axis=0)

@@ -7,19 +7,26 @@ import jax
 import numpy as np
 from jax.scipy.ndimage import map_coordinates
 
-from ..numerics.arrays import TINY, Array, first_true, frozen, pick, xp
+from ..model.design import Design
+from ..numerics.arrays import TINY, Array, first_true, frozen, has_tracer, pick, xp
 from ..numerics.interpolation import Axis
 from .distributions import Table
 from .histograms import sheared_marginal, variance_marginal
 from .result import Marginals
 from .rule import Rule
 
-_STRIDES = (2, 3, 4, 5, 6, 7, 8, 10, 12)
+_KEPT = (128, 96, 80, 64, 48, 40, 32, 27, 24, 19, 16)  # about how many points of an axis a rule may keep
 
 
-def grid_sizes(freedom: int, lengths: int) -> tuple[int, ...]:
-    """Points along each axis. Conditional distributions narrow as the root of the number of sites."""
-    return (192 * math.ceil(math.sqrt(freedom / 400)),) * 2 if lengths == 1 else (96, 96, 144)
+def grid_sizes(design: Design, tol: Array) -> tuple[int, ...]:
+    """Points along each axis. Shapes are static, so a traced `tol` is taken to be a tight one."""
+    if design.lengths > 1:
+        return 96, 96, 144
+    # Conditional distributions narrow as the root of the number of sites. Smooth kernels add narrow ridges and modes.
+    rows = max(32 * math.ceil(0.3 * math.sqrt(design.freedom)), 96)
+    rows, columns = (rows, rows * 4 // 3) if design.kernel == "exponential" else (rows + 64, rows + 64)
+    factor = 2 if has_tracer(tol) else 1 + int(tol < 1e-4) + int(tol < 1e-6)
+    return factor * rows, factor * columns
 
 
 class Surface(NamedTuple):
@@ -74,9 +81,16 @@ def integrate(
         noise_ratio,
         variance_marginal(log_residual, mass, freedom),
     )
-    mass, log_noise, log_residual = frozen((mass, offset[..., None] + axes[-1].points, log_residual))
+    # Every other point is enough for an estimate, with steps halved and masses scaled to match.
+    half = (slice(None, None, 2),) * mass.ndim
+    mass, log_noise, log_residual = frozen(
+        (mass[half], offset[half[1:]][..., None] + axes[-1].points[::2], log_residual[half])
+    )
+    mass = mass * 2 ** (mass.ndim - 1)
     error = _row_ripple(mass, log_noise, 0.0) + _row_ripple(mass, log_residual, 2 / freedom)
-    error += _ripple(mass[..., 1:], xp.diff(log_residual), 2 / freedom).reshape(-1, columns - 1).sum(axis=0).max()
+    error += (
+        _ripple(mass[..., 1:], xp.diff(log_residual) / 2, 2 / freedom).reshape(-1, mass.shape[-1] - 1).sum(axis=0).max()
+    )
     return surface, marginals, error
 
 
@@ -103,13 +117,13 @@ def _row_ripple(mass: Array, values: Array, blur: float) -> Array:
     for k in range(total.ndim):
         weights, rise = xp.moveaxis(mass, k, 0)[1:], xp.diff(xp.moveaxis(values, k, 0), axis=0)
         masses, variances = xp.moveaxis(total, k, 0)[1:], xp.moveaxis(variance, k, 0)[1:]
-        ripple = _ripple(masses, xp.sum(weights * rise, axis=-1) / masses, variances)
+        ripple = _ripple(masses, xp.sum(weights * rise, axis=-1) / masses / 2, variances)
         ripples.append(ripple.reshape(len(ripple), -1).sum(axis=1).max())
     return sum(ripples)
 
 
-def thin(surface: Surface, tol: Array, size: int) -> tuple[Rule, tuple[Array, ...], Array]:
-    """A rule of at most `size` nodes, their indices along each axis, and the rule's error.
+def thin(surface: Surface, tol: Array, size: int) -> tuple[Rule, list[Array], tuple[Array, ...], Array]:
+    """A rule of at most `size` nodes, the points kept on each axis, each node's place among them, and the error.
 
     Keeping every s-th point is the trapezoid rule again, and its error is the mass's Fourier transform at period s.
     So each axis gets the widest stride at which that is small. Then the lightest nodes go.
@@ -117,8 +131,7 @@ def thin(surface: Surface, tol: Array, size: int) -> tuple[Rule, tuple[Array, ..
     mass = frozen(surface.mass)
     kept, inside, error = [], [], 0.0
     for k, count in enumerate(mass.shape):
-        strides = np.array(_STRIDES) * max(count // 192, 1)
-        strides = strides[1:] if k == mass.ndim - 1 else strides
+        strides = np.unique([max(math.ceil(count / most), 2) for most in _KEPT[2 * (k == mass.ndim - 1) :]])
         phase = 2 * np.pi * np.arange(count) / strides[:, None]
         cosine, sine = xp.tensordot(np.stack([np.cos(phase), np.sin(phase)]), mass, (2, k))
         aliasing = xp.sqrt(cosine**2 + sine**2).reshape(len(strides), -1).sum(axis=1)
@@ -131,7 +144,7 @@ def thin(surface: Surface, tol: Array, size: int) -> tuple[Rule, tuple[Array, ..
     weights = pick(surface.mass, xp.ix_(*kept)) * math.prod(xp.ix_(*(1.0 * flags for flags in inside)))
     shape, weights = weights.shape, weights.ravel() / weights.sum()
 
-    cuts = tol * np.geomspace(1e-4, 1e2, 19)
+    cuts = tol * np.geomspace(1e-4, 10, 11)
     cut = cuts[xp.minimum(xp.sum(xp.sum(weights > cuts[:, None], axis=1) > size), len(cuts) - 1)]
     chosen = first_true(weights > cut, size, -1)
     used = chosen >= 0
@@ -139,9 +152,10 @@ def thin(surface: Surface, tol: Array, size: int) -> tuple[Rule, tuple[Array, ..
     weights = xp.where(used, weights[chosen], 0.0)
     error += frozen(1 - weights.sum())
 
-    index = tuple(axis[i] for axis, i in zip(kept, xp.unravel_index(chosen, shape), strict=True))
+    places = xp.unravel_index(chosen, shape)
+    index = tuple(axis[i] for axis, i in zip(kept, places, strict=True))
     log_noise = surface.offset[index[:-1]] + surface.axes[-1].value(index[-1])
     nodes = frozen(xp.column_stack([surface.log_lengths[index[:-1]], log_noise]))
     first = used & (xp.diff(chosen // shape[-1], prepend=-1) != 0)
     starts = first_true(first, math.prod(shape[:-1]) + 1, 0)
-    return Rule(nodes, weights / weights.sum(), starts, first.sum(), shape[-1]), index, error
+    return Rule(nodes, weights / weights.sum(), starts, first.sum(), shape[-1]), kept, places, error
