@@ -6,13 +6,15 @@ from typing import Any
 from jax.sharding import Mesh
 
 from ..model.densities import observe
+from ..model.design import Data, Design
 from ..model.inputs import choose, read_one_fraction
 from ..model.model import Model, read_y
+from ..numerics.arrays import Array, has_tracer, xp
 from ..numerics.parallel import device_count, one_blas_thread
 from ..numerics.tracing import float64, no_derivative
-from ..posterior.info import warn_unless_converged
+from ..posterior.info import cause_code, warn_unless_converged
 from ..posterior.result import Posterior
-from ..posterior.surface import grid_sizes
+from ..posterior.surface import Resolution
 from .scattered import fit_scattered
 from .sparse_grid import fit_sparse_grid
 from .spectral import fit_spectral
@@ -27,7 +29,8 @@ def fit(model: Model, y: Any, method: str = "auto", tol: float = 1e-4, *, mesh: 
     Args:
         model: the sites, the kernel and the regressors.
         y: (n,) observed values.
-        method: "spectral" (one length only), "sparse_grid" (the paper's engine), or "auto" for the fastest.
+        method: "spectral" (one length only), "sparse_grid" (the paper's engine), or "auto" for the fastest. With
+            more than two lengths, low-discrepancy points take the sparse grid's place; ask them for `tol=1e-2`.
         tol: the largest error allowed in any marginal or predictive cdf. A fit that misses it warns, and has
             `info.converged == False`.
         mesh: devices to spread the matrix factorisations over. The result does not depend on it.
@@ -41,14 +44,24 @@ def fit(model: Model, y: Any, method: str = "auto", tol: float = 1e-4, *, mesh: 
     model = no_derivative(model, "fit has no derivative in the sites or covariates, only in y. log_posterior has.")
     with one_blas_thread(len(y)):
         design, data = observe(model, y)
-        if design.lengths == 1 and method != "sparse_grid":
-            posterior = fit_spectral(design, data, tolerance, sizes=grid_sizes(design, tolerance), mesh=mesh)
-        elif method == "spectral":
-            raise ValueError(f'method="spectral" takes one length, and this model has {design.lengths}. Use "auto".')
-        elif design.lengths <= 2:
-            posterior = fit_sparse_grid(design, data, tolerance, sizes=grid_sizes(design, tolerance), mesh=mesh)
-        else:
-            data = no_derivative(data, "With more than two lengths, fit has no derivative in y. log_posterior has.")
-            posterior = fit_scattered(design, data, tolerance, mesh=mesh)
+        posterior = _integrate(design, data, method, tolerance, mesh)
     warn_unless_converged(posterior.info)
     return dataclasses.replace(posterior, model=model, y=y)
+
+
+def _integrate(design: Design, data: Data, method: str, tol: Array, mesh: Mesh | None) -> Posterior:
+    if method == "spectral" and design.lengths > 1:
+        raise ValueError(f'method="spectral" takes one length, and this model has {design.lengths}. Use "auto".')
+    if design.lengths > 2:
+        data = no_derivative(data, "With more than two lengths, fit has no derivative in y. log_posterior has.")
+        return fit_scattered(design, data, tol, mesh=mesh)
+    engine = fit_spectral if design.lengths == 1 and method != "sparse_grid" else fit_sparse_grid
+    usual, finer = Resolution.of(design, tol), Resolution.of(design, xp.minimum(tol / 100, 1e-5))
+    posterior = engine(design, data, tol, resolution=usual, mesh=mesh)
+    info = posterior.info
+    # Sizes are fixed under a trace. A plain call can afford the rare second try.
+    if not has_tracer(info) and not info.converged and info.cause == cause_code("grid") and finer != usual:
+        posterior = engine(design, data, tol, resolution=finer, mesh=mesh)
+        total = info.evaluations + posterior.info.evaluations
+        return dataclasses.replace(posterior, info=posterior.info._replace(evaluations=total))
+    return posterior

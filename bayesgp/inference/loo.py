@@ -17,7 +17,7 @@ from ..posterior.left_out import LeftOut, left_out_terms, reweight
 from ..posterior.prediction import check_single
 from ..posterior.result import Posterior
 from ..posterior.rule import Rule
-from ..posterior.surface import grid_sizes
+from ..posterior.surface import Resolution
 from .spectral import fit_spectral
 
 
@@ -78,7 +78,7 @@ def _refit_outliers(
     def refit(state: tuple[LeftOut, Array, Array]) -> tuple[LeftOut, Array, Array]:
         results, errors, waiting = state
         row = waiting.argmax()
-        without = fit_spectral(design, data, tol, row, sizes=grid_sizes(design, 1e-5), mesh=None)
+        without = fit_spectral(design, data, tol, row, resolution=Resolution.of(design, 1e-5), mesh=None)
         terms = to_numpy(left_out_terms(without._rule, design, data, xp.reshape(row, 1)))
         found = terms.average(without._rule.weights[:, None])
         results = jax.tree.map(lambda old, new: put(old, row, new[0]), results, found)

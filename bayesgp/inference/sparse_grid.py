@@ -19,7 +19,7 @@ from ..numerics.sparse_grid import SparseGrid, approximate
 from ..numerics.tracing import to_numpy, uncompiled, with_derivative
 from ..posterior.info import judge
 from ..posterior.result import Posterior, assemble
-from ..posterior.surface import integrate, thin
+from ..posterior.surface import Resolution, integrate, thin
 from .mode import search, spreads
 from .nodes import NodeEvaluator, coefficients_at
 
@@ -75,8 +75,8 @@ def _log_factor(x: Array) -> Array:
     return -(x**2) / 4
 
 
-@partial(uncompiled, static=("sizes", "mesh"))
-def fit_sparse_grid(design: Design, data: Data, tol: Array, *, sizes: tuple[int, ...], mesh: Mesh | None) -> Posterior:
+@partial(uncompiled, static=("resolution", "mesh"))
+def fit_sparse_grid(design: Design, data: Data, tol: Array, *, resolution: Resolution, mesh: Mesh | None) -> Posterior:
     residual = frozen(data.residual)
     with NodeEvaluator(design, residual, mesh) as evaluate:
         found = search(design, residual, evaluate)
@@ -88,7 +88,7 @@ def fit_sparse_grid(design: Design, data: Data, tol: Array, *, sizes: tuple[int,
         )
         grid = _interpolate(evaluate, frame, box, peak, tol)
 
-        scales = [2.0] * design.lengths + [2.5]
+        sizes, scales = resolution.axes, [2.0] * design.lengths + [2.5]
         axes = tuple(
             Axis.between(box.lower[k], box.upper[k], np.zeros(()), scales[k], size) for k, size in enumerate(sizes)
         )
@@ -109,8 +109,8 @@ def fit_sparse_grid(design: Design, data: Data, tol: Array, *, sizes: tuple[int,
     log_density, log_residual = (part.reshape(sizes) for part in with_derivative(flat, _in_data, data.residual, rows))
 
     arrays = (frame.mode[:-1], frame.rotation, offset.reshape(sizes[:-1]), log_density, log_residual)
-    surface, marginals, ripple = integrate(axes, *arrays, design.freedom)
-    rule, _, _, aliasing = thin(surface, tol, 2048 if design.lengths == 1 else 16384)
+    surface, marginals, ripple = integrate(axes, *arrays, design.freedom, resolution.bins)
+    rule, _, _, aliasing = thin(surface, tol, resolution.nodes)
 
     # The density times a smooth function is interpolated as well as the density's root is.
     interpolant, mass = grid.interpolant, frozen(surface.mass)

@@ -17,7 +17,7 @@ from ..numerics.refinement import SPACING, Refinement, refine
 from ..numerics.tracing import one_at_a_time, uncompiled, with_derivative
 from ..posterior.info import judge
 from ..posterior.result import Posterior, assemble
-from ..posterior.surface import integrate, thin
+from ..posterior.surface import Resolution, integrate, thin
 from .slices import Slice, evaluate_slice, noise_grid
 
 _ORDER = 8  # points in each interpolating polynomial
@@ -66,9 +66,9 @@ class _Problem(NamedTuple):
         return evaluate_slice(self.design, self.residual, self.left_out, _log_length(self.schedule.coordinate(point)))
 
 
-@partial(uncompiled, static=("sizes", "mesh"))
+@partial(uncompiled, static=("resolution", "mesh"))
 def fit_spectral(
-    design: Design, data: Data, tol: Array, left_out: Array | None = None, *, sizes: tuple[int, ...], mesh: Mesh | None
+    design: Design, data: Data, tol: Array, left_out: Array | None = None, *, resolution: Resolution, mesh: Mesh | None
 ) -> Posterior:
     """The posterior. With `left_out`, only its nodes and weights mean anything: they omit that observation."""
     lower, middle, upper = _coordinate(xp.append(shortest(design), np.array([3.0, LONGEST])))
@@ -83,14 +83,14 @@ def fit_spectral(
             lambda state, order: one_at_a_time(_interval_errors, (problem.schedule, state), order),
             like=Slice.blank(design),
             count=intervals + 1,
-            capacity=80 if design.kernel == "exponential" else 192,
+            capacity=resolution.slices,
             budget=_SHARE * xp.minimum(tol, _LOOSEST),
             width=evaluate.devices * (1 if evaluate.traced else 16),
         )
     knots = _Knots.of(problem.schedule, state, xp.argsort(state.points))
     needed = put(xp.zeros_like(knots.used), knots.order, knots.used)
     slices = with_derivative(state.values, _recompute, data.residual, (problem, state.points, needed))
-    return one_at_a_time(partial(_finish, sizes), (data, slices), (problem, knots, state.error, state.evaluations))
+    return one_at_a_time(partial(_finish, resolution), (data, slices), (problem, knots, state.error, state.evaluations))
 
 
 def _one_slice(shared: tuple[_Problem, None], points: Array) -> Slice:
@@ -174,7 +174,7 @@ def _interval_errors(search: tuple[Schedule, Refinement], order: Array) -> Array
     likely = (mass + 2 * widths * xp.exp(xp.minimum(middle, 50))) / 3
     # The density may be as high as the doubt allows: a narrow mode can hide between two slices.
     possible = xp.maximum(likely, widths * xp.exp(xp.minimum(middle + 2 * doubt, 50)) / 2)
-    errors = 0.3 * possible * xp.minimum(doubt, 1.0) + likely * xp.minimum(drift, 1.0) / 2
+    errors = 0.45 * possible * xp.minimum(doubt, 1.0) + likely * xp.minimum(drift, 1.0) / 2
     # Close in on a spoilt slice while the tail before it matters.
     room = xp.diff(state.points[order])[knots.count - 1] > SPACING // 16
     return put(xp.where(knots.used, errors, 0.0), knots.count - 1, 2 * room * knots.tail(density)) / mass.sum()
@@ -189,7 +189,7 @@ def _covering_axis(values: Array, mass: Array, negligible: Array, scale: float, 
 
 
 def _finish(
-    sizes: tuple[int, ...], found: tuple[Data, Slice], search: tuple[_Problem, _Knots, Array, Array]
+    resolution: Resolution, found: tuple[Data, Slice], search: tuple[_Problem, _Knots, Array, Array]
 ) -> Posterior:
     """Interpolate the slices onto a fine grid, and integrate that."""
     (data, slices), (problem, knots, error, evaluations) = found, search
@@ -207,8 +207,8 @@ def _finish(
     )
 
     axes = (
-        _covering_axis(log_lengths, by_length, tol / 300, 2.0, sizes[0], knots.count - 1),
-        _covering_axis(w, by_noise, tol / 300, 2.5, sizes[1], len(w) - 1),
+        _covering_axis(log_lengths, by_length, tol / 300, 2.0, resolution.axes[0], knots.count - 1),
+        _covering_axis(w, by_noise, tol / 300, 2.5, resolution.axes[1], len(w) - 1),
     )
     rows = knots.between(_coordinate(axes[0].points), _ORDER)
     columns = even_stencil((axes[1].points - w[0]) / (w[1] - w[0]), len(w), _ORDER).matrix(len(w))
@@ -216,11 +216,9 @@ def _finish(
     log_density = rows.apply(slices.log_density) @ columns.T
     log_residual = rows.apply(slices.tables[:, 1]) @ columns.T - offset[:, None]
     surface, marginals, ripple = integrate(
-        axes, xp.zeros(1), xp.eye(1), offset, log_density, log_residual, design.freedom
+        axes, xp.zeros(1), xp.eye(1), offset, log_density, log_residual, design.freedom, resolution.bins
     )
-    rule, kept, chosen, aliasing = thin(
-        surface, tol, (512 if sizes[0] < 192 else 1024) if design.kernel == "exponential" else 2048
-    )
+    rule, kept, chosen, aliasing = thin(surface, tol, resolution.nodes)
 
     on_rule = rows.at(kept[0]).apply(slices.tables[:, 2:]) @ pick(columns, kept[1]).T
     score, log_width = xp.split(pick(on_rule, (chosen[0], slice(None), chosen[1])), 2, axis=1)

@@ -47,7 +47,10 @@ def _covariance_derivatives(design: Design, u: Array, order: int) -> tuple[Array
     lengths = list(itertools.combinations_with_replacement(range(size - 1), order))
     orders = np.array([np.bincount(term, minlength=size - 1) for term in lengths])
     identity = jnp.eye(design.size)
-    matrices = [*correlation_derivatives(design.kernel, design.distances, u[:-1], orders), jnp.exp(u[-1]) * identity]
+    matrices = [
+        *correlation_derivatives(design.kernel, design.distances, u[:-1], orders, design.absorbed),
+        jnp.exp(u[-1]) * identity,
+    ]
     # A derivative in both a length and the noise ratio is zero; it gets the index after the last.
     known = {term: k for k, term in enumerate([*lengths, (size - 1,) * order])}
     index = [known.get(tuple(sorted(term)), len(known)) for term in itertools.product(range(size), repeat=order)]

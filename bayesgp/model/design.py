@@ -42,6 +42,12 @@ class Design:
         return self.trend != "zero" and self.basis.shape[1] > 0
 
     @property
+    def absorbed(self) -> int:
+        """The trend's degree, where leaving out the kernel's terms that it absorbs saves precision."""
+        smooth = isinstance(self.kernel, str) and self.kernel != "exponential"
+        return trends.TRENDS[self.trend] if smooth and self.has_intercept and self.lengths == 1 else 0
+
+    @property
     def lengths(self) -> int:
         return self.frame.unit.shape[0]
 

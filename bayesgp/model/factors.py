@@ -18,6 +18,7 @@ class Covariance(NamedTuple):
     """The correlations among the sites at one value of the lengths."""
 
     minus_one: Array  # (n, n): K - 1
+    reduced: Array  # (n, n): the same, less what the trend absorbs
     projected: Array  # (n, n): K off the regressors
     level: Array  # the mean eigenvalue of that; noise ratios are measured against it
     rounding: Array  # how far rounding may have moved an eigenvalue
@@ -25,12 +26,15 @@ class Covariance(NamedTuple):
 
 def covariance(design: Design, log_lengths: Array) -> Covariance:
     minus_one = correlation(design.kernel, design.distances, log_lengths)
-    projected = design.project(minus_one) + jnp.outer(design.constant, design.constant)
+    reduced = (
+        correlation(design.kernel, design.distances, log_lengths, design.absorbed) if design.absorbed else minus_one
+    )
+    projected = design.project(reduced) + jnp.outer(design.constant, design.constant)
     ones = design.constant @ design.constant
     # The diagonal of K - 1 is zero, so the trace needs no n² work beyond this product.
-    level = (ones - jnp.sum(design.basis * (minus_one @ design.basis))) / design.freedom
-    entries = 1.0 if callable(design.kernel) else -minus_one.mean()
-    return Covariance(minus_one, projected, level, EPSILON * (ones + design.size * entries) / 2)
+    level = (ones - jnp.sum(design.basis * (reduced @ design.basis))) / design.freedom
+    entries = 1.0 if callable(design.kernel) else jnp.abs(reduced).mean()
+    return Covariance(minus_one, reduced, projected, level, EPSILON * (ones + design.size * entries) / 2)
 
 
 class Factor(NamedTuple):
@@ -69,8 +73,9 @@ def cholesky_factor(design: Design, matrix: Covariance, noise_ratio: Array) -> F
 def spectral_factor(design: Design, matrix: Covariance, noise_ratios: Array) -> tuple[Factor, Array]:
     """A slice, and its eigenvalues."""
     regressors = design.basis.shape[1]
-    # A negative eigenvalue along the regressors sorts them first, where they are dropped.
-    marked = matrix.projected - matrix.level * design.basis @ design.basis.T
+    # A negative eigenvalue along the regressors sorts them first, where they are dropped. It is as large as K - 1
+    # was before the projection, or that matrix's rounding would tilt the other eigenvectors toward the regressors.
+    marked = matrix.projected - (matrix.level + jnp.abs(matrix.reduced).mean()) * design.basis @ design.basis.T
     vectors, values = eigh(marked)
     values = values[regressors:]
     # Beyond rounding, a negative eigenvalue means that the user's kernel is not a valid one.

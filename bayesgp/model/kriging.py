@@ -31,7 +31,8 @@ class Errors(NamedTuple):
 def _errors(design: Design, matrix: Covariance, factor: Factor, regressors: Array, cross: Array | None) -> Errors:
     """The targets are `regressors @ coefficients`, plus the field wherever `cross` (n, targets) holds its K - 1."""
     basis, vectors = design.basis, factor.vectors
-    side = matrix.minus_one @ basis
+    # The absorbed terms change no prediction, but they are part of the coefficients' uncertainty.
+    side = (matrix.minus_one if cross is None else matrix.reduced) @ basis
     ones = (cross is not None) - regressors @ basis.sum(axis=0)
     if cross is not None and design.has_intercept:
         ones = jnp.zeros_like(ones)  # exactly: rounding here would swamp K - 1 at long lengths
@@ -44,7 +45,9 @@ def _errors(design: Design, matrix: Covariance, factor: Factor, regressors: Arra
 
 
 def site_errors(design: Design, log_lengths: Array, matrix: Covariance, factor: Factor, targets: Targets) -> Errors:
-    cross = correlation(design.kernel, geometry.distances(design.points, targets.points, design.per_axis), log_lengths)
+    cross = correlation(
+        design.kernel, geometry.distances(design.points, targets.points, design.per_axis), log_lengths, design.absorbed
+    )
     return _errors(design, matrix, factor, targets.regressors, cross)
 
 

@@ -26,7 +26,9 @@ def orthogonalise(rows: list[Array]) -> tuple[list[Array], list[Array]]:
 
 
 def _slopes(design: Design, log_lengths: Array) -> list[Array]:
-    return correlation_derivatives(design.kernel, design.distances, log_lengths, np.eye(design.lengths, dtype=int))
+    return correlation_derivatives(
+        design.kernel, design.distances, log_lengths, np.eye(design.lengths, dtype=int), design.absorbed
+    )
 
 
 def _blur(slope: Array, mean_inverse: Array, norm: Array) -> Array:

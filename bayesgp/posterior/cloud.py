@@ -21,7 +21,7 @@ class Cloud(NamedTuple):
     def marginals(self, log_residual: Array, freedom: int) -> Marginals:
         *lengths, noise_ratio = (binned_marginal(column, self.mass) for column in self.nodes.T)
         length = jax.tree.map(lambda *leaves: xp.stack(leaves), *lengths)
-        return Marginals(length, noise_ratio, variance_marginal(log_residual, self.mass, freedom))
+        return Marginals(length, noise_ratio, variance_marginal(log_residual, self.mass, freedom, 4096))
 
     def thin(self, size: int) -> tuple[Rule, Array]:
         """A rule of `size` nodes, and its error on smooth steps along each coordinate.

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from ..model.inputs import as_array, read_fraction
-from ..numerics.arrays import TINY, Array, has_tracer, xp
+from ..numerics.arrays import Array, has_tracer, xp
 from ..numerics.interpolation import Axis
 from ..numerics.roots import rising_root
 from ..numerics.special import Family
@@ -130,7 +130,7 @@ def _solve(marginal: Marginal, q: Array) -> Array:
             return cdf - q, pdf * width * (growth + 1 / growth) / 2
 
         near_normal = 4.91 * (q**0.14 - (1 - q) ** 0.14)
-        v = rising_root(gap, xp.arcsinh(near_normal), -60.0, 60.0, 1e-6 * xp.minimum(q, 1 - q) + 1e-15)
+        v = rising_root(gap, xp.arcsinh(near_normal), -120.0, 120.0, 1e-6 * xp.minimum(q, 1 - q) + 1e-15)
         return centre + width * xp.sinh(v)
 
     def divide(linear: Any, y: Array) -> Array:
@@ -201,5 +201,6 @@ class Mixture(Marginal):
         return self._average(xp.exp(self._family.log_pdf(self._deviation(z) / self._scale)) / self._scale)
 
     def _centre_and_width(self) -> tuple[Array, Array]:
-        centre = self._average(self._location)
-        return centre, self._average(self._scale + xp.abs(self._deviation(centre)) / 2) + TINY
+        # Plain means would not do: along the ridge, the components of an intercept grow without bound.
+        centre = self._average(self._location / self._scale) / self._average(1 / self._scale)
+        return centre, xp.exp(self._average(xp.log(self._scale + xp.abs(self._deviation(centre)) / 2)))

@@ -59,9 +59,9 @@ def binned_marginal(values: Array, mass: Array) -> Table:
     return _table(axis, cells, (xp.pad(cells, (1, 0)) + xp.pad(cells, (0, 1))) / 2, deviation)
 
 
-def variance_marginal(log_residual: Array, mass: Array, freedom: int) -> Mixture:
+def variance_marginal(log_residual: Array, mass: Array, freedom: int, bins: int) -> Mixture:
     """The variance is S² over a chi-squared variable, so only the distribution of S² matters: bin it finely."""
-    family, bins = LogInverseChiSquared(freedom), 1024 * math.ceil(math.sqrt(freedom / 400))
+    family, bins = LogInverseChiSquared(freedom), bins * math.ceil(math.sqrt(freedom / 200))
     lower, upper = extent(log_residual, mass)
     step = (upper - lower + 1e-3) / (bins - 3)
     position = 1 + xp.clip((log_residual - lower) / step, 0, bins - 3).ravel()

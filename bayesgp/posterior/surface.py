@@ -18,15 +18,25 @@ from .rule import Rule
 _KEPT = (128, 96, 80, 64, 48, 40, 32, 27, 24, 19, 16)  # about how many points of an axis a rule may keep
 
 
-def grid_sizes(design: Design, tol: Array) -> tuple[int, ...]:
-    """Points along each axis. Shapes are static, so a traced `tol` is taken to be a tight one."""
-    if design.lengths > 1:
-        return 96, 96, 144
-    # Conditional distributions narrow as the root of the number of sites. Smooth kernels add narrow ridges and modes.
-    rows = max(32 * math.ceil(0.3 * math.sqrt(design.freedom)), 96)
-    rows, columns = (rows, rows * 4 // 3) if design.kernel == "exponential" else (rows + 64, rows + 64)
-    factor = 2 if has_tracer(tol) else 1 + int(tol < 1e-4) + int(tol < 1e-6)
-    return factor * rows, factor * columns
+class Resolution(NamedTuple):
+    """The static sizes of a fit."""
+
+    axes: tuple[int, ...]  # points along each axis of the surface
+    nodes: int  # in the rule
+    bins: int  # for the variance
+    slices: int  # that the spectral engine may take
+
+    @staticmethod
+    def of(design: Design, tol: Array) -> "Resolution":
+        """A traced `tol` is taken to be a tight one."""
+        if design.lengths > 1:
+            return Resolution((96, 96, 144), 16384, 4096, 0)
+        factor = 2 if has_tracer(tol) else 1 + int(tol < 1e-4) + int(tol < 1e-6)
+        # Conditional distributions narrow as the root of the number of sites.
+        rows = max(32 * math.ceil(0.3 * math.sqrt(design.freedom)), 96)
+        if design.kernel == "exponential" and design.has_intercept:  # one ridge, at constant w
+            return Resolution((factor * rows, factor * rows * 4 // 3), 320 * 2**factor, 1536 * factor, 80 * factor)
+        return Resolution((factor * (rows + 64),) * 2, 1024 * 2**factor, 6144 * factor, 64 + 96 * factor)
 
 
 class Surface(NamedTuple):
@@ -66,6 +76,7 @@ def integrate(
     log_density: Array,
     log_residual: Array,
     freedom: int,
+    bins: int,
 ) -> tuple[Surface, Marginals, Array]:
     """The surface of an unnormalised `log_density`, its marginals, and the error that the grid's spacing causes."""
     spacings = xp.ix_(*(axis.spacing(axis.points) for axis in axes))
@@ -79,7 +90,7 @@ def integrate(
     marginals = Marginals(
         jax.tree.map(lambda *leaves: xp.stack(leaves), *lengths),
         noise_ratio,
-        variance_marginal(log_residual, mass, freedom),
+        variance_marginal(log_residual, mass, freedom, bins),
     )
     # Every other point is enough for an estimate, with steps halved and masses scaled to match.
     half = (slice(None, None, 2),) * mass.ndim
@@ -112,7 +123,7 @@ def _row_ripple(mass: Array, values: Array, blur: float) -> Array:
     """The same for whole rows: along a ridge, one row's values may not reach the next row's."""
     total = mass.sum(axis=-1) + TINY
     mean = xp.sum(mass * values, axis=-1) / total
-    variance = xp.sum(mass * (values - mean[..., None]) ** 2, axis=-1) / total + blur
+    variance = xp.sum(mass * (values - mean[..., None]) ** 2, axis=-1) / total / 2 + blur  # halved, for skew
     ripples = []
     for k in range(total.ndim):
         weights, rise = xp.moveaxis(mass, k, 0)[1:], xp.diff(xp.moveaxis(values, k, 0), axis=0)
@@ -129,12 +140,19 @@ def thin(surface: Surface, tol: Array, size: int) -> tuple[Rule, list[Array], tu
     So each axis gets the widest stride at which that is small. Then the lightest nodes go.
     """
     mass = frozen(surface.mass)
+    # A coefficient's width grows as the offset falls, so its cdf is a soft step in the offset. Try such steps too.
+    rows, offset = mass.sum(axis=-1), frozen(surface.offset)
+    steps = xp.sum(rows * offset) + np.arange(4.0, -20.0, -2.0)
+    probes = rows[..., None] * xp.exp(-xp.exp(xp.minimum(offset[..., None] - steps, 10.0)))
     kept, inside, error = [], [], 0.0
     for k, count in enumerate(mass.shape):
         strides = np.unique([max(math.ceil(count / most), 2) for most in _KEPT[2 * (k == mass.ndim - 1) :]])
         phase = 2 * np.pi * np.arange(count) / strides[:, None]
-        cosine, sine = xp.tensordot(np.stack([np.cos(phase), np.sin(phase)]), mass, (2, k))
-        aliasing = xp.sqrt(cosine**2 + sine**2).reshape(len(strides), -1).sum(axis=1)
+        waves = np.stack([np.cos(phase), np.sin(phase)])
+        aliasing = xp.hypot(*xp.tensordot(waves, mass, (2, k))).reshape(len(strides), -1).sum(axis=1)
+        if k < mass.ndim - 1:
+            along = xp.moveaxis(probes, k, 0).reshape(count, -1, probes.shape[-1]).sum(axis=1)
+            aliasing = xp.maximum(aliasing, xp.hypot(*(waves @ along)).max(axis=1))
         choice = xp.maximum(xp.cumprod(aliasing < tol / (2.5 * mass.ndim)).sum() - 1, 0)
         stride = pick(strides, choice)
         points = stride // 2 + stride * np.arange(count // strides[0])
@@ -144,7 +162,7 @@ def thin(surface: Surface, tol: Array, size: int) -> tuple[Rule, list[Array], tu
     weights = pick(surface.mass, xp.ix_(*kept)) * math.prod(xp.ix_(*(1.0 * flags for flags in inside)))
     shape, weights = weights.shape, weights.ravel() / weights.sum()
 
-    cuts = tol * np.geomspace(1e-4, 10, 11)
+    cuts = tol * 1e-4 * (4 / size / (tol * 1e-4)) ** np.linspace(0, 1, 16)
     cut = cuts[xp.minimum(xp.sum(xp.sum(weights > cuts[:, None], axis=1) > size), len(cuts) - 1)]
     chosen = first_true(weights > cut, size, -1)
     used = chosen >= 0
