@@ -34,9 +34,8 @@ def _node(design: Design, residual: Array, point: Array) -> Nodes:
     log_lengths, (floor, ceiling) = jnp.minimum(point[:-1], 2 * LONGEST), noise_range(design.size)
     w = jnp.clip(point[-1], floor, ceiling)
     matrix = covariance(design, log_lengths)
-    node = evaluate_node(
-        design, residual, log_lengths, matrix, cholesky_factor(design, matrix, matrix.level * jnp.exp(w))
-    )
+    factor = cholesky_factor(design, matrix, matrix.level * jnp.exp(w))
+    node = evaluate_node(design, residual, log_lengths, matrix, factor, any_ratio=False)
     # Rounding inflates the prior at long lengths, so the density is faded out there, smoothly for the interpolant's
     # sake. Beyond the range of w it continues as the prior's own tail.
     faded = 30 * node.blur + jnp.abs(point[-1] - w) + jnp.sum(point[:-1] - log_lengths)

@@ -27,7 +27,7 @@ from .nodes import NodeEvaluator, coefficients_at
 # raising it back makes the density positive and flattens the ripples in its tails.
 _ROOT = 3
 _SHARE = 0.5  # of tol, for the interpolant
-_CANCELLATION = 0.3  # errors of both signs add up in a cdf: at most half of their absolute sum remains
+_CANCELLATION = 0.3  # errors of both signs add up in a cdf, so about this share of their absolute sum remains
 
 
 class _Frame(NamedTuple):
@@ -154,11 +154,11 @@ def _interpolate(evaluate: NodeEvaluator, frame: _Frame, box: Box, peak: Array, 
         return xp.abs(values[:, 2] - guessed) + values[:, 2] * xp.minimum(drift, 1.0)
 
     def tolerance(integrals: Array) -> Array:
-        return _SHARE / _CANCELLATION * xp.minimum(tol, 1e-2) * xp.abs(integrals[2])
+        return _SHARE / _CANCELLATION * xp.minimum(tol, 5e-3) * xp.abs(integrals[2])
 
     dimension = len(frame.mode)
-    budget, checks = (16384, 256) if dimension == 2 else (65536, 2048)
-    return approximate(values_at, error, tolerance, dimension, 6, budget, depth=5, checks=checks, caution=0.1)
+    budget, checks = (16384, 256) if dimension == 2 else (131072, 2048)
+    return approximate(values_at, error, tolerance, dimension, 6, budget, depth=5, checks=checks, caution=0.05)
 
 
 def _in_data(residual: Array, rows: tuple[Design, Array, Array]) -> tuple[Array, Array]:

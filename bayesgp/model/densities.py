@@ -35,10 +35,12 @@ class Node(NamedTuple):
     blur: Array  # how far rounding may have raised the log prior
 
 
-def evaluate_node(design: Design, residual: Array, log_lengths: Array, matrix: Covariance, factor: Factor) -> Node:
+def evaluate_node(
+    design: Design, residual: Array, log_lengths: Array, matrix: Covariance, factor: Factor, any_ratio: bool = True
+) -> Node:
     log_residual = jnp.log(factor.residual_sum(residual)[0])
     likelihood = integrated_likelihood(design.freedom, factor.log_determinant[0], log_residual)
-    prior, blur = cholesky_log_prior(design, log_lengths, matrix, factor)
+    prior, blur = cholesky_log_prior(design, log_lengths, matrix, factor, any_ratio)
     return Node(likelihood, prior, log_residual, blur)
 
 

@@ -18,23 +18,23 @@ class Covariance(NamedTuple):
     """The correlations among the sites at one value of the lengths."""
 
     minus_one: Array  # (n, n): K - 1
-    reduced: Array  # (n, n): the same, less what the trend absorbs
+    one_sided: Array  # (n, n): the same, less terms that vanish once the trend is removed from one side
+    reduced: Array  # (n, n): the same, less terms that vanish once it is removed from both
     projected: Array  # (n, n): K off the regressors
     level: Array  # the mean eigenvalue of that; noise ratios are measured against it
     rounding: Array  # how far rounding may have moved an eigenvalue
 
 
 def covariance(design: Design, log_lengths: Array) -> Covariance:
-    minus_one = correlation(design.kernel, design.distances, log_lengths)
-    reduced = (
-        correlation(design.kernel, design.distances, log_lengths, design.absorbed) if design.absorbed else minus_one
-    )
+    degrees = (0, max(design.absorbed - 1, 0), design.absorbed)
+    matrices = {degree: correlation(design.kernel, design.distances, log_lengths, degree) for degree in set(degrees)}
+    minus_one, one_sided, reduced = (matrices[degree] for degree in degrees)
     projected = design.project(reduced) + jnp.outer(design.constant, design.constant)
     ones = design.constant @ design.constant
     # The diagonal of K - 1 is zero, so the trace needs no n² work beyond this product.
     level = (ones - jnp.sum(design.basis * (reduced @ design.basis))) / design.freedom
     entries = 1.0 if callable(design.kernel) else jnp.abs(reduced).mean()
-    return Covariance(minus_one, reduced, projected, level, EPSILON * (ones + design.size * entries) / 2)
+    return Covariance(minus_one, one_sided, reduced, projected, level, EPSILON * (ones + design.size * entries) / 2)
 
 
 class Factor(NamedTuple):

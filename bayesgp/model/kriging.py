@@ -32,12 +32,12 @@ def _errors(design: Design, matrix: Covariance, factor: Factor, regressors: Arra
     """The targets are `regressors @ coefficients`, plus the field wherever `cross` (n, targets) holds its K - 1."""
     basis, vectors = design.basis, factor.vectors
     # The absorbed terms change no prediction, but they are part of the coefficients' uncertainty.
-    side = (matrix.minus_one if cross is None else matrix.reduced) @ basis
+    own, side = (matrix.minus_one, matrix.one_sided) if cross is None else (matrix.reduced, matrix.reduced)
     ones = (cross is not None) - regressors @ basis.sum(axis=0)
     if cross is not None and design.has_intercept:
         ones = jnp.zeros_like(ones)  # exactly: rounding here would swamp K - 1 at long lengths
-    link = (vectors.T @ jnp.column_stack([design.constant, -side])) @ jnp.vstack([ones, regressors.T])
-    variance = jnp.sum((regressors @ (basis.T @ side)) * regressors, axis=1) + ones**2
+    link = (vectors.T @ jnp.column_stack([design.constant, -side @ basis])) @ jnp.vstack([ones, regressors.T])
+    variance = jnp.sum((regressors @ (basis.T @ own @ basis)) * regressors, axis=1) + ones**2
     if cross is not None:
         link += vectors.T @ cross
         variance -= 2 * jnp.sum(regressors.T * (basis.T @ cross), axis=0)

@@ -36,12 +36,18 @@ def _blur(slope: Array, mean_inverse: Array, norm: Array) -> Array:
     return (2 * EPSILON * len(slope) * jnp.abs(slope).mean() * mean_inverse) ** 2 / norm
 
 
-def cholesky_log_prior(design: Design, log_lengths: Array, matrix: Covariance, factor: Factor) -> tuple[Array, Array]:
-    """The log prior at a Cholesky factor's noise ratio, and how far rounding may have raised it."""
+def cholesky_log_prior(
+    design: Design, log_lengths: Array, matrix: Covariance, factor: Factor, any_ratio: bool
+) -> tuple[Array, Array]:
+    """The log prior at a Cholesky factor's noise ratio, and how far rounding may have raised it.
+
+    Without `any_ratio` it saves a matrix product, and holds for the ratios in `noise_range`.
+    """
     vectors, noise_ratio, slopes = factor.vectors, factor.noise_ratios[0], _slopes(design, log_lengths)
-    # Noise and signal add up to the identity once whitened. The smaller is the one that rounding spares.
-    smaller = jnp.where(noise_ratio < matrix.level, noise_ratio * jnp.eye(design.size), matrix.projected)
-    whitened = [vectors.T @ (part @ vectors) for part in (smaller, *slopes)]
+    whitened = [vectors.T @ (slope @ vectors) for slope in slopes]
+    # Noise and signal add up to the identity once whitened. Rounding spares the smaller, but the noise costs less.
+    signal = matrix.projected @ vectors if any_ratio else vectors
+    whitened.insert(0, vectors.T @ jnp.where(any_ratio & (noise_ratio > matrix.level), signal, noise_ratio * vectors))
     _, norms = orthogonalise([part.ravel() for part in (factor.whitened_identity, *whitened)])
     mean_inverse = jnp.sum(vectors**2) / design.freedom
     blur = sum(_blur(slope, mean_inverse, norm) for slope, norm in zip(slopes, norms[2:], strict=True))

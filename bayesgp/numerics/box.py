@@ -35,7 +35,7 @@ class Box(NamedTuple):
         """The points for `x` (..., d) in [-1, 1]^d, and the volume by which the warp multiplies there."""
         middle, half = self._line()
         v = middle + half * x
-        return self._scale * (v + v**3 / 3), (self._scale * half * (1 + v**2)).prod(axis=-1)
+        return self._scale * v * (1 + v**2 / 3), (self._scale * half * (1 + v**2)).prod(axis=-1)
 
     def unwarp(self, points: Array) -> Array:
         middle, half = self._line()

@@ -74,7 +74,7 @@ def approximate(
         caution: the share of the latest surpluses that counts as error too. They are the error before they were
             added, so they overstate it by far once a smooth function is resolved.
     """
-    rule, room, slots = hierarchy(), budget // 4, 4 * budget
+    rule, room, slots = hierarchy(), min(budget // 2, 8192), 2 * budget
     off_grid = _low_discrepancy(checks, dimension)
     truth = evaluate(off_grid, checks)
 
@@ -167,7 +167,7 @@ def _grow(subgrids: _Subgrids, shallow: Array, wanted: Array, room: int, slots: 
     # Accepting a subgrid helps only once its neighbours are accepted too, so rank each candidate by its worst parent.
     need = xp.where(behind >= 0, subgrids.errors[behind], 0.0).max(axis=1) * new
     early = xp.where(behind >= 0, shallow[behind], False).any(axis=1)
-    new &= xp.where(shallow.any(), early, (need >= need.max() / 4) & (need > 0)) & wanted
+    new &= xp.where(shallow.any(), early, (need >= need.max() / 8) & (need > 0)) & wanted
     sizes = xp.cumsum(new * pick(ADDED, xp.clip(forward, 0, TOP_LEVEL)).prod(axis=1))
     places = subgrids.count + xp.cumsum(new) - 1
     new &= (sizes <= xp.minimum(room, slots - subgrids.sizes.sum())) & (places < _SUBGRIDS - 1)

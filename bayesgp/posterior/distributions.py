@@ -202,5 +202,7 @@ class Mixture(Marginal):
 
     def _centre_and_width(self) -> tuple[Array, Array]:
         # Plain means would not do: along the ridge, the components of an intercept grow without bound.
-        centre = self._average(self._location / self._scale) / self._average(1 / self._scale)
+        heaviest = self._weights.argmax(axis=-1, keepdims=True)
+        heaviest = heaviest.reshape(heaviest.shape + (1,) * (self._location.ndim - self._weights.ndim))
+        centre = xp.take_along_axis(self._location, heaviest, self._axis).reshape(self.shape)
         return centre, xp.exp(self._average(xp.log(self._scale + xp.abs(self._deviation(centre)) / 2)))
