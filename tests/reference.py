@@ -71,6 +71,11 @@ class Given:
         return location, np.sqrt(variance * self.s2[:, None] / self.freedom)
 
 
+def grid_cdf(points, mass, value):
+    """By the sampling theorem: the integral of a sinc function about each of the evenly spaced points."""
+    return mass @ (0.5 + special.sici(np.pi * (value - points) / (points[1] - points[0]))[0] / np.pi)
+
+
 class BruteForce:
     """The posterior of one length on an even grid in the log length and the log noise ratio."""
 
@@ -83,10 +88,7 @@ class BruteForce:
         self.mass, self.freedom = mass / mass.sum(), self.rows[0].freedom
 
     def axis_cdf(self, axis, value):
-        """By the sampling theorem: the integral of a sinc function about each grid point."""
-        points = self.axes[axis]
-        sine_integral = special.sici(np.pi * (np.log(value) - points) / (points[1] - points[0]))[0]
-        return self.mass.sum(axis=1 - axis) @ (0.5 + sine_integral / np.pi)
+        return grid_cdf(self.axes[axis], self.mass.sum(axis=1 - axis), np.log(value))
 
     def variance_cdf(self, value):
         return np.sum(self.mass * stats.chi2.sf(np.array([row.s2 for row in self.rows]) / value, self.freedom))

@@ -40,14 +40,14 @@ def test_densities_match_the_textbook(kernel, trend, per_axis):
 
 def test_a_kernel_of_ones_own_matches_the_built_in():
     own, built_in = bgp.Model(SITES, COVARIATE, kernel=lambda r: jnp.exp(-r)), bgp.Model(SITES, COVARIATE)
-    assert bgp.log_posterior(own, Y, U) == pytest.approx(bgp.log_posterior(built_in, Y, U), abs=1e-10)
+    assert bgp.log_posterior(own, Y, U) == pytest.approx(float(bgp.log_posterior(built_in, Y, U)), abs=1e-10)
     assert bgp.fit(built_in, Y).length.cdf(bgp.fit(own, Y).length.median()) == pytest.approx(0.5, abs=1e-5)
 
 
 def test_the_tail_keeps_its_precision():
     # Far along the ridge the likelihood is constant and the prior falls as 1 / length.
     model = bgp.Model(SITES, COVARIATE)
-    near, far = (bgp.log_posterior(model, Y, U + shift) for shift in (18.0, 22.0))
+    near, far = (bgp.log_posterior(model, Y, U + [shift, -shift]) for shift in (18.0, 22.0))
     assert far - near == pytest.approx(-4.0, abs=1e-4)
 
 
@@ -61,7 +61,7 @@ def test_gradients_match_differences_on_a_regular_grid():
     for k, gradient in enumerate(gradients):
         step = 1e-6 * np.random.default_rng(k).normal(size=gradient.shape)
         up, down = (density(*arguments[:k], arguments[k] + s, *arguments[k + 1 :]) for s in (step, -step))
-        assert np.sum(gradient * step) == pytest.approx((up - down) / 2, rel=1e-5)
+        assert np.sum(gradient * step) == pytest.approx(float(up - down) / 2, rel=1e-5)
 
 
 @pytest.mark.parametrize(

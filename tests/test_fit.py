@@ -12,7 +12,7 @@ from scipy import stats
 import bayesgp as bgp
 
 SITES, COVARIATE, Y = reference.sample_data(0)
-NEW_SITES, NEW_COVARIATE = np.array([[0.5, 0.5], SITES[3], [1.4, -0.2]]), np.array([0.3, COVARIATE[3], -1.0])
+NEW_SITES, NEW_COVARIATE = np.array([[0.5, 0.5], SITES[3] + 0.01, [1.4, -0.2]]), np.array([0.3, COVARIATE[3], -1.0])
 PROBABILITIES = np.array([0.001, 0.025, 0.2, 0.5, 0.8, 0.975, 0.999])
 MARGINALS = ("length", "noise_ratio", "variance", "coefficients")
 
@@ -109,7 +109,7 @@ def test_parameter_draws_follow_the_joint_posterior(posterior):
     draws = posterior.sample(jax.random.key(0), 4000)
     for name in MARGINALS:
         uniform = np.reshape(getattr(posterior, name).cdf(getattr(draws, name)), (4000, -1))
-        assert stats.kstest(uniform, "uniform").pvalue.min() > 1e-3
+        assert stats.kstest(uniform, "uniform", axis=0).pvalue.min() > 1e-3
     # Given the other parameters, the coefficients are Gaussian about their generalised least-squares estimate.
     x, distances = reference.regressors(SITES, COVARIATE, "constant"), []
     for length, ratio, variance, beta in zip(*(np.asarray(field[:500]) for field in draws), strict=True):
@@ -122,13 +122,13 @@ def test_parameter_draws_follow_the_joint_posterior(posterior):
 def test_prediction_draws_are_joint(posterior, noise):
     prediction = bgp.predict(posterior, NEW_SITES[[0, 0, 2]], NEW_COVARIATE[[0, 0, 2]], noise)
     draws = prediction.sample(jax.random.key(1), 4000)
-    assert stats.kstest(prediction.cdf(draws), "uniform").pvalue.min() > 1e-3
+    assert stats.kstest(np.asarray(prediction.cdf(draws)), "uniform", axis=0).pvalue.min() > 1e-3
     assert np.allclose(draws[:, 0], draws[:, 1], atol=1e-4) != noise
 
 
 def test_a_large_map_matches_its_parts(posterior):
     rng = np.random.default_rng(0)
-    sites, covariate, some = rng.random((6000, 2)), rng.normal(size=6000), [0, 5555, 5999]
+    sites, covariate, some = rng.random((7000, 2)), rng.normal(size=7000), [0, 6600, 6999]
     whole, part = bgp.predict(posterior, sites, covariate), bgp.predict(posterior, sites[some], covariate[some])
     assert whole._stored is None
     np.testing.assert_allclose(np.asarray(whole.std())[some], part.std(), rtol=1e-10)

@@ -54,7 +54,7 @@ def grid_for(function, dimension, tolerance, budget=16384, depth=3):
     def error(_, values, guesses):
         return np.abs(values - guesses)[:, 0] / 2**dimension
 
-    return approximate(lambda x, _: function(x)[:, None], error, lambda _: tolerance, dimension, 1, budget, depth)
+    return approximate(lambda x, _: function(x)[:, None], error, lambda _: tolerance, dimension, budget, depth)
 
 
 def test_grid_is_exact_on_the_polynomials_it_spans():

@@ -81,9 +81,11 @@ def test_gradients_through_fit_and_predict_match_differences():
 
     in_y, in_sites = jax.jit(jax.grad(outputs, argnums=(0, 1)))(Y, new_sites)
     step = 1e-6 * np.random.default_rng(0).normal(size=24)
-    assert in_y @ step == pytest.approx((outputs(Y + step, new_sites) - outputs(Y - step, new_sites)) / 2, rel=1e-4)
+    assert in_y @ step == pytest.approx(
+        float(outputs(Y + step, new_sites) - outputs(Y - step, new_sites)) / 2, rel=1e-4
+    )
     for shift in 1e-7 * np.eye(4).reshape(4, 2, 2):
-        difference = (outputs(Y, new_sites + shift) - outputs(Y, new_sites - shift)) / 2
+        difference = float(outputs(Y, new_sites + shift) - outputs(Y, new_sites - shift)) / 2
         assert np.sum(in_sites * shift) == pytest.approx(difference, rel=1e-4)
 
 

@@ -1,7 +1,8 @@
 """The paper's two coverage algorithms for Gaussian processes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,8 @@ def _prepare(model: Model, params: Params, chunk_size: int | None) -> tuple[tupl
     return (model, read_params(model, params)), chunk, shared
 
 
-class _Parameters(NamedTuple):
+@dataclass(frozen=True)
+class _Parameters:
     tol: float
 
     def __call__(self, key: Array, inputs: tuple[Model, Params]) -> tuple[Params, Array]:
@@ -62,7 +64,8 @@ def parameters(
     return run(trial, key, inputs, replicates, level, chunk, mesh, len(model.sites))
 
 
-class _Prediction(NamedTuple):
+@dataclass(frozen=True)
+class _Prediction:
     estimator: str
     tol: float
     draw_sites: Callable[[Array], Array] | None

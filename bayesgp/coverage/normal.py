@@ -1,6 +1,6 @@
 """The paper's studies of priors for a normal distribution, whose posteriors are known in closed form."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from ..numerics.tracing import float64
 from .replicates import Coverage, Trial, run
 
 
-class _Mean(NamedTuple):
+@dataclass(frozen=True)
+class _Mean:
     size: int
 
     def __call__(self, key: Array, mean: Array) -> tuple[Array, Array]:
@@ -21,7 +22,8 @@ class _Mean(NamedTuple):
         return ndtr((mean - y.mean()) * self.size**0.5), jnp.array(True)
 
 
-class _Variance(NamedTuple):
+@dataclass(frozen=True)
+class _Variance:
     size: int
     known_mean: bool
 

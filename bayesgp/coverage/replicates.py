@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +28,8 @@ class Coverage(NamedTuple):
     not_converged: Array
 
 
-class Trial(NamedTuple):
+@dataclass(frozen=True)
+class Trial:
     """One replicate: `function(key, inputs)` gives a pytree of cdfs at the truth, and whether its fit converged.
 
     With `pooled`, the cdfs are one vector, and the replicate scores the share of them that is covered.
@@ -87,7 +89,8 @@ def run(
     return Coverage(shares, jax.tree.map(standard_error, hits, squares), not_converged)
 
 
-class _Custom(NamedTuple):
+@dataclass(frozen=True)
+class _Custom:
     simulate: Callable[[Array], Any]
     cdf: Callable[[Any], Any]
 

@@ -21,7 +21,7 @@ _SCAN_NOISE = np.array([-26.0, -22, -18, -15, -12, -9.5, -7.5, -5.5, -4, -2.5, -
 
 
 class Mode(NamedTuple):
-    """The mode `u` (k,), the `hessian` (k, k) of `log_posterior` there, the `steps` taken, and whether they `converged`."""
+    """The mode `u` (k,), the `hessian` (k, k) of `log_posterior` there, its `steps`, and if they `converged`."""
 
     u: Array
     hessian: Array

@@ -158,7 +158,7 @@ def _interpolate(evaluate: NodeEvaluator, frame: _Frame, box: Box, peak: Array, 
 
     dimension = len(frame.mode)
     budget, checks = (16384, 256) if dimension == 2 else (131072, 2048)
-    return approximate(values_at, error, tolerance, dimension, 6, budget, depth=5, checks=checks, caution=0.05)
+    return approximate(values_at, error, tolerance, dimension, budget, depth=5, checks=checks, caution=0.05)
 
 
 def _in_data(residual: Array, rows: tuple[Design, Array, Array]) -> tuple[Array, Array]:

@@ -185,7 +185,7 @@ def _covering_axis(values: Array, mass: Array, negligible: Array, scale: float, 
     below, above = xp.cumsum(mass), xp.cumsum(mass[::-1])
     lower = xp.maximum(xp.sum(below < negligible) - 1, 0)
     upper = xp.minimum(len(mass) - xp.sum(above < negligible), last)
-    return Axis.between(*pick(values, xp.stack([lower, upper, mass.argmax()])), scale, size)
+    return Axis.between(pick(values, lower), pick(values, upper), pick(values, mass.argmax()), scale, size)
 
 
 def _finish(

@@ -70,7 +70,7 @@ def correlation(kernel: Kernel, distances: Array, log_lengths: Array, degree: in
 def correlation_derivatives(
     kernel: Kernel, distances: Array, log_lengths: Array, orders: np.ndarray, degree: int
 ) -> list[Array]:
-    """Derivatives of K. Each row of `orders` (derivatives, lengths) says how often to differentiate in each log length."""
+    """Derivatives of K. A row of `orders` (derivatives, lengths) has the order in each log length."""
 
     def differentiate(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda t: jax.jvp(function, (t,), (xp.ones_like(t),))[1]

@@ -25,7 +25,7 @@ def _in_turn(function: Callable[[Array], T], matrix: Array) -> T:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvectors and rising eigenvalues. There is no derivative: every regular grid has repeated eigenvalues."""
-    return _in_turn(lambda matrix: tuple(lax.linalg.eigh(matrix, symmetrize_input=False)), matrix)
+    return _in_turn(lambda matrix: lax.linalg.eigh(matrix, symmetrize_input=False), matrix)
 
 
 def _cholesky(matrix: Array) -> Array:

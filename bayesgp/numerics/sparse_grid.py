@@ -56,7 +56,6 @@ def approximate(
     error: Callable[[Array, Array, Array], Array],
     tolerance: Callable[[Array], Array],
     dimension: int,
-    channels: int,
     budget: int,
     depth: int = 3,
     checks: int = 256,
@@ -115,10 +114,11 @@ def approximate(
     levels = np.full((_SUBGRIDS, dimension), -1)
     levels[0] = 0
     subgrids = _Subgrids(levels, np.zeros(_SUBGRIDS), np.zeros(_SUBGRIDS, bool), np.array(1))
-    empty = Interpolant(np.zeros((budget, dimension), int), np.zeros((budget, channels)), np.array(0))
-    grid = SparseGrid(empty, np.zeros((budget, channels)), np.array(np.inf), np.array(False))
-    # Taking on the type of the tolerance makes the loop a traced one from the start, if it is to be.
-    state = _State(grid, subgrids, np.array(0), np.zeros(slots), 0 * tolerance(np.ones(channels)))
+    # Made like `truth`, these are traced if it is, and not large constants of the program.
+    blank = xp.zeros_like(truth, shape=(budget, truth.shape[1]))
+    empty = Interpolant(xp.zeros_like(truth, int, shape=(budget, dimension)), blank, np.array(0))
+    grid = SparseGrid(empty, blank, np.array(np.inf), np.array(False))
+    state = _State(grid, subgrids, np.array(0), xp.zeros_like(truth, shape=(slots,)), np.array(0.0))
     return while_loop(lambda state: state.opened < state.subgrids.count, one_round, state).grid
 
 
@@ -129,7 +129,7 @@ def _low_discrepancy(count: int, dimension: int) -> np.ndarray:
 
 
 def _candidates(state: _State, room: int) -> tuple[Array, Array, Array, Array]:
-    """Each node of the newly opened subgrids: its slot (or -1), its subgrid, its point numbers, its neighbours' error."""
+    """For each node of the new subgrids: its slot (or -1), subgrid and point numbers, and its neighbours' error."""
     subgrids, sizes = state.subgrids, state.subgrids.sizes
     stops = xp.cumsum(sizes)
     starts = stops - sizes

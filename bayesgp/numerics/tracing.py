@@ -65,7 +65,7 @@ def to_numpy(tree: T) -> T:
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """Settings that halve XLA's compile time on a CPU and speed up small matrices, if this version knows them."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -126,7 +126,7 @@ def no_derivative(tree: T, message: str) -> T:
 
 
 def one_at_a_time(function: Callable[[Any, Any], T], varying: Any, fixed: Any) -> T:
-    """`function(varying, fixed)`, which a CPU runs for one member of a batch at a time, so that it stays in the cache."""
+    """`function(varying, fixed)`, which a CPU runs for one member of a batch at a time, to stay in the cache."""
     if not has_tracer(varying, fixed) or jax.default_backend() != "cpu":
         return function(varying, fixed)
     return with_derivative(sequential_vmap(function)(frozen(varying), frozen(fixed)), function, varying, fixed)

@@ -78,7 +78,8 @@ class Prediction(Distribution):
     def _mixture(self, targets: Targets, base: Array) -> Mixture:
         inputs = (self._data, targets, base, self._noise, self._variance)
         family = StudentT(self._design.freedom) if self._variance is None else Normal()
-        return Mixture(self._rule.weights, *_components(self._rule, self._design, inputs), family, False)
+        location, scale = _components(self._rule, self._design, inputs)
+        return Mixture(self._rule.weights, location, scale, family, False)
 
     def _by_chunk(self, function: Callable[[Mixture, Array], Array], x: Array) -> Array:
         """`function(mixture, x)`, where both `x` and the result have shape (rows, m)."""

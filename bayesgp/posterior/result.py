@@ -105,7 +105,7 @@ def assemble(
     # Traced input that failed its checks is NaN, but comparisons and maxima drop that on the way. Put it back.
     poison = xp.where(xp.isnan(data.scale + info.error), np.nan, 0.0)
     marginals, rule, own_rule, density, error = jax.tree.map(
-        lambda leaf: leaf + poison if xp.result_type(leaf) == float else leaf,
+        lambda leaf: leaf + poison if xp.result_type(leaf).kind == "f" else leaf,
         (marginals, rule, own_rule, density, info.error),
     )
     info = info._replace(

@@ -48,7 +48,7 @@ class AtNodes:
 
     def __init__(self, function: Callable[[Design, Array, Covariance, Factor, Any], Any], label: str) -> None:
         self.function, self.label = function, label
-        self._row = jax.jit(lambda rule, design, inputs, index: function(design, *rule.row(design, index), inputs))
+        self._row: Any = jax.jit(lambda rule, design, inputs, index: function(design, *rule.row(design, index), inputs))
 
     def __call__(self, rule: Rule, design: Design, inputs: Any) -> Any:
         shapes = self._row.eval_shape(rule, design, inputs, 0)

@@ -1,0 +1,97 @@
+"""Fit and map the Meuse zinc data beside bbai, NumPyro's NUTS and scikit-learn."""
+
+import subprocess
+import sys
+
+import common
+import numpy as np
+from common import table, timed
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+import bayesgp as bgp
+
+SITES, COVARIATES, Y = bgp.datasets.meuse()
+MAP = bgp.datasets.meuse_grid()
+
+OUR_PROCESS = """
+import bayesgp as bgp
+sites, covariates, y = bgp.datasets.meuse()
+print(bgp.fit(bgp.Model(sites, covariates), y).summary())
+"""
+BBAI_PROCESS = """
+import sys
+import numpy as np
+from bbai.gp import BayesianGaussianProcessRegression, Power1CovarianceFunction
+data = np.loadtxt(sys.stdin)
+peer = BayesianGaussianProcessRegression(kernel=Power1CovarianceFunction(), tolerance=1e-4)
+peer.fit(data[:, :2], data[:, 4], data[:, 2:4])
+marginals = [peer.marginal_length_, peer.marginal_noise_ratio_, peer.marginal_sigma2_signal_]
+print([[marginal.ppf(q) for q in (0.5, 0.025, 0.975)] for marginal in marginals + peer.marginal_regressors_])
+"""
+
+
+def our_fit():
+    posterior = bgp.fit(bgp.Model(SITES, COVARIATES), Y)
+    return posterior, [getattr(posterior, name).median() for name in common.MARGINALS]
+
+
+def bbai_fit():
+    peer = common.fit_bbai(SITES, COVARIATES, Y)
+    return peer, [marginal.ppf(0.5) for marginal in common.bbai_marginals(peer)]
+
+
+def our_map(posterior):
+    prediction = bgp.predict(posterior, MAP.sites, MAP.covariates)
+    return prediction.mean(), prediction.interval(0.95)
+
+
+def bbai_map(peer, count):
+    regressors = np.column_stack([np.ones(count), MAP.covariates[:count]])
+    mean, distributions = peer.predict(MAP.sites[:count], regressors, with_pdf=True)
+    return mean, [[distributions[k].ppf(q) for q in (0.025, 0.975)] for k in range(count)]
+
+
+def new_process(program):
+    data = "\n".join(" ".join(map(str, row)) for row in np.column_stack([SITES, np.ones(len(Y)), COVARIATES, Y]))
+    return subprocess.run(
+        [sys.executable, "-c", program], input=data, text=True, capture_output=True, check=True
+    ).stdout
+
+
+def main():
+    model = bgp.Model(SITES, COVARIATES)
+    quantiles = common.exact_quantiles(model, Y)
+    ours, (posterior, _) = timed(our_fit, 21, warm=True)
+    theirs, (peer, _) = timed(bbai_fit, 3)
+    # bbai's map has a fixed cost and a cost for each site. Only the second is scaled up.
+    few, more = (timed(lambda count=count: bbai_map(peer, count))[0] for count in (5, 105))
+    rows = [
+        ("fit and all medians, compiled", ours, theirs),
+        (
+            "new process to printed summary",
+            *(timed(lambda p=p: new_process(p), 3)[0] for p in (OUR_PROCESS, BBAI_PROCESS)),
+        ),
+        (
+            "mean and 95% interval at 3,103 sites",
+            timed(lambda: our_map(posterior), 5, True)[0],
+            few + (more - few) * 30.98,
+        ),
+    ]
+    table(["Task", "bayesgp (s)", "bbai (s)", "Ratio"], [(*row, row[2] / row[1]) for row in rows])
+
+    sampling, draws = timed(lambda: common.nuts(model, Y, np.array([-1.5, -1.0]), 500, 1000))
+    cdfs = np.mean(np.exp(draws)[:, None] < quantiles[:, :2], axis=0)
+    kernel = kernels.ConstantKernel() * kernels.Matern(nu=0.5) + kernels.WhiteKernel()
+    residual = Y - np.polyval(np.polyfit(COVARIATES[:, 0], Y, 1), COVARIATES[:, 0])
+    point = timed(lambda: GaussianProcessRegressor(kernel).fit(SITES, residual), 5, True)[0]
+    rows = [
+        ("bayesgp", ours, common.cdf_error(posterior, quantiles)),
+        ("bbai", theirs, common.bbai_cdf_error(peer, quantiles)),
+        ("NumPyro NUTS, 500 + 1,000 draws", sampling, np.abs(cdfs - common.PROBABILITIES[:, None]).max()),
+        ("scikit-learn point estimate", point, "no posterior"),
+    ]
+    table(["Method", "Seconds", "Times ours", "cdf error"], [(name, s, s / ours, error) for name, s, error in rows])
+
+
+if __name__ == "__main__":
+    main()
