@@ -24,6 +24,11 @@ def sample_data(seed, size=24, dimension=2, noise=0.25):
     return sites, covariate, y
 
 
+def are_uniform(draws):
+    """Whether each column passes the Kolmogorov-Smirnov test."""
+    return all(stats.kstest(column, "uniform").pvalue > 1e-3 for column in np.reshape(draws, (len(draws), -1)).T)
+
+
 def regressors(sites, covariates, trend):
     degree = ["zero", "constant", "linear", "quadratic"].index(trend)
     terms = [t for k in range(degree) for t in itertools.combinations_with_replacement(range(sites.shape[1]), k)]
@@ -47,7 +52,7 @@ class Given:
         self.freedom = len(y) - x.shape[1]
         k, slopes = correlation(kernel, sites, sites, lengths)
         noise = ratios[:, None, None] * np.eye(len(y))
-        self.inverse = np.linalg.inv(k + noise)
+        self.g, self.inverse = k + noise, np.linalg.inv(k + noise)
         self.spread = np.linalg.inv(x.T @ self.inverse @ x)
         r = self.inverse - self.inverse @ x @ self.spread @ x.T @ self.inverse
         self.beta = self.spread @ x.T @ self.inverse @ y
@@ -64,10 +69,12 @@ class Given:
 
     def prediction(self, new_sites, new_x, noise=True):
         cross = correlation(self.kernel, self.sites, new_sites, self.lengths)[0]
-        weights = self.inverse @ cross
-        location = self.beta @ new_x.T + np.einsum("knm,kn->km", weights, self.y - self.beta @ self.x.T)
-        gap = new_x.T - self.x.T @ weights
-        variance = 1 + noise * self.ratios[:, None] - (cross * weights).sum(axis=1) + (gap * (self.spread @ gap)).sum(1)
+        # The universal kriging system.
+        system, target = np.pad(self.g, ((0, 0), *[(0, self.x.shape[1])] * 2)), np.vstack([cross, new_x.T])
+        system[:, : len(self.y), len(self.y) :], system[:, len(self.y) :, : len(self.y)] = self.x, self.x.T
+        weights = np.linalg.solve(system, target[None])
+        location = self.y @ weights[:, : len(self.y)]
+        variance = 1 + noise * self.ratios[:, None] - (target * weights).sum(axis=1)
         return location, np.sqrt(variance * self.s2[:, None] / self.freedom)
 
 

@@ -108,8 +108,7 @@ def test_marginals_are_consistent(posterior, name):
 def test_parameter_draws_follow_the_joint_posterior(posterior):
     draws = posterior.sample(jax.random.key(0), 4000)
     for name in MARGINALS:
-        uniform = np.reshape(getattr(posterior, name).cdf(getattr(draws, name)), (4000, -1))
-        assert stats.kstest(uniform, "uniform", axis=0).pvalue.min() > 1e-3
+        assert reference.are_uniform(getattr(posterior, name).cdf(getattr(draws, name)))
     # Given the other parameters, the coefficients are Gaussian about their generalised least-squares estimate.
     x, distances = reference.regressors(SITES, COVARIATE, "constant"), []
     for length, ratio, variance, beta in zip(*(np.asarray(field[:500]) for field in draws), strict=True):
@@ -122,7 +121,7 @@ def test_parameter_draws_follow_the_joint_posterior(posterior):
 def test_prediction_draws_are_joint(posterior, noise):
     prediction = bgp.predict(posterior, NEW_SITES[[0, 0, 2]], NEW_COVARIATE[[0, 0, 2]], noise)
     draws = prediction.sample(jax.random.key(1), 4000)
-    assert stats.kstest(np.asarray(prediction.cdf(draws)), "uniform", axis=0).pvalue.min() > 1e-3
+    assert reference.are_uniform(prediction.cdf(draws))
     assert np.allclose(draws[:, 0], draws[:, 1], atol=1e-4) != noise
 
 

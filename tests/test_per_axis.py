@@ -42,7 +42,7 @@ def test_rescaling_one_axis_rescales_that_length_alone(posterior):
 
 def test_draws_and_summary_have_a_length_for_each_axis(posterior):
     draws = posterior.sample(jax.random.key(0), 1000)
-    assert stats.kstest(np.asarray(posterior.length.cdf(draws.length)), "uniform", axis=0).pvalue.min() > 1e-3
+    assert reference.are_uniform(posterior.length.cdf(draws.length))
     assert "length[axis 1]" in posterior.summary()
 
 
