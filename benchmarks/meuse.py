@@ -26,7 +26,7 @@ data = np.loadtxt(sys.stdin)
 peer = BayesianGaussianProcessRegression(kernel=Power1CovarianceFunction(), tolerance=1e-4)
 peer.fit(data[:, :2], data[:, 4], data[:, 2:4])
 marginals = [peer.marginal_length_, peer.marginal_noise_ratio_, peer.marginal_sigma2_signal_]
-print([[marginal.ppf(q) for q in (0.5, 0.025, 0.975)] for marginal in marginals + peer.marginal_regressors_])
+print([marginal.ppf(0.5) for marginal in marginals + peer.marginal_regressors_])
 """
 
 

@@ -1,5 +1,6 @@
 """Meshes. The number of devices is fixed when JAX starts, so this file also runs as a script, in new processes."""
 
+import functools
 import json
 import socket
 import subprocess
@@ -24,6 +25,8 @@ def fits(mesh):
     posteriors = [
         bgp.fit(bgp.Model(SITES, COVARIATE), Y, method, 1e-3, mesh=mesh) for method in ("spectral", "sparse_grid")
     ]
+    traced = functools.partial(bgp.fit, bgp.Model(SITES, COVARIATE), tol=1e-3, mesh=mesh)
+    posteriors.append(traced(Y) if mesh is None else jax.jit(traced)(Y))
     return [[float(p.length.median()), float(p.variance.median()), int(p.info.evaluations)] for p in posteriors]
 
 

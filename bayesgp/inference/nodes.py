@@ -45,19 +45,25 @@ def _node(design: Design, residual: Array, point: Array) -> Nodes:
     return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(sum(found)), a, b), found, Nodes(NOTHING, 0.0, 0.0, 1.0))
 
 
-def _nodes(shared: tuple[tuple[Design, Array], None], points: Array) -> Nodes:
-    return jax.vmap(lambda point: _node(*shared[0], point))(points)
+def _width(design: Design) -> int:
+    """How many nodes to vmap: as many as stay in the cache."""
+    return min(max(30_000 // design.size**2, 1), 16)
 
 
-def _levels(shared: tuple[tuple[Design, Array], None], log_lengths: Array) -> Array:
-    level = lax.map(lambda point: covariance(shared[0][0], point).level, log_lengths)
+def _nodes(shared: tuple[Design, Array], points: Array) -> Nodes:
+    width = _width(shared[0])
+    return lax.map(lambda point: _node(*shared, point), points, batch_size=width if width > 1 else None)
+
+
+def _levels(shared: tuple[Design, Array], log_lengths: Array) -> Array:
+    level = lax.map(lambda point: covariance(shared[0], point).level, log_lengths)
     return jnp.log(jnp.where(level > 0, level, 1.0))
 
 
 class NodeEvaluator(Evaluator):
     def __init__(self, design: Design, residual: Array, mesh: jax.sharding.Mesh | None) -> None:
         super().__init__((design, residual), design.size, mesh, "fit")
-        self._batch = min(max(100_000 // design.size**2, 1), 32)  # so that a batch stays in the cache
+        self._batch = _width(design) * (4 if design.size < 500 else 1)
 
     def nodes(self, points: Array, count: Array = None) -> Nodes:
         return self(_nodes, self._batch, points, count)

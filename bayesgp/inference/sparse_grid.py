@@ -26,6 +26,7 @@ from .nodes import NodeEvaluator, coefficients_at
 # The grid interpolates this root of the density. A root is wider and smoother, so it needs far fewer nodes, and
 # raising it back makes the density positive and flattens the ripples in its tails.
 _ROOT = 3
+_BUDGET, _CHECKS = {2: 16384, 3: 131072}, {2: 192, 3: 2048}  # nodes, and points off the grid, by the number of axes
 _SHARE = 0.5  # of tol, for the interpolant
 _CANCELLATION = 0.3  # errors of both signs add up in a cdf, so about this share of their absolute sum remains
 
@@ -131,7 +132,7 @@ def fit_sparse_grid(design: Design, data: Data, tol: Array, *, resolution: Resol
         "length": sum(faces),
         "grid": ripple + aliasing,
     }
-    info = judge(errors, tol, found.evaluations + probes + interpolant.count + rule.rows)
+    info = judge(errors, tol, found.evaluations + probes + _CHECKS[len(axes)] + interpolant.count + rule.rows)
     coefficients = to_numpy(coefficients_at(rule, design, data))
     return assemble(design, data, marginals, coefficients, rule, surface, (nodes, weights / weights.sum()), info, tol)
 
@@ -157,7 +158,7 @@ def _interpolate(evaluate: NodeEvaluator, frame: _Frame, box: Box, peak: Array, 
         return _SHARE / _CANCELLATION * xp.minimum(tol, 5e-3) * xp.abs(integrals[2])
 
     dimension = len(frame.mode)
-    budget, checks = (16384, 256) if dimension == 2 else (131072, 2048)
+    budget, checks = _BUDGET[dimension], _CHECKS[dimension]
     return approximate(values_at, error, tolerance, dimension, budget, depth=5, checks=checks, caution=0.05)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import queue
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,11 +17,12 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
-from .arrays import Array, xp
+from .arrays import Array, pick, xp
 from .loops import progress
 from .tracing import compiled, is_traced, to_numpy
 
 _SMALL = 800  # up to this order, a matrix is factorised faster by one thread than by several
+_MOST_THREADS = 8
 _lock, _holders = threading.Lock(), list[Any]()
 _controller = functools.cache(ThreadpoolController)
 
@@ -48,18 +50,20 @@ def _in_float64(function: Callable[[Any], Any], item: Any) -> Any:
 
 
 @contextlib.contextmanager
-def threads(order: int, most: int = 8) -> Iterator[Callable[..., Iterator[Any]]]:
+def _pool(workers: int) -> Iterator[Callable[..., Iterator[Any]]]:
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield map if workers == 1 else lambda function, items: pool.map(functools.partial(_in_float64, function), items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def threads(order: int, most: int = _MOST_THREADS) -> Iterator[Callable[..., Iterator[Any]]]:
     """A `map` for work on matrices of this order. Small ones share the cores, unless the user has set up devices."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with one_blas_thread(order) as small:
-        if not small or cores == 1 or jax.device_count() > 1:
-            yield map
-            return
-        pool = ThreadPoolExecutor(min(cores, most))
-        try:
-            yield lambda function, items: pool.map(functools.partial(_in_float64, function), items)
-        finally:
-            pool.shutdown(cancel_futures=True)
+    with one_blas_thread(order) as small, _pool(min(cores, most) if small and jax.device_count() == 1 else 1) as each:
+        yield each
 
 
 def device_count(mesh: Mesh | None) -> int:
@@ -88,52 +92,60 @@ map_batch = compiled(_map_batch, static=("function", "mesh"))
 class Evaluator(contextlib.ExitStack):
     """A context in which `function(shared, batch)` is applied to points, in batches of one fixed shape.
 
-    A plain call shows progress and may use `threads`. The results depend on neither those nor the mesh.
+    A plain call shows progress, and hands each batch to the next free thread or device. A traced call splits each
+    round of batches over the mesh. The results depend on neither.
     """
 
     def __init__(self, shared: Any, order: int, mesh: Mesh | None, label: str) -> None:
         super().__init__()
-        self.traced, self.mesh, self.devices = is_traced(shared), mesh, device_count(mesh)
-        self._shared = shared
-        if not self.traced:
-            self._shared = jax.device_put(shared) if mesh is None else shared
-            self._bar = self.enter_context(progress(label, "factorisations"))
-            self._map = self.enter_context(threads(order))
+        self.traced, self._mesh, self._shared = is_traced(shared), mesh, shared
+        if self.traced:
+            return
+        self._bar = self.enter_context(progress(label, "factorisations"))
+        devices = [None] if mesh is None else mesh.local_devices
+        self._map = self.enter_context(threads(order) if mesh is None else _pool(len(devices)))
+        self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for copy in [jax.device_put(shared, device) for device in devices] * (_MOST_THREADS if mesh is None else 1):
+            self._free.put(copy)
 
-    def __call__(
-        self, function: Callable[[Any, Array], Any], batch: int, points: Array, count: Array = None, extra: Any = None
-    ) -> Any:
-        """The values at the first `count` points, or at all. Those at the other points are arbitrary but finite.
+    def __call__(self, function: Callable[[Any, Array], Any], batch: int, points: Array, count: Array = None) -> Any:
+        """The values at the first `count` points, or at all. Those at the other points are arbitrary but finite."""
+        run = self._run_traced if self.traced else self._run_plain
+        return run(function, batch, points, len(points) if count is None else count)
 
-        The function receives `(shared, extra)` and `batch` points at a time on each device.
-        """
-        size, shared = batch * self.devices, (self._shared, extra)
-        count = len(points) if count is None else count
+    def _run_plain(self, function: Callable[[Any, Array], Any], size: int, points: Array, count: int) -> Any:
+        def at(start: int) -> Any:
+            shared = self._free.get()
+            try:
+                return to_numpy(map_batch(shared, _batch(points, start, size, count), function=function, mesh=None))
+            finally:
+                self._free.put(shared)
 
-        def at(start: Array) -> Any:
-            chosen = points[xp.minimum(start + np.arange(size), xp.maximum(count - 1, 0))]
-            return to_numpy(map_batch(shared, chosen, function=function, mesh=self.mesh))
+        parts = []
+        for part in self._map(at, range(0, max(count, 1), size)):
+            self._bar.update(min(size, count - size * len(parts)))
+            parts.append(part)
+        return jax.tree.map(lambda *leaves: _fitted(np.concatenate(leaves), len(points)), *parts)
 
-        if not self.traced:
-            parts = []
-            for start, part in zip(
-                range(0, max(count, 1), size), self._map(at, range(0, max(count, 1), size)), strict=True
-            ):
-                parts.append(part)
-                self._bar.update(min(size, count - start))
-            return jax.tree.map(lambda *leaves: _fitted(np.concatenate(leaves), len(points)), *parts)
-        points = jnp.asarray(points)
+    def _run_traced(self, function: Callable[[Any, Array], Any], batch: int, points: Array, count: Array) -> Any:
+        size, apply = (
+            batch * device_count(self._mesh),
+            functools.partial(map_batch, self._shared, function=function, mesh=self._mesh),
+        )
         if len(points) == size:
-            return map_batch(shared, points, function=function, mesh=self.mesh)
+            return apply(points)
 
         def step(k: Array, values: Any) -> Any:
-            return jax.tree.map(
-                lambda old, new: lax.dynamic_update_slice_in_dim(old, new, k * size, 0), values, at(k * size)
-            )
+            found = apply(_batch(points, k * size, size, count))
+            return jax.tree.map(lambda old, new: lax.dynamic_update_slice_in_dim(old, new, k * size, 0), values, found)
 
-        rows = len(points) + -len(points) % size
-        blank = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape[1:])), jax.eval_shape(at, 0))
+        rows, shapes = len(points) + -len(points) % size, jax.eval_shape(apply, _batch(points, 0, size, 1))
+        blank = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape[1:])), shapes)
         return jax.tree.map(lambda leaf: leaf[: len(points)], lax.fori_loop(0, -(-count // size), step, blank))
+
+
+def _batch(points: Array, start: Array, size: int, count: Array) -> Array:
+    return pick(points, xp.minimum(start + np.arange(size), xp.maximum(count - 1, 0)))
 
 
 def _fitted(array: np.ndarray, rows: int) -> np.ndarray:

@@ -65,7 +65,10 @@ def to_numpy(tree: T) -> T:
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """Settings that halve XLA's compile time on a CPU and speed up small matrices, if this version knows them."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+    options: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
