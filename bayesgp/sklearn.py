@@ -16,7 +16,7 @@ try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError('bayesgp.sklearn needs scikit-learn 1.6 or later: pip install "bayesgp[sklearn]".') from error
+    raise ImportError("bayesgp.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn.") from error
 
 __all__ = ["BayesianGPRegressor"]
 
