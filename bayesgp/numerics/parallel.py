@@ -121,7 +121,7 @@ class Evaluator(contextlib.ExitStack):
             finally:
                 self._free.put(shared)
 
-        parts = []
+        parts: list[Any] = []
         for part in self._map(at, range(0, max(count, 1), size)):
             self._bar.update(min(size, count - size * len(parts)))
             parts.append(part)

@@ -47,8 +47,11 @@ class AtNodes:
     """
 
     def __init__(self, function: Callable[[Design, Array, Covariance, Factor, Any], Any], label: str) -> None:
-        self.function, self.label = function, label
-        self._row: Any = jax.jit(lambda rule, design, inputs, index: function(design, *rule.row(design, index), inputs))
+        def row(rule: Rule, design: Design, inputs: Any, index: Array) -> Any:
+            log_lengths, matrix, factor = rule.row(design, index)
+            return function(design, log_lengths, matrix, factor, inputs)
+
+        self._row, self.label = jax.jit(row), label
 
     def __call__(self, rule: Rule, design: Design, inputs: Any) -> Any:
         shapes = self._row.eval_shape(rule, design, inputs, 0)
