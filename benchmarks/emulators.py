@@ -41,9 +41,10 @@ def scores(function, dimension, seed):
     kernel += kernels.WhiteKernel(1e-3, (1e-10, 10))
     peer = GaussianProcessRegressor(kernel, normalize_y=True, n_restarts_optimizer=5, random_state=0)
     theirs = stats.norm(*peer.fit(sites, function(sites)).predict(new, return_std=True))
+    ours = bgp.predict(posterior, new)
     rows = [
-        [np.mean((p.mean() - truth) ** 2) ** 0.5, np.log(p.pdf(truth)).mean(), np.mean(abs(p.cdf(truth) - 0.5) < 0.475)]
-        for p in (bgp.predict(posterior, new), theirs)
+        [np.mean((p.mean() - truth) ** 2) ** 0.5, logs.mean(), np.mean(abs(p.cdf(truth) - 0.5) < 0.475)]
+        for p, logs in ((ours, np.log(ours.pdf(truth))), (theirs, theirs.logpdf(truth)))
     ]
     return [*np.transpose(rows).ravel(), posterior.info.converged]
 
