@@ -52,10 +52,17 @@ def bbai_map(peer, count):
 
 
 def new_process(program):
+    """The median seconds until a program prints. Waiting for its end would count bbai's slow shutdown."""
     data = "\n".join(" ".join(map(str, row)) for row in np.column_stack([SITES, np.ones(len(Y)), COVARIATES, Y]))
-    return subprocess.run(
-        [sys.executable, "-c", program], input=data, text=True, capture_output=True, check=True
-    ).stdout
+    command, seconds = [sys.executable, "-u", "-c", program], []
+    for _ in range(3):
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+            process.stdin.write(data)
+            process.stdin.close()
+            seconds.append(timed(process.stdout.readline)[0])
+        if process.returncode:
+            raise RuntimeError("The timed program failed.")
+    return float(np.median(seconds))
 
 
 def main():
@@ -69,7 +76,7 @@ def main():
         ("fit and all medians, compiled", ours, theirs),
         (
             "new process to printed summary",
-            *(timed(lambda p=p: new_process(p), 3)[0] for p in (OUR_PROCESS, BBAI_PROCESS)),
+            *(new_process(p) for p in (OUR_PROCESS, BBAI_PROCESS)),
         ),
         (
             "mean and 95% interval at 3,103 sites",
