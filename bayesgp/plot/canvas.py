@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from ..model.inputs import read_fraction
+from ..model.inputs import read_one_fraction
 from ..numerics.tracing import is_traced, to_numpy
 from ..posterior.prediction import check_single
 from ..posterior.result import Posterior
@@ -22,10 +22,7 @@ def concrete(posterior: Posterior) -> Posterior:
 
 
 def read_level(level: Any) -> float:
-    value = read_fraction(level, "level")
-    if value.shape:
-        raise ValueError(f"level must be one number, not an array of shape {value.shape}.")
-    return float(value)
+    return float(read_one_fraction(level, "level"))
 
 
 def percent(fraction: float) -> str:
