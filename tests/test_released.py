@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from released import answers
+from released import answers, second_answers
 
 import bayesgp as bgp
 
@@ -27,8 +27,8 @@ def stored(x64):
 STORED = {x64: stored(x64) for x64 in ("on", "off")}
 
 
-def assert_answers(name, item, expected):
-    found = answers.of(name, item)
+def assert_answers(name, item, expected, questions=answers):
+    found = questions.of(name, item)
     assert found.keys() == expected.keys()
     for key in expected:
         np.testing.assert_allclose(found[key], expected[key], rtol=1e-7, err_msg=key)
@@ -73,7 +73,27 @@ def test_files_of_version_1_give_their_answers(name, x64):
         assert_answers("posterior", bgp.load(FOLDER / f"version_1/{name}.bgp"), expected)
 
 
-def test_the_released_program_runs():
-    run = subprocess.run([sys.executable, FOLDER / "program.py"], capture_output=True, encoding="utf-8", timeout=900)
+SECOND = pickle.loads(lzma.decompress((FOLDER / "fe5a964/objects.pickle.xz").read_bytes()))
+SECOND_ANSWERS = json.loads((FOLDER / "fe5a964/answers.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("name", SECOND)
+def test_the_second_pickles_give_their_answers(name, x64):
+    with jax.enable_x64(x64):
+        assert_answers(name, pickle.loads(SECOND[name]), SECOND_ANSWERS[name], second_answers)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("fe5a964/*.bgp")), ids=lambda path: path.stem)
+def test_files_of_the_second_release_give_their_answers(path):
+    name, kernel = f"posterior-{path.stem}", second_answers.cauchy if "own_kernel" in path.stem else None
+    assert_answers(name, bgp.load(path, kernel), SECOND_ANSWERS[name], second_answers)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", ["860552c", "fe5a964"])
+def test_the_released_program_runs(release):
+    program = FOLDER / release / "program.py"
+    run = subprocess.run([sys.executable, program], capture_output=True, encoding="utf-8", timeout=900)
     assert run.returncode == 0, run.stderr
     assert run.stdout.endswith("ran to the end\n")
