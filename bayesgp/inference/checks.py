@@ -1,4 +1,4 @@
-"""Data that have no posterior, or a misleading one.
+"""These checks find data that have no posterior, or a misleading one.
 
 Each test is a flag that NumPy and JAX can both compute. A concrete flag raises; a traced one turns the fit into NaN.
 """
@@ -11,8 +11,11 @@ from jaxtyping import Bool, Float
 from ..inputs import listing
 from ..model.checks import NEGLIGIBLE, ROUNDING, is_dependent
 from ..model.design import Data, Design
-from ..model.model import Model, terms_of
+from ..model.kernels import Kernel, kernel_name, minus_one
+from ..model.model import Model, kernels_of, table_of, terms_of
 from ..model.noise import Noise, Scaling
+from ..model.strays import describe_stray_rows, describe_stray_values
+from ..model.transforms import describe_small_values
 from ..posterior.info import warn
 from ..runtime.arrays import EPSILON, Array, has_tracer, is_known, pick, xp
 from ..runtime.linalg import svd
@@ -22,10 +25,13 @@ _PROJECTION_ROUNDING = 100 * EPSILON  # what removing the regressors leaves in a
 _TIED = 1e-9  # of the range of y: a difference that no measurement could show
 _HAIR = 5  # tied pairs count if they are this many times closer than every pair with different values,
 _SUSPICIOUS = 300  # and are named once those ratios multiply to this, which random sites seldom reach
+_FAR_DISTANCES = np.geomspace([1e4, 1e10], [1e6, 1e12], 1000, axis=1)  # two ranges, in lengths
+_VANISHED = 1e-6  # a correlation that counts as zero
+_STILL_FALLING = 0.95  # a kernel that keeps more than this from the first range to the second has levelled off
 
 
 def check_design(model: Model, solver: Solver, noise: Noise) -> Array:
-    """Whether any data could give this design a posterior. Raises if concrete values show that none could."""
+    """Tell whether any data could give this design a posterior. It raises if concrete values show otherwise."""
     blind = ~solver.identifies_lengths(noise.scaling)
     if is_known(blind):
         raise ValueError(
@@ -38,7 +44,7 @@ def check_design(model: Model, solver: Solver, noise: Noise) -> Array:
 def check_data(
     model: Model, design: Design, noise: Noise, neighbours: Neighbours, values: Float[Array, "powers n"], data: Data
 ) -> Array:
-    """Whether the posterior exists. Raises, with the cause, wherever concrete values show that it does not."""
+    """Tell whether the posterior exists. It raises, with the cause, wherever concrete values show that it does not."""
     rounding = _rounding(design, values, data) / data.scale
     exact_rows = noise.exact_rows(design.size)
     improper = _is_explained(model, design, noise, data, rounding)
@@ -50,7 +56,7 @@ def check_data(
 
 
 def _rounding(design: Design, values: Array, data: Data) -> Float[Array, " powers"]:
-    """The norm of the residual that rounding alone can leave, in the values or in the regressors."""
+    """Return the norm of the residual that rounding alone can leave, in the values or in the regressors."""
     slopes = xp.abs(data.fitted @ design.to_basis.T)[:, int(design.has_intercept) :].sum(axis=1)
     offset = (xp.abs(design.standard.centre) / design.standard.spread).max()
     return ROUNDING * math.sqrt(design.size) * (xp.abs(design.weights * values).max(axis=1) + (1 + offset) * slopes)
@@ -61,7 +67,7 @@ def _norms(rows: Array) -> Array:
 
 
 def _is_explained(model: Model, design: Design, noise: Noise, data: Data, rounding: Array) -> Array:
-    """Whether the regressors and a constant fit the values. Even with no intercept, an infinite length fits one."""
+    """Tell whether the regressors and a constant fit the values. With no intercept, an infinite length fits one."""
     size = _norms(design.constant)
     direction = design.constant / xp.where(size > NEGLIGIBLE, size, np.inf)
     explained = (_norms(data.residual - (data.residual @ direction)[:, None] * direction) <= rounding).any()
@@ -78,13 +84,13 @@ def _is_explained(model: Model, design: Design, noise: Noise, data: Data, roundi
 
 
 def _groups(first: Array, rows: Array) -> list[tuple[int, ...]]:
-    """Those of the flagged `rows` that share a place, place by place."""
+    """List those of the flagged `rows` that share a place, place by place."""
     places, counts = np.unique(first[rows], return_counts=True)
     return [tuple(np.flatnonzero(rows & (first == place)).tolist()) for place in places[counts > 1]]
 
 
 def _repeats_leave_no_noise(design: Design, neighbours: Neighbours, data: Data, rounding: Array) -> Array:
-    """Whether the regressors explain every difference within repeated sites, with contrasts to spare."""
+    """Tell whether the regressors explain every difference within repeated sites, with contrasts to spare."""
     first = neighbours.first
     differences = data.residual - pick(data.residual, (slice(None), first))
     spare = xp.sum(first != np.arange(design.size))
@@ -106,7 +112,7 @@ def _repeats_leave_no_noise(design: Design, neighbours: Neighbours, data: Data, 
 
 
 def _exact_rows_repeat(neighbours: Neighbours, exact: Bool[Array, " n"], values: Float[Array, " n"]) -> Array:
-    """Whether two observations without noise share a site."""
+    """Tell whether two observations without noise share a site."""
     places = xp.sort(xp.where(exact, neighbours.first, -1))
     repeated = ((places[1:] == places[:-1]) & (places[1:] >= 0)).any()
     if not is_known(repeated):
@@ -124,11 +130,38 @@ def _exact_rows_repeat(neighbours: Neighbours, exact: Bool[Array, " n"], values:
     )
 
 
-def warn_of_ties(noise: Noise, neighbours: Neighbours, y: Float[Array, " n"]) -> None:
-    """Equal values a hair apart leave a posterior, but one that a few rows have pushed toward no noise."""
-    if noise.scaling is not Scaling.SIGNAL_AND_NOISE or has_tracer(neighbours, y):
+def warn_of_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Array, " n"]) -> None:
+    """Warn of input that has a posterior, but probably not the one that the user meant. A trace gets no warning."""
+    table = table_of(model)
+    if table is None or has_tracer(model, neighbours, y):
         return
-    y = np.asarray(y)
+    y, errors = np.asarray(y), None if model.noise_std is None else np.asarray(model.noise_std)
+    strays = describe_stray_rows(table) + describe_stray_values(y, errors)
+    for message in strays + describe_small_values(model.transform, y) + _describe_kernels(model):
+        warn(message, UserWarning)
+    _warn_of_ties(noise, neighbours, y)
+
+
+def _describe_kernels(model: Model) -> list[str]:
+    return [
+        f"The kernel {kernel_name(kernel)!r} does not decay to zero with distance: it is periodic, or levels off. The "
+        "search for the length relies on that decay, so this fit may be wrong. For a cycle, pass its sine and cosine "
+        "as covariates. For a level that all sites share, leave it out of the kernel, since the intercept holds it."
+        for kernel in kernels_of(model)
+        if callable(kernel) and not _decays(kernel)
+    ]
+
+
+def _decays(kernel: Kernel) -> bool:
+    """Tell whether the kernel's envelope has vanished far out, or is still falling there, however slowly."""
+    far, farther = np.abs(1 + minus_one(kernel, _FAR_DISTANCES)).max(axis=1)
+    return not (farther > _VANISHED and farther > _STILL_FALLING * far)
+
+
+def _warn_of_ties(noise: Noise, neighbours: Neighbours, y: Float[np.ndarray, " n"]) -> None:
+    """Equal values a hair apart leave a posterior, but one that a few rows have pushed toward no noise."""
+    if noise.scaling is not Scaling.SIGNAL_AND_NOISE:
+        return
     tolerance = _TIED * np.ptp(y)
     if (np.abs(y - y[neighbours.first]) > tolerance).any():  # different values at one site show the noise
         return

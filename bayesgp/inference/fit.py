@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from ..engines import METHODS
 from ..inputs import Values, choose, read_one_fraction
-from ..model.model import Model, require_model
+from ..model.model import Model, error_unit, require_model
 from ..model.space import space_of
 from ..model.transforms import Powers
 from ..posterior.assembly import assemble
@@ -20,7 +20,7 @@ from ..runtime.derivatives import no_derivative
 from ..runtime.devices import device_count
 from ..runtime.threads import one_blas_thread
 from ..solvers.sharing import sharing
-from .checks import warn_of_ties
+from .checks import warn_of_data
 from .integration import Plan, integrate
 from .observation import Observation, observe
 
@@ -59,11 +59,16 @@ def fit(
 @public
 def fit_several(model: Model, ys: Sequence[Values], method: str, tol: Values | None) -> list[Posterior]:
     """`fit` for each of several concrete `ys`. With one length, a slice that they have in common is taken once."""
-    if len(ys) == 1 or space_of(model).lengths > 1 or model.neighbours:
+    if len(ys) == 1 or space_of(model).lengths > 1 or model.neighbours or _units_differ(model, ys):
         return [fit(model, y, method, tol) for y in ys]
     residuals = np.concatenate([observe(model, y).problems(Powers.single())[0].data.residual for y in ys])
     solvers = tuple(sharing(solver, residuals) for solver in observe(model, ys[0]).solvers)
     return [_fit(model, y, method, tol, None, lambda *data: observe(*data)._replace(solvers=solvers)) for y in ys]
+
+
+def _units_differ(model: Model, ys: Sequence[Values]) -> bool:
+    """Whether the values call for different units of the known errors, and so for different matrices."""
+    return model.noise_std is not None and len({float(error_unit(observe(model, y).model)) for y in ys}) > 1
 
 
 def _fit(
@@ -81,7 +86,7 @@ def _fit(
     model = no_derivative(model, "fit has no derivative in the model's arrays, only in y. log_posterior has.")
     with one_blas_thread(len(model.sites)):
         observation = observe(model, y)
-        warn_of_ties(observation.space.noise, observation.neighbours, observation.y)
+        warn_of_data(observation.model, observation.space.noise, observation.neighbours, observation.y)
         problem, total = integrate(observation, Plan(method, tolerance, tolerance, mesh))
         posterior = assemble(observation.model, observation.y, problem, total, tolerance)
     warn_unless_converged(posterior.info)

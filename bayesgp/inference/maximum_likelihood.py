@@ -28,7 +28,7 @@ from ..runtime.loops import map_rows
 from ..runtime.threads import one_blas_thread
 from ..solvers import solvers_for
 from ..solvers.interface import Factor, Solver, factorise
-from .checks import warn_of_ties
+from .checks import warn_of_data
 from .observation import Observation, observe
 
 _SCAN_LENGTHS, _SCAN_COLUMNS = 24, 21  # about three to a unit of log length, and one to a unit of w
@@ -64,7 +64,7 @@ def maximum_likelihood(model: Model, y: Values) -> MaximumLikelihood:
     as a noise ratio of zero. The search then ends where the likelihood has levelled off.
     """
     observation = no_derivative(observe(model, y), "maximum_likelihood has no derivative. log_density has.")
-    warn_of_ties(observation.space.noise, observation.neighbours, observation.y)
+    warn_of_data(observation.model, observation.space.noise, observation.neighbours, observation.y)
     with one_blas_thread(len(observation.y)):
         # Costly steps are left to Python, which shows their progress.
         result = (compiled if observation.solvers[0].has_slices else staged)(_estimate)(observation)

@@ -9,9 +9,10 @@ from jaxtyping import Float
 from ..inputs import Values
 from ..model.design import design_of, split
 from ..model.kernels import log_reach
-from ..model.model import Model
+from ..model.model import Model, table_of, with_error_unit
 from ..model.reading import read_y
 from ..model.space import Domain, Space, space_of
+from ..model.strays import blaming_strays
 from ..model.transforms import Powers, transform_for
 from ..posterior.problem import Problem
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, to_numpy, xp
@@ -50,7 +51,7 @@ class Observation(NamedTuple):
 
 def observe(model: Model, y: Values) -> Observation:
     y = read_y(model, y)
-    model = to_numpy(model)
+    model = with_error_unit(to_numpy(model), y)
     design = design_of(model)
     solvers = solvers_for(model, design)
     # The checks have no derivative, and a concrete solver keeps the work that they do.
@@ -61,5 +62,6 @@ def observe(model: Model, y: Values) -> Observation:
     space = space_of(model, log_spread=2 * xp.log(data.scale[0]) + xp.log(mean_square + TINY))
 
     noise, neighbours = frozen(space.noise), checker.neighbours()
-    valid = check_design(model, checker, noise) & check_data(model, checker.design, noise, neighbours, values, data)
+    with blaming_strays(table_of(model)):
+        valid = check_design(model, checker, noise) & check_data(model, checker.design, noise, neighbours, values, data)
     return Observation(model, y, solvers, space, neighbours, xp.where(valid, 1.0, np.nan))

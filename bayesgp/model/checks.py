@@ -1,4 +1,4 @@
-"""Sites and regressors that no data could give a posterior. Nothing here is of size n²."""
+"""These checks refuse sites and regressors that no data could give a posterior. Nothing here is of size n²."""
 
 import math
 
@@ -84,7 +84,7 @@ def check_spread(sites: Float[Array, "n d"], names: tuple[str, ...], geometry: G
 def is_dependent(
     triangle: Float[Array, "p p"], standard: trends.Standard, terms: list[trends.Term]
 ) -> Bool[Array, " p"]:
-    """For each regressor, whether those before it explain it to within the rounding of its values."""
+    """Flag each regressor that those before it explain to within the rounding of its values."""
     rounding = 2 * ROUNDING * xp.abs(standard.centre) / standard.spread
     used = np.array([[k in term for k in range(len(rounding))] for term in terms]).reshape(len(terms), len(rounding))
     norms = xp.sqrt((triangle**2).sum(axis=0))

@@ -1,4 +1,4 @@
-"""A model's sites and regressors, scaled so that the sites span about one and the regressors are orthonormal."""
+"""A design scales a model's sites so that they span about one, and makes its regressors orthonormal."""
 
 import dataclasses
 from typing import NamedTuple
@@ -12,13 +12,14 @@ from ..runtime.pytrees import pytree, static
 from . import trends
 from .checks import ROUNDING
 from .geometry import Frame, Geometry
-from .model import Model, geometry_of, require_model, terms_of
-from .noise import relative_errors
+from .model import Model, error_unit, geometry_of, require_model, terms_of
+
+_LARGEST_ERROR = 1e100  # in the errors' unit; it leaves a row no weight, and its square does not overflow
 
 
 @pytree
 class Design:
-    """All that depends neither on `y` nor on the kernel.
+    """A design holds all that depends neither on `y` nor on the kernel.
 
     Where errors are known and unequal, each row of the problem is multiplied by its entry of `weights`, so that a
     few large errors do not swamp the rest. The weighted, standardised regressors are `basis @ triangle`.
@@ -43,7 +44,7 @@ class Design:
 
     @property
     def freedom(self) -> int:
-        """n - p."""
+        """The residual has n - p degrees of freedom."""
         return self.basis.shape[0] - self.basis.shape[1]
 
     @property
@@ -60,16 +61,16 @@ class Design:
 
     @property
     def resolution(self) -> Float[Array, " lengths"]:
-        """For each length, the distance up to which two points differ only by the rounding of their coordinates."""
+        """Up to this distance, for each length, two points differ only by the rounding of their coordinates."""
         return ROUNDING * (1 + self.geometry.offset(self.frame))
 
     @property
     def log_jacobian(self) -> Array:
-        """What the user's regressors and unweighted rows add to the log likelihood."""
+        """The user's regressors and unweighted rows add this to the log likelihood."""
         return xp.log(xp.abs(xp.diagonal(self.to_user))).sum() + xp.log(self.weights).sum()
 
     def without_regressors(self) -> "Design":
-        """The same sites, for a process whose mean is known."""
+        """Return the same sites, for a process whose mean is known."""
         empty = np.zeros((0, 0))
         return dataclasses.replace(
             self,
@@ -91,8 +92,9 @@ def design_of(model: Model) -> Design:
     weights: Array = np.ones(len(coordinates))
     noise_shape = None
     if model.noise_std is not None and model.noise_std.ndim:
-        variances = relative_errors(model.noise_std) ** 2
-        weights, noise_shape = 1 / xp.sqrt(1 + variances), variances / (1 + variances)
+        unit = error_unit(model)
+        errors = xp.minimum(model.noise_std / xp.where(unit == 0, 1.0, unit), _LARGEST_ERROR)
+        weights, noise_shape = 1 / xp.sqrt(1 + errors**2), errors**2 / (1 + errors**2)
 
     columns, terms = xp.hstack([model.sites, model.covariates]), terms_of(model)
     standard = trends.Standard.of(columns, model.trend != "zero")
@@ -115,7 +117,7 @@ def design_of(model: Model) -> Design:
 
 
 class Data(NamedTuple):
-    """The weighted values of the process, `basis @ fitted + scale * residual`, at each power of a transform."""
+    """The weighted values of the process are `basis @ fitted + scale * residual`, at each power of a transform."""
 
     residual: Float[Array, "powers n"]  # of unit norm
     fitted: Float[Array, "powers p"]
@@ -123,7 +125,10 @@ class Data(NamedTuple):
 
 
 def split(design: Design, values: Float[Array, "powers n"]) -> Data:
-    level = values.mean(axis=1, keepdims=True) * design.has_intercept  # taken out first, since it may dwarf the rest
+    """Separate the values into their least-squares fit and its residual."""
+    # The level is taken out first, since it may dwarf the rest. A row without weight must not move it.
+    shares = (design.weights / design.weights.max()) ** 2
+    level = (values * shares).sum(axis=1, keepdims=True) / shares.sum() * design.has_intercept
     centred = design.weights * (values - level)
     fitted = centred @ design.basis
     residual = centred - fitted @ design.basis.T
@@ -133,7 +138,7 @@ def split(design: Design, values: Float[Array, "powers n"]) -> Data:
 
 
 class Targets(NamedTuple):
-    """New sites, scaled like the design."""
+    """Targets are new sites, scaled like the design."""
 
     points: Float[Array, "m dimension"]
     regressors: Float[Array, "m p"]  # in the coordinates of the design's basis

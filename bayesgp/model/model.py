@@ -20,9 +20,9 @@ from ..inputs import (
     learn_covariates,
     learn_sites,
 )
-from ..runtime.arrays import Array, has_tracer
+from ..runtime.arrays import Array, has_tracer, to_numpy
 from ..runtime.boundary import require_float64
-from . import checks, groups, options, trends
+from . import checks, groups, noise, options, strays, trends
 from .geometry import Geometry, Groups
 from .groups import PerAxis
 from .kernels import Kernel
@@ -31,7 +31,7 @@ from .pattern import Pattern, block_width, pattern_of
 
 T_co = TypeVar("T_co", covariant=True)
 
-_ARRAYS = ("sites", "covariates", "noise_ratio", "noise_std", "_pattern")
+_ARRAYS = ("sites", "covariates", "noise_ratio", "noise_std", "_pattern", "_error_unit")
 _OPTIONS = (
     "kernel",
     "trend",
@@ -126,6 +126,7 @@ class Model:
     anisotropic: bool = False
     _pattern: Pattern | None = None  # None if the model is exact
     _index: Index | None = None  # only for checking `y`; outside the pytree, so that another index compiles nothing
+    _error_unit: Array | None = None  # set only where `y` shows that the usual one would lose precision
 
     def __init__(
         self,
@@ -213,10 +214,30 @@ def _check(model: Model) -> None:
     checks.check_count(model.sites.shape, model.covariates.shape[1], model.trend, geometry_of(model).lengths)
     if model.geographic:
         checks.check_geographic(model.sites, model.trend)
-    if not has_tracer(model.sites, model.covariates):
-        checks.check_spread(model.sites, column_names(model), geometry_of(model))
-        columns = np.hstack([model.sites, model.covariates])
-        checks.check_regressors(columns, terms_of(model), model.coefficient_names, model.trend != "zero")
+    if (table := table_of(model)) is not None:
+        checks.check_spread(model.sites, table.names, table.geometry)
+        with strays.blaming_strays(table):
+            checks.check_regressors(table.columns, terms_of(model), model.coefficient_names, model.trend != "zero")
+
+
+def table_of(model: Model) -> strays.Table | None:
+    """Return the sites and the covariates side by side, or None if they are traced."""
+    if has_tracer(model.sites, model.covariates):
+        return None
+    return strays.Table(np.hstack([model.sites, model.covariates]), column_names(model), geometry_of(model))
+
+
+def error_unit(model: Model) -> Array:
+    """Return the unit in which a model's known errors are held. No result depends on it, except by rounding."""
+    assert model.noise_std is not None
+    return noise.typical_error(to_numpy(model.noise_std)) if model._error_unit is None else to_numpy(model._error_unit)
+
+
+def with_error_unit(model: Model, y: Float[Array, " n"]) -> Model:
+    """Return the same model, with a unit for its known errors that suits these values."""
+    if model.noise_std is None or not model.noise_std.ndim or has_tracer(model.noise_std, y):
+        return model
+    return unchecked_model(vars(model) | {"_error_unit": noise.better_unit(np.asarray(model.noise_std), np.asarray(y))})
 
 
 def unchecked_model(fields: Mapping[str, object]) -> Model:

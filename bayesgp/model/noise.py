@@ -20,6 +20,8 @@ _DROWNED = 17.0  # this far beyond the largest eigenvalue, in logs, the noise hi
 _WIDEST_STEP = 0.42  # in w; a polynomial through eight such points follows the density to about 1e-7
 _STEP_IN_WIDTHS = 1.4  # the trapezoid rule is good to 1e-4 on a Gaussian at this many standard deviations
 _LEAST_TYPICAL = 1e-3  # of the largest error; it keeps the design's weights within three orders of magnitude
+_SAFE_FACTOR = 100.0  # the unit of the errors may be this far from the best one at no cost in accuracy
+_SIGNIFICANT = 5.0  # errors, beyond which a difference between two values is not noise
 
 
 class Scaling(enum.Enum):
@@ -131,6 +133,7 @@ class KnownNoise(Noise):
     """Each error's standard deviation is stated, and the inner coordinate is the log variance."""
 
     std: Array  # a scalar or (n,)
+    unit: Array  # the error at which D is one
     log_spread: Scalar  # the log variance of the values about their trend, near which w is zero
 
     parameter: ClassVar[str | None] = "variance"
@@ -141,7 +144,7 @@ class KnownNoise(Noise):
 
     def scales(self, inner: Array) -> Scales:
         log_variance = inner[..., 0]
-        return Scales((typical_error(self.std) * xp.exp(-log_variance / 2)) ** 2, log_variance)
+        return Scales((self.unit * xp.exp(-log_variance / 2)) ** 2, log_variance)
 
     def offset(self, log_level: Array) -> Array:
         return xp.logaddexp(self.log_spread, 2 * xp.log(frozen(self.std).min() + TINY)) - log_level
@@ -190,13 +193,31 @@ def _noise_to_signal_range(size: int) -> tuple[float, float]:
 
 
 def typical_error(std: Array) -> Array:
-    """The error at which D is one: the geometric mean of those that are not zero, unless a few dwarf it."""
+    """Return the error at which D is one, as far as the errors alone can tell.
+
+    It must lie within a few orders of magnitude of the field's deviation or of the errors that matter. Where errors
+    differ by more, either the large ones stand for "unknown" or the small ones for "exact". Without `y`, the field is
+    taken to be of order one to decide which.
+    """
+    if not std.ndim:
+        return std
+    rising, zeros = xp.sort(std), xp.sum(std == 0)
+    median = xp.take(rising, xp.minimum((zeros + len(std) - 1) // 2, len(std) - 1))  # of those that are not zero
+    return xp.minimum(_central_error(std), xp.maximum(_SAFE_FACTOR * median, 1.0))
+
+
+def better_unit(std: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"]) -> Array | None:
+    """Return a unit no larger than the range of the values, or None if `typical_error` serves as well."""
+    rows = np.argsort(std)
+    # A value that is within its error of the most precise one says nothing about the range.
+    gaps = np.abs(y - y[rows[0]])
+    spread = gaps[gaps > _SIGNIFICANT * std].max(initial=std[rows[1]]) or np.inf
+    unit, usual = np.minimum(_central_error(std), spread), typical_error(std)
+    return None if unit / _SAFE_FACTOR <= usual <= unit * _SAFE_FACTOR else np.asarray(unit)
+
+
+def _central_error(std: Array) -> Array:
+    """Return the geometric mean of the errors that are not zero, unless a few dwarf it."""
     positive = std > 0
     log_mean = xp.sum(xp.log(xp.where(positive, std, 1.0))) / xp.maximum(xp.sum(positive), 1)
     return xp.maximum(xp.exp(log_mean) * positive.any(), _LEAST_TYPICAL * std.max())
-
-
-def relative_errors(std: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The square root of D."""
-    typical = typical_error(std)
-    return std / xp.where(typical == 0, 1.0, typical)

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..runtime.arrays import Array, Scalar, to_numpy, xp
 from ..runtime.pytrees import pytree, static
 from .geometry import Geometry
-from .model import Model, geometry_of
+from .model import Model, error_unit, geometry_of
 from .noise import FixedNoise, KnownNoise, Noise, UnknownNoise
 
 LONGEST = 21.0  # in logs over the sites' extent; the posterior's tail falls about as fast as 1 / length
@@ -107,7 +107,7 @@ def space_of(model: Model, log_spread: Scalar = 0.0) -> Space:
     if model.noise_ratio is not None:
         noise = FixedNoise(to_numpy(model.noise_ratio))
     if model.noise_std is not None:
-        noise = KnownNoise(to_numpy(model.noise_std), xp.asarray(log_spread))
+        noise = KnownNoise(to_numpy(model.noise_std), error_unit(model), xp.asarray(log_spread))
     return Space(noise, geometry_of(model))
 
 

@@ -1,4 +1,4 @@
-"""Regressors: the trend's columns, then the covariates, built from standardised values."""
+"""The regressors are the trend's columns and then the covariates, built from standardised values."""
 
 from itertools import combinations_with_replacement
 from typing import NamedTuple, TypeAlias
@@ -31,7 +31,7 @@ def regressors(columns: Float[Array, "n columns"], terms: list[Term]) -> Float[A
 
 
 class Standard(NamedTuple):
-    """How the columns of [sites, covariates] are standardised."""
+    """This says how the columns of [sites, covariates] are standardised."""
 
     centre: Float[Array, " columns"]
     spread: Float[Array, " columns"]
@@ -47,7 +47,7 @@ class Standard(NamedTuple):
         return regressors((columns - self.centre) / self.spread, terms)
 
     def to_user(self, terms: list[Term]) -> Float[Array, "p p"]:
-        """The triangular matrix that takes coefficients of standardised regressors to the user's."""
+        """Return the triangular matrix that takes coefficients of standardised regressors to the user's."""
         unit_vectors = dict(zip(terms, np.eye(len(terms)), strict=True))
         columns = [xp.zeros((len(terms), 0))]
         for term in terms:
@@ -56,7 +56,7 @@ class Standard(NamedTuple):
         return xp.concatenate(columns, axis=1)
 
     def _multiply_out(self, term: Term) -> list[tuple[Term, Scalar]]:
-        """The product of (x - centre) / spread over a term's columns, as raw terms and their weights."""
+        """Expand the product of (x - centre) / spread over a term's columns into raw terms and their weights."""
         expansion: list[tuple[Term, Scalar]] = [((), 1.0)]
         for k in term:
             with_column = [((*raw, k), weight / self.spread[k]) for raw, weight in expansion]

@@ -14,9 +14,10 @@ from ..distributions.sampled import Sampled
 from ..distributions.variables import TAIL, Variable
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
 from ..model.checks import check_size, check_square
-from ..model.model import AnyParams, Model, most_square
+from ..model.model import AnyParams, Model, most_square, table_of, with_error_unit
 from ..model.reading import NewSites, read_map, read_params, read_y
-from ..posterior.info import Info, cause_code, warn_unless_converged
+from ..model.strays import describe_far_sites
+from ..posterior.info import Info, cause_code, warn, warn_unless_converged
 from ..posterior.posterior import Posterior, solution_of
 from ..runtime.arrays import Array, has_tracer, is_known, take_tree, to_numpy, xp
 from ..runtime.boundary import public, require_float64
@@ -219,10 +220,17 @@ def _read_noise(noise: bool | Array) -> Array:
 
 def _predict(info: Info, source: Source, new: NewSites, layout: Layout, noise: Array) -> Prediction:
     source = to_numpy(source)
+    _warn_if_far(source, new, noise)
     conditioning = source.conditioning()
     fits = len(new.sites) <= _chunk_size(conditioning, has_tracer(source, new, noise))
     stored = predictive(source, conditioning, new, noise) if fits else None
     return Prediction(info=info, _source=source, _new=new, _noise=noise, _stored=stored, _layout=layout)
+
+
+def _warn_if_far(source: Source, new: NewSites, noise: Array) -> None:
+    if not has_tracer(source, new, noise) and (table := table_of(source.model)) is not None:
+        for message in describe_far_sites(table, np.hstack(new)):
+            warn(message, UserWarning)
 
 
 def source_of(posterior: Posterior) -> FromPosterior:
@@ -274,7 +282,8 @@ def predict_at(
     It is Gaussian on the scale of the process. `y` is (n,), and the other arguments are those of `predict`. It can
     be differentiated in every array.
     """
-    source = FromParams(model, read_y(model, y), read_params(model, params))
+    values = read_y(model, y)
+    source = FromParams(with_error_unit(model, values), values, read_params(model, params))
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(to_numpy(source))]).all()
     info = Info(xp.where(finite, 0.0, np.nan), finite, np.array(1), np.array(cause_code("invalid")))
     return _predict(info, source, *read_map(model, new_sites, new_covariates), _read_noise(noise))
