@@ -9,7 +9,7 @@ import numpy as np
 
 from ..inputs import Columns, Values, check_aligned, choose, listing, read, read_count
 from ..runtime.arrays import Array, has_tracer, xp
-from ..runtime.forks import require_jax
+from ..runtime.backends import require_backend
 from .geometry import Geometry
 from .kernels import FAMILIES, KERNELS, Kernel, kernel_name
 from .pattern import block_width
@@ -60,7 +60,7 @@ def read_kernel(kernel: Kernels, dimension: int) -> Kernel | tuple[Kernel, ...]:
 
 
 def _check_function(kernel: Callable[[jax.Array], jax.Array]) -> None:
-    require_jax()
+    require_backend()
     r = np.array([[1e-100, 0.01], [1.0, 100.0]])
     try:
         with jax.enable_x64(True), jax.ensure_compile_time_eval():

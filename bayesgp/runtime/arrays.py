@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .internals import is_tracer
+
 Array: TypeAlias = jax.Array | np.ndarray  # a tracer is a jax.Array
 Scalar: TypeAlias = Array | float
 Count: TypeAlias = Array | int
@@ -39,7 +41,7 @@ def has_tracer(*trees: object) -> bool:
 
 
 def _has_traced_leaf(tree: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def is_known(flag: Array | np.bool_ | bool) -> bool:
@@ -75,7 +77,7 @@ def to_numpy(tree: T) -> T:
 
 def needs_jax(leaf: object) -> bool:
     """Whether NumPy cannot hold `leaf`: it is traced, or a random key."""
-    if isinstance(leaf, jax.core.Tracer):
+    if is_tracer(leaf):
         return True
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 

@@ -1,10 +1,13 @@
 """Rules for `vmap`: work that a batch shares, and work that its members take in turn."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax import lax
+from jax.custom_batching import custom_vmap
 
 from .arrays import Array, frozen, has_tracer
 from .derivatives import with_derivative
@@ -34,7 +37,32 @@ def batch_any(flag: Array) -> Array:
 
 def one_at_a_time(function: Callable[[V, F], T], varying: V, fixed: F) -> T:
     """`function(varying, fixed)`, which a CPU runs for one member of a batch at a time, to stay in the cache."""
-    if not has_tracer(varying, fixed) or jax.default_backend() != "cpu":
+    if not has_tracer(varying, fixed):
         return function(varying, fixed)
-    value = sequential_vmap(with_own_settings(function))(frozen(varying), frozen(fixed))
+    # Under `jit` it is traced once, though the rule for a batch calls it for each kind of back end.
+    value = in_turn_on_a_cpu(jax.jit(with_own_settings(function)))(frozen(varying), frozen(fixed))
     return with_derivative(value, function, varying, fixed)
+
+
+def in_turn_on_a_cpu(function: Callable[..., T]) -> Callable[..., T]:
+    """Make `vmap` of `function` a loop if the program is lowered for a CPU, and leave it vectorised elsewhere."""
+    single = custom_vmap(function)
+
+    @single.def_vmap
+    def rule(size: int, batched: list[object], *arguments: object) -> tuple[T, T]:
+        leaves, structure = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(batched)
+
+        def member(call: Callable[..., T], own: list[Array]) -> T:
+            remaining = iter(own)
+            merged = [next(remaining) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            return call(*jax.tree.unflatten(structure, merged))
+
+        found = lax.platform_dependent(
+            list(itertools.compress(leaves, flags)),
+            cpu=functools.partial(lax.map, functools.partial(member, single)),
+            default=jax.vmap(functools.partial(member, function)),
+        )
+        return found, jax.tree.map(lambda _: True, found)
+
+    return single

@@ -10,7 +10,9 @@ import numpy as np
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from .arrays import has_tracer, to_numpy
-from .forks import jax_can_run, require_jax
+from .backends import require_backend
+from .forks import jax_can_run
+from .internals import is_tracer, outside_any_trace
 from .settings import axes_of, own_settings, varying_axes
 
 P = ParamSpec("P")
@@ -23,9 +25,9 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         x64 = jax.config.read("jax_enable_x64")
-        tracers = [leaf for leaf in jax.tree.leaves((args, tuple(kwargs.values()))) if _is_tracer(leaf)]
+        tracers = [leaf for leaf in jax.tree.leaves((args, tuple(kwargs.values()))) if is_tracer(leaf)]
         if tracers:
-            require_jax()
+            require_backend()
             require_x64(x64)
         with own_settings(varying_axes().union(*map(axes_of, tracers))):
             mesh = _explicit_mesh(tracers)
@@ -46,10 +48,6 @@ def require_x64(enabled: bool) -> None:
         )
 
 
-def _is_tracer(leaf: object) -> bool:
-    return isinstance(leaf, jax.core.Tracer)
-
-
 def _on_the_mesh(tracer: jax.Array) -> jax.Array:
     """As a product with ones that are there. Under `vmap`, JAX cannot differentiate a plain move, or a sum."""
     if jax.typeof(tracer).sharding.mesh.empty and jnp.issubdtype(tracer.dtype, jnp.floating):
@@ -58,8 +56,9 @@ def _on_the_mesh(tracer: jax.Array) -> jax.Array:
 
 
 def _to_jax(tree: T) -> T:
+    require_backend()
     leaves, structure = jax.tree.flatten(tree)
-    with jax.core.eval_context():  # under jit, a result of constants stays a constant
+    with outside_any_trace():  # under jit, a result of constants stays a constant
         moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
     return jax.tree.unflatten(structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
 
@@ -81,13 +80,13 @@ def _with_automatic_axes(mesh: AbstractMesh, function: Callable[P, T], /, *args:
         remaining = iter(tracers)
         for k, (leaves, structure) in traced.items():
             arguments[k] = jax.tree.unflatten(
-                structure, [next(remaining) if _is_tracer(leaf) else leaf for leaf in leaves]
+                structure, [next(remaining) if is_tracer(leaf) else leaf for leaf in leaves]
             )
         rebuilt: Callable[..., T] = function
         return rebuilt(*arguments[: len(args)], **dict(zip(kwargs, arguments[len(args) :], strict=True)))
 
     with jax.sharding.use_abstract_mesh(mesh):
-        tracers = [_on_the_mesh(leaf) for leaves, _ in traced.values() for leaf in leaves if _is_tracer(leaf)]
+        tracers = [_on_the_mesh(leaf) for leaves, _ in traced.values() for leaf in leaves if is_tracer(leaf)]
         return jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(tracers)
 
 

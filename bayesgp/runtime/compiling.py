@@ -14,7 +14,8 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .arrays import Array, has_tracer, to_numpy
-from .forks import require_jax
+from .backends import require_backend
+from .internals import outside_any_trace
 from .settings import varying_axes
 
 P = ParamSpec("P")
@@ -58,14 +59,14 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 @contextlib.contextmanager
 def top_level() -> Iterator[None]:
     """Step outside the caller's trace and mesh, on which a call with concrete arguments does not depend."""
-    require_jax()
-    with jax.core.eval_context(), jax.set_mesh(None):
+    require_backend()
+    with outside_any_trace(), jax.set_mesh(None):
         yield
 
 
 def join_trace(array: Array) -> Array:
     """`array`, as a tracer if the caller is under `jit`. Work on it may then use the caller's other tracers."""
-    require_jax()
+    require_backend()
     return _identity(array)
 
 

@@ -13,6 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .arrays import Array, Count, has_tracer, pick, xp
+from .backends import default_platform
 from .compiling import compiled, top_level
 from .loops import repeat
 from .progress import progress
@@ -74,7 +75,7 @@ class Evaluator(contextlib.ExitStack, Generic[S]):
             return
         self._bar = self.enter_context(progress(label, "factorisations"))
         self._advice, self._began = advice, time.perf_counter()
-        self._compiled = many or mesh is not None or (order > SMALL_ORDER and jax.default_backend() != "cpu")
+        self._compiled = many or mesh is not None or (order > SMALL_ORDER and default_platform() != "cpu")
         self._free: queue.SimpleQueue[S] = queue.SimpleQueue()
         if mesh is None:
             workers = MOST_THREADS if self._compiled or order >= LEAST_THREADED_ORDER else 1

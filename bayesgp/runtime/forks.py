@@ -2,7 +2,7 @@
 
 import os
 
-from jax._src.xla_bridge import backends_are_initialized  # JAX has no public way to ask without starting it
+from .internals import has_started
 
 _parent_started_jax = False
 _stranded = False
@@ -10,7 +10,7 @@ _stranded = False
 
 def _before_fork() -> None:
     global _parent_started_jax
-    _parent_started_jax = backends_are_initialized()
+    _parent_started_jax = has_started()
 
 
 def _in_child() -> None:

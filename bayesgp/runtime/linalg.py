@@ -18,6 +18,7 @@ from jaxtyping import Float
 from scipy.linalg import lapack
 
 from .arrays import Array, has_tracer, stack_trees
+from .batching import in_turn_on_a_cpu
 from .settings import with_own_settings
 
 T = TypeVar("T")
@@ -44,16 +45,7 @@ class Singular(NamedTuple):
 
 def _guarded(function: Callable[[jax.Array], T]) -> Callable[[Array], T]:
     """`function`, which takes a batch one matrix at a time if the program is compiled for a CPU."""
-    single = custom_vmap(with_own_settings(function))
-
-    @single.def_vmap
-    def in_turn(size: int, batched: list[bool], matrices: Array) -> tuple[T, T]:
-        found = lax.platform_dependent(
-            matrices, cpu=functools.partial(lax.map, single), default=jax.vmap(with_own_settings(function))
-        )
-        return found, jax.tree.map(lambda _: True, found)
-
-    return single
+    return in_turn_on_a_cpu(with_own_settings(function))
 
 
 def _apply(concrete: Callable[[np.ndarray], T], traced: Callable[[Array], T], matrix: Array) -> T:

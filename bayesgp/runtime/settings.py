@@ -10,8 +10,26 @@ import jax
 import numpy as np
 from jax import lax
 
+from .internals import is_tracer
+
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# JAX keeps these for each thread. They decide where work runs, what it gives, and what is checked or logged.
+_INHERITED = (
+    "default_device",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "legacy_prng_key",
+    "disable_jit",
+    "debug_nans",
+    "debug_infs",
+    "log_compiles",
+    "transfer_guard_host_to_device",
+    "transfer_guard_device_to_device",
+    "transfer_guard_device_to_host",
+)
 
 _varying: contextvars.ContextVar[frozenset[Hashable]] = contextvars.ContextVar("varying", default=frozenset())
 
@@ -47,13 +65,31 @@ def with_own_settings(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def with_callers_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """Make `function` run on any thread under the JAX settings that this thread has now."""
+    callers = _inherited_settings()
+
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with contextlib.ExitStack() as stack:
+            for name, value in _inherited_settings().items():
+                if value != callers[name]:
+                    stack.enter_context(getattr(jax, name)(callers[name]))
+            return function(*args, **kwargs)
+
+    return with_own_settings(wrapper)
+
+
+def _inherited_settings() -> dict[str, object]:
+    return {name: getattr(jax.config, f"jax_{name}", None) for name in _INHERITED if hasattr(jax, name)}
+
+
 def varying_axes() -> frozenset[Hashable]:
     return _varying.get()
 
 
 def axes_of(leaf: object) -> frozenset[Hashable]:
     """The axes of an enclosing `shard_map` along which `leaf` differs."""
-    return jax.typeof(leaf).manual_axis_type.varying if isinstance(leaf, jax.core.Tracer) else frozenset()
+    return jax.typeof(leaf).manual_axis_type.varying if is_tracer(leaf) else frozenset()
 
 
 def vary(tree: T) -> T:

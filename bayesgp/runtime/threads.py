@@ -9,10 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from . import linalg  # noqa: F401  (loads both BLAS libraries, so that threadpoolctl finds them)
-from .settings import with_own_settings
+from . import blas
+from .settings import with_callers_settings
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -28,31 +27,6 @@ class Map(Protocol):
     def __call__(self, function: Callable[[S], T], items: Iterable[S], /) -> Iterator[T]: ...
 
 
-class _BlasLimit:
-    """The limit is the whole process's, so the first call in sets it and the last one out restores it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._restore = contextlib.ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._holders:
-                self._restore.enter_context(_controller().limit(limits=1, user_api="blas"))
-            self._holders += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                self._restore.close()
-
-    def renew_lock(self) -> None:
-        """A forked process may inherit the lock from a thread that it lacks."""
-        self._lock = threading.Lock()
-
-
 @functools.cache
 def _keep_freed_memory() -> None:
     """glibc hands each freed temporary back to the system, and NumPy then spends half its time on page faults.
@@ -62,16 +36,12 @@ def _keep_freed_memory() -> None:
     np.empty(_LARGEST_REUSED, np.uint8)
 
 
-_controller = functools.cache(ThreadpoolController)
-_limit = _BlasLimit()
 _worker = threading.local()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_limit.renew_lock)
 
 
 def one_blas_thread(order: int) -> contextlib.AbstractContextManager[None]:
     """Hold BLAS to one thread while working on small matrices: its idle threads spin, and slow everything else."""
-    return _limit if order <= SMALL_ORDER else contextlib.nullcontext()
+    return blas.single_threaded() if order <= SMALL_ORDER else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
@@ -82,9 +52,24 @@ def pool(workers: int) -> Iterator[Map]:
         return
     executor = ThreadPoolExecutor(workers, initializer=lambda: setattr(_worker, "active", True))
     try:
-        yield lambda function, items: executor.map(with_own_settings(function), items)
+        yield lambda function, items: _map_on(executor, function, list(items))
     finally:
         executor.shutdown(cancel_futures=True)
+
+
+def _map_on(executor: ThreadPoolExecutor, function: Callable[[S], T], items: list[S]) -> Iterator[T]:
+    """Map on the executor's threads, which take on the caller's JAX settings and its limit on BLAS."""
+    limit = blas.single_threaded if blas.is_single_threaded() else contextlib.nullcontext
+
+    def task(item: S) -> T:
+        with limit():
+            return function(item)
+
+    try:
+        return executor.map(with_callers_settings(task), items)
+    except RuntimeError:  # Python gives an executor no more work once the main thread has ended
+        executor.shutdown(cancel_futures=True)
+        return map(function, items)
 
 
 @contextlib.contextmanager
@@ -97,5 +82,6 @@ def threads(order: int, most: int = MOST_THREADS) -> Iterator[Map]:
     _keep_freed_memory()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     side_by_side = order <= SMALL_ORDER or cores <= min(most, _LARGEST_ENTRIES // order**2)
-    with _limit if side_by_side else contextlib.nullcontext(), pool(min(cores, most) if side_by_side else 1) as each:
+    limit = blas.single_threaded() if side_by_side else contextlib.nullcontext()
+    with limit, pool(min(cores, most) if side_by_side else 1) as each:
         yield each

@@ -41,6 +41,7 @@ from ..quadrature.cloud import Cloud
 from ..quadrature.powers import PowerDensity, PowerGrid
 from ..quadrature.rule import Rule
 from ..quadrature.surface import Grid, Surface
+from ..runtime.internals import is_tracer
 
 VERSION = 1
 
@@ -130,7 +131,7 @@ def to_record(item: object) -> Record:
     if type(item) is tuple:
         return [to_record(part) for part in item]
     # Unlike a JAX array, a NumPy array is still float64 when it is read with jax_enable_x64 off.
-    if isinstance(item, jax.Array | np.generic) and not isinstance(item, jax.core.Tracer):
+    if isinstance(item, jax.Array | np.generic) and not is_tracer(item):
         return np.asarray(item)
     return item
 
