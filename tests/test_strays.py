@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 import bayesgp as bgp
+from bayesgp.model.transforms import box_cox_constants, recipe_of
 from bayesgp.sklearn import BayesianGPRegressor
+from bayesgp.storage.records import from_record, to_record
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -148,16 +150,26 @@ def test_a_kernel_may_decay_slowly(kernel):
     assert bgp.fit(bgp.Model(UNIT[:, 0], kernel=kernel), FIELD, tol=1e-2).info.converged
 
 
-@pytest.mark.parametrize(("transform", "zeros"), [("box_cox", 1), ("box_cox", 0), ("log", 0)])
-def test_a_tiny_value_is_named_and_the_advice_mends_the_map(transform, zeros):
-    amounts = np.exp(FIELD)
-    row, *others = np.argsort(amounts)
-    y = replaced(replaced(amounts, others[:zeros], 0), row, 1e-12)
-    with pytest.warns(UserWarning, match=f"Rows {row} .* hold 1e-12"):
-        bgp.fit(bgp.Model(UNIT, transform=transform), y, tol=1e-2)
-    model = bgp.Model(UNIT, transform="box_cox")
-    mended, clean = (bgp.predict(bgp.fit(model, v, tol=1e-2), NEW).median() for v in (replaced(y, row, 0), amounts))
-    assert mended.mean() == pytest.approx(float(clean.mean()), rel=0.1)
+@pytest.mark.parametrize(("zeros", "tiny"), [(1, [1e-12]), (0, [1e-12]), (0, [1e-30, 1e-9])])
+def test_tiny_values_give_the_map_of_zeros(zeros, tiny):
+    rows = np.argsort(FIELD)[: zeros + len(tiny)]
+    clean, model = replaced(np.exp(FIELD), rows, 0), bgp.Model(UNIT, transform="box_cox")
+    with pytest.warns(UserWarning, match="Rows .* hold 1e-.* as it would if they were zeros"):
+        posterior = bgp.fit(model, replaced(clean, rows[zeros:], tiny), tol=1e-2)
+    expected = bgp.predict(bgp.fit(model, clean, tol=1e-2), NEW).mean()
+    np.testing.assert_allclose(bgp.predict(pickle.loads(pickle.dumps(posterior)), NEW).mean(), expected, rtol=1e-6)
+
+
+def test_the_shift_is_the_same_under_a_trace_and_stored_models_keep_theirs():
+    y, model = np.array([0, 1e-12, 3, 2, 2, 5, 9]), bgp.Model(UNIT[:7], transform="box_cox")
+    assert jax.jit(lambda y: box_cox_constants(recipe_of(model), y))(y)[0] == 1
+    released = from_record({name: part for name, part in to_record(model).items() if name != "shift_skips_tiny"})
+    assert box_cox_constants(recipe_of(released), y)[0] == 5e-13
+
+
+def test_a_tiny_value_under_the_logarithm_is_named():
+    with pytest.warns(UserWarning, match="Rows 3 .* hold 1e-12.* inflate"):
+        bgp.fit(bgp.Model(UNIT, transform="log"), replaced(np.exp(FIELD), 3, 1e-12), tol=1e-2)
 
 
 def test_many_zeros_get_a_warning_whose_advice_gives_their_chance():

@@ -18,7 +18,7 @@ from ..model.design import design_of
 from ..model.model import AnyParams, Model, Params, WideParams, kernels_of
 from ..model.reading import NewSites, Truth, as_params, read_new_sites, read_params
 from ..model.space import space_of
-from ..model.transforms import bend, box_cox_constants
+from ..model.transforms import bend, box_cox_constants, recipe_of
 from ..posterior.angles import around_the_mode
 from ..prediction.prediction import Prediction, predict, predict_at
 from ..runtime.arrays import Array, to_numpy
@@ -61,9 +61,9 @@ def _chunk_size(model: Model) -> int:
     return max(int(_CHUNK / tables), 1)
 
 
-def _on_scale_of(y: Array, truth: Truth) -> Truth:
+def _on_scale_of(model: Model, y: Array, truth: Truth) -> Truth:
     """The same process on the Box-Cox scale that a fit takes from `y`. It differs by a factor and an intercept."""
-    shift, centre = box_cox_constants(y)
+    shift, centre = box_cox_constants(recipe_of(model), y)
     log_ratio = jnp.log(truth.centre / centre)
     factor = jnp.exp((truth.power - 1) * log_ratio)
     intercept = centre * (1 + bend(log_ratio, truth.power)) - factor * truth.centre
@@ -85,7 +85,7 @@ class _Parameters:
         model, truth = inputs.model, inputs.truth
         y = simulate(key, model, as_params(model, truth))
         posterior = fit(model, y, tol=self.tol)
-        truth = truth if posterior.power is None else _on_scale_of(y, truth)
+        truth = truth if posterior.power is None else _on_scale_of(model, y, truth)
         truth = around_the_mode(_long_axis_first(truth), posterior.angle)
         cdfs = Params(
             length=posterior.length.cdf(truth.length),

@@ -15,7 +15,7 @@ from ..model.kernels import Kernel, kernel_name, minus_one
 from ..model.model import Model, kernels_of, table_of, terms_of
 from ..model.noise import Noise, Scaling
 from ..model.strays import describe_stray_rows, describe_stray_values
-from ..model.transforms import describe_small_values
+from ..model.transforms import describe_small_values, recipe_of
 from ..posterior.info import warn
 from ..runtime.arrays import EPSILON, Array, has_tracer, is_known, pick, xp
 from ..runtime.linalg import svd
@@ -137,7 +137,7 @@ def warn_of_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Ar
         return
     y, errors = np.asarray(y), None if model.noise_std is None else np.asarray(model.noise_std)
     strays = describe_stray_rows(table) + describe_stray_values(y, errors)
-    for message in strays + describe_small_values(model.transform, y) + _describe_kernels(model):
+    for message in strays + describe_small_values(recipe_of(model), y) + _describe_kernels(model):
         warn(message, UserWarning)
     _warn_of_ties(noise, neighbours, y)
 

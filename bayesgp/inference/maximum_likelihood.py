@@ -15,7 +15,7 @@ from ..model.likelihood import restricted_likelihood
 from ..model.model import Model, Params, WideParams
 from ..model.reading import Truth, as_params
 from ..model.space import Point
-from ..model.transforms import Powers, box_cox_constants
+from ..model.transforms import Powers, box_cox_constants, recipe_of
 from ..numerics.climbing import Peak, climb
 from ..numerics.descent import Descent, descend
 from ..posterior.info import warn
@@ -150,7 +150,7 @@ def _best_for(observation: Observation, kernel: int) -> _Candidate:
     design, data = problem.design, problem.data
     log_variance = profile.log_residual[0] - np.log(design.size) if point.log_variance is None else point.log_variance
     shift = data.scale[0] * profile.factor.coefficients(data.residual).shift[0, 0]
-    constants = box_cox_constants(observation.y)
+    constants = box_cox_constants(recipe_of(observation.model), observation.y)
     poison = observation.poison + 0 * data.scale[0]  # invalid traced data give NaN throughout
     truth = Truth(
         length=space.length(point) * poison,

@@ -13,7 +13,7 @@ from ..model.model import Model, table_of, with_error_unit
 from ..model.reading import read_y
 from ..model.space import Domain, Space, space_of
 from ..model.strays import blaming_strays
-from ..model.transforms import Powers, transform_for
+from ..model.transforms import Powers, recipe_of, transform_for
 from ..posterior.problem import Problem
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, to_numpy, xp
 from ..solvers import solvers_for
@@ -33,7 +33,7 @@ class Observation(NamedTuple):
 
     def problems(self, powers: Powers, left_out: Array | None = None) -> tuple[Problem, ...]:
         """One for each kernel."""
-        design, transform = self.solvers[0].design, transform_for(self.model.transform, self.y, powers.values)
+        design, transform = self.solvers[0].design, transform_for(recipe_of(self.model), self.y, powers.values)
         data = split(design, transform.forward(self.y))
         if has_tracer(self.poison):
             data = jax.tree.map(lambda leaf: leaf * self.poison, data)
@@ -56,7 +56,7 @@ def observe(model: Model, y: Values) -> Observation:
     solvers = solvers_for(model, design)
     # The checks have no derivative, and a concrete solver keeps the work that they do.
     checker = frozen(solvers[0]) if has_tracer(design) else solvers[0]
-    values = transform_for(model.transform, frozen(y), _CHECKED_POWERS).forward(frozen(y))
+    values = transform_for(recipe_of(model), frozen(y), _CHECKED_POWERS).forward(frozen(y))
     data = split(checker.design, values)
     mean_square = xp.sum(data.residual[0] ** 2) / design.freedom
     space = space_of(model, log_spread=2 * xp.log(data.scale[0]) + xp.log(mean_square + TINY))

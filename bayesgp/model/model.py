@@ -42,6 +42,7 @@ _OPTIONS = (
     "neighbours",
     "max_sites",
     "_labels",
+    "_shift_skips_tiny",
 )
 
 
@@ -127,6 +128,7 @@ class Model:
     _pattern: Pattern | None = None  # None if the model is exact
     _index: Index | None = None  # only for checking `y`; outside the pytree, so that another index compiles nothing
     _error_unit: Array | None = None  # set only where `y` shows that the usual one would lose precision
+    _shift_skips_tiny: bool = False  # the default serves stored models that predate this rule for Box-Cox
 
     def __init__(
         self,
@@ -171,6 +173,7 @@ class Model:
             neighbours=neighbours,
             max_sites=options.read_max_sites(max_sites, neighbours),
             _labels=labels,
+            _shift_skips_tiny=True,
             _index=errors.index if index is None and errors is not None else index,
         )
         _check(self)
@@ -256,6 +259,10 @@ def require_model(model: Model) -> None:
 def site_columns(model: Model) -> Columns:
     """The sites, with the labels that they came with."""
     return Columns(model.sites, model._labels.sites.names, model._index)
+
+
+def shift_skips_tiny(model: Model) -> bool:
+    return model._shift_skips_tiny
 
 
 def labels_of(model: Model) -> Labels:

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..inputs import listing
-from ..runtime.arrays import Array, has_tracer, xp
+from ..runtime.arrays import Array, frozen, has_tracer, xp
 from ..runtime.pytrees import pytree
+from .model import Model, shift_skips_tiny
 
 POWER_RANGE = (0.0, 2.0)  # of the uniform prior; predictions explode under a negative power
 _NEAR_ZERO = 1e-100  # stands in for a power of zero, at which the formulas are 0 / 0
@@ -92,20 +93,31 @@ def fixed_transform(name: str | None, power: Array, shift: Array, centre: Array)
     return PowerTransform(powers=xp.reshape(power, -1), shift=shift, centre=centre, origin=centre)
 
 
-def box_cox_constants(y: Float[Array, " n"]) -> tuple[Array, Array]:
-    """Return the shift, which is half the least positive value if there are zeros, and the shifted geometric mean.
+class Recipe(NamedTuple):
+    """A recipe says how a model's transform follows from `y`."""
 
-    Stored posteriors recompute both from `y`, so another rule would change what they mean.
+    name: str | None
+    skips_tiny: bool  # False in models stored by commit fe5a964, whose posteriors recompute their shift
+
+
+def recipe_of(model: Model) -> Recipe:
+    return Recipe(model.transform, shift_skips_tiny(model))
+
+
+def box_cox_constants(recipe: Recipe, y: Float[Array, " n"]) -> tuple[Array, Array]:
+    """Return the shift and the shifted geometric mean.
+
+    If some values are zero or tiny, the shift is half the least of the others. Otherwise it is zero.
     """
-    least = xp.where(y > 0, y, np.inf).min()
-    shift = xp.where((y == 0).any(), least / 2, 0.0)
+    is_small = y < _least_ordinary(recipe, frozen(y)) if recipe.skips_tiny else y <= 0
+    shift = xp.where(is_small.any(), xp.where(is_small, np.inf, y).min() / 2, 0.0)
     return shift, xp.exp(xp.log(y + shift).mean())
 
 
-def transform_for(name: str | None, y: Float[Array, " n"], powers: Array) -> Transform:
+def transform_for(recipe: Recipe, y: Float[Array, " n"], powers: Array) -> Transform:
     """Build a model's transform, with the constants that Box-Cox takes from the data."""
-    shift, centre = box_cox_constants(y) if name == "box_cox" else (np.zeros(()), np.ones(()))
-    return fixed_transform(name, powers, shift, centre)
+    shift, centre = box_cox_constants(recipe, y) if recipe.name == "box_cox" else (np.zeros(()), np.ones(()))
+    return fixed_transform(recipe.name, powers, shift, centre)
 
 
 def check_domain(name: str | None, y: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -129,19 +141,21 @@ def check_domain(name: str | None, y: Float[Array, " n"]) -> Float[Array, " n"]:
     return y
 
 
-def describe_small_values(name: str | None, y: Float[np.ndarray, " n"]) -> list[str]:
+def describe_small_values(recipe: Recipe, y: Float[np.ndarray, " n"]) -> list[str]:
     """Return a message for each way in which values at or near zero would mislead the transform."""
-    if name is None:
+    if recipe.name is None:
         return []
-    messages, zeros = [], np.count_nonzero(y == 0)
-    tiny = _tiny_values(y, _TRACE_RATIO if name == "log" or zeros else _ABSORBED_RATIO)
+    least = _least_ordinary(recipe, y)
+    messages, tiny, zeros = [], (y > 0) & (y < least), np.count_nonzero(y == 0)
     if tiny.any():
         shown = listing((f"{value:.3g}" for value in np.unique(y[tiny])), most=3)
-        effect = "The least positive value sets the shift of Box-Cox" if zeros else "They are outliers in logarithms"
+        effect = "They are outliers in logarithms, which can inflate the whole map"
+        if recipe == Recipe("box_cox", skips_tiny=True):
+            effect, zeros = "Box-Cox shifts y by half of that, as it would if they were zeros", zeros + tiny.sum()
         messages.append(
             f"Rows {listing(np.flatnonzero(tiny))} (counting from 0) of y hold {shown}, far below every other positive "
-            f"value (the next is {y[~tiny & (y > 0)].min():.3g}). {effect}, which can inflate the whole map. If they "
-            'stand for none or for a trace, set them to 0 and use transform="box_cox".'
+            f"value (the next is {least:.3g}). {effect}. If they stand for none or for a trace, set them to 0 and use "
+            'transform="box_cox".'
         )
     if zeros > max(_MANY_ZEROS * len(y), _FEW_ZEROS):
         messages.append(
@@ -153,10 +167,16 @@ def describe_small_values(name: str | None, y: Float[np.ndarray, " n"]) -> list[
     return messages
 
 
-def _tiny_values(y: Float[np.ndarray, " n"], ratio: float) -> Bool[np.ndarray, " n"]:
-    """Flag the positive values below a gap in the logarithms that is wider than the lower half of those above it."""
-    rising = np.unique(y[y > 0])
-    logs, above = np.log(rising), np.arange(1, int((1 - _ABOVE_TRACES) * len(rising)) + 1)
-    lower_half = logs[(above + len(logs)) // 2] - logs[above]
-    wide = above[logs[above] - logs[above - 1] > np.maximum(np.log(ratio), lower_half)]
-    return (y > 0) & (y < (rising[wide[-1]] if wide.size else 0.0))
+def _least_ordinary(recipe: Recipe, y: Float[Array, " n"]) -> Array:
+    """Return the least positive value that is not tiny.
+
+    Tiny values lie below a gap in the logarithms that is wider than the lower half of the distinct values above it.
+    """
+    ratio = xp.where((y == 0).any() | (recipe.name == "log"), _TRACE_RATIO, _ABSORBED_RATIO)
+    rising = xp.sort(y)
+    is_new = xp.diff(rising, prepend=0.0) > 0
+    distinct, count = xp.sort(xp.where(is_new, rising, rising[-1])), is_new.sum()  # padded with the largest
+    logs, above = xp.log(distinct), np.arange(1, len(y))
+    lower_half = xp.take(logs, (above + count) // 2) - logs[1:]
+    is_wide = (xp.diff(logs) > xp.maximum(xp.log(ratio), lower_half)) & (above <= (1 - _ABOVE_TRACES) * count)
+    return xp.take(distinct, xp.where(is_wide, above, 0).max())

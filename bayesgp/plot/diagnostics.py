@@ -13,7 +13,7 @@ from ..model.design import design_of, split
 from ..model.geometry import norm
 from ..model.kernels import minus_one
 from ..model.model import Model, WideParams, kernels_of, with_unit
-from ..model.transforms import transform_for
+from ..model.transforms import recipe_of, transform_for
 from ..posterior.posterior import Posterior
 from ..runtime.arrays import has_tracer, to_numpy
 from ..runtime.settings import own_settings
@@ -53,7 +53,7 @@ def _empirical(points: np.ndarray, residual: np.ndarray, bins: int) -> tuple[np.
 def _residual(posterior: Posterior) -> np.ndarray:
     """Of least squares, on the scale of the process. An unknown power is taken at its median."""
     design, power = design_of(posterior.model), 0.0 if posterior.power is None else posterior.power.median()
-    transform = transform_for(posterior.model.transform, posterior.y, np.reshape(power, 1))
+    transform = transform_for(recipe_of(posterior.model), posterior.y, np.reshape(power, 1))
     data = split(design, transform.forward(posterior.y))
     return np.asarray(data.scale[0] * data.residual[0] / design.weights)
 

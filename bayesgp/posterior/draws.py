@@ -12,7 +12,7 @@ from ..model.likelihood import draw_deviation
 from ..model.model import Model
 from ..model.reading import Truth
 from ..model.space import Space, space_of
-from ..model.transforms import box_cox_constants, transform_for
+from ..model.transforms import Recipe, box_cox_constants, recipe_of, transform_for
 from ..quadrature.powers import PowerDensity, PowerGrid
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.compiling import compiled
@@ -50,10 +50,10 @@ class _Inputs:
     powers: PowerGrid | None
     data: Data  # at the nodes for the power
     interpolated: tuple[Interpolated, ...]
-    transform: str | None = static()
+    transform: Recipe = static()
 
 
-def _data(design: Design, transform: str | None, y: Array, powers: Array) -> Data:
+def _data(design: Design, transform: Recipe, y: Array, powers: Array) -> Data:
     return split(design, transform_for(transform, y, powers).forward(y))
 
 
@@ -61,14 +61,14 @@ def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, coun
     model, y, solution = no_derivative(to_numpy((model, y, solution)), NO_DERIVATIVE)
     design, space, power = design_of(model), space_of(model), solution.rules.power
     chosen = draw_coordinates(key, space, solution, count)
-    data = _data(design, model.transform, y, np.zeros(1) if power is None else power.grid.powers.values)
+    data = _data(design, recipe_of(model), y, np.zeros(1) if power is None else power.grid.powers.values)
     solvers, grid = solvers_for(model, design), power and power.grid
-    inputs = _Inputs(chosen, solvers, space, y, grid, data, solution.interpolated, model.transform)
+    inputs = _Inputs(chosen, solvers, space, y, grid, data, solution.interpolated, recipe_of(model))
     blank = _Conditional(np.zeros(count), np.zeros((count, design.basis.shape[1])), np.zeros(count))
     blocks = -(-count // BLOCK)
     drawn = fold(_draw_block, inputs, blank, blocks, blocks, "draws")
 
-    point, (shift, centre) = space.point(chosen.u), box_cox_constants(y)
+    point, (shift, centre) = space.point(chosen.u), box_cox_constants(recipe_of(model), y)
     return Truth(
         length=space.length(point),
         noise_ratio=space.stated_noise_ratio(point),

@@ -10,7 +10,7 @@ from ..model.given import given, trend_at
 from ..model.model import Model
 from ..model.reading import NewSites, Truth
 from ..model.space import Space, space_of
-from ..model.transforms import Powers, Transform, transform_for
+from ..model.transforms import Powers, Transform, recipe_of, transform_for
 from ..posterior.solution import Rules
 from ..quadrature.rule import Rule
 from ..runtime.arrays import Array, xp
@@ -53,7 +53,7 @@ class FromPosterior:
 
     def at_powers(self, powers: Powers, trim: bool = True) -> Conditioning:
         design = design_of(self.model)
-        transform = transform_for(self.model.transform, self.y, powers.values)
+        transform = transform_for(recipe_of(self.model), self.y, powers.values)
         return Conditioning(
             solvers=solvers_for(self.model, design),
             rules=tuple(rule.trimmed() if trim else rule for rule in self.rules.by_kernel),

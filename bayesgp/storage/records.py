@@ -62,7 +62,7 @@ _LAYOUTS = {
     "model": _Layout(
         Model,
         "sites covariates kernel trend per_axis geographic max_sites labels transform noise_ratio noise_std "
-        "neighbours anisotropic pattern index error_unit",
+        "neighbours anisotropic pattern index error_unit shift_skips_tiny",
     ),
     "labels": _Layout(Labels, "sites covariates crs"),
     "schema": _Layout(Schema, "names encodings"),
