@@ -1,8 +1,10 @@
 """Files and pickles keep every answer, in any process."""
 
+import io
 import json
 import os
 import pickle
+import stat
 import subprocess
 import sys
 import zipfile
@@ -11,6 +13,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from released import answers
 
@@ -153,3 +156,116 @@ def test_a_kernel_that_the_model_does_not_use_is_refused(posterior, tmp_path):
         with pytest.raises(ValueError, match="does not use"):
             bgp.load(tmp_path / "fit", kernel=kernel)
     assert bgp.load(tmp_path / "fit", kernel="exponential").model.kernel == "exponential"
+
+
+def npy(array, shape=None):
+    content = io.BytesIO()
+    header = np.lib.format.header_data_from_array_1_0(array)
+    np.lib.format.write_array_header_1_0(content, header | {"shape": shape or array.shape})
+    return content.getvalue() + array.tobytes()
+
+
+def edited(source, path, field, value):
+    """Copy a file, with another value or member for a field of its posterior or its model."""
+    with zipfile.ZipFile(source) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    index = json.loads(members["bayesgp.json"])
+    record = index["posterior"] if field in index["posterior"] else index["posterior"]["model"]
+    if isinstance(value, bytes):
+        name = record[field]["array"] if isinstance(record[field], dict) else "new.npy"
+        members[name], value = value, record[field] if name in members else {"array": name}
+    record[field] = value
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | {"bayesgp.json": json.dumps(index)}).items():
+            archive.writestr(name, content)
+    return path
+
+
+WITHOUT_CHECKSUMS = Path(__file__).parent / "released/fe5a964/plain-neighbours.bgp"
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "cause"),
+    [
+        ("y", npy(np.ones(1)), r"y has shape \(1,\)"),
+        ("y", npy(np.ones(60), (10**12,)), "header claims"),
+        ("y", npy(np.full(60, np.nan)), "finite"),
+        ("y", npy(np.ones(60, complex)), "float64"),
+        ("y", npy(np.ones(60))[:40], ""),
+        ("y", None, ""),
+        ("covariates", npy(np.ones((60, 2))), "coefficients has shape"),
+        ("weights", npy(np.ones(3)), "nodes has shape"),
+        ("kernel", "cubic", "Unknown kernel"),
+        ("kernel", "matern", "kernel_probabilities has shape"),
+        ("trend", "linear", "coefficients has shape"),
+        ("transform", "box_cox", "power"),
+        ("per_axis", True, "length has shape"),
+    ],
+    ids=lambda value: "member" if isinstance(value, bytes) else None,
+)
+def test_parts_that_do_not_belong_together_are_refused(tmp_path, field, value, cause):
+    with pytest.raises(ValueError, match=f"damaged.*{cause}"):
+        bgp.load(edited(WITHOUT_CHECKSUMS, tmp_path / "fit", field, value))
+
+
+def test_a_change_that_keeps_every_shape_is_noticed(posterior, tmp_path):
+    bgp.save(path := tmp_path / "fit", posterior)
+    assert bgp.load(edited(path, tmp_path / "same", "kernel", "exponential")).model.kernel == "exponential"
+    for field, value in (("y", npy(Y + 1)), ("kernel", "matern32")):
+        with pytest.raises(ValueError, match="changed since it was saved"):
+            bgp.load(edited(path, tmp_path / "other", field, value))
+
+
+def test_a_wrong_byte_in_the_archives_directory_is_refused_or_harmless(posterior, tmp_path):
+    bgp.save(path := tmp_path / "fit", posterior)
+    content, refusals = path.read_bytes(), 0
+    first = content.rindex(b"bayesgp.json") - 46
+    for position in [*range(42), *range(first, first + 58), *range(len(content) - 22, len(content))]:
+        path.write_bytes(content[:position] + bytes([content[position] ^ 0x8E]) + content[position + 1 :])
+        try:
+            np.testing.assert_array_equal(bgp.load(path).y, Y)
+        except ValueError as error:
+            assert str(path) in str(error)
+            refusals += 1
+    assert refusals > 30
+
+
+def test_a_batch_of_posteriors_is_kept(posterior, tmp_path):
+    bgp.save(tmp_path / "fit", jax.tree.map(lambda leaf: np.stack([leaf, leaf]), posterior))
+    np.testing.assert_array_equal(bgp.load(tmp_path / "fit").y, [Y, Y])
+
+
+def test_numpy_strings_and_scalars_serve_as_options(tmp_path):
+    kernel, trend, transform, name = np.array(["matern32", "linear", "log", "depth"])
+    options = {"trend": trend, "transform": transform, "per_axis": np.False_, "max_sites": np.int32(99)}
+    model = bgp.Model(SITES, pd.Series(np.ravel(COVARIATE), name=name), kernel=kernel, **options)
+    bgp.save(tmp_path / "fit", bgp.fit(model, np.exp(Y), np.str_("auto"), np.float32(0.01)))
+    for kept in (model, bgp.load(tmp_path / "fit").model, pickle.loads(pickle.dumps(model))):
+        assert "kernel='matern32', trend='linear', transform='log'" in repr(kept)
+        assert kept.coefficient_names[-1] == "depth"
+    assert bgp.Model(SITES, kernel=np.array(["matern32", "spherical"])).kernel == ("matern32", "spherical")
+
+
+def test_a_numpy_string_that_was_stored_as_an_array_is_read_as_a_string(tmp_path):
+    path = edited(WITHOUT_CHECKSUMS, tmp_path / "fit", "kernel", npy(np.array("exponential")))
+    assert repr(bgp.load(path).model.kernel) == "'exponential'"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs pipes, links and modes")
+def test_pipes_links_and_modes_are_kept(posterior, tmp_path, monkeypatch):
+    pipe, link, private, drafts = tmp_path / "pipe", tmp_path / "link", tmp_path / "private", []
+    os.mkfifo(pipe)
+    link.symlink_to(pipe)
+    for call in (lambda: bgp.save(pipe, posterior), lambda: bgp.save(link, posterior), lambda: bgp.load(pipe)):
+        with pytest.raises(ValueError, match="is a pipe"):
+            call()
+    assert pipe.is_fifo()
+
+    link.unlink()
+    link.symlink_to(private)
+    private.touch()
+    private.chmod(0o640)
+    monkeypatch.setattr(os, "fsync", lambda handle: drafts.append(stat.S_IMODE(os.fstat(handle).st_mode)))
+    bgp.save(link, posterior)
+    assert link.is_symlink() and drafts == [0o600] and stat.S_IMODE(private.stat().st_mode) == 0o640
+    np.testing.assert_array_equal(bgp.load(private).y, Y)

@@ -12,10 +12,11 @@ from .messages import listing
 from .numbers import as_array
 
 
-def choose(name: str, value: object, options: Iterable[str], other: str = "") -> None:
-    """Raise unless `value` is one of the `options`. `other` ends the message, with what else would do."""
+def choose(name: str, value: object, options: Iterable[str], other: str = "") -> str:
+    """Return the one of `options` that equals `value`, as a plain string. `other` says what else would do."""
     if not (isinstance(value, str) and value in options):
         raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, options))}{other}.")
+    return next(option for option in options if option == value)
 
 
 def read_fraction(value: object, name: str, *, closed: bool = False) -> Array:

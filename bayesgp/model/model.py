@@ -146,8 +146,8 @@ class Model:
         neighbours: int | None = None,
         max_sites: int | None = None,
     ) -> None:
-        choose("trend", trend, trends.TRENDS)
-        options.check_transform(transform, trend)
+        trend = choose("trend", trend, trends.TRENDS)
+        transform = options.read_transform(transform, trend)
         options.check_noise_options(noise_std, noise_ratio, transform)
         located = learn_sites(sites, "sites")
         geographic = is_geographic(located, options.read_flag(geographic, "geographic"))

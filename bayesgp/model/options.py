@@ -40,12 +40,8 @@ def expand_kernels(kernel: Kernels) -> tuple[Kernel, ...]:
 
 
 def read_kernel(kernel: Kernels, dimension: int) -> Kernel | tuple[Kernel, ...]:
-    entries = tuple(kernel) if isinstance(kernel, tuple | list) else (kernel,)
-    for entry in entries:
-        if callable(entry):
-            _check_function(entry)
-        else:
-            choose("kernel", entry, [*KERNELS, *FAMILIES], ", a function of distance / length, or a tuple of these")
+    given = kernel.tolist() if isinstance(kernel, np.ndarray) else kernel
+    entries = tuple(map(_read_one_kernel, given if isinstance(given, tuple | list) else (given,)))
     members = expand_kernels(entries)
     if not members:
         raise ValueError("kernel is empty. Name at least one kernel.")
@@ -56,7 +52,14 @@ def read_kernel(kernel: Kernels, dimension: int) -> Kernel | tuple[Kernel, ...]:
             f"The spherical kernel is a valid covariance in up to three dimensions, and these sites have {dimension}. "
             'Use "exponential", which is as rough.'
         )
-    return entries if isinstance(kernel, tuple | list) else entries[0]
+    return entries if isinstance(given, tuple | list) else entries[0]
+
+
+def _read_one_kernel(kernel: Kernel) -> Kernel:
+    if not callable(kernel):
+        return choose("kernel", kernel, [*KERNELS, *FAMILIES], ", a function of distance / length, or a tuple of these")
+    _check_function(kernel)
+    return kernel
 
 
 def _check_function(kernel: Callable[[jax.Array], jax.Array]) -> None:
@@ -77,14 +80,15 @@ def _check_function(kernel: Callable[[jax.Array], jax.Array]) -> None:
         )
 
 
-def check_transform(transform: str | None, trend: str) -> None:
+def read_transform(transform: str | None, trend: str) -> str | None:
     if transform is not None:
-        choose("transform", transform, TRANSFORMS, ", or None")
+        transform = choose("transform", transform, TRANSFORMS, ", or None")
     if transform == "box_cox" and trend == "zero":
         raise ValueError(
             'transform="box_cox" needs an intercept, since each power shifts the values. Use trend="constant", '
             "and drop any covariate that is a column of ones."
         )
+    return transform
 
 
 def read_noise_ratio(noise_ratio: Values | None) -> Array | None:

@@ -1,13 +1,15 @@
 """`save` and `load`. A file is a ZIP archive of one JSON record and the `.npy` arrays that it names."""
 
+import contextlib
 import io
 import json
 import math
 import os
 import secrets
+import stat
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -21,6 +23,8 @@ from ..model.options import expand_kernels
 from ..posterior.posterior import Posterior
 from ..runtime.arrays import has_tracer
 from ..runtime.boundary import public, require_float64
+from ..runtime.memory import require_memory
+from .consistency import check_consistent
 from .records import VERSION, Record, from_record, map_leaves, to_record
 
 _FORMAT = "bayesgp"
@@ -28,15 +32,14 @@ _INDEX = "bayesgp.json"  # the first member, so that even a truncated file shows
 _INDEX_NAME_AT = 30  # in a ZIP archive, the first member's name starts at this byte
 _FINGERPRINT_AT = np.geomspace(1e-3, 1e3, 25)  # values of r at which a user's kernel is recognised
 _SAME_KERNEL = 1e-9  # what another machine's rounding may change in it
-# What a damaged archive or record can raise on the way.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, NotImplementedError, RuntimeError)
 
 
 @public
 def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
     """Write a posterior to a file of arrays and JSON, which later releases read too.
 
-    The file appears whole or not at all. A kernel of your own is not stored, so pass it to `load` again.
+    The file appears whole or not at all, so `path` cannot be a pipe or a device. A kernel of your own is not stored,
+    so pass it to `load` again.
     """
     if isinstance(path, Posterior):
         raise ValueError("save takes the path first: save(path, posterior).")
@@ -49,41 +52,63 @@ def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
 
 
 def _write(file: BinaryIO, record: Record) -> None:
-    arrays: dict[str, np.ndarray] = {}
+    members: dict[str, bytes] = {}
 
     def encode(leaf: Record) -> Record:
         if isinstance(leaf, np.ndarray):
-            name = f"{len(arrays)}.npy"
-            arrays[name] = leaf
-            return {"array": name}
+            name, content = f"{len(members)}.npy", io.BytesIO()
+            np.save(content, leaf, allow_pickle=False)
+            members[name] = content.getvalue()
+            return {"array": name, "crc": zlib.crc32(members[name])}
         if callable(leaf):
             return {"function": kernel_name(leaf), "values": encode(_fingerprint(leaf))}
         if isinstance(leaf, float) and not math.isfinite(leaf):  # JSON has no such number
             return {"number": str(leaf)}
         return leaf
 
-    index = {"format": _FORMAT, "version": VERSION, "posterior": map_leaves(encode, record)}
+    encoded = map_leaves(encode, record)
+    index = {"format": _FORMAT, "version": VERSION, "crc": _checksum(encoded), "posterior": encoded}
     with zipfile.ZipFile(file, "w") as archive:
         # A member made by hand carries no date, so the same posterior gives the same bytes.
         archive.writestr(zipfile.ZipInfo(_INDEX), json.dumps(index, indent=1), zipfile.ZIP_DEFLATED)
-        for name, array in arrays.items():
-            content = io.BytesIO()
-            np.save(content, array, allow_pickle=False)
-            archive.writestr(zipfile.ZipInfo(name), content.getvalue(), zipfile.ZIP_DEFLATED)
+        for name, member in members.items():
+            archive.writestr(zipfile.ZipInfo(name), member, zipfile.ZIP_DEFLATED)
+
+
+def _checksum(encoded: Record) -> int:
+    return zlib.crc32(json.dumps(encoded, sort_keys=True).encode())
+
+
+def _status(path: Path) -> os.stat_result | None:
+    """Look up the plain file at `path`, if there is one. Refuse anything else that is there."""
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return None
+    if stat.S_ISDIR(status.st_mode):
+        raise IsADirectoryError(f"{path} is a folder. Give the path of a file.")
+    if not stat.S_ISREG(status.st_mode):
+        raise ValueError(f"{path} is a pipe, a socket or a device. Use a plain file, and copy that.")
+    return status
 
 
 def _write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
+    old = _status(path)
     path = path.resolve()  # a link keeps pointing at the file
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     draft = path.with_name(f".bayesgp-{secrets.token_hex(8)}.tmp")
+    mode = 0o666 if old is None else 0o600  # the old file may be private
     try:
-        with open(draft, "xb") as file:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        if path.is_file():
-            draft.chmod(path.stat().st_mode)
+        if old is not None:
+            for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+                with contextlib.suppress(OSError, AttributeError):  # it may not be allowed, and Windows has no owners
+                    os.chown(draft, owner, group)
+            draft.chmod(old.st_mode)
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
@@ -105,12 +130,11 @@ def load(path: str | os.PathLike[str], kernel: Kernel | Sequence[Kernel] | None 
     given = () if kernel is None else expand_kernels(kernel)
     functions = [entry for entry in given if callable(entry)]
     record = map_leaves(lambda leaf: _own_kernel(leaf, functions) if isinstance(leaf, dict) else leaf, record)
-    try:
+    with _damage_explained(path):
         posterior = from_record(record)
-    except _DAMAGE as error:
-        raise ValueError(f"{path} is damaged: its record is incomplete ({error!r}).") from error
-    if not isinstance(posterior, Posterior):
-        raise ValueError(f"{path} is damaged: it holds no posterior.")
+        if not isinstance(posterior, Posterior):
+            raise ValueError("it holds no posterior")
+        check_consistent(posterior)
     if unused := [entry for entry in given if entry not in kernels_of(posterior.model)]:
         raise ValueError(f"The model in {path} does not use the kernel {listing(map(kernel_name, unused))}.")
     return posterior
@@ -132,16 +156,32 @@ def _own_kernel(stored: dict[str, object], functions: list[Callable[[jax.Array],
     return function
 
 
+@contextlib.contextmanager
+def _damage_explained(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Damage can raise almost any error, in the archive, its compression, a header or our own classes."""
+    try:
+        yield
+    except Exception as error:
+        cause = error if isinstance(error, ValueError) else repr(error)
+        raise ValueError(f"{path} is truncated or damaged ({cause}). Copy or save it again.") from error
+
+
 def _read(path: Path) -> Record:
+    _status(path)  # opening a pipe could wait for ever
     with open(path, "rb") as file:
         _check_start(path, file.read(_INDEX_NAME_AT + len(_INDEX)), file)
-        try:
-            with zipfile.ZipFile(file) as archive:
-                index = json.loads(archive.read(_INDEX))
-                if index["version"] <= VERSION:
-                    return map_leaves(lambda leaf: _decode(leaf, archive), index["posterior"])
-        except (*_DAMAGE, OSError) as error:
-            raise ValueError(f"{path} is truncated or damaged ({error}). Copy or save it again.") from error
+        with _damage_explained(path):
+            archive = zipfile.ZipFile(file)
+        size = sum(member.file_size for member in archive.infolist())
+        require_memory(size / 8, f"Loading {path}", "If it was never so large, it is damaged.")
+        with _damage_explained(path):
+            index = json.loads(archive.read(_INDEX))
+            if index["format"] != _FORMAT or index["version"] < 1:
+                raise ValueError("its format is unknown")
+            if index["version"] <= VERSION:
+                if "crc" in index and index["crc"] != _checksum(index["posterior"]):
+                    raise ValueError(f"{_INDEX} has changed since it was saved")
+                return map_leaves(lambda leaf: _decode(leaf, archive), index["posterior"])
     raise ValueError(
         f"{path} has format version {index['version']}, which is newer than this bayesgp reads ({VERSION}). Upgrade it."
     )
@@ -154,10 +194,9 @@ def _check_start(path: Path, start: bytes, file: BinaryIO) -> None:
         raise ValueError(f"{path} is empty, or was truncated to nothing.")
     if b"PK\x03\x04".startswith(signature) and _INDEX.encode().startswith(name):
         return
-    if zipfile.is_zipfile(file):
-        with zipfile.ZipFile(file) as archive:
-            if _INDEX in archive.namelist():
-                return
+    with _damage_explained(path):
+        if zipfile.is_zipfile(file) and _INDEX in zipfile.ZipFile(file).namelist():
+            return
     advice = " It looks like a pickle; if you trust it, use pickle.load." if signature[:1] == b"\x80" else ""
     raise ValueError(f"{path} is not a bayesgp file: it is foreign, not written by bayesgp.save.{advice}")
 
@@ -166,7 +205,20 @@ def _decode(leaf: Record, archive: zipfile.ZipFile) -> Record:
     if not isinstance(leaf, dict):
         return leaf
     if "array" in leaf:
-        return np.load(io.BytesIO(archive.read(leaf["array"])), allow_pickle=False)
+        member = archive.getinfo(leaf["array"])
+        if leaf.get("crc", member.CRC) != member.CRC:
+            raise ValueError(f"{member.filename} has changed since it was saved")
+        return _read_array(archive.read(member), member.filename)
     if "number" in leaf:
         return float(leaf["number"])
-    return {"function": leaf["function"], "values": _decode(leaf["values"], archive)}
+    return {"function": leaf["function"], "values": np.reshape(_decode(leaf["values"], archive), _FINGERPRINT_AT.shape)}
+
+
+def _read_array(content: bytes, name: str) -> np.ndarray:
+    """NumPy allocates whatever a header claims, so compare that with the content first."""
+    stream = io.BytesIO(content)
+    np.lib.format.read_magic(stream)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    if math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
+        raise ValueError(f"{name} does not hold the array of shape {shape} that its header claims")
+    return np.load(io.BytesIO(content), allow_pickle=False)

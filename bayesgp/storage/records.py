@@ -130,6 +130,8 @@ def to_record(item: object) -> Record:
         return {"type": name} | {stored: to_record(getattr(item, attribute)) for stored, attribute in pairs}
     if type(item) is tuple:
         return [to_record(part) for part in item]
+    if isinstance(item, str):  # NumPy's strings are scalars too
+        return str(item)
     # Unlike a JAX array, a NumPy array is still float64 when it is read with jax_enable_x64 off.
     if isinstance(item, jax.Array | np.generic) and not is_tracer(item):
         return np.asarray(item)
@@ -139,6 +141,8 @@ def to_record(item: object) -> Record:
 def from_record(record: Record) -> object:
     if isinstance(record, list):
         return tuple(map(from_record, record))
+    if isinstance(record, np.ndarray) and record.dtype.kind == "U":  # as commit fe5a964 stored a NumPy string
+        return record.item()
     if not isinstance(record, Mapping):
         return record
     cls, fields = _LAYOUTS[record["type"]]

@@ -1,0 +1,45 @@
+"""Checks that the parts of a loaded posterior belong together. The files of the first releases have no checksum."""
+
+import jax
+import numpy as np
+
+from ..inputs import choose
+from ..model import options, trends
+from ..model.model import geometry_of, kernels_of, neighbour_pattern
+from ..model.space import space_of
+from ..posterior.posterior import Posterior, solution_of
+from ..runtime.arrays import take_tree
+
+
+def check_consistent(posterior: Posterior) -> None:
+    """Raise unless the model's options are valid, and the arrays have the shapes that the model implies."""
+    while np.ndim(posterior.info.error):  # the members of a batch from `vmap` have the same shapes
+        posterior = take_tree(posterior, 0)
+    model, solution = posterior.model, solution_of(posterior)
+    count, dimension = model.sites.shape
+    choose("trend", model.trend, trends.TRENDS)
+    options.read_transform(model.transform, model.trend)
+    options.read_kernel(model.kernel, dimension)
+    kernels, coordinates = len(kernels_of(model)), space_of(model).size
+    shapes = [
+        ("y", posterior.y.shape, (count,)),
+        ("covariates", model.covariates.shape[:-1], (count,)),
+        ("length", posterior.length.shape, geometry_of(model).length_shape),
+        ("coefficients", posterior.coefficients.shape, (len(model.coefficient_names),)),
+        ("kernel_probabilities", posterior.kernel_probabilities.shape, (kernels,)),
+        ("the kernels' shares", solution.rules.shares.shape, (kernels,)),
+        ("nodes", posterior.nodes.shape, (*posterior.weights.shape, coordinates)),
+        *(("a rule", rule.nodes.shape, (*rule.weights.shape, coordinates)) for rule in solution.rules.by_kernel),
+    ]
+    if np.ndim(model.noise_std):
+        shapes.append(("noise_std", np.shape(model.noise_std), (count,)))
+    if (pattern := neighbour_pattern(model)) is not None:
+        shapes.append(("the order of the sites", pattern.place.shape, (count,)))
+    for name, found, expected in shapes:
+        if found != expected:
+            raise ValueError(f"{name} has shape {found}, where the model needs {expected}")
+    if (posterior.power is not None) != (model.transform == "box_cox"):
+        raise ValueError(f"its power does not go with transform={model.transform!r}")
+    data = jax.tree.leaves((model.sites, model.covariates, posterior.y, posterior.weights))
+    if posterior.info.converged and not all(part.dtype == float and np.isfinite(part).all() for part in data):
+        raise ValueError("its data or weights are not all finite float64 numbers")
