@@ -30,7 +30,8 @@ from .replicates import Coverage, Schedule, Trial, run
 _Draw: TypeAlias = Callable[[jax.Array], jax.Array]
 _ByParameter: TypeAlias = Params[Array | None] | WideParams[Array | None]
 
-# A chunk of this many replicates takes about 300 MB at up to so many sites. It shrinks as their tables grow.
+_CHUNK_FLOATS = 300e6 / 8  # what a chunk of the default size takes
+# It has this many replicates at up to so many sites, and shrinks as their tables grow.
 _CHUNK, _CHUNK_SITES = 200, 200
 _CHUNK_REGRESSORS = 6  # their tables take as much as all the others
 _CHUNK_POWERS = 12  # an unknown power multiplies the tables by about this
@@ -59,6 +60,14 @@ def _chunk_size(model: Model) -> int:
     tables = (1 + len(model.coefficient_names) / _CHUNK_REGRESSORS) * max(len(model.sites) / _CHUNK_SITES, 1)
     tables *= len(kernels_of(model)) * (_CHUNK_POWERS if model.transform == "box_cox" else 1)
     return max(int(_CHUNK / tables), 1)
+
+
+def _schedule(
+    model: Model, replicates: int, chunk_size: int | None, mesh: Mesh | None, trial: Trial, usual: int
+) -> Schedule:
+    """Plan a study whose chunks have the `usual` size unless one is given. Replicates that run in turn share memory."""
+    floats = _CHUNK_FLOATS / usual if trial.vectorised else 1
+    return Schedule(replicates, usual if chunk_size is None else chunk_size, mesh, len(model.sites), floats)
 
 
 def _on_scale_of(model: Model, y: Array, truth: Truth) -> Truth:
@@ -119,8 +128,7 @@ def parameters(
     """
     inputs = _read(model, params)
     trial = Trial(_Parameters(float(read_tol(model, tol))), vectorised=_shares_slices(model))
-    chunk_size = _chunk_size(model) if chunk_size is None else chunk_size
-    return run(trial, key, inputs, level, Schedule(replicates, chunk_size, mesh, len(model.sites)))
+    return run(trial, key, inputs, level, _schedule(model, replicates, chunk_size, mesh, trial, _chunk_size(model)))
 
 
 @dataclass(frozen=True)
@@ -194,9 +202,10 @@ def predictions(
     new = read_new_sites(model, example, new_covariates)
     if not len(new.sites):
         raise ValueError("new_sites is empty, so there is no prediction to cover. Pass at least one site.")
-    if chunk_size is None:  # a prediction holds a matrix of its own for each replicate
-        entries = (len(model.sites) + len(new.sites)) ** 2
-        chunk_size = max(min(_chunk_size(model) // 2, _CHUNK_ENTRIES // entries, _CHUNK_TARGETS // len(new.sites)), 1)
+    entries = (len(model.sites) + len(new.sites)) ** 2  # a prediction holds a matrix of its own for each replicate
+    usual = max(min(_chunk_size(model) // 2, _CHUNK_ENTRIES // entries, _CHUNK_TARGETS // len(new.sites)), 1)
     function = _Prediction(estimator, float(read_tol(model, tol)), draw_sites, draw_covariates)
     trial = Trial(function, pooled=True, vectorised=_shares_slices(model) and estimator == "bayes")
-    return run(trial, key, inputs._replace(new=new), level, Schedule(replicates, chunk_size, mesh, len(model.sites)))
+    return run(
+        trial, key, inputs._replace(new=new), level, _schedule(model, replicates, chunk_size, mesh, trial, usual)
+    )

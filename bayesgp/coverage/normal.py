@@ -50,8 +50,9 @@ def normal_mean(
 
     The constant, Jeffreys and reference priors are the same here. The other arguments are those of `study`.
     """
-    trial = Trial(_Mean(read_count(size, "size")))
-    return run(trial, key, read(mean, "mean").values, level, Schedule(replicates, chunk_size, mesh))
+    size = read_count(size, "size")
+    schedule = Schedule(replicates, chunk_size, mesh, floats=size)
+    return run(Trial(_Mean(size)), key, read(mean, "mean").values, level, schedule)
 
 
 @public
@@ -74,11 +75,12 @@ def normal_variance(
     # A prior variance**-power gives an inverse chi-squared posterior. Integrating out the mean costs one degree.
     powers = {"constant": 0.0, "jeffreys": 1.0 if known_mean else 1.5, "reference": 1.0}
     choose("prior", prior, powers)
-    freedom = read_count(size, "size") + 2 * powers[prior] - 2 - (not known_mean)
+    size = read_count(size, "size")
+    freedom = size + 2 * powers[prior] - 2 - (not known_mean)
     if freedom <= 0 or size <= (not known_mean):
         raise ValueError(f"With size {size}, the {prior} prior gives an improper posterior. Use a larger size.")
     value = read(variance, "variance").values
     if not has_tracer(value) and not (value > 0).all():
         raise ValueError(f"variance must be positive, not {variance}.")
     trial = Trial(_Variance(size, bool(known_mean)))
-    return run(trial, key, (value, np.array(freedom)), level, Schedule(replicates, chunk_size, mesh))
+    return run(trial, key, (value, np.array(freedom)), level, Schedule(replicates, chunk_size, mesh, floats=size))

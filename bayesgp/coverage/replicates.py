@@ -17,6 +17,7 @@ from ..runtime.compiling import join_trace
 from ..runtime.derivatives import no_derivative
 from ..runtime.devices import device_count, map_batch
 from ..runtime.loops import map_rows
+from ..runtime.memory import require_memory
 from ..runtime.progress import progress
 from ..runtime.threads import threads
 
@@ -25,6 +26,7 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 _CHUNKS_AT_ONCE = 2  # XLA spreads each over the cores in part, and each holds its own memory
+_FLOATS_TO_QUEUE = 200  # what Python holds for each chunk that waits for a thread
 
 
 class Coverage(NamedTuple, Generic[T]):
@@ -43,6 +45,7 @@ class Schedule(NamedTuple):
     chunk_size: int  # at a time on each device
     mesh: Mesh | None
     order: int = 0  # the size of their matrices
+    floats: float = 1  # what each replicate of a chunk holds in memory, as far as that is known
 
 
 class _Shared(NamedTuple, Generic[S]):
@@ -86,8 +89,12 @@ class Trial(Generic[S, T]):
 
 def run(trial: Trial[S, T], key: Array, inputs: S, level: Values, schedule: Schedule) -> Coverage[T]:
     replicates, devices = read_count(schedule.replicates, "replicates"), device_count(schedule.mesh)
-    chunks = math.ceil(replicates / (read_count(schedule.chunk_size, "chunk_size") * devices))
-    size = devices * (schedule.chunk_size if chunks > 1 else math.ceil(replicates / devices))
+    per_device = min(read_count(schedule.chunk_size, "chunk_size"), math.ceil(replicates / devices))
+    size = devices * per_device
+    advice = "Use a smaller chunk_size, or smaller data sets."
+    require_memory(per_device * schedule.floats, f"A chunk of {per_device:,} replicates", advice)
+    advice = "Use fewer replicates, or a larger chunk_size."
+    require_memory(_FLOATS_TO_QUEUE * replicates / size, f"A study of {replicates:,} replicates", advice)
     shared = _Shared(read_key(key), inputs, read_one_fraction(level, "level"))
     shared = no_derivative(shared, "A coverage study counts hits, and has no derivative.")
 

@@ -1,10 +1,13 @@
 """The methods that users call on a marginal or a prediction."""
 
+import math
+
 import numpy as np
 
 from ..inputs import Values, as_array, read_fraction
 from ..runtime.arrays import Array, to_numpy, xp
 from ..runtime.boundary import public, require_float64
+from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree
 from .blocks import Method, apply
 from .variables import Variable
@@ -61,6 +64,7 @@ class Distribution:
             raise ValueError(f"x has shape {x.shape}, which does not broadcast to {self.shape}. {advice}") from None
         if 0 in full:
             return xp.zeros(full)
+        require_memory(2 * math.prod(full), f"A {method} of shape {full}", "Ask for fewer values at a time.")
         # Gather in front the axes along which one distribution meets several values.
         padded = (1,) * (len(full) - len(self.shape)) + self.shape
         order = sorted(range(len(full)), key=lambda k: padded[k] != 1)

@@ -8,7 +8,8 @@ from jax.sharding import Mesh
 
 from ..engines import METHODS
 from ..inputs import Values, choose, read_one_fraction
-from ..model.model import Model, error_unit, require_model
+from ..model.checks import check_fit_memory
+from ..model.model import Model, error_unit, neighbour_pattern, require_model
 from ..model.space import space_of
 from ..model.transforms import Powers
 from ..posterior.assembly import assemble
@@ -82,6 +83,7 @@ def _fit(
     require_model(model)
     choose("method", method, METHODS)
     device_count(mesh)
+    check_fit_memory(len(model.sites), exact=neighbour_pattern(model) is None)
     tolerance = no_derivative(read_tol(model, tol), "fit has no derivative in tol.")
     model = no_derivative(model, "fit has no derivative in the model's arrays, only in y. log_posterior has.")
     with one_blas_thread(len(model.sites)):

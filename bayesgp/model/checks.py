@@ -8,33 +8,46 @@ from jaxtyping import Bool, Float
 from ..inputs import listing
 from ..runtime.arrays import EPSILON, Array, has_tracer, xp
 from ..runtime.linalg import invert_triangle, qr
+from ..runtime.memory import in_bytes, require_memory
 from . import trends
 from .geometry import Geometry
 
 NEGLIGIBLE = 1e-10  # a relative size that rounding in the inputs can explain
 ROUNDING = 8 * EPSILON  # the relative error of a value after a few operations
 _MATRICES = 10  # of size n², at the peak of a fit
-_NEAREST_BYTES = 2000  # for each site, at the peak of a fit with neighbours
+FACTOR_MATRICES = 3  # of size n², at the peak of the cheapest exact factorisation
+_COVARIANCE_MATRICES = 6  # of size m², at the peak of a prediction's covariance
+_NEAREST_FLOATS = 250  # for each site, at the peak of a fit with neighbours
 _NOTABLE_WEIGHT = 1e-6  # of a regressor in a collinear combination, for it to be named
+
+
+def _peak_of_fit(count: int, exact: bool) -> int:
+    return count * (_MATRICES * count if exact else _NEAREST_FLOATS)
 
 
 def check_size(count: int, limit: int, what: str, neighbours: int | None) -> None:
     if count > limit:
-        gigabytes = (_MATRICES * 8 * count if neighbours is None else _NEAREST_BYTES) * count / 1e9
         advice = "Approximate with Model(..., neighbours=30), use" if neighbours is None else "Use"
-        memory = f"{gigabytes:,.0f} GB" if gigabytes >= 10 else f"{1000 * gigabytes:,.1f} MB"
         raise ValueError(
-            f"{what} over {count:,} sites would need about {memory} of memory, and the "
-            f"limit is {limit:,} sites. {advice} fewer sites, or raise the limit with Model(..., max_sites={count})."
+            f"{what} over {count:,} sites would need about {in_bytes(_peak_of_fit(count, neighbours is None))} of "
+            f"memory, and the limit is {limit:,} sites. {advice} fewer sites, or raise the limit with "
+            f"Model(..., max_sites={count})."
         )
+
+
+def check_fit_memory(count: int, exact: bool) -> None:
+    advice = "Approximate with Model(..., neighbours=30), or use" if exact else "Use"
+    require_memory(_peak_of_fit(count, exact), f"A fit over {count:,} sites", f"{advice} fewer sites.")
 
 
 def check_square(count: int, limit: int) -> None:
+    what, advice = f"A covariance over {count:,} sites", "Use fewer sites, or average() or sample()."
     if count > limit:
         raise ValueError(
-            f"A covariance over {count:,} sites would take {8 * count**2 / 1e9:,.2g} GB of memory, and the limit is "
-            f"{limit:,} sites. Use fewer sites, or average() or sample(). An exact model's limit is its max_sites."
+            f"{what} would take {in_bytes(count**2)} of memory, and the limit is {limit:,} sites. {advice} "
+            "An exact model's limit is its max_sites."
         )
+    require_memory(_COVARIANCE_MATRICES * count**2, what, advice)
 
 
 def check_count(shape: tuple[int, ...], covariates: int, trend: str, lengths: int) -> None:

@@ -16,6 +16,7 @@ from ..model.model import Model, WideParams, kernels_of, with_unit
 from ..model.transforms import recipe_of, transform_for
 from ..posterior.posterior import Posterior
 from ..runtime.arrays import has_tracer, to_numpy
+from ..runtime.memory import require_memory
 from ..runtime.settings import own_settings
 from .canvas import Style, concrete, labelled, legend, line, percent, read_level
 
@@ -96,6 +97,8 @@ def variogram(
             "With per_axis, anisotropic or time, the variogram depends on direction. Fit one length to draw it."
         )
     bins, level, draws = read_count(bins, "bins"), read_level(level), read_count(draws, "draws")
+    floats = 6 * bins + 4 * draws * _CURVE_POINTS  # three sums twice over, and the curves with their temporaries
+    require_memory(floats, f"A variogram of {bins:,} bins and {draws:,} draws", "Use fewer.")
     with own_settings(frozenset()):  # a user's kernel runs in JAX
         lags, empirical = _empirical(np.asarray(design.points * design.frame.unit), _residual(posterior), bins)
         x = np.linspace(0, 1.05 * lags.max(), _CURVE_POINTS)

@@ -18,6 +18,7 @@ from ..runtime.arrays import Array, to_numpy
 from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative
 from ..runtime.loops import fold, map_rows, switch
+from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree, static
 from ..solvers import solvers_for
 from ..solvers.interface import Regression, SingleFactor, Solver
@@ -60,6 +61,8 @@ def _data(design: Design, transform: Recipe, y: Array, powers: Array) -> Data:
 def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, count: int) -> Truth:
     model, y, solution = no_derivative(to_numpy((model, y, solution)), NO_DERIVATIVE)
     design, space, power = design_of(model), space_of(model), solution.rules.power
+    floats = 2 * count * (design.basis.shape[1] + space.size + len(Truth._fields))  # the draws, and a copy in work
+    require_memory(floats, f"{count:,} draws", "Draw fewer at a time, with a new key for each call.")
     chosen = draw_coordinates(key, space, solution, count)
     data = _data(design, recipe_of(model), y, np.zeros(1) if power is None else power.grid.powers.values)
     solvers, grid = solvers_for(model, design), power and power.grid

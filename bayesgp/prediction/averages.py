@@ -12,6 +12,7 @@ from ..model.reading import NewSites
 from ..posterior.info import Info
 from ..runtime.arrays import Array, has_tracer, to_numpy, xp
 from ..runtime.boundary import public, require_float64
+from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree
 from .mixtures import Components, Wanted, components_of
 from .sources import Conditioning, Source
@@ -53,6 +54,8 @@ def block_components(
     source: Source, conditioning: Conditioning, new: NewSites, noise: Array, weights: Float[Array, "k m"]
 ) -> list[Components]:
     """Of the weighted means of the process. Each new observation has noise of its own."""
+    what = f"Averages over {len(weights):,} blocks"
+    require_memory(2 * len(weights) * conditioning.components, what, "Average fewer blocks at a time.")
     targets, base = source.place(conditioning, new)
     noise_share = (noise & conditioning.space.noise.in_new_values) * xp.sum(weights**2, axis=1)
     wanted = Wanted(conditioning.solvers[0].locate_blocks(targets, weights), base @ weights.T, noise_share)

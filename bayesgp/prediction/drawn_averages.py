@@ -16,6 +16,7 @@ from ..distributions.sampled import Sampled
 from ..model.checks import check_size
 from ..model.reading import NewSites
 from ..runtime.arrays import Array, has_tracer, take_tree, xp
+from ..runtime.memory import require_memory
 from .averages import block_components
 from .draws import DRAWS, fixed_draws
 from .sources import Source
@@ -34,6 +35,7 @@ def drawn_average(
     source: Source, new: NewSites, noise: Array, weights: Float[Array, "k m"], means: Callable[[NewSites], Array]
 ) -> Drawn:
     """`means` gives the predictive mean at some sites."""
+    require_memory(3 * DRAWS * len(weights), f"Draws of {len(weights):,} averages", "Average fewer blocks at a time.")
     if has_tracer(source, new, noise, weights):  # which sites to keep would not be known
         check_size(
             len(new.sites),

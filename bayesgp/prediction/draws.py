@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..model.checks import FACTOR_MATRICES
 from ..model.likelihood import draw_deviation, log_power_shares
+from ..model.model import neighbour_pattern
 from ..model.reading import NewSites
 from ..posterior.draws import BLOCK, NO_DERIVATIVE
 from ..posterior.problem import log_residual_of
@@ -17,6 +19,7 @@ from ..runtime.arrays import Array, Count, to_numpy, xp
 from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative
 from ..runtime.loops import branch, fold, repeat
+from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree, static
 from ..solvers.interface import FieldDraw, Located
 from .mixtures import known_values
@@ -24,6 +27,7 @@ from .sources import Conditioning, Source
 
 DRAWS = 2**15  # for what has no closed form under a transform
 _MOST_VALUES = 2**24  # of those draws that are held at a time
+_FLOATS_TO_CHOOSE = 4  # for each draw, to pick its node and sort it
 
 
 class _Chosen(NamedTuple):
@@ -40,6 +44,15 @@ class _Inputs:
     base: Float[Array, "powers m"]
     noisy: Array
     kernel: int = static()
+
+
+def check_draws(source: Source, sites: int, cells: int, count: int) -> None:
+    """Raise unless there is memory for joint draws at so many `sites`, which lie among so many `cells`."""
+    if neighbour_pattern(source.model) is None:  # a model of few sites is exact even if it has `neighbours`
+        floats = FACTOR_MATRICES * (len(source.model.sites) + sites) ** 2
+        require_memory(floats, f"An exact joint draw over {sites:,} sites", "Use fewer sites.")
+    floats = count * (sites + cells + _FLOATS_TO_CHOOSE)
+    require_memory(floats, f"{count:,} draws at {cells:,} sites", "Draw fewer at a time, with a new key for each call.")
 
 
 def draw_predictions(key: Array, source: Source, new: NewSites, noise: Array, count: int) -> Float[Array, "count m"]:
@@ -62,6 +75,7 @@ def draw_predictions(key: Array, source: Source, new: NewSites, noise: Array, co
 def fixed_draws(source: Source, new: NewSites, noise: Array) -> Iterator[Float[Array, "some m"]]:
     """`DRAWS` joint draws in batches, the same in every call."""
     count = min(DRAWS, 2 ** (max(_MOST_VALUES // len(new.sites), 1).bit_length() - 1))
+    check_draws(source, len(new.sites), len(new.sites), count)
     for batch in range(DRAWS // count):
         yield draw_predictions(seeded_key(np.array(batch)), source, new, noise, count)
 

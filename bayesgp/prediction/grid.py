@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ..inputs import Values, in_order_of, optional, read, with_crs
 from ..model.model import Model, geometry_of, labels_of, require_model
 from ..runtime.arrays import has_tracer
+from ..runtime.memory import require_memory
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,6 +54,7 @@ def grid_axes(model: Model, spacing: Values | None = None) -> list[Float[np.ndar
         raise ValueError(
             f"That spacing gives {counts.prod():.1e} cells. It is in the units of the sites, which span {spans}."
         )
+    require_memory(2 * counts.sum(), f"A grid of {counts.prod():.1e} cells", "Use a wider spacing.")
     axes = [centre[k] + steps[k] * (np.arange(counts[k]) - (counts[k] - 1) / 2) for k in range(len(spans))]
     if model.geographic:
         axes[1] = axes[1][np.abs(axes[1]) <= 90] if (np.abs(axes[1]) <= 90).any() else centre[1:2]

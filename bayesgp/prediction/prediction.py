@@ -28,7 +28,7 @@ from ..runtime.pytrees import pytree, static
 from .averages import Average, block_components, read_weights
 from .covariances import drawn_covariance, exact_covariance
 from .drawn_averages import drawn_average
-from .draws import draw_predictions
+from .draws import check_draws, draw_predictions
 from .mixtures import mix, predictive
 from .powers import choose_powers, measure_predictions
 from .sources import Conditioning, FromParams, FromPosterior, Source
@@ -82,7 +82,9 @@ class Prediction(Distribution):
         """`count` independent draws, each joint over the sites."""
         source, new, noise = self._single("This is a batch of predictions. Draw from it inside jax.vmap.")
         check_size(len(new.sites), source.model.max_sites, "A joint draw", source.model.neighbours)
-        return self._layout.unflatten(draw_predictions(read_key(key), source, new, noise, read_count(count, "count")))
+        count = read_count(count, "count")
+        check_draws(source, len(new.sites), self._layout.size, count)
+        return self._layout.unflatten(draw_predictions(read_key(key), source, new, noise, count))
 
     @public
     def covariance(self) -> Float[Array, "m m"]:

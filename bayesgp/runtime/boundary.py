@@ -13,6 +13,7 @@ from .arrays import has_tracer, to_numpy
 from .backends import require_backend
 from .forks import jax_can_run
 from .internals import is_tracer, outside_any_trace
+from .memory import failed_allocations_explained
 from .settings import axes_of, own_settings, varying_axes
 
 P = ParamSpec("P")
@@ -29,7 +30,7 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
         if tracers:
             require_backend()
             require_x64(x64)
-        with own_settings(varying_axes().union(*map(axes_of, tracers))):
+        with own_settings(varying_axes().union(*map(axes_of, tracers))), failed_allocations_explained():
             mesh = _explicit_mesh(tracers)
             if mesh is None:
                 result = function(*args, **kwargs)
