@@ -1,6 +1,7 @@
 """Each picture shows the numbers that it claims to."""
 
 import importlib
+import io
 import sys
 
 import jax
@@ -250,3 +251,14 @@ def test_missing_matplotlib_is_explained(monkeypatch):
     monkeypatch.delitem(sys.modules, "bayesgp.plot")
     with pytest.raises(ImportError, match="pip install matplotlib"):
         importlib.import_module("bayesgp.plot")
+
+
+@pytest.mark.parametrize("name", ["US$ % of AU$", "$x$", r"a\$b$"])
+def test_dollar_signs_in_a_name_are_drawn_as_they_are(name):
+    sites = np.linspace(0, 1, 12)
+    y = np.sin(5 * sites) + 0.1 * np.random.default_rng(0).normal(size=12)
+    posterior = bgp.fit(bgp.Model(pd.DataFrame({name: sites}), trend="linear"), y, tol=1e-2)
+    for ax in (bgp.plot.marginal(posterior, "coefficients", 1), bgp.plot.band(posterior, sites)):
+        with plt.rc_context({"svg.fonttype": "none"}):
+            ax.figure.savefig(drawn := io.StringIO(), format="svg")
+        assert f"{name}</text>" in drawn.getvalue()

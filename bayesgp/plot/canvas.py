@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from matplotlib import cbook, pyplot
+from matplotlib import cbook, pyplot, rcParams
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -38,8 +38,13 @@ def labelled(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
         ax = pyplot.subplots(layout="constrained")[1]
     elif not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set(xlabel=_literal(xlabel), ylabel=_literal(ylabel))
     return ax
+
+
+def _literal(label: str) -> str:
+    """Escape the dollar signs in a label made from the names of columns, which matplotlib would read as maths."""
+    return label.replace("$", r"\$") if rcParams["text.parse_math"] else label
 
 
 def line(ax: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Style], **defaults: Style) -> Line2D:
