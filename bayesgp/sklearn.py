@@ -1,6 +1,7 @@
 """A scikit-learn estimator."""
 
 import copy
+import sys
 import warnings
 from typing import Self
 
@@ -41,13 +42,23 @@ except ImportError as error:
 __all__ = ["BayesianGPRegressor"]
 
 
-class _HiddenIfNone:
-    """The option `transform`. scikit-learn takes whatever has an attribute of that name for a transformer."""
+_PASS_TO_FIT = (
+    "Pass the errors with the rows instead, as fit(X, y, noise_std=errors), and leave them out of the constructor. "
+    "Cross-validation and bagging then select them with the rows."
+)
+
+
+class _TransformOption:
+    """This holds the option `transform`, and hides it from scikit-learn, which would take it for a method.
+
+    Whatever has an attribute of that name is a transformer there, and so is any pipeline or search that ends in it.
+    """
 
     def __get__(self, estimator: object, owner: type) -> str:
         value = None if estimator is None else vars(estimator).get("transform")
-        if value is None:
-            raise AttributeError('This regressor has no transform. get_params()["transform"] is None.')
+        asking_package = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
+        if value is None or (asking_package == "sklearn" and value != ""):
+            raise AttributeError('This regressor is not a transformer. Its option is get_params()["transform"].')
         return value
 
     def __set__(self, estimator: object, value: str | None) -> None:
@@ -58,7 +69,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
     """Gaussian-process regression with every parameter integrated out under the reference prior.
 
     The rows of `X` are the sites. `method` and `tol` are the options of `bayesgp.fit`, and the others are those of
-    `bayesgp.Model`. An array `noise_std` must have one entry for each row that `fit` is given.
+    `bayesgp.Model`. Give errors that differ by row to `fit`: an array `noise_std` here cannot follow resampled rows.
 
     As everywhere in scikit-learn, `X` and `y` are paired by position, and a frame must keep the order of its columns.
     Dates and points in `X` are read as `bayesgp.Model` reads them. With `geographic`, `fit` refuses columns named
@@ -74,7 +85,8 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
     """
 
     posterior_: Posterior | list[Posterior]
-    transform = _HiddenIfNone()
+    transform = _TransformOption()
+    __metadata_request__fit = {"noise_std": True}  # so that routing needs no set_fit_request
     # Pickles that are older than these options take their defaults from here.
     noise_ratio: float | None = None
     noise_std: Values | None = None
@@ -112,11 +124,14 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
 
     def get_params(self, deep: bool = True) -> dict[str, object]:
         visible = copy.copy(self)
-        visible.transform = ""
+        visible.transform = ""  # the one value that scikit-learn is shown
         return BaseEstimator.get_params(visible, deep) | {"transform": getattr(self, "transform", None)}
 
-    def fit(self, X: Values, y: Values) -> Self:
+    def fit(self, X: Values, y: Values, noise_std: Values | None = None) -> Self:
         """Fit to `X` (n, d) and `y` (n,) or (n, outputs).
+
+        `noise_std` (n,) is the known standard deviation of each row's error. scikit-learn selects it with the rows,
+        as it does any parameter of `fit`, and routes it here without being asked if metadata routing is on.
 
         Rows that repeat exactly, in both `X` and `y`, count once, with a warning, unless some noise is stated for
         them. Other data that have no posterior, such as a constant `y`, raise the `ValueError` that `bayesgp.fit` does.
@@ -124,7 +139,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         self.__dict__.pop("posterior_", None)  # a refit that fails must not leave the old answer in place
         sites, values = self._read_data(X, y)
         numbers = np.asarray(sites.columns.values)
-        errors = read_noise_std(self.noise_std, Columns(numbers, None, None))
+        errors = self._read_errors(noise_std, Columns(numbers, None, None))
         rows = _distinct_rows(numbers, values, self._copies_matter(errors, len(values)))
         model = Model(
             sites._replace(columns=Columns(numbers[rows], sites.columns.names, index=None)),
@@ -185,6 +200,25 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         validate_data(self, sites.columns.values if has_geometry(X) else X, skip_check_array=True)
         self.n_features_in_ = sites.columns.values.shape[1]
         return sites, values
+
+    def _read_errors(self, noise_std: Values | None, rows: Columns) -> Columns | None:
+        """Read the errors that `fit` was given, or else the constructor's, whose rows nothing has kept in step."""
+        if self.noise_std is None:
+            return read_noise_std(noise_std, rows)
+        if noise_std is not None:
+            raise ValueError(f"noise_std was given to both the constructor and fit. {_PASS_TO_FIT}")
+        if (shape := np.shape(self.noise_std))[:1] not in ((), (len(rows.values),)):
+            raise ValueError(
+                f"Lengths differ: noise_std has {shape[0]} rows and X has {len(rows.values)}. {_PASS_TO_FIT}"
+            )
+        errors = read_noise_std(self.noise_std, rows)
+        if errors is not None and np.ptp(errors.values) > 0:
+            warnings.warn(
+                "The constructor's noise_std is paired with the rows by position, so it is wrong if they were "
+                f"shuffled or resampled, as in bagging. {_PASS_TO_FIT}",
+                stacklevel=3,
+            )
+        return errors
 
     def _predictions(self, X: Values) -> list[Prediction]:
         check_is_fitted(self, "posterior_")

@@ -1,16 +1,20 @@
 """The scikit-learn estimator."""
 
 import pickle
+import warnings
 
 import jax
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import sklearn
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.ensemble import BaggingRegressor
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -232,3 +236,52 @@ def test_the_column_labels_of_xarray_are_followed(fitted):
     assert_allclose(named.predict(labelled(NEW[:, ::-1], ["v", "u"])), fitted.predict(NEW), rtol=1e-9)
     with pytest.raises(ValueError, match="transposed"):
         named.predict(labelled(NEW[:2], ["u", "v"]).T)
+
+
+ERRORS = 0.05 + 0.2 * X[:, 0]  # so that a row shows which error is its own
+
+
+def has_its_own_errors(estimator):
+    model = estimator.posterior_.model
+    return np.allclose(model.noise_std, 0.05 + 0.2 * model.sites[:, 0])
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_errors_follow_their_rows_through_cross_validation(routing):
+    estimator, folds = BayesianGPRegressor(tol=1e-2), KFold(2, shuffle=True, random_state=0)
+    with sklearn.config_context(enable_metadata_routing=routing):
+        found = cross_validate(estimator, X, Y, cv=folds, params={"noise_std": ERRORS}, return_estimator=True)
+        search = GridSearchCV(estimator, {"trend": ["constant"]}, cv=folds).fit(X, Y, noise_std=pd.Series(ERRORS))
+    assert all(map(has_its_own_errors, [*found["estimator"], search.best_estimator_]))
+
+
+def test_errors_follow_their_rows_through_bagging_and_pipelines():
+    with sklearn.config_context(enable_metadata_routing=True):
+        bagged = BaggingRegressor(make_pipeline(BayesianGPRegressor(tol=1e-2)), 2, random_state=0)
+        assert all(has_its_own_errors(one[-1]) for one in bagged.fit(X, Y, noise_std=ERRORS).estimators_)
+        bagged.set_params(estimator=BayesianGPRegressor(tol=1e-2))
+        assert all(map(has_its_own_errors, bagged.fit(X, Y, noise_std=ERRORS).estimators_))
+
+
+def test_errors_in_the_constructor_point_to_fit():
+    estimator, advice = BayesianGPRegressor(noise_std=ERRORS), r"fit\(X, y, noise_std="
+    with pytest.warns(UserWarning, match=advice):
+        expected = estimator.fit(X, Y).predict(NEW)
+    for call in (lambda: estimator.fit(X[:20], Y[:20]), lambda: estimator.fit(X, Y, noise_std=ERRORS)):
+        with pytest.raises(ValueError, match=advice):
+            call()
+    with warnings.catch_warnings(action="error"):
+        assert_array_equal(BayesianGPRegressor().fit(X, Y, noise_std=ERRORS).predict(NEW), expected)
+        BayesianGPRegressor(noise_std=np.full(30, 0.1)).fit(X, Y)
+
+
+def test_the_option_transform_does_not_make_a_transformer():
+    estimator = BayesianGPRegressor(transform="log", tol=1e-2)
+    assert clone(estimator).transform == "log" and "transform='log'" in repr(estimator)
+    expected = (
+        clone(estimator).fit(StandardScaler().fit_transform(X), np.exp(Y)).predict(StandardScaler().fit_transform(X))
+    )
+    for last in (estimator, GridSearchCV(estimator, {"transform": ["log"]}, cv=2), make_pipeline(estimator)):
+        pipeline = make_pipeline(StandardScaler(), last).set_output(transform="pandas").fit(X, np.exp(Y))
+        assert_allclose(pipeline.predict(X), expected)
+        assert not hasattr(pipeline, "transform")
