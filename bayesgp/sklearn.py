@@ -1,4 +1,4 @@
-"""A scikit-learn estimator."""
+"""This module offers the model as a scikit-learn estimator."""
 
 import copy
 import sys
@@ -66,7 +66,7 @@ class _TransformOption:
 
 
 class BayesianGPRegressor(RegressorMixin, BaseEstimator):
-    """Gaussian-process regression with every parameter integrated out under the reference prior.
+    """This regressor fits a Gaussian process, with every parameter integrated out under the reference prior.
 
     The rows of `X` are the sites. `method` and `tol` are the options of `bayesgp.fit`, and the others are those of
     `bayesgp.Model`. Give errors that differ by row to `fit`: an array `noise_std` here cannot follow resampled rows.
@@ -162,7 +162,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
     def predict(
         self, X: Values, return_std: bool = False, return_cov: bool = False
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The predictive mean (m,) at `X` (m, d).
+        """Return the predictive mean (m,) at `X` (m, d).
 
         With `return_std` also the standard deviation (m,), or with `return_cov` the covariance (m, m). Both include
         the noise.
@@ -178,7 +178,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
     def sample_y(
         self, X: Values, n_samples: int = 1, random_state: int | np.random.RandomState | None = 0
     ) -> np.ndarray:
-        """Joint draws of new observations at `X` (m, d): shape (m, n_samples), or (m, outputs, n_samples)."""
+        """Draw new observations jointly at `X` (m, d), with shape (m, n_samples) or (m, outputs, n_samples)."""
         predictions, count = self._predictions(X), read_count(n_samples, "n_samples")
         seeds = check_random_state(random_state).randint(2**31, size=len(predictions))
         draws = [one.sample(seeded_key(np.asarray(seed)), count) for one, seed in zip(predictions, seeds, strict=True)]
@@ -237,11 +237,11 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         return [predict(posterior, sites) for posterior in posteriors]
 
     def _join(self, results: list[Array]) -> np.ndarray:
-        """A copy, since views of JAX arrays are read-only."""
+        """Join the outputs' results in a copy, since views of JAX arrays are read-only."""
         return np.stack(results, axis=-1) if isinstance(self.posterior_, list) else np.array(results[0])
 
     def _copies_matter(self, errors: Columns | None, count: int) -> np.ndarray:
-        """The rows whose exact copies leave no posterior: all but those that are stated to have some noise."""
+        """Flag the rows whose exact copies leave no posterior: all but those that are stated to have some noise."""
         stated = self.noise_ratio if errors is None else errors.values
         return np.broadcast_to(True if stated is None else np.all(np.reshape(stated, (1, -1)) == 0, axis=0), count)
 
@@ -255,14 +255,14 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
 
 
 def _feature_names(X: Values) -> tuple[str, ...] | None:
-    """The names of the columns, if they are distinct strings. scikit-learn's own leave out those of xarray."""
+    """Return the names of the columns, if they are distinct strings. scikit-learn's own leave out those of xarray."""
     labels = column_labels(X) or []
     names = tuple(str(label) for label in labels if isinstance(label, str))
     return names if names and len(set(names)) == len(labels) else None
 
 
 def _distinct_rows(X: np.ndarray, y: np.ndarray, merged: np.ndarray) -> np.ndarray:
-    """The first of each set of equal rows, in order. Resampling makes repeats. Only `merged` rows are compared."""
+    """Find the first of each set of equal rows, in order. Resampling makes repeats. Only `merged` rows are compared."""
     apart = np.where(merged, -1, np.arange(len(y)))
     rows = np.sort(np.unique(np.column_stack([X, y, apart]), axis=0, return_index=True)[1])
     if len(rows) < len(y):

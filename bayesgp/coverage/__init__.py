@@ -1,4 +1,4 @@
-"""Simulation studies of how often credible intervals hold the truth."""
+"""These simulation studies measure how often credible intervals hold the truth."""
 
 from .gaussian_process import parameters, predictions
 from .normal import normal_mean, normal_variance

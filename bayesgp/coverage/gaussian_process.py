@@ -1,4 +1,4 @@
-"""The paper's two coverage algorithms for Gaussian processes."""
+"""This module holds the paper's two coverage algorithms for Gaussian processes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ def _read(model: Model, params: AnyParams) -> _Inputs:
 
 
 def _shares_slices(model: Model) -> bool:
-    """Whether replicates share their factorisations."""
+    """Say whether the replicates share their factorisations."""
     return space_of(model).lengths == 1
 
 
@@ -71,7 +71,7 @@ def _schedule(
 
 
 def _on_scale_of(model: Model, y: Array, truth: Truth) -> Truth:
-    """The same process on the Box-Cox scale that a fit takes from `y`. It differs by a factor and an intercept."""
+    """Restate the process on the Box-Cox scale that a fit takes from `y`. It differs by a factor and an intercept."""
     shift, centre = box_cox_constants(recipe_of(model), y)
     log_ratio = jnp.log(truth.centre / centre)
     factor = jnp.exp((truth.power - 1) * log_ratio)
@@ -120,7 +120,7 @@ def parameters(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Coverage[_ByParameter]:
-    """How often each parameter's credible interval holds its value in `params`, from which the data are drawn.
+    """Measure how often each credible interval holds its parameter's value in `params`, from which data are drawn.
 
     `coverage` and `standard_error` are each a `Params`, or a `WideParams` if there is a power or an angle, with None
     for what has no interval. Replicate i fits `simulate(jax.random.fold_in(key, i), model, params)` to within `tol`,
@@ -156,7 +156,7 @@ class _Prediction:
 
 
 def _place_in(prediction: Prediction, values: Array, model: Model) -> Array:
-    """The cdf at each value. Where it jumps there, its point nearest one half, since intervals are closed."""
+    """Take the cdf at each value. Where it jumps, take its point nearest one half, since intervals are closed."""
     cdf = prediction.cdf(values)
     if model.transform != "box_cox" and model.noise_ratio is None and model.noise_std is None:
         return cdf
@@ -180,7 +180,7 @@ def predictions(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Coverage[Array]:
-    """How often a prediction interval holds a new observation, pooled over the new sites: scalars.
+    """Measure how often a prediction interval holds a new observation. The result pools the new sites in one scalar.
 
     Args:
         new_sites: (m, d), or a JAX function of a key that draws them for each replicate.

@@ -1,4 +1,4 @@
-"""The paper's studies of priors for a normal distribution, whose posteriors are known in closed form."""
+"""These are the paper's studies of priors for a normal distribution, whose posteriors are known in closed form."""
 
 from dataclasses import dataclass
 
@@ -46,7 +46,7 @@ def normal_mean(
     chunk_size: int = 4096,
     mesh: Mesh | None = None,
 ) -> Coverage[Array]:
-    """Scalar coverage of the mean of `size` normal values with variance 1.
+    """Measure how often an interval holds the mean of `size` normal values with variance 1. The result is a scalar.
 
     The constant, Jeffreys and reference priors are the same here. The other arguments are those of `study`.
     """
@@ -68,9 +68,9 @@ def normal_variance(
     chunk_size: int = 4096,
     mesh: Mesh | None = None,
 ) -> Coverage[Array]:
-    """Scalar coverage of the variance of `size` normal values, under the "constant", "jeffreys" or "reference" `prior`.
+    """Measure how often an interval holds the variance of `size` normal values. The result is a scalar.
 
-    The other arguments are those of `study`.
+    `prior` is "constant", "jeffreys" or "reference". The other arguments are those of `study`.
     """
     # A prior variance**-power gives an inverse chi-squared posterior. Integrating out the mean costs one degree.
     powers = {"constant": 0.0, "jeffreys": 1.0 if known_mean else 1.5, "reference": 1.0}

@@ -1,4 +1,4 @@
-"""The one routine behind every study: simulate, take the cdf at the truth, and count."""
+"""Every study runs the routine here, which simulates data, takes the cdf at the truth, and counts the hits."""
 
 import math
 from collections.abc import Callable
@@ -30,8 +30,11 @@ _FLOATS_TO_QUEUE = 200  # what Python holds for each chunk that waits for a thre
 
 
 class Coverage(NamedTuple, Generic[T]):
-    """The share of intervals that held the truth, its Monte Carlo `standard_error`, and the count of replicates
-    whose fit did `not_converged`. Those count like any other; one with no finite result counts as a miss."""
+    """A study reports the share of intervals that held the truth, and that share's Monte Carlo `standard_error`.
+
+    `not_converged` counts the replicates whose fit did not converge. They stay in the share, and one with no finite
+    result counts as a miss.
+    """
 
     coverage: T
     standard_error: T
@@ -39,7 +42,7 @@ class Coverage(NamedTuple, Generic[T]):
 
 
 class Schedule(NamedTuple):
-    """How many replicates to run, and where."""
+    """A schedule says how many replicates to run, and where."""
 
     replicates: int
     chunk_size: int  # at a time on each device
@@ -55,7 +58,7 @@ class _Shared(NamedTuple, Generic[S]):
 
 
 class _Counts(NamedTuple, Generic[T]):
-    """Whole numbers, so that the totals do not depend on how they are split."""
+    """The counts are whole numbers, so that the totals do not depend on how they are split."""
 
     hits: T
     squares: T  # of each replicate's hits
@@ -65,7 +68,7 @@ class _Counts(NamedTuple, Generic[T]):
 
 @dataclass(frozen=True)
 class Trial(Generic[S, T]):
-    """One replicate: `function(key, inputs)` gives a pytree of cdfs at the truth, and whether its fit converged.
+    """A trial runs one replicate: `function(key, inputs)` gives the cdfs at the truth, and whether its fit converged.
 
     With `pooled`, the cdfs are one vector, and the replicate scores the share of them that is covered.
     """
@@ -75,7 +78,7 @@ class Trial(Generic[S, T]):
     vectorised: bool = True  # False where replicates share little, and loops of unequal length would wait
 
     def __call__(self, shared: _Shared[S], indices: Array) -> tuple[T, Array]:
-        """Whether each interval holds the truth, and whether each replicate converged."""
+        """Say whether each interval holds the truth, and whether each replicate converged."""
 
         def one(index: Array) -> tuple[T, Array]:
             # The key depends on the replicate's number alone, not on its chunk or device.
@@ -122,7 +125,7 @@ def run(trial: Trial[S, T], key: Array, inputs: S, level: Values, schedule: Sche
 
 
 def _tally(hits: T, converged: Array, wanted: Array, pooled: bool) -> _Counts[T]:
-    """`wanted` is one for each replicate that counts, and zero for those that fill up the last chunk."""
+    """Count a chunk's hits. `wanted` is one for each replicate that counts, and zero for those that only pad it."""
     scores = jax.tree.map(lambda hit: hit.sum(axis=1) if pooled else hit.astype(int), to_numpy(hits))
     per_replicate = jax.tree.leaves(hits)[0].shape[1] if pooled else 1
     return _Counts(
@@ -153,7 +156,7 @@ def study(
     chunk_size: int = 256,
     mesh: Mesh | None = None,
 ) -> Coverage[T]:
-    """The coverage of equal-tailed intervals for a model of your own.
+    """Measure the coverage of equal-tailed intervals for a model of your own.
 
     Args:
         key: a JAX random key. It fixes the result, whatever `chunk_size` and `mesh`.

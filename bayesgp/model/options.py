@@ -1,4 +1,4 @@
-"""Reading the options of a `Model`, and refusing those that do not combine."""
+"""These functions read the options of a `Model`, and refuse those that do not combine."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
@@ -31,7 +31,7 @@ def read_flag(value: bool, name: str) -> bool:
 
 
 def expand_kernels(kernel: Kernels) -> tuple[Kernel, ...]:
-    """Each kernel of a model, with a family written out."""
+    """List each kernel of a model, with any family written out."""
     if isinstance(kernel, str):
         return FAMILIES.get(kernel, (kernel,))
     if callable(kernel):

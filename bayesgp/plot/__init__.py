@@ -1,4 +1,4 @@
-"""Pictures of posteriors, predictions and model checks. They need matplotlib.
+"""These functions draw posteriors, predictions and model checks. They need matplotlib.
 
 Each function draws on `ax`, or on a new figure if that is None, and returns the axes. Further keywords, such as
 `color` and `label` for a line or `cmap` and `vmax` for a map, go to matplotlib.

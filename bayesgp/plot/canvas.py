@@ -1,4 +1,4 @@
-"""What the plots share: their axes, their styles and their options."""
+"""The plots share the axes, styles and options that are set up here."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -17,7 +17,7 @@ Style: TypeAlias = Any  # the value of a keyword that goes to matplotlib, which 
 
 
 def concrete(posterior: Posterior) -> Posterior:
-    """One posterior, held in NumPy arrays, which keep float64 whatever `jax_enable_x64` says."""
+    """Return a single posterior in NumPy arrays, which keep float64 whatever `jax_enable_x64` says."""
     if has_tracer(posterior):
         raise ValueError("A plot needs concrete values. Draw it outside jit, vmap and grad.")
     solution_of(posterior)  # which refuses anything else
@@ -33,7 +33,7 @@ def percent(fraction: float) -> str:
 
 
 def labelled(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
-    """`ax`, or new axes. Call this after the checks, so that an error leaves no empty figure."""
+    """Label `ax`, or new axes. Call this after the checks, so that an error leaves no empty figure."""
     if ax is None:
         ax = pyplot.subplots(layout="constrained")[1]
     elif not isinstance(ax, Axes):
@@ -48,7 +48,7 @@ def _literal(label: str) -> str:
 
 
 def line(ax: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Style], **defaults: Style) -> Line2D:
-    """A line in the user's `style`, which may use matplotlib's short names."""
+    """Draw a line in the user's `style`, which may use matplotlib's short names."""
     return ax.plot(x, y, **defaults | cbook.normalize_kwargs(style, Line2D))[0]
 
 
@@ -58,7 +58,7 @@ def legend(ax: Axes) -> None:
 
 
 class _RoundNumbers(LogLocator):
-    """Powers of ten, and round multiples of them on a short axis, where matplotlib's own labels collide."""
+    """Ticks go at powers of ten, and at round multiples on a short axis, where matplotlib's own labels collide."""
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         lower, upper = sorted((vmin, vmax))

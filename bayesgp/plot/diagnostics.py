@@ -1,4 +1,4 @@
-"""Checks of a fitted model against its data."""
+"""These plots check a fitted model against its data."""
 
 from collections.abc import Iterator
 
@@ -27,7 +27,7 @@ _CURVE_POINTS = 200
 
 
 def _pairs(points: np.ndarray, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The distance and half the squared difference of each pair of sites, a block at a time."""
+    """Yield the distance and half the squared difference of each pair of sites, a block at a time."""
     height = max(_PAIRS // len(points), 1)
     for start in range(0, len(points) - 1, height):
         rows, later = slice(start, start + height), slice(start, None)
@@ -37,7 +37,7 @@ def _pairs(points: np.ndarray, values: np.ndarray) -> Iterator[tuple[np.ndarray,
 
 
 def _empirical(points: np.ndarray, residual: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean distance and the semivariance of each bin that holds a pair."""
+    """Return the mean distance and the semivariance of each bin that holds a pair."""
     kept = np.sort(np.random.default_rng(0).permutation(len(points))[:_MOST_SITES])
     points, residual = points[kept], residual[kept]
     # Longer lags have few pairs, all from the rim. The median keeps some pairs in any design.
@@ -52,7 +52,7 @@ def _empirical(points: np.ndarray, residual: np.ndarray, bins: int) -> tuple[np.
 
 
 def _residual(posterior: Posterior) -> np.ndarray:
-    """Of least squares, on the scale of the process. An unknown power is taken at its median."""
+    """Return the least-squares residuals on the scale of the process. An unknown power is taken at its median."""
     design, power = design_of(posterior.model), 0.0 if posterior.power is None else posterior.power.median()
     transform = transform_for(recipe_of(posterior.model), posterior.y, np.reshape(power, 1))
     data = split(design, transform.forward(posterior.y))
@@ -60,7 +60,7 @@ def _residual(posterior: Posterior) -> np.ndarray:
 
 
 def _curves(model: Model, draws: WideParams[object], distances: np.ndarray) -> np.ndarray:
-    """The variogram of each draw, shape (draws, distances)."""
+    """Return the variogram of each draw, with shape (draws, distances)."""
     length, noise_ratio, variance = (np.reshape(np.asarray(part), (-1, 1)) for part in draws[:3])
     chosen = np.reshape(np.asarray(0 if draws.kernel is None else draws.kernel), (-1, 1))
     rises = (-np.asarray(minus_one(kernel, distances / length)) for kernel in kernels_of(model))
@@ -78,7 +78,7 @@ def variogram(
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
-    """The posterior median and interval of `variance * (noise_ratio + 1 - kernel)`, over the empirical variogram.
+    """Draw the posterior median and interval of `variance * (noise_ratio + 1 - kernel)` over the empirical variogram.
 
     The empirical one is of the least-squares residuals, at a sample of 5,000 sites if there are more. Fitting a trend
     pulls it down at long distances. Both are on the scale of the process, and known errors add their mean variance to
@@ -116,7 +116,7 @@ def variogram(
 
 
 def calibration(left_out: LeaveOneOut, *, ax: Axes | None = None, **style: Style) -> Axes:
-    """The sorted leave-one-out `cdf` values (n,) against uniform quantiles. A good model follows the diagonal.
+    """Draw the sorted leave-one-out `cdf` values (n,) against uniform quantiles. A good model follows the diagonal.
 
     `left_out` is the result of `loo`. The band holds each point with probability 95% if the values are independent,
     which they are only roughly. A curve that is too flat in the middle means that the intervals are too wide.

@@ -1,4 +1,4 @@
-"""The posterior of the parameters: one at a time, in pairs, and the nodes that integrate it."""
+"""These plots show the posterior of the parameters, singly and in pairs, and the nodes that integrate it."""
 
 import numbers
 from typing import NamedTuple
@@ -49,7 +49,7 @@ def _read_index(index: object, name: str, labels: list[str]) -> int:
 
 
 def _read_pair(model: Model, pair: tuple[int, int]) -> tuple[list[int], list[str]]:
-    """Two different columns of `u`, and their labels."""
+    """Return the two columns of `u` that `pair` names, and their labels."""
     space = space_of(model)
     labels = [_labels(model, parameter)[position] for parameter, position in space.coordinates]
     if len(labels) < 2:
@@ -65,7 +65,7 @@ def _read_pair(model: Model, pair: tuple[int, int]) -> tuple[list[int], list[str
 def marginal(
     posterior: Posterior, parameter: str, index: int | None = None, *, ax: Axes | None = None, **style: Style
 ) -> Axes:
-    """The density of one parameter, with its equal-tailed 95% interval shaded.
+    """Draw the density of one parameter, with its equal-tailed 95% interval shaded.
 
     The length, the noise ratio and the variance have long tails, so they get a log axis and the density of their
     log10: area is still probability.
@@ -102,7 +102,7 @@ def marginal(
 
 
 class _Mesh(NamedTuple):
-    """A joint density on a mesh of (rows, columns) cells."""
+    """A mesh holds a joint density on (rows, columns) cells."""
 
     u: np.ndarray  # (rows, columns, 2): the two coordinates
     density: np.ndarray
@@ -123,7 +123,7 @@ def _mesh(posterior: Posterior, space: Space, columns: list[int]) -> _Mesh:
 
 
 def _from_draws(draws: np.ndarray) -> _Mesh:
-    """A smoothed histogram. It is taken in uncorrelated coordinates, so that a thin ridge stays thin."""
+    """Make a smoothed histogram. It is taken in uncorrelated coordinates, so that a thin ridge stays thin."""
     root = np.asarray(cholesky(np.cov(draws.T)))
     scores = draws @ np.asarray(invert_triangle(root.T))
     lower, left, right, upper = np.quantile(scores, [_BEYOND, 0.25, 0.75, 1 - _BEYOND], axis=0)
@@ -142,8 +142,8 @@ def joint(
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
-    """Contours of the joint density of two entries of `u`: the lengths, then the noise ratio or, with `noise_std`, the
-    variance.
+    """Draw contours of the joint density of two entries of `u`, which holds the lengths and then the noise ratio or,
+    with `noise_std`, the variance.
 
     Other entries, and several kernels, are integrated out by smoothing draws from a fixed key.
 
@@ -175,7 +175,7 @@ def joint(
 
 
 def nodes(posterior: Posterior, pair: tuple[int, int] = (0, -1), *, ax: Axes | None = None, **style: Style) -> Axes:
-    """The nodes of the quadrature, such as the sparse grid, on the same axes as `joint`.
+    """Draw the nodes of the quadrature, such as the sparse grid, on the same axes as `joint`.
 
     Args:
         posterior: the result of `fit`, whose `nodes` are drawn unless their weight is zero.

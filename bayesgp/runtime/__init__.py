@@ -1,1 +1,1 @@
-"""The machinery of running one source in NumPy and under JAX. It knows no statistics."""
+"""This package runs one source both in NumPy and under JAX. It knows no statistics."""

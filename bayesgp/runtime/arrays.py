@@ -1,4 +1,4 @@
-"""Array operations that run in NumPy on concrete values and in JAX on traced ones.
+"""These array operations run in NumPy on concrete values, and in JAX on traced ones.
 
 XLA takes seconds to compile a fit for each new shape, and keeps the result in memory. NumPy needs neither. So code
 is written once, against `xp`: a plain call runs it in NumPy, and `jit`, `vmap` and `grad` trace it.
@@ -31,7 +31,7 @@ _CONCRETE = frozenset(
 
 
 def has_tracer(*trees: object) -> bool:
-    """Whether any leaf is traced."""
+    """Say whether any leaf is traced."""
     for tree in trees:
         if type(tree) in _CONCRETE:  # the usual case, and this runs before every operation
             continue
@@ -45,7 +45,7 @@ def _has_traced_leaf(tree: object) -> bool:
 
 
 def is_known(flag: Array | np.bool_ | bool) -> bool:
-    """Whether `flag` is concrete and true. A traced flag can neither raise nor choose a branch."""
+    """Say whether `flag` is concrete and true. A traced flag can neither raise nor choose a branch."""
     return not has_tracer(flag) and bool(flag)
 
 
@@ -71,33 +71,33 @@ else:
 
 
 def to_numpy(tree: T) -> T:
-    """Concrete leaves as NumPy arrays, which keep float64 whatever `jax_enable_x64` says."""
+    """Turn concrete leaves into NumPy arrays, which keep float64 whatever `jax_enable_x64` says."""
     return jax.tree.map(lambda leaf: leaf if needs_jax(leaf) else np.asarray(leaf), tree)
 
 
 def needs_jax(leaf: object) -> bool:
-    """Whether NumPy cannot hold `leaf`: it is traced, or a random key."""
+    """Say whether `leaf` is traced or is a random key, neither of which NumPy can hold."""
     if is_tracer(leaf):
         return True
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def frozen(tree: T) -> T:
-    """`stop_gradient`, leaving concrete values concrete."""
+    """Apply `stop_gradient`, but leave concrete values concrete."""
     if type(tree) in _CONCRETE:
         return tree
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if has_tracer(leaf) else leaf, tree)
 
 
 def pick(array: Array, index: Index) -> Array:
-    """`array[index]`, for indices known to be in range and not negative."""
+    """Return `array[index]`, for indices known to be in range and not negative."""
     if has_tracer(array, index):
         return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return array[index]
 
 
 def put(array: Array, index: Index, values: Scalar) -> Array:
-    """A copy of `array` with `values` at `index`."""
+    """Return a copy of `array` with `values` at `index`."""
     if has_tracer(array, index, values):
         return jnp.asarray(array).at[index].set(values)
     copy = np.array(array)
@@ -106,14 +106,14 @@ def put(array: Array, index: Index, values: Scalar) -> Array:
 
 
 def totals(bins: Array, values: Array, size: int) -> Array:
-    """The sum of the `values` that fall in each of `size` bins."""
+    """Sum the `values` that fall in each of `size` bins."""
     if has_tracer(bins, values):
         return jnp.zeros(size).at[bins].add(values, mode="drop")
     return np.bincount(np.clip(bins, 0, size), values, size)[:size]
 
 
 def first_true(flags: Array, size: int, fill: int) -> Array:
-    """The indices of the first `size` true flags, padded with `fill`."""
+    """Return the indices of the first `size` true flags, padded with `fill`."""
     if has_tracer(flags):
         return jnp.nonzero(flags, size=size, fill_value=fill)[0]
     found = np.flatnonzero(flags)[:size]
@@ -121,12 +121,12 @@ def first_true(flags: Array, size: int, fill: int) -> Array:
 
 
 def row_dots(a: Array, b: Array) -> Array:
-    """The sum of `a * b` along the last axis, in the form that is quicker where it runs."""
+    """Sum `a * b` along the last axis, in the form that is quicker where it runs."""
     return jnp.sum(a * b, axis=-1) if has_tracer(a, b) else np.vecdot(a, b)
 
 
 def piecewise(x: Array, chosen: Array, inside: Callable[[Array], Array], outside: Callable[[Array], Array]) -> Array:
-    """`inside(x)` where `chosen`, and `outside(x)` elsewhere. NumPy evaluates `inside` only where it is needed."""
+    """Return `inside(x)` where `chosen`, and `outside(x)` elsewhere. NumPy evaluates `inside` only where needed."""
     if has_tracer(x, chosen) or np.ndim(x) == 0:
         return xp.where(chosen, inside(xp.where(chosen, x, 0.0)), outside(x))
     if chosen.all():
@@ -137,15 +137,15 @@ def piecewise(x: Array, chosen: Array, inside: Callable[[Array], Array], outside
 
 
 def choose_tree(flag: Array, if_true: T, if_false: T) -> T:
-    """`where` for two pytrees of one structure."""
+    """Apply `where` to the leaves of two pytrees of one structure."""
     return jax.tree.map(lambda a, b: xp.where(flag, a, b), if_true, if_false)
 
 
 def stack_trees(trees: list[T]) -> T:
-    """Pytrees of one structure as one, whose leaves gain a first axis."""
+    """Stack pytrees of one structure into one, whose leaves gain a first axis."""
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
 
 
 def take_tree(tree: T, index: Index) -> T:
-    """`pick` from every leaf."""
+    """Apply `pick` to every leaf."""
     return jax.tree.map(lambda leaf: pick(leaf, index), tree)

@@ -1,4 +1,4 @@
-"""The back end that JAX would run on, and whether it can run our work."""
+"""These functions find the back end that JAX would run on, and check that it can run our work."""
 
 import functools
 
@@ -13,7 +13,7 @@ _APPLE_GPUS = ("metal", "mps")  # the hardware has no float64, so there is nothi
 
 
 def default_platform() -> str:
-    """The platform of the default device, which `jax.default_device` may have changed for this thread."""
+    """Name the platform of the default device, which `jax.default_device` may have changed for this thread."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 

@@ -1,4 +1,4 @@
-"""Rules for `vmap`: work that a batch shares, and work that its members take in turn."""
+"""These rules tell `vmap` which work a batch shares, and which its members take in turn."""
 
 import functools
 import itertools
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 def batch_min(value: Array) -> Array:
-    """The least value over every enclosing `vmap`. What depends on this alone is computed once for the batch."""
+    """Take the least value over every enclosing `vmap`. What depends on this alone is computed once for the batch."""
     return _batch_min(value) if has_tracer(value) else value
 
 
@@ -36,7 +36,7 @@ def batch_any(flag: Array) -> Array:
 
 
 def one_at_a_time(function: Callable[[V, F], T], varying: V, fixed: F) -> T:
-    """`function(varying, fixed)`, which a CPU runs for one member of a batch at a time, to stay in the cache."""
+    """Call `function(varying, fixed)`. A CPU runs it for one member of a batch at a time, to stay in the cache."""
     if not has_tracer(varying, fixed):
         return function(varying, fixed)
     # Under `jit` it is traced once, though the rule for a batch calls it for each kind of back end.

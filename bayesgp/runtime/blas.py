@@ -1,4 +1,4 @@
-"""Holding BLAS to one thread, and giving its threads back.
+"""This module holds BLAS to one thread, and gives its threads back.
 
 OpenBLAS with its own threads has one limit for the process. Under MKL or OpenMP each thread has a limit of its own.
 Apple's Accelerate has none that can be set, and threadpoolctl does not list it.
@@ -40,7 +40,7 @@ def single_threaded() -> Iterator[None]:
 
 
 def is_single_threaded() -> bool:
-    """Whether the calling thread is within `single_threaded`."""
+    """Say whether the calling thread is within `single_threaded`."""
     return threading.get_ident() in _holders
 
 

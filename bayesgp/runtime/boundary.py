@@ -1,4 +1,4 @@
-"""The boundary between a user's program and ours: precision, promotion, meshes and the type of the results."""
+"""The boundary between a user's program and ours settles precision, promotion, meshes and the type of the results."""
 
 import functools
 from collections.abc import Callable
@@ -50,7 +50,7 @@ def require_x64(enabled: bool) -> None:
 
 
 def _on_the_mesh(tracer: jax.Array) -> jax.Array:
-    """As a product with ones that are there. Under `vmap`, JAX cannot differentiate a plain move, or a sum."""
+    """Move `tracer` to the mesh by multiplying by ones. Under `vmap`, JAX cannot differentiate a move or a sum."""
     if jax.typeof(tracer).sharding.mesh.empty and jnp.issubdtype(tracer.dtype, jnp.floating):
         return tracer * jnp.ones_like(tracer, out_sharding=PartitionSpec())
     return tracer
@@ -65,7 +65,7 @@ def _to_jax(tree: T) -> T:
 
 
 def _explicit_mesh(tracers: list[jax.Array]) -> AbstractMesh | None:
-    """The mesh of a traced call, if it puts shardings into the types of arrays, as `jax.make_mesh`'s does."""
+    """Find the mesh of a traced call, if it puts shardings into the types of arrays, as `jax.make_mesh`'s does."""
     if not tracers:
         return None
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(tracer).sharding.mesh for tracer in tracers)]

@@ -1,4 +1,4 @@
-"""What gets compiled, and how many programs are kept.
+"""This module decides what gets compiled, and how many programs are kept.
 
 In the arguments of these functions, arrays are data. Anything else, Python numbers included, is static.
 """
@@ -31,7 +31,7 @@ _COMPILER_OPTIONS: dict[str, int | str] = {
 
 
 def staged(function: Callable[P, T]) -> Callable[P, T]:
-    """For code written against `xp`: NumPy runs a plain call, and a traced one goes through `jax.jit`."""
+    """Wrap code written against `xp`, so that NumPy runs a plain call and a traced one goes through `jax.jit`."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -44,7 +44,7 @@ def staged(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """For work that needs JAX, or is repeated often enough to repay compiling. A plain call returns NumPy arrays."""
+    """Compile work that needs JAX, or is repeated often enough to repay it. A plain call returns NumPy arrays."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -65,7 +65,7 @@ def top_level() -> Iterator[None]:
 
 
 def join_trace(array: Array) -> Array:
-    """`array`, as a tracer if the caller is under `jit`. Work on it may then use the caller's other tracers."""
+    """Return `array` as a tracer if the caller is under `jit`. Work on it may then use the caller's other tracers."""
     require_backend()
     return _identity(array)
 
@@ -110,7 +110,7 @@ _choosing = threading.Lock()
 
 @functools.lru_cache(_MOST_PROGRAMS)
 def _program(function: Callable[..., T], signature: _Signature) -> Callable[[list[jax.Array]], T]:
-    """A function of its own for each signature: JAX frees what it has compiled once that function is dropped."""
+    """Make a new function for each signature, since JAX frees what it has compiled once that function is dropped."""
 
     def program(arrays: list[jax.Array]) -> T:
         remaining = iter(arrays)
@@ -139,7 +139,7 @@ def _first_call_alone(program: Callable[P, T]) -> Callable[P, T]:
 
 @functools.cache
 def _known_options() -> dict[str, int | str]:
-    """Those that this version of XLA takes."""
+    """Keep those of the compiler's options that this version of XLA takes."""
     known: dict[str, int | str] = {}
     for name, value in _COMPILER_OPTIONS.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):

@@ -1,4 +1,4 @@
-"""Evaluating one costly function at many points, on several cores or devices."""
+"""This module evaluates one costly function at many points, on several cores or devices."""
 
 import contextlib
 import queue
@@ -35,7 +35,7 @@ def device_count(mesh: Mesh | None) -> int:
 
 @compiled
 def map_batch(function: Callable[[S, B], T], shared: S, batch: B, mesh: Mesh | None) -> T:
-    """`function(shared, batch)` with the batch split over the devices of `mesh`. Every device gets the whole result."""
+    """Call `function(shared, batch)` with the batch split over the devices of `mesh`. Each gets the whole result."""
     if mesh is None:
         return function(shared, batch)
 
@@ -52,7 +52,7 @@ def map_batch(function: Callable[[S, B], T], shared: S, batch: B, mesh: Mesh | N
 
 
 class Evaluator(contextlib.ExitStack, Generic[S]):
-    """A context in which `function(shared, batch)` is applied to points, in batches of one fixed shape.
+    """Within this context, `function(shared, batch)` is applied to points, in batches of one fixed shape.
 
     A plain call shows progress, and hands each batch to the next free thread or device. A traced call splits each
     round of batches over the mesh. The results depend on neither.
@@ -95,7 +95,7 @@ class Evaluator(contextlib.ExitStack, Generic[S]):
         count: Count | None = None,
         few: bool = False,
     ) -> T:
-        """The values at the first `count` points, or at all. Those at the other points are arbitrary but finite.
+        """Evaluate the first `count` points, or all. The values at the other points are arbitrary but finite.
 
         With `few`, a plain call does not compile this function, since it is needed too seldom.
         """
@@ -120,7 +120,7 @@ class Evaluator(contextlib.ExitStack, Generic[S]):
         return jax.tree.map(lambda *leaves: _resized(np.concatenate(leaves), len(points)), *parts)
 
     def _advise(self, finished: int, planned: int) -> None:
-        """From how many points have just `finished`, and how many were `planned` before that."""
+        """Show the advice if the work will be long, given the points just `finished` and those `planned` before."""
         done = self._bar.n + finished
         if (time.perf_counter() - self._began) * max(self._bar.n + planned, _FEWEST_POINTS) > _LONG_SECONDS * done:
             self._bar.set_postfix_str(self._advice, refresh=False)
@@ -149,7 +149,7 @@ def _on_device(shared: S, device: jax.Device | None) -> S:
 
 
 def _batch(points: Array, start: Count, size: int, count: Count) -> Array:
-    """`size` points from `start`, the last of the first `count` being repeated as needed."""
+    """Take `size` points from `start`, repeating the last of the first `count` as needed."""
     return pick(points, xp.minimum(start + np.arange(size), xp.maximum(count - 1, 0)))
 
 

@@ -1,4 +1,4 @@
-"""Forked processes. They inherit JAX's runtime without its threads, so the first program that they run hangs."""
+"""A forked process inherits JAX's runtime without its threads, so the first program that it runs would hang."""
 
 import os
 

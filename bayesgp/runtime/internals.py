@@ -1,4 +1,4 @@
-"""All that we use of JAX beyond its stable API. Each name has a stand-in, in case a release renames it."""
+"""This is all that we use of JAX beyond its stable API. Each name has a stand-in, in case a release renames it."""
 
 import importlib
 import warnings

@@ -1,4 +1,4 @@
-"""Every LAPACK call in the package. A matrix that cannot be factorised gives NaN, in NumPy as in JAX.
+"""Every LAPACK call in the package is here. A matrix that cannot be factorised gives NaN, in NumPy as in JAX.
 
 jaxlib 0.10 splits a batched LAPACK call of about 200,000 flops over the threads that also run the program, and waits
 for them. Two such calls at once deadlock a two-core machine, however small each matrix is. So on a CPU a batch is
@@ -30,21 +30,21 @@ class Eigen(NamedTuple):
 
 
 class Orthogonal(NamedTuple):
-    """A thin QR decomposition."""
+    """This holds a thin QR decomposition."""
 
     basis: Float[Array, "*batch n p"]
     triangle: Float[Array, "*batch p p"]
 
 
 class Singular(NamedTuple):
-    """The left half of a thin singular value decomposition."""
+    """This holds the left half of a thin singular value decomposition."""
 
     vectors: Float[Array, "*batch n p"]
     values: Float[Array, "*batch p"]
 
 
 def _guarded(function: Callable[[jax.Array], T]) -> Callable[[Array], T]:
-    """`function`, which takes a batch one matrix at a time if the program is compiled for a CPU."""
+    """Make `function` take a batch one matrix at a time if the program is compiled for a CPU."""
     return in_turn_on_a_cpu(with_own_settings(function))
 
 
@@ -62,7 +62,7 @@ def _apply(concrete: Callable[[np.ndarray], T], traced: Callable[[Array], T], ma
 
 
 def eigh(matrix: Float[Array, "*batch n n"]) -> Eigen:
-    """From the lower triangle. There is no derivative: every regular grid has repeated eigenvalues."""
+    """Diagonalise a matrix from its lower triangle. There is no derivative: regular grids have repeated eigenvalues."""
     return _apply(lambda matrix: Eigen(*np.linalg.eigh(matrix)), _eigh, matrix)
 
 
@@ -73,7 +73,7 @@ def _eigh(matrix: jax.Array) -> Eigen:
 
 
 def svd(matrix: Float[Array, "*batch n p"]) -> Singular:
-    """There is no derivative."""
+    """Take the left half of a thin singular value decomposition. There is no derivative."""
     return _apply(lambda matrix: Singular(*np.linalg.svd(matrix, full_matrices=False)[:2]), _svd, matrix)
 
 
@@ -83,7 +83,7 @@ def _svd(matrix: Array) -> Singular:
 
 
 def invert_triangle(upper: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """The inverse of an upper-triangular matrix."""
+    """Invert an upper-triangular matrix."""
     return _apply(_invert_in_numpy, _invert, upper) if upper.size else upper
 
 
@@ -105,7 +105,7 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 
 
 def solve_lower(lower: Float[Array, "n n"], values: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """L⁻¹ times `values`, within compiled code."""
+    """Multiply `values` by L⁻¹, within compiled code."""
     return _solve(lower, values)
 
 
@@ -137,7 +137,7 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 
 def cholesky(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """The lower-triangular L with LL' = `matrix`."""
+    """Return the lower-triangular L with LL' = `matrix`."""
     return _apply(np.linalg.cholesky, _cholesky, matrix)
 
 
@@ -154,13 +154,13 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def _relative_change(whitener: Array, tangent: Array) -> Array:
-    """L⁻¹ dL, for a change `tangent` in LL'."""
+    """Return L⁻¹ dL, for a change `tangent` in LL'."""
     white = whitener.T @ tangent @ whitener
     return jnp.tril(white) - jnp.diag(jnp.diagonal(white)) / 2
 
 
 def whitener(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """The upper-triangular V with VV' the inverse of `matrix`: the inverse of its Cholesky factor, transposed."""
+    """Return the upper-triangular V with VV' the inverse of `matrix`. It is the transposed inverse Cholesky factor."""
     return _apply(lambda matrix: _invert_in_numpy(np.linalg.cholesky(matrix).T), _whitener, matrix)
 
 
@@ -178,7 +178,7 @@ def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def qr(matrix: Float[Array, "*batch n p"]) -> Orthogonal:
-    """For a matrix with at least as many rows as columns."""
+    """Take the thin QR decomposition of a matrix with at least as many rows as columns."""
     if not matrix.size:
         return Orthogonal(matrix, matrix[..., :0, :])
     return _apply(lambda matrix: Orthogonal(*np.linalg.qr(matrix)), _qr, matrix)

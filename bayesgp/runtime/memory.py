@@ -1,4 +1,4 @@
-"""The one check that a request fits in memory. It comes before the work, which the system might otherwise kill."""
+"""This module checks that a request fits in memory. It does so before the work, which the system might kill."""
 
 import contextlib
 import functools

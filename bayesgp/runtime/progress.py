@@ -1,4 +1,4 @@
-"""Progress bars."""
+"""Long work shows a progress bar."""
 
 import sys
 from typing import NoReturn
@@ -9,7 +9,7 @@ _DELAY = 2  # seconds; work that ends sooner shows no bar
 
 
 def progress(label: str, unit: str, total: int | None = None) -> "tqdm[NoReturn]":
-    """A bar that appears in a terminal or a notebook, but never in a log."""
+    """Make a bar that appears in a terminal or a notebook, but never in a log."""
     if _is_watched():
         return tqdm(desc=label, unit=f" {unit}", total=total, delay=_DELAY, leave=False)  # TQDM_DISABLE may veto it
     return tqdm(total=total, disable=True)

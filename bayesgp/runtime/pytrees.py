@@ -1,4 +1,4 @@
-"""Immutable records that JAX can map over, and packing a record into one array."""
+"""These functions make immutable records that JAX can map over, and pack a record into one array."""
 
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
@@ -22,7 +22,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def pack(record: T, like: T) -> Array:
-    """The leaves of `record` side by side, shape (..., size). Each has the shape of `like`'s, after leading axes.
+    """Join the leaves of `record` into shape (..., size). Each has the shape of `like`'s, after leading axes.
 
     A loop that stores records pays for each array that it stores, so it holds them packed.
     """
@@ -34,7 +34,7 @@ def pack(record: T, like: T) -> Array:
 
 
 def unpack(packed: Array, like: T) -> T:
-    """The inverse of `pack`."""
+    """Split an array that `pack` made into a record again."""
     models, structure = jax.tree.flatten(like)
     leaves, start = [], 0
     for model in models:

@@ -1,4 +1,4 @@
-"""The settings that our code runs under, whatever the caller's are. Nothing here outlasts a call."""
+"""Our code runs under these settings, whatever the caller's are. Nothing here outlasts a call."""
 
 import contextlib
 import contextvars
@@ -36,7 +36,7 @@ _varying: contextvars.ContextVar[frozenset[Hashable]] = contextvars.ContextVar("
 
 @contextlib.contextmanager
 def own_settings(varying: frozenset[Hashable]) -> Iterator[None]:
-    """float64, NumPy's rules of promotion, and failures that show as NaN, since masked entries may overflow.
+    """Use float64 and NumPy's rules of promotion, and let failures show as NaN, since masked entries may overflow.
 
     `varying` names the axes of an enclosing `shard_map` along which the inputs differ.
     """
@@ -54,7 +54,7 @@ def own_settings(varying: frozenset[Hashable]) -> Iterator[None]:
 
 
 def with_own_settings(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function that runs outside the call that made it: on another thread, or as a rule that JAX traces later."""
+    """Give our settings to a function that runs outside its call: on another thread, or as a rule traced later."""
     varying = varying_axes()
 
     @functools.wraps(function)
@@ -88,7 +88,7 @@ def varying_axes() -> frozenset[Hashable]:
 
 
 def axes_of(leaf: object) -> frozenset[Hashable]:
-    """The axes of an enclosing `shard_map` along which `leaf` differs."""
+    """Return the axes of an enclosing `shard_map` along which `leaf` differs."""
     return jax.typeof(leaf).manual_axis_type.varying if is_tracer(leaf) else frozenset()
 
 

@@ -1,4 +1,4 @@
-"""Sharing the cores in a plain call."""
+"""This module shares out the cores in a plain call."""
 
 import contextlib
 import functools
@@ -46,7 +46,7 @@ def one_blas_thread(order: int) -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def pool(workers: int) -> Iterator[Map]:
-    """A `map` over this many threads. Within one of them it is the plain `map`."""
+    """Provide a `map` over this many threads. Within one of them it is the plain `map`."""
     if workers <= 1 or getattr(_worker, "active", False):
         yield map
         return
@@ -74,7 +74,7 @@ def _map_on(executor: ThreadPoolExecutor, function: Callable[[S], T], items: lis
 
 @contextlib.contextmanager
 def threads(order: int, most: int = MOST_THREADS) -> Iterator[Map]:
-    """A `map` for work on matrices of this order.
+    """Provide a `map` for work on matrices of this order.
 
     A matrix on each core is quicker than BLAS on all of them, whose threads also stall on a busy machine. So BLAS
     gets the cores only where memory or `most` would leave some of them idle.

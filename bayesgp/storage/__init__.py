@@ -1,4 +1,4 @@
-"""Files and pickles. Both hold the same records, which name no class and use the user's units."""
+"""Files and pickles hold the same records, which name no class and use the user's units."""
 
 from . import pickles, released
 from .files import load, save

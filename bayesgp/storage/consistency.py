@@ -1,4 +1,4 @@
-"""Checks that the parts of a loaded posterior belong together. The files of the first releases have no checksum."""
+"""This module checks that the parts of a loaded posterior belong together, since older files have no checksum."""
 
 import jax
 import numpy as np

@@ -1,4 +1,4 @@
-"""`save` and `load`. A file is a ZIP archive of one JSON record and the `.npy` arrays that it names."""
+"""`save` and `load` work with a ZIP archive of one JSON record and the `.npy` arrays that it names."""
 
 import contextlib
 import io

@@ -1,4 +1,4 @@
-"""Our objects as plain records: dictionaries, lists, numbers, strings and NumPy arrays.
+"""Our objects are stored as plain records: dictionaries, lists, numbers, strings and NumPy arrays.
 
 The names in `_LAYOUTS` are the stored format. A class or an attribute may be renamed freely, as long as its stored
 name stays. A change in what is stored needs a new `VERSION`, and a migration in `from_record`.

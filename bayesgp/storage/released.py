@@ -1,4 +1,4 @@
-"""Opening the pickles of commit 860552c, which name classes by their paths and hold internal units.
+"""This module opens the pickles of commit 860552c, which name classes by their paths and hold internal units.
 
 Each path that is gone is a module of stand-ins here. One that a user can hold turns into today's object as it is
 read. Such a pickle also names classes that are still in place, with the same fields: `Model`, `Params`, `Info`,
@@ -44,7 +44,7 @@ class _OldSurface(NamedTuple):
 
 
 class _Migrating:
-    """A stand-in that becomes what `convert` makes of its old attributes."""
+    """This stand-in becomes what `convert` makes of its old attributes."""
 
     convert: ClassVar[Callable[[SimpleNamespace], object]]
 
@@ -68,7 +68,7 @@ def _table(old: SimpleNamespace) -> Marginal:
 
 
 def _mixture(old: SimpleNamespace) -> Marginal:
-    """Its components came before its shape."""
+    """Convert an old mixture, whose axis of components came before its shape."""
     axis = old.weights.ndim - 1
     location, scale = (np.moveaxis(part, axis, -1) for part in (old.location, old.scale))
     weights = old.weights.reshape(*old.weights.shape[:-1], *(1,) * (location.ndim - axis - 1), -1)
@@ -78,7 +78,7 @@ def _mixture(old: SimpleNamespace) -> Marginal:
 
 
 def _in_user_units(nodes: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Lengths were shares of the sites' extent."""
+    """Convert old nodes, whose lengths were shares of the sites' extent."""
     return nodes + np.concatenate([np.log(unit), np.zeros_like(unit[..., :1])], axis=-1)[..., None, :]
 
 
@@ -126,7 +126,7 @@ def _sites(design: SimpleNamespace, points: np.ndarray) -> np.ndarray:
 
 
 def _covariates(design: SimpleNamespace, regressors: np.ndarray, dimension: int) -> np.ndarray:
-    """From regressors in the design's basis. The covariates' columns follow the trend's."""
+    """Recover the covariates from regressors in the design's basis, where their columns follow the trend's."""
     standardised = (regressors @ design.triangle)[..., len(trends.terms(design.trend, dimension, 0)) :]
     return standardised * design.standard.spread[..., None, dimension:] + design.standard.centre[..., None, dimension:]
 
@@ -138,7 +138,7 @@ def _model(old: SimpleNamespace, sites: np.ndarray, covariates: np.ndarray, tren
 
 
 def _prediction(old: SimpleNamespace) -> Prediction:
-    """It held no model, so one is rebuilt from its design."""
+    """Convert an old prediction. It held no model, so one is rebuilt from its design."""
     design, data = old.design, old.data
     sites, new_sites = _sites(design, design.points), _sites(design, old.targets.points)
     rules, y = _rules(old.rule, design.frame.unit), data.scale[..., None] * data.residual
