@@ -1,1 +1,1 @@
-"""Distributions of scalars: the marginals of a posterior, and predictions."""
+"""This package holds distributions of scalars, which serve both the marginals of a posterior and predictions."""

@@ -1,4 +1,4 @@
-"""Applying a variable's method to many values, a cache's worth at a time."""
+"""This module applies a variable's method to many values, a cache's worth at a time."""
 
 import math
 from typing import Literal, TypeAlias
@@ -19,7 +19,7 @@ _BLOCK = 2**16  # components at a time: NumPy's temporaries then stay in the cac
 
 @staged
 def apply(variable: Variable, method: Method, x: Array) -> Array:
-    """`method` at each row of `x`, whose shape is (rows, *variable.shape)."""
+    """Evaluate `method` at each row of `x`, whose shape is (rows, *variable.shape)."""
     if len(x) == 1 and has_tracer(variable, x) or not x.size:
         return getattr(variable, method)(x)
     if has_tracer(variable, x):  # row by row, so that memory does not grow with the number of values

@@ -1,4 +1,4 @@
-"""Arrays of distributions on the real line.
+"""A law is an array of distributions on the real line.
 
 The leading axes of every leaf of a law broadcast against its `shape`, so a batch from `vmap` is a law too. Arguments
 have shape (rows, *shape).
@@ -22,7 +22,7 @@ _WIDEST_GUESS = 3.0  # in logs; near zero a power's slope says little about the 
 
 
 class Bulk(NamedTuple):
-    """Roughly where a law's mass is. Searches start from it."""
+    """The bulk says roughly where a law's mass is. Searches start from it."""
 
     centre: Array
     width: Array
@@ -40,7 +40,7 @@ class Law:
 
     @property
     def cost(self) -> int:
-        """How many values are computed at once for each argument."""
+        """This many values are computed at once for each argument."""
         return 1
 
     def cdf_and_pdf(self, z: Array) -> tuple[Array, Array]:
@@ -50,7 +50,7 @@ class Law:
         return self.cdf_and_pdf(z)[0]
 
     def pdf(self, z: Array) -> Array:
-        """It may keep more precision in the tails than `cdf_and_pdf`."""
+        """Return the density, which may keep more precision in the tails than `cdf_and_pdf`."""
         return self.cdf_and_pdf(z)[1]
 
     def bulk(self) -> Bulk:
@@ -62,7 +62,7 @@ class Law:
 
 @pytree
 class Table(Law):
-    """A spline of the cdf along an axis."""
+    """A table holds a spline of the cdf along an axis."""
 
     axis: Axis
     spline: Spline
@@ -82,7 +82,7 @@ class Table(Law):
 
 @pytree
 class Mixture(Law):
-    """A weighted sum of shifted and scaled copies of one distribution."""
+    """A mixture is a weighted sum of shifted and scaled copies of one distribution."""
 
     weights: Float[Array, "*#shape components"]
     location: Float[Array, "*shape components"]
@@ -133,7 +133,7 @@ class Mixture(Law):
 
 @pytree
 class Blend(Law):
-    """A weighted sum of laws of one shape: one for each kernel."""
+    """A blend is a weighted sum of laws of one shape, one for each kernel."""
 
     shares: Float[Array, "*#shape parts"]
     parts: tuple[Law, ...]
@@ -180,7 +180,7 @@ def blend(shares: Float[Array, "*#shape parts"], parts: list[Law]) -> Law:
 
 @pytree
 class PowerSum(Law):
-    """The law of log t, where `origin + centre * (t^power - 1) / power` has a law of its own at each power.
+    """This is the law of log t, where `origin + centre * (t^power - 1) / power` has a law of its own at each power.
 
     What such a law puts below the range of its power lies at t = 0, so the cdf need not start from zero.
     """
@@ -211,7 +211,7 @@ class PowerSum(Law):
         return (self.by_power.pdf(values) * slopes).sum(axis=-1)
 
     def bulk(self) -> Bulk:
-        """That of the middle power."""
+        """Take the bulk of the law at the middle power, and map it to log t."""
         middle = self.by_power.shape[-1] // 2
         centre, width = (part[..., middle] / self.centre[..., 0] for part in self.by_power.bulk())
         centre, power = centre - self.origin[..., 0] / self.centre[..., 0], self.powers[..., middle]
@@ -220,6 +220,6 @@ class PowerSum(Law):
         return Bulk(unbend(centre, power), xp.minimum(width / (1 + power * centre), _WIDEST_GUESS))
 
     def _transformed(self, z: Array) -> tuple[Array, Array]:
-        """The value at each power, and its slope."""
+        """Return the Box-Cox transform of t = exp(z) at each power, and its slope in z."""
         z = xp.where(self.powers > 0, xp.minimum(z[..., None], _LARGEST_LOG), z[..., None])
         return self.origin + self.centre * bend(z, self.powers), self.centre * xp.exp(self.powers * z)

@@ -1,4 +1,4 @@
-"""From a quantity to the real line, on which its law is held."""
+"""A link maps a quantity to the real line, on which its law is held."""
 
 from typing import ClassVar, NamedTuple
 
@@ -28,13 +28,13 @@ class Link:
         raise NotImplementedError
 
     def growth(self, z: Array) -> Array:
-        """The slope of `inverse`, for a quantity that has moments."""
+        """Return the slope of `inverse`, for a quantity that has moments."""
         raise NotImplementedError
 
 
 @pytree
 class Line(Link):
-    """A quantity that is held as it is."""
+    """This link leaves a quantity as it is, between fixed bounds."""
 
     lower: float = static()
     upper: float = static()
@@ -53,7 +53,7 @@ WHOLE_LINE = Line(-np.inf, np.inf)
 
 @pytree
 class Window(Link):
-    """A quantity that is held as it is, between bounds that depend on the data."""
+    """This link leaves a quantity as it is, between bounds that depend on the data."""
 
     lower: Array
     upper: Array
@@ -67,7 +67,7 @@ class Window(Link):
 
 @pytree
 class Logarithm(Link):
-    """A positive quantity."""
+    """This link takes the logarithm of a positive quantity."""
 
     def forward(self, x: Array) -> Mapped:
         inside = xp.minimum(xp.where(x <= 0, 1.0, x), _LARGEST)
@@ -79,7 +79,7 @@ class Logarithm(Link):
 
 @pytree
 class ShiftedLogarithm(Link):
-    """A quantity x ≥ 0, held as log((x + shift) / centre)."""
+    """This link maps a quantity x ≥ 0 to log((x + shift) / centre)."""
 
     shift: Array
     centre: Array

@@ -1,4 +1,4 @@
-"""Distributions that are known only through draws."""
+"""These distributions are known only through draws."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..runtime.arrays import Array, xp
 from ..runtime.pytrees import pytree
-from .variables import TAIL
+from .variables import TAIL, CutMoments
 
 # Closer in the tails. Interpolating between them errs by less than the draws do, and smooths the density.
 _PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, 129))) / 2
@@ -20,11 +20,12 @@ class _Interpolated(NamedTuple):
 
 @pytree
 class Sampled:
-    """A cdf that is linear between some quantiles of the draws. Its methods are those of a `Variable`."""
+    """This cdf is linear between some quantiles of the draws. Its methods are those of a `Variable`."""
 
     knots: Float[Array, "*shape knots"]
     mean: Float[Array, "*shape"]
     std: Float[Array, "*shape"]
+    cut: Float[Array, "*shape"] | None = None  # the largest draw that the moments include; older records lack it
 
     @staticmethod
     def of(draws: Float[Array, " count *shape"]) -> "Sampled":
@@ -32,7 +33,7 @@ class Sampled:
         rising, cut = xp.sort(draws, axis=0), round(TAIL * len(draws))
         knots = rising[np.round(_PROBABILITIES * (len(draws) - 1)).astype(int)]
         kept = rising[cut : len(draws) - cut]
-        return Sampled(xp.moveaxis(knots, 0, -1), kept.mean(axis=0), kept.std(axis=0))
+        return Sampled(xp.moveaxis(knots, 0, -1), kept.mean(axis=0), kept.std(axis=0), kept[-1])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,8 +50,9 @@ class Sampled:
         share = (q - xp.take(_PROBABILITIES, cell)) / xp.take(np.diff(_PROBABILITIES), cell)
         return self._knot(cell) + share * (self._knot(cell + 1) - self._knot(cell))
 
-    def moments(self, _: Array) -> Float[Array, " 2 *shape"]:
-        return xp.stack([self.mean, self.std])
+    def moments(self, _: Array) -> Float[Array, " 4 *shape"]:
+        cut = self.knots[..., -2] if self.cut is None else self.cut
+        return xp.stack(CutMoments.of(self.mean, self.std, cut))
 
     def _interpolate(self, x: Array) -> _Interpolated:
         """Equal knots are a point mass, which the cdf includes and the density leaves out."""

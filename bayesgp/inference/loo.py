@@ -13,6 +13,7 @@ from ..model.design import design_of
 from ..posterior.assembly import rules_of
 from ..posterior.info import Info, cause_code, warn_unless_converged
 from ..posterior.posterior import Posterior, solution_of
+from ..prediction.cuts import warn_of_cut
 from ..prediction.left_out import Scores, reweight, reweight_powers, score, terms_at
 from ..prediction.powers import choose_powers, measure_left_out
 from ..prediction.prediction import source_of
@@ -91,6 +92,7 @@ def _loo(source: FromPosterior, info: Info, tol: Array, alone: Bool[Array, " n"]
         found = _refit_outliers(source, tol, found)
 
     scores, errors = jax.tree.map(lambda leaf: xp.where(alone, np.nan, leaf), (found.scores, found.errors))
+    warn_of_cut("mean", scores.cut_decides_mean, "rows", "Judge the model by cdf and log_density, which need no cut.")
     missed = ~(errors.max() <= tol) & info.converged
     blamed = Info(errors.max(), np.array(False), info.evaluations, np.array(cause_code("left_out")))
     return LeaveOneOut(scores.mean, scores.cdf, scores.log_density, choose_tree(missed, blamed, info))

@@ -17,6 +17,7 @@ from .canvas import Style, concrete, labelled, legend, line, percent, read_level
 _OFF_GRID = 0.05  # of a cell: how far a site may lie from its centre
 _DOT_AREA = 30_000  # in square points, shared among the sites where they are drawn as dots
 _MIXED_UNITS = 5  # with a length for each axis, spans that differ by more than this are in different units
+_OVERSHOOT = 3.0  # under a transform, values this many times above all the data and all the medians go off the scale
 
 
 def _predict(
@@ -56,6 +57,23 @@ def _axis_titles(model: Model, unnamed: tuple[str, ...]) -> list[str]:
     return [f"{name} ({days.unit})" if (days := labels.sites.days(k)) else name for k, name in enumerate(names)]
 
 
+def _ceiling(posterior: Posterior, prediction: Prediction, values: Array) -> float | None:
+    """Return the largest datum or median if a transform's heavy tail takes some `values` far above it."""
+    ceiling, highest = np.max(posterior.y), np.max(values)
+    if posterior.model.transform is None or not highest > _OVERSHOOT * ceiling:
+        return None
+    ceiling = max(ceiling, np.max(prediction.median()))
+    return float(ceiling) if highest > _OVERSHOOT * ceiling else None
+
+
+def _readable(posterior: Posterior, prediction: Prediction, values: Array, style: dict[str, Style]) -> dict[str, Style]:
+    """End the colour scale at the ceiling, unless the style sets a scale of its own."""
+    ceiling = None if {"norm", "vmax", "clim"} & style.keys() else _ceiling(posterior, prediction, values)
+    if ceiling is None or style.get("vmin", 0) >= ceiling:
+        return style
+    return {"vmin": 0.0, "vmax": ceiling} | style
+
+
 def band(
     posterior: Posterior,
     new_sites: Values,
@@ -78,6 +96,8 @@ def band(
     colour = line(ax, x, mean, style, label="mean").get_color()
     ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=f"{percent(level)} interval")
     ax.plot(model.sites[:, 0], np.asarray(posterior.y), "k.", label="observed")
+    if (ceiling := _ceiling(posterior, prediction, np.maximum(mean, upper))) is not None:
+        ax.set_ylim(0, _OVERSHOOT * ceiling)
     legend(ax)
     return ax
 
@@ -94,9 +114,11 @@ def mean_map(
 
     `new_sites` and `new_covariates` are as in `predict`, and by default the cells of `bayesgp.grid`. The map is in
     the model's CRS. Sites on an even grid there, which may have holes, are drawn as cells, and any others as dots.
+    Under a transform, where some means are far above all the data and all the medians, the colours end at those.
     """
     model, sites, prediction = _predict(posterior, new_sites, new_covariates, True, 2)
-    return _map(model, sites, prediction.mean(), "mean", ax, style)
+    mean = prediction.mean()
+    return _map(model, sites, mean, "mean", ax, _readable(posterior, prediction, mean, style))
 
 
 def width_map(
@@ -116,7 +138,8 @@ def width_map(
     level = read_level(level)
     model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, 2)
     lower, upper = prediction.interval(level)
-    return _map(model, sites, upper - lower, f"width of the {percent(level)} interval", ax, {"cmap": "magma"} | style)
+    style = _readable(posterior, prediction, upper - lower, {"cmap": "magma"} | style)
+    return _map(model, sites, upper - lower, f"width of the {percent(level)} interval", ax, style)
 
 
 def exceedance_map(
@@ -155,7 +178,8 @@ def _map(model: Model, sites: np.ndarray, values: Array, label: str, ax: Axes | 
         style = {"s": np.clip(_DOT_AREA / len(sites), 1, 80), "linewidths": 0} | style
         colours = ax.scatter(sites[:, 0], sites[:, 1], c=np.asarray(values), **style)
     # An inset follows the map's own height, which the fixed aspect sets.
-    ax.figure.colorbar(colours, cax=ax.inset_axes((1.04, 0.0, 0.05, 1.0)), label=label)
+    extend = "max" if np.max(values) > colours.norm.vmax else None
+    ax.figure.colorbar(colours, cax=ax.inset_axes((1.04, 0.0, 0.05, 1.0)), label=label, extend=extend)
 
     spans, centre = np.ptp(sites, axis=0), (sites.min(axis=0) + sites.max(axis=0)) / 2
     observed = np.array(model.sites)

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from ..distributions.blocks import Method, apply
 from ..distributions.interface import Distribution
 from ..distributions.sampled import Sampled
-from ..distributions.variables import Variable
+from ..distributions.variables import CutMoments, Variable
 from ..inputs import Layout, Values, as_array, listing
 from ..model.reading import NewSites
 from ..posterior.info import Info
@@ -14,6 +14,7 @@ from ..runtime.arrays import Array, has_tracer, to_numpy, xp
 from ..runtime.boundary import public, require_float64
 from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree
+from .cuts import checked_mean, checked_std
 from .mixtures import Components, Wanted, components_of
 from .sources import Conditioning, Source
 
@@ -35,13 +36,16 @@ class Average(Distribution):
 
     @public
     def mean(self) -> Array:
-        """The mean. Under a transform each tail is cut at 1e-4 first."""
-        return self._apply("moments", np.zeros((1, *self.shape)))[0]
+        """Return the mean. Under a transform each tail is cut at 1e-4 first, with a warning if that decides it."""
+        return checked_mean(self._moments(), "averages")
 
     @public
     def std(self) -> Array:
-        """The standard deviation. Under a transform each tail is cut at 1e-4 first."""
-        return self._apply("moments", np.zeros((1, *self.shape)))[1]
+        """Return the standard deviation. Under a transform it is cut and checked like the mean."""
+        return checked_std(self._moments(), "averages")
+
+    def _moments(self) -> CutMoments:
+        return CutMoments(*self._apply("moments", np.zeros((1, *self.shape))))
 
     def _apply(self, method: Method, x: Array) -> Array:
         require_float64(self, "average")
@@ -53,7 +57,7 @@ class Average(Distribution):
 def block_components(
     source: Source, conditioning: Conditioning, new: NewSites, noise: Array, weights: Float[Array, "k m"]
 ) -> list[Components]:
-    """Of the weighted means of the process. Each new observation has noise of its own."""
+    """Return the mixtures of the weighted means of the process. Each new observation has noise of its own."""
     what = f"Averages over {len(weights):,} blocks"
     require_memory(2 * len(weights) * conditioning.components, what, "Average fewer blocks at a time.")
     targets, base = source.place(conditioning, new)

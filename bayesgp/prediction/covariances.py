@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..distributions.variables import CutMoments
 from ..model.likelihood import conditional_scale
 from ..model.reading import NewSites
 from ..posterior.problem import log_residual_of
@@ -17,6 +18,8 @@ from ..solvers.interface import Located
 from .draws import DRAWS, fixed_draws
 from .mixtures import Wanted, components_of, family_of, known_values
 from .sources import Conditioning, Source
+
+_MOST_DEVIATIONS = 1e100  # stands in for a draw that has overflowed
 
 
 @pytree
@@ -76,14 +79,15 @@ def _add_row(inputs: _Inputs, total: _Sum, row: Count) -> _Sum:
 
 
 def drawn_covariance(
-    source: Source, new: NewSites, noise: Array, moments: Float[Array, "2 m"], cuts: Float[Array, "2 m"]
+    source: Source, new: NewSites, noise: Array, moments: CutMoments, cuts: Float[Array, "2 m"]
 ) -> Float[Array, "m m"]:
     """Under a transform: the correlation of draws that are held within `cuts`, times the exact deviations."""
-    mean, std = moments
+    mean, std = moments.mean, moments.std
     products: Array = np.zeros((len(mean), len(mean)))
     sums: Array = np.zeros(len(mean))
     for draws in fixed_draws(source, new, noise):
         standard = (xp.clip(draws, cuts[0], cuts[1]) - mean) / xp.where(std > 0, std, 1.0)
+        standard = xp.minimum(standard, _MOST_DEVIATIONS)
         products, sums = products + standard.T @ standard, sums + standard.sum(axis=0)
     spread = products - sums[:, None] * sums / DRAWS
     sizes = xp.diagonal(spread)

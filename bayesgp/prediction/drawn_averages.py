@@ -22,6 +22,7 @@ from .draws import DRAWS, fixed_draws
 from .sources import Source
 
 _MOST_DRAWN = 1024  # sites in one joint draw, whose cost grows with their square
+_LARGEST_DRAW = 1e300  # stands in for one that has overflowed, which a weight of zero would turn into NaN
 # No cdf of the draws is further than this from the truth, 99 times in 100 (Dvoretzky, Kiefer and Wolfowitz).
 _SAMPLING_ERROR = math.sqrt(math.log(2 / 0.01) / (2 * DRAWS))
 
@@ -73,7 +74,7 @@ def _groups(weights: Float[np.ndarray, "k m"], blocks: Int[np.ndarray, " some"])
 
 
 def _draw(source: Source, new: NewSites, noise: Array, weights: Float[Array, "k m"]) -> Float[Array, "draws k"]:
-    return xp.concatenate([draws @ weights.T for draws in fixed_draws(source, new, noise)])
+    return xp.concatenate([xp.minimum(draws, _LARGEST_DRAW) @ weights.T for draws in fixed_draws(source, new, noise)])
 
 
 def _draw_used(source: Source, new: NewSites, noise: Array, weights: Float[np.ndarray, "k m"]) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..distributions.blocks import apply
+from ..distributions.variables import CutMoments
 from ..model.design import Data
 from ..model.likelihood import conditional_family, conditional_scale, log_power_shares
 from ..model.space import Point
@@ -34,6 +35,7 @@ class Scores(NamedTuple):
     mean: Float[Array, " rows"]
     cdf: Float[Array, " rows"]
     log_density: Float[Array, " rows"]
+    cut_decides_mean: Float[Array, " rows"]
 
 
 class Reweighted(NamedTuple):
@@ -123,8 +125,10 @@ def score(conditioning: Conditioning, terms: Terms, weights: Array, values: Floa
     components = Components(weights, terms.location, terms.scale)
     variable = as_variable([components], np.ones(1), _family(conditioning), conditioning.transform)
     logs = xp.where(weights > 0, xp.log(weights + TINY) + terms.log_density, -np.inf)
+    moments = CutMoments(*apply(variable, "moments", values[None]))
     return Scores(
-        mean=apply(variable, "moments", values[None])[0],
+        mean=moments.mean,
+        cut_decides_mean=moments.cut_decides_mean,
         cdf=apply(variable, "cdf", values[None])[0],
         log_density=log_sum_exp(logs.reshape(-1, len(values)), axis=0),
     )

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..distributions.blocks import Method, apply
 from ..distributions.interface import Distribution
 from ..distributions.sampled import Sampled
-from ..distributions.variables import TAIL, Variable
+from ..distributions.variables import TAIL, CutMoments, Variable
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
 from ..model.checks import check_size, check_square
 from ..model.model import AnyParams, Model, most_square, table_of, with_error_unit
@@ -27,6 +27,7 @@ from ..runtime.progress import progress
 from ..runtime.pytrees import pytree, static
 from .averages import Average, block_components, read_weights
 from .covariances import drawn_covariance, exact_covariance
+from .cuts import checked_mean, checked_std, warn_of_cut
 from .drawn_averages import drawn_average
 from .draws import check_draws, draw_predictions
 from .mixtures import mix, predictive
@@ -69,13 +70,16 @@ class Prediction(Distribution):
 
     @public
     def mean(self) -> Array:
-        """The mean. A transformed t distribution has none, so under a transform each tail is cut at 1e-4 first."""
-        return self._apply("moments", np.zeros((1, *self.shape)))[0]
+        """Return the mean. A transformed t distribution has none, so under a transform each tail is cut at 1e-4 first.
+
+        A warning counts the sites where that cut decides the result. Use `median` there. A trace gets no warning.
+        """
+        return checked_mean(self._moments())
 
     @public
     def std(self) -> Array:
-        """The standard deviation. Under a transform each tail is cut at 1e-4 first."""
-        return self._apply("moments", np.zeros((1, *self.shape)))[1]
+        """Return the standard deviation. Under a transform it is cut and checked like the mean."""
+        return checked_std(self._moments())
 
     @public
     def sample(self, key: Array, count: int) -> Float[Array, " count *shape"]:
@@ -99,8 +103,9 @@ class Prediction(Distribution):
         elif source.model.transform is None:
             matrix = exact_covariance(source, new, noise)
         else:
-            found = self._at_sites(functools.partial(_summarise, np.array([TAIL, 1 - TAIL])))
-            matrix = drawn_covariance(source, new, noise, moments=found[:2], cuts=found[2:])
+            moments, cuts = self._moments_and_quantiles(np.array([TAIL, 1 - TAIL]))
+            warn_of_cut("covariance", moments.cut_decides_std)
+            matrix = drawn_covariance(source, new, noise, moments, cuts)
         return self._layout.scatter(self._layout.scatter(matrix).T)
 
     @public
@@ -158,12 +163,21 @@ class Prediction(Distribution):
         tail = (1 - read_one_fraction(level, "level")) / 2
         if not self._new.sites.size:
             return np.full((len(_RESULTS), *self.shape), np.nan)
-        return self._layout.unflatten(self._at_sites(functools.partial(_summarise, np.array([0.5, tail, 1 - tail]))))
+        moments, quantiles = self._moments_and_quantiles(np.array([0.5, tail, 1 - tail]))
+        return self._layout.unflatten(xp.stack([checked_mean(moments), checked_std(moments), *quantiles]))
+
+    def _moments(self) -> CutMoments:
+        return CutMoments(*self._apply("moments", np.zeros((1, *self.shape))))
+
+    def _moments_and_quantiles(self, probabilities: Float[Array, " some"]) -> tuple[CutMoments, Float[Array, "some m"]]:
+        """Compute both in one pass over the sites that are not missing."""
+        found = self._at_sites(functools.partial(_summarise, probabilities))
+        return CutMoments(*found[: -len(probabilities)]), found[-len(probabilities) :]
 
     def _apply(self, method: Method, x: Array) -> Array:
         columns = self._layout.gather(x.reshape(len(x), *self._batch, self._layout.size))
         if not self._new.sites.size:
-            return np.full((2 if method == "moments" else len(x), *self.shape), np.nan)
+            return np.full((len(CutMoments._fields) if method == "moments" else len(x), *self.shape), np.nan)
         return self._layout.unflatten(self._at_sites(lambda variable, x: apply(variable, method, x), columns))
 
     def _at_sites(self, function: _SiteWise, x: Array | None = None) -> Float[Array, "results *batch m"]:
@@ -177,14 +191,20 @@ class Prediction(Distribution):
 
 
 def _summarise(probabilities: Float[Array, " some"], variable: Variable, zeros: Float[Array, "1 m"]) -> Array:
-    """The mean, the standard deviation and these quantiles."""
+    """Stack the moments and these quantiles."""
     quantiles = apply(variable, "quantile", probabilities[:, None] + zeros)
     return xp.concatenate([apply(variable, "moments", zeros), quantiles])
 
 
 def _means(source: Source, new: NewSites, noise: Array) -> Float[Array, " m"]:
     zeros = np.zeros((1, len(new.sites)))
-    return _in_chunks(lambda variable, x: apply(variable, "moments", x), zeros, source, new, noise)[0]
+    moments = CutMoments(*_in_chunks(lambda variable, x: apply(variable, "moments", x), zeros, source, new, noise))
+    advice = (
+        "The average of so large a block is built on those means, so even its quantiles are unreliable. "
+        "Give no weight to the sites whose mean() is many times their median()."
+    )
+    warn_of_cut("mean", moments.cut_decides_mean, advice=advice)
+    return moments.mean
 
 
 def _in_chunks(function: _SiteWise, x: Float[Array, "rows m"], source: Source, new: NewSites, noise: Array) -> Array:

@@ -105,7 +105,7 @@ _LAYOUTS = {
     "geometries": _Layout(Geometries, "geometry"),
     "cells": _Layout(Cells, "template crs axes"),
     "average": _Layout(Average, "info variable"),
-    "sampled": _Layout(Sampled, "knots mean std"),
+    "sampled": _Layout(Sampled, "knots mean std cut"),
     "from posterior": _Layout(FromPosterior, "model y rules powers"),
     "from parameters": _Layout(FromParams, "model y parameters"),
     "parameters": _Layout(Truth, "length noise_ratio variance coefficients kernel power centre shift angle"),
