@@ -31,7 +31,10 @@ def assert_answers(name, item, expected, questions=answers):
     found = questions.of(name, item)
     assert found.keys() == expected.keys()
     for key in expected:
-        np.testing.assert_allclose(found[key], expected[key], rtol=1e-7, err_msg=key)
+        if isinstance(expected[key], list | float):
+            np.testing.assert_allclose(found[key], expected[key], rtol=1e-7, err_msg=key)
+        else:  # a corrected answer, which is as accurate as its reference
+            assert found[key] == expected[key], key
 
 
 @pytest.mark.parametrize(
@@ -75,6 +78,11 @@ def test_files_of_version_1_give_their_answers(name, x64):
 
 SECOND = pickle.loads(lzma.decompress((FOLDER / "fe5a964/objects.pickle.xz").read_bytes()))
 SECOND_ANSWERS = json.loads((FOLDER / "fe5a964/answers.json").read_text(encoding="utf-8"))
+# That release's moments were wrong where a prediction had mass at zero and no shift. These come from its own quantiles,
+# by the midpoint rule on 100,000 levels between the cuts.
+CORRECTED = {"mean": [0.07641947, 0.19487916, 3.51187957], "std": [0.10373935, 0.18120893, 0.88357929]}
+for _name in ("prediction-box_cox", "posterior-plain-box_cox"):
+    SECOND_ANSWERS[_name] |= {key: pytest.approx(values, rel=5e-6) for key, values in CORRECTED.items()}
 
 
 @pytest.mark.parametrize("x64", [True, False])
