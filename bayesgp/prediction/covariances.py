@@ -92,4 +92,4 @@ def drawn_covariance(
     spread = products - sums[:, None] * sums / DRAWS
     sizes = xp.diagonal(spread)
     factors = std / xp.sqrt(xp.where(sizes > 0, sizes, 1.0))
-    return xp.outer(factors, factors) * spread
+    return factors[:, None] * factors * spread
