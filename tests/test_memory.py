@@ -30,6 +30,8 @@ REQUESTS = {
     "A fit over 15,000 sites": lambda _: bgp.fit(bgp.Model(MANY), MANY[:, 0]),
     "An exact model of 15,000 sites": lambda _: bgp.simulate(KEY, bgp.Model(MANY), PARAMS),
     "An exact model": lambda _: bgp.log_likelihood(bgp.Model(MANY), MANY[:, 0], [0.0, 0.0]),
+    "An exact model of 3,000": lambda _: bgp.log_prior(bgp.Model(RNG.random((3000, 20)), per_axis=True), np.zeros(21)),
+    "5,151 regressors": lambda _: bgp.Model(RNG.random((10**4, 100)), trend="quadratic"),
     "1,000,000,000 draws would": lambda posterior: posterior.sample(KEY, 10**9),
     "100,000,000 draws at 20 sites": lambda _: at(SITES).sample(KEY, np.int32(10**8)),
     "joint draw over 15,000 sites": lambda _: at(MANY).sample(KEY, 1),

@@ -62,6 +62,8 @@ def check_count(shape: tuple[int, ...], covariates: int, trend: str, lengths: in
             f"Too few sites: {count} with {dimension} coordinates each, but {regressors} regressors and the covariance "
             f"need at least {needed}. Add sites, or use a simpler trend or fewer covariates.{turn}"
         )
+    what = f"{regressors:,} regressors at {count:,} sites"
+    require_memory(FACTOR_MATRICES * count * regressors, what, "Use a simpler trend or fewer covariates.")
 
 
 def check_latitudes(sites: Float[Array, "n d"], name: str) -> None:

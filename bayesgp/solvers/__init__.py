@@ -15,6 +15,7 @@ def solvers_for(model: Model, design: Design) -> tuple[Solver, ...]:
     pattern = to_numpy(neighbour_pattern(model))
     if pattern is None:
         advice = "Approximate with Model(..., neighbours=30), or use fewer sites."
-        require_memory(FACTOR_MATRICES * design.size**2, f"An exact model of {design.size:,} sites", advice)
+        matrices = FACTOR_MATRICES + design.lengths - 1  # each further length has its own distances
+        require_memory(matrices * design.size**2, f"An exact model of {design.size:,} sites", advice)
         return tuple(DenseSolver(design, kernel) for kernel in kernels_of(model))
     return tuple(NearestSolver.of(design, pattern, kernel) for kernel in kernels_of(model))
