@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..inputs import Values, as_array, read_fraction
+from ..inputs import Values, as_array, read_fraction, warn_of_unmatched_labels
 from ..runtime.arrays import Array, to_numpy, xp
 from ..runtime.boundary import public, require_float64
 from ..runtime.memory import require_memory
@@ -24,15 +24,23 @@ class Distribution:
         """`method` at each row of `x`, whose shape is (rows, *self.shape)."""
         raise NotImplementedError
 
+    def _align(self, x: Values) -> object:
+        """Arrange a labelled `x` by the labels of these distributions, if they have any."""
+        warn_of_unmatched_labels(x, "x", self.shape)
+        return x
+
     @public
     def cdf(self, x: Values) -> Array:
-        """The probability of a value at most `x`, which broadcasts against `shape`."""
-        return self._broadcast("cdf", as_array(x, "x"))
+        """The probability of a value at most `x`, which broadcasts against `shape`.
+
+        For a prediction, a DataArray is matched by its dimensions, and labels must be those of the new sites.
+        """
+        return self._broadcast("cdf", as_array(self._align(x), "x"))
 
     @public
     def pdf(self, x: Values) -> Array:
         """The density at `x`, which broadcasts against `shape`."""
-        return self._broadcast("pdf", as_array(x, "x"))
+        return self._broadcast("pdf", as_array(self._align(x), "x"))
 
     @public
     def quantile(self, q: Values) -> Array:

@@ -6,11 +6,12 @@ import re
 import numpy as np
 from jaxtyping import Float
 
+from .decoding import Decoded
 from .messages import in_rows, quoted
-from .non_numbers import holds_categories, is_categorical, is_number
-from .numbers import is_missing
+from .non_numbers import holds_categories, is_missing, is_number
 
 _BLANK = re.compile(r"\s*(#?n/a)?\s*", re.IGNORECASE)  # "none" and "NA" may well be levels
+_MOST_ENTRIES = 10**9  # in a table of contrasts, which then takes 8 GB
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,8 +24,8 @@ class Levels:
     def names(self, name: str) -> tuple[str, ...]:
         return tuple(f"{name}[{level}]" for level in self.levels[self.has_reference :])
 
-    def encode(self, column: object, name: str) -> Float[np.ndarray, "rows contrasts"]:
-        found, codes = _factorise(column)
+    def encode(self, column: Decoded, name: str) -> Float[np.ndarray, "rows contrasts"]:
+        found, codes = _factorise(column.values)
         if unseen := [level for level in found if level is not None and level not in self.levels]:
             rows = np.flatnonzero(np.array([level in unseen for level in found])[codes])
             raise ValueError(
@@ -32,21 +33,28 @@ class Levels:
                 f"{quoted(self.levels)}. Use one of those, or mark these values as missing."
             )
         kept = self.levels[self.has_reference :]
-        contrasts = [[np.nan if level is None else level == other for other in kept] for level in found]
-        return np.array(contrasts, float).reshape(len(found), len(kept))[codes]
+        if len(codes) * len(kept) > _MOST_ENTRIES:
+            raise ValueError(f"{name} has {len(self.levels):,} levels and {len(codes):,} rows. Use fewer of either.")
+        contrasts = (np.array(found, object)[:, None] == np.array(kept, object)).astype(float)
+        contrasts[[level is None for level in found]] = np.nan
+        return contrasts[codes]
 
 
-def learn_levels(column: object, name: str, has_reference: bool) -> Levels | None:
-    """None unless the column holds categories. Levels keep their stated order, or else are sorted."""
-    if not (is_categorical(column) or _is_text(np.asarray(column))):
+def learn_levels(column: Decoded, name: str, has_reference: bool) -> Levels | None:
+    """Find the levels of a column of categories, in their stated order or else sorted. Other columns give None."""
+    if column.categories is None and not column.flagged and not _is_text(column.values):
         return None
-    seen = {level for level in _factorise(column)[0] if level is not None}
-    stated = getattr(getattr(column, "dtype", None), "categories", ())
-    order = [_level(item) for item in stated] if hasattr(stated, "to_numpy") else []
+    seen = {level for level in _factorise(column.values)[0] if level is not None}
+    order = [_level(item) for item in column.categories or ()]
     levels = tuple(dict.fromkeys([level for level in order if level in seen] + sorted(seen)))
     if len(levels) <= has_reference:
         found = f"only the level {levels[0]!r}" if levels else "only missing values"
         raise ValueError(f"{name} has {found}, so there is no contrast to estimate. Drop that column.")
+    if len(levels) >= max(len(column.values) - 1, 3):
+        raise ValueError(
+            f"{name} has {len(levels):,} levels in {len(column.values):,} rows, which leaves too few rows to estimate "
+            "anything else. If it only identifies the rows, drop that column."
+        )
     return Levels(levels, has_reference)
 
 
@@ -58,9 +66,8 @@ def _is_text(array: np.ndarray) -> bool:
     return all(isinstance(item, str | bytes) for item in present) and holds_categories(np.array(present, object))
 
 
-def _factorise(column: object) -> tuple[list[str | None], np.ndarray]:
-    """The distinct levels, with None for a missing one, and the position of each row's among them."""
-    array = np.asarray(column)
+def _factorise(array: np.ndarray) -> tuple[list[str | None], np.ndarray]:
+    """Find the distinct levels, with None for a missing one, and the position of each row's among them."""
     if array.dtype.kind != "O":
         distinct, codes = np.unique(array, return_inverse=True)
         return [_level(item) for item in distinct], codes
@@ -70,7 +77,7 @@ def _factorise(column: object) -> tuple[list[str | None], np.ndarray]:
 
 
 def _level(item: object) -> str | None:
-    """One spelling for a level, so that the 2.0 of a raster is the 2 of a frame."""
+    """Spell a level in one way, so that the 2.0 of a raster is the 2 of a frame."""
     if is_missing(item):
         return None
     if isinstance(item, np.datetime64):

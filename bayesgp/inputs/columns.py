@@ -14,11 +14,29 @@ class Index(Protocol):
     """Row labels: a pandas index, which is also how xarray holds a dimension's coordinate."""
 
     def __iter__(self) -> Iterator[Hashable]: ...
+    def __len__(self) -> int: ...
     def append(self, other: "Index") -> "Index": ...
     def astype(self, dtype: type) -> "Index": ...
     def equals(self, other: "Index") -> bool: ...
     def factorize(self) -> tuple[np.ndarray, "Index"]: ...
     def to_flat_index(self) -> "Index": ...
+
+
+class Packing(NamedTuple):
+    """A value is `scale * stored + offset`."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+
+    def stored(self, values: np.ndarray) -> np.ndarray:
+        return (np.asarray(values, float) - self.offset) / self.scale
+
+
+class Stated(NamedTuple):
+    """What a column's attributes say about the scale of its numbers."""
+
+    unit: str | None = None
+    packing: Packing | None = None  # that which was undone on reading
 
 
 class Columns(NamedTuple):
@@ -27,6 +45,18 @@ class Columns(NamedTuple):
     values: Array  # float64, in the shape that was given
     names: Names | None  # one for each column
     index: Index | None  # type: ignore[assignment]  # hides tuple.index, which nothing calls
+    stated: tuple[Stated, ...] = ()  # one for each column, or empty if nothing is known
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of the first column, if it has one."""
+        return self.stated[0].unit if self.stated else None
+
+    def select(self, order: list[int]) -> "Columns":
+        """Put the columns in this order, with their labels."""
+        names = self.names and tuple(self.names[k] for k in order)
+        stated = self.stated and tuple(self.stated[k] for k in order)
+        return Columns(self.values[:, order], names, self.index, stated)
 
 
 class _SupportsArray(Protocol):

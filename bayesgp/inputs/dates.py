@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .decoding import Decoded
 from .libraries import optional
-from .numbers import is_missing
+from .non_numbers import is_missing
 
 _DAY = np.timedelta64(1, "D")
 _MICROSECONDS_IN_A_DAY = 86_400e6
@@ -36,10 +37,10 @@ class Days:
     def names(self, name: str) -> tuple[str, ...]:
         return (name,)
 
-    def encode(self, column: object, name: str) -> Float[np.ndarray, "rows 1"]:
+    def encode(self, column: Decoded, name: str) -> Float[np.ndarray, "rows 1"]:
         times = _read_times(column, name)
-        if times is None and all(map(is_missing, np.asarray(column))):
-            return np.full((len(np.asarray(column)), 1), np.nan)
+        if times is None and all(map(is_missing, column.values)):
+            return np.full((len(column.values), 1), np.nan)
         if times is None or times.kind != self.kind:
             found = "other values" if times is None else _KINDS[times.kind]
             raise ValueError(
@@ -55,14 +56,14 @@ class Days:
         return ((day - first_day) / _DAY + fraction)[:, None]
 
     def decode(self, days: Float[np.ndarray, " rows"]) -> object:
-        """The inverse of `encode`, to the microsecond."""
+        """Turn days back into times, to the microsecond."""
         elapsed = np.round(days * _MICROSECONDS_IN_A_DAY).astype("timedelta64[us]")
         ticks = elapsed if self.origin is None else np.datetime64(self.origin, "us") + elapsed
         return optional("pandas").DatetimeIndex(ticks, tz="UTC") if self.kind == "zoned" else ticks
 
 
-def learn_days(column: object, name: str) -> Days | None:
-    """None unless the column holds times."""
+def learn_days(column: Decoded, name: str) -> Days | None:
+    """Find the kind and the origin of a column of times. Other columns give None."""
     times = _read_times(column, name)
     if times is None:
         return None
@@ -72,12 +73,12 @@ def learn_days(column: object, name: str) -> Days | None:
     return Days(times.kind, str(np.datetime_as_string(earliest, unit="auto")))
 
 
-def _read_times(column: object, name: str) -> _Times | None:
-    array = np.asarray(column)
+def _read_times(column: Decoded, name: str) -> _Times | None:
+    array = column.values
     if array.ndim != 1:
         return None
-    if array.dtype.kind == "M":  # polars hands over UTC, and keeps the zone in its dtype
-        return _Times(array, "zoned" if getattr(getattr(column, "dtype", None), "time_zone", None) else "naive")
+    if array.dtype.kind == "M":
+        return _Times(array, "zoned" if column.zoned else "naive")
     if array.dtype.kind == "m":
         if np.datetime_data(array.dtype)[0] in ("Y", "M"):
             raise ValueError(f"{name} holds durations in months or years, whose lengths vary. Give them in days.")

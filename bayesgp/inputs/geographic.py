@@ -29,11 +29,10 @@ _MAP_AXES = _Spellings(
 
 
 def longitude_first(columns: Columns, name: str) -> Columns:
-    """Geographic `columns` in the order (longitude, latitude). Names that say nothing leave them as they are."""
+    """Put geographic `columns` in the order (longitude, latitude). Names that say nothing leave them as they are."""
     if columns.names is None or not _is_latitude_first(columns.names, name):
         return columns
-    order = [1, 0, *range(2, len(columns.names))]
-    return columns._replace(values=columns.values[:, order], names=tuple(columns.names[k] for k in order))
+    return columns.select([1, 0, *range(2, len(columns.names))])
 
 
 def check_longitude_first(names: Names | None, name: str) -> None:
@@ -56,13 +55,18 @@ def names_both_axes(names: Names) -> bool:
     )
 
 
+def angle_named(text: str) -> str | None:
+    """Say whether a name is that of a "longitude", a "latitude" or neither."""
+    return _axis_of(text, _ANGLES)
+
+
 def are_angles(names: Names) -> bool:
     """Whether `names` start with a longitude and then a latitude, and not just x and y."""
-    return [_axis_of(text, _ANGLES) for text in names[:2]] == ["longitude", "latitude"]
+    return [angle_named(text) for text in names[:2]] == ["longitude", "latitude"]
 
 
 def find_axes(names: Names) -> Names | None:
-    """The one pair among `names` that reads as (x, y), or failing that as (longitude, latitude)."""
+    """Find the one pair among `names` that reads as (x, y), or failing that as (longitude, latitude)."""
     for spellings in (_MAP_AXES, _ANGLES):
         x, y = ([text for text in names if _axis_of(text, spellings) == axis] for axis in _Spellings._fields)
         if len(x) == len(y) == 1:
@@ -92,7 +96,7 @@ def _is_latitude_first(names: Names, name: str) -> bool:
 
 
 def _axis_of(text: str, spellings: _Spellings) -> str | None:
-    """The one axis that a word of `text` names, if there is one."""
+    """Find the one axis that a word of `text` names, if there is one."""
     spaced = re.sub("(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", text)  # "decimalLat", "GPSLat"
     words = re.findall(r"[^\W\d_]+", spaced.lower())
     axes = [axis for axis, pattern in spellings._asdict().items() if any(re.fullmatch(pattern, w) for w in words)]

@@ -18,7 +18,7 @@ def sparse_grid_advice(name: str) -> str:
 
 
 def grid_advice(values: object, shape: tuple[int, ...], name: str) -> str:
-    """How to flatten `values`, whose `shape` has three or more dimensions."""
+    """Say how to flatten `values`, whose `shape` has three or more dimensions."""
     if_first = f"np.column_stack([np.ravel(axis) for axis in {name}])"
     if_last = f"np.asarray({name}).reshape(-1, {shape[-1]})"
     coordinates = len(shape) - 1  # a grid has one for each of its own dimensions

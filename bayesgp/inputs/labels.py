@@ -1,39 +1,44 @@
 """The labels of rows and columns. Columns are matched by name; rows whose labels disagree are refused."""
 
 from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..runtime.arrays import Array
 from .columns import Columns, Index, Names
+from .decoding import as_table
 from .geographic import names_both_axes
 from .grids import ravel_advice
-from .libraries import DataArray, PandasData, as_frame
-from .messages import in_rows
+from .libraries import is_data_array, is_pandas
+from .messages import in_rows, warn
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # What people call the xarray dimension that runs over columns. It shows which way up a square array is.
-_COLUMN_DIMENSIONS = frozenset(
+COLUMN_DIMENSIONS = frozenset(
     {"axis", "axes", "column", "columns", "component", "coord", "coordinate", "coordinates", "coords", "covariate"}
     | {"covariates", "dim", "dimension", "feature", "features", "lonlat", "variable", "xy", "xyz"}
 )
 
 
 def row_labels(values: object) -> Index | None:
-    if isinstance(values, DataArray):
+    if is_data_array(values):
         return _coordinate(values, values.dims[0]) if values.dims else None
-    return values.index if isinstance(values, PandasData) else None
+    return values.index if is_pandas(values) else None
 
 
 def column_labels(values: object) -> list[Hashable] | None:
-    """The labels of a frame's columns, or of the second dimension of a DataArray."""
-    if isinstance(values, DataArray):
+    """List the labels of a frame's columns, or of the second dimension of a DataArray."""
+    if is_data_array(values):
         coordinate = _coordinate(values, values.dims[1]) if len(values.dims) == 2 else None
         return None if coordinate is None else list(coordinate)
-    frame = as_frame(values)
-    return None if frame is None else list(frame.columns)
+    table = as_table(values)
+    return None if table is None else table.labels
 
 
-def _coordinate(array: DataArray, dimension: Hashable) -> Index | None:
+def _coordinate(array: "xr.DataArray", dimension: Hashable) -> Index | None:
     return array.coords[dimension].to_index() if dimension in array.coords else None
 
 
@@ -47,7 +52,7 @@ def is_permutation(given: Names, names: Names | None) -> bool:
 
 
 def in_order_of(vector: Columns, names: Names | None) -> Array:
-    """The values of a vector, put in the order of `names` if those are its labels."""
+    """Put the values of a vector in the order of `names` if those are its labels."""
     given = as_names(vector.index)
     if names is None or not is_permutation(given, names):
         return vector.values
@@ -76,14 +81,14 @@ def _are_positions(labels: Index) -> bool:
 
 
 def _has_columns_first(values: object) -> bool:
-    if not isinstance(values, DataArray):
+    if not is_data_array(values):
         return False
-    first, second = (str(dimension).lower() in _COLUMN_DIMENSIONS for dimension in values.dims)
+    first, second = (str(dimension).lower() in COLUMN_DIMENSIONS for dimension in values.dims)
     return first and not second
 
 
 def names_of_one_row(labels: Index | None, names: Names | None) -> Names | None:
-    """The labels of a vector that stands for one row, as column names. Integers count only if they are `names`."""
+    """Name the columns of one row by its labels. Integers count only if they are `names`."""
     if labels is None or (_are_positions(labels) and not is_permutation(as_names(labels), names)):
         return None
     return as_names(labels)
@@ -95,9 +100,14 @@ def check_aligned(name: str, columns: Columns, sites_name: str, sites: Columns) 
     if rows != count:
         advice = _length_advice(name, columns.values.shape, sites_name, sites.values.shape)
         raise ValueError(f"Lengths differ: {name} has {rows} rows and {sites_name} has {count}. {advice}")
-    if columns.index is None or sites.index is None or columns.index.equals(sites.index):
+    check_same_labels(name, columns.index, sites_name, sites.index)
+
+
+def check_same_labels(name: str, index: Index | None, sites_name: str, site_index: Index | None) -> None:
+    """Raise if two indexes of one length disagree."""
+    if index is None or site_index is None or len(index) != len(site_index) or index.equals(site_index):
         return
-    codes, site_codes = _shared_codes(columns.index, sites.index)
+    codes, site_codes = _shared_codes(index, site_index)
     differing = np.flatnonzero(codes != site_codes)
     if not differing.size:
         return
@@ -109,6 +119,16 @@ def check_aligned(name: str, columns: Columns, sites_name: str, sites: Columns) 
         f"The indexes of {name} and {sites_name} disagree {in_rows(differing)}. "
         f"{advice} pass .to_numpy() to pair rows by position."
     )
+
+
+def warn_of_unmatched_labels(values: object, name: str, shape: tuple[int, ...]) -> None:
+    """Warn if a labelled vector is to be paired with an array of this shape, which has no labels."""
+    labels = row_labels(values) if getattr(values, "shape", None) == shape[-1:] else None
+    if labels is not None and len(labels) > 1 and not _are_positions(labels):
+        warn(
+            f"{name} has labels, but these distributions have none, so they are paired by position. Check the order, "
+            f"and pass {name}.to_numpy()."
+        )
 
 
 def _length_advice(name: str, shape: tuple[int, ...], sites_name: str, sites_shape: tuple[int, ...]) -> str:
@@ -123,7 +143,7 @@ def _length_advice(name: str, shape: tuple[int, ...], sites_name: str, sites_sha
 
 
 def _shared_codes(first: Index, second: Index) -> list[np.ndarray]:
-    """Two indexes of one length as integers, equal where labels are, whatever their dtype, or both are missing."""
+    """Number the labels of two indexes of one length, so that equal or missing labels of any dtype share a number."""
     joined = first.to_flat_index().astype(object).append(second.to_flat_index().astype(object))
     codes, _ = joined.factorize()
     return np.split(codes, 2)

@@ -9,10 +9,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..runtime.arrays import Array, pick, put
-from .columns import Columns, Index, Names
-from .labels import check_aligned, row_labels
-from .libraries import DataArray, optional
+from .cells import on_cells
+from .columns import Index, Names
+from .crs import unit_of
+from .labels import check_same_labels, row_labels
+from .libraries import is_data_array, is_pandas, optional
+from .numbers import as_array
 from .sites import MAP_AXES
+from .units import convert, stated_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,11 +52,22 @@ class Rows:
             coords = {dims[0]: self.index}
         return xarray.Dataset({name: (dims, values) for name, values in results.items()}, coords)
 
-    def align(self, values: object, name: str) -> object:
-        """`values`, whose labels must not disagree with the sites'."""
-        index = row_labels(values) if len(getattr(values, "shape", ())) == 1 else None
-        if index is not None and self.index is not None:
-            check_aligned(name, _only_labels(index), "new_sites", _only_labels(self.index))
+    def align(self, values: object, name: str, shape: tuple[int, ...]) -> object:
+        dims = (getattr(self.index, "name", None) or _SITE,) if len(shape) == 1 else _dims(shape)
+        if is_data_array(values) and values.ndim:
+            if set(dims) == set(values.dims) or (len(dims) == 1 and dims[0] in values.dims):
+                values = values.transpose(..., *dims)
+            check_same_labels(name, row_labels(values.T), "new_sites", self.index)
+        elif is_pandas(values) and values.ndim == 1:
+            check_same_labels(name, values.index, "new_sites", self.index)
+        elif is_pandas(values) and self.index is not None:
+            columns = _labels(values.columns)
+            is_by_row = _labels(values.index) is not None and values.index.equals(self.index)
+            if is_by_row and len(self.index) > 1 and not _same_index(columns, self.index):
+                raise ValueError(
+                    f"{name} has a row for each site, but the sites must run along its columns. Pass {name}.T."
+                )
+            check_same_labels(name, columns, "new_sites", self.index)
         return values
 
 
@@ -77,8 +92,8 @@ class Geometries:
         crs = self.geometry.crs
         return with_crs(dataset.assign_coords(coords), None if crs is None else crs.to_wkt())
 
-    def align(self, values: object, name: str) -> object:
-        return Rows(self.geometry.index).align(values, name)
+    def align(self, values: object, name: str, shape: tuple[int, ...]) -> object:
+        return Rows(self.geometry.index).align(values, name, shape)
 
     def _same_points(self, other: "GeoSeries") -> bool:
         return self.geometry.crs == other.crs and self.geometry.equals(other)
@@ -101,7 +116,7 @@ class Cells:
         if self.crs is None:
             return frame
         geopandas = optional("geopandas")
-        x, y = (dataset[axis].variable.set_dims(self.template.sizes).values.ravel() for axis in self.axes)
+        x, y = (self._coordinates(axis, self.crs) for axis in self.axes)
         return geopandas.GeoDataFrame(frame, geometry=geopandas.points_from_xy(x, y), crs=self.crs)
 
     def to_xarray(self, results: Results) -> "xr.Dataset":
@@ -110,9 +125,33 @@ class Cells:
             dataset[name].attrs.setdefault("axis", axis)
         return with_crs(dataset, self.crs)
 
-    def align(self, values: object, name: str) -> object:
-        """A DataArray on these cells, with any dimension of its own first. Other values stay as they are."""
-        return on_cells(values, self.template, name).values if isinstance(values, DataArray) else values
+    def align(self, values: object, name: str, shape: tuple[int, ...]) -> object:
+        if is_pandas(values):
+            values = self._from_pandas(values, name)
+        if not is_data_array(values):
+            return values
+        if not set(values.dims) & set(self.template.dims) and _is_positional(values, len(shape)):
+            return values
+        return on_cells(values, self.template, name, self.crs)
+
+    def _from_pandas(self, values: "pd.DataFrame | pd.Series", name: str) -> object:
+        """Read a column that has a row for each cell, or else take its axes as dimensions of the grid."""
+        if values.index.nlevels > 1 or (values.ndim == 1 < self.template.ndim and values.size == self.template.size):
+            check_same_labels(name, _labels(values.index), "new_sites", self.template.to_series().index)
+            return values
+        dims = [axis.name for axis in values.axes]
+        if not set(dims) <= set(self.template.dims):
+            dims = list(self.template.dims[-values.ndim :])
+            if values.shape != self.template.shape[-values.ndim :]:
+                return values
+        coords = {
+            dim: axis.rename(dim) for dim, axis in zip(dims, values.axes, strict=True) if _labels(axis) is not None
+        }
+        return optional("xarray").DataArray(as_array(values, name), coords, dims)
+
+    def _coordinates(self, axis: str, crs: str) -> Array:
+        variable = self.template[axis].variable.set_dims(self.template.sizes)
+        return convert(as_array(variable, axis), stated_unit(variable.attrs), unit_of(crs), axis).ravel()
 
     def _dataset(self, results: Results) -> "xr.Dataset":
         variables = {name: (self.template.dims, values) for name, values in results.items()}
@@ -134,11 +173,15 @@ class Layout:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def align(self, values: object, name: str) -> object:
+        """Put the sites' dimensions last in a labelled value, and raise if its labels disagree with theirs."""
+        return self.arrangement.align(values, name, self.shape)
+
     def gather(self, values: Float[Array, "*batch cells"]) -> Float[Array, "*batch m"]:
         return values if self.present is None else pick(values, (..., np.flatnonzero(self.present)))
 
     def scatter(self, values: Float[Array, "*batch m"]) -> Float[Array, "*batch cells"]:
-        """The inverse of `gather`, with NaN at the missing sites."""
+        """Undo `gather`, with NaN at the missing sites."""
         if self.present is None:
             return values
         return put(np.full((*values.shape[:-1], self.size), np.nan), (..., np.flatnonzero(self.present)), values)
@@ -155,21 +198,6 @@ class Layout:
 
     def __hash__(self) -> int:
         return hash(self.shape)
-
-
-def on_cells(values: object, template: "xr.DataArray", name: str) -> "xr.DataArray":
-    """A DataArray over the dimensions of `template`, in their order and after any of its own."""
-    xarray = optional("xarray")
-    try:
-        aligned, _ = xarray.align(values, template, join="exact", copy=False)
-    except ValueError as error:
-        raise ValueError(
-            f"The coordinates of {name} are not those of new_sites, in the same order. Put it on the same grid with "
-            ".reindex_like, .interp_like or .rio.reproject_match."
-        ) from error
-    if not set(aligned.dims) & set(template.dims):
-        raise ValueError(f"{name} has the dimensions {aligned.dims}, but new_sites has {template.dims}. Rename them.")
-    return aligned.broadcast_like(template).transpose(..., *template.dims)
 
 
 def with_crs(dataset: "xr.Dataset", crs: str | None) -> "xr.Dataset":
@@ -193,5 +221,11 @@ def _same_index(first: Index | None, second: Index | None) -> bool:
     return first is second if first is None or second is None else first.equals(second)
 
 
-def _only_labels(index: Index) -> Columns:
-    return Columns(np.zeros((len(list(index)), 1)), None, index)
+def _is_positional(values: "xr.DataArray", count: int) -> bool:
+    """Whether the last `count` dimensions of an array say nothing, since they have a size of one or no name."""
+    return all(values.sizes[dim] == 1 or str(dim).startswith("dim_") for dim in values.dims[-count:])
+
+
+def _labels(index: "pd.Index") -> Index | None:
+    """Return an index, unless it is the unnamed 0, 1, ... that pandas supplies."""
+    return None if index.name is None and index.equals(optional("pandas").RangeIndex(len(index))) else index

@@ -1,61 +1,36 @@
-"""The parts of pandas, polars and xarray that we use. `isinstance` recognises them with no import."""
+"""Recognising the objects of optional libraries without importing them, and importing them on use."""
 
 import importlib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import sys
 from types import ModuleType
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, TypeGuard
 
-from .columns import Index
+from narwhals import dependencies
 
-
-class _Coordinate(Protocol):
-    def to_index(self) -> Index: ...
-
-
-@runtime_checkable
-class DataArray(Protocol):
-    """An xarray DataArray."""
-
-    dims: Sequence[Hashable]
-    coords: Mapping[Hashable, _Coordinate]
-
-    def get_axis_num(self, dim: Hashable) -> int: ...  # tells it from a frame with columns of those names
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 
-@runtime_checkable
-class PandasData(Protocol):
-    """A pandas frame or column."""
-
-    iloc: object
-    index: Index
-
-    def items(self) -> Iterable[tuple[Hashable, object]]: ...
+def is_instance(values: object, library: str, *classes: str) -> bool:
+    """Whether `values` is of one of a library's classes. It cannot be if nobody has imported the library."""
+    return isinstance(values, tuple(getattr(sys.modules.get(library), name, ()) for name in classes))
 
 
-@runtime_checkable
-class Frame(Protocol):
-    """A pandas or polars frame."""
-
-    columns: Sequence[Hashable]
-    shape: tuple[int, ...]
-
-    def __getitem__(self, label: Hashable) -> object: ...
+def is_data_array(values: object) -> TypeGuard["xr.DataArray"]:
+    return is_instance(values, "xarray", "DataArray")
 
 
-def as_frame(values: object) -> Frame | None:
-    """`values`, if it is a frame with columns."""
-    # The shape comes first, since asking a lazy frame for its columns warns.
-    if len(getattr(values, "shape", ())) != 2 or isinstance(values, DataArray):
-        return None
-    return values if isinstance(values, Frame) and len(values.columns) else None
+def is_dataset(values: object) -> TypeGuard["xr.Dataset"]:
+    return is_instance(values, "xarray", "Dataset")
 
 
-def is_dataset(values: object) -> bool:
-    return hasattr(type(values), "data_vars")
+def is_pandas(values: object) -> TypeGuard["pd.DataFrame | pd.Series"]:
+    return dependencies.is_pandas_like_dataframe(values) or dependencies.is_pandas_like_series(values)
 
 
 def optional(name: str) -> ModuleType:
-    """A library of the `geo` extra, imported on first use."""
+    """Import a library of the `geo` extra, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:

@@ -1,10 +1,13 @@
-"""Pieces of error messages."""
+"""Pieces of error messages, and warnings that point at the user's line."""
 
+import sys
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """The first `most` items, and how many are left out."""
+    """List the first `most` items, and say how many are left out."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
@@ -16,3 +19,11 @@ def quoted(names: Iterable[object]) -> str:
 
 def in_rows(rows: Iterable[object]) -> str:
     return f"in rows {listing(rows)} (counting from 0)"
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside this package."""
+    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,5 +1,6 @@
 """New sites in any form, as rows of numbers in a model's own columns and CRS."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,16 +8,18 @@ from jaxtyping import Float
 
 from ..runtime.arrays import Array, has_tracer
 from .columns import Columns
-from .crs import LONGITUDE_LATITUDE, crs_name, reproject
+from .crs import LONGITUDE_LATITUDE, crs_name, crs_of, reproject, same_crs, unit_of
 from .geographic import check_longitude_first, find_axes, longitude_first
 from .labels import as_names, check_aligned
 from .layouts import Geometries, Layout, Rows
-from .libraries import as_frame
-from .messages import listing
+from .libraries import is_data_array, is_pandas
+from .messages import listing, warn
 from .points import has_geometry, read_points
-from .rasters import Expected, Flat, flatten_raster, flatten_stack, is_raster, is_stack
+from .rasters import Flat, flatten_raster, flatten_stack, is_raster, is_stack
 from .schemas import read_new_table
+from .sites import Expected
 from .tables import check_finite
+from .units import check_same_unit, convert
 
 
 class NewRows(NamedTuple):
@@ -48,21 +51,33 @@ def _flatten(sites: object, covariates: object, expected: Expected) -> Flat:
         return _flatten_points(sites, covariates, expected)
     if is_raster(sites, expected):
         return flatten_raster(sites, covariates, expected)
+    _check_crs_of_values(sites, expected)
     if is_stack(sites):
         return flatten_stack(sites, covariates, expected)
     return Flat(sites, covariates, shape=None)
 
 
+def _check_crs_of_values(sites: object, expected: Expected) -> None:
+    """Raise for a table in another CRS, which may be that of its values or only of the grid that they came from."""
+    own = expected.labels.crs
+    crs = crs_of(sites, "new_sites") if is_data_array(sites) else None
+    if crs is not None and own is not None and not own.geographic and not same_crs(crs, own.wkt):
+        raise ValueError(
+            f"new_sites is an array with the CRS {crs_name(crs)}, but the model's sites have {crs_name(own.wkt)}. Only "
+            "points and grids are reprojected. Pass one of those, or .to_numpy() if the values are in the model's CRS."
+        )
+
+
 def _flatten_points(sites: object, covariates: object, expected: Expected) -> Flat:
-    """A GeoDataFrame may hold the covariates too."""
+    """Take the coordinates of points, and from a GeoDataFrame the covariates too."""
     if expected.dimension != 2 or expected.labels.sites.encodings:
         raise ValueError(
             f"new_sites holds points, but the model's sites have the columns {listing(expected.axis_names)}."
         )
-    points, frame = read_points(sites, "new_sites"), as_frame(sites)
+    points, frame = read_points(sites, "new_sites"), sites if is_pandas(sites) and sites.ndim == 2 else None
     names, wanted = expected.axis_names, expected.labels.covariates.names
     if covariates is None and frame is not None and wanted and set(wanted) <= set(as_names(frame.columns)):
-        covariates = frame[[label for label in frame.columns if str(label) in wanted]]  # type: ignore[index]
+        covariates = frame[[label for label in frame.columns if str(label) in wanted]]
     columns = Columns(points.coordinates, find_axes(names) or names, points.geometry.index)
     return Flat(columns, covariates, None, Geometries(points.geometry), points.crs, crs_setter=".set_crs")
 
@@ -73,6 +88,9 @@ def _read_sites(flat: Flat, expected: Expected) -> Columns:
     if expected.geographic:
         check_longitude_first(schema.names, "The model")  # a stored one may have latitude first
         sites = longitude_first(sites, "new_sites")
+    units = expected.labels.axis_units(expected.dimension, expected.geographic)
+    if flat.crs is not None and sites.stated:
+        units[:2] = [unit_of(flat.crs)] * 2
     own = expected.labels.crs
     if flat.crs is None:
         if own is not None and flat.crs_setter is not None:
@@ -80,13 +98,13 @@ def _read_sites(flat: Flat, expected: Expected) -> Columns:
                 f"new_sites has no CRS, but the model's sites have {crs_name(own.wkt)}. "
                 f"State its CRS with {flat.crs_setter}."
             )
-        return sites
+        return _in_units(sites, units, "new_sites")
     if own is None and not expected.geographic:
         raise ValueError(
             f"new_sites has the CRS {crs_name(flat.crs)}, but the model's sites have no CRS. Build the model from "
             "points that have one, or pass plain coordinates."
         )
-    values = np.array(sites.values)
+    values = np.array(_in_units(sites, units, "new_sites").values)
     values[:, :2] = reproject(values[:, :2], flat.crs, LONGITUDE_LATITUDE if own is None else own.wkt, "new_sites")
     return sites._replace(values=values)
 
@@ -102,4 +120,35 @@ def _read_covariates(values: object, sites: Columns, expected: Expected) -> Colu
         return Columns(np.zeros((count, width)), None, None)
     covariates = read_new_table(values, "new_covariates", expected.labels.covariates, width)
     check_aligned("new_covariates", covariates, "new_sites", sites)
-    return covariates
+    units = expected.labels.covariates.units
+    if len(units) > 1:  # one attribute served several covariates, and may have been meant for only one of them
+        for stated, unit in zip(covariates.stated, units, strict=False):
+            check_same_unit(stated.unit, unit, "new_covariates", "the model's array of covariates")
+        units = ()
+    return _in_units(_packed_like(covariates, expected), units, "new_covariates")
+
+
+def _in_units(columns: Columns, units: Sequence[str | None], name: str) -> Columns:
+    if not any(units) or not any(stated.unit for stated in columns.stated):
+        return columns
+    parts = zip(columns.values.T, columns.stated, units, strict=True)
+    return columns._replace(values=np.column_stack([convert(part, own.unit, unit, name) for part, own, unit in parts]))
+
+
+def _packed_like(covariates: Columns, expected: Expected) -> Columns:
+    """Pack a covariate again if the model was evidently built from a raster's stored integers, which say nothing."""
+    if has_tracer(expected.covariates) or not any(stated.packing for stated in covariates.stated):
+        return covariates
+    values = np.array(covariates.values)
+    for k, (_, packing) in enumerate(covariates.stated):
+        known, new = np.asarray(expected.covariates)[..., k], values[np.isfinite(values[:, k]), k]
+        if packing is None or not new.size or np.any(known % 1):
+            continue
+        if abs(packing.stored(new).mean() - known.mean()) < abs(new.mean() - known.mean()):
+            values[:, k] = packing.stored(values[:, k])
+            warn(
+                f"A new covariate has scale_factor={packing.scale:g} and add_offset={packing.offset:g}. They were not "
+                "applied, since the model's own values look like its stored integers. To be sure of the scale, use "
+                "mask_and_scale=True or xarray.decode_cf for both."
+            )
+    return covariates._replace(values=values)

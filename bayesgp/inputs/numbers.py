@@ -1,24 +1,29 @@
 """Numbers in any container, as a float64 array."""
 
+import contextlib
+
 import jax.numpy as jnp
 import numpy as np
 
 from ..runtime.arrays import Array, has_tracer
-from .grids import is_list_of_grids, sparse_grid_advice
-from .non_numbers import describe_non_numbers, is_number, refuse_categories, refuse_dates
+from .decoding import as_table, decode
+from .non_numbers import AS_COVARIATE, describe_non_numbers, has_dates, is_missing, is_number
 
-# Methods that turn a container which NumPy cannot read into one that it can: SciPy's sparse arrays, polars's lazy
-# frames and xarray's datasets.
-_CONVERSIONS = ("toarray", "collect", "to_dataframe")
+_USE_DAYS = 'Convert dates to days since one fixed start, and durations to days: (t - start) / np.timedelta64(1, "D").'
 
 
 def as_array(values: object, name: str) -> Array:
-    """Any numbers as float64; missing ones become NaN."""
+    """Read any numbers as float64, with NaN for those that are missing."""
     if has_tracer(values):
         return jnp.asarray(values, dtype=float)
-    array = _to_numpy(values, name)
-    refuse_dates(values, name)
-    refuse_categories(values, name)
+    if (table := as_table(values)) is not None:
+        return np.column_stack([as_column(column, title) for column, title in table.titled(name)])
+    decoded = decode(values, name)
+    array = decoded.values
+    if has_dates(array):
+        refuse_dates(decoded, name)
+    if decoded.categories is not None:
+        raise ValueError(f"{name} is categorical. If its labels are amounts, convert them to floats. {AS_COVARIATE}")
     if array.dtype.kind in "OUST":  # objects, or one of three kinds of text
         array = _read_objects(array, name)
     elif array.dtype.kind == "c":
@@ -28,39 +33,19 @@ def as_array(values: object, name: str) -> Array:
     return array.astype(np.float64)  # a copy: later changes to the caller's array do not reach us
 
 
-def unmask(values: object) -> object:
-    """Masked entries as NaN, since `numpy.asarray` would use whatever lies under the mask."""
-    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
-        return [unmask(row) for row in values]
-    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biufO":
-        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
-    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "USMm":
-        hole = np.array("NaT", values.dtype) if values.dtype.kind in "Mm" else np.array(None)
-        return np.where(np.ma.getmaskarray(values), hole, values.data)
-    return values
+def as_column(values: object, name: str) -> Array:
+    """Read one column of a table as numbers."""
+    column = as_array(values, name)
+    if column.ndim != 1:
+        raise ValueError(f"{name} holds several values in each row. Give each a column.")
+    return column
 
 
-def _to_numpy(values: object, name: str) -> np.ndarray:
-    try:
-        array = np.asarray(unmask(values))
-    except TypeError as error:
-        raise _not_an_array(values, name) from error
-    except ValueError:
-        if is_list_of_grids(values):
-            raise ValueError(sparse_grid_advice(name)) from None
-        raise ValueError(f"The rows of {name} differ in length. Give every row the same number of values.") from None
-    # NumPy wraps whatever it cannot read as one object.
-    if array.ndim == 0 and array.dtype.kind == "O":
-        item = array.item()
-        if not (np.isscalar(item) or is_missing(item)):
-            refuse_dates(array, name)
-            raise _not_an_array(values, name)
-    return array
-
-
-def _not_an_array(values: object, name: str) -> ValueError:
-    advice = next((f" Call its .{method}() first." for method in _CONVERSIONS if hasattr(values, method)), "")
-    return ValueError(f"{name} is a {type(values).__name__}, not an array, list, column or frame.{advice}")
+def shape_of(values: object, name: str) -> tuple[int, ...]:
+    """Find the shape of an array or of nested lists, which need not hold numbers."""
+    if shape := getattr(values, "shape", None):
+        return shape
+    return (as_array(values, name) if has_tracer(values) else decode(values, name).values).shape
 
 
 def _read_objects(array: np.ndarray, name: str) -> np.ndarray:
@@ -71,7 +56,21 @@ def _read_objects(array: np.ndarray, name: str) -> np.ndarray:
     return items
 
 
-def is_missing(item: object) -> bool:
-    if isinstance(item, float | np.floating | np.datetime64 | np.timedelta64):
-        return bool(np.isnan(item))
-    return item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType")
+def holds_dates(values: object) -> bool:
+    """Whether there are dates or durations anywhere in a table."""
+    return _title_of_dates(values, "values") is not None
+
+
+def refuse_dates(values: object, name: str) -> None:
+    """Raise for values that a cast to float would turn into ticks of some unit."""
+    if (title := _title_of_dates(values, name)) is not None:
+        raise ValueError(f"{title} holds dates or durations, not real numbers. {_USE_DAYS}")
+
+
+def _title_of_dates(values: object, name: str) -> str | None:
+    table = as_table(values)
+    for column, title in [(values, name)] if table is None else table.titled(name):
+        with contextlib.suppress(ValueError):  # whoever reads the values next says what else is wrong
+            if has_dates(decode(column, title).values):
+                return title
+    return None

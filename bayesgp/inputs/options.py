@@ -20,7 +20,7 @@ def choose(name: str, value: object, options: Iterable[str], other: str = "") ->
 
 
 def read_fraction(value: object, name: str, *, closed: bool = False) -> Array:
-    """Numbers between 0 and 1. A traced value outside becomes NaN."""
+    """Read numbers between 0 and 1. A traced value outside becomes NaN."""
     rule = f"{name} must be a fraction {'' if closed else 'strictly '}between 0 and 1"
     if value is None or isinstance(value, str):
         raise ValueError(f"{rule}, not {value!r}.")
@@ -48,7 +48,7 @@ def read_count(value: object, name: str) -> int:
 
 
 def read_key(key: object) -> Array:
-    """One random key: from `jax.random.key`, or the raw integers of `jax.random.PRNGKey`."""
+    """Check for one random key, from `jax.random.key` or as the raw integers of `jax.random.PRNGKey`."""
     if isinstance(key, jax.Array | np.ndarray):
         is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
         if (is_typed and key.ndim == 0) or (not is_typed and key.dtype == np.uint32 and key.ndim == 1):

@@ -29,7 +29,7 @@ def _active_name(frame: object) -> object:
 
 
 def read_points(values: object, name: str) -> Points:
-    """For `values` that `has_geometry`. A frame's other columns play no part."""
+    """Read the points of a value that `has_geometry`. A frame's other columns play no part."""
     geometry = optional("geopandas").GeoSeries(getattr(values, "geometry", values)).copy()
     if (empty := np.flatnonzero(geometry.is_empty)).size:
         raise ValueError(f"{name} has an empty geometry {in_rows(empty)}. Drop those rows from every input.")

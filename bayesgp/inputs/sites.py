@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.arrays import Array
 from .columns import Columns, Names
 from .crs import Crs, crs_name, reproject, working_crs
 from .geographic import check_longitude_first
@@ -12,6 +13,7 @@ from .labels import check_aligned
 from .points import has_geometry, read_points
 from .schemas import Schema, learn_table
 from .tables import read_matrix
+from .units import DEGREE, check_same_unit
 
 MAP_AXES = ("x", "y", "z")  # what GeoPandas and rioxarray call the coordinates
 
@@ -23,11 +25,48 @@ class Labels:
     sites: Schema = Schema()
     covariates: Schema = Schema()
     crs: Crs | None = None
+    noise_unit: str | None = None  # that of `noise_std`, which `y` must share
 
     def axis_names(self, dimension: int) -> Names:
-        """What a grid calls each column of the sites."""
+        """List what a grid calls each column of the sites."""
         usual = MAP_AXES[:dimension] if dimension <= len(MAP_AXES) else None
         return self.sites.names or usual or self.sites.given_names("axis", dimension)
+
+    def axis_units(self, dimension: int, geographic: bool) -> list[str | None]:
+        """List the unit of each column of the sites, or None where it is not known."""
+        units = list(self.sites.units or (None,) * dimension)
+        if geographic or self.crs is not None:
+            units[:2] = [DEGREE if geographic or self.crs is None else self.crs.unit] * 2
+        return ["day" if self.sites.days(k) else unit for k, unit in enumerate(units)]
+
+
+class Expected(NamedTuple):
+    """What a model asks of new sites, and its own values to compare them with."""
+
+    labels: Labels
+    sites: Array
+    covariates: Array  # as numbers
+    geographic: bool
+
+    @property
+    def dimension(self) -> int:
+        return self.sites.shape[-1]
+
+    @property
+    def width(self) -> int:
+        return self.covariates.shape[-1]
+
+    @property
+    def on_earth(self) -> bool:
+        return self.geographic or self.labels.crs is not None
+
+    @property
+    def axis_names(self) -> Names:
+        return self.labels.axis_names(self.dimension)
+
+    @property
+    def covariate_names(self) -> Names:
+        return self.labels.covariates.given_names("covariate", self.width)
 
 
 class Sites(NamedTuple):
@@ -52,10 +91,11 @@ def learn_sites(values: object, name: str) -> Sites:
 
 
 def is_geographic(sites: Sites, stated: bool) -> bool:
-    """A CRS decides, if there is one."""
+    """Whether the sites are longitude and latitude. A CRS decides, if there is one."""
     if sites.crs is None:
         if stated:
             check_longitude_first(sites.schema.names, "sites")
+            check_same_unit(sites.columns.unit, DEGREE, "sites", "a model with geographic=True")
         return stated
     if stated and not sites.crs.geographic:
         raise ValueError(
@@ -66,7 +106,7 @@ def is_geographic(sites: Sites, stated: bool) -> bool:
 
 
 def learn_covariates(values: object, sites: Sites, intercept: bool) -> tuple[Columns, Labels]:
-    """The covariates, which may be None, and the labels of them and the sites together."""
+    """Read the covariates, which may be None, and gather their labels with those of the sites."""
     given = np.zeros((len(sites.columns.values), 0)) if values is None else values
     columns, schema = learn_table(given, "covariates", categories=True, intercept=intercept)
     check_aligned("covariates", columns, "sites", sites.columns)

@@ -6,15 +6,16 @@ import numpy as np
 
 from ..runtime.arrays import Array, has_tracer
 from .columns import Columns, Names
+from .decoding import Table, as_table, decode
 from .grids import grid_advice, ravel_advice
 from .labels import as_names, check_aligned, check_upright, column_labels, is_permutation, names_of_one_row, row_labels
-from .libraries import Frame, as_frame
 from .messages import in_rows, listing, quoted
-from .numbers import as_array
+from .numbers import as_array, as_column
+from .units import check_same_unit
 
 
 def read(values: object, name: str) -> Columns:
-    """A list, array, column or frame of finite numbers, with at most two dimensions."""
+    """Read a list, array, column or frame of finite numbers, with at most two dimensions."""
     columns = _read_labelled(values, name)
     if columns.values.ndim > 2:
         raise ValueError(f"{name} has shape {columns.values.shape}: too many dimensions. Use jax.vmap for a batch.")
@@ -23,14 +24,14 @@ def read(values: object, name: str) -> Columns:
 
 
 def read_matrix(values: object, name: str) -> Columns:
-    """A table with one row for each site. A vector is taken as one column."""
+    """Read a table with one row for each site. A vector is taken as one column."""
     columns = _read_table(values, name)
     check_finite(columns, name)
     return columns if columns.values.ndim == 2 else columns._replace(values=columns.values.reshape(-1, 1))
 
 
-def read_vector(values: object, name: str, sites: Columns) -> Array:
-    """One value for each of the `sites`, shape (n,)."""
+def read_vector(values: object, name: str, sites: Columns, noise_unit: str | None = None) -> Array:
+    """Read one value for each of the `sites`, as shape (n,). It must be in the unit of their errors."""
     columns = _read_labelled(values, name)
     shape = columns.values.shape
     if shape[1:] not in ((), (1,)):
@@ -38,6 +39,7 @@ def read_vector(values: object, name: str, sites: Columns) -> Array:
         raise ValueError(f"{name} has shape {shape}, but must be (n,) or (n, 1). {advice}")
     column = read_matrix(columns, name)
     check_aligned(name, column, "sites", sites)
+    check_same_unit(column.unit, noise_unit, name, "noise_std")
     return column.values[:, 0]
 
 
@@ -52,7 +54,7 @@ def _vector_advice(shape: tuple[int, ...], name: str, count: int) -> str:
 
 
 def read_like(values: object, name: str, width: int, names: Names | None) -> Columns:
-    """New rows for a table that has `width` columns, matched by name where both have names.
+    """Read new rows for a table that has `width` columns, matched by name where both have names.
 
     The result has the table's `names`, or its own if the table has none. Its values need not be finite.
     """
@@ -66,7 +68,7 @@ def read_like(values: object, name: str, width: int, names: Names | None) -> Col
     if columns.values.shape[1] != width and len(shape) == 2 and shape[0] == width:
         raise ValueError(f"{wrong_width(name, shape, width)} It looks transposed.")
     if names and columns.names:
-        columns = columns._replace(values=columns.values[:, column_positions(columns.names, names, name)])
+        columns = columns.select(column_positions(columns.names, names, name))
     if columns.values.shape[1] != width:
         advice = f" {ravel_advice(name)}" if width == 1 else ""
         raise ValueError(wrong_width(name, shape, width) + advice)
@@ -81,12 +83,13 @@ def wrong_width(name: str, shape: tuple[int, ...], width: int) -> str:
 def _vector_as_rows(vector: Columns, width: int, names: Names | None) -> Columns:
     """A vector is one row of a wide table, and any number of rows of a table with one column."""
     if width > 1 and vector.values.size > 0:
-        return Columns(vector.values.reshape(1, -1), names_of_one_row(vector.index, names), index=None)
-    return Columns(vector.values.reshape(-1, width), names=None, index=vector.index)
+        own_names = names_of_one_row(vector.index, names)
+        return Columns(vector.values.reshape(1, -1), own_names, None, vector.stated * vector.values.size)
+    return Columns(vector.values.reshape(-1, width), None, vector.index, vector.stated * width)
 
 
 def column_positions(given: Names, names: Names, name: str) -> list[int]:
-    """Where each of a model's `names` is among the `given` ones."""
+    """Find where each of a model's `names` is among the `given` ones."""
     if set(given) != set(names):
         raise ValueError(
             f"{name} has columns {quoted(given)}, but the model was built with {quoted(names)}. "
@@ -103,45 +106,46 @@ def _read_table(values: object, name: str) -> Columns:
 
 
 def _read_labelled(values: object, name: str) -> Columns:
-    """Numbers of any shape, finite or not."""
+    """Read numbers of any shape, finite or not."""
     if values is None:
         raise ValueError(f"{name} is None. Pass an array, a list, a column or a frame of numbers.")
     if isinstance(values, Columns):
         return values
-    frame = as_frame(values)
-    if frame is None:
-        own_name = _own_name(values)
-        array = as_array(values, f"Column {own_name!r} of {name}" if own_name else name)
-    else:
-        array = _read_frame(frame, name)
-    return Columns(array, names_of_columns(values), row_labels(values))
+    if has_tracer(values):
+        return Columns(as_array(values, name), None, None)
+    if (table := as_table(values)) is not None:
+        return _read_columns(table, name)._replace(index=row_labels(values))
+    own_name = _own_name(values)
+    title = f"Column {own_name!r} of {name}" if own_name else name
+    decoded = decode(values, title)
+    array = as_array(decoded, title)
+    width = array.shape[1] if array.ndim > 1 else 1
+    return Columns(array, names_of_columns(values, width), row_labels(values), (decoded.stated,) * width)
 
 
 def _own_name(values: object) -> str | None:
-    """The name of a single column. That of a wider array is the name of none of its columns."""
+    """Find the name of a single column. That of a wider array is the name of none of its columns."""
     label = getattr(values, "name", None)
     is_one_column = getattr(values, "shape", ())[1:] in ((), (1,))
     return label if isinstance(label, str) and label and is_one_column else None
 
 
-def names_of_columns(values: object) -> Names | None:
+def names_of_columns(values: object, width: int) -> Names | None:
     labels = column_labels(values)
     if labels is None:
         own_name = _own_name(values)
-        return (own_name,) if own_name else None
+        return (own_name,) if own_name and width == 1 else None
     names = as_names(labels)
     only_numbered = labels == list(range(len(labels)))
     return None if only_numbered or len(set(names)) < len(names) else names
 
 
-def _read_frame(frame: Frame, name: str) -> Array:
-    names = as_names(frame.columns)
-    if repeated := [text for text, count in Counter(names).items() if count > 1]:
+def _read_columns(table: Table, name: str) -> Columns:
+    if repeated := [text for text, count in Counter(as_names(table.labels)).items() if count > 1]:
         raise ValueError(f"{name} has columns with the same name: {quoted(repeated)}. Rename or drop one.")
-    columns = [as_array(frame[label], f"Column {label!r} of {name}") for label in frame.columns]
-    if nested := [text for text, column in zip(names, columns, strict=True) if column.ndim != 1]:
-        raise ValueError(f"Column {quoted(nested)} of {name} holds several values in each row. Give each a column.")
-    return np.column_stack(columns)
+    columns = [(decode(column, title), title) for column, title in table.titled(name)]
+    values = np.column_stack([as_column(column, title) for column, title in columns])
+    return Columns(values, names_of_columns(table, len(columns)), None, tuple(column.stated for column, _ in columns))
 
 
 def check_finite(columns: Columns, name: str, allow_missing: bool = False) -> None:
@@ -160,5 +164,5 @@ def check_finite(columns: Columns, name: str, allow_missing: bool = False) -> No
         raise ValueError(f"{name} has infinite values {where}. Use NaN for a site that is to be left out.")
     raise ValueError(
         f"{name} has NaN, masked (missing) or infinite values {where}. "
-        "Drop those rows from every input, or fill them in."
+        "Drop those rows from every input, or fill them in. A fill value, or one outside a valid range, is missing."
     )

@@ -172,8 +172,8 @@ class Model:
             noise_std=None if errors is None else errors.values,
             neighbours=neighbours,
             max_sites=options.read_max_sites(max_sites, neighbours),
-            _labels=labels,
             _shift_skips_tiny=True,
+            _labels=dataclasses.replace(labels, noise_unit=None if errors is None else errors.unit),
             _index=errors.index if index is None and errors is not None else index,
         )
         _check(self)

@@ -27,7 +27,7 @@ from .transforms import POWER_RANGE, check_domain
 
 def read_y(model: Model, y: Values) -> Float[Array, " n"]:
     require_model(model)
-    return check_domain(model.transform, read_vector(y, "y", site_columns(model)))
+    return check_domain(model.transform, read_vector(y, "y", site_columns(model), labels_of(model).noise_unit))
 
 
 def read_u(model: Model, u: Values) -> Float[Array, " size"]:
@@ -165,7 +165,7 @@ def read_map(
     model: Model, new_sites: Values, new_covariates: Values | None, allow_missing: bool = True
 ) -> tuple[NewSites, Layout]:
     """The new sites that are not missing, as a flat list, and how all of them were laid out."""
-    expected = Expected(labels_of(model), model.sites.shape[-1], model.covariates.shape[-1], model.geographic)
+    expected = Expected(labels_of(model), model.sites, model.covariates, model.geographic)
     sites, covariates, layout = read_new_rows(new_sites, new_covariates, expected, allow_missing)
     if model.geographic:
         check_latitudes(sites, "new_sites")

@@ -1,13 +1,11 @@
 """How well an integral was done, and why not better."""
 
-import sys
-import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from ..inputs import messages
 from ..runtime.arrays import Array, Count, Scalar, has_tracer, xp
 
 # Stored results hold a cause by its position here, so new ones go at the end.
@@ -80,10 +78,7 @@ def judge(errors: Array, tol: Array, evaluations: Count) -> Info:
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the first line outside this package."""
-    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    messages.warn(message, category)
 
 
 def warn_unless_converged(info: Info) -> None:

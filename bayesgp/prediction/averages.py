@@ -7,7 +7,7 @@ from ..distributions.blocks import Method, apply
 from ..distributions.interface import Distribution
 from ..distributions.sampled import Sampled
 from ..distributions.variables import CutMoments, Variable
-from ..inputs import Layout, Values, as_array, listing
+from ..inputs import Layout, Values, as_array, listing, without_a_fill_of_zero
 from ..model.reading import NewSites
 from ..posterior.info import Info
 from ..runtime.arrays import Array, has_tracer, to_numpy, xp
@@ -68,7 +68,7 @@ def block_components(
 
 def read_weights(weights: Values | None, layout: Layout) -> Float[Array, "*k m"]:
     """Weights over the sites that are present, which add up to one in each block."""
-    aligned = np.ones(layout.shape) if weights is None else layout.arrangement.align(weights, "weights")
+    aligned = np.ones(layout.shape) if weights is None else layout.align(without_a_fill_of_zero(weights), "weights")
     given = as_array(aligned, "weights")
     if layout.shape in (given.shape, given.shape[1:]):
         given = given.reshape(*given.shape[: given.ndim - len(layout.shape)], layout.size)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from ..inputs import Values, in_order_of, optional, read, with_crs
+from ..inputs import MOST_CELLS, Values, convert, in_order_of, optional, read, with_crs
 from ..model.model import Model, geometry_of, labels_of, require_model
 from ..runtime.arrays import has_tracer
 from ..runtime.memory import require_memory
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 
 _CELLS = 10_000  # about this many by default, which take a second or so
 _MOST_ALONG_AN_AXIS = 200  # by default; a curve needs no more
-_MOST_CELLS = 10**9  # beyond this the spacing is surely in the wrong unit
 _SLACK = 1e-9  # of a step, so that rounding adds no cell
 
 
@@ -50,7 +49,7 @@ def grid_axes(model: Model, spacing: Values | None = None) -> list[Float[np.ndar
     spans, centre = np.ptp(sites, axis=0), (sites.min(axis=0) + sites.max(axis=0)) / 2
     steps = _default_steps(model, spans) if spacing is None else _read_steps(model, spacing)
     counts = np.ceil(spans / steps - _SLACK) + 1
-    if counts.prod() > _MOST_CELLS:
+    if counts.prod() > MOST_CELLS:
         raise ValueError(
             f"That spacing gives {counts.prod():.1e} cells. It is in the units of the sites, which span {spans}."
         )
@@ -78,7 +77,9 @@ def _default_steps(model: Model, spans: Float[np.ndarray, " d"]) -> Float[np.nda
 
 def _read_steps(model: Model, spacing: Values) -> Float[np.ndarray, " d"]:
     dimension = model.sites.shape[1]
-    steps = np.asarray(in_order_of(read(spacing, "spacing"), labels_of(model).axis_names(dimension)))
+    given, labels = read(spacing, "spacing"), labels_of(model)
+    steps = np.asarray(in_order_of(given, labels.axis_names(dimension)))
     if steps.shape not in ((), (dimension,)) or not (steps > 0).all():
         raise ValueError(f"spacing must be one positive number, or one for each of the {dimension} axes, not {steps}.")
-    return np.broadcast_to(steps, dimension)
+    pairs = zip(np.broadcast_to(steps, dimension), labels.axis_units(dimension, model.geographic), strict=True)
+    return np.array([convert(step, given.unit, unit, "spacing") for step, unit in pairs])

@@ -174,6 +174,9 @@ class Prediction(Distribution):
         found = self._at_sites(functools.partial(_summarise, probabilities))
         return CutMoments(*found[: -len(probabilities)]), found[-len(probabilities) :]
 
+    def _align(self, x: Values) -> object:
+        return self._layout.align(x, "x")
+
     def _apply(self, method: Method, x: Array) -> Array:
         columns = self._layout.gather(x.reshape(len(x), *self._batch, self._layout.size))
         if not self._new.sites.size:

@@ -64,8 +64,8 @@ _LAYOUTS = {
         "sites covariates kernel trend per_axis geographic max_sites labels transform noise_ratio noise_std "
         "neighbours anisotropic pattern index error_unit shift_skips_tiny",
     ),
-    "labels": _Layout(Labels, "sites covariates crs"),
-    "schema": _Layout(Schema, "names encodings"),
+    "labels": _Layout(Labels, "sites covariates crs noise_unit"),
+    "schema": _Layout(Schema, "names encodings units"),
     "days": _Layout(Days, "kind origin"),
     "levels": _Layout(Levels, "levels has_reference"),
     "crs": _Layout(Crs, "wkt unit geographic"),

@@ -1,0 +1,451 @@
+"""Whatever its role or its library, a value's metadata is followed or refused. Plain arrays give the right answers."""
+
+import pickle
+
+import geopandas as gpd
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyproj
+import pytest
+import rasterio
+import rioxarray
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bayesgp as bgp
+
+pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.filterwarnings("ignore:Use `@`")]
+
+UTM = "EPSG:32633"
+RNG = np.random.default_rng(11)
+SITES = [480_000.0, 5_500_000.0] + 40_000 * RNG.random((20, 2))
+HEIGHT, Y = 100 + 20 * RNG.random(20), RNG.normal(size=20)
+EAST, NORTH = 485_000.0 + 10_000 * np.arange(4), 5_535_000.0 - 10_000 * np.arange(4)
+CELLS = np.stack(np.meshgrid(EAST, NORTH), axis=-1)
+STORED = RNG.integers(0, 200, (4, 4)).astype("int16")
+FIELD, HOLE = 100 + 0.1 * STORED, np.arange(16).reshape(4, 4) == 6
+
+
+def moved(cells, source=UTM, target=4326):
+    transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+    return np.stack(transformer.transform(cells[..., 0], cells[..., 1]), axis=-1)
+
+
+def predicted(model, *new, y=Y):
+    length = 20.0 if model.geographic else np.ptp(model.sites[:, 0]) / 2
+    coefficients = np.linspace(0.1, 0.2, len(model.coefficient_names))
+    return bgp.predict_at(model, y, bgp.Params(length, 0.1, 1.0, coefficients), *new)
+
+
+def at(model, *new):
+    return predicted(model, *new).mean()
+
+
+def raster(values=FIELD, **attrs):
+    return xr.DataArray(values, {"y": NORTH, "x": EAST}, ("y", "x"), "height", attrs).rio.write_crs(UTM)
+
+
+def column(values, **attrs):
+    return xr.DataArray(values, dims="site", attrs=attrs)
+
+
+POINTS = gpd.GeoSeries(gpd.points_from_xy(*SITES.T), crs=UTM)
+MAPPED, WITH_HEIGHT = bgp.Model(POINTS), bgp.Model(POINTS, pd.Series(HEIGHT, name="height"))
+DEGREES = moved(CELLS)
+GLOBES = {
+    "unnamed": bgp.Model(moved(SITES), geographic=True),
+    "lon": bgp.Model(pd.DataFrame(moved(SITES), columns=["lon", "lat"]), geographic=True),
+    "longitude": bgp.Model(pd.DataFrame(moved(SITES), columns=["longitude", "latitude"]), geographic=True),
+    "points": bgp.Model(POINTS.to_crs(4326)),
+}
+
+
+# Where the cells are
+
+ANGLES = {"lon": (("y", "x"), DEGREES[..., 0]), "lat": (("y", "x"), DEGREES[..., 1])}
+CURVED = xr.Dataset({"field": (("y", "x"), FIELD)}, ANGLES)
+PROJECTED = CURVED.assign_coords(x=EAST, y=NORTH)
+GRIDS = {
+    "projected": PROJECTED.rio.write_crs(UTM),
+    "projected, with no angles": PROJECTED.drop_vars(["lon", "lat"]).rio.write_crs(UTM),
+    "projected, with no CRS": PROJECTED,
+    "no axes": CURVED,
+    "no axes, but a CRS": CURVED.rio.write_crs(UTM),
+    "cell numbers": CURVED.assign_coords(x=range(4), y=range(4)),
+    "cell numbers, with a CRS": CURVED.assign_coords(x=range(4), y=range(4)).rio.write_crs(UTM),
+    "cell numbers, in degrees": CURVED.assign_coords(x=range(4), y=range(4)).rio.write_crs(4326),
+    "a DataArray": CURVED.field,
+    "as variables": PROJECTED.reset_coords(),
+    "as an ocean model": CURVED.rename(lon="nav_lon", lat="nav_lat"),
+    "marked by CF": CURVED.assign_coords(
+        lon=CURVED.lon.assign_attrs(units="degrees_east"), lat=CURVED.lat.assign_attrs(standard_name="latitude")
+    ).rename(lon="a", lat="b"),
+    "in radians": CURVED.assign_coords({k: np.radians(CURVED[k]).assign_attrs(units="radians") for k in ANGLES}),
+    "packed": CURVED.assign_coords({k: (CURVED[k] * 1e8).round().assign_attrs(scale_factor=1e-8) for k in ANGLES}),
+    "a stack": xr.DataArray(DEGREES, {"x": range(4), "y": range(4)}, ("y", "x", "axis")),
+}
+
+
+@pytest.mark.parametrize("globe", GLOBES)
+@pytest.mark.parametrize("form", GRIDS)
+def test_a_model_in_degrees_reads_a_grid_at_its_longitudes_and_latitudes(form, globe):
+    prediction = predicted(GLOBES[globe], GRIDS[form])
+    assert_allclose(prediction.mean(), at(GLOBES["unnamed"], DEGREES), atol=1e-5)
+    assert_allclose(prediction.cdf(prediction.to_xarray()["median"].T), 0.5)
+
+
+@pytest.mark.parametrize("form", [form for form in GRIDS if "spatial_ref" in GRIDS[form].coords])
+def test_a_projected_model_reads_such_grids_too(form):
+    for model, wanted in ((MAPPED, at(MAPPED, CELLS)), (GLOBES["lon"], at(GLOBES["lon"], DEGREES))):
+        frame = predicted(model, GRIDS[form]).to_frame()
+        assert_allclose(frame["mean"], wanted.ravel(), atol=1e-6)
+        assert_allclose(frame.to_crs(UTM).get_coordinates(), CELLS.reshape(-1, 2))
+
+
+def test_a_model_of_unnamed_numbers_takes_the_coordinates_that_its_sites_lie_in():
+    grid, numbers = GRIDS["cell numbers"], np.stack(np.meshgrid(range(4), range(4)), axis=-1)
+    for sites, cells in ((moved(SITES), DEGREES), (3 * RNG.random((20, 2)), numbers)):
+        assert_allclose(at(bgp.Model(sites), grid), at(bgp.Model(sites), cells))
+
+
+def test_a_rotated_pole():
+    pole = {
+        "grid_mapping_name": "rotated_latitude_longitude",
+        "grid_north_pole_latitude": 40.0,
+        "grid_north_pole_longitude": -165.0,
+    }
+    axes = {"rlon": np.linspace(-0.1, 0.1, 4), "rlat": np.linspace(-0.3, -0.1, 4)}
+    bare = xr.Dataset(coords=axes)
+    cells = moved(np.stack(np.meshgrid(*axes.values()), axis=-1), pyproj.CRS.from_cf(pole))
+    angles = {"lon": (("rlat", "rlon"), cells[..., 0]), "lat": (("rlat", "rlon"), cells[..., 1])}
+    for globe in GLOBES.values():
+        for grid in (bare.assign(pole=((), 0, pole)), bare.assign_coords(angles)):
+            assert_allclose(at(globe, grid), at(globe, cells), atol=1e-6)
+        with pytest.raises(ValueError, match="rotated pole"):
+            at(globe, bare)
+
+
+def test_a_rotated_geotiff(tmp_path):
+    place = rasterio.Affine(8000, 3000, 482_000, 3000, -8000, 5_530_000)
+    profile = {"width": 4, "height": 4, "count": 1, "dtype": "float64", "crs": UTM, "transform": place}
+    with rasterio.open(tmp_path / "turned.tif", "w", **profile) as file:
+        file.write(FIELD, 1)
+    grid, centres = rioxarray.open_rasterio(tmp_path / "turned.tif"), np.arange(4) + 0.5
+    cells = np.stack(place * np.meshgrid(centres, centres), axis=-1)
+    assert_allclose(at(WITH_HEIGHT, grid)[0], at(WITH_HEIGHT, cells, FIELD))
+    assert_allclose(at(GLOBES["lon"], grid.squeeze()), at(GLOBES["lon"], moved(cells)))
+    with pytest.raises(ValueError, match="rotated geotransform"):
+        at(WITH_HEIGHT, raster().rio.write_transform(place))
+
+
+def test_the_grid_alone_says_when_to_predict():
+    model = bgp.Model(pd.DataFrame({"x": SITES[:, 0], "time": 1e4 * Y}), pd.Series(HEIGHT, name="height"))
+    grid, height = xr.Dataset(coords={"x": EAST, "time": 5e3}), xr.DataArray(FIELD[0], {"x": EAST, "time": -9e3})
+    wanted = at(model, np.column_stack([EAST, [5e3] * 4]), FIELD[0])
+    for covariates in (height, height.expand_dims("time"), height.to_dataset(name="height").reset_coords()):
+        assert_allclose(at(model, grid, covariates), wanted)
+    assert_allclose(at(model, grid.expand_dims("time"), height).ravel(), wanted)
+
+
+def test_covariates_on_other_curved_cells_are_refused():
+    model = bgp.Model(moved(SITES), HEIGHT, geographic=True)
+    with pytest.raises(ValueError, match="are not those of new_sites"):
+        at(model, CURVED.drop_vars("field"), CURVED.field[::-1])
+
+
+def test_a_table_in_another_crs_is_refused():
+    table = xr.DataArray(SITES, dims=("site", "axis"))
+    assert_array_equal(at(MAPPED, table.rio.write_crs(UTM)), at(MAPPED, SITES))
+    with pytest.raises(ValueError, match="an array with the CRS"):
+        at(MAPPED, table.rio.write_crs(32634))
+
+
+def test_too_many_cells_or_levels_are_refused_before_they_are_built():
+    axis = np.arange(2e5)
+    for new in (xr.Dataset(coords={"x": axis, "y": axis}), np.broadcast_to(0.0, (len(axis), len(axis), 2))):
+        with pytest.raises(ValueError, match="4.0e.10 cells"):
+            at(bgp.Model(SITES), new)
+    with pytest.raises(ValueError, match="200,000 levels in 200,000 rows"):
+        bgp.Model(axis, pd.Categorical(axis), neighbours=10)
+    with pytest.raises(ValueError, match="100,000 levels and 200,000 rows"):
+        bgp.Model(axis, pd.Categorical(axis // 2), neighbours=10)
+
+
+# Units
+
+
+@pytest.mark.parametrize(
+    ("unit", "size"), [("km", 1e3), ("kilometers", 1e3), ("100 km", 1e5), ("ft", 0.3048), ("m", 1)]
+)
+def test_axes_are_converted_to_the_unit_of_the_crs_or_of_the_sites(unit, size):
+    grid = raster().assign_coords({k: (k, raster()[k].values / size, {"units": unit}) for k in "xy"})
+    frame = predicted(MAPPED, grid).to_frame()
+    assert_allclose(frame["mean"], at(MAPPED, CELLS).ravel())
+    assert_allclose(frame.get_coordinates(), CELLS.reshape(-1, 2))
+    assert_allclose(at(GLOBES["lon"], grid), at(GLOBES["lon"], DEGREES))
+    in_metres = bgp.Model(xr.DataArray(SITES, attrs={"units": "metres"}))
+    assert_allclose(at(in_metres, grid.drop_vars("spatial_ref")), at(MAPPED, CELLS))
+    for model in (in_metres, MAPPED):
+        assert_allclose(at(model, xr.DataArray(CELLS / size, attrs={"units": unit})), at(MAPPED, CELLS))
+        assert_allclose(np.diff(bgp.grid(model, xr.DataArray(5000 / size, attrs={"units": unit})).x), 5000)
+
+
+@pytest.mark.parametrize(
+    ("unit", "other", "values"),
+    [
+        ("m", "cm", 100 * FIELD),
+        ("degC", "K", FIELD + 273.15),
+        ("Celsius", "degrees_F", 1.8 * FIELD + 32),
+        ("days since 2000-01-01", "hours since 2000-01-03", 24 * (FIELD - 2)),
+    ],
+)
+def test_covariates_are_converted_to_the_models_unit(unit, other, values, tmp_path):
+    model, wanted = bgp.Model(POINTS, column(HEIGHT, units=unit)), at(WITH_HEIGHT, CELLS, FIELD)
+    bgp.save(tmp_path / "model.bgp", bgp.fit(model, Y, tol=1e-2))
+    for restored in (pickle.loads(pickle.dumps(model)), bgp.load(tmp_path / "model.bgp").model):
+        assert_allclose(at(restored, raster(values, units=other)), wanted)
+    assert_allclose(at(model, CELLS, raster(values, units=other)), wanted)
+    assert_allclose(at(model, CELLS[0], column(values[0], units=other)), wanted[0])
+
+
+def test_units_that_cannot_be_converted():
+    in_metres = raster().drop_vars("spatial_ref").assign_coords(x=("x", EAST / 1e5, {"units": "m"}))
+    both = np.column_stack([HEIGHT, Y])
+    for call in (
+        lambda: at(GLOBES["unnamed"], in_metres),
+        lambda: bgp.Model(xr.DataArray(SITES / 1e7, attrs={"units": "radians"}), geographic=True),
+        lambda: at(bgp.Model(POINTS, column(HEIGHT, units="m")), raster(units="K")),
+        lambda: bgp.fit(bgp.Model(SITES, noise_std=column(HEIGHT, units="cm")), column(Y, units="m")),
+        lambda: at(
+            bgp.Model(SITES, xr.DataArray(both, attrs={"units": "m"})), SITES, xr.DataArray(both, attrs={"units": "km"})
+        ),
+    ):
+        with pytest.raises(ValueError, match="has the units"):
+            call()
+    with pytest.warns(UserWarning, match="'mg/kg', which cannot be converted to 'ppm'"):
+        at(bgp.Model(POINTS, column(HEIGHT, units="ppm")), raster(units="mg/kg"))
+
+
+# Fill values and packed numbers
+
+PACKING = {"scale_factor": 0.1, "add_offset": 100.0}
+ENCODED = {
+    "_FillValue": (np.where(HOLE, -9999, FIELD), {"_FillValue": -9999.0}),
+    "missing_value": (np.where(HOLE, 1e20, FIELD).astype("float32"), {"missing_value": [-1, 1e20]}),
+    "nodata": (np.where(HOLE, 0, FIELD), {"nodata": 0}),
+    "valid_range": (np.where(HOLE, 999, FIELD), {"valid_range": [0, 500]}),
+    "valid_min": (np.where(HOLE, -5, FIELD), {"valid_min": 0}),
+    "packed": (np.where(HOLE, -1, STORED), PACKING | {"_FillValue": -1}),
+    "packed and masked": (np.where(HOLE, np.nan, STORED), PACKING),
+    "packed with a range": (np.where(HOLE, 201, STORED), PACKING | {"valid_range": [0, 200]}),
+    "unsigned": (np.where(HOLE, 255, STORED).astype("int8"), PACKING | {"_Unsigned": "true", "_FillValue": -1}),
+    "unpacked by hand": (np.where(HOLE, np.nan, FIELD), PACKING),
+}
+
+
+@pytest.mark.parametrize("form", ENCODED)
+def test_a_raster_is_decoded_in_every_role(form):
+    values, attrs = ENCODED[form]
+    grid, plain = raster(values, **attrs), np.where(HOLE, np.nan, FIELD)
+    for new in (
+        (grid,),
+        (grid.to_dataset(),),
+        (raster().coords.to_dataset(), grid),
+        (CELLS, grid),
+        (CELLS, list(grid)),
+    ):
+        assert_allclose(at(WITH_HEIGHT, *new), at(WITH_HEIGHT, CELLS, plain), rtol=1e-6)
+    prediction = predicted(WITH_HEIGHT, raster(5 * FIELD))
+    assert_allclose(prediction.pdf(grid.T), prediction.pdf(plain), rtol=1e-3)
+
+    holed, whole = column(values.ravel(), **attrs), column(values[~HOLE], **attrs)
+    for read in (
+        lambda v: bgp.Model(v).sites[:, 0],
+        lambda v: bgp.Model(SITES[: len(v)], v).covariates[:, 0],
+        lambda v: bgp.Model(SITES[: len(v)], noise_std=v).noise_std,
+    ):
+        assert_allclose(read(whole), FIELD[~HOLE], rtol=1e-6)
+        with pytest.raises(ValueError, match="missing.* in rows 6 "):
+            read(holed)
+    model = bgp.Model(SITES[:15])
+    assert_allclose(predicted(model, CELLS, y=whole).mean(), predicted(model, CELLS, y=FIELD[~HOLE]).mean(), rtol=1e-6)
+    with pytest.raises(ValueError, match="missing.* in rows 6 "):
+        bgp.fit(bgp.Model(SITES[:16]), holed)
+
+
+@pytest.mark.parametrize("options", [{}, {"masked": True}, {"mask_and_scale": True}])
+def test_a_packed_geotiff_is_unpacked_once(options, tmp_path):
+    raster(np.where(HOLE, -1, STORED), _FillValue=-1, **PACKING).rio.to_raster(tmp_path / "packed.tif")
+    found = at(WITH_HEIGHT, rioxarray.open_rasterio(tmp_path / "packed.tif", **options))
+    assert_allclose(found[0], at(WITH_HEIGHT, CELLS, np.where(HOLE, np.nan, FIELD)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("fill", [np.nan, -9999.0, 256, 0.5])
+def test_a_fill_value_that_the_type_cannot_hold_masks_nothing(fill):
+    flags = HOLE.astype("uint8")
+    assert_array_equal(at(WITH_HEIGHT, raster(flags, _FillValue=fill)), at(WITH_HEIGHT, CELLS, flags))
+
+
+def test_floats_that_may_or_may_not_be_packed_are_refused():
+    with pytest.raises(ValueError, match="may or may not be unpacked"):
+        at(WITH_HEIGHT, raster(np.sqrt(FIELD), **PACKING))
+
+
+def test_a_model_of_stored_integers_is_given_stored_integers():
+    model = bgp.Model(POINTS, np.round(10 * HEIGHT))
+    with pytest.warns(UserWarning, match="scale_factor=0.1.* not applied"):
+        found = at(model, raster(STORED + 1000, scale_factor=0.1))
+    assert_allclose(found, at(model, CELLS, STORED + 1000))
+
+
+def test_weights_follow_their_attributes():
+    prediction = predicted(MAPPED, raster())
+    assert_allclose(prediction.average(raster(STORED, **PACKING).T).mean(), prediction.average(FIELD).mean())
+    assert_allclose(prediction.average(raster(1 * HOLE, _FillValue=0)).mean(), prediction.mean()[HOLE][0])
+    with pytest.raises(ValueError, match="missing"):
+        prediction.average(raster(np.where(HOLE, 255, 1), _FillValue=255))
+
+
+# The labels of what is passed to cdf
+
+
+def test_cdf_follows_the_dimensions_of_a_grid():
+    prediction = predicted(MAPPED, raster())
+    x = raster(RNG.normal(size=(4, 4)))
+    for given in (x.T, x.to_pandas().T, x.values, xr.DataArray(x.values), pd.DataFrame(x.values)):
+        assert_array_equal(prediction.cdf(given), prediction.cdf(x.values))
+    for given in (x[:, 0], x[:, 0].to_series()):
+        assert_array_equal(prediction.pdf(given), prediction.pdf(x.values[:, :1]))
+    assert_array_equal(prediction.cdf(xr.concat([x, -x], "k").T), prediction.cdf(np.stack([x, -x])))
+    assert_array_equal(prediction.cdf(x[0, 0]), prediction.cdf(x.values[0, 0]))
+    assert_allclose(jax.jit(lambda p: p.cdf(x.T))(prediction), prediction.cdf(x.values), atol=1e-6)
+    for given, message in (
+        (x[::-1], "coordinates of x"),
+        (x.to_pandas()[::-1], "coordinates of x"),
+        (x.assign_coords(x=EAST + 5000), "coordinates of x"),
+        (x.rename(x="east"), "dimensions"),
+        (x.rename(x="east", y="north"), "dimensions"),
+        (x.rio.write_crs(32634), "x has the CRS"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            prediction.cdf(given)
+    assert_allclose(prediction.average(abs(x).to_series()).mean(), prediction.average(abs(x.values)).mean())
+    with pytest.raises(ValueError, match="another order"):
+        prediction.average(abs(x).T.to_series().swaplevel())
+
+
+@pytest.mark.parametrize("as_points", [False, True])
+def test_cdf_checks_the_index_of_a_table(as_points):
+    index = pd.Index(list("abcd"), name="well")
+    prediction = predicted(MAPPED, POINTS[:4].set_axis(index) if as_points else pd.DataFrame(SITES[:4], index))
+    table = pd.DataFrame(RNG.normal(size=(4, 4)), columns=index)
+    for given in (table, xr.DataArray(table), xr.DataArray(table).T):
+        assert_array_equal(prediction.cdf(given), prediction.cdf(table.to_numpy()))
+    assert_array_equal(prediction.cdf(table.iloc[0]), prediction.cdf(table.to_numpy()[0]))
+    for given in (table.iloc[0, ::-1], table.iloc[0, ::-1].to_xarray(), table.iloc[:, ::-1]):
+        with pytest.raises(ValueError, match="another order"):
+            prediction.cdf(given)
+    with pytest.raises(ValueError, match="a row for each site"):
+        prediction.cdf(table.T)
+
+
+def test_labels_that_a_marginal_cannot_match_are_warned_of():
+    coefficients = bgp.fit(WITH_HEIGHT, Y, tol=1e-2).coefficients
+    with pytest.warns(UserWarning, match="paired by position"):
+        coefficients.cdf(pd.Series({"height": 0.0, "intercept": 1.0}))
+
+
+# Every library's frames and columns
+
+FRAMES = {
+    "arrow": pa.table,
+    "arrow batch": pa.record_batch,
+    "polars": pl.DataFrame,
+    "polars struct": lambda columns: pl.DataFrame(columns).to_struct(),
+    "pandas on arrow": lambda columns: pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype),
+}
+
+
+@pytest.mark.parametrize("form", FRAMES)
+def test_a_frame_of_any_library_is_matched_by_name(form):
+    frame, soil = FRAMES[form], ["sand", "clay"] * 10
+    model = bgp.Model(frame({"x": SITES[:, 0], "y": SITES[:, 1]}), frame({"soil": soil, "height": HEIGHT}))
+    assert model.coefficient_names == ("intercept", "soil[sand]", "height")
+    found = at(model, frame({"y": NORTH, "x": EAST}), frame({"height": [1, 2, None, 4], "soil": [None, *soil[:3]]}))
+    plain = bgp.Model(SITES, np.column_stack([[1, 0] * 10, HEIGHT]))
+    assert_allclose(found, at(plain, np.column_stack([EAST, NORTH]), [[np.nan, 1], [1, 2], [0, np.nan], [1, 4]]))
+
+
+@pytest.mark.parametrize(
+    "form", [lambda a: pl.Series("xy", a), lambda a: pl.Series("xy", a.tolist()), lambda a: pa.array(a.tolist())]
+)
+def test_a_column_of_pairs_is_a_table(form):
+    assert_array_equal(at(bgp.Model(form(SITES)), form(CELLS[0])), at(bgp.Model(SITES), CELLS[0]))
+
+
+CATEGORICAL = {
+    "arrow": lambda codes: pa.array(codes).dictionary_encode(),
+    "arrow chunks": lambda codes: pa.chunked_array(
+        [pa.array(part).dictionary_encode() for part in (codes[:2], codes[2:])]
+    ),
+    "arrow table": lambda codes: pa.table({"soil": pa.array(codes).dictionary_encode()}),
+    "pandas": pd.Categorical,
+    "pandas index": pd.CategoricalIndex,
+    "pandas on arrow": lambda codes: pd.Series(pd.arrays.ArrowExtensionArray(pa.array(codes).dictionary_encode())),
+    "xarray": lambda codes: xr.Dataset({"soil": ("site", pd.Categorical(codes))}).soil,
+}
+
+
+@pytest.mark.parametrize("form", CATEGORICAL)
+def test_codes_of_categories_are_not_amounts(form):
+    codes, coded = [1, 2, 3, 2] * 5, CATEGORICAL[form]
+    model = bgp.Model(SITES, coded(codes))
+    assert_array_equal(model.covariates, np.equal.outer(codes, [2, 3]))
+    assert_array_equal(np.isnan(at(model, CELLS[0], coded([3, None, 1, 2]))), [False, True, False, False])
+    for call in (lambda: bgp.Model(coded(codes)), lambda: bgp.fit(MAPPED, coded(codes))):
+        with pytest.raises(ValueError, match="is categorical"):
+            call()
+
+
+def test_flags_and_ordered_dictionaries_are_categories():
+    ordered = pa.DictionaryArray.from_arrays([0, 1] * 10, ["low", "high"], ordered=True)
+    assert bgp.Model(SITES, ordered).coefficient_names[1:] == ("covariate 0[high]",)
+    flags = column([1, 2, 5, 2] * 5, flag_values=[1, 2, 5]).rename("cover")
+    assert bgp.Model(SITES, flags).coefficient_names[1:] == ("cover[2]", "cover[5]")
+
+
+TIMES = {
+    "index": lambda t: t,
+    "pandas array": lambda t: t.array,
+    "arrow": pa.array,
+    "arrow table": lambda t: pa.table({"t": t}),
+    "pandas on arrow": lambda t: pd.Series(pd.arrays.ArrowExtensionArray(pa.array(t))),
+    "polars": lambda t: pl.from_arrow(pa.array(t)),
+    "xarray": lambda t: xr.DataArray(t, dims="site"),
+    "xarray coordinate": lambda t: xr.Dataset(coords={"t": t}).t,
+    "grid": lambda t: xr.Dataset(coords={"t": t}),
+    "scalars": lambda t: list(xr.DataArray(t, dims="site")),
+}
+
+
+@pytest.mark.parametrize("form", TIMES)
+def test_a_time_zone_is_kept_by_every_container(form):
+    times = pd.date_range("2021-03-20", periods=20, tz="UTC", name="t")
+    zoned, naive = bgp.Model(times.to_frame()), bgp.Model(times.tz_localize(None).to_frame())
+    new, wanted = times[3:7] + pd.Timedelta(hours=6), at(bgp.Model(np.arange(20)), np.arange(3, 7) + 0.25)
+    assert_allclose(at(zoned, TIMES[form](new.tz_convert("Asia/Tokyo"))), wanted)
+    assert_allclose(at(naive, TIMES[form](new.tz_localize(None))), wanted)
+    with pytest.raises(ValueError, match="holds dates with a time zone"):
+        at(naive, TIMES[form](new.tz_convert("Asia/Tokyo")))
+    with pytest.raises(ValueError, match="holds dates with no time zone"):
+        at(zoned, TIMES[form](new.tz_localize(None)))
+
+
+def test_the_zone_of_one_time_of_a_grid():
+    times = pd.date_range("2021-03-20", periods=20, tz="UTC")
+    model = bgp.Model(pd.DataFrame({"x": Y, "t": times}))
+    grid = xr.Dataset(coords={"x": [0.0, 1.0], "t": times.tz_convert("Asia/Tokyo")})
+    assert_allclose(at(model, grid.isel(t=3)), at(model, pd.DataFrame({"x": [0.0, 1.0], "t": times[3]})))
