@@ -143,7 +143,7 @@ def test_a_rotated_geotiff(tmp_path):
 
 def test_the_grid_alone_says_when_to_predict():
     model = bgp.Model(pd.DataFrame({"x": SITES[:, 0], "time": 1e4 * Y}), pd.Series(HEIGHT, name="height"))
-    grid, height = xr.Dataset(coords={"x": EAST, "time": 5e3}), xr.DataArray(FIELD[0], {"x": EAST, "time": -9e3})
+    grid, height = xr.Dataset(coords={"x": EAST, "time": 5e3}), xr.DataArray(FIELD[0], {"x": EAST, "time": -9e3}, "x")
     wanted = at(model, np.column_stack([EAST, [5e3] * 4]), FIELD[0])
     for covariates in (height, height.expand_dims("time"), height.to_dataset(name="height").reset_coords()):
         assert_allclose(at(model, grid, covariates), wanted)
@@ -202,11 +202,9 @@ def test_axes_are_converted_to_the_unit_of_the_crs_or_of_the_sites(unit, size):
         ("days since 2000-01-01", "hours since 2000-01-03", 24 * (FIELD - 2)),
     ],
 )
-def test_covariates_are_converted_to_the_models_unit(unit, other, values, tmp_path):
+def test_covariates_are_converted_to_the_models_unit(unit, other, values):
     model, wanted = bgp.Model(POINTS, column(HEIGHT, units=unit)), at(WITH_HEIGHT, CELLS, FIELD)
-    bgp.save(tmp_path / "model.bgp", bgp.fit(model, Y, tol=1e-2))
-    for restored in (pickle.loads(pickle.dumps(model)), bgp.load(tmp_path / "model.bgp").model):
-        assert_allclose(at(restored, raster(values, units=other)), wanted)
+    assert_allclose(at(pickle.loads(pickle.dumps(model)), raster(values, units=other)), wanted)
     assert_allclose(at(model, CELLS, raster(values, units=other)), wanted)
     assert_allclose(at(model, CELLS[0], column(values[0], units=other)), wanted[0])
 
@@ -231,6 +229,7 @@ def test_units_that_cannot_be_converted():
 
 # Fill values and packed numbers
 
+SINGLE = 1e-5  # the spacing of single-precision numbers near 100
 PACKING = {"scale_factor": 0.1, "add_offset": 100.0}
 ENCODED = {
     "_FillValue": (np.where(HOLE, -9999, FIELD), {"_FillValue": -9999.0}),
@@ -257,9 +256,9 @@ def test_a_raster_is_decoded_in_every_role(form):
         (CELLS, grid),
         (CELLS, list(grid)),
     ):
-        assert_allclose(at(WITH_HEIGHT, *new), at(WITH_HEIGHT, CELLS, plain), rtol=1e-6)
-    prediction = predicted(WITH_HEIGHT, raster(5 * FIELD))
-    assert_allclose(prediction.pdf(grid.T), prediction.pdf(plain), rtol=1e-3)
+        assert_allclose(at(WITH_HEIGHT, *new), at(WITH_HEIGHT, CELLS, plain), atol=SINGLE)
+    prediction = predicted(MAPPED, raster(), y=HEIGHT)
+    assert_allclose(prediction.cdf(grid.T), prediction.cdf(plain), atol=1e-4)
 
     holed, whole = column(values.ravel(), **attrs), column(values[~HOLE], **attrs)
     for read in (
@@ -280,18 +279,19 @@ def test_a_raster_is_decoded_in_every_role(form):
 def test_a_packed_geotiff_is_unpacked_once(options, tmp_path):
     raster(np.where(HOLE, -1, STORED), _FillValue=-1, **PACKING).rio.to_raster(tmp_path / "packed.tif")
     found = at(WITH_HEIGHT, rioxarray.open_rasterio(tmp_path / "packed.tif", **options))
-    assert_allclose(found[0], at(WITH_HEIGHT, CELLS, np.where(HOLE, np.nan, FIELD)), rtol=1e-6)
+    assert_allclose(found[0], at(WITH_HEIGHT, CELLS, np.where(HOLE, np.nan, FIELD)), atol=SINGLE)
 
 
 @pytest.mark.parametrize("fill", [np.nan, -9999.0, 256, 0.5])
 def test_a_fill_value_that_the_type_cannot_hold_masks_nothing(fill):
-    flags = HOLE.astype("uint8")
-    assert_array_equal(at(WITH_HEIGHT, raster(flags, _FillValue=fill)), at(WITH_HEIGHT, CELLS, flags))
+    model, flags = bgp.Model(POINTS, pd.Series(Y > 0, name="height")), HOLE.astype("uint8")
+    assert_array_equal(at(model, raster(flags, _FillValue=fill)), at(model, CELLS, flags))
 
 
-def test_floats_that_may_or_may_not_be_packed_are_refused():
-    with pytest.raises(ValueError, match="may or may not be unpacked"):
-        at(WITH_HEIGHT, raster(np.sqrt(FIELD), **PACKING))
+def test_values_that_may_or_may_not_be_packed_are_refused():
+    for values in (np.sqrt(FIELD), 1 * HOLE):
+        with pytest.raises(ValueError, match="may or may not be unpacked"):
+            at(WITH_HEIGHT, raster(values, **PACKING))
 
 
 def test_a_model_of_stored_integers_is_given_stored_integers():
@@ -352,10 +352,14 @@ def test_cdf_checks_the_index_of_a_table(as_points):
         prediction.cdf(table.T)
 
 
-def test_labels_that_a_marginal_cannot_match_are_warned_of():
-    coefficients = bgp.fit(WITH_HEIGHT, Y, tol=1e-2).coefficients
+def test_a_file_keeps_units_and_a_marginal_warns_of_labels(tmp_path):
+    posterior = bgp.fit(bgp.Model(POINTS, column(HEIGHT, units="m")), Y, tol=1e-2)
+    bgp.save(tmp_path / "fit.bgp", posterior)
+    assert_allclose(
+        at(bgp.load(tmp_path / "fit.bgp").model, raster(100 * FIELD, units="cm")), at(WITH_HEIGHT, raster())
+    )
     with pytest.warns(UserWarning, match="paired by position"):
-        coefficients.cdf(pd.Series({"height": 0.0, "intercept": 1.0}))
+        posterior.coefficients.cdf(pd.Series({"height": 0.0, "intercept": 1.0}))
 
 
 # Every library's frames and columns
@@ -427,7 +431,7 @@ TIMES = {
     "xarray": lambda t: xr.DataArray(t, dims="site"),
     "xarray coordinate": lambda t: xr.Dataset(coords={"t": t}).t,
     "grid": lambda t: xr.Dataset(coords={"t": t}),
-    "scalars": lambda t: list(xr.DataArray(t, dims="site")),
+    "rows of arrays": lambda t: [xr.DataArray(t[k : k + 1], dims="site") for k in range(len(t))],
 }
 
 
@@ -447,5 +451,5 @@ def test_a_time_zone_is_kept_by_every_container(form):
 def test_the_zone_of_one_time_of_a_grid():
     times = pd.date_range("2021-03-20", periods=20, tz="UTC")
     model = bgp.Model(pd.DataFrame({"x": Y, "t": times}))
-    grid = xr.Dataset(coords={"x": [0.0, 1.0], "t": times.tz_convert("Asia/Tokyo")})
-    assert_allclose(at(model, grid.isel(t=3)), at(model, pd.DataFrame({"x": [0.0, 1.0], "t": times[3]})))
+    grid = xr.Dataset(coords={"x": [0.0, 1.0], "t": times.tz_convert("Asia/Tokyo")[3]})
+    assert_allclose(at(model, grid), at(model, pd.DataFrame({"x": [0.0, 1.0], "t": times[3]})))

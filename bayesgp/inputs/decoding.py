@@ -102,12 +102,8 @@ def unmask(values: object, name: str = "The data") -> object:
 
 
 def _decode_variable(variable: "xr.Variable", name: str) -> Decoded:
-    if not isinstance(variable.dtype, np.dtype):  # zones and categories, which pandas holds
-        flat = (
-            variable.to_index() if variable.ndim == 1 else optional("pandas").array([variable.item()], variable.dtype)
-        )
-        decoded = decode(flat, name)
-        decoded = decoded.holding(decoded.values.reshape(variable.shape))
+    if variable.ndim == 1 and not isinstance(variable.dtype, np.dtype):  # zones and categories, which pandas holds
+        decoded = decode(variable.to_index(), name)
     else:
         decoded = Decoded(variable.values)
     if decoded.categories is not None:

@@ -98,23 +98,31 @@ def _packing(attrs: Mapping[Hashable, object], name: str) -> Packing | None:
 
 
 def _is_packed(values: np.ndarray, packing: Packing, encoding: Mapping[Hashable, object], name: str) -> bool:
-    """Whether values that carry a packing are still packed. Floats may have been unpacked by hand, or only masked."""
-    in_file = np.dtype(str(encoding.get("rasterio_dtype", encoding.get("dtype", "object")))).kind
-    if values.dtype.kind != "f" or in_file == "f":
+    """Whether values that carry a packing are still packed, and were not unpacked by hand or turned into a mask."""
+    in_file = np.dtype(str(encoding.get("rasterio_dtype", encoding.get("dtype", "object")))).kind  # "O" if unknown
+    values = values[np.isfinite(values)]
+    are_whole = np.all(values % 1 == 0)
+    if not values.size or in_file == "f" or (are_whole and in_file != "O"):
         return True
-    values = values[np.isfinite(values)].astype(float)
     steps = packing.stored(values)
-    rounding = _ROUNDING * (np.abs(values) + abs(packing.offset)) / abs(packing.scale)
+    rounding = _ROUNDING * (np.abs(values.astype(float)) + abs(packing.offset)) / abs(packing.scale)
     on_steps = np.all((np.abs(steps - steps.round()) <= rounding) & (rounding < _CLEAR))
-    if np.all(values % 1 == 0) and (in_file != "O" or not on_steps or not values.size):
+    # Steps smaller than one seldom give nothing but whole numbers.
+    is_by_chance = values.dtype.kind == "f" and on_steps and (abs(packing.scale) >= 1 or np.ptp(values) == 0)
+    if are_whole and not is_by_chance and not _is_mask(values):
         return True
-    if on_steps and np.any(_AVERAGED * values % 1):
+    if on_steps and np.any(_AVERAGED * values.astype(float) % 1):
         return False
     raise ValueError(
-        f"{name} has scale_factor={packing.scale:g} and add_offset={packing.offset:g}, but holds floats that may or "
+        f"{name} has scale_factor={packing.scale:g} and add_offset={packing.offset:g}, but its values may or "
         "may not be unpacked already. Open it with mask_and_scale=True, or apply xarray.decode_cf if it is still "
         "packed. If it is not, delete those attributes."
     )
+
+
+def _is_mask(values: np.ndarray) -> bool:
+    """Whether the values are zeros and ones, as from a comparison, which keeps a raster's attributes."""
+    return np.array_equal(np.unique(values), [0, 1])
 
 
 def _is_invalid(
@@ -132,5 +140,5 @@ def _is_invalid(
         if not np.all(outside | missing):
             return outside
     # A range that leaves no value of a varying field is from before a change of units, which kept the attributes.
-    is_stale = stored.dtype.kind == "f" and np.unique(stored[~missing]).size > 1
+    is_stale = _is_mask(values[~missing]) or (stored.dtype.kind == "f" and np.unique(stored[~missing]).size > 1)
     return np.full(stored.shape, not is_stale)
