@@ -136,6 +136,7 @@ def test_a_rotated_geotiff(tmp_path):
     grid, centres = rioxarray.open_rasterio(tmp_path / "turned.tif"), np.arange(4) + 0.5
     cells = np.stack(place * np.meshgrid(centres, centres), axis=-1)
     assert_allclose(at(WITH_HEIGHT, grid)[0], at(WITH_HEIGHT, cells, FIELD))
+    assert_allclose(at(MAPPED, grid)[0], at(MAPPED, cells))
     assert_allclose(at(GLOBES["lon"], grid.squeeze()), at(GLOBES["lon"], moved(cells)))
     with pytest.raises(ValueError, match="rotated geotransform"):
         at(WITH_HEIGHT, raster().rio.write_transform(place))

@@ -56,7 +56,7 @@ def check_not_rotated(grid: "xr.Dataset", axes: Names) -> None:
         return
     transforms = [item.attrs.get("GeoTransform") for item in grid.variables.values()]
     turns = [np.array(text.split(), float)[[2, 4]] for text in transforms if isinstance(text, str)]
-    affines = [item.attrs.get("transform") for item in (grid, *grid.variables.values())]
+    affines = [grid.attrs.get("transform"), *(item.attrs.get("transform") for item in grid.variables.values())]
     turns += [np.ravel(affine)[[1, 3]] for affine in affines if np.size(affine) in (6, 9)]  # type: ignore[arg-type]
     if np.any(turns):
         raise ValueError(
@@ -114,7 +114,9 @@ def _marked_by_cf(grid: "xr.Dataset") -> dict[str, list[str]]:
 def _planes(grid: "xr.Dataset", marked: dict[str, list[str]], own: Names) -> list[Names]:
     """List the pairs that may be the grid's own x and y, the likeliest first."""
     angles = {name for key in _PAIR for name in marked.get(key, ()) if name not in grid.dims}
-    angles |= {name for name in grid.variables if angle_named(str(name)) and not _is_about_another_pole(grid, name)}
+    angles |= {
+        str(name) for name in grid.variables if angle_named(str(name)) and not _is_about_another_pole(grid, name)
+    }
     names = tuple(str(name) for name in grid.variables if name not in angles and not _EDGES.search(str(name)))
     by_marks = tuple(name for key in "XY" for name in marked.get(key, ()) if name in names)
     pairs = [own, find_axes(names) or (), by_marks, ("xc", "yc")]  # the last are rioxarray's, on a rotated raster

@@ -26,8 +26,9 @@ class Levels:
 
     def encode(self, column: Decoded, name: str) -> Float[np.ndarray, "rows contrasts"]:
         found, codes = _factorise(column.values)
-        if unseen := [level for level in found if level is not None and level not in self.levels]:
-            rows = np.flatnonzero(np.array([level in unseen for level in found])[codes])
+        known = {None, *self.levels}
+        if unseen := [level for level in found if level not in known]:
+            rows = np.flatnonzero(np.array([level not in known for level in found])[codes])
             raise ValueError(
                 f"{name} has the unseen level {quoted(unseen)} {in_rows(rows)}. The model was built with "
                 f"{quoted(self.levels)}. Use one of those, or mark these values as missing."

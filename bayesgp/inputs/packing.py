@@ -80,7 +80,7 @@ def _numbers(attrs: Mapping[Hashable, object], key: str, dtype: np.dtype) -> lis
 def _is_among(values: np.ndarray, fills: list[float]) -> np.ndarray:
     """A fill and the values may each have passed through single precision without the other."""
     with np.errstate(over="ignore"):
-        rounded = np.array(fills, np.float32) if values.dtype.kind == "f" else []
+        rounded = np.array(fills if values.dtype.kind == "f" else [], np.float32)
     return np.isin(values, [*fills, *map(float, rounded)])
 
 

@@ -68,7 +68,10 @@ def flatten_raster(sites: object, covariates: object, expected: Expected) -> Fla
     check_not_rotated(dataset, read.names)
     extras = _find_covariate_names(dataset, read.names + shown.names, expected)
     used = [dataset[name].variable for name in (*extras, *read.names)]
-    sizes = {dim: dataset.sizes[dim] for dim in _dimension_order(dataset, used, read.names)} or {"site": 1}
+    dims = _dimension_order(dataset, used, read.names)
+    if is_data_array(sites) and used[-1].ndim > 1 and set(dims) <= set(sites.dims):  # it keeps its one band
+        dims = [dim for dim in sites.dims if dim in dims or sites.sizes[dim] == 1]
+    sizes = {dim: dataset.sizes[dim] for dim in dims} or {"site": 1}
     check_cell_count(sizes.values())
 
     def table(given: Names, names: Names | None) -> Table:

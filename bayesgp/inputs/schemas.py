@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..runtime.arrays import has_tracer
+from ..runtime.arrays import Array, has_tracer
 from .categories import Levels, learn_levels
 from .columns import Columns, Index, Names, Stated
 from .dates import Days, learn_days
@@ -103,7 +103,8 @@ def _vector_as_rows(vector: _Split, count: int, names: Names | None) -> _Split:
 
 
 def _encode(split: _Split, schema: Schema, name: str) -> Columns:
-    parts, stated = [], []
+    parts: list[Array] = []
+    stated: list[Stated] = []
     for position, (column, encoding) in enumerate(zip(split.columns, schema.encodings, strict=True)):
         title = _title(schema.names, position, name)
         if encoding is not None and column.values.ndim == 1:
