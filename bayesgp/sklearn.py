@@ -13,9 +13,11 @@ from .inputs import (
     Schema,
     Sites,
     Values,
+    as_array,
     check_upright,
     column_labels,
     has_geometry,
+    has_unit,
     holds_dates,
     learn_sites,
     listing,
@@ -189,7 +191,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         # A single column counts as a vector, with scikit-learn's usual warning.
         several = y is not None and np.asarray(y).shape[1:] not in ((), (1,))
         checks = {"y_numeric": True, "multi_output": several}
-        if not (has_geometry(X) or holds_dates(X)):
+        if not (has_geometry(X) or holds_dates(X) or has_unit(X)):
             numbers, values = validate_data(
                 self, unmask(X), unmask(y), dtype=np.float64, ensure_min_samples=2, **checks
             )
@@ -207,7 +209,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
             return read_noise_std(noise_std, rows)
         if noise_std is not None:
             raise ValueError(f"noise_std was given to both the constructor and fit. {_PASS_TO_FIT}")
-        if (shape := np.shape(self.noise_std))[:1] not in ((), (len(rows.values),)):
+        if (shape := as_array(self.noise_std, "noise_std").shape)[:1] not in ((), (len(rows.values),)):
             raise ValueError(
                 f"Lengths differ: noise_std has {shape[0]} rows and X has {len(rows.values)}. {_PASS_TO_FIT}"
             )
@@ -225,7 +227,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         posteriors = self.posterior_ if isinstance(self.posterior_, list) else [self.posterior_]
         model = posteriors[0].model
         schema = labels_of(model).sites
-        if has_geometry(X) or schema.encodings:
+        if has_geometry(X) or schema.encodings or schema.units:
             if column_labels(X) and not has_geometry(X):
                 validate_data(self, X, skip_check_array=True, reset=False)
             sites = Columns(read_new_sites(model, X, None).sites, schema.names, index=None)

@@ -16,6 +16,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesgp as bgp
+from bayesgp.sklearn import BayesianGPRegressor
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.filterwarnings("ignore:Use `@`")]
 
@@ -165,13 +166,13 @@ def test_a_table_in_another_crs_is_refused():
 
 
 def test_too_many_cells_or_levels_are_refused_before_they_are_built():
-    axis = np.arange(2e5)
+    axis = np.arange(5e4)
     for new in (xr.Dataset(coords={"x": axis, "y": axis}), np.broadcast_to(0.0, (len(axis), len(axis), 2))):
-        with pytest.raises(ValueError, match="4.0e.10 cells"):
+        with pytest.raises(ValueError, match="2.5e.09 cells"):
             at(bgp.Model(SITES), new)
-    with pytest.raises(ValueError, match="200,000 levels in 200,000 rows"):
+    with pytest.raises(ValueError, match="50,000 levels in 50,000 rows"):
         bgp.Model(axis, pd.Categorical(axis), neighbours=10)
-    with pytest.raises(ValueError, match="100,000 levels and 200,000 rows"):
+    with pytest.raises(ValueError, match="25,000 levels and 50,000 rows"):
         bgp.Model(axis, pd.Categorical(axis // 2), neighbours=10)
 
 
@@ -208,6 +209,15 @@ def test_covariates_are_converted_to_the_models_unit(unit, other, values):
     assert_allclose(at(pickle.loads(pickle.dumps(model)), raster(values, units=other)), wanted)
     assert_allclose(at(model, CELLS, raster(values, units=other)), wanted)
     assert_allclose(at(model, CELLS[0], column(values[0], units=other)), wanted[0])
+
+
+def test_the_estimator_follows_units_and_fill_values():
+    estimator = BayesianGPRegressor(tol=1e-2).fit(xr.DataArray(SITES, attrs={"units": "m"}), Y)
+    assert_allclose(
+        estimator.predict(xr.DataArray(CELLS[0] / 1000, attrs={"units": "km"})), estimator.predict(CELLS[0])
+    )
+    with pytest.raises(ValueError, match="NaN"):
+        estimator.fit(SITES, column(Y, _FillValue=Y[3]))
 
 
 def test_units_that_cannot_be_converted():

@@ -20,7 +20,7 @@ from .points import has_geometry
 from .schemas import Schema
 from .sites import Expected, Labels, Sites, is_geographic, learn_covariates, learn_sites
 from .tables import read, read_matrix, read_vector
-from .units import convert
+from .units import convert, has_unit
 
 __all__ = [
     "MOST_CELLS",
@@ -40,6 +40,7 @@ __all__ = [
     "convert",
     "find_axes",
     "has_geometry",
+    "has_unit",
     "holds_dates",
     "in_order_of",
     "is_geographic",

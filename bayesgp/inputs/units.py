@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.arrays import Array
-from .libraries import optional
+from .libraries import is_data_array, optional
 from .messages import warn
 from .packing import decode_cf
 
@@ -48,6 +48,10 @@ def stated_unit(attrs: Mapping[Hashable, object]) -> str | None:
     if unit.lower() in _NO_UNIT:
         return None
     return unit if calendar in _USUAL_CALENDARS else f"{unit} in the {calendar} calendar"
+
+
+def has_unit(values: object) -> bool:
+    return is_data_array(values) and stated_unit(values.attrs) is not None
 
 
 def convert(values: Array, unit: str | None, wanted: str | None, name: str) -> Array:
