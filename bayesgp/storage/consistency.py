@@ -31,8 +31,8 @@ def check_consistent(posterior: Posterior) -> None:
         ("nodes", posterior.nodes.shape, (*posterior.weights.shape, coordinates)),
         *(("a rule", rule.nodes.shape, (*rule.weights.shape, coordinates)) for rule in solution.rules.by_kernel),
     ]
-    if np.ndim(model.noise_std):
-        shapes.append(("noise_std", np.shape(model.noise_std), (count,)))
+    if model.noise_std is not None and model.noise_std.ndim:
+        shapes.append(("noise_std", model.noise_std.shape, (count,)))
     if (pattern := neighbour_pattern(model)) is not None:
         shapes.append(("the order of the sites", pattern.place.shape, (count,)))
     for name, found, expected in shapes:

@@ -211,7 +211,8 @@ def _decode(leaf: Record, archive: zipfile.ZipFile) -> Record:
         return _read_array(archive.read(member), member.filename)
     if "number" in leaf:
         return float(leaf["number"])
-    return {"function": leaf["function"], "values": np.reshape(_decode(leaf["values"], archive), _FINGERPRINT_AT.shape)}
+    values = np.asarray(_decode(leaf["values"], archive), float).reshape(_FINGERPRINT_AT.shape)
+    return {"function": leaf["function"], "values": values}
 
 
 def _read_array(content: bytes, name: str) -> np.ndarray:
