@@ -41,6 +41,7 @@ REQUESTS = {
     "A cdf of shape": lambda _: at(MANY).cdf(np.zeros((10**5, 1))),
     "Averages over 300,000 blocks": lambda posterior: bgp.predict(posterior, SITES[:2]).average(np.ones((300_000, 2))),
     "Draws of 10,000 averages": lambda _: at(SITES, transform="log").average(np.ones((10**4, 20))),
+    "A map of": lambda posterior: bgp.predict(posterior, bgp.grid(MODEL, 1e-4)),
     "A grid of": lambda _: bgp.grid(bgp.Model(SITES[:, 0]), 2e-9),
     "A chunk of 10 replicates": lambda _: bgp.coverage.normal_mean(KEY, 10**9, 0.0, 10),
     "A chunk of 100,000": lambda _: bgp.coverage.parameters(KEY, MODEL, PARAMS, 10**5, chunk_size=10**6),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..runtime.memory import require_memory
 from .crs import crs_name, crs_of, same_crs
 from .libraries import optional
 
@@ -13,15 +14,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MOST_CELLS = 10**9  # whose coordinates alone take 16 GB; such a grid surely has a spacing in the wrong unit
+_FLOATS_PER_CELL = 4  # two coordinates, and their copy in a table
 _SAME_PLACE = 0.01  # of the step between cells, which allows for coordinates that were stored in single precision
 
 
 def check_cell_count(shape: Iterable[int]) -> None:
-    if (count := math.prod(shape)) > MOST_CELLS:
-        raise ValueError(
-            f"new_sites has {count:.1e} cells, and the limit is {MOST_CELLS:.0e}. Use a coarser grid, or predict one "
-            "tile at a time."
-        )
+    count, advice = math.prod(shape), "Use a coarser grid, or predict one tile at a time."
+    if count > MOST_CELLS:
+        raise ValueError(f"new_sites has {count:.1e} cells, and the limit is {MOST_CELLS:.0e}. {advice}")
+    require_memory(_FLOATS_PER_CELL * count, f"A map of {count:,} cells", advice)
 
 
 def check_same_cells(values: "xr.DataArray | xr.Dataset", grid: "xr.DataArray | xr.Dataset", name: str) -> None:
