@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bayesgp as bgp
 from bayesgp.sklearn import BayesianGPRegressor
 
-pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.filterwarnings("ignore:Use `@`")]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Use `@`", "ignore:Transform that is non-rect")
 
 UTM = "EPSG:32633"
 RNG = np.random.default_rng(11)
@@ -139,6 +139,9 @@ def test_a_rotated_geotiff(tmp_path):
     assert_allclose(at(WITH_HEIGHT, grid)[0], at(WITH_HEIGHT, cells, FIELD))
     assert_allclose(at(MAPPED, grid)[0], at(MAPPED, cells))
     assert_allclose(at(GLOBES["lon"], grid.squeeze()), at(GLOBES["lon"], moved(cells)))
+    predicted(MAPPED, grid).to_xarray()["mean"].rio.to_raster(tmp_path / "map.tif")
+    with rasterio.open(tmp_path / "map.tif") as file:
+        assert file.transform == place
     with pytest.raises(ValueError, match="rotated geotransform"):
         at(WITH_HEIGHT, raster().rio.write_transform(place))
 

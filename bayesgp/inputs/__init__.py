@@ -1,4 +1,4 @@
-"""The one place where what users pass becomes float64 arrays, or a clear error.
+"""Turn whatever users pass into float64 arrays, or raise a clear error.
 
 Concrete input is read with NumPy alone. Every container passes through `decoding.py`, which follows its metadata. The
 libraries of the `geo` extra are imported only for points, grids and labelled results.

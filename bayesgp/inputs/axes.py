@@ -1,4 +1,4 @@
-"""Which variables of an xarray grid say where its cells are, and in which CRS."""
+"""Find the variables of an xarray grid that say where its cells are, and in which CRS."""
 
 import re
 from typing import TYPE_CHECKING, NamedTuple
@@ -25,7 +25,7 @@ _PAIR = ("longitude", "latitude")
 
 
 class Axes(NamedTuple):
-    """Variables of a grid, of which the first two are x and y in a CRS."""
+    """These variables of a grid place its cells. The first two are x and y in a CRS."""
 
     names: Names
     crs: str | None  # as WKT
@@ -55,7 +55,7 @@ def check_not_rotated(grid: "xr.Dataset", axes: Names) -> None:
     if len(axes) < 2 or not set(axes[:2]) <= set(grid.dims):
         return
     transforms = [item.attrs.get("GeoTransform") for item in grid.variables.values()]
-    turns = [np.array(text.split(), float)[[2, 4]] for text in transforms if isinstance(text, str)]
+    turns = [np.array(text.replace(",", " ").split(), float)[[2, 4]] for text in transforms if isinstance(text, str)]
     affines = [grid.attrs.get("transform"), *(item.attrs.get("transform") for item in grid.variables.values())]
     turns += [np.ravel(affine)[[1, 3]] for affine in affines if np.size(affine) in (6, 9)]  # type: ignore[arg-type]
     if np.any(turns):

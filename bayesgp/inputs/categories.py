@@ -1,4 +1,4 @@
-"""Text and categorical columns, as contrasts."""
+"""Turn text and categorical columns into contrasts."""
 
 import dataclasses
 import re
@@ -16,7 +16,7 @@ _MOST_ENTRIES = 10**9  # in a table of contrasts, which then takes 8 GB
 
 @dataclasses.dataclass(frozen=True)
 class Levels:
-    """A column of categories, held as one 0/1 column for each level but the reference."""
+    """A column of categories is held as one 0/1 column for each level but the reference."""
 
     levels: tuple[str, ...]
     has_reference: bool  # whether an intercept stands for the first level

@@ -1,4 +1,4 @@
-"""Matching a DataArray to the cells of a grid."""
+"""Match a DataArray to the cells of a grid."""
 
 import math
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""What a user may pass, and what it becomes once read."""
+"""These types describe what a user may pass, and what it becomes once read."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple, Protocol, SupportsFloat, TypeAlias
@@ -11,7 +11,7 @@ Names: TypeAlias = tuple[str, ...]
 
 
 class Index(Protocol):
-    """Row labels: a pandas index, which is also how xarray holds a dimension's coordinate."""
+    """Rows are labelled by a pandas index, which is also how xarray holds a dimension's coordinate."""
 
     def __iter__(self) -> Iterator[Hashable]: ...
     def __len__(self) -> int: ...
@@ -33,14 +33,14 @@ class Packing(NamedTuple):
 
 
 class Stated(NamedTuple):
-    """What a column's attributes say about the scale of its numbers."""
+    """A column's attributes may state the scale of its numbers."""
 
     unit: str | None = None
     packing: Packing | None = None  # that which was undone on reading
 
 
 class Columns(NamedTuple):
-    """Numbers, with the labels that came with them."""
+    """This holds numbers, with the labels that came with them."""
 
     values: Array  # float64, in the shape that was given
     names: Names | None  # one for each column
@@ -49,7 +49,7 @@ class Columns(NamedTuple):
 
     @property
     def unit(self) -> str | None:
-        """The unit of the first column, if it has one."""
+        """Give the unit of the first column, if it has one."""
         return self.stated[0].unit if self.stated else None
 
     def select(self, order: list[int]) -> "Columns":

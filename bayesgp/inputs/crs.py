@@ -1,4 +1,4 @@
-"""Coordinate reference systems. Coordinates are always in the order (x, y), as in GeoPandas and in rasters."""
+"""Read and convert coordinate reference systems. The order is always (x, y), as in GeoPandas and in rasters."""
 
 import dataclasses
 import math
@@ -21,7 +21,7 @@ _CRS_MARKS = frozenset({"crs", "crs_wkt", "spatial_ref", "grid_mapping_name"})  
 
 @dataclasses.dataclass(frozen=True)
 class Crs:
-    """The system that a model's sites are in."""
+    """A model's sites are in this coordinate reference system."""
 
     wkt: str
     unit: str  # of the coordinates

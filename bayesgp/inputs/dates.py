@@ -1,4 +1,4 @@
-"""Dates and durations of any library, unit or time zone, as days."""
+"""Turn dates and durations of any library, unit or time zone into days."""
 
 import dataclasses
 import datetime
@@ -24,7 +24,7 @@ class _Times(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Days:
-    """A column of times, held as days since the earliest that the model saw."""
+    """A column of times is held as days since the earliest that the model saw."""
 
     kind: str
     origin: str | None  # ISO 8601; None for durations

@@ -1,4 +1,4 @@
-"""The one door for the containers of every library: whatever its role, a value's metadata is followed here."""
+"""Open the containers of every library. Whatever its role, a value's metadata is followed here."""
 
 import dataclasses
 from collections.abc import Hashable
@@ -24,7 +24,7 @@ _CONVERSIONS = ("toarray", "collect", "to_dataframe")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Decoded:
-    """A NumPy array with NaN, NaT or None for each missing value, and the metadata that such an array cannot hold."""
+    """This pairs a NumPy array, in which NaN, NaT or None is a missing value, with the metadata that it cannot hold."""
 
     values: np.ndarray
     categories: tuple[object, ...] | None = None  # of a categorical column; empty if it states no order
@@ -39,7 +39,7 @@ class Decoded:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    """The columns of a frame, each of its own type."""
+    """This holds the columns of a frame, each of its own type."""
 
     labels: list[Hashable]
     columns: list[object]
@@ -114,6 +114,8 @@ def _decode_variable(variable: "xr.Variable", name: str) -> Decoded:
 
 
 def _as_series(values: object) -> nw.Series | None:
+    if is_instance(values, "xarray", "DataArray", "Variable"):
+        return None
     if is_instance(values, "pyarrow", "Array"):
         values = optional("pyarrow").chunked_array([values])
     elif is_instance(getattr(values, "dtype", None), "pandas.api.extensions", "ExtensionDtype"):  # also in an index

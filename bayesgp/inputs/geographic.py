@@ -1,4 +1,4 @@
-"""Which of two columns is the longitude, going by their names."""
+"""Tell from their names which of two columns is the longitude."""
 
 import re
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from .messages import quoted
 
 
 class _Spellings(NamedTuple):
-    """Patterns for one whole word of a column's name, so that "plate" and "along" match neither."""
+    """Each pattern matches one whole word of a column's name, so that "plate" and "along" match neither."""
 
     longitude: str
     latitude: str

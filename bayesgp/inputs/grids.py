@@ -1,4 +1,4 @@
-"""Advice for values laid out on a grid, where one row for each site is needed."""
+"""Advise on values that are laid out on a grid, where one row for each site is needed."""
 
 
 def is_list_of_grids(values: object) -> bool:

@@ -1,4 +1,4 @@
-"""The labels of rows and columns. Columns are matched by name; rows whose labels disagree are refused."""
+"""Read the labels of rows and columns. Columns are matched by name; rows whose labels disagree are refused."""
 
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING

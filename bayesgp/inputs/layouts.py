@@ -1,4 +1,4 @@
-"""How new sites were arranged and labelled, so that results can be given back in the same way."""
+"""Record how new sites were arranged and labelled, so that results can be given back in the same way."""
 
 import dataclasses
 import math
@@ -30,7 +30,7 @@ _SITE = "site"  # the dimension of rows whose index has no name
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
-    """A table, which may have an index, or an array of any shape."""
+    """The sites came as a table, which may have an index, or as an array of any shape."""
 
     index: Index | None = None
 
@@ -73,7 +73,7 @@ class Rows:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Geometries:
-    """Points, in the CRS that they came in."""
+    """The sites came as points, which keep their own CRS."""
 
     geometry: "GeoSeries"
 
@@ -101,7 +101,7 @@ class Geometries:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cells:
-    """An xarray grid."""
+    """The sites came as an xarray grid."""
 
     template: "xr.DataArray"  # only its dimensions and coordinates matter
     crs: str | None = None  # as WKT
@@ -163,7 +163,7 @@ Arrangement: TypeAlias = Rows | Geometries | Cells
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """The static part of a prediction. Only the sites that are present are computed, as a flat list."""
+    """This is the static part of a prediction. Only the sites that are present are computed, as a flat list."""
 
     shape: tuple[int, ...]
     present: Bool[np.ndarray, " cells"] | None = None  # None if all are

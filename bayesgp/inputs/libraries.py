@@ -1,4 +1,4 @@
-"""Recognising the objects of optional libraries without importing them, and importing them on use."""
+"""Recognise the objects of optional libraries without importing them, and import them on use."""
 
 import importlib
 import sys

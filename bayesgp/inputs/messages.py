@@ -1,4 +1,4 @@
-"""Pieces of error messages, and warnings that point at the user's line."""
+"""Build the pieces of error messages, and point warnings at the user's line."""
 
 import sys
 import warnings

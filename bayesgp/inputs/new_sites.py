@@ -1,4 +1,4 @@
-"""New sites in any form, as rows of numbers in a model's own columns and CRS."""
+"""Read new sites of any form as rows of numbers in a model's own columns and CRS."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from .units import check_same_unit, convert
 
 
 class NewRows(NamedTuple):
-    """A row for each site, missing ones included."""
+    """These tables have a row for each site, missing ones included."""
 
     sites: Float[Array, "cells d"]
     covariates: Float[Array, "cells q"]
@@ -136,7 +136,7 @@ def _in_units(columns: Columns, units: Sequence[str | None], name: str) -> Colum
 
 
 def _packed_like(covariates: Columns, expected: Expected) -> Columns:
-    """Pack a covariate again if the model was evidently built from a raster's stored integers, which say nothing."""
+    """Pack a covariate again if the model was evidently built from a raster's stored integers."""
     if has_tracer(expected.covariates) or not any(stated.packing for stated in covariates.stated):
         return covariates
     values = np.array(covariates.values)

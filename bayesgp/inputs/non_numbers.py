@@ -1,4 +1,4 @@
-"""Values that are not real numbers: what they are, and the advice that fits each kind."""
+"""Recognise values that are not real numbers, and give the advice that fits each kind."""
 
 import datetime
 import numbers

@@ -1,4 +1,4 @@
-"""Numbers in any container, as a float64 array."""
+"""Read the numbers in any container as a float64 array."""
 
 import contextlib
 

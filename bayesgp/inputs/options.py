@@ -1,4 +1,4 @@
-"""Arguments that are not data: choices, fractions, counts and random keys."""
+"""Read the arguments that are not data: choices, fractions, counts and random keys."""
 
 import numbers
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""The attributes by which a raster marks missing values and packs numbers into integers.
+"""Follow the attributes by which a raster marks missing values and packs numbers into integers.
 
 xarray's decoder does the unpacking, but it knows neither `nodata` nor `valid_range`, and it trusts attributes that
 arithmetic has left on values which are already unpacked.

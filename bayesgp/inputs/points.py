@@ -1,4 +1,4 @@
-"""The points of a GeoSeries or a GeoDataFrame."""
+"""Read the points of a GeoSeries or a GeoDataFrame."""
 
 from typing import TYPE_CHECKING, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Grids of new sites as tables with a row for each cell: xarray data, and arrays of shape (..., d)."""
+"""Flatten xarray grids and arrays of shape (..., d) into tables with a row for each cell."""
 
 import math
 from collections.abc import Hashable
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class Flat(NamedTuple):
-    """New sites and their covariates as tables, which are still to be read."""
+    """This holds new sites and their covariates as tables, which are still to be read."""
 
     sites: object
     covariates: object

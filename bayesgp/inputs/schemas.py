@@ -1,4 +1,4 @@
-"""Tables whose columns may hold dates or categories: what is learnt from one, and reading another in the same way."""
+"""Learn how a table with dates or categories becomes numbers, and read later tables in the same way."""
 
 import dataclasses
 from typing import NamedTuple, TypeAlias
@@ -19,7 +19,7 @@ Encoding: TypeAlias = Days | Levels
 
 @dataclasses.dataclass(frozen=True)
 class Schema:
-    """The columns of a table as they were given."""
+    """This describes the columns of a table as they were given."""
 
     names: Names | None = None
     encodings: tuple[Encoding | None, ...] = ()  # for each column, or empty if all hold numbers
@@ -41,7 +41,7 @@ class Schema:
 
 
 class _Split(NamedTuple):
-    """The columns of a table, each still of its own type."""
+    """This holds the columns of a table, each still of its own type."""
 
     columns: list[Decoded]
     names: Names | None

@@ -1,4 +1,4 @@
-"""A model's own sites and covariates, and the labels that it keeps from them."""
+"""Read a model's own sites and covariates, and the labels that it keeps from them."""
 
 import dataclasses
 from typing import NamedTuple
@@ -20,7 +20,7 @@ MAP_AXES = ("x", "y", "z")  # what GeoPandas and rioxarray call the coordinates
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """All that a model learns from its input besides numbers. New sites are read by it."""
+    """This is all that a model learns from its input besides numbers. New sites are read by it."""
 
     sites: Schema = Schema()
     covariates: Schema = Schema()
@@ -41,7 +41,7 @@ class Labels:
 
 
 class Expected(NamedTuple):
-    """What a model asks of new sites, and its own values to compare them with."""
+    """This says what a model asks of new sites, and holds its own values to compare them with."""
 
     labels: Labels
     sites: Array
@@ -70,7 +70,7 @@ class Expected(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """Sites that have been read."""
+    """These sites have been read already."""
 
     columns: Columns
     schema: Schema

@@ -1,4 +1,4 @@
-"""Arrays, columns and frames of finite numbers, with their labels."""
+"""Read arrays, columns and frames of finite numbers, with their labels."""
 
 from collections import Counter
 

@@ -1,4 +1,4 @@
-"""Units of length, angle, time and temperature as CF writes them, and conversion between them."""
+"""Convert between units of length, angle, time and temperature, as CF writes them."""
 
 import functools
 import math
@@ -17,7 +17,7 @@ DEGREE = "degree"
 
 _NO_UNIT = ("", "1", "-", "none", "unknown", "unitless", "dimensionless")
 _USUAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
-_MULTIPLE = re.compile(r"(\d[\d.]*(?:e[-+]?\d+)?)? ?(.*)")  # "100 km", or rioxarray's "0.3048 metre"
+_MULTIPLE = re.compile(r"(\d+\.?\d*(?:e[-+]?\d+)?)? ?(.*)")  # "100 km", or rioxarray's "0.3048 metre"
 _SAME_SIZE = 1e-5  # "ft" is also written for the US survey foot, which is 2e-6 longer
 
 
