@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "bayesgp"
 MODULES = sorted(PACKAGE.rglob("*.py"))
-ANY_SOLVER = ("interface", "solvers_for", "sharing")  # the parts of `solvers` that know no kind of solver
+ANY_SOLVER = ("interface", "solvers_for")  # the parts of `solvers` that know no kind of solver
 
 
 def floors():
@@ -43,6 +43,13 @@ def test_imports_point_down():
     }
     assert ("posterior", "model") in edges
     assert not [(a, b) for a, b in edges if a != b and floor[a] >= floor[b]]
+
+
+def test_the_engines_reach_neither_the_model_nor_the_solvers():
+    """They import plain rooms only, and so do those."""
+    plain = {"engines", "quadrature", "numerics", "runtime"}
+    reached = {name[0] for path in MODULES if dotted(path)[0] in plain for name in imports(path)}
+    assert reached == plain
 
 
 def test_modules_import_each_other_in_no_circle():

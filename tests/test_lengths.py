@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import bayesgp as bgp
-from bayesgp.engines.nodes import NodeEvaluator
+from bayesgp.engines.nodes import Nodes
 from bayesgp.engines.points import engine
 from bayesgp.posterior.angles import angle_marginal
 
@@ -105,8 +105,8 @@ def test_three_lengths_and_a_group_match_brute_force(groups, step, tol):
 def test_a_surrogate_for_the_prior_moves_no_cdf(monkeypatch):
     """Both fits have the same points, so the surrogate is all that differs."""
     sites, _, y = reference.sample_data(1, size=72, dimension=3, noise=0.0)
-    model, spared, cheap = bgp.Model(sites, kernel="matern52", per_axis=True), [], NodeEvaluator.without_prior
-    monkeypatch.setattr(NodeEvaluator, "without_prior", lambda *inputs: spared.append(inputs[-1]) or cheap(*inputs))
+    model, spared, cheap = bgp.Model(sites, kernel="matern52", per_axis=True), [], Nodes.without_costly_term
+    monkeypatch.setattr(Nodes, "without_costly_term", lambda *inputs: spared.append(inputs[-1]) or cheap(*inputs))
     found = bgp.fit(model, y, tol=3e-2)
     monkeypatch.setattr(engine, "_SURROGATE", 0.0)
     exact = bgp.fit(model, y, tol=3e-2)

@@ -51,7 +51,7 @@ def _read(model: Model, params: AnyParams) -> _Inputs:
 
 def _shares_slices(model: Model) -> bool:
     """Say whether the replicates share their factorisations."""
-    return space_of(model).lengths == 1
+    return space_of(model).correlation.size == 1
 
 
 def _chunk_size(model: Model) -> int:

@@ -1,45 +1,47 @@
-"""Where the nodes go. An engine takes a `Problem` and returns an `Integral`."""
+"""An engine decides where a target is evaluated, and integrates it. It knows nothing of Gaussian processes."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, TypeVar
 
 from jax.sharding import Mesh
 
-from ..model.space import Space
-from ..posterior.integral import Integral
-from ..posterior.problem import Problem
-from ..quadrature.resolution import Resolution
-from ..runtime.arrays import Array
-from ..solvers.interface import Solver
-from .pilot import log_power_mass
-from .plane.engine import integrate_by_plane
-from .points.engine import integrate_by_points
-from .polynomial.engine import integrate_by_polynomial, log_power_mass_at_mode
-from .slices.engine import integrate_by_slices
-from .sparse_grid.engine import integrate_by_sparse_grid
+from ..runtime.arrays import Array, Scalar
+from .plane import engine as plane
+from .points import engine as points
+from .polynomial import engine as polynomial
+from .results import Filled, Scattered, Sizes
+from .slices import engine as slices
+from .sparse_grid import engine as sparse_grid
+from .target import Target
+
+State = TypeVar("State")
 
 METHODS = ("auto", "spectral", "sparse_grid")
-_MOST_GRID_LENGTHS = 2  # beyond this a polynomial grid needs too many nodes
+MOST_GRID_COORDINATES = 2  # outer ones; beyond this a grid needs too many nodes
 
 
-class Integrator(Protocol):
-    def __call__(self, problem: Problem, tol: Array, resolution: Resolution, mesh: Mesh | None) -> Integral: ...
+class Engine(NamedTuple, Generic[State]):
+    """Both steps take the target, `tol` and the sizes. The members of a `vmap` batch share only the first."""
+
+    search: Callable[[Target, Array, Sizes, Mesh | None], State]  # evaluates the target
+    fill: Callable[[Target, Array, Sizes, State], Filled | Scattered]  # interpolates between those values
+    sizes: Sizes
+    no_derivative: str | None = None  # the reason, if the result cannot be differentiated
 
 
-class Engine(NamedTuple):
-    integrate: Integrator
-    pilot: Callable[[Problem], Array] = log_power_mass  # a first look at the log probability of each Box-Cox power
-
-
-def engine_for(method: str, space: Space, solver: Solver) -> Engine:
-    if not solver.has_slices:
+def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
+    """This is the one place that chooses the engine. A traced `tol` gets the sizes for a tight one."""
+    domain = target.domain
+    if target.cost.is_high:
         if method != "auto":
             raise ValueError(f'method="{method}" is for exact models, and this one has neighbours. Use "auto".')
-        return Engine(integrate_by_polynomial, log_power_mass_at_mode)
-    if space.lengths == 1 and method != "sparse_grid":
-        return Engine(integrate_by_slices)
+        return Engine(polynomial.search, polynomial.fill, polynomial.sizes_for(domain, tol), "With neighbours")
+    if domain.outer == 1:
+        module = sparse_grid if method == "sparse_grid" else slices
+        return Engine(module.search, module.fill, slices.sizes_for(domain, tol))
     if method == "spectral":
-        raise ValueError(f'method="spectral" takes one length, and this model has {space.lengths}. Use "auto".')
-    if space.lengths == _MOST_GRID_LENGTHS and space.noise.free and method == "auto":
-        return Engine(integrate_by_plane)
-    return Engine(integrate_by_sparse_grid if space.lengths <= _MOST_GRID_LENGTHS else integrate_by_points)
+        raise ValueError(f'method="spectral" takes one length, and this model has {domain.outer}. Use "auto".')
+    if domain.outer > MOST_GRID_COORDINATES:
+        return Engine(points.search, points.fill, points.SIZES, "With more than two lengths")
+    module = plane if domain.free and method == "auto" else sparse_grid
+    return Engine(module.search, module.fill, plane.sizes_for(domain, tol))

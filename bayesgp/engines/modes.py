@@ -1,116 +1,122 @@
-"""The posterior's modes, by the trust region from the peaks of a scan."""
+"""This is the one mode finder: the trust region climbs from the peaks of a scan, and through any rougher targets."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..model.likelihood import log_power_shares
-from ..model.space import Space
-from ..numerics.trust_region import Minimum, minimise
-from ..posterior.problem import Problem
-from ..runtime.arrays import Array, Count, frozen, pick, put, take_tree, xp
-from ..runtime.linalg import eigh
+from ..numerics.peaks import Peak, climb, climb_by_differences
+from ..runtime.arrays import Array, Count, pick, put, stack_trees, take_tree, xp
 from ..runtime.loops import repeat
-from .nodes import NOTHING, NodeEvaluator
+from .nodes import NOTHING, Nodes
 
-_STARTS = 3  # peaks that are climbed; posteriors with more modes than two are rare
-_SCAN_LENGTHS = 18  # about two for each unit of log length
+FLAT = 0.4  # in logs for each standard deviation: near enough to centre a box, and less than a tail's slope of one
+VERY_FLAT = 0.02  # for a point estimate; differences do not resolve much less
+
+_STARTS, _COSTLY_STARTS = 3, 2  # peaks that are climbed; densities with more modes than two are rare
 _WORTH_CLIMBING = 40.0  # in logs below the scan's best; a coarse scan can miss a peak's top by tens
 _WORTH_KEEPING = 25.0  # in logs below the highest mode
-_FLAT, _MOST_STEPS = 1e-6, 60  # for the trust region, which converges quadratically or not at all
-_LEVEL_STEP = 1e-3  # in the log lengths, for the level's slope by differences
-_LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 1e4  # so a mode's width lies between 0.01 and about 2
+_OFFSET_STEP = 1e-3  # for the offset's slope by differences
+_MOST_CURVATURE = 1e4  # so that a mode is at least 0.01 wide, unless its domain is sharper than that
 
 
-class Search(NamedTuple):
-    """In grid coordinates, with the highest mode first. A missing mode repeats the highest."""
+class Modes(NamedTuple):
+    """The highest mode comes first, and a missing one repeats it."""
 
-    minima: Minimum  # of minus the log posterior, in `u`
-    modes: Float[Array, "starts coordinates"]
-    points: Float[Array, "count coordinates"]  # the scan, and the modes
+    peaks: Peak  # in `u`, stacked
+    modes: Float[Array, "starts size"]  # in grid coordinates, as are the rest
+    spreads: Float[Array, "starts size size"]  # the covariance of a Gaussian that is fitted at each
+    points: Float[Array, "count size"]  # all at which the search has seen the log density
     log_density: Float[Array, " count"]
     evaluations: Array
 
 
-def scan_points(space: Space, log_lengths: Array, w: Float[Array, " columns"]) -> Float[Array, "rows columns size"]:
-    """Each of some lengths with each value of w. Without an inner coordinate there is one column."""
-    return space.join(log_lengths[:, None], w[:, None] if space.noise.free else np.zeros((1, 0)))
+class Climbed(NamedTuple):
+    peaks: Peak  # stacked
+    exist: Bool[Array, " starts"]
+    points: Float[Array, "count size"]  # of the scan
+    log_density: Float[Array, " count"]
+    evaluations: Array
 
 
 def best_peaks(
-    points: Float[Array, "rows columns d"], values: Float[Array, "rows columns"]
-) -> tuple[Float[Array, "starts d"], Bool[Array, " starts"]]:
-    """The points at the highest local maxima of `values`, and which of them exist."""
+    points: Float[Array, "rows columns d"], values: Float[Array, "rows columns"], count: int = _STARTS
+) -> tuple[Float[Array, "count d"], Bool[Array, " count"]]:
+    """Return the points at the highest local maxima of `values`, and which of them exist."""
     values = xp.where(xp.isnan(values), -np.inf, values)
     padded, (rows, columns) = xp.pad(values, 1, constant_values=-np.inf), values.shape
     around = xp.stack([padded[i : i + rows, j : j + columns] for i in range(3) for j in range(3)]).max(axis=0)
     heights = xp.where(values >= around, values, -np.inf).ravel()
-    best = xp.argsort(-heights)[:_STARTS]
+    best = xp.argsort(-heights)[:count]
     return pick(points.reshape(rows * columns, -1), best), xp.isfinite(pick(heights, best))
 
 
-def search(problem: Problem, evaluate: NodeEvaluator) -> Search:
-    problem = frozen(problem)
-    space = problem.space
-    table = scan_points(space, problem.domain.scan(_SCAN_LENGTHS), np.array(space.noise.scan, float))
-    points = table.reshape(-1, space.size)
-    scan, scanned = evaluate.table(table)
-    heights = xp.where(scan.log_density > scan.log_density.max() - _WORTH_CLIMBING, scan.log_density, -np.inf)
-    u = space.from_grid(points, scan.log_level).reshape(table.shape)
-    starts, found = best_peaks(u, heights.reshape(table.shape[:2]))
+def scan_and_climb(nodes: Nodes, flat: float = FLAT) -> Climbed:
+    """Find the modes of this very target. Differences climb until the slope is within `flat`."""
+    target, table = nodes.shared, nodes.shared.scan()
+    points, is_costly = table.reshape(-1, table.shape[-1]), target.cost.is_high
+    scan, scanned = nodes.table(table)
+    lowest = NOTHING if is_costly else scan.smooth.max() - _WORTH_CLIMBING  # a costly scan is too coarse to judge by
+    heights = xp.where(scan.smooth >= lowest, scan.smooth, -np.inf).reshape(table.shape[:2])
+    u = target.domain.shift(points, scan.offset).reshape(table.shape)
+    starts, exist = best_peaks(u, heights, _COSTLY_STARTS if is_costly else _STARTS)
 
-    # The likeliest power stands for all of them here.
-    shares = log_power_shares(problem.freedom, pick(scan.levelled, scan.log_density.argmax()), problem.log_weights)
-    minima = _climb_each(problem.at_power(xp.argmax(shares)), starts, found.sum())
-    modes = space.to_grid(minima.x, evaluate.log_levels(space.log_lengths(minima.x)))
+    def twice(peak: Peak) -> Peak:
+        """A guess says little about the scales on which to take differences."""
+        return repeat(2, lambda _, peak: climb_by_differences(nodes.heights, peak, flat), peak)
 
-    # Judged by the nodes' density, which discounts what rounding has inflated.
-    heights = xp.where(found, evaluate.nodes(modes).log_density, NOTHING)
+    derivatives = target.derivatives_near(pick(scan.channels, scan.smooth.argmax()))
+    ascend: Callable[[Peak], Peak] = twice if derivatives is None else functools.partial(climb, derivatives)
+    guesses = stack_trees([Peak.guess(start, target.domain.sharpness**-0.5) for start in starts])
+    peaks = repeat(exist.sum(), functools.partial(_replace_one, ascend), guesses)
+    return Climbed(peaks, exist, points, scan.smooth, scanned + peaks.evaluations.sum())
+
+
+def _replace_one(function: Callable[[Peak], Peak], position: Count, peaks: Peak) -> Peak:
+    return jax.tree.map(lambda old, new: put(old, position, new), peaks, function(take_tree(peaks, position)))
+
+
+def _through_stages(nodes: Nodes, flat: float) -> Climbed:
+    """Follow the roughest target's best mode through the others. Only the last one's work is counted."""
+    first, *later = *nodes.shared.rougher(), nodes.shared
+    with Nodes(first) as rough:
+        peaks, exist, points, _, _ = scan_and_climb(rough)
+    for stage in later:
+        with Nodes(stage) as finer:
+            if stage is later[0]:
+                best = xp.where(exist, finer.heights(peaks.x), -np.inf).argmax()
+            peaks = peaks._replace(evaluations=0 * peaks.evaluations)
+            peaks = _replace_one(functools.partial(climb_by_differences, finer.heights, flat=flat), best, peaks)
+    return Climbed(peaks, exist, points[:0], np.zeros(0), peaks.evaluations.sum())
+
+
+def find_modes(nodes: Nodes, flat: float = FLAT) -> Modes:
+    found = _through_stages(nodes, flat) if nodes.shared.rougher() else scan_and_climb(nodes, flat)
+    modes = nodes.to_grid(found.peaks.x)
+    # They are judged by the nodes' density, which discounts what rounding has inflated.
+    heights = xp.where(found.exist, nodes.at(modes, found.exist.sum()).smooth, NOTHING)
     order = xp.argsort(-heights)
     order = xp.where(pick(heights, order) > heights.max() - _WORTH_KEEPING, order, order[0])
-    return Search(
-        minima=take_tree(minima, order),
+    peaks = take_tree(found.peaks, order)
+    return Modes(
+        peaks=peaks,
         modes=pick(modes, order),
-        points=xp.vstack([points, modes]),
-        log_density=xp.concatenate([scan.log_density, heights]),
-        evaluations=scanned + _STARTS + xp.sum(minima.steps + found),
+        spreads=_spreads(nodes, peaks),
+        points=xp.vstack([found.points, modes]),
+        log_density=xp.concatenate([found.log_density, heights]),
+        evaluations=found.evaluations + found.exist.sum(),
     )
 
 
-def _climb_each(problem: Problem, starts: Float[Array, "starts size"], count: Array) -> Minimum:
-    """From the first `count` starts. The others stay where they are."""
-
-    def downhill(u: Array) -> tuple[Array, Array, Array]:
-        value, gradient, hessian = problem.derivatives(u)
-        return -value, -gradient, -hessian
-
-    def climb(k: Count, minima: Minimum) -> Minimum:
-        minimum = minimise(downhill, pick(starts, k), _FLAT, _MOST_STEPS)
-        return jax.tree.map(lambda old, new: put(old, k, new), minima, minimum)
-
-    zeros = xp.zeros_like(starts)
-    blank = Minimum(
-        x=starts,
-        value=zeros[:, 0] + np.inf,
-        gradient=zeros,
-        hessian=zeros[:, None] + np.eye(starts.shape[1]),
-        steps=np.zeros(_STARTS, int),
-        converged=np.zeros(_STARTS, bool),
-    )
-    return repeat(count, climb, blank)
-
-
-def spreads(space: Space, found: Search, evaluate: NodeEvaluator) -> Float[Array, "starts size size"]:
-    """The covariance of a Gaussian fitted at each mode, in grid coordinates. It is finite for any Hessian."""
+def _spreads(nodes: Nodes, peaks: Peak) -> Float[Array, "starts size size"]:
     # The Jacobian of the grid coordinates in `u`, by central differences.
-    steps = _LEVEL_STEP * np.stack([np.eye(space.size), -np.eye(space.size)])
-    u = found.minima.x[:, None, None] + steps
-    log_levels = evaluate.log_levels(space.log_lengths(u).reshape(-1, space.lengths)).reshape(u.shape[:-1])
-    moved = space.to_grid(u, log_levels)
-    jacobian = (moved[:, 0] - moved[:, 1]).swapaxes(1, 2) / (2 * _LEVEL_STEP)
-
-    values, vectors = eigh(xp.nan_to_num(found.minima.hessian, posinf=0.0, neginf=0.0))
-    root = jacobian @ vectors / xp.sqrt(xp.clip(xp.abs(values), _LEAST_CURVATURE, _MOST_CURVATURE))[:, None, :]
-    return root @ root.swapaxes(1, 2)
+    size = peaks.x.shape[1]
+    moved = nodes.to_grid(peaks.x[:, None, None] + _OFFSET_STEP * np.stack([np.eye(size), -np.eye(size)]))
+    jacobian = (moved[:, 0] - moved[:, 1]).mT / (2 * _OFFSET_STEP)
+    variances, axes = peaks.principal_axes()
+    least = 1 / max(_MOST_CURVATURE, nodes.shared.domain.sharpness)
+    root = jacobian @ axes * xp.sqrt(xp.maximum(variances, least))[:, None, :]
+    return root @ root.mT

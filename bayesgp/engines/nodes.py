@@ -1,118 +1,121 @@
-"""The posterior at points in the grid coordinates: the log lengths, and w if there is an inner coordinate."""
-
-from typing import NamedTuple
+"""Engines evaluate a target at many points through this module, which also makes every result finite."""
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from ..model.space import LONGEST
-from ..posterior.problem import Problem
-from ..runtime.arrays import Array, Count, frozen, take_tree, xp
-from ..runtime.devices import Evaluator
+from ..runtime.arrays import Array, Count, take_tree, xp
 from ..runtime.loops import map_rows
-from ..solvers.interface import Prior, factorise
+from ..runtime.mapping import Mapper, Work, belongs_on_the_device, workers_for
+from ..runtime.threads import MOST_THREADS
+from .target import Node, Target
 
 NOTHING = -1e30  # the log density where it cannot be computed
 
-_FADE = 30  # times the prior's blur; the density is gone before rounding has raised it by a third
-_SLICE_COST = 8  # in nodes
-_FEW_LEVELS = 200  # these do not repay compiling
+_FADE = 30  # times the inflation; the density is gone before rounding has raised it by a third
+_FARTHEST = 21.0  # beyond the domain's upper end, at which a target is still asked
+_ROW_COST = 8  # in nodes
+_FEW_OFFSETS = 200  # these do not repay compiling
 _ENTRIES, _MOST_NODES = 160_000, 64  # of the matrices in a batch, which then takes some milliseconds
 
 
-class Nodes(NamedTuple):
-    log_density: Float[Array, "*points"]
-    log_prior: Float[Array, "*points"]  # its part of that
-    levelled: Float[Array, "*points powers"]  # log S² + log level, which is nearly constant along the ridge
-    log_level: Float[Array, "*points"]
-    rounding: Float[Array, "*points"]  # the share of the density that float64 does not resolve
-
-    @staticmethod
-    def nothing(problem: Problem) -> "Nodes":
-        return Nodes(np.array(NOTHING), np.zeros(()), 2 * xp.log(problem.data.scale), np.zeros(()), np.ones(()))
+def blank_node(target: Target) -> Node:
+    """Return the record of a point where the density cannot be computed. It has the shapes of what `Nodes` gives."""
+    details = np.zeros(len(target.detail_weights)) if target.cost.is_high else None
+    return Node(np.array(NOTHING), np.zeros(()), np.zeros(()), np.ones(()), np.zeros(target.channels), details=details)
 
 
-def _row(
-    problem: Problem, asked: Float[Array, " lengths"], asked_w: Float[Array, "count free"], with_prior: bool
-) -> Nodes:
-    """Nodes that share their lengths, and so one factorisation."""
-    space = problem.space
-    log_lengths = xp.minimum(asked, problem.domain.longest + LONGEST)
-    w = xp.clip(asked_w, *space.noise.w_range(problem.design.size))
-    covariance = problem.solver.at(log_lengths)
-    log_level = xp.log(covariance.level)
-    point = space.row(log_lengths, space.inner_at(w, log_level))
-    factor = factorise(covariance, point.noise_ratio)
-    likelihood = problem.likelihood(factor, point)
-    prior = factor.prior(space.noise.scaling, any_ratio=False) if with_prior else Prior(np.zeros(1), np.zeros(1))
-
-    # Rounding inflates the prior at long lengths, so the density is faded out there, smoothly for an interpolant's
-    # sake. Beyond the ranges it continues as the prior's own tail.
-    faded = _FADE * prior.blur
-    outside = xp.abs(asked - log_lengths).sum() + xp.abs(asked_w - w).sum(axis=1)
-    found = Nodes(
-        log_density=likelihood.value + prior.log_density - faded - outside,
-        log_prior=prior.log_density - faded,
-        levelled=likelihood.log_residual.T + log_level,
-        log_level=log_level * np.ones(len(w)),
-        rounding=xp.where(outside > 0, 1.0, xp.minimum(faded + factor.rounding, 1.0)),
+def _tamed(target: Target, outer: Array, w: Float[Array, "count free"], with_costly_term: bool = True) -> Node:
+    """Beyond the domain the log density falls by one for each unit. `rounding` becomes the share that is in doubt."""
+    domain, blank = target.domain, blank_node(target)
+    held, held_w = xp.minimum(outer, domain.upper + _FARTHEST), w
+    if not target.cost.is_high:  # without an offset, w has no range of its own
+        held_w = xp.clip(w, domain.w[0], domain.w[-1])
+    found = target.node(held, held_w, with_costly_term) if len(w) == 1 else target.row(held, held_w)
+    # Where rounding inflates the density it is faded out, smoothly for an interpolant's sake.
+    faded = 0.0 if found.inflation is None else _FADE * found.inflation
+    outside = xp.abs(outer - held).sum() + xp.abs(w - held_w).sum(axis=1)
+    found = Node(
+        smooth=found.log_density - faded - outside,
+        costly_term=found.costly_term - faded,
+        offset=found.offset,
+        rounding=xp.where(outside > 0, 1.0, xp.minimum(faded + found.rounding, 1.0)),
+        channels=found.channels,
+        details=None if blank.details is None else found.details,
     )
-    finite = xp.isfinite(found.log_density + found.levelled.sum(axis=1) + found.rounding)
-    return jax.tree.map(lambda own, blank: xp.where(finite, own.T, blank[..., None]).T, found, Nodes.nothing(problem))
+    finite = xp.isfinite(found.smooth + found.channels.sum(axis=1) + found.rounding)
+    return jax.tree.map(lambda own, other: xp.where(finite, own.T, other[..., None]).T, found, blank)
 
 
-def _node(problem: Problem, grid: Float[Array, " size"], with_prior: bool) -> Nodes:
-    return take_tree(_row(problem, problem.space.log_lengths(grid), problem.space.inner(grid)[None], with_prior), 0)
+def _nodes(target: Target, points: Array, with_costly_term: bool = True) -> Node:
+    outer, w = target.domain.split(points)
+    return map_rows(lambda point: take_tree(_tamed(target, *point, with_costly_term), 0), (outer, w[:, None]))
 
 
-def _nodes(problem: Problem, points: Array) -> Nodes:
-    return map_rows(lambda point: _node(problem, point, with_prior=True), points)
+def _cheap_nodes(target: Target, points: Array) -> Node:
+    return _nodes(target, points, with_costly_term=False)
 
 
-def _without_prior(problem: Problem, points: Array) -> Nodes:
-    return map_rows(lambda point: _node(problem, point, with_prior=False), points)
+def _rows(target: Target, rows: tuple[Array, Array]) -> Node:
+    return map_rows(lambda row: _tamed(target, *row), rows)
 
 
-def _slices(problem: Problem, rows: Float[Array, "count lengths+columns"]) -> Nodes:
-    lengths = problem.space.lengths
-    return map_rows(lambda row: _row(problem, row[:lengths], row[lengths:, None], with_prior=True), rows)
+def _offsets(target: Target, outer: Array) -> Array:
+    return xp.nan_to_num(map_rows(target.offset, outer), posinf=0.0, neginf=0.0)
 
 
-def _log_levels(problem: Problem, log_lengths: Array) -> Array:
-    level = map_rows(lambda point: problem.solver.at(point).level, log_lengths)
-    return xp.log(xp.where(level > 0, level, 1.0))
+def work_of(target: Target, many: bool = False) -> Work:
+    """Plan the work on a target. With `many`, there will be thousands of nodes."""
+    order, is_high, advice = target.cost
+    if is_high:
+        return Work(order, "fit", "passes", workers=1)
+    compiling = many or belongs_on_the_device(order)
+    return Work(
+        order, "fit", workers=MOST_THREADS if compiling else workers_for(order**2), compiling=compiling, advice=advice
+    )
 
 
-class NodeEvaluator(Evaluator[Problem]):
-    def __init__(self, problem: Problem, mesh: Mesh | None, *, many: bool) -> None:
-        super().__init__(frozen(problem), problem.design.size, mesh, many=many, advice=problem.slowness_advice)
-        self._problem = frozen(problem)
-        self._batch = int(np.clip(_ENTRIES // problem.design.size**2, 1, _MOST_NODES))
+class Nodes(Mapper[Target]):
+    """Within this context a target is evaluated at grid coordinates. Only the first `count` results are computed."""
 
-    def nodes(self, points: Float[Array, "count coordinates"], count: Count | None = None) -> Nodes:
-        return self(_nodes, self._batch, points, count)
+    def __init__(self, target: Target, mesh: Mesh | None = None, *, many: bool = False) -> None:
+        super().__init__(target, work_of(target, many), mesh)
+        self._width = 1 if target.cost.is_high else int(np.clip(_ENTRIES // target.cost.order**2, 1, _MOST_NODES))
 
-    def without_prior(self, points: Float[Array, "count coordinates"], count: Count) -> Nodes:
-        return self(_without_prior, self._batch, points, count)
+    def at(self, points: Float[Array, "count size"], count: Count | None = None) -> Node:
+        return self.evenly(_nodes, points, self._width, count)
 
-    def slices(
-        self, log_lengths: Float[Array, "count lengths"], w: Float[Array, "count columns"], count: Count | None = None
-    ) -> Nodes:
+    def without_costly_term(self, points: Float[Array, "count size"], count: Count) -> Node:
+        return self.evenly(_cheap_nodes, points, self._width, count)
+
+    def rows(
+        self, outer: Float[Array, "rows outer"], w: Float[Array, "rows columns"], count: Count | None = None
+    ) -> Node:
         """Each field has the leading axes of `w`."""
-        return self(_slices, max(self._batch // _SLICE_COST, 1), xp.hstack([log_lengths, w]), count)
+        return self.evenly(_rows, (outer, w[..., None]), max(self._width // _ROW_COST, 1), count)
 
-    def table(self, points: Float[Array, "rows columns size"]) -> tuple[Nodes, int]:
-        """At a few rows of points, each with one value of the lengths: the nodes, flat, and the factorisations."""
-        space, (rows, columns, size) = self._problem.space, points.shape
-        if space.lengths > 1 or columns < _SLICE_COST:
-            return self.nodes(points.reshape(-1, size)), rows * columns
-        packed = xp.hstack([space.log_lengths(points[:, 0]), space.inner(points)[..., 0]])
-        found = self(_slices, 1, packed, few=True)
+    def table(self, points: Float[Array, "rows columns size"]) -> tuple[Node, int]:
+        """Return the flattened nodes at a few rows of points, and the evaluations that they took."""
+        domain, (rows, columns, size) = self.shared.domain, points.shape
+        if self.shared.cost.is_high or domain.outer > 1 or columns < _ROW_COST:
+            return self.at(points.reshape(-1, size)), rows * columns
+        outer, w = domain.split(points)
+        found = self.evenly(_rows, (outer[:, 0], w), 1, seldom=True)
         return jax.tree.map(lambda leaf: leaf.reshape(rows * columns, *leaf.shape[2:]), found), rows
 
-    def log_levels(self, log_lengths: Float[Array, "count lengths"]) -> Float[Array, " count"]:
-        if len(log_lengths) < _FEW_LEVELS:
-            return _log_levels(self._problem, log_lengths)
-        return self(_log_levels, self._batch, log_lengths)
+    def offsets(self, outer: Float[Array, "*points outer"]) -> Float[Array, "*points"]:
+        if self.shared.cost.is_high:
+            return np.zeros(outer.shape[:-1])
+        flat = outer.reshape(-1, outer.shape[-1])
+        found = _offsets(self.shared, flat) if len(flat) < _FEW_OFFSETS else self.evenly(_offsets, flat, self._width)
+        return found.reshape(outer.shape[:-1])
+
+    def to_grid(self, u: Float[Array, "*points size"]) -> Float[Array, "*points size"]:
+        domain = self.shared.domain
+        return domain.shift(u, -self.offsets(domain.split(u)[0]))
+
+    def heights(self, u: Float[Array, "count size"]) -> Float[Array, " count"]:
+        """Return the log density at values of `u`, and minus infinity where it cannot be computed."""
+        found = self.at(self.to_grid(u)).smooth
+        return xp.where(found > NOTHING, found, -np.inf)

@@ -8,10 +8,10 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..covariance.shapes import Shape, minus_one, shape_name
 from ..inputs import listing
 from ..model.checks import NEGLIGIBLE, ROUNDING, is_dependent
 from ..model.design import Data, Design
-from ..model.kernels import Kernel, kernel_name, minus_one
 from ..model.model import Model, kernels_of, table_of, terms_of
 from ..model.noise import Noise, Scaling
 from ..model.strays import describe_stray_rows, describe_stray_values
@@ -144,7 +144,7 @@ def warn_of_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Ar
 
 def _describe_kernels(model: Model) -> list[str]:
     return [
-        f"The kernel {kernel_name(kernel)!r} does not decay to zero with distance: it is periodic, or levels off. The "
+        f"The kernel {shape_name(kernel)!r} does not decay to zero with distance: it is periodic, or levels off. The "
         "search for the length relies on that decay, so this fit may be wrong. For a cycle, pass its sine and cosine "
         "as covariates. For a level that all sites share, leave it out of the kernel, since the intercept holds it."
         for kernel in kernels_of(model)
@@ -152,7 +152,7 @@ def _describe_kernels(model: Model) -> list[str]:
     ]
 
 
-def _decays(kernel: Kernel) -> bool:
+def _decays(kernel: Shape) -> bool:
     """Tell whether the kernel's envelope has vanished far out, or is still falling there, however slowly."""
     far, farther = np.abs(1 + minus_one(kernel, _FAR_DISTANCES)).max(axis=1)
     return not (farther > _VANISHED and farther > _STILL_FALLING * far)

@@ -1,37 +1,35 @@
-"""`fit`: check the inputs, integrate, and report on the result."""
+"""`fit` checks the inputs, integrates, and reports on the result."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
 from jax.sharding import Mesh
 
-from ..engines import METHODS
+from ..engines import METHODS, MOST_GRID_COORDINATES
 from ..inputs import Values, choose, read_one_fraction
 from ..model.checks import check_fit_memory
-from ..model.model import Model, error_unit, neighbour_pattern, require_model
+from ..model.model import Model, neighbour_pattern, require_model
 from ..model.space import space_of
 from ..model.transforms import Powers
 from ..posterior.assembly import assemble
 from ..posterior.info import warn_unless_converged
 from ..posterior.posterior import Posterior
+from ..posterior.sharing import SharedRows
 from ..runtime.arrays import Array
 from ..runtime.boundary import public
 from ..runtime.derivatives import no_derivative
 from ..runtime.devices import device_count
 from ..runtime.threads import one_blas_thread
-from ..solvers.sharing import sharing
 from .checks import warn_of_data
 from .integration import Plan, integrate
-from .observation import Observation, observe
+from .observation import observe
 
 _USUAL_TOL = 1e-4
 _LOOSE_TOL = 1e-2  # where nodes are costly or many, and the approximation errs by as much
-_MOST_USUAL_LENGTHS = 2
 
 
 def read_tol(model: Model, tol: Values | None) -> Array:
-    is_usual = model.neighbours is None and space_of(model).lengths <= _MOST_USUAL_LENGTHS
+    is_usual = model.neighbours is None and space_of(model).correlation.size <= MOST_GRID_COORDINATES
     default = _USUAL_TOL if is_usual else _LOOSE_TOL
     return read_one_fraction(default if tol is None else tol, "tol")
 
@@ -40,7 +38,7 @@ def read_tol(model: Model, tol: Values | None) -> Array:
 def fit(
     model: Model, y: Values, method: str = "auto", tol: Values | None = None, *, mesh: Mesh | None = None
 ) -> Posterior:
-    """The posterior of all the parameters under the reference prior, by quadrature.
+    """Find the posterior of all the parameters under the reference prior, by quadrature.
 
     Args:
         model: the sites, the kernel, the regressors, and what is known about the scale of `y` and its noise.
@@ -54,31 +52,21 @@ def fit(
 
     It works under `jax.jit` and `jax.vmap`, and can be differentiated in `y`.
     """
-    return _fit(model, y, method, tol, mesh, observe)
+    return _fit(model, y, method, tol, mesh, None)
 
 
 @public
 def fit_several(model: Model, ys: Sequence[Values], method: str, tol: Values | None) -> list[Posterior]:
-    """`fit` for each of several concrete `ys`. With one length, a slice that they have in common is taken once."""
-    if len(ys) == 1 or space_of(model).lengths > 1 or model.neighbours or _units_differ(model, ys):
+    """Call `fit` for each of several concrete `ys`. A slice that they have in common is taken once."""
+    # Known errors and Box-Cox place the noise ratios and the powers by the data, so no slice is the same.
+    if len(ys) == 1 or model.noise_std is not None or model.transform == "box_cox":
         return [fit(model, y, method, tol) for y in ys]
-    residuals = np.concatenate([observe(model, y).problems(Powers.single())[0].data.residual for y in ys])
-    solvers = tuple(sharing(solver, residuals) for solver in observe(model, ys[0]).solvers)
-    return [_fit(model, y, method, tol, None, lambda *data: observe(*data)._replace(solvers=solvers)) for y in ys]
-
-
-def _units_differ(model: Model, ys: Sequence[Values]) -> bool:
-    """Whether the values call for different units of the known errors, and so for different matrices."""
-    return model.noise_std is not None and len({float(error_unit(observe(model, y).model)) for y in ys}) > 1
+    shared = SharedRows(tuple(observe(model, y).problems(Powers.single())[0].likelihood for y in ys))
+    return [_fit(model, y, method, tol, None, (shared, position)) for position, y in enumerate(ys)]
 
 
 def _fit(
-    model: Model,
-    y: Values,
-    method: str,
-    tol: Values | None,
-    mesh: Mesh | None,
-    observe: Callable[[Model, Values], Observation],
+    model: Model, y: Values, method: str, tol: Values | None, mesh: Mesh | None, sharing: tuple[SharedRows, int] | None
 ) -> Posterior:
     require_model(model)
     choose("method", method, METHODS)
@@ -87,10 +75,10 @@ def _fit(
     tolerance = no_derivative(read_tol(model, tol), "fit has no derivative in tol.")
     model = no_derivative(model, "fit has no derivative in the model's arrays, only in y. log_posterior has.")
     with one_blas_thread(len(model.sites)):
-        observation = observe(model, y)
-        warn_of_data(observation.model, observation.space.noise, observation.neighbours, observation.y)
-        problem, total = integrate(observation, Plan(method, tolerance, tolerance, mesh))
-        posterior = assemble(observation.model, observation.y, problem, total, tolerance)
+        observation = observe(model, y)._replace(sharing=sharing)
+        warn_of_data(observation.model, observation.noise, observation.neighbours, observation.y)
+        targets, total = integrate(observation, Plan(method, tolerance, tolerance, mesh))
+        posterior = assemble(observation.model, observation.y, targets[0].problem, total, tolerance)
     warn_unless_converged(posterior.info)
     # Under jit, a concrete model stays so, and its sites can still be searched.
     return dataclasses.replace(posterior, model=observation.model)

@@ -1,18 +1,18 @@
-"""Integrating an observation's posterior: over each kernel by an engine, and over the power."""
+"""This module integrates an observation's posterior: over each kernel by an engine, and over the power."""
 
 from typing import NamedTuple
 
 from jax.sharding import Mesh
 
 from ..engines import Engine, engine_for
-from ..engines.pilot import PILOT_LENGTHS
 from ..model.transforms import Powers
 from ..posterior.info import cause_code, judge
 from ..posterior.integral import Total, add_up
-from ..posterior.problem import Problem
-from ..quadrature.powers import PowerDensity, PowerGrid
-from ..quadrature.resolution import Resolution
+from ..posterior.integrating import integral_of
+from ..posterior.powers import PowerDensity, PowerGrid
+from ..posterior.targets import PILOT_LENGTHS, PosteriorTarget
 from ..runtime.arrays import Array, frozen, has_tracer, xp
+from ..runtime.compiling import staged
 from .observation import Observation
 
 _POWERS = 24  # nodes; near the peak they are then about a standard deviation apart
@@ -24,7 +24,7 @@ _SECOND_TRY_TOL = 1e-5  # a second try takes the sizes for this tol, or for one 
 
 
 class Plan(NamedTuple):
-    """How to integrate."""
+    """A plan says how to integrate."""
 
     method: str
     tol: Array
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    problem: Problem  # of the first kernel
+    targets: list[PosteriorTarget]  # for each kernel
     total: Total
 
 
@@ -47,13 +47,13 @@ def integrate(observation: Observation, plan: Plan) -> Outcome:
         outcome = _attempt(observation, plan, grid, outcome.total.evaluations)
     if _fails_by(outcome, plan, "grid"):
         finer = plan._replace(sizes_tol=xp.minimum(plan.sizes_tol / 100, _SECOND_TRY_TOL))
-        if _sizes(observation, finer) != _sizes(observation, plan):
+        if _engines(outcome.targets, finer) != _engines(outcome.targets, plan):
             outcome = _attempt(observation, finer, grid, outcome.total.evaluations)
     return outcome
 
 
 def _fails_by(outcome: Outcome, plan: Plan, cause: str) -> bool:
-    """Whether the fit misses its tol, and this cause is the largest or the rest would pass without it."""
+    """Tell whether the fit misses its tol, and this cause is the largest or the rest would pass without it."""
     errors, code = outcome.total.errors, cause_code(cause)
     if has_tracer(errors, plan.tol):
         return False
@@ -61,32 +61,36 @@ def _fails_by(outcome: Outcome, plan: Plan, cause: str) -> bool:
     return bool(~info.converged & ((info.cause == code) | (errors.sum() - errors[code] <= plan.tol)))
 
 
-def _engine(observation: Observation, plan: Plan) -> Engine:
-    return engine_for(plan.method, observation.space, observation.solvers[0])
+def _targets(observation: Observation, plan: Plan, powers: Powers) -> list[PosteriorTarget]:
+    return [observation.target(problem, plan.mesh) for problem in observation.problems(powers, plan.left_out)]
 
 
-def _sizes(observation: Observation, plan: Plan) -> list[Resolution]:
-    return [Resolution.of(solver, observation.space, plan.sizes_tol) for solver in observation.solvers]
+def _engines(targets: list[PosteriorTarget], plan: Plan) -> list[Engine[object]]:
+    return [engine_for(plan.method, target, plan.sizes_tol) for target in targets]
+
+
+@staged
+def _log_power_mass(target: PosteriorTarget) -> Array:
+    return frozen(target).log_power_mass()
 
 
 def _first_power_grid(observation: Observation, plan: Plan) -> tuple[PowerGrid | None, int]:
-    """The nodes for an unknown power, and the factorisations that it took to place them."""
+    """Return the nodes for an unknown power, and the factorisations that it took to place them."""
     if observation.model.transform != "box_cox":
         return None, 0
     even = PowerGrid.even(_POWERS)
-    problems = observation.problems(even.powers, plan.left_out)
-    log_mass = _engine(observation, plan).pilot(problems[len(problems) // 2])
+    targets = _targets(observation, plan, even.powers)
+    log_mass = _log_power_mass(targets[len(targets) // 2])
     centre, deviation = frozen(PowerDensity(even, log_mass - even.powers.log_weights).moments())
     demanding = has_tracer(plan.tol) or plan.tol < _TIGHT_TOL or len(observation.y) > _MANY_SITES
     return PowerGrid.around(centre, deviation, _MORE_POWERS if demanding else _POWERS), PILOT_LENGTHS
 
 
 def _attempt(observation: Observation, plan: Plan, grid: PowerGrid | None, spent: Array | int) -> Outcome:
-    problems = observation.problems(Powers.single() if grid is None else grid.powers, plan.left_out)
-    engine = _engine(observation, plan).integrate
+    targets = _targets(observation, plan, Powers.single() if grid is None else grid.powers)
     # `add_up` counts the kernels' errors up to this many times.
-    tol = xp.asarray(plan.tol / (2 - 1 / len(problems)) * (1 if grid is None else 1 - _POWER_SHARE))
-    sizes = _sizes(observation, plan)
-    integrals = tuple(engine(problem, tol, size, plan.mesh) for problem, size in zip(problems, sizes, strict=True))
-    total = add_up(integrals, problems[0], grid)
-    return Outcome(problems[0], total._replace(evaluations=total.evaluations + spent))
+    tol = xp.asarray(plan.tol / (2 - 1 / len(targets)) * (1 if grid is None else 1 - _POWER_SHARE))
+    pairs = zip(targets, _engines(targets, plan), strict=True)
+    integrals = tuple(integral_of(target, engine, tol, plan.mesh) for target, engine in pairs)
+    total = add_up(integrals, targets[0].problem.likelihood, grid)
+    return Outcome(targets, total._replace(evaluations=total.evaluations + spent))

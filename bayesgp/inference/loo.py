@@ -1,6 +1,5 @@
-"""`loo`: check a model against each observation in turn."""
+"""`loo` checks a model against each observation in turn."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,13 +10,13 @@ from ..inputs import listing
 from ..model.checks import NEGLIGIBLE
 from ..model.design import design_of
 from ..posterior.assembly import rules_of
-from ..posterior.info import Info, cause_code, warn_unless_converged
+from ..posterior.info import Info, cause_code, warn, warn_unless_converged
 from ..posterior.posterior import Posterior, solution_of
 from ..prediction.cuts import warn_of_cut
-from ..prediction.left_out import Scores, reweight, reweight_powers, score, terms_at
+from ..prediction.left_out import Scores, reweight, rounding_errors, score, terms_at
 from ..prediction.powers import choose_powers, measure_left_out
 from ..prediction.prediction import source_of
-from ..prediction.sources import FromPosterior
+from ..prediction.sources import Conditioning, FromPosterior
 from ..runtime.arrays import Array, choose_tree, has_tracer, is_known, pick, put, to_numpy, xp
 from ..runtime.boundary import public
 from ..runtime.compiling import staged
@@ -29,11 +28,12 @@ from .integration import Plan, integrate
 from .observation import observe
 
 _GAUSS_ERROR = 0.01  # about what two nodes leave in a cdf when the gain's variance is one
-_REFIT_SIZES_TOL = 1e-5  # a refit may be traced, so it takes the grids of a tight fit from the start
+_TRACED_SIZES_TOL = 1e-5  # a traced refit has no second try, so it takes the grids of a tight fit from the start
+_REFIT_POWERS = 24  # nodes for an unknown power, which cost little for a single row
 
 
 class LeaveOneOut(NamedTuple):
-    """For each observation (n,), its prediction from all the others, on the scale of `y`.
+    """This holds for each observation (n,) its prediction from all the others, on the scale of `y`.
 
     `mean` is that prediction's mean, and `cdf` and `log_density` are taken at the observed value. In a good model
     the `cdf` values are uniform, and the better of two models has the larger `log_density.sum()`.
@@ -53,10 +53,11 @@ class _Progress(NamedTuple):
 
 @public
 def loo(posterior: Posterior) -> LeaveOneOut:
-    """Leave-one-out predictions, in closed form. The prior and a transform's constants stay those of all the data.
+    """Predict each observation from the others. The prior and a transform's constants stay those of all the data.
 
-    The posterior is reweighted for each observation. With one length, it is integrated afresh for an outlier that
-    moves it too far for that. `info` is the fit's, unless the result misses the fit's `tol`.
+    The posterior is reweighted for each observation. It is integrated afresh for a row that moves it too far for
+    that, except with `neighbours`, or with several lengths under a JAX trace. `info` is the fit's, unless the result
+    misses the fit's `tol`, and the warning then names the rows.
     """
     source = source_of(posterior)
     design = design_of(source.model)
@@ -70,44 +71,59 @@ def loo(posterior: Posterior) -> LeaveOneOut:
     inputs = to_numpy((source, posterior.info, solution_of(posterior).tol))
     source, info, tol = no_derivative(inputs, "loo has no derivative.")
     with one_blas_thread(design.size):
+        skipped: Array = np.zeros(design.size, bool)
         if posterior.power is not None:
-            source, info = choose_powers(source, info, tol, design.size, jax.tree_util.Partial(measure_left_out, tol))
-        result = _loo(source, info, tol, alone)
-    if is_known(posterior.info.converged):
-        warn_unless_converged(result.info)
-    return result
+            measure = jax.tree_util.Partial(measure_left_out, tol)
+            source, info, skipped = choose_powers(source, info, tol, design.size, measure, may_skip=True)
+        scores, errors = jax.tree.map(
+            lambda leaf: xp.where(alone, np.nan, leaf), _loo(source, info, tol, alone, skipped)
+        )
+
+    warn_of_cut("mean", scores.cut_decides_mean, "rows", "Judge the model by cdf and log_density, which need no cut.")
+    missed = ~(errors.max() <= tol) & info.converged
+    blamed = Info(errors.max(), np.array(False), info.evaluations, np.array(cause_code("left_out")))
+    if is_known(missed):
+        warn(f"{blamed.explain()} Those rows are {listing(np.flatnonzero(~(errors <= tol)))} (counting from 0).")
+    elif is_known(posterior.info.converged):
+        warn_unless_converged(info)
+    return LeaveOneOut(scores.mean, scores.cdf, scores.log_density, choose_tree(missed, blamed, info))
 
 
 @staged
-def _loo(source: FromPosterior, info: Info, tol: Array, alone: Bool[Array, " n"]) -> LeaveOneOut:
+def _loo(
+    source: FromPosterior, info: Info, tol: Array, alone: Bool[Array, " n"], skipped: Bool[Array, " n"]
+) -> tuple[Scores, Float[Array, " n"]]:
+    """Return each row's scores and their error. The rule for the power does not serve the `skipped` rows."""
     conditioning = source.conditioning()
     terms = terms_at(conditioning, source.y, np.arange(len(source.y)))
     weights, magnification, beyond = reweight(terms, tol)
     errors = xp.maximum(info.error * magnification / 2, info.error) + beyond
-    has_slices = conditioning.solvers[0].has_slices
-    if not has_slices:  # a Gauss rule has no rim, and errs as the square of the variance of the weights' gain
+    is_exact = conditioning.solver.has_slices
+    if not is_exact:  # a Gauss rule has no rim, and errs as the square of the variance of the weights' gain
         errors = xp.add(info.error, _GAUSS_ERROR * (magnification**2 - 1) ** 2)
-    found = _Progress(score(conditioning, terms, weights, source.y), errors, (errors > tol) & info.converged & ~alone)
-    if conditioning.space.lengths == 1 and has_slices:
-        found = _refit_outliers(source, tol, found)
-
-    scores, errors = jax.tree.map(lambda leaf: xp.where(alone, np.nan, leaf), (found.scores, found.errors))
-    warn_of_cut("mean", scores.cut_decides_mean, "rows", "Judge the model by cdf and log_density, which need no cut.")
-    missed = ~(errors.max() <= tol) & info.converged
-    blamed = Info(errors.max(), np.array(False), info.evaluations, np.array(cause_code("left_out")))
-    return LeaveOneOut(scores.mean, scores.cdf, scores.log_density, choose_tree(missed, blamed, info))
+    errors = xp.minimum(errors + rounding_errors(conditioning, terms, source.y) + skipped, 1.0)
+    found = _Progress(score(conditioning, terms, weights, source.y), errors, ~(errors <= tol) & info.converged & ~alone)
+    # A refit with several lengths would take longer to compile than the fit did, and every trace would pay for that.
+    if is_exact and (conditioning.solver.correlation.size == 1 or not has_tracer(found)):
+        found = _refit(source, tol, found)
+    return found.scores, found.errors
 
 
-def _refit_outliers(source: FromPosterior, tol: Array, found: _Progress) -> _Progress:
+def _refit(source: FromPosterior, tol: Array, found: _Progress) -> _Progress:
     observation = observe(source.model, source.y)
+    sizes_tol = np.array(_TRACED_SIZES_TOL) if has_tracer(found) else tol
 
     def refit(state: _Progress) -> _Progress:
         row = xp.argmax(state.waiting)
         rows = xp.reshape(row, 1)
-        total = integrate(observation, Plan("spectral", tol, np.array(_REFIT_SIZES_TOL), left_out=row)).total
-        conditioning = dataclasses.replace(source, rules=rules_of(total)).conditioning()
-        terms = terms_at(conditioning, source.y, rows)
-        scores = score(conditioning, terms, reweight_powers(terms), pick(source.y, rows))
+        total = integrate(observation, Plan("auto", tol, sizes_tol, left_out=row)).total
+        rules = rules_of(total)
+        powers, trimmed = rules.powers(_REFIT_POWERS), tuple(rule.trimmed() for rule in rules.by_kernel)
+        conditioning = Conditioning(
+            observation.problems(powers, row), trimmed, rules.shares, observation.transform(powers)
+        )
+        terms = terms_at(conditioning, source.y, rows, held=observation.without(row))
+        scores = score(conditioning, terms, terms.weights[..., None], pick(source.y, rows))
         bar.update(not has_tracer(row))
         return _Progress(
             scores=jax.tree.map(lambda old, new: put(old, row, new[0]), state.scores, scores),

@@ -1,33 +1,34 @@
-"""The maximum-likelihood estimate, for comparison with the full posterior."""
+"""This module finds the maximum-likelihood estimate, for comparison with the full posterior."""
 
-import functools
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..engines.modes import best_peaks, scan_points
-from ..engines.polynomial.passes import Passes
-from ..engines.polynomial.search import FLAT, VERY_FLAT, rough_modes
+from ..engines.modes import VERY_FLAT, best_peaks, find_modes
+from ..engines.nodes import Nodes
+from ..engines.target import Cost, Domain, Node, Target
 from ..inputs import Values
-from ..model.likelihood import restricted_likelihood
+from ..likelihoods.gaussian import Conditional
 from ..model.model import Model, Params, WideParams
 from ..model.reading import Truth, as_params
-from ..model.space import Point
 from ..model.transforms import Powers, box_cox_constants, recipe_of
-from ..numerics.climbing import Peak, climb
 from ..numerics.descent import Descent, descend
+from ..posterior.costly import CostlyTarget
 from ..posterior.info import warn
-from ..posterior.problem import Problem, log_residual_of
-from ..runtime.arrays import Array, is_known, pick, stack_trees, take_tree, xp
+from ..posterior.problem import Problem
+from ..posterior.targets import PosteriorTarget
+from ..runtime.arrays import Array, is_known, side_by_side, stack_trees, take_tree, xp
 from ..runtime.boundary import public
 from ..runtime.compiling import compiled, staged
 from ..runtime.derivatives import no_derivative
 from ..runtime.loops import map_rows
+from ..runtime.pytrees import pytree
 from ..runtime.threads import one_blas_thread
 from ..solvers import solvers_for
-from ..solvers.interface import Factor, Solver, factorise
+from ..solvers.interface import Solver, factorise
 from .checks import warn_of_data
 from .observation import Observation, observe
 
@@ -40,7 +41,7 @@ _SLOPE_ALLOWED = 100 * _SLOPE  # rounding can end the line search a little befor
 
 
 class MaximumLikelihood(NamedTuple):
-    """The estimate `params`, the `steps` from the best start, and whether they `converged`."""
+    """This holds the estimate `params`, the `steps` from the best start, and whether they `converged`."""
 
     params: Params[Array] | WideParams[Array]
     steps: Array
@@ -48,7 +49,7 @@ class MaximumLikelihood(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    """One kernel's best."""
+    """This is the best estimate for one kernel."""
 
     truth: Truth
     loss: Array
@@ -58,13 +59,13 @@ class _Candidate(NamedTuple):
 
 @public
 def maximum_likelihood(model: Model, y: Values) -> MaximumLikelihood:
-    """The parameters that maximise `log_density` for `y` (n,), from the best peaks of a scan.
+    """Find the parameters that maximise `log_density` for `y` (n,), from the best peaks of a scan.
 
     The kernel and the power are among them, if the model leaves those open. The maximum is often on a boundary, such
     as a noise ratio of zero. The search then ends where the likelihood has levelled off.
     """
     observation = no_derivative(observe(model, y), "maximum_likelihood has no derivative. log_density has.")
-    warn_of_data(observation.model, observation.space.noise, observation.neighbours, observation.y)
+    warn_of_data(observation.model, observation.noise, observation.neighbours, observation.y)
     with one_blas_thread(len(observation.y)):
         # Costly steps are left to Python, which shows their progress.
         result = (compiled if observation.solvers[0].has_slices else staged)(_estimate)(observation)
@@ -84,48 +85,8 @@ def _power(angle: Array) -> Array:
     return 1 - xp.cos(angle)
 
 
-class _Profile(NamedTuple):
-    """The likelihood at the best coefficients, and at the best variance unless that is a coordinate."""
-
-    loss: Float[Array, "powers ratios"]
-    log_residual: Float[Array, "powers ratios"]
-    factor: Factor
-
-
-def _profile(problem: Problem, known_mean: Solver, point: Point) -> _Profile:
-    """S² is the same as with the coefficients integrated out. The determinant is that of G alone."""
-    factor = factorise(problem.solver.at(point.log_lengths), point.noise_ratio)
-    log_determinant = factorise(known_mean.at(point.log_lengths), point.noise_ratio).log_determinant
-    log_residual = log_residual_of(factor.residual_sum(problem.data.residual), problem.data)
-    loss = -restricted_likelihood(problem.design.size, log_determinant, log_residual, point.log_variance)
-    return _Profile(loss, log_residual, factor)
-
-
-class _Search(NamedTuple):
-    """Over `x`, which is `u` and then the power's angle if there is one."""
-
-    observation: Observation  # with one solver
-    known_mean: Solver
-    angles: Float[Array, "powers free"]  # to scan
-    scanned: Problem  # at those
-
-    def at(self, x: Array) -> tuple[Problem, Point, _Profile]:
-        space = self.observation.space
-        u, problem = (
-            xp.clip(x[: space.size], *_bounds(self.scanned)),
-            _at_angles(self.observation, x[None, space.size :]),
-        )
-        point = space.row(space.log_lengths(u), space.inner(u)[None])
-        return problem, point, _profile(problem, self.known_mean, point)
-
-    def loss(self, x: Array) -> Array:
-        return self.at(x)[2].loss[0, 0]
-
-    def stages(self) -> list["_Search"]:
-        """From the cheapest sample of the sites to all of them."""
-        pairs = zip(self.scanned.solver.rougher(), self.known_mean.rougher(), strict=True)
-        rough = [self._replace(observation=self.observation._replace(solvers=(a,)), known_mean=b) for a, b in pairs]
-        return [*rough, self]
+def _at_angles(observation: Observation, angles: Float[Array, "powers free"]) -> Problem:
+    return observation.problems(Powers(_power(angles).sum(axis=1), np.zeros(len(angles))))[0]
 
 
 class _End(NamedTuple):
@@ -134,82 +95,114 @@ class _End(NamedTuple):
     converged: Array
 
 
-def _at_angles(observation: Observation, angles: Float[Array, "powers free"]) -> Problem:
-    return observation.problems(Powers(_power(angles).sum(axis=1), np.zeros(len(angles))))[0]
+@pytree
+class _Profile(Target):
+    """This is the likelihood at the best coefficients, and at the best variance unless that is a coordinate.
+
+    Its coordinates `x` are `u`, and then the power's angle if there is one.
+    """
+
+    observation: Observation  # with one solver
+    known_mean: Solver
+    angles: Float[Array, "powers free"]  # to scan
+    posterior: PosteriorTarget  # at those
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        domain, offset = self.posterior.domain, self.posterior.problem.space.noise.offset(np.zeros(()))
+        return side_by_side(domain.lower - _BELOW_SHORTEST, domain.w[0] + offset), side_by_side(
+            domain.upper, domain.w[-1] + offset
+        )
+
+    def given(self, x: Array) -> tuple[Conditional, Float[Array, "1 size"]]:
+        size = self.posterior.problem.space.size
+        u = xp.clip(x[:size], *self.bounds)[None]
+        return _at_angles(self.observation, x[None, size:]).given(u), u
+
+    def heights(self, conditional: Conditional, u: Float[Array, "nodes size"]) -> Float[Array, "powers nodes"]:
+        """S² is the same as with the coefficients integrated out. The determinant is that of G alone."""
+        noise_ratio, log_variance = conditional.scales
+        factor = factorise(self.known_mean.at(self.posterior.problem.space.outer(u)[0]), noise_ratio)
+        variance = dataclasses.replace(conditional.likelihood.variance, freedom=self.known_mean.design.size)
+        return variance.log_likelihood(factor.log_determinant, conditional.log_residual, log_variance).value
+
+    def loss(self, x: Array) -> Array:
+        return -self.heights(*self.given(x))[0, 0]
+
+    def descend_from_peaks(self) -> _End:
+        """Scan with slices, each point at its best power, and descend from the peaks by optax."""
+        problem, noise = self.posterior.problem, self.posterior.problem.space.noise
+        inner = noise.columns(np.linspace(*noise.plausible, _SCAN_COLUMNS)) + noise.offset(jnp.zeros(()))
+        u = side_by_side(self.posterior.lengths.scan(_SCAN_LENGTHS)[:, None], inner)
+        heights = map_rows(lambda row: self.heights(problem.given(row), row), u)
+        table = jnp.concatenate([u, jnp.asarray(self.angles)[heights.argmax(axis=1)]], axis=-1)
+
+        def from_peak(peak: tuple[Array, Array]) -> Descent:
+            start, exists = peak
+            return descend(self.loss, start, _SLOPE, exists * _MOST_STEPS)
+
+        ends = map_rows(from_peak, best_peaks(table, heights.max(axis=1)))
+        best = take_tree(ends, jnp.nan_to_num(ends.value, nan=jnp.inf).argmin())
+        return _End(best.x, best.steps, best.slope < _SLOPE_ALLOWED)
+
+    def climb(self) -> _End:
+        """Where every value is costly, the engines' mode finder takes this as its target."""
+        with Nodes(self) as nodes:
+            peak = take_tree(find_modes(nodes, VERY_FLAT).peaks, 0)
+        return _End(peak.x, peak.steps, peak.converged)
+
+    @property
+    def domain(self) -> Domain:
+        far = np.full(self.posterior.problem.space.size + self.angles.shape[1], np.inf)
+        return Domain(-far, far, far, np.zeros((1, 0)), self.posterior.domain.sharpness)
+
+    @property
+    def cost(self) -> Cost:
+        return self.posterior.cost
+
+    def scan(self) -> Array:
+        """Start from the posterior's rough mode, since a likelihood is flat far from its peak."""
+        return side_by_side(cast(CostlyTarget, self.posterior).rough_mode(), self.angles)[:, None]
+
+    def node(self, outer: Array, w: Array, with_costly_term: bool = True) -> Node:
+        return Node.plain(-self.loss(outer)[None])
+
+    def rougher(self) -> tuple["_Profile", ...]:
+        return tuple(
+            dataclasses.replace(self, observation=self.observation._replace(solvers=(solver,)), known_mean=known_mean)
+            for solver, known_mean in zip(self.observation.solvers[0].rougher(), self.known_mean.rougher(), strict=True)
+        )
 
 
 def _best_for(observation: Observation, kernel: int) -> _Candidate:
     observation = observation._replace(solvers=(observation.solvers[kernel],))
-    model, space = observation.model, observation.space
-    angles = _SCAN_ANGLES[:, None] if model.transform == "box_cox" else np.zeros((1, 0))
-    scanned = _at_angles(observation, angles)
-    search = _Search(observation, solvers_for(model, scanned.design.without_regressors())[kernel], angles, scanned)
-    best = _descend_from_peaks(search) if scanned.solver.has_slices else _climb_in_stages(search)
+    angles = _SCAN_ANGLES[:, None] if observation.model.transform == "box_cox" else np.zeros((1, 0))
+    posterior = observation.target(_at_angles(observation, angles))
+    space, design = posterior.problem.space, posterior.problem.design
+    profile = _Profile(
+        observation, solvers_for(observation.model, design.without_regressors())[kernel], angles, posterior
+    )
+    best = profile.climb() if posterior.cost.is_high else profile.descend_from_peaks()
 
-    problem, point, profile = search.at(best.x)
-    design, data = problem.design, problem.data
-    log_variance = profile.log_residual[0] - np.log(design.size) if point.log_variance is None else point.log_variance
-    shift = data.scale[0] * profile.factor.coefficients(data.residual).shift[0, 0]
-    constants = box_cox_constants(recipe_of(observation.model), observation.y)
+    conditional, (u,) = found = profile.given(best.x)
+    data, variance = (
+        conditional.likelihood.data,
+        dataclasses.replace(conditional.likelihood.variance, freedom=design.size),
+    )
+    log_variance = variance.log_estimate(conditional.log_residual, conditional.scales.log_variance)[0, 0]
+    shift, centre = box_cox_constants(recipe_of(observation.model), observation.y)
     poison = observation.poison + 0 * data.scale[0]  # invalid traced data give NaN throughout
     truth = Truth(
-        length=space.length(point) * poison,
-        noise_ratio=space.stated_noise_ratio(point)[0] * poison,
-        variance=xp.exp(log_variance[0]) * poison,
-        coefficients=design.to_user @ data.fitted[0] + shift,
+        length=space.length(u) * poison,
+        noise_ratio=space.noise_ratio(u) * poison,
+        variance=xp.exp(log_variance) * poison,
+        coefficients=design.to_user @ data.fitted[0]
+        + data.scale[0] * conditional.factor.coefficients(data.residual).shift[0, 0],
         kernel=np.array(kernel),
         power=_power(best.x[space.size :]).sum() * poison,
-        shift=constants[0],
-        centre=constants[1],
-        angle=space.geometry.angle(point.log_lengths * poison),
+        shift=shift,
+        centre=centre,
+        angle=space.correlation.angle(u * poison),
     )
-    inside = (space.inner(best.x[: space.size]) > space.inner(_bounds(scanned)[0])).all()
-    return _Candidate(truth, profile.loss[0, 0], best.steps, best.converged & inside & xp.isfinite(poison))
-
-
-def _bounds(problem: Problem) -> tuple[Array, Array]:
-    space, domain = problem.space, problem.domain
-    lowest, highest = (
-        space.inner_at(np.full(space.noise.free, w), np.zeros(())) for w in space.noise.w_range(problem.design.size)
-    )
-    return space.join(domain.shortest - _BELOW_SHORTEST, lowest), space.join(domain.longest, highest)
-
-
-def _scan(problem: Problem, known_mean: Solver, angles: Array) -> tuple[Array, Array]:
-    """A table of points, each at its best power, and their log likelihoods. A batch shares the factorisations."""
-    space = problem.space
-    grid = scan_points(space, problem.domain.scan(_SCAN_LENGTHS), np.linspace(*space.noise.plausible, _SCAN_COLUMNS))
-    u = space.from_grid(grid, jnp.zeros(grid.shape[:-1]))
-
-    def row(inputs: tuple[Array, Array]) -> Array:
-        return _profile(problem, known_mean, space.row(*inputs)).loss
-
-    losses = map_rows(row, (space.log_lengths(grid)[:, 0], space.inner(u)))
-    return jnp.concatenate([u, jnp.asarray(angles)[losses.argmin(axis=1)]], axis=-1), -losses.min(axis=1)
-
-
-def _descend_from_peaks(search: _Search) -> _End:
-    def from_peak(peak: tuple[Array, Array]) -> Descent:
-        start, exists = peak
-        return descend(search.loss, start, _SLOPE, exists * _MOST_STEPS)
-
-    ends = map_rows(from_peak, best_peaks(*_scan(search.scanned, search.known_mean, search.angles)))
-    best = take_tree(ends, jnp.nan_to_num(ends.value, nan=jnp.inf).argmin())
-    return _End(best.x, best.steps, best.slope < _SLOPE_ALLOWED)
-
-
-def _climb_in_stages(search: _Search) -> _End:
-    """Where every value is costly: from the posterior's rough mode, through larger and larger samples of the sites."""
-    problem, stages = search.scanned, search.stages()
-    with Passes(problem) as passes:
-
-        def heights(stage: _Search, points: Array) -> Array:
-            return -passes.each(_Search.loss, stage, points)
-
-        modes = rough_modes(problem, passes)
-        starts = xp.hstack([xp.tile(pick(modes.x, modes.height.argmax()), (len(search.angles), 1)), search.angles])
-        peak = Peak.guess(pick(starts, heights(stages[0], starts).argmax()), problem.freedom**-0.5)
-        for stage in (stages[0], *stages[:-1]):
-            peak = climb(functools.partial(heights, stage), peak, FLAT)
-        peak = climb(functools.partial(heights, search), peak, VERY_FLAT)
-    return _End(peak.x, peak.steps, peak.converged)
+    inside = (space.inner(best.x[: space.size]) > space.inner(profile.bounds[0])).all()
+    return _Candidate(truth, -profile.heights(*found)[0, 0], best.steps, best.converged & inside & xp.isfinite(poison))

@@ -1,21 +1,25 @@
-"""A model and its values, read and checked once, and the problems that they pose."""
+"""An observation is a model and its values, read and checked once. It poses a problem for each kernel."""
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float
 
 from ..inputs import Values
+from ..likelihoods import likelihood_for
 from ..model.design import design_of, split
-from ..model.kernels import log_reach
 from ..model.model import Model, table_of, with_error_unit
+from ..model.noise import Noise
 from ..model.reading import read_y
-from ..model.space import Domain, Space, space_of
+from ..model.space import LengthRange, space_of
 from ..model.strays import blaming_strays
-from ..model.transforms import Powers, recipe_of, transform_for
-from ..posterior.problem import Problem
-from ..runtime.arrays import TINY, Array, frozen, has_tracer, to_numpy, xp
+from ..model.transforms import Powers, Transform, recipe_of, transform_for
+from ..posterior.costly import CostlyTarget
+from ..posterior.problem import Problem, problems_of
+from ..posterior.sharing import SharedRows, SharingTarget
+from ..posterior.targets import ExactTarget, PosteriorTarget
+from ..runtime.arrays import Array, frozen, has_tracer, put, to_numpy, xp
 from ..solvers import solvers_for
 from ..solvers.interface import Neighbours, Solver
 from .checks import check_data, check_design
@@ -27,41 +31,46 @@ class Observation(NamedTuple):
     model: Model
     y: Float[Array, " n"]
     solvers: tuple[Solver, ...]
-    space: Space
+    noise: Noise
     neighbours: Neighbours
     poison: Array  # one, or NaN where traced data have no posterior
+    sharing: tuple[SharedRows, int] | None = None  # the slices that it shares with other fits, and its place among them
+
+    def transform(self, powers: Powers) -> Transform:
+        return transform_for(recipe_of(self.model), self.y, powers.values)
+
+    def without(self, row: Array | None) -> Float[Array, " n"]:
+        """Return `y` with an ordinary value in a row that is left out. A wild one would swamp the rest by rounding."""
+        return self.y if row is None else put(self.y, row, xp.median(self.y))
 
     def problems(self, powers: Powers, left_out: Array | None = None) -> tuple[Problem, ...]:
-        """One for each kernel."""
-        design, transform = self.solvers[0].design, transform_for(recipe_of(self.model), self.y, powers.values)
-        data = split(design, transform.forward(self.y))
-        if has_tracer(self.poison):
-            data = jax.tree.map(lambda leaf: leaf * self.poison, data)
-        log_weights = powers.log_weights
+        design, transform, log_weights = self.solvers[0].design, self.transform(powers), powers.log_weights
         if left_out is not None:  # the other rows' Jacobian is no longer one
             log_weights = log_weights - transform.log_slope(xp.take(self.y, xp.reshape(left_out, 1)))[:, 0]
-        return tuple(
-            Problem(solver, self.space, self._domain(solver), data, log_weights, left_out) for solver in self.solvers
-        )
+        values = transform.forward(self.without(left_out)) * self.poison
+        likelihood = likelihood_for(design, self.noise, values, log_weights, left_out)
+        log_spread = 2 * xp.log(likelihood.data.scale[0]) - np.log(design.freedom)
+        return problems_of(self.solvers, space_of(self.model, log_spread), likelihood)
 
-    def _domain(self, solver: Solver) -> Domain:
-        typical = xp.median(self.neighbours.distance)
-        return frozen(Domain.of(solver.design.frame.unit, self.neighbours.least, typical, log_reach(solver.kernel)))
+    def target(self, problem: Problem, mesh: Mesh | None = None) -> PosteriorTarget:
+        """This is the one place that chooses the kind of target."""
+        solver, typical = problem.solver, xp.median(self.neighbours.distance)
+        extent, log_reach = solver.design.placement.extent, solver.correlation.log_reach
+        lengths = frozen(LengthRange.of(extent, self.neighbours.least, typical, log_reach))
+        if not solver.has_slices:
+            return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), lengths)
+        return ExactTarget(problem, lengths) if self.sharing is None else SharingTarget(problem, lengths, *self.sharing)
 
 
 def observe(model: Model, y: Values) -> Observation:
     y = read_y(model, y)
     model = with_error_unit(to_numpy(model), y)
-    design = design_of(model)
+    design, noise = design_of(model), frozen(space_of(model).noise)
     solvers = solvers_for(model, design)
     # The checks have no derivative, and a concrete solver keeps the work that they do.
     checker = frozen(solvers[0]) if has_tracer(design) else solvers[0]
     values = transform_for(recipe_of(model), frozen(y), _CHECKED_POWERS).forward(frozen(y))
-    data = split(checker.design, values)
-    mean_square = xp.sum(data.residual[0] ** 2) / design.freedom
-    space = space_of(model, log_spread=2 * xp.log(data.scale[0]) + xp.log(mean_square + TINY))
-
-    noise, neighbours = frozen(space.noise), checker.neighbours()
+    data, neighbours = split(checker.design, values), checker.neighbours()
     with blaming_strays(table_of(model)):
         valid = check_design(model, checker, noise) & check_data(model, checker.design, noise, neighbours, values, data)
-    return Observation(model, y, solvers, space, neighbours, xp.where(valid, 1.0, np.nan))
+    return Observation(model, y, solvers, noise, neighbours, xp.where(valid, 1.0, np.nan))

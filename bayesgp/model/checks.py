@@ -5,12 +5,12 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..covariance.points import Metrics
 from ..inputs import listing
 from ..runtime.arrays import EPSILON, Array, has_tracer, xp
 from ..runtime.linalg import invert_triangle, qr
 from ..runtime.memory import in_bytes, require_memory
 from . import trends
-from .geometry import Geometry
 
 NEGLIGIBLE = 1e-10  # a relative size that rounding in the inputs can explain
 ROUNDING = 8 * EPSILON  # the relative error of a value after a few operations
@@ -83,16 +83,12 @@ def check_geographic(sites: Float[Array, "n d"], trend: str) -> None:
     check_latitudes(sites, "sites")
 
 
-def check_spread(sites: Float[Array, "n d"], names: tuple[str, ...], geometry: Geometry) -> None:
-    coordinates = np.asarray(geometry.cartesian(sites))
-    size = np.abs(coordinates).max(axis=0)
-    if geometry.geographic:
-        size[:3] = size[:3].max()
-    constant = np.ptp(coordinates, axis=0) <= ROUNDING * size
-    if constant.all():
+def check_spread(sites: Float[Array, "n d"], names: tuple[str, ...], metrics: Metrics) -> None:
+    embedded = {metric: np.asarray(metric.embed(sites)) for metric in metrics}
+    constant = [metric for metric, own in embedded.items() if np.ptp(own, axis=0).max() <= ROUNDING * np.abs(own).max()]
+    if len(constant) == len(embedded):
         raise ValueError("All sites are at one place, so no length can be estimated. Check the columns of sites.")
-    pairs = zip(geometry.groups, geometry.cartesian_groups, strict=True)
-    if flat := [repr(names[k]) for group, own in pairs if constant[list(own)].all() for k in group]:
+    if flat := [repr(names[k]) for metric in constant for k in metric.columns]:
         raise ValueError(f"Column {listing(flat)} of sites is constant, so its length cannot be estimated. Drop it.")
 
 

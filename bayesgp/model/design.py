@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..covariance.points import Metrics, Placement, embed
 from ..runtime.arrays import Array, frozen, to_numpy, xp
 from ..runtime.linalg import invert_triangle, qr
 from ..runtime.pytrees import pytree, static
 from . import trends
 from .checks import ROUNDING
-from .geometry import Frame, Geometry
-from .model import Model, error_unit, geometry_of, require_model, terms_of
+from .model import Model, error_unit, metrics_of, require_model, terms_of
 
 _LARGEST_ERROR = 1e100  # in the errors' unit; it leaves a row no weight, and its square does not overflow
 
@@ -26,7 +26,7 @@ class Design:
     """
 
     points: Float[Array, "n dimension"]
-    frame: Frame
+    placement: Placement
     standard: trends.Standard
     weights: Float[Array, " n"]
     noise_shape: Float[Array, " n"] | None  # the weighted noise variance at a noise ratio of one; None if all ones
@@ -36,7 +36,8 @@ class Design:
     to_user: Float[Array, "p p"]  # from coordinates in `basis` to the user's coefficients
     constant: Float[Array, " n"]  # the part of a weighted column of ones that the regressors leave
     trend: str = static()
-    geometry: Geometry = static()
+    metrics: Metrics = static()
+    degrees: tuple[int, ...] = static()  # each column of `basis` is orthogonal to the polynomials of a lower degree
 
     @property
     def size(self) -> int:
@@ -52,17 +53,14 @@ class Design:
         return self.trend != "zero"
 
     @property
-    def lengths(self) -> int:
-        return self.geometry.lengths
-
-    @property
     def ones_in_basis(self) -> Float[Array, " p"]:
-        return self.weights @ self.basis
+        """These are the coordinates of a weighted column of ones. An intercept takes it all, and leaves no rounding."""
+        return self.weights @ self.basis * (np.equal(self.degrees, 0) if self.has_intercept else 1.0)
 
     @property
     def resolution(self) -> Float[Array, " lengths"]:
         """Up to this distance, for each length, two points differ only by the rounding of their coordinates."""
-        return ROUNDING * (1 + self.geometry.offset(self.frame))
+        return ROUNDING * (1 + self.placement.remoteness)
 
     @property
     def log_jacobian(self) -> Array:
@@ -80,14 +78,15 @@ class Design:
             to_user=empty,
             constant=self.weights,
             trend="zero",
+            degrees=(),
         )
 
 
 def design_of(model: Model) -> Design:
     require_model(model)
-    model, geometry = to_numpy(model), geometry_of(model)
-    coordinates = geometry.cartesian(model.sites)
-    frame = geometry.frame_of(coordinates)
+    model, metrics = to_numpy(model), metrics_of(model)
+    coordinates = embed(metrics, model.sites)
+    placement = Placement.of(metrics, coordinates)
 
     weights: Array = np.ones(len(coordinates))
     noise_shape = None
@@ -101,8 +100,8 @@ def design_of(model: Model) -> Design:
     basis, triangle = qr(weights[:, None] * standard.regressors(columns, terms))
     to_basis = invert_triangle(triangle)
     return Design(
-        points=geometry.place(frame, coordinates),
-        frame=frame,
+        points=placement.place(coordinates),
+        placement=placement,
         standard=standard,
         weights=weights,
         noise_shape=noise_shape,
@@ -112,7 +111,8 @@ def design_of(model: Model) -> Design:
         to_user=standard.to_user(terms) @ to_basis,
         constant=(weights - basis @ (weights @ basis)) * (model.trend == "zero"),
         trend=model.trend,
-        geometry=geometry,
+        metrics=metrics,
+        degrees=trends.degrees(model.trend, model.sites.shape[1], model.covariates.shape[1]),
     )
 
 
@@ -145,7 +145,7 @@ class Targets(NamedTuple):
 
 
 def locate(design: Design, sites: Float[Array, "m d"], covariates: Float[Array, "m q"]) -> Targets:
-    points = design.geometry.place(design.frame, design.geometry.cartesian(sites))
+    points = design.placement.place(embed(design.metrics, sites))
     if not design.basis.shape[1]:
         return Targets(points, np.zeros((len(sites), 0)))
     terms = trends.terms(design.trend, sites.shape[1], covariates.shape[1])

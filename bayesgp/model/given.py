@@ -1,5 +1,6 @@
-"""A model at one value of its parameters, where it is a plain Gaussian distribution about a known mean."""
+"""At one value of its parameters, a model is a plain Gaussian distribution about a known mean."""
 
+import dataclasses
 from typing import NamedTuple
 
 from jaxtyping import Float
@@ -22,9 +23,9 @@ class Given(NamedTuple):
 def given(model: Model, truth: Truth) -> Given:
     free = space_of(model)
     # A traced parameter that is not allowed is NaN, which a whole number cannot carry.
-    u = free.geometry.log_lengths_of(truth.length, truth.angle) + 0 * (truth.kernel + truth.noise_ratio)
+    u = free.correlation.parameters(xp.log(truth.length).ravel(), truth.angle) + 0 * (truth.kernel + truth.noise_ratio)
     return Given(
-        space=Space(free.noise.given(truth.noise_ratio, truth.variance), free.geometry),
+        space=dataclasses.replace(free, noise=free.noise.given(truth.noise_ratio, truth.variance)),
         u=u,
         kernel=xp.nan_to_num(truth.kernel).astype(int),
         transform=fixed_transform(model.transform, truth.power, truth.shift, truth.centre),

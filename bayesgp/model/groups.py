@@ -1,4 +1,4 @@
-"""Reading which columns of the sites share a length, and choosing the geometry from that."""
+"""This module reads which columns of the sites share a length, and gives each such group its metric."""
 
 import numbers
 from collections.abc import Sequence
@@ -6,10 +6,12 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..covariance.metrics import Chord, Metric
+from ..covariance.points import Metrics
+from ..covariance.rotated import Rotated
 from ..inputs import listing
-from .anisotropy import Rotated
-from .geometry import Geometry, Groups
 
+Groups: TypeAlias = tuple[tuple[int, ...], ...]  # of columns
 Column: TypeAlias = int | str
 PerAxis: TypeAlias = bool | Sequence[Column | Sequence[Column]]
 
@@ -17,7 +19,7 @@ _EXAMPLE = "such as ((0, 1), (2,))"
 
 
 def read_per_axis(per_axis: PerAxis, names: tuple[str, ...] | None, dimension: int) -> bool | Groups:
-    """A flag, or groups of positions. A column on its own is a group of one."""
+    """Return a flag, or groups of positions. A column on its own is a group of one."""
     if isinstance(per_axis, bool | np.bool_):
         return bool(per_axis)
     if not isinstance(per_axis, tuple | list):
@@ -60,12 +62,10 @@ def check_combination(shape: tuple[int, ...], per_axis: bool | Groups, geographi
         )
 
 
-def geometry_for(dimension: int, per_axis: bool | Groups, geographic: bool, anisotropic: bool) -> Geometry:
-    """This is the one place that chooses its kind."""
-    if anisotropic:
-        return Rotated()
-    if isinstance(per_axis, tuple):
-        return Geometry(per_axis, (len(per_axis),), geographic)
+def metrics_for(dimension: int, per_axis: bool | Groups, geographic: bool, anisotropic: bool) -> Metrics:
+    """Spell out a model's options as a metric for each group of columns. The kernel is multiplied over them."""
     together = 1 if per_axis else 2 if geographic else dimension
-    groups = (tuple(range(together)), *((k,) for k in range(together, dimension)))
-    return Geometry(groups, (len(groups),) if per_axis or len(groups) > 1 else (), geographic)
+    usual = (tuple(range(together)), *((k,) for k in range(together, dimension)))
+    first = Rotated if anisotropic else Chord if geographic else Metric
+    groups = per_axis if isinstance(per_axis, tuple) else usual
+    return tuple((first if 0 in group else Metric)(group) for group in groups)

@@ -8,6 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..covariance.points import Metrics
+from ..covariance.products import Product
+from ..covariance.shapes import Shape
+from ..covariance.terms import Correlation, Term
 from ..inputs import (
     Columns,
     Index,
@@ -23,9 +27,7 @@ from ..inputs import (
 from ..runtime.arrays import Array, has_tracer, to_numpy
 from ..runtime.boundary import require_float64
 from . import checks, groups, noise, options, strays, trends
-from .geometry import Geometry, Groups
-from .groups import PerAxis
-from .kernels import Kernel
+from .groups import Groups, PerAxis
 from .options import Kernels
 from .pattern import Pattern, block_width, pattern_of
 
@@ -113,7 +115,7 @@ class Model:
 
     sites: Float[Array, "n d"]
     covariates: Float[Array, "n q"]
-    kernel: Kernel | tuple[Kernel, ...]
+    kernel: Shape | tuple[Shape, ...]
     trend: str
     per_axis: bool | Groups
     geographic: bool
@@ -156,8 +158,8 @@ class Model:
         dimension, anisotropic = places.values.shape[1], options.read_flag(anisotropic, "anisotropic")
         per_axis = groups.read_per_axis(per_axis, labels.sites.names, dimension)
         groups.check_combination(places.values.shape, per_axis, geographic, anisotropic)
-        geometry = groups.geometry_for(dimension, per_axis, geographic, anisotropic)
-        neighbours = options.read_neighbours(neighbours, places.values, geometry)
+        metrics = groups.metrics_for(dimension, per_axis, geographic, anisotropic)
+        neighbours = options.read_neighbours(neighbours, places.values, metrics)
         errors = options.read_noise_std(noise_std, places._replace(index=index))
         vars(self).update(
             sites=places.values,
@@ -178,7 +180,7 @@ class Model:
         )
         _check(self)
         if neighbours is not None and len(self.sites) > block_width(neighbours):
-            vars(self).update(_pattern=pattern_of(np.asarray(self.sites), geometry, neighbours))
+            vars(self).update(_pattern=pattern_of(np.asarray(self.sites), metrics, neighbours))
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], tuple[Hashable, ...]]:
         return tuple(getattr(self, name) for name in _ARRAYS), tuple(getattr(self, name) for name in _OPTIONS)
@@ -214,11 +216,11 @@ class Model:
 
 def _check(model: Model) -> None:
     checks.check_size(len(model.sites), model.max_sites, "A fit", model.neighbours)
-    checks.check_count(model.sites.shape, model.covariates.shape[1], model.trend, geometry_of(model).lengths)
+    checks.check_count(model.sites.shape, model.covariates.shape[1], model.trend, correlations_of(model)[0].size)
     if model.geographic:
         checks.check_geographic(model.sites, model.trend)
     if (table := table_of(model)) is not None:
-        checks.check_spread(model.sites, table.names, table.geometry)
+        checks.check_spread(model.sites, table.names, table.metrics)
         with strays.blaming_strays(table):
             checks.check_regressors(table.columns, terms_of(model), model.coefficient_names, model.trend != "zero")
 
@@ -227,7 +229,7 @@ def table_of(model: Model) -> strays.Table | None:
     """Return the sites and the covariates side by side, or None if they are traced."""
     if has_tracer(model.sites, model.covariates):
         return None
-    return strays.Table(np.hstack([model.sites, model.covariates]), column_names(model), geometry_of(model))
+    return strays.Table(np.hstack([model.sites, model.covariates]), column_names(model), metrics_of(model))
 
 
 def error_unit(model: Model) -> Array:
@@ -275,13 +277,25 @@ def column_names(model: Model) -> tuple[str, ...]:
     return sites + model._labels.covariates.number_names("covariate", model.covariates.shape[-1])
 
 
-def geometry_of(model: Model) -> Geometry:
-    return groups.geometry_for(model.sites.shape[-1], model.per_axis, model.geographic, model.anisotropic)
+def metrics_of(model: Model) -> Metrics:
+    return groups.metrics_for(model.sites.shape[-1], model.per_axis, model.geographic, model.anisotropic)
+
+
+def correlations_of(model: Model) -> tuple[Correlation, ...]:
+    """Return the correlation function for each of the kernels that the model averages over."""
+    by_kernel = [tuple(Term(shape, metric) for metric in metrics_of(model)) for shape in kernels_of(model)]
+    return tuple(Product(terms) if len(terms) > 1 else terms[0] for terms in by_kernel)
+
+
+def length_shape(model: Model) -> tuple[int, ...]:
+    """Return the shape of `length`. A single one is a scalar, unless `per_axis` asks for a list."""
+    count = sum(metric.reported for metric in metrics_of(model))
+    return (count,) if count > 1 or model.per_axis else ()
 
 
 def with_unit(label: str, model: Model, group: int = 0) -> str:
     """`label`, followed by the unit of distance within a group of columns, if that is known."""
-    labels, columns = model._labels, geometry_of(model).groups[group]
+    labels, columns = model._labels, metrics_of(model)[group].columns
     if model.geographic and 0 in columns:
         return f"{label} (km)"
     if labels.crs is not None:
@@ -291,12 +305,12 @@ def with_unit(label: str, model: Model, group: int = 0) -> str:
 
 def length_labels(model: Model, template: str) -> list[str]:
     """For each entry of `length`. Where there are several, the `template` takes what tells them apart."""
-    geometry, names = geometry_of(model), column_names(model)
-    if not geometry.length_shape:
+    names = column_names(model)
+    if not length_shape(model):
         return [with_unit("length", model)]
     if model.anisotropic:
         return [with_unit(template.format(axis), model) for axis in ("long axis", "short axis")]
-    titles = [", ".join(names[column] for column in group) for group in geometry.groups]
+    titles = [", ".join(names[column] for column in metric.columns) for metric in metrics_of(model)]
     return [with_unit(template.format(title), model, group) for group, title in enumerate(titles)]
 
 
@@ -314,7 +328,7 @@ def most_square(model: Model) -> int:
     return model.max_sites if model.neighbours is None else min(model.max_sites, options.MOST_EXACT_SITES)
 
 
-def kernels_of(model: Model) -> tuple[Kernel, ...]:
+def kernels_of(model: Model) -> tuple[Shape, ...]:
     return options.expand_kernels(model.kernel)
 
 

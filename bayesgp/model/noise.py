@@ -1,4 +1,4 @@
-"""What is known about the noise: nothing, its ratio to the variance, or its size at each site.
+"""A noise model says what is known about the noise: nothing, its ratio to the variance, or its size at each site.
 
 The covariance of the values is always `variance * (K + noise_ratio * D)` for a fixed diagonal D. A noise model says
 which of the two factors is the free coordinate that follows the lengths, if either is. That is the inner coordinate,
@@ -25,7 +25,7 @@ _SIGNIFICANT = 5.0  # errors, beyond which a difference between two values is no
 
 
 class Scaling(enum.Enum):
-    """Which parts of the covariance have an unknown scale. They are the prior's rows besides the lengths'."""
+    """This says which parts of the covariance have an unknown scale. They are the prior's rows besides the lengths'."""
 
     SIGNAL_AND_NOISE = enum.auto()
     TOTAL = enum.auto()
@@ -33,25 +33,26 @@ class Scaling(enum.Enum):
 
 
 class Scales(NamedTuple):
-    """The two factors of the covariance, at one or more values of the inner coordinate."""
+    """These are the two factors of the covariance, at one or more values of the inner coordinate."""
 
     noise_ratio: Array
-    log_variance: Array | None  # None where the variance is integrated out
+    log_variance: Array  # zero where the variance is integrated out
 
 
 class Noise:
-    """The interface of a noise model."""
+    """This is the interface of a noise model."""
 
     parameter: ClassVar[str | None] = None  # whose logarithm is the inner coordinate
     scaling: ClassVar[Scaling] = Scaling.TOTAL
     information: ClassVar[float] = 0.0  # the most Fisher information on w from each degree of freedom
     scan: ClassVar[tuple[float, ...]] = ()  # values of w at which to look for the posterior's modes
     plausible: ClassVar[tuple[float, float]] = (0.0, 0.0)  # the range of w in which the likelihood usually peaks
+    level_sign: ClassVar[float] = 1.0
     unresolved: ClassVar[str] = "smoothness"  # the cause to blame when float64 does not resolve the covariance
 
     @property
     def free(self) -> int:
-        """The number of inner coordinates: one or none."""
+        """There is one inner coordinate, or none."""
         return int(self.parameter is not None)
 
     @property
@@ -62,14 +63,15 @@ class Noise:
         raise NotImplementedError
 
     def offset(self, log_level: Array) -> Array:
-        return xp.zeros_like(log_level)
+        """Return the inner coordinate at which w is zero. It moves with the log level, by `level_sign`."""
+        return log_level
 
     def w_range(self, size: int) -> tuple[float, float]:
-        """The range of w that holds the posterior and that float64 resolves, for this many sites."""
+        """Return the range of w that holds the posterior and that float64 resolves, for this many sites."""
         return 0.0, 0.0
 
     def w_grid(self, size: int, freedom: int) -> Float[np.ndarray, "points free"]:
-        """Even values of w, close enough to resolve any conditional distribution."""
+        """Return even values of w, close enough to resolve any conditional distribution."""
         if not self.free:
             return np.zeros((1, 0))
         lower, upper = self.w_range(size)
@@ -77,23 +79,27 @@ class Noise:
         intervals = math.ceil((upper - lower) / step)
         return lower + (upper - lower) / intervals * np.arange(intervals + 1)[:, None]
 
+    def columns(self, w: Float[np.ndarray, " count"]) -> Float[np.ndarray, "columns free"]:
+        """Return these values of w as points, or a single empty point if there is no inner coordinate."""
+        return w[:, None] if self.free else np.zeros((1, 0))
+
     def exact_rows(self, size: int) -> Bool[Array, " n"] | None:
-        """Which observations have no noise, or None if none can."""
+        """Flag the observations that have no noise, or return None if none can."""
         return None
 
     def given(self, noise_ratio: Array, variance: Array) -> "GivenNoise":
-        """The noise at one value of the parameters."""
+        """Return the noise at one value of the parameters."""
         return GivenNoise(noise_ratio, xp.log(variance), np.array(True), None)
 
     @property
     def in_new_values(self) -> Array | bool:
-        """Whether a new observation has noise that the model can state."""
+        """Tell whether a new observation has noise that the model can state."""
         return True
 
 
 @pytree
 class UnknownNoise(Noise):
-    """The paper's model: the inner coordinate is the log noise ratio, and the variance is integrated out."""
+    """In the paper's model, the inner coordinate is the log noise ratio, and the variance is integrated out."""
 
     parameter: ClassVar[str | None] = "noise_ratio"
     scaling: ClassVar[Scaling] = Scaling.SIGNAL_AND_NOISE
@@ -103,10 +109,7 @@ class UnknownNoise(Noise):
     unresolved: ClassVar[str] = "noise"
 
     def scales(self, inner: Array) -> Scales:
-        return Scales(xp.exp(inner[..., 0]), None)
-
-    def offset(self, log_level: Array) -> Array:
-        return log_level
+        return Scales(xp.exp(inner[..., 0]), np.zeros(inner.shape[:-1]))
 
     def w_range(self, size: int) -> tuple[float, float]:
         return _noise_to_signal_range(size)
@@ -119,7 +122,7 @@ class FixedNoise(Noise):
     ratio: Array
 
     def scales(self, inner: Array) -> Scales:
-        return Scales(xp.broadcast_to(self.ratio, inner.shape[:-1]), None)
+        return Scales(xp.broadcast_to(self.ratio, inner.shape[:-1]), np.zeros(inner.shape[:-1]))
 
     def exact_rows(self, size: int) -> Array:
         return xp.broadcast_to(self.ratio == 0, (size,))
@@ -141,6 +144,7 @@ class KnownNoise(Noise):
     information: ClassVar[float] = 1 / 2
     scan: ClassVar[tuple[float, ...]] = (-7, -4.5, -3, -2, -1, 0, 1, 2, 3.5, 5, 7, 10, 13)
     plausible: ClassVar[tuple[float, float]] = (-8.0, 12.0)
+    level_sign: ClassVar[float] = -1.0
 
     def scales(self, inner: Array) -> Scales:
         log_variance = inner[..., 0]
@@ -188,7 +192,7 @@ class GivenNoise(Noise):
 
 
 def _noise_to_signal_range(size: int) -> tuple[float, float]:
-    """Logs of the noise ratio over the level. Eigenvalues reach `size` levels, and round to 8 ulps of that."""
+    """Bound the log of the noise ratio over the level. Eigenvalues reach `size` levels, and round to 8 ulps of that."""
     return math.log(8 * EPSILON * size), math.log(size) + _DROWNED
 
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..covariance.points import Metrics
+from ..covariance.shapes import FAMILIES, SHAPES, Shape, shape_name
 from ..inputs import Columns, Values, check_aligned, choose, listing, read, read_count
 from ..runtime.arrays import Array, has_tracer, xp
 from ..runtime.backends import require_backend
-from .geometry import Geometry
-from .kernels import FAMILIES, KERNELS, Kernel, kernel_name
 from .pattern import block_width
 
-Kernels: TypeAlias = Kernel | Sequence[Kernel]
+Kernels: TypeAlias = Shape | Sequence[Shape]
 
 TRANSFORMS = ("log", "box_cox")
 
@@ -30,7 +30,7 @@ def read_flag(value: bool, name: str) -> bool:
     return bool(value)
 
 
-def expand_kernels(kernel: Kernels) -> tuple[Kernel, ...]:
+def expand_kernels(kernel: Kernels) -> tuple[Shape, ...]:
     """List each kernel of a model, with any family written out."""
     if isinstance(kernel, str):
         return FAMILIES.get(kernel, (kernel,))
@@ -39,13 +39,13 @@ def expand_kernels(kernel: Kernels) -> tuple[Kernel, ...]:
     return tuple(member for entry in kernel for member in expand_kernels(entry))
 
 
-def read_kernel(kernel: Kernels, dimension: int) -> Kernel | tuple[Kernel, ...]:
+def read_kernel(kernel: Kernels, dimension: int) -> Shape | tuple[Shape, ...]:
     given = kernel.tolist() if isinstance(kernel, np.ndarray) else kernel
     entries = tuple(map(_read_one_kernel, given if isinstance(given, tuple | list) else (given,)))
     members = expand_kernels(entries)
     if not members:
         raise ValueError("kernel is empty. Name at least one kernel.")
-    if repeated := {kernel_name(member): None for member in members if members.count(member) > 1}:
+    if repeated := {shape_name(member): None for member in members if members.count(member) > 1}:
         raise ValueError(f"kernel names {listing(map(repr, repeated))} twice, which would double its weight.")
     if "spherical" in members and dimension > 3:
         raise ValueError(
@@ -55,9 +55,9 @@ def read_kernel(kernel: Kernels, dimension: int) -> Kernel | tuple[Kernel, ...]:
     return entries if isinstance(given, tuple | list) else entries[0]
 
 
-def _read_one_kernel(kernel: Kernel) -> Kernel:
+def _read_one_kernel(kernel: Shape) -> Shape:
     if not callable(kernel):
-        return choose("kernel", kernel, [*KERNELS, *FAMILIES], ", a function of distance / length, or a tuple of these")
+        return choose("kernel", kernel, [*SHAPES, *FAMILIES], ", a function of distance / length, or a tuple of these")
     _check_function(kernel)
     return kernel
 
@@ -121,7 +121,7 @@ def read_noise_std(noise_std: Values | None, sites: Columns) -> Columns | None:
     return columns._replace(values=xp.where(values < 0, np.nan, values))
 
 
-def read_neighbours(neighbours: int | None, sites: Array, geometry: Geometry) -> int | None:
+def read_neighbours(neighbours: int | None, sites: Array, metrics: Metrics) -> int | None:
     if neighbours is None:
         return None
     count = read_count(neighbours, "neighbours")
@@ -130,10 +130,10 @@ def read_neighbours(neighbours: int | None, sites: Array, geometry: Geometry) ->
             "neighbours needs concrete sites, to put them in order, and these are traced. Build the Model outside jit, "
             "vmap and grad, and close over it or pass it in."
         )
-    if geometry.lengths > _MOST_NEAREST_LENGTHS:
+    if (lengths := sum(metric.lengths for metric in metrics)) > _MOST_NEAREST_LENGTHS:
         raise ValueError(
             f"neighbours takes up to {_MOST_NEAREST_LENGTHS} lengths, so it cannot be combined with anisotropic or "
-            f"with more groups of columns, and this model has {geometry.lengths}. Join some columns, as in "
+            f"with more groups of columns, and this model has {lengths}. Join some columns, as in "
             "per_axis=((0, 1), (2,)), or drop neighbours."
         )
     if count > _MOST_NEIGHBOURS and len(sites) > min(block_width(count), MOST_EXACT_SITES):

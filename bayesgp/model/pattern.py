@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from ..covariance.points import Metrics, by_coordinate, embed, slots
 from ..numerics import ordering
 from ..runtime.arrays import Array
 from ..runtime.progress import progress
-from .geometry import Geometry
 
 _MEMBERS_PER_NEIGHBOUR = 2  # with twice as many shared neighbours again, this gave the least error for the time
 _VECTOR = 8  # members come in multiples of this, which suits the processor
@@ -56,13 +56,13 @@ def head_of(blocks: Int[Array, "blocks width"]) -> int:
     return min(_PARTS, len(blocks)) - 1
 
 
-def pattern_of(sites: Float[np.ndarray, "n d"], geometry: Geometry, neighbours: int) -> Pattern:
+def pattern_of(sites: Float[np.ndarray, "n d"], metrics: Metrics, neighbours: int) -> Pattern:
     """Nothing here depends on the order of the rows, since the places are sorted by their coordinates."""
 
     def largest_in_group(values: Float[np.ndarray, " dimension"]) -> np.ndarray:
-        return np.asarray(geometry.by_column(np.array([values[list(own)].max() for own in geometry.cartesian_groups])))
+        return np.asarray(by_coordinate(metrics, [values[own].max() for own in slots(metrics)]))
 
-    coordinates = np.asarray(geometry.cartesian(sites))
+    coordinates = np.asarray(embed(metrics, sites))
     lowest, rounding = coordinates.min(axis=0), _SAME_PLACE * largest_in_group(np.abs(coordinates).max(axis=0))
     first, place = ordering.distinct(np.round((coordinates - lowest) / rounding))
     points = (coordinates[first] - lowest) / largest_in_group(np.ptp(coordinates, axis=0))

@@ -14,10 +14,11 @@ from .model import (
     Model,
     Params,
     WideParams,
-    geometry_of,
     is_wide,
     kernels_of,
     labels_of,
+    length_shape,
+    metrics_of,
     require_model,
     site_columns,
 )
@@ -76,7 +77,7 @@ def read_params(model: Model, params: AnyParams) -> Truth:
     length = in_order_of(read(given.length, "params.length"), _length_names(model))
     coefficients = read(() if given.coefficients is None else given.coefficients, "params.coefficients")
     return Truth(
-        length=_read_positive(length, "params.length", geometry_of(model).length_shape),
+        length=_read_positive(length, "params.length", length_shape(model)),
         noise_ratio=_read_noise_ratio(model, given.noise_ratio),
         variance=_read_positive(given.variance, "params.variance", ()),
         coefficients=_read_field(in_order_of(coefficients, names), "params.coefficients", (len(names),)),
@@ -135,7 +136,7 @@ def _read_noise_ratio(model: Model, given: object) -> Array:
 
 def _length_names(model: Model) -> tuple[str, ...] | None:
     """Where each length belongs to one named column."""
-    names, groups = site_columns(model).names, geometry_of(model).groups
+    names, groups = site_columns(model).names, [metric.columns for metric in metrics_of(model)]
     return tuple(names[group[0]] for group in groups) if names and len(names) == len(groups) else None
 
 

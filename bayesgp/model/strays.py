@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..covariance.metrics import Chord
+from ..covariance.points import Metrics
 from ..inputs import listing
-from .geometry import Geometry
 
 _STRAY_RATIO = 30.0  # a stray is this many times as far from the median as any other row
 _CODE_RATIO = 3.0  # the same for a row that holds a usual code for a missing value
@@ -33,23 +34,23 @@ _UNIT_FACTOR = 1000.0  # between metres and km
 
 
 class Table(NamedTuple):
-    """A table holds the columns of [sites, covariates], with their names and the geometry of the sites."""
+    """A table holds the columns of [sites, covariates], with their names and the metrics of the sites."""
 
     columns: Float[np.ndarray, "n columns"]
     names: tuple[str, ...]
-    geometry: Geometry
+    metrics: Metrics
 
     def groups(self) -> list[tuple[int, ...]]:
         """The columns that share a length form a group, and each covariate is a group of its own."""
-        dimension = sum(map(len, self.geometry.groups))
-        return [*self.geometry.groups, *((k,) for k in range(dimension, len(self.names)))]
+        shared = [tuple(sorted(metric.columns)) for metric in self.metrics]
+        return [*dict.fromkeys(shared), *((k,) for k in range(max(map(max, shared)) + 1, len(self.names)))]
 
     def is_on_the_globe(self, group: tuple[int, ...]) -> bool:
-        return self.geometry.geographic and 0 in group
+        return any(isinstance(metric, Chord) and group[0] in metric.columns for metric in self.metrics)
 
     def points(self, group: tuple[int, ...], values: Float[np.ndarray, "m group"]) -> Float[np.ndarray, "m dimension"]:
         """Put values of a group's columns into coordinates whose distance is Euclidean."""
-        return np.asarray(self.geometry.cartesian(values)) if self.is_on_the_globe(group) else values
+        return np.asarray(Chord((0, 1)).embed(values)) if self.is_on_the_globe(group) else values
 
     def title(self, group: tuple[int, ...]) -> str:
         return listing(repr(self.names[k]) for k in group)

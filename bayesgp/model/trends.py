@@ -19,6 +19,11 @@ def terms(trend: str, dimension: int, covariates: int) -> list[Term]:
     return monomials + [(dimension + k,) for k in range(covariates)]
 
 
+def degrees(trend: str, dimension: int, covariates: int) -> tuple[int, ...]:
+    """Return the degree of each regressor. A covariate counts as one degree more than the trend."""
+    return (*map(len, terms(trend, dimension, 0)), *[TRENDS[trend] + 1] * covariates)
+
+
 def term_name(term: Term, names: tuple[str, ...]) -> str:
     if len(term) == 2 and term[0] == term[1]:
         return f"{names[term[0]]}^2"

@@ -1,4 +1,4 @@
-"""A box that holds a density whose mode is at the origin, and the warp from a cube onto it."""
+"""This module finds a box that holds a density whose mode is at the origin, and warps a cube onto it."""
 
 import itertools
 from collections.abc import Callable
@@ -7,18 +7,20 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime.arrays import Array, Count, Scalar, xp
+from ..runtime.arrays import Array, Count, Scalar, pick, xp
 from ..runtime.loops import while_loop
 from .interpolation import asinh
 
-LogDensity: TypeAlias = Callable[[Float[Array, "count d"]], Float[Array, " count"]]
+# From some points and a count to how far the log density lies below its peak. Only the first `count` are needed.
+Depths: TypeAlias = Callable[[Float[Array, "points d"], Count], Float[Array, " points"]]
 
 _LINEAR_WIDTHS = 3  # the warp is nearly linear for this many widths from the mode, which hold most of a peak's mass
 _MOST_SCALES = 25  # a side spans at most this many scales, or the warp would leave its ends with too few points
 
-_FIRST_PROBE = 2.5  # in widths; nearer in, a Gaussian is still above any useful floor
-_PROBE_RATIO = 1.3  # between successive probes on an axis, so the most by which they overshoot the floor
-_PROBES = 16  # on each half axis, which takes them out to 128 widths
+_FIRST_PROBE = 2.5  # a Gaussian reaches a depth at the root of twice it, in widths, so this is a little beyond
+_OVERSHOOT, _COSTLY_OVERSHOOT = 1.3, 1.8  # a face may lie this many times as deep as it must
+_MOST_PROBES, _MOST_STRETCH = 5, 2.5  # on each half axis, and the most by which one goes beyond the last
+_NEAR_DEPTH, _CLIP = 0.05, 100.0  # depths are interpolated in logs, from this share at the mode and within this factor
 _SEED_MARGIN = 1.1  # a seed is above the floor, so a face must lie some way beyond it
 
 _POINTS_ON_EDGE = 17  # of a face that is a line; odd, so that the middle is among them
@@ -34,7 +36,7 @@ class Warped(NamedTuple):
 
 
 class Box(NamedTuple):
-    """Along each axis, the monotone cubic `scale * (v + v³ / 3)` with v linear in the cube's coordinate.
+    """Along each axis, the warp is the monotone cubic `scale * (v + v³ / 3)` with v linear in the cube's coordinate.
 
     It is one cubic, not a spline through the mode: a kink there would slow the convergence of every polynomial.
     """
@@ -44,7 +46,7 @@ class Box(NamedTuple):
     widths: Float[Array, " d"]  # of the peak
 
     def warp(self, x: Float[Array, "*batch d"]) -> Warped:
-        """The points for `x` in [-1, 1]^d, and the volume by which the warp multiplies there."""
+        """Return the points for `x` in [-1, 1]^d, and the volume by which the warp multiplies there."""
         middle, half = self._range_of_v()
         scale = self._scale
         v = middle + half * x
@@ -52,7 +54,7 @@ class Box(NamedTuple):
         return Warped(points=scale * v * (1 + v**2 / 3), volume=slopes.prod(axis=-1))
 
     def unwarp(self, points: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
-        """The inverse of `warp`."""
+        """Invert `warp`."""
         middle, half = self._range_of_v()
         return (self._solve_cubic(points) - middle) / half
 
@@ -61,11 +63,11 @@ class Box(NamedTuple):
         return xp.maximum(_LINEAR_WIDTHS * self.widths, (self.upper - self.lower) / _MOST_SCALES)
 
     def _solve_cubic(self, points: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
-        """The v with v + v³ / 3 = p, for p = points / scale: v = 2 sinh(asinh(3p / 2) / 3)."""
+        """Return the v with v + v³ / 3 = p, for p = points / scale: v = 2 sinh(asinh(3p / 2) / 3)."""
         return 2 * xp.sinh(asinh(1.5 * points / self._scale) / 3)
 
     def _range_of_v(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-        """Its middle, and half its length."""
+        """Return its middle, and half its length."""
         lower = self._solve_cubic(self.lower)
         upper = self._solve_cubic(self.upper)
         return (upper + lower) / 2, (upper - lower) / 2
@@ -76,57 +78,75 @@ class Bracket(NamedTuple):
     evaluations: Count  # of the log density
 
 
-class _Search(NamedTuple):
-    reach: Float[Array, " faces"]  # each face's distance from the origin: the d lower faces, then the d upper ones
+class _Probes(NamedTuple):
+    """This is the search along each half axis: the d lower ones, and then the d upper ones."""
+
+    reach: Float[Array, " faces"]  # the distance to try next, or the one that was found
+    inside: Float[Array, "2 faces"]  # the furthest distance that is too shallow, and its depth
+    outside: Float[Array, "2 faces"]  # the nearest that is too deep
+    done: Array
+    rounds: Count
+    evaluations: Count
+
+
+class _Faces(NamedTuple):
+    reach: Float[Array, " faces"]
     moved: Array  # whether the last round moved any
     rounds: Count
 
 
-def bracket(log_density: LogDensity, widths: Float[Array, " d"], seeds: Float[Array, "k d"], floor: Scalar) -> Bracket:
-    """A box that holds the `seeds`, and on whose faces the log density stays below `floor`.
+def bracket(
+    depths: Depths, widths: Float[Array, " d"], seeds: Float[Array, "k d"], depth: Scalar, is_costly: bool = False
+) -> Bracket:
+    """Find a box that holds the `seeds`, and on whose faces the log density is at least `depth` below its peak.
 
-    The search starts along the axes, as in the paper. But a ridge can leave such a box far from any axis, so each
-    face then moves out until all of it is low.
+    The search starts along the axes, as in the paper. But a ridge can leave such a box far from any axis, so unless
+    the density `is_costly`, each face then moves out until all of it is low.
     """
     dimension = len(widths)
-    faces = 2 * dimension
-    on_faces = _points_on_faces(dimension)
+    directions, on_faces = np.vstack([-np.eye(dimension), np.eye(dimension)]), _points_on_faces(dimension)
 
     def box_at(reach: Array) -> Box:
         return Box(lower=-reach[:dimension], upper=reach[dimension:], widths=widths)
 
-    def unfinished(search: _Search) -> Array:
-        return search.moved & (search.rounds < _MOST_ROUNDS)
-
-    def move_faces(search: _Search) -> _Search:
-        heights = log_density(box_at(search.reach).warp(on_faces).points)
-        excess = heights.reshape(faces, -1).max(axis=1) - floor
-        too_high = excess > 0
+    def move_faces(faces: _Faces) -> _Faces:
+        found = depths(box_at(faces.reach).warp(on_faces).points, len(on_faces))
+        excess = depth - found.reshape(len(directions), -1).min(axis=1)
         # The logarithm of a tail is taken to fall by one for each unit, so the excess is also a distance.
-        growth = xp.minimum(excess + _LEAST_GROWTH * search.reach, _MOST_GROWTH * search.reach)
-        return _Search(reach=search.reach + too_high * growth, moved=xp.any(too_high), rounds=search.rounds + 1)
+        growth = xp.minimum(excess + _LEAST_GROWTH * faces.reach, _MOST_GROWTH * faces.reach)
+        return _Faces(xp.where(excess > 0, faces.reach + growth, faces.reach), xp.any(excess > 0), faces.rounds + 1)
 
-    start = _Search(reach=_reach_along_axes(log_density, widths, seeds, floor), moved=np.array(True), rounds=0)
-    search = while_loop(unfinished, move_faces, start)
-    return Bracket(box_at(search.reach), evaluations=faces * _PROBES + search.rounds * len(on_faces))
+    start = xp.tile(widths, 2) * xp.sqrt(_FIRST_PROBE * depth)
+    probes = _probe_axes(depths, directions, start, depth, _COSTLY_OVERSHOOT if is_costly else _OVERSHOOT)
+    faces = _Faces(xp.maximum(probes.reach, _SEED_MARGIN * (seeds @ directions.T).max(axis=0)), np.array(True), 0)
+    if not is_costly:
+        faces = while_loop(lambda faces: faces.moved & (faces.rounds < _MOST_ROUNDS), move_faces, faces)
+    return Bracket(box_at(faces.reach), probes.evaluations + faces.rounds * len(on_faces))
 
 
-def _reach_along_axes(
-    log_density: LogDensity, widths: Float[Array, " d"], seeds: Float[Array, "k d"], floor: Scalar
-) -> Float[Array, " faces"]:
-    """For each half axis, a distance beyond its last probe above `floor`, and beyond every seed."""
-    dimension = len(widths)
-    directions = np.vstack([-np.eye(dimension), np.eye(dimension)])
-    distances = xp.tile(widths, 2)[:, None] * _FIRST_PROBE * _PROBE_RATIO ** np.arange(_PROBES)
-    probes = distances[..., None] * directions[:, None]
-    high = log_density(probes.reshape(-1, dimension)).reshape(distances.shape) > floor
-    last_high = xp.where(high, distances, distances[:, :1]).max(axis=1)
-    last_seed = (seeds @ directions.T).max(axis=0)
-    return xp.maximum(_PROBE_RATIO * last_high, _SEED_MARGIN * last_seed)
+def _probe_axes(depths: Depths, directions: np.ndarray, start: Array, depth: Scalar, overshoot: float) -> _Probes:
+    """Find along each direction a distance whose depth is between `depth` and `overshoot` times that."""
+    goal = depth * overshoot**0.5
+
+    def probe(state: _Probes) -> _Probes:
+        order, count = xp.argsort(state.done, stable=True), xp.sum(~state.done)
+        found = pick(depths(pick(state.reach[:, None] * directions, order), count), xp.argsort(order))
+        here, shallow = xp.stack([state.reach, xp.clip(found, depth / _CLIP, depth * _CLIP)]), found < depth
+        inside, outside = xp.where(shallow, here, state.inside), xp.where(shallow, state.outside, here)
+        # A tail falls in proportion to the distance, and a cliff about exponentially.
+        further = inside[0] * xp.minimum(goal / inside[1], _MOST_STRETCH)
+        between = inside[0] + (outside[0] - inside[0]) * xp.log(goal / inside[1]) / xp.log(outside[1] / inside[1])
+        done = state.done | (~shallow & (found < overshoot * depth))
+        reach = xp.where(done, state.reach, xp.where(xp.isfinite(outside[0]), between, further))
+        return _Probes(reach, inside, outside, done, state.rounds + 1, state.evaluations + count)
+
+    near = xp.stack([xp.zeros_like(start), _NEAR_DEPTH * depth + xp.zeros_like(start)])
+    first = _Probes(start, near, np.full(near.shape, np.inf), np.zeros(len(start), bool), 0, np.array(0))
+    return while_loop(lambda state: ~state.done.all() & (state.rounds < _MOST_PROBES), probe, first)
 
 
 def _points_on_faces(dimension: int) -> Float[np.ndarray, "count d"]:
-    """An even grid on each face of the cube in turn, the lower faces first. In one dimension a face is a point."""
+    """Return an even grid on each face of the cube in turn, the lower faces first. A face may be a point."""
     across = np.linspace(-1, 1, _POINTS_ON_EDGE if dimension <= 2 else _POINTS_ACROSS_FACE)
     face = np.array(list(itertools.product(across, repeat=dimension - 1)))
     return np.concatenate([np.insert(face, axis, side, axis=1) for side in (-1, 1) for axis in range(dimension)])

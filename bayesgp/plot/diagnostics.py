@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv
 
+from ..covariance.metrics import norm
+from ..covariance.shapes import minus_one
 from ..inference.loo import LeaveOneOut
 from ..inputs import read_count
 from ..model.design import design_of, split
-from ..model.geometry import norm
-from ..model.kernels import minus_one
 from ..model.model import Model, WideParams, kernels_of, with_unit
 from ..model.transforms import recipe_of, transform_for
 from ..posterior.posterior import Posterior
@@ -92,7 +92,7 @@ def variogram(
     """
     posterior = concrete(posterior)
     model, design = posterior.model, design_of(posterior.model)
-    if design.lengths > 1:
+    if len(design.placement.extent) > 1:
         raise ValueError(
             "With per_axis, anisotropic or time, the variogram depends on direction. Fit one length to draw it."
         )
@@ -100,7 +100,7 @@ def variogram(
     floats = 6 * bins + 4 * draws * _CURVE_POINTS  # three sums twice over, and the curves with their temporaries
     require_memory(floats, f"A variogram of {bins:,} bins and {draws:,} draws", "Use fewer.")
     with own_settings(frozenset()):  # a user's kernel runs in JAX
-        lags, empirical = _empirical(np.asarray(design.points * design.frame.unit), _residual(posterior), bins)
+        lags, empirical = _empirical(np.asarray(design.points * design.placement.unit), _residual(posterior), bins)
         x = np.linspace(0, 1.05 * lags.max(), _CURVE_POINTS)
         curves = _curves(model, WideParams(*to_numpy(posterior.sample(jax.random.key(0), draws))), x)
     lower, median, upper = np.quantile(curves, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)

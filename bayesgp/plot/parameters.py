@@ -113,12 +113,12 @@ def _mesh(posterior: Posterior, space: Space, columns: list[int]) -> _Mesh:
     solution = solution_of(posterior)
     first, *others = solution.densities
     if space.size == 2 and not others and isinstance(first, Surface):
-        u = space.join(first.grid.log_lengths[..., None, :], first.grid.inner)
+        u = first.grid.nodes
         shape = [axis.size for axis in first.grid.axes]
         density = np.reshape(first.mass / first.grid.volumes, shape)
         return _Mesh(np.reshape(u[..., np.array(columns)], (*shape, 2)), density, np.reshape(first.mass, shape))
     with own_settings(frozenset()):
-        draws = draw_coordinates(jax.random.key(0), space, solution, _DRAWS).u
+        draws = draw_coordinates(jax.random.key(0), solution, _DRAWS).u
         return _from_draws(np.asarray(space.logs(draws))[:, columns])
 
 

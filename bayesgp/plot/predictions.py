@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
 from ..inputs import Columns, Values, listing, read
-from ..model.model import Model, column_names, geometry_of, labels_of
+from ..model.model import Model, column_names, labels_of, metrics_of
 from ..model.reading import NewSites, read_map
 from ..numerics.lattices import find_lattice
 from ..posterior.posterior import Posterior
@@ -190,7 +190,7 @@ def _map(model: Model, sites: np.ndarray, values: Array, label: str, ax: Axes | 
     ax.plot(*observed[near].T, "o", markersize=3, color="white", markeredgecolor="black", markeredgewidth=0.6)
     if model.geographic:
         ax.set_aspect(1 / max(np.cos(np.radians(centre[1])), 0.1))
-    elif len(geometry_of(model).groups) == 1 or spans.max() < _MIXED_UNITS * spans.min():
+    elif len(metrics_of(model)) == 1 or spans.max() < _MIXED_UNITS * spans.min():
         ax.set_aspect("equal")
     ax.locator_params(nbins=5)
     return ax

@@ -8,8 +8,8 @@ from ..distributions.links import Window
 from ..distributions.variables import Variable
 from ..model.reading import Truth
 from ..numerics.interpolation import Axis
-from ..quadrature.histograms import histogram_table
 from ..runtime.arrays import TINY, Array, to_numpy, totals, xp
+from .histograms import histogram_table
 
 _PERIOD = 180.0
 _LOWEST_MODE = -45.0  # the mode jumps by a period here, well away from the usual angles of 0 and 90

@@ -1,5 +1,6 @@
-"""From the engines' integrals to a `Posterior`."""
+"""This module assembles a `Posterior` from the integrals of its kernels."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,24 +10,23 @@ from ..distributions.interface import Marginal
 from ..distributions.laws import Law, Mixture, blend
 from ..distributions.links import WHOLE_LINE, Line, Link, Logarithm
 from ..distributions.variables import Variable
-from ..model.likelihood import conditional_family, log_power_shares
 from ..model.model import Model
 from ..model.space import Space
 from ..model.transforms import POWER_RANGE
 from ..quadrature.cloud import Cloud
-from ..quadrature.histograms import Marginals
 from ..runtime.arrays import Array, choose_tree, take_tree, xp
 from ..runtime.compiling import staged
 from .angles import angle_marginal
 from .info import cause_code, judge
 from .integral import Integral, Total
+from .marginals import Marginals
 from .posterior import Posterior
 from .problem import Problem
 from .solution import Rules, Solution
 
 
 def rules_of(total: Total) -> Rules:
-    """For predictions."""
+    """Return the rules that predictions take."""
     return Rules(tuple(part.few_nodes or part.rule for part in total.integrals), total.shares, total.power)
 
 
@@ -35,7 +35,7 @@ def assemble(model: Model, y: Array, problem: Problem, total: Total, tol: Array)
     """`problem` is that of any of the kernels."""
     info = judge(total.errors, tol, total.evaluations)
     # Traced input that failed its checks is NaN, but comparisons and maxima drop that on the way. Put it back.
-    failed = xp.isnan(problem.data.scale.sum() + info.error)
+    failed = xp.isnan(problem.likelihood.data.scale.sum() + info.error)
     poison = xp.where(failed, np.nan, 0.0)
     total = jax.tree.map(lambda leaf: leaf + poison if leaf.dtype.kind == "f" else leaf, total)
     invalid = info._replace(error=poison, converged=np.array(False), cause=np.array(cause_code("invalid")))
@@ -57,9 +57,9 @@ def assemble(model: Model, y: Array, problem: Problem, total: Total, tol: Array)
         kernel_probabilities=total.shares,
         approximation_error=total.approximation_error + poison,
         info=choose_tree(failed, invalid, info),
-        nodes=xp.concatenate([part.nodes for part in total.integrals]),
+        nodes=xp.concatenate([part.shown.nodes for part in total.integrals]),
         weights=xp.concatenate(
-            [share * part.weights for share, part in zip(total.shares, total.integrals, strict=True)]
+            [share * part.shown.mass for share, part in zip(total.shares, total.integrals, strict=True)]
         ),
         model=model,
         y=y,
@@ -77,14 +77,14 @@ def _angle(space: Space, total: Total) -> Marginal | None:
     clouds = [part.density for part in total.integrals if isinstance(part.density, Cloud)]
     if not clouds:
         return None
-    angles = space.geometry.angle(space.log_lengths(xp.concatenate([cloud.nodes for cloud in clouds])))
+    angles = space.correlation.angle(xp.concatenate([cloud.nodes for cloud in clouds]))
     mass = xp.concatenate([share * cloud.mass for share, cloud in zip(total.shares, clouds, strict=True)])
     return None if angles is None else angle_marginal(angles, mass)
 
 
 def _laws(marginals: Marginals, space: Space) -> dict[str, Law]:
-    """The law of each positive parameter's logarithm, by its name."""
-    lengths = marginals.lengths if space.geometry.length_shape else take_tree(marginals.lengths, 0)
+    """Return the law of each positive parameter's logarithm, by its name."""
+    lengths = marginals.lengths if space.length_shape else take_tree(marginals.lengths, 0)
     laws: dict[str, Law] = {"length": lengths}
     if marginals.variance is not None:
         laws["variance"] = marginals.variance
@@ -94,7 +94,7 @@ def _laws(marginals: Marginals, space: Space) -> dict[str, Law]:
 
 
 class _ByPower(NamedTuple):
-    """The coefficients' conditionals, with axes (powers, nodes, p)."""
+    """These are the coefficients' conditionals, with axes (powers, nodes, p)."""
 
     log_residual: Array
     location: Array
@@ -103,19 +103,20 @@ class _ByPower(NamedTuple):
 
 def _coefficient_law(problem: Problem, total: Total, integral: Integral) -> Mixture:
     log_residual, (score, log_width) = integral.conditionals
-    location = problem.data.fitted @ problem.design.to_user.T + score * xp.exp(log_width)
+    location = problem.likelihood.data.fitted @ problem.design.to_user.T + score * xp.exp(log_width)
     found = _ByPower(log_residual.T, location.swapaxes(0, 1), log_width.swapaxes(0, 1))
-    log_weights = problem.log_weights
+    likelihood = problem.likelihood
     if total.power is not None:
         # A slope can move by many of its widths over the power's range, so it takes as many nodes as the fit did.
-        values, log_weights = total.power.gauss(len(log_weights))
+        values, log_weights = total.power.gauss(len(likelihood.log_weights))
+        likelihood = dataclasses.replace(likelihood, log_weights=log_weights)
         found = jax.tree.map(total.power.grid.between(values).apply, found)
 
-    weights = integral.rule.weights * xp.exp(log_power_shares(problem.freedom, found.log_residual, log_weights))
+    weights = integral.rule.weights * xp.exp(likelihood.log_shares(found.log_residual))
     shape = (weights.size, score.shape[-1])
     return Mixture(
         weights=weights.reshape(1, -1),
         location=found.location.reshape(shape).T,
         scale=xp.exp(found.log_width).reshape(shape).T,
-        family=conditional_family(problem.freedom, problem.space.noise.integrates_variance),
+        family=likelihood.variance.family,
     )

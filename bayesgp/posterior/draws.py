@@ -1,4 +1,4 @@
-"""Joint draws of the parameters: the kernel and `u` from their density, then the rest from exact conditionals."""
+"""A joint draw takes the kernel and `u` from their density, and the other parameters from their conditionals."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..likelihoods import likelihood_for
+from ..likelihoods.gaussian import Gaussian
 from ..model.design import Data, Design, design_of, split
-from ..model.likelihood import draw_deviation
 from ..model.model import Model
 from ..model.reading import Truth
 from ..model.space import Space, space_of
-from ..model.transforms import Recipe, box_cox_constants, recipe_of, transform_for
-from ..quadrature.powers import PowerDensity, PowerGrid
+from ..model.transforms import Powers, Recipe, box_cox_constants, recipe_of, transform_for
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative
@@ -23,7 +23,7 @@ from ..runtime.pytrees import pytree, static
 from ..solvers import solvers_for
 from ..solvers.interface import Regression, SingleFactor, Solver
 from .interpolated import Interpolated
-from .problem import log_residual_of
+from .powers import PowerDensity, PowerGrid
 from .solution import Solution
 
 NO_DERIVATIVE = "sample() has no derivative, since it picks among nodes. Differentiate mean, cdf or quantile instead."
@@ -49,7 +49,7 @@ class _Inputs:
     space: Space
     y: Array
     powers: PowerGrid | None
-    data: Data  # at the nodes for the power
+    likelihood: Gaussian  # at the nodes for the power
     interpolated: tuple[Interpolated, ...]
     transform: Recipe = static()
 
@@ -63,34 +63,36 @@ def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, coun
     design, space, power = design_of(model), space_of(model), solution.rules.power
     floats = 2 * count * (design.basis.shape[1] + space.size + len(Truth._fields))  # the draws, and a copy in work
     require_memory(floats, f"{count:,} draws", "Draw fewer at a time, with a new key for each call.")
-    chosen = draw_coordinates(key, space, solution, count)
-    data = _data(design, recipe_of(model), y, np.zeros(1) if power is None else power.grid.powers.values)
+    chosen = draw_coordinates(key, solution, count)
+    powers = Powers.single() if power is None else power.grid.powers
+    values = transform_for(recipe_of(model), y, powers.values).forward(y)
+    likelihood = likelihood_for(design, space.noise, values, powers.log_weights)
     solvers, grid = solvers_for(model, design), power and power.grid
-    inputs = _Inputs(chosen, solvers, space, y, grid, data, solution.interpolated, recipe_of(model))
+    inputs = _Inputs(chosen, solvers, space, y, grid, likelihood, solution.interpolated, recipe_of(model))
     blank = _Conditional(np.zeros(count), np.zeros((count, design.basis.shape[1])), np.zeros(count))
     blocks = -(-count // BLOCK)
     drawn = fold(_draw_block, inputs, blank, blocks, blocks, "draws")
 
-    point, (shift, centre) = space.point(chosen.u), box_cox_constants(recipe_of(model), y)
+    shift, centre = box_cox_constants(recipe_of(model), y)
     return Truth(
-        length=space.length(point),
-        noise_ratio=space.stated_noise_ratio(point),
+        length=space.length(chosen.u),
+        noise_ratio=space.noise_ratio(chosen.u),
         variance=drawn.variance,
         coefficients=drawn.coefficients,
         kernel=chosen.kernel,
         power=drawn.power,
         centre=centre * np.ones(count),
         shift=shift * np.ones(count),
-        angle=space.geometry.angle(point.log_lengths),
+        angle=space.correlation.angle(chosen.u),
     )
 
 
 @compiled
-def draw_coordinates(key: Array, space: Space, solution: Solution, count: int) -> Chosen:
+def draw_coordinates(key: Array, solution: Solution, count: int) -> Chosen:
     key, node_key = jax.random.split(key)
     shares = solution.rules.shares
     kernel = jax.random.choice(jax.random.fold_in(node_key, len(shares) + 2), len(shares), (count,), p=shares)
-    by_kernel = jnp.stack([density.draw(space, node_key, count) for density in solution.densities])
+    by_kernel = jnp.stack([density.draw(node_key, count) for density in solution.densities])
     return Chosen(key, kernel, by_kernel[kernel, jnp.arange(count)])
 
 
@@ -113,14 +115,14 @@ class _AtPower(NamedTuple):
 def _draw_one(inputs: _Inputs, kernel: int, index: Array) -> _Conditional:
     variance_key, normal_key, power_key = jax.random.split(jax.random.fold_in(inputs.chosen.key, index), 3)
     design, u = inputs.solvers[0].design, inputs.chosen.u[index]
+    scales = inputs.space.scales(u)
     if inputs.interpolated:
         found = _by_interpolation(power_key, inputs, inputs.interpolated[kernel].at(u).regression)
     else:
-        point = inputs.space.point(u)
-        found = _by_factor(power_key, inputs, inputs.solvers[kernel].at(point.log_lengths).at(point.noise_ratio))
+        found = _by_factor(power_key, inputs, inputs.solvers[kernel].at(inputs.space.outer(u)).at(scales.noise_ratio))
     residual_sum, shift, root = found.regression
     log_residual = jnp.log(residual_sum[0]) + 2 * jnp.log(found.scale)
-    deviation = draw_deviation(variance_key, design.freedom, log_residual, inputs.space.point(u).log_variance)
+    deviation = inputs.likelihood.variance.draw_deviation(variance_key, log_residual, scales.log_variance)
     coefficients = (
         found.fitted + found.scale * shift[0] + deviation * root @ jax.random.normal(normal_key, root.shape[1:])
     )
@@ -130,19 +132,19 @@ def _draw_one(inputs: _Inputs, kernel: int, index: Array) -> _Conditional:
 def _draw_power(key: Array, inputs: _Inputs, residual_sum: Float[Array, " powers"]) -> Array:
     if inputs.powers is None:
         return jnp.zeros(())
-    log_residual = log_residual_of(residual_sum, inputs.data)
-    return PowerDensity(inputs.powers, -inputs.solvers[0].design.freedom * log_residual / 2).draw(key)
+    log_residual = inputs.likelihood.log_residual(jnp.log(residual_sum))
+    return PowerDensity(inputs.powers, -inputs.likelihood.variance.freedom * log_residual / 2).draw(key)
 
 
 def _by_factor(key: Array, inputs: _Inputs, factor: SingleFactor) -> _AtPower:
-    power = _draw_power(key, inputs, factor.residual_sum(inputs.data.residual)[:, 0])
+    power = _draw_power(key, inputs, factor.residual_sum(inputs.likelihood.data.residual)[:, 0])
     data = _data(inputs.solvers[0].design, inputs.transform, inputs.y, power[None])
     return _AtPower(power, data.fitted[0], data.scale[0], factor.regression(data.residual))
 
 
 def _by_interpolation(key: Array, inputs: _Inputs, regression: Regression) -> _AtPower:
     """`regression` is at the nodes for the power."""
-    power, data = _draw_power(key, inputs, regression.residual_sum), inputs.data
+    power, data = _draw_power(key, inputs, regression.residual_sum), inputs.likelihood.data
     by_power = regression.residual_sum, regression.shift, data.fitted, data.scale
     if inputs.powers is not None:
         by_power = jax.tree.map(inputs.powers.between(power[None]).apply, by_power)

@@ -1,4 +1,4 @@
-"""How well an integral was done, and why not better."""
+"""`Info` says how well an integral was done, and why not better."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -17,7 +17,10 @@ _CAUSES = {
     ),
     "length": "the posterior reaches lengths that float64 cannot resolve. Try a simpler trend or a rougher kernel",
     "grid": "the posterior has features finer than the grid that holds it. Ask for a larger tol",
-    "left_out": "leaving out one value moves the posterior away from its nodes. Fit with a smaller tol",
+    "left_out": (
+        "leaving out some rows moves the posterior beyond its nodes, so their scores are less accurate than the rest. "
+        "To score such a row, fit without it and predict it"
+    ),
     "invalid": (
         "the density is not finite. Check that the kernel is positive definite in this many dimensions, and call "
         "fit outside jit and vmap to have the data checked"
@@ -51,7 +54,7 @@ class Info(NamedTuple):
     cause: Array
 
     def explain(self) -> str:
-        """One sentence on the accuracy of a single, concrete result."""
+        """Return one sentence on the accuracy of a single, concrete result."""
         figures = f"estimated cdf error {float(self.error):.1e}, {int(self.evaluations):,} factorisations"
         if self.converged:
             return f"Converged: {figures}."
@@ -63,7 +66,7 @@ def cause_code(name: str) -> int:
 
 
 def by_cause(errors: Mapping[str, Scalar]) -> Array:
-    """An error for each cause, in their order."""
+    """Return an error for each cause, in their order."""
     return xp.stack([xp.asarray(errors.get(name, 0.0), float) for name in _CAUSES])
 
 

@@ -1,50 +1,46 @@
-"""What an engine returns, and how the integrals of several kernels add up."""
+"""An integral is one kernel's posterior, and those of several kernels add up to a total."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..model.likelihood import log_power_shares
-from ..model.space import Point
+from ..likelihoods.gaussian import Coefficients, Conditional, Gaussian
 from ..numerics.special import log_sum_exp
 from ..quadrature.cloud import Cloud
-from ..quadrature.histograms import Marginals
-from ..quadrature.powers import PowerDensity, PowerGrid
-from ..quadrature.rule import Rule, at_nodes
+from ..quadrature.rule import Rule
 from ..quadrature.surface import Surface
 from ..runtime.arrays import TINY, Array, frozen, stack_trees, xp
 from ..runtime.compiling import staged
-from ..solvers.interface import Factor
 from .info import by_cause
 from .interpolated import Interpolated
-from .problem import Coefficients, Problem
+from .marginals import Marginals
+from .nodes import at_nodes
+from .powers import PowerDensity, PowerGrid
+from .problem import Problem
 
 
 class Conditionals(NamedTuple):
-    """At each node of a rule."""
+    """These hold at each node of a rule."""
 
     log_residual: Float[Array, "nodes powers"]
     coefficients: Coefficients
 
 
 class Approximation(NamedTuple):
-    """What an exact solver would change, as far as can be told."""
+    """This says what an exact solver would change, as far as can be told."""
 
     gap: Array  # in the cdf of any parameter
     log_evidence: Array
 
 
 class Integral(NamedTuple):
-    """One kernel's posterior."""
-
     log_evidence: Array  # the log of the integral of `log_posterior`, up to a constant that all kernels share
     density: Surface | Cloud
     marginals: Marginals
     rule: Rule
     conditionals: Conditionals
-    nodes: Float[Array, "count coordinates"]  # the engine's own rule, for the user
-    weights: Float[Array, " count"]
+    shown: Cloud  # the rule that the user sees
     errors: Float[Array, " causes"]
     evaluations: Array
     # Where nodes are costly, predictions take a smaller rule, and draws take interpolated conditionals.
@@ -54,19 +50,16 @@ class Integral(NamedTuple):
 
 
 def conditionals_at(rule: Rule, problem: Problem) -> Conditionals:
-    """For an engine that has not met the rule's nodes. It costs a factorisation for each row."""
-    return at_nodes(_conditionals, rule, problem.solver, problem.space, problem, label="fit")
+    """Evaluate them anew, at the cost of a factorisation for each row."""
+    return at_nodes(_conditionals, rule, problem, None, label="fit")
 
 
-def _conditionals(factor: Factor, point: Point, problem: Problem) -> Conditionals:
-    log_residual = problem.likelihood(factor, point).log_residual
-    return Conditionals(
-        log_residual.T, problem.coefficients(factor.coefficients(problem.data.residual), point, log_residual)
-    )
+def _conditionals(conditional: Conditional, _: None) -> Conditionals:
+    return Conditionals(conditional.log_residual.T, conditional.coefficients())
 
 
 class Total(NamedTuple):
-    """The integrals of all the kernels together."""
+    """A total holds the integrals of all the kernels together."""
 
     integrals: tuple[Integral, ...]
     shares: Float[Array, " kernels"]
@@ -86,8 +79,7 @@ class Total(NamedTuple):
 
 
 @staged
-def add_up(integrals: tuple[Integral, ...], problem: Problem, grid: PowerGrid | None) -> Total:
-    """`problem` is that of any of the kernels."""
+def add_up(integrals: tuple[Integral, ...], likelihood: Gaussian, grid: PowerGrid | None) -> Total:
     log_evidence = xp.stack([integral.log_evidence for integral in integrals])
     shares = xp.exp(log_evidence - log_sum_exp(log_evidence, axis=0))
     # A kernel's error counts by its share, and again by how far it can move that share.
@@ -96,7 +88,7 @@ def add_up(integrals: tuple[Integral, ...], problem: Problem, grid: PowerGrid | 
     if grid is None:
         return Total(integrals, shares, None, errors, evaluations)
 
-    log_masses = xp.stack([_log_power_mass(integral, problem.freedom, problem.log_weights) for integral in integrals])
+    log_masses = xp.stack([_log_power_mass(integral, likelihood) for integral in integrals])
     log_mass = log_sum_exp(log_masses + xp.log(shares + TINY)[:, None], axis=0)
     power = PowerDensity(grid, log_mass - grid.powers.log_weights)
     # The rules give the power's density. The engines' fine grids show how well they do that.
@@ -106,7 +98,7 @@ def add_up(integrals: tuple[Integral, ...], problem: Problem, grid: PowerGrid | 
     return Total(integrals, shares, power, errors, evaluations)
 
 
-def _log_power_mass(integral: Integral, freedom: int, log_weights: Array) -> Float[Array, " powers"]:
+def _log_power_mass(integral: Integral, likelihood: Gaussian) -> Float[Array, " powers"]:
     weights = integral.rule.weights
-    logs = log_power_shares(freedom, integral.conditionals.log_residual.T, log_weights) + xp.log(weights + TINY)
+    logs = likelihood.log_shares(integral.conditionals.log_residual.T) + xp.log(weights + TINY)
     return log_sum_exp(xp.where(weights == 0, -np.inf, logs), axis=1)

@@ -1,4 +1,4 @@
-"""A posterior's density and conditionals as polynomials in `u`, for a solver whose every node is costly."""
+"""Where every node is costly, a posterior keeps its density and conditionals as polynomials in `u`."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ..solvers.interface import Regression
 
 
 class Channels(NamedTuple):
-    """What is interpolated. Each field is smooth along the ridge, where a `Regression`'s grow without bound."""
+    """These are interpolated. Each field is smooth along the ridge, where a `Regression`'s grow without bound."""
 
     log_density: Float[Array, "*points"]
     log_sum: Float[Array, "*points powers"]  # log S² of the unit residuals

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+from ..covariance.shapes import shape_name
 from ..distributions.interface import Marginal
 from ..inputs import Values, read_count, read_key
-from ..model.kernels import kernel_name
 from ..model.model import Model, Params, WideParams, kernels_of, length_labels
 from ..model.reading import as_params
 from ..runtime.arrays import Array, has_tracer
@@ -97,7 +97,7 @@ class Posterior:
     def _notes(self) -> list[str]:
         model, notes = self.model, []
         if len(kernels := kernels_of(model)) > 1:
-            shares = zip(map(kernel_name, kernels), np.asarray(self.kernel_probabilities), strict=True)
+            shares = zip(map(shape_name, kernels), np.asarray(self.kernel_probabilities), strict=True)
             notes.append(f"Kernel probabilities: {', '.join(f'{name} {share:.3f}' for name, share in shares)}.")
         if model.transform is not None:
             notes.append(_SCALES[model.transform])

@@ -1,122 +1,80 @@
-"""The density that an engine integrates: one kernel's posterior over `u`, with everything else integrated out."""
+"""A problem is one kernel's posterior over `u`, with everything else integrated out."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-import numpy as np
+import jax
 from jaxtyping import Float
 
-from ..model.design import Data, Design
-from ..model.likelihood import conditional_scale, misfit, smooth_likelihood
-from ..model.space import Domain, Point, Space
-from ..numerics.special import log_sum_exp
-from ..quadrature.histograms import Residuals
-from ..runtime.arrays import TINY, Array, Scalar, take_tree, xp
+from ..engines.target import Derivatives
+from ..likelihoods.gaussian import Conditional, Gaussian
+from ..model.design import Design
+from ..model.space import Space
+from ..priors import prior_for
+from ..priors.interface import Prior
+from ..runtime.arrays import Array
+from ..runtime.compiling import compiled
 from ..runtime.pytrees import pytree
-from ..solvers.interface import Factor, Kriged, SingleFactor, Solver
-
-_MANY_SITES = 500  # with fewer, neighbours would save little
+from ..solvers.interface import SingleFactor, Solver, factorise
 
 
-class Likelihood(NamedTuple):
-    """At each of a factor's noise ratios. The log likelihood is `smooth - misfit`."""
-
-    smooth: Float[Array, " ratios"]
-    misfit: Scalar
-    log_residual: Float[Array, "powers ratios"]  # log S²
-
-    @property
-    def value(self) -> Float[Array, " ratios"]:
-        return self.smooth - self.misfit
-
-
-class Coefficients(NamedTuple):
-    """The conditional distribution of each coefficient."""
-
-    score: Float[Array, "ratios powers p"]  # its shift from the least-squares estimate, over its width
-    log_width: Float[Array, "ratios powers p"]
-
-
-class Derivatives(NamedTuple):
-    """The `value`, `gradient` (k,) and `hessian` (k, k) of `log_posterior`."""
-
-    value: Array
-    gradient: Array
-    hessian: Array
-
-
-def log_residual_of(residual_sum: Float[Array, " powers *rest"], data: Data) -> Float[Array, " powers *rest"]:
-    """log S² in the units of the process, from a solver's S² of the unit residuals."""
-    return xp.log(residual_sum + TINY) + 2 * xp.log(data.scale).reshape((-1,) + (1,) * (residual_sum.ndim - 1))
+class Logs(NamedTuple):
+    likelihood: Array
+    prior: Array
 
 
 @pytree
 class Problem:
     solver: Solver
     space: Space
-    domain: Domain
-    data: Data
-    log_weights: Float[Array, " powers"]  # of the quadrature over the power
-    left_out: Array | None = None  # a row that the likelihood omits, while the prior stays that of the whole design
+    prior: Prior
+    likelihood: Gaussian
 
     @property
     def design(self) -> Design:
         return self.solver.design
 
-    @property
-    def freedom(self) -> int:
-        return self.design.freedom - (self.left_out is not None)
+    def given(self, u: Float[Array, "nodes size"]) -> Conditional:
+        """Condition on nodes that share their outer coordinates. A single node's factor can be differentiated."""
+        scales = self.space.scales(u)
+        return self.likelihood.given(factorise(self.solver.at(self.space.outer(u)[0]), scales.noise_ratio), scales)
 
-    @property
-    def slowness_advice(self) -> str:
-        """For the progress bar of a long fit."""
-        return "Model(..., neighbours=30) is much faster" if self.design.size > _MANY_SITES else ""
+    def logs(self, u: Float[Array, " size"]) -> Logs:
+        return self.logs_of(self.given(u[None]), u)
 
-    def likelihood(self, factor: Factor, point: Point) -> Likelihood:
-        if self.left_out is None:
-            residual_sum, log_determinant = factor.residual_sum(self.data.residual), factor.log_determinant
-        else:
-            without = factor.left_out(self.data.residual, xp.reshape(self.left_out, 1))
-            log_determinant = factor.log_determinant - xp.log(without.kriged.variance[:, 0])
-            residual_sum = without.residual_sum[..., 0]
-        log_residual = log_residual_of(residual_sum, self.data)
-        by_power = smooth_likelihood(self.freedom, log_determinant, log_residual, point.log_variance)
-        smooth = log_sum_exp(by_power + self.log_weights[:, None], axis=0) + self.design.log_jacobian
-        # A variance that is a coordinate comes with no transform, so there is one power.
-        return Likelihood(smooth, misfit(log_residual[0], point.log_variance), log_residual)
-
-    def factor_at(self, u: Float[Array, " size"]) -> tuple[SingleFactor, Point]:
-        point = self.space.row(self.space.log_lengths(u), self.space.inner(u)[None])
-        return self.solver.at(point.log_lengths).at(point.noise_ratio[0]), point
+    def logs_of(self, conditional: Conditional, u: Float[Array, " size"]) -> Logs:
+        return Logs(conditional.log_likelihood().value[0], self.prior.at(u[None], conditional.factor).value[0])
 
     def derivatives(self, u: Float[Array, " size"]) -> Derivatives:
-        """For a problem with one power."""
-        (factor, point), noise = self.factor_at(u), self.space.noise
-        likelihood = self.likelihood(factor, point)
-        value = likelihood.value + factor.prior(noise.scaling).log_density
-        misfit = None if noise.integrates_variance else xp.reshape(likelihood.misfit, ())
-        return Derivatives(value[0], *factor.slopes(self.data.residual[0], noise.scaling, misfit))
-
-    def coefficients(self, kriged: Kriged, point: Point, log_residual: Float[Array, "powers ratios"]) -> Coefficients:
-        scale = conditional_scale(self.freedom, log_residual, point.log_variance)[..., None]
-        deviation = xp.sqrt(kriged.variance)
-        # A shift can grow without bound along the ridge, but not its ratio to the width.
-        score = kriged.shift * (self.data.scale[:, None, None] / scale) / deviation
-        return Coefficients(score.swapaxes(0, 1), xp.log(scale * deviation).swapaxes(0, 1))
-
-    def residuals(self, log_residual: Float[Array, " powers *cells"]) -> Residuals | None:
-        """What the law of the variance needs, if that is integrated out."""
-        if not self.space.noise.integrates_variance:
-            return None
-        return Residuals(log_residual, self.log_weights, self.freedom)
+        """Differentiate the log posterior of a problem with one power, by hand if its solver can."""
+        conditional = self.given(u[None])
+        expansion = cast(SingleFactor, conditional.factor).expansion(self.space.noise.scaling)
+        if expansion is None:
+            return _by_autodiff(self, u)
+        first, second = conditional.slopes(expansion), self.prior.slopes(u, expansion)
+        hessian, logs = first.hessian + second.hessian, self.logs_of(conditional, u)
+        return Derivatives(logs.likelihood + logs.prior, first.gradient + second.gradient, (hessian + hessian.T) / 2)
 
     def with_residual(self, residual: Float[Array, "powers n"]) -> "Problem":
-        return dataclasses.replace(self, data=self.data._replace(residual=residual))
+        return dataclasses.replace(self, likelihood=self.likelihood.with_residual(residual))
 
     def with_solver(self, solver: Solver) -> "Problem":
         return dataclasses.replace(self, solver=solver)
 
-    def at_power(self, index: Array) -> "Problem":
-        """The same at one of its powers."""
-        which = xp.reshape(index, 1)
-        return dataclasses.replace(self, data=take_tree(self.data, which), log_weights=np.zeros(1))
+
+def problems_of(solvers: tuple[Solver, ...], space: Space, likelihood: Gaussian) -> tuple[Problem, ...]:
+    return tuple(Problem(solver, space, prior_for(space), likelihood) for solver in solvers)
+
+
+@compiled
+def _by_autodiff(problem: Problem, u: Array) -> Derivatives:
+    def value_twice(u: Array) -> tuple[Array, Array]:
+        logs = problem.logs(u)
+        return (logs.likelihood + logs.prior,) * 2
+
+    def gradient_twice(u: Array) -> tuple[Array, tuple[Array, Array]]:
+        gradient, value = jax.jacfwd(value_twice, has_aux=True)(u)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(gradient_twice, has_aux=True)(u)
+    return Derivatives(value, gradient, hessian)

@@ -1,27 +1,27 @@
-"""What a posterior keeps for predictions and draws."""
+"""A solution is what a posterior keeps for predictions and draws."""
 
 from jaxtyping import Float
 
 from ..model.transforms import Powers
 from ..quadrature.cloud import Cloud
-from ..quadrature.powers import PowerDensity
 from ..quadrature.rule import Rule
 from ..quadrature.surface import Surface
 from ..runtime.arrays import Array
 from ..runtime.pytrees import pytree
 from .interpolated import Interpolated
+from .powers import PowerDensity
 
 
 @pytree
 class Rules:
-    """A small quadrature rule over all the parameters that do not integrate out exactly."""
+    """These make a small quadrature rule over all the parameters that do not integrate out exactly."""
 
     by_kernel: tuple[Rule, ...]
     shares: Float[Array, " kernels"]
     power: PowerDensity | None
 
     def powers(self, count: int) -> Powers:
-        """A rule of this many nodes for the power, or of one if the model has no unknown power."""
+        """Return a rule of this many nodes for the power, or of one if the model has no unknown power."""
         return Powers.single() if self.power is None else self.power.gauss(count)
 
 

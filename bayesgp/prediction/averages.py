@@ -61,8 +61,8 @@ def block_components(
     what = f"Averages over {len(weights):,} blocks"
     require_memory(2 * len(weights) * conditioning.components, what, "Average fewer blocks at a time.")
     targets, base = source.place(conditioning, new)
-    noise_share = (noise & conditioning.space.noise.in_new_values) * xp.sum(weights**2, axis=1)
-    wanted = Wanted(conditioning.solvers[0].locate_blocks(targets, weights), base @ weights.T, noise_share)
+    noise_share = (noise & conditioning.noise.in_new_values) * xp.sum(weights**2, axis=1)
+    wanted = Wanted(conditioning.solver.locate_blocks(targets, weights), base @ weights.T, noise_share)
     return components_of(conditioning, wanted, "average", len(new.sites))
 
 

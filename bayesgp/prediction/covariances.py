@@ -6,17 +6,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..distributions.variables import CutMoments
-from ..model.likelihood import conditional_scale
 from ..model.reading import NewSites
-from ..posterior.problem import log_residual_of
-from ..quadrature.rule import factor_for
 from ..runtime.arrays import Array, Count, has_tracer, pick, xp
 from ..runtime.loops import fold
 from ..runtime.pytrees import pytree, static
 from ..runtime.threads import one_blas_thread
 from ..solvers.interface import Located
 from .draws import DRAWS, fixed_draws
-from .mixtures import Wanted, components_of, family_of, known_values
+from .mixtures import Wanted, components_of, known_values
 from .sources import Conditioning, Source
 
 _MOST_DEVIATIONS = 1e100  # stands in for a draw that has overflowed
@@ -39,7 +36,7 @@ def exact_covariance(source: Source, new: NewSites, noise: Array) -> Float[Array
     """For a model with no transform: the mean of the covariances at the nodes, plus the covariance of their means."""
     conditioning = source.conditioning()
     targets, base = source.place(conditioning, new)
-    located, noisy = conditioning.solvers[0].locate(targets, joint=True), noise & conditioning.space.noise.in_new_values
+    located, noisy = conditioning.solver.locate(targets, joint=True), noise & conditioning.noise.in_new_values
     parts = components_of(conditioning, Wanted(located, base, noisy), "covariance", len(new.sites))
     weights = xp.concatenate([conditioning.shares[k] * part.weights[:, 0, 0] for k, part in enumerate(parts)])
     means = xp.concatenate([part.location[:, 0] for part in parts])
@@ -65,17 +62,14 @@ def _add_kernel(inputs: _Inputs, matrix: Array) -> Array:
 
 def _add_row(inputs: _Inputs, total: _Sum, row: Count) -> _Sum:
     conditioning = inputs.conditioning
-    rule, data, freedom = conditioning.rules[inputs.kernel], conditioning.data, conditioning.design.freedom
-    slots, last = pick(rule.starts, row) + np.arange(rule.width), rule.stop(row) - 1
-    nodes = xp.minimum(slots, last)
-    factor, point = factor_for(conditioning.solvers[inputs.kernel], conditioning.space, pick(rule.nodes, nodes))
-
-    log_residual = log_residual_of(factor.residual_sum(data.residual), data)
-    variance = family_of(conditioning).variance * conditional_scale(freedom, log_residual, point.log_variance)[0] ** 2
-    counts = (slots <= last) & (row == total.rows)
+    rule = conditioning.rules[inputs.kernel]
+    nodes = rule.batches.padded(row)
+    given = conditioning.problems[inputs.kernel].given(pick(rule.nodes, nodes))
+    variance = conditioning.likelihood.variance.family.variance * xp.exp(given.log_estimate[0])
+    counts = (xp.diff(nodes, prepend=-1) > 0) & (row == total.rows)
     weights = xp.where(counts, conditioning.shares[inputs.kernel] * pick(rule.weights, nodes) * variance, 0.0)
-    noise = inputs.noisy * (weights @ point.noise_ratio) * np.eye(len(total.matrix))
-    return _Sum(total.matrix + factor.error_covariance(inputs.targets, weights) + noise, xp.asarray(row + 1))
+    noise = inputs.noisy * (weights @ given.scales.noise_ratio) * np.eye(len(total.matrix))
+    return _Sum(total.matrix + given.factor.error_covariance(inputs.targets, weights) + noise, xp.asarray(row + 1))
 
 
 def drawn_covariance(

@@ -1,4 +1,4 @@
-"""Joint draws of a prediction. Each picks a node, and draws at one row of nodes share its factorisation."""
+"""Each joint draw of a prediction picks a node, and draws at one row of nodes share its factorisation."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,13 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..model.checks import FACTOR_MATRICES
-from ..model.likelihood import draw_deviation, log_power_shares
 from ..model.model import neighbour_pattern
 from ..model.reading import NewSites
 from ..posterior.draws import BLOCK, NO_DERIVATIVE
-from ..posterior.problem import log_residual_of
-from ..quadrature.rule import factor_for
-from ..runtime.arrays import Array, Count, to_numpy, xp
+from ..runtime.arrays import Array, Count, pick, to_numpy, xp
 from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative
 from ..runtime.loops import branch, fold, repeat
@@ -59,10 +56,10 @@ def draw_predictions(key: Array, source: Source, new: NewSites, noise: Array, co
     source, new = no_derivative(to_numpy((source, new)), NO_DERIVATIVE)
     conditioning = source.conditioning(trim=False)  # fixed shapes, since the draws are compiled
     targets, base = source.place(conditioning, new)
-    located = conditioning.solvers[0].locate(targets, joint=True)
+    located = conditioning.solver.locate(targets, joint=True)
     weights = [share * rule.weights for share, rule in zip(conditioning.shares, conditioning.rules, strict=True)]
     chosen = _choose(key, xp.concatenate(weights), count)
-    noisy = noise & conditioning.space.noise.in_new_values
+    noisy = noise & conditioning.noise.in_new_values
 
     draws: Array = np.zeros((count, len(new.sites)))
     for kernel, rule in enumerate(conditioning.rules):
@@ -73,7 +70,7 @@ def draw_predictions(key: Array, source: Source, new: NewSites, noise: Array, co
 
 
 def fixed_draws(source: Source, new: NewSites, noise: Array) -> Iterator[Float[Array, "some m"]]:
-    """`DRAWS` joint draws in batches, the same in every call."""
+    """Yield `DRAWS` joint draws in batches, the same in every call."""
     count = min(DRAWS, 2 ** (max(_MOST_VALUES // len(new.sites), 1).bit_length() - 1))
     check_draws(source, len(new.sites), len(new.sites), count)
     for batch in range(DRAWS // count):
@@ -82,7 +79,7 @@ def fixed_draws(source: Source, new: NewSites, noise: Array) -> Iterator[Float[A
 
 @compiled
 def seeded_key(seed: Array) -> Array:
-    """The same key whatever JAX's default generator is."""
+    """Return the same key whatever JAX's default generator is."""
     return jax.random.key(seed, impl="threefry2x32")
 
 
@@ -96,15 +93,18 @@ def _choose(key: Array, weights: Array, count: int) -> _Chosen:
 
 def _draw_row(inputs: _Inputs, draws: Array, row: Array) -> Array:
     conditioning, chosen = inputs.conditioning, inputs.chosen
-    rule, data, freedom = conditioning.rules[inputs.kernel], conditioning.data, conditioning.design.freedom
+    rule, data, variance = (
+        conditioning.rules[inputs.kernel],
+        conditioning.likelihood.data,
+        conditioning.likelihood.variance,
+    )
     nodes = chosen.nodes - sum(len(earlier.weights) for earlier in conditioning.rules[: inputs.kernel])
-    first, stop = jnp.sum(nodes < rule.starts[row]), jnp.sum(nodes < rule.stop(row))
+    first, stop = jnp.sum(nodes < rule.starts[row]), jnp.sum(nodes < rule.batches.end(row))
 
     def draw_all() -> Array:
-        factor, point = factor_for(conditioning.solvers[inputs.kernel], conditioning.space, rule.padded_row(row))
-        sampler = factor.field_sampler(data.residual, inputs.targets)
-        log_residual = log_residual_of(factor.residual_sum(data.residual), data)
-        log_shares = log_power_shares(freedom, log_residual, conditioning.log_weights)
+        given = conditioning.problems[inputs.kernel].given(rule.nodes[rule.batches.padded(row)])
+        sampler = given.factor.field_sampler(data.residual, inputs.targets)
+        log_residual, log_shares = given.log_residual, given.log_shares
 
         def one(position: Array) -> Array:
             field_key, noise_key, variance_key, power_key = jax.random.split(
@@ -112,8 +112,8 @@ def _draw_row(inputs: _Inputs, draws: Array, row: Array) -> Array:
             )
             column = nodes[position] - rule.starts[row]
             power = jax.random.categorical(power_key, log_shares[:, column])
-            log_variance = None if point.log_variance is None else point.log_variance[column]
-            deviation = draw_deviation(variance_key, freedom, log_residual[power, column], log_variance)
+            log_variance = pick(given.scales.log_variance, column)
+            deviation = variance.draw_deviation(variance_key, log_residual[power, column], log_variance)
             field = sampler(FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, inputs.noisy))
             return conditioning.transform.inverse(inputs.base[power] + field, power)
 

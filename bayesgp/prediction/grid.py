@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..inputs import MOST_CELLS, Values, convert, in_order_of, optional, read, with_crs
-from ..model.model import Model, geometry_of, labels_of, require_model
+from ..model.model import Model, labels_of, metrics_of, require_model
 from ..runtime.arrays import has_tracer
 from ..runtime.memory import require_memory
 
@@ -71,7 +71,7 @@ def _without_a_break(longitudes: Float[np.ndarray, " n"]) -> Float[np.ndarray, "
 def _default_steps(model: Model, spans: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
     """Square cells, unless the axes have units of their own."""
     intervals = max(min(round(_CELLS ** (1 / len(spans))), _MOST_ALONG_AN_AXIS) - 1, 1)
-    own_units = len(geometry_of(model).groups) > 1 or bool(labels_of(model).sites.encodings)
+    own_units = len(metrics_of(model)) > 1 or bool(labels_of(model).sites.encodings)
     return np.where(own_units & (spans > 0), spans, spans.max()) / intervals
 
 

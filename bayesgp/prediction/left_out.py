@@ -1,4 +1,4 @@
-"""Leave-one-out predictions in closed form, at the nodes of a rule."""
+"""Leave-one-out predictions have a closed form at the nodes of a rule."""
 
 from typing import NamedTuple
 
@@ -7,23 +7,19 @@ from jaxtyping import Float, Int
 
 from ..distributions.blocks import apply
 from ..distributions.variables import CutMoments
-from ..model.design import Data
-from ..model.likelihood import conditional_family, conditional_scale, log_power_shares
-from ..model.space import Point
-from ..numerics.special import Family, log_sum_exp
-from ..posterior.problem import log_residual_of
-from ..quadrature.rule import at_nodes
+from ..likelihoods.gaussian import Conditional
+from ..numerics.special import log_sum_exp
+from ..posterior.nodes import at_nodes
 from ..runtime.arrays import TINY, Array, pick, xp
-from ..runtime.pytrees import pytree, static
-from ..solvers.interface import Factor
 from .mixtures import Components, as_variable
 from .sources import Conditioning
 
+_CANCELLATION = 1e-13  # times the square of a row's score: a few hundred roundings
 _RIM_SHARE = 1 / 30  # of tol: the mass of the lightest nodes, which stand for what lies beyond the rule
 
 
 class Terms(NamedTuple):
-    """Each observation under the distribution that the others give it, at the nodes of all the kernels."""
+    """These describe each observation under the distribution that the others give it, at every kernel's nodes."""
 
     weights: Float[Array, "nodes powers"]  # under the posterior that the rules were made for
     location: Float[Array, "nodes powers rows"]
@@ -44,52 +40,42 @@ class Reweighted(NamedTuple):
     beyond: Float[Array, " rows"]  # an estimate of the mass that has moved off the rule
 
 
-@pytree
-class _Inputs:
-    data: Data
-    log_weights: Float[Array, " powers"]
+class _Rows(NamedTuple):
     rows: Int[Array, " rows"]
-    values: Float[Array, "powers rows"]
+    held: Float[Array, "powers rows"]  # the values of the process that the likelihood holds there
+    observed: Float[Array, "powers rows"]
     log_slope: Float[Array, "powers rows"]
-    freedom: int = static()
-    family: Family = static()
 
 
-def _family(conditioning: Conditioning) -> Family:
-    return conditional_family(conditioning.design.freedom - 1, conditioning.space.noise.integrates_variance)
+def _terms(conditional: Conditional, inputs: _Rows) -> Terms:
+    shift, width = conditional.without_each(inputs.rows)
+    scores = (inputs.observed - inputs.held - shift) / width
+    log_density = conditional.likelihood.variance_without_one.family.log_pdf(scores) - xp.log(width) + inputs.log_slope
+    return Terms(xp.exp(conditional.log_shares).T, inputs.held + shift, width, log_density)
 
 
-def _terms(factor: Factor, point: Point, inputs: _Inputs) -> Terms:
-    data = inputs.data
-    kriged, rest = factor.left_out(data.residual, inputs.rows)
-    log_variance = None if point.log_variance is None else point.log_variance[:, None]
-    scale = conditional_scale(inputs.freedom - 1, log_residual_of(rest, data), log_variance) * xp.sqrt(kriged.variance)
-    shift, scale = (data.scale[:, None, None] * kriged.shift).swapaxes(0, 1), scale.swapaxes(0, 1)
-    log_residual = log_residual_of(factor.residual_sum(data.residual), data)
-    return Terms(
-        weights=xp.exp(log_power_shares(inputs.freedom, log_residual, inputs.log_weights)).T,
-        location=inputs.values + shift,
-        scale=scale,
-        log_density=inputs.family.log_pdf(shift / scale) - xp.log(scale) + inputs.log_slope,
-    )
-
-
-def terms_at(conditioning: Conditioning, y: Float[Array, " n"], rows: Int[Array, " rows"]) -> Terms:
-    transform, space = conditioning.transform, conditioning.space
-    inputs = _Inputs(
-        data=conditioning.data,
-        log_weights=conditioning.log_weights,
-        rows=rows,
-        values=transform.forward(pick(y, rows)),
-        log_slope=transform.log_slope(pick(y, rows)),
-        freedom=conditioning.design.freedom,
-        family=_family(conditioning),
+def terms_at(
+    conditioning: Conditioning, y: Float[Array, " n"], rows: Int[Array, " rows"], held: Array | None = None
+) -> Terms:
+    """`held` is what the likelihood has in the place of `y`, if it leaves a row out."""
+    transform, values = conditioning.transform, pick(y, rows)
+    observed = transform.forward(values)
+    inputs = _Rows(
+        rows, observed if held is None else transform.forward(pick(held, rows)), observed, transform.log_slope(values)
     )
     parts = []
-    for solver, rule, share in zip(conditioning.solvers, conditioning.rules, conditioning.shares, strict=True):
-        found = at_nodes(_terms, rule, solver, space, inputs, label="loo", targets=len(rows))
+    for problem, rule, share in zip(conditioning.problems, conditioning.rules, conditioning.shares, strict=True):
+        found = at_nodes(_terms, rule, problem, inputs, label="loo", targets=len(rows))
         parts.append(found._replace(weights=share * rule.weights[:, None] * found.weights))
     return Terms(*(xp.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+
+def rounding_errors(conditioning: Conditioning, terms: Terms, y: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Estimate what rounding does to each row's cdf. S² without a row is a difference, which cancels for a wild one."""
+    scores = (conditioning.transform.forward(y) - terms.location) / terms.scale
+    return _CANCELLATION * xp.sum(
+        xp.where(terms.weights[..., None] > 0, terms.weights[..., None] * scores**2, 0.0), axis=(0, 1)
+    )
 
 
 def _log_gain(terms: Terms) -> Float[Array, "nodes powers rows"]:
@@ -98,7 +84,7 @@ def _log_gain(terms: Terms) -> Float[Array, "nodes powers rows"]:
 
 
 def reweight(terms: Terms, tol: Array) -> Reweighted:
-    """From the posterior of all the data to each observation's posterior without it."""
+    """Go from the posterior of all the data to each observation's posterior without it."""
     weights = terms.weights.ravel()
     logs = _log_gain(terms).reshape(len(weights), -1)
     gain = xp.exp(logs - logs.max(axis=0))
@@ -114,16 +100,11 @@ def reweight(terms: Terms, tol: Array) -> Reweighted:
     )
 
 
-def reweight_powers(terms: Terms) -> Float[Array, "nodes powers rows"]:
-    """For rules whose nodes already leave the observation out: only the shares of the powers still include it."""
-    logs = xp.log(terms.weights + TINY)[..., None] - terms.log_density
-    shares = xp.exp(logs - log_sum_exp(logs, axis=1)[:, None])
-    return terms.weights.sum(axis=1)[:, None, None] * shares
-
-
 def score(conditioning: Conditioning, terms: Terms, weights: Array, values: Float[Array, " rows"]) -> Scores:
     components = Components(weights, terms.location, terms.scale)
-    variable = as_variable([components], np.ones(1), _family(conditioning), conditioning.transform)
+    variable = as_variable(
+        [components], np.ones(1), conditioning.likelihood.variance_without_one.family, conditioning.transform
+    )
     logs = xp.where(weights > 0, xp.log(weights + TINY) + terms.log_density, -np.inf)
     moments = CutMoments(*apply(variable, "moments", values[None]))
     return Scores(

@@ -1,4 +1,4 @@
-"""The predictive distribution as a mixture over the kernels, the nodes of their rules and the powers."""
+"""The predictive distribution is a mixture over the kernels, the nodes of their rules and the powers."""
 
 from typing import NamedTuple
 
@@ -7,22 +7,18 @@ from jaxtyping import Bool, Float
 from ..distributions.laws import Law, Mixture, PowerSum, blend
 from ..distributions.links import WHOLE_LINE, ShiftedLogarithm
 from ..distributions.variables import Pinned, Variable
-from ..model.design import Data
-from ..model.likelihood import conditional_family, conditional_scale, log_power_shares
+from ..likelihoods.gaussian import Conditional
 from ..model.reading import NewSites
-from ..model.space import Point
 from ..model.transforms import PowerTransform, Transform
 from ..numerics.special import Family
-from ..posterior.problem import log_residual_of
-from ..quadrature.rule import at_nodes
+from ..posterior.nodes import at_nodes
 from ..runtime.arrays import Array, pick, take_tree, xp
-from ..runtime.pytrees import pytree, static
 from ..solvers.interface import Averaged, Factor, Kriged, Located
 from .sources import Conditioning, Source
 
 
 class Components(NamedTuple):
-    """One kernel's part of the mixtures at some targets."""
+    """These are one kernel's part of the mixtures at some targets."""
 
     weights: Float[Array, "nodes powers #targets"]  # they add up to one
     location: Float[Array, "nodes powers targets"]
@@ -32,7 +28,7 @@ class Components(NamedTuple):
 def as_variable(
     parts: list[Components], shares: Float[Array, "*#targets kernels"], family: Family, transform: Transform
 ) -> Variable:
-    """The distribution on the scale of `y`, with shape (targets,)."""
+    """Return the distribution on the scale of `y`, with shape (targets,)."""
 
     def mixture(part: Components) -> Law:
         return Mixture(part.weights.T, part.location.T, part.scale.T, family)
@@ -45,7 +41,7 @@ def as_variable(
 
 
 class Wanted(NamedTuple):
-    """What is to be predicted: single sites, or weighted means over them."""
+    """This is what is to be predicted: single sites, or weighted means over them."""
 
     targets: Located | Averaged
     base: Float[Array, "powers targets"]  # their least-squares estimates, or their known means
@@ -57,33 +53,19 @@ class Wanted(NamedTuple):
         return factor.krige(residuals, self.targets)
 
 
-@pytree
-class _Inputs:
-    data: Data
-    log_weights: Float[Array, " powers"]
-    wanted: Wanted
-    freedom: int = static()
-
-
-def _components(factor: Factor, point: Point, inputs: _Inputs) -> Components:
-    """With the share of each power in the place of the weights."""
-    data, wanted = inputs.data, inputs.wanted
-    kriged = wanted.krige(factor, data.residual)
-    log_residual = log_residual_of(factor.residual_sum(data.residual), data)
-    deviation = xp.sqrt(kriged.variance + wanted.noise_share * point.noise_ratio[:, None])
-    return Components(
-        weights=xp.exp(log_power_shares(inputs.freedom, log_residual, inputs.log_weights)).T[..., None],
-        location=wanted.base + data.scale[:, None] * kriged.shift.swapaxes(0, 1),
-        scale=conditional_scale(inputs.freedom, log_residual, point.log_variance).T[..., None] * deviation[:, None],
+def _components(conditional: Conditional, wanted: Wanted) -> Components:
+    """The share of each power takes the place of the weights."""
+    shift, width = conditional.predict(
+        wanted.krige(conditional.factor, conditional.likelihood.data.residual), wanted.noise_share
     )
+    return Components(xp.exp(conditional.log_shares).T[..., None], wanted.base + shift, width)
 
 
 def components_of(conditioning: Conditioning, wanted: Wanted, label: str, sites: int) -> list[Components]:
-    """For each kernel, on the scale of the process. `sites` says how many are kriged, to plan threads by."""
-    inputs = _Inputs(conditioning.data, conditioning.log_weights, wanted, conditioning.design.freedom)
+    """Return each kernel's, on the scale of the process. `sites` says how many are kriged, to plan threads by."""
     parts = []
-    for solver, rule in zip(conditioning.solvers, conditioning.rules, strict=True):
-        found = at_nodes(_components, rule, solver, conditioning.space, inputs, label=label, targets=sites)
+    for problem, rule in zip(conditioning.problems, conditioning.rules, strict=True):
+        found = at_nodes(_components, rule, problem, wanted, label=label, targets=sites)
         parts.append(found._replace(weights=rule.weights[:, None, None] * found.weights))
     return parts
 
@@ -91,23 +73,19 @@ def components_of(conditioning: Conditioning, wanted: Wanted, label: str, sites:
 def components_at(
     source: Source, conditioning: Conditioning, new: NewSites, noise: Array
 ) -> tuple[list[Components], Located]:
-    """Of single sites, and where those are."""
+    """Return the components at single sites, and where those are."""
     targets, base = source.place(conditioning, new)
-    located = conditioning.solvers[0].locate(targets)
-    wanted = Wanted(located, base, noise & conditioning.space.noise.in_new_values)
+    located = conditioning.solver.locate(targets)
+    wanted = Wanted(located, base, noise & conditioning.noise.in_new_values)
     return components_of(conditioning, wanted, "predict", len(new.sites)), located
 
 
-def family_of(conditioning: Conditioning) -> Family:
-    return conditional_family(conditioning.design.freedom, conditioning.space.noise.integrates_variance)
-
-
 def mix(conditioning: Conditioning, parts: list[Components]) -> Variable:
-    return as_variable(parts, conditioning.shares, family_of(conditioning), conditioning.transform)
+    return as_variable(parts, conditioning.shares, conditioning.likelihood.variance.family, conditioning.transform)
 
 
 def predictive(source: Source, conditioning: Conditioning, new: NewSites, noise: Array) -> Variable:
-    """The distribution of a new observation at each site, or of the field if `noise` is false."""
+    """Return the distribution of a new observation at each site, or of the field if `noise` is false."""
     parts, located = components_at(source, conditioning, new, noise)
     variable = mix(conditioning, parts)
     known = known_values(source, conditioning, new, located)
@@ -120,8 +98,8 @@ class Known(NamedTuple):
 
 
 def known_values(source: Source, conditioning: Conditioning, new: NewSites, located: Located) -> Known | None:
-    """The new sites that were observed without noise, covariates and all. None if the model allows no such site."""
-    rows = conditioning.space.noise.exact_rows(conditioning.design.size)
+    """Find the new sites that were observed without noise, covariates and all, if the model allows any."""
+    rows = conditioning.noise.exact_rows(conditioning.design.size)
     if rows is None:
         return None
     row = located.coincident(rows)

@@ -1,4 +1,4 @@
-"""How many nodes for the Box-Cox power some predictions need, and the error that they leave.
+"""This module finds how many nodes for the Box-Cox power some predictions need, and the error that they leave.
 
 Three do for most maps. A prediction that moves by several widths with the power, as from few or precise values, needs
 many more. So a quick look at all the targets finds those that move most, and rules of every size are tried on these.
@@ -10,17 +10,17 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..distributions.blocks import apply
 from ..model.reading import NewSites
 from ..model.transforms import Powers, PowerTransform
 from ..posterior.info import Info, cause_code
 from ..quadrature.rule import Rule
-from ..runtime.arrays import TINY, Array, frozen, has_tracer, pick, take_tree, xp
+from ..runtime.arrays import TINY, Array, frozen, has_tracer, pick, put, take_tree, xp
 from ..runtime.compiling import staged
 from .left_out import Terms, reweight, score, terms_at
-from .mixtures import Components, as_variable, components_at, family_of, known_values
+from .mixtures import Components, as_variable, components_at, known_values
 from .sources import Conditioning, FromPosterior
 
 _COUNTS = (3, 4, 6, 8, 12, 16, 24, 32)  # Gauss rules, whose errors fall about tenfold from each to the next
@@ -37,7 +37,7 @@ Found = TypeVar("Found", Components, Terms)
 
 
 class Trials(NamedTuple):
-    """Several rules for the power, end to end, so that they share their factorisations."""
+    """These are several rules for the power, end to end, so that they share their factorisations."""
 
     source: FromPosterior
     counts: tuple[int, ...]
@@ -58,18 +58,26 @@ Measure: TypeAlias = Callable[[Trials, Int[Array, " targets"]], Float[Array, "ru
 class Choice(NamedTuple):
     source: FromPosterior
     info: Info  # the fit's, with the error of the rule added
+    skipped: Bool[Array, " targets"]
 
 
-def choose_powers(source: FromPosterior, info: Info, tol: Array, targets: int, measure: Measure) -> Choice:
-    """The fewest nodes that do. A trace cannot choose, and takes half as many as the fit did."""
+def choose_powers(
+    source: FromPosterior, info: Info, tol: Array, targets: int, measure: Measure, may_skip: bool = False
+) -> Choice:
+    """Choose the fewest nodes that do. A trace cannot choose, and takes half as many as the fit did.
+
+    With `may_skip`, the targets that no rule serves are left to the caller.
+    """
     assert source.rules.power is not None, "only an unknown power has a rule"
     still, traced = frozen(source), has_tracer(source, info, tol, measure)
     hardest = _hardest(still, targets, measure)
     counts = (len(source.rules.power.log_density) // 2,) if traced else _COUNTS
     figures = measure(Trials(still, (*counts, _FINEST)), hardest)
-    errors = _CAUTION * xp.abs(figures[:-1] - figures[-1]).max(axis=(1, 2))
+    by_target = _CAUTION * xp.abs(figures[:-1] - figures[-1]).max(axis=1)
 
     allowed = xp.where(info.converged, xp.minimum(_SHARE * tol, tol - info.error), _SHARE * tol)
+    skipped = may_skip & ~(by_target[-1] <= allowed)
+    errors = xp.where(skipped, 0.0, by_target).max(axis=1)
     # A small rule can be right by chance, so all the larger ones must pass too.
     choice = len(counts) - 1
     while choice and errors[choice - 1 :].max() <= allowed:
@@ -77,24 +85,26 @@ def choose_powers(source: FromPosterior, info: Info, tol: Array, targets: int, m
     total = xp.minimum(info.error + errors[choice], 1.0)
     cause = xp.where(info.converged & ~(total <= tol), cause_code("moving_power"), info.cause)
     judged = Info(total, info.converged & (total <= tol), info.evaluations, cause)
-    return Choice(dataclasses.replace(source, powers=counts[choice]), judged)
+    return Choice(
+        dataclasses.replace(source, powers=counts[choice]), judged, put(np.zeros(targets, bool), hardest, skipped)
+    )
 
 
 def _hardest(source: FromPosterior, targets: int, measure: Measure) -> Int[Array, " hardest"]:
-    """The targets at which two small rules differ most, at the heaviest node of each kernel."""
+    """Return the targets at which two small rules differ most, at the heaviest node of each kernel."""
     if targets <= _HARDEST:
         return np.arange(targets)
     heaviest = (pick(rule.nodes, rule.weights.argmax()) for rule in source.rules.by_kernel)
     rules = dataclasses.replace(source.rules, by_kernel=tuple(Rule.scattered(u[None], np.ones(1)) for u in heaviest))
     trials = Trials(dataclasses.replace(source, rules=rules), _QUICK_COUNTS)
-    size = min(_QUICK_TARGETS, trials.conditioning().solvers[0].most_targets())
+    size = min(_QUICK_TARGETS, trials.conditioning().solver.most_targets())
     chunks = np.split(np.arange(targets), range(size, targets, size))
     coarse, fine = xp.concatenate([measure(trials, chunk) for chunk in chunks], axis=-1)
     return xp.argsort(-xp.abs(coarse - fine).max(axis=0))[:_HARDEST]
 
 
 def _within(found: Found, span: slice) -> Found:
-    """The part that belongs to one rule. Each node keeps its weight."""
+    """Return the part that belongs to one rule. Each node keeps its weight."""
     part = take_tree(found, (slice(None), span))
     whole, own = (weights.sum(axis=1, keepdims=True) for weights in (found.weights, part.weights))
     return part._replace(weights=part.weights * (whole / (own + TINY)))
@@ -107,10 +117,10 @@ def _transform(conditioning: Conditioning, span: slice) -> PowerTransform:
 
 @staged
 def measure_predictions(new: NewSites, noise: Array, trials: Trials, targets: Array) -> Array:
-    """Cdfs at the first rule's quantiles."""
+    """Return the cdfs at the first rule's quantiles."""
     conditioning, new = trials.conditioning(), take_tree(frozen(new), targets)
     parts, located = components_at(trials.source, conditioning, new, noise)
-    shares, family = conditioning.shares, family_of(conditioning)
+    shares, family = conditioning.shares, conditioning.likelihood.variance.family
     variables = [
         as_variable([_within(part, span) for part in parts], shares, family, _transform(conditioning, span))
         for span in trials.spans()

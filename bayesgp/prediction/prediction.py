@@ -234,7 +234,7 @@ def _in_chunks(function: _SiteWise, x: Float[Array, "rows m"], source: Source, n
 
 def _chunk_size(conditioning: Conditioning, traced: bool) -> int:
     components = _MOST_TRACED_COMPONENTS if traced else _MOST_COMPONENTS
-    return max(min(components // conditioning.components, conditioning.solvers[0].most_targets()), 1)
+    return max(min(components // conditioning.components, conditioning.solver.most_targets()), 1)
 
 
 def _read_noise(noise: bool | Array) -> Array:
@@ -287,7 +287,7 @@ def predict(
     new, layout = read_map(source.model, new_sites, new_covariates)
     if posterior.power is not None and len(new.sites):
         measure = jax.tree_util.Partial(measure_predictions, new, noise)
-        source, info = choose_powers(source, *to_numpy((info, solution_of(posterior).tol)), len(new.sites), measure)
+        source, info, _ = choose_powers(source, *to_numpy((info, solution_of(posterior).tol)), len(new.sites), measure)
         if is_known(posterior.info.converged):
             warn_unless_converged(info)
     return _predict(info, source, new, layout, noise)

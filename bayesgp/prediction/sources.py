@@ -1,16 +1,20 @@
-"""What a prediction is conditioned on: a posterior, or one value of the parameters."""
+"""A source is what a prediction is conditioned on: a posterior, or one value of the parameters."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..model.design import Data, Design, Targets, design_of, locate, split
+from ..likelihoods import likelihood_for
+from ..likelihoods.gaussian import Gaussian
+from ..model.design import Design, Targets, design_of, locate
 from ..model.given import given, trend_at
 from ..model.model import Model
+from ..model.noise import Noise
 from ..model.reading import NewSites, Truth
-from ..model.space import Space, space_of
+from ..model.space import space_of
 from ..model.transforms import Powers, Transform, recipe_of, transform_for
+from ..posterior.problem import Problem, problems_of
 from ..posterior.solution import Rules
 from ..quadrature.rule import Rule
 from ..runtime.arrays import Array, xp
@@ -20,24 +24,34 @@ from ..solvers.interface import Solver
 
 
 class Conditioning(NamedTuple):
-    """All that kriging needs."""
+    """This holds all that kriging needs. The problems differ only in their solvers."""
 
-    solvers: tuple[Solver, ...]  # for each kernel
+    problems: tuple[Problem, ...]  # for each kernel
     rules: tuple[Rule, ...]
     shares: Float[Array, " kernels"]
-    space: Space
     transform: Transform
-    data: Data
-    log_weights: Float[Array, " powers"]
+
+    @property
+    def solver(self) -> Solver:
+        """Any of the solvers can locate the targets for all."""
+        return self.problems[0].solver
+
+    @property
+    def noise(self) -> Noise:
+        return self.problems[0].space.noise
+
+    @property
+    def likelihood(self) -> Gaussian:
+        return self.problems[0].likelihood
 
     @property
     def design(self) -> Design:
-        return self.solvers[0].design
+        return self.solver.design
 
     @property
     def components(self) -> int:
-        """Of the mixture at each site."""
-        return len(self.log_weights) * sum(len(rule.weights) for rule in self.rules)
+        """The mixture at each site has this many."""
+        return len(self.likelihood.log_weights) * sum(len(rule.weights) for rule in self.rules)
 
 
 @pytree
@@ -54,20 +68,17 @@ class FromPosterior:
     def at_powers(self, powers: Powers, trim: bool = True) -> Conditioning:
         design = design_of(self.model)
         transform = transform_for(recipe_of(self.model), self.y, powers.values)
+        space = space_of(self.model)
+        likelihood = likelihood_for(design, space.noise, transform.forward(self.y), powers.log_weights)
+        rules = tuple(rule.trimmed() if trim else rule for rule in self.rules.by_kernel)
         return Conditioning(
-            solvers=solvers_for(self.model, design),
-            rules=tuple(rule.trimmed() if trim else rule for rule in self.rules.by_kernel),
-            shares=self.rules.shares,
-            space=space_of(self.model),
-            transform=transform,
-            data=split(design, transform.forward(self.y)),
-            log_weights=powers.log_weights,
+            problems_of(solvers_for(self.model, design), space, likelihood), rules, self.rules.shares, transform
         )
 
     def place(self, conditioning: Conditioning, new: NewSites) -> tuple[Targets, Float[Array, "powers m"]]:
-        """The new sites as targets, and the least-squares prediction there."""
+        """Return the new sites as targets, and the least-squares prediction there."""
         targets = locate(conditioning.design, new.sites, new.covariates)
-        return targets, conditioning.data.fitted @ targets.regressors.T
+        return targets, conditioning.likelihood.data.fitted @ targets.regressors.T
 
 
 @pytree
@@ -77,22 +88,21 @@ class FromParams:
     truth: Truth
 
     def conditioning(self, trim: bool = True) -> Conditioning:
-        """The data less their known mean, and a rule of one node. Only the chosen kernel has a share."""
+        """Take the data less their known mean, and a rule of one node. Only the chosen kernel has a share."""
         model, design = self.model, design_of(self.model).without_regressors()
         known, solvers = given(model, self.truth), solvers_for(model, design)
         deviations = known.transform.forward(self.y) - trend_at(model, self.truth, model.sites, model.covariates)
         return Conditioning(
-            solvers=solvers,
+            problems=problems_of(
+                solvers, known.space, likelihood_for(design, known.space.noise, deviations, np.zeros(1))
+            ),
             rules=(Rule.scattered(known.u[None], np.ones(1)),) * len(solvers),
             shares=xp.where(known.kernel == np.arange(len(solvers)), 1.0, 0.0),
-            space=known.space,
             transform=known.transform,
-            data=split(design, deviations),
-            log_weights=np.zeros(1),
         )
 
     def place(self, conditioning: Conditioning, new: NewSites) -> tuple[Targets, Float[Array, "1 m"]]:
-        """The new sites as targets, and the known mean there."""
+        """Return the new sites as targets, and the known mean there."""
         targets = locate(conditioning.design, new.sites, new.covariates)
         return targets, trend_at(self.model, self.truth, new.sites, new.covariates)[None]
 

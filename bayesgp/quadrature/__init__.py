@@ -1,1 +1,1 @@
-"""The forms in which an engine leaves a posterior: a fine grid or a cloud, its marginals, and a small rule."""
+"""An engine leaves a density as a fine grid or as a cloud, and either is thinned to a small rule."""

@@ -1,18 +1,19 @@
-"""A map from the cube [-1, 1]^d onto a box around the posterior's mode."""
+"""A chart maps the cube [-1, 1]^d onto a box around a mode."""
 
 from typing import NamedTuple
 
 from jaxtyping import Float
 
 from ..runtime.arrays import Array, xp
+from .surface import Grid
 
 _UNBENT = 1e-9  # stands in for a bend of zero, at which the formulas are 0 / 0
 
 
 class Chart(NamedTuple):
-    """`u = mode + axes @ x`, for x between `lower` and `upper`.
+    """Here `u = mode + axes @ x`, for x between `lower` and `upper`.
 
-    The first columns of `axes` are the lengths' principal axes, along which the inner coordinate follows its ridge.
+    The first columns of `axes` are the outer principal axes, along which the inner coordinate follows its ridge.
     Each x is exponential in the cube's coordinate, so that the mode is at the centre and a long tail takes little room.
     """
 
@@ -34,8 +35,12 @@ class Chart(NamedTuple):
         return self.upper * self._bend * xp.exp(self._bend * cube) / xp.expm1(self._bend)
 
     def cube_of(self, x: Float[Array, "*points #d"]) -> Float[Array, "*points d"]:
-        """Of the nearest point in the box."""
+        """Return the cube's coordinates of the nearest point in the box."""
         return xp.log1p(xp.clip(x, self.lower, self.upper) / self.upper * xp.expm1(self._bend)) / self._bend
+
+    def cube_axes(self, grid: Grid) -> list[Array]:
+        """Return the cube's coordinates along each axis of a grid over the box."""
+        return [self.cube_of(axis.points[:, None])[:, k] for k, axis in enumerate(grid.axes)]
 
     def u_of(self, cube: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
         return self.mode + self.x_of(cube) @ self.axes.T

@@ -1,4 +1,4 @@
-"""The posterior as many weighted points, for more lengths than a grid can hold."""
+"""A cloud is a density as many weighted points, for more coordinates than a grid can hold."""
 
 from typing import NamedTuple
 
@@ -6,15 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..model.space import Space
-from ..runtime.arrays import Array, Count, pick, stack_trees, xp
+from ..runtime.arrays import Array, Count, pick, xp
 from ..runtime.linalg import whitener
 from ..runtime.loops import repeat, while_loop
-from .histograms import Marginals, Residuals, binned_marginal, variance_marginal
 from .rule import Rule
 
-_VARIANCE_BINS = 4096
-_FEWEST_NODES, _MOST_NODES = 1024, 4096  # in a rule; with fewer, the probes could pass by chance
+_FEWEST_NODES = 1024  # in a rule; with fewer, the probes could pass by chance
 _TILTS = 3  # Newton steps; the weights start close to their goal
 _RIDGE = 1e-8  # keeps those steps finite where two features agree
 _PROBES = (-1.0, 0.0, 1.0)  # in standard deviations: where smooth steps measure a rule's error
@@ -30,19 +27,11 @@ class Cloud(NamedTuple):
     nodes: Float[Array, "count coordinates"]  # values of `u`
     mass: Float[Array, " count"]
 
-    def draw(self, space: Space, key: Array, count: int) -> Float[Array, "count coordinates"]:
+    def draw(self, key: Array, count: int) -> Float[Array, "count coordinates"]:
         return pick(self.nodes, jax.random.choice(key, len(self.mass), (count,), p=self.mass))
 
-    def marginals(self, space: Space, residuals: Residuals | None) -> Marginals:
-        log_length = space.geometry.log_length(space.log_lengths(self.nodes))
-        lengths = stack_trees([binned_marginal(column, self.mass) for column in log_length.T])
-        inner = binned_marginal(space.inner(self.nodes)[:, 0], self.mass) if space.noise.free else None
-        if residuals is None:
-            return Marginals(lengths, inner, None, np.ones(1))
-        return Marginals(lengths, inner, *variance_marginal(residuals, self.mass, _VARIANCE_BINS))
-
-    def thin(self, allowed: Array) -> tuple[Rule, Array]:
-        """The smallest rule whose error on smooth steps along each coordinate is `allowed`, and that error.
+    def thin(self, allowed: Array, most: int) -> tuple[Rule, Array]:
+        """Return the smallest rule whose error on smooth steps along each coordinate is `allowed`, and that error.
 
         The nodes are picked evenly along a curve that keeps neighbours together. Their weights are then tilted until
         they match the cloud's low moments, which is most of what a prediction depends on.
@@ -55,19 +44,19 @@ class Cloud(NamedTuple):
         moments = _Moments(self.mass @ bounded, (bounded.T * self.mass) @ bounded)
 
         def attempt(size: Array) -> tuple[Rule, Array]:
-            slots = np.arange(_MOST_NODES)
+            slots = np.arange(most)
             chosen = pick(order, xp.searchsorted(below, (xp.minimum(slots, size - 1) + 0.5) / size))
             weights = _tilted((slots < size) / size, pick(bounded, chosen), moments)
             rule = Rule(pick(self.nodes, chosen), weights, slots, xp.asarray(size), 1)
             return rule, _CAUTION * xp.abs(means - weights @ pick(steps, chosen)).max()
 
         def too_small(found: tuple[Rule, Array]) -> Array:
-            return (found[1] > allowed) & (found[0].rows < _MOST_NODES)
+            return (found[1] > allowed) & (found[0].rows < most)
 
         return while_loop(too_small, lambda found: attempt(2 * found[0].rows), attempt(np.array(_FEWEST_NODES)))
 
     def _order(self, bounded: Array) -> Int[Array, " count"]:
-        """Along a Z-order curve through four cells along each axis."""
+        """Order the points along a Z-order curve through four cells along each axis."""
         dimension = bounded.shape[1]
         quarter = xp.clip(xp.floor(4 * bounded + 2), 0, 3)
         bits = quarter // 2 * 2.0**dimension + quarter % 2

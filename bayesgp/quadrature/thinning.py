@@ -1,4 +1,4 @@
-"""From a fine grid to a rule of a few hundred nodes, for predictions.
+"""This module thins a fine grid to a rule of a few hundred nodes.
 
 Keeping every s-th point is the trapezoid rule again, and its error is the mass's Fourier transform at period s. So
 each axis gets the widest stride at which that is small. Then the lightest nodes go.
@@ -10,27 +10,25 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..model.space import Space
-from ..runtime.arrays import Array, first_true, frozen, pick, xp
-from .resolution import Resolution
+from ..runtime.arrays import Array, first_true, frozen, pick, side_by_side, xp
 from .rule import Rule
-from .surface import Integrated
+from .surface import Surface
 
 # About how many points an axis may keep.
 _KEPT = (4096, 3072, 2048, 1536, 1024, 768, 512, 384, 256, 192, 128, 96, 80, 64, 48, 40, 32, 27, 24, 19, 16)
 _KEPT_COLUMNS = 80  # at most; a row's width sets the cost of every row under a trace
 _ALIASING_SHARE = 0.4  # of tol, for all the axes together
-# With the noise fixed, no spread over w hides how a prediction moves with the lengths. Such nodes are few, so a
+# Without an inner coordinate, no spread over w hides how a quantity moves between rows. Such nodes are few, so a
 # stride must pass at this many times its width.
 _SINGLE_COLUMN_MARGIN = 2
-_PROBE_STEPS = np.arange(-4.0, 20.0, 2.0)  # where the probes step, in logs about the mean variance
+_PROBE_STEPS = np.arange(-4.0, 20.0, 2.0)  # where the probes step, in logs about the mean scale
 _PROBE_LIMIT = 10.0  # a probe is zero beyond this, and its inner exponential must not overflow
 _LIGHTEST = 1e-4  # of tol; lighter nodes always go
 _CUTS = 16  # the weights at which a rule that is too large may be cut
 
 
 class Stride(NamedTuple):
-    """The points that one axis keeps, padded with its last."""
+    """These are the points that one axis keeps, padded with its last."""
 
     points: Int[Array, " most"]
     real: Bool[Array, " most"]
@@ -44,18 +42,18 @@ class Thinned(NamedTuple):
     error: Array
 
 
-def thin(fine: Integrated, space: Space, tol: Array, resolution: Resolution) -> Thinned:
-    surface = fine.surface
+def thin(surface: Surface, log_scale: Float[Array, "*rows"], tol: Array, kept_rows: int, nodes: int) -> Thinned:
+    """The rule keeps at most so many rows along each axis and so many nodes. It also resolves steps in `log_scale`."""
     mass, grid = frozen(surface.mass), surface.grid
     allowed = _ALIASING_SHARE * tol / mass.ndim
-    probes = _probes(mass, fine.log_variance)
-    strides = [_widest_stride(mass, k, resolution.kept_rows, allowed, probes) for k in range(mass.ndim - 1)]
+    probes = _probes(mass, log_scale)
+    strides = [_widest_stride(mass, k, kept_rows, allowed, probes) for k in range(mass.ndim - 1)]
     strides.append(_widest_stride(mass, mass.ndim - 1, _KEPT_COLUMNS, allowed, None))
 
     kept = [stride.points for stride in strides]
     weights = pick(surface.mass, xp.ix_(*kept)) * math.prod(xp.ix_(*(1.0 * stride.real for stride in strides)))
     shape, weights = weights.shape, weights.ravel() / weights.sum()
-    chosen, used = _heaviest(weights, tol, resolution.nodes)
+    chosen, used = _heaviest(weights, tol, nodes)
     weights = xp.where(used, pick(weights, chosen), 0.0)
     error = xp.stack([stride.aliasing for stride in strides]).sum() + frozen(1 - weights.sum())
 
@@ -66,7 +64,7 @@ def thin(fine: Integrated, space: Space, tol: Array, resolution: Resolution) -> 
         inner = inner + grid.inner_axis.value(column)[:, None]
     starts_row = used & (xp.diff(chosen // shape[-1], prepend=-1) != 0)
     rule = Rule(
-        nodes=frozen(space.join(pick(grid.log_lengths, tuple(row)), inner)),
+        nodes=frozen(side_by_side(pick(grid.outer, tuple(row)), inner)),
         weights=weights / weights.sum(),
         starts=first_true(starts_row, math.prod(shape[:-1]), 0),
         rows=starts_row.sum(),
@@ -75,13 +73,13 @@ def thin(fine: Integrated, space: Space, tol: Array, resolution: Resolution) -> 
     return Thinned(rule, kept, places, error)
 
 
-def _probes(mass: Array, log_variance: Array) -> Float[Array, "*rows probes"]:
-    """Each row's mass times some soft steps in the log variance.
+def _probes(mass: Array, log_scale: Array) -> Float[Array, "*rows probes"]:
+    """Return each row's mass times some soft steps in a log scale.
 
-    A coefficient's width grows with the variance, so its cdf is such a step, which the mass alone does not show.
+    If the width of a quantity grows with that scale, its cdf is such a step, which the mass alone does not show.
     """
     row_mass = mass.sum(axis=-1)
-    beyond = xp.sum(row_mass * log_variance) + _PROBE_STEPS - log_variance[..., None]
+    beyond = xp.sum(row_mass * log_scale) + _PROBE_STEPS - log_scale[..., None]
     return row_mass[..., None] * xp.exp(-xp.exp(xp.minimum(beyond, _PROBE_LIMIT)))
 
 
@@ -106,7 +104,7 @@ def _widest_stride(mass: Array, axis: int, most: int, allowed: Array, probes: Ar
 
 
 def _heaviest(weights: Array, tol: Array, size: int) -> tuple[Array, Array]:
-    """The indices of at most `size` weights, in their order and padded with the first, and which of them are real."""
+    """Return the indices of at most `size` weights, in order and padded with the first, and which are real."""
     lightest, heaviest = _LIGHTEST * tol, 4 / size
     cuts = lightest * (heaviest / lightest) ** np.linspace(0, 1, _CUTS)
     too_many = xp.sum(weights > cuts[:, None], axis=1) > size

@@ -120,6 +120,12 @@ def first_true(flags: Array, size: int, fill: int) -> Array:
     return np.pad(found, (0, size - len(found)), constant_values=fill)
 
 
+def side_by_side(*parts: Array) -> Array:
+    """Join arrays along their last axis, and broadcast the others."""
+    leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return xp.concatenate([xp.broadcast_to(part, (*leading, part.shape[-1])) for part in parts], axis=-1)
+
+
 def row_dots(a: Array, b: Array) -> Array:
     """Sum `a * b` along the last axis, in the form that is quicker where it runs."""
     return jnp.sum(a * b, axis=-1) if has_tracer(a, b) else np.vecdot(a, b)

@@ -1,5 +1,6 @@
 """Applying one small compiled function to very many items, on all the cores or over a mesh."""
 
+import functools
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
@@ -10,9 +11,9 @@ from jax.sharding import Mesh
 
 from .arrays import has_tracer
 from .devices import device_count, map_batch
-from .progress import progress
+from .mapping import Mapper, Work
 from .pytrees import pytree, static
-from .threads import MOST_THREADS, threads
+from .threads import MOST_THREADS
 
 S = TypeVar("S")
 Item = TypeVar("Item")
@@ -45,23 +46,15 @@ def map_chunks(
     """
     task, devices = _Task(function, shared), device_count(mesh)
 
-    def chunk(start: int, size: int) -> T:
-        return map_batch(_each, task, gather(np.minimum(np.arange(start, start + size), count - 1)), mesh)
+    def chunk(size: int, _: None, indices: np.ndarray) -> T:
+        return map_batch(_each, task, gather(np.pad(indices, (0, size - len(indices)), "edge")), mesh)
 
     if has_tracer(shared, gather(np.zeros(1, int))):
-        return jax.tree.map(lambda leaf: leaf[:count], chunk(0, count + -count % devices))
+        return jax.tree.map(lambda leaf: leaf[:count], chunk(count + -count % devices, None, np.arange(count)))
     size = devices * (_LARGE_CHUNK if count >= _MANY_CHUNKS * _LARGE_CHUNK * devices else _SMALL_CHUNK)
-    starts, results = range(0, count, size), list[np.ndarray]()
     # Over a mesh, every host must make its calls in the same order.
-    workers = MOST_THREADS if mesh is None else 1
-    with threads(order, workers) as each, progress("pass", "blocks", count) as bar:
-        for start, found in zip(starts, each(lambda start: chunk(start, size), starts), strict=True):
-            leaves, structure = jax.tree.flatten(found)
-            results = results or [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-            for result, leaf in zip(results, leaves, strict=True):
-                result[start : start + size] = leaf[: count - start]
-            bar.update(min(size, count - start))
-    return jax.tree.unflatten(structure, results)
+    with Mapper(None, Work(order, "pass", "blocks", MOST_THREADS if mesh is None else 1, total=count)) as mapper:
+        return mapper.evenly(functools.partial(chunk, size), np.arange(count), size)
 
 
 def _each(task: _Task[S, Item, T], items: Item) -> T:

@@ -1,8 +1,8 @@
-"""What a solver offers.
+"""These protocols say what a solver offers.
 
 Write G = K + noise_ratio * D, X for the regressors, and R = G⁻¹ - G⁻¹X (X'G⁻¹X)⁻¹ X'G⁻¹. A `Solver` holds the sites
-and a kernel. At some lengths it gives a `Covariance`, which at some noise ratios gives a `Factor` of R. Residuals are
-those of `Data`: of unit norm, with a row for each power of a transform.
+and a correlation. At some lengths it gives a `Covariance`, which at some noise ratios gives a `Factor` of R.
+Residuals are those of `Data`: of unit norm, with a row for each power of a transform.
 """
 
 import math
@@ -12,8 +12,8 @@ from typing import NamedTuple, Protocol, runtime_checkable
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
+from ..covariance.terms import Correlation
 from ..model.design import Design, Targets
-from ..model.kernels import Kernel
 from ..model.noise import Scaling
 from ..runtime.arrays import Array, xp
 
@@ -21,14 +21,14 @@ _LEAST_REMAINDER = 1e-15  # of S², once one observation is left out; less is ro
 
 
 class Kriged(NamedTuple):
-    """What the data say about some targets, given the lengths and the noise ratio."""
+    """This is what the data say about some targets, given the lengths and the noise ratio."""
 
     shift: Float[Array, "powers ratios targets"]  # from the least-squares estimate, in units of `Data.scale`
     variance: Float[Array, "ratios targets"]  # in units of the process variance
 
 
 class LeftOut(NamedTuple):
-    """Observations kriged from all the others, as shifts from their own values."""
+    """These are observations kriged from all the others, as shifts from their own values."""
 
     kriged: Kriged
     residual_sum: Float[Array, "powers ratios targets"]  # S² without each
@@ -39,40 +39,53 @@ def without_each(
     precision: Float[Array, "ratios targets"],
     residual_sum: Float[Array, "powers ratios"],
 ) -> LeftOut:
-    """From the targets' entries of Ry and of the diagonal of R."""
+    """Leave out each target, given their entries of Ry and of the diagonal of R."""
     error, total = scores / precision, residual_sum[..., None]
     return LeftOut(Kriged(-error, 1 / precision), xp.maximum(total - error * scores, _LEAST_REMAINDER * total))
 
 
 class Regression(NamedTuple):
-    """Generalised least squares at one noise ratio. The coefficients are in the design's basis."""
+    """This is generalised least squares at one noise ratio. The coefficients are in the design's basis."""
 
     residual_sum: Float[Array, "*points powers"]
     shift: Float[Array, "*points powers p"]  # from the least-squares estimate, in units of `Data.scale`
     root: Float[Array, "*points p p"]  # of their covariance, in units of the process variance
 
     def coefficients(self, design: Design) -> Kriged:
-        """Each of the user's, with the points in the place of the noise ratios."""
+        """Return the user's coefficients, with the points in the place of the noise ratios."""
         count = math.prod(self.root.shape[:-2])
         shift = (self.shift @ design.to_user.T).reshape(count, *self.shift.shape[-2:])
         variance = xp.sum((design.to_user @ self.root) ** 2, axis=-1)
         return Kriged(shift.swapaxes(0, 1), variance.reshape(count, variance.shape[-1]))
 
 
-class Prior(NamedTuple):
-    log_density: Float[Array, " ratios"]
-    blur: Float[Array, " ratios"]  # how far rounding may have raised it
+class Information(NamedTuple):
+    """This describes the Fisher information on the covariance's parameters, which is the paper's Σ."""
+
+    log_volume: Float[Array, " ratios"]  # half its log determinant
+    inflation: Float[Array, " ratios"]  # how far rounding may have raised that
 
 
 class Slopes(NamedTuple):
-    """Derivatives of the log posterior in `u`."""
+    """These are the derivatives of a function in `u`."""
 
     gradient: Float[Array, " size"]
     hessian: Float[Array, "size size"]
 
 
+class Expansion(Protocol):
+    """An expansion gives the derivatives in `u` of what a factor reports, by hand."""
+
+    def log_determinant(self) -> Slopes: ...
+
+    def log_residual_sum(self, residual: Float[Array, " n"]) -> Slopes:
+        """Differentiate log S², or log(S² / variance) where the variance is a coordinate."""
+
+    def log_volume(self) -> Slopes: ...
+
+
 class Neighbours(NamedTuple):
-    """How the sites lie among each other. Distances are shares of the sites' extent."""
+    """This says how the sites lie among each other. Distances are shares of the sites' extent."""
 
     first: Int[Array, " n"]  # the first row at the same place as each row
     nearest: Int[Array, " n"]  # the nearest row at another place
@@ -81,7 +94,7 @@ class Neighbours(NamedTuple):
 
 
 class FieldDraw(NamedTuple):
-    """The inputs of one joint draw at some targets."""
+    """These are the inputs of one joint draw at some targets."""
 
     field_key: Array
     noise_key: Array
@@ -93,52 +106,52 @@ class FieldDraw(NamedTuple):
 
 
 class Located(Protocol):
-    """Targets, with whatever a solver can work out about them before it knows the lengths."""
+    """These are targets, with whatever a solver can work out about them before it knows the lengths."""
 
     def coincident(self, rows: Bool[Array, " n"]) -> Int[Array, " m"]:
-        """For each target, one of these `rows` at the same place, or -1."""
+        """Return for each target one of these `rows` at the same place, or -1."""
 
 
 @runtime_checkable
 class Averaged(Protocol):
-    """Weighted means of targets, located in the same way."""
+    """These are weighted means of targets, located in the same way."""
 
     @property
     def weights(self) -> Float[Array, "k m"]: ...
 
 
 class Factor(Protocol):
-    """R at one value of the lengths and at one or several noise ratios."""
+    """A factor is R at one value of the lengths and at one or several noise ratios."""
 
     @property
     def log_determinant(self) -> Float[Array, " ratios"]:
-        """log det G + log det X'G⁻¹X."""
+        """This is log det G + log det X'G⁻¹X."""
 
     @property
     def rounding(self) -> Float[Array, " ratios"]:
-        """How far rounding may have moved the log likelihood."""
+        """Rounding may have moved the log likelihood this far."""
 
     def residual_sum(self, residuals: Float[Array, "powers n"]) -> Float[Array, "powers ratios"]:
-        """The paper's S² = y'Ry."""
+        """Return the paper's S² = y'Ry."""
 
-    def prior(self, scaling: Scaling, any_ratio: bool = True) -> Prior:
-        """The reference prior. Without `any_ratio` it may be cheaper, and holds within the noise model's range."""
+    def information(self, scaling: Scaling, any_ratio: bool = True) -> Information:
+        """Without `any_ratio` this may be cheaper, and holds within the noise model's range."""
 
     def coefficients(self, residuals: Float[Array, "powers n"]) -> Kriged:
-        """Each of the user's coefficients."""
+        """Estimate each of the user's coefficients."""
 
     def krige(self, residuals: Float[Array, "powers n"], targets: Located) -> Kriged:
-        """The field without noise."""
+        """Estimate the field without noise."""
 
     def krige_blocks(self, residuals: Float[Array, "powers n"], blocks: Averaged) -> Kriged:
-        """Each block's weighted mean of the field without noise.
+        """Estimate each block's weighted mean of the field without noise.
 
         With W the weights, the shift is `krige`'s times W', and the variance is the diagonal of W C W' for the C of
         `error_covariance`. A block may have millions of points, so nothing may be of size m² or n m.
         """
 
     def error_covariance(self, targets: Located, weights: Float[Array, " ratios"]) -> Float[Array, "m m"]:
-        """The sum over the noise ratios of `weights[k] * C[k]`. A weight may be zero or negative.
+        """Return the sum over the noise ratios of `weights[k] * C[k]`. A weight may be zero or negative.
 
         C is the covariance of the errors of `krige`, in units of the process variance, so its diagonal is `krige`'s
         variance. It includes the uncertainty of the coefficients, and no noise of the targets' own.
@@ -147,76 +160,76 @@ class Factor(Protocol):
     def left_out(self, residuals: Float[Array, "powers n"], rows: Int[Array, " targets"]) -> LeftOut: ...
 
     def field_sampler(self, residuals: Float[Array, "powers n"], targets: Located) -> Callable[[FieldDraw], Array]:
-        """A function that draws the targets jointly, less their least-squares estimates."""
+        """Return a function that draws the targets jointly, less their least-squares estimates."""
 
 
 class SingleFactor(Factor, Protocol):
-    """R at one noise ratio. It can be differentiated."""
+    """This is R at one noise ratio. It can be differentiated."""
 
     def regression(self, residuals: Float[Array, "powers n"]) -> Regression: ...
 
-    def slopes(self, residual: Float[Array, " n"], scaling: Scaling, misfit: Array | None) -> Slopes:
-        """`misfit` is S² / (2 variance), or None where the variance is integrated out."""
+    def expansion(self, scaling: Scaling) -> Expansion | None:
+        """Return None to leave the derivatives to JAX."""
 
 
 class Covariance(Protocol):
-    """The correlations among the sites at one value of the lengths."""
+    """A covariance holds the correlations among the sites at one value of the lengths."""
 
     @property
     def level(self) -> Array:
-        """The mean eigenvalue of K off the regressors."""
+        """The level is the mean eigenvalue of K off the regressors."""
 
     def at(self, noise_ratio: Array) -> SingleFactor: ...
 
     def slice(self, noise_ratios: Float[Array, " ratios"]) -> Factor:
-        """One factorisation for many noise ratios. It has a derivative in the residuals and the targets only."""
+        """Factorise once for many noise ratios. That has a derivative in the residuals and the targets only."""
 
     def draw(self, key: Array, noise_ratio: Array) -> Float[Array, " n"]:
-        """Values with the covariance G, for a design without regressors."""
+        """Draw values with the covariance G, for a design without regressors."""
 
 
 class Solver(Protocol):
-    """An immutable pytree."""
+    """A solver is an immutable pytree."""
 
     @property
     def design(self) -> Design: ...
 
     @property
-    def kernel(self) -> Kernel: ...
+    def correlation(self) -> Correlation: ...
 
     @property
     def has_slices(self) -> bool:
-        """Whether `Covariance.slice` exists. If not, every node is costly, and engines must do with few."""
+        """Tell whether `Covariance.slice` exists. If not, every node is costly, and engines must do with few."""
 
-    def at(self, log_lengths: Float[Array, " lengths"]) -> Covariance: ...
+    def at(self, outer: Float[Array, " outer"]) -> Covariance: ...
 
     def locate(self, targets: Targets, joint: bool = False) -> Located:
-        """With `joint`, also for their joint distribution."""
+        """Prepare the targets for kriging, and with `joint` for their joint distribution too."""
 
     def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"]) -> Averaged: ...
 
     def neighbours(self) -> Neighbours: ...
 
     def identifies_lengths(self, scaling: Scaling) -> Array:
-        """Whether the sites can tell the lengths apart from the scales. If not, the prior is zero."""
+        """Tell whether the sites can tell the lengths apart from the scales. If not, the prior is zero."""
 
     @property
     def order(self) -> int:
-        """Of the matrices that it factorises."""
+        """The matrices that it factorises have this many rows."""
 
     def most_targets(self) -> int:
-        """How many targets to krige at a time."""
+        """Return how many targets to krige at a time."""
 
     def rougher(self) -> tuple["Solver", ...]:
-        """Cheaper solvers with about the same likelihood and prior, the cheapest first. There may be none."""
+        """Return cheaper solvers with about the same likelihood and prior, the cheapest first. There may be none."""
 
     def finer(self) -> "Solver":
-        """A solver that is much closer to the exact one, or the exact one itself."""
+        """Return a solver that is much closer to the exact one, or the exact one itself."""
 
     def spread_over(self, mesh: Mesh | None) -> "Solver":
-        """The same, with each factorisation split over these devices if it can be."""
+        """Return the same solver, with each factorisation split over these devices if it can be."""
 
 
 def factorise(covariance: Covariance, noise_ratios: Float[Array, " ratios"]) -> Factor:
-    """Whichever factorisation is cheaper for this many noise ratios."""
+    """Take whichever factorisation is cheaper for this many noise ratios."""
     return covariance.at(noise_ratios[0]) if len(noise_ratios) == 1 else covariance.slice(noise_ratios)

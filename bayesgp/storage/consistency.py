@@ -5,7 +5,7 @@ import numpy as np
 
 from ..inputs import choose
 from ..model import options, trends
-from ..model.model import geometry_of, kernels_of, neighbour_pattern
+from ..model.model import kernels_of, length_shape, neighbour_pattern
 from ..model.space import space_of
 from ..posterior.posterior import Posterior, solution_of
 from ..runtime.arrays import take_tree
@@ -24,7 +24,7 @@ def check_consistent(posterior: Posterior) -> None:
     shapes = [
         ("y", posterior.y.shape, (count,)),
         ("covariates", model.covariates.shape[:-1], (count,)),
-        ("length", posterior.length.shape, geometry_of(model).length_shape),
+        ("length", posterior.length.shape, length_shape(model)),
         ("coefficients", posterior.coefficients.shape, (len(model.coefficient_names),)),
         ("kernel_probabilities", posterior.kernel_probabilities.shape, (kernels,)),
         ("the kernels' shares", solution.rules.shares.shape, (kernels,)),

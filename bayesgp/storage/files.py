@@ -16,8 +16,8 @@ from typing import BinaryIO
 import jax
 import numpy as np
 
+from ..covariance.shapes import Shape, minus_one, shape_name
 from ..inputs import listing
-from ..model.kernels import Kernel, kernel_name, minus_one
 from ..model.model import kernels_of
 from ..model.options import expand_kernels
 from ..posterior.posterior import Posterior
@@ -61,7 +61,7 @@ def _write(file: BinaryIO, record: Record) -> None:
             members[name] = content.getvalue()
             return {"array": name, "crc": zlib.crc32(members[name])}
         if callable(leaf):
-            return {"function": kernel_name(leaf), "values": encode(_fingerprint(leaf))}
+            return {"function": shape_name(leaf), "values": encode(_fingerprint(leaf))}
         if isinstance(leaf, float) and not math.isfinite(leaf):  # JSON has no such number
             return {"number": str(leaf)}
         return leaf
@@ -119,7 +119,7 @@ def _fingerprint(kernel: Callable[[jax.Array], jax.Array]) -> np.ndarray:
 
 
 @public
-def load(path: str | os.PathLike[str], kernel: Kernel | Sequence[Kernel] | None = None) -> Posterior:
+def load(path: str | os.PathLike[str], kernel: Shape | Sequence[Shape] | None = None) -> Posterior:
     """Read a posterior that `save` wrote. Nothing is fitted again, and no code in the file is run.
 
     Args:
@@ -136,11 +136,11 @@ def load(path: str | os.PathLike[str], kernel: Kernel | Sequence[Kernel] | None 
             raise ValueError("it holds no posterior")
         check_consistent(posterior)
     if unused := [entry for entry in given if entry not in kernels_of(posterior.model)]:
-        raise ValueError(f"The model in {path} does not use the kernel {listing(map(kernel_name, unused))}.")
+        raise ValueError(f"The model in {path} does not use the kernel {listing(map(shape_name, unused))}.")
     return posterior
 
 
-def _own_kernel(stored: dict[str, object], functions: list[Callable[[jax.Array], jax.Array]]) -> Kernel:
+def _own_kernel(stored: dict[str, object], functions: list[Callable[[jax.Array], jax.Array]]) -> Shape:
     """Take the next of the user's functions, which must be the one that the model was fitted with."""
     if not functions:
         raise ValueError(
@@ -150,7 +150,7 @@ def _own_kernel(stored: dict[str, object], functions: list[Callable[[jax.Array],
     function = functions.pop(0)
     if not np.allclose(_fingerprint(function), np.asarray(stored["values"]), rtol=0, atol=_SAME_KERNEL):
         raise ValueError(
-            f"The kernel {kernel_name(function)!r} gives other values than the one that this model was fitted with, "
+            f"The kernel {shape_name(function)!r} gives other values than the one that this model was fitted with, "
             f"{stored['function']!r}. Pass that one."
         )
     return function

@@ -7,13 +7,13 @@ import jax
 
 from ..coverage.replicates import Coverage
 from ..distributions.interface import Marginal
+from ..engines.target import Derivatives
 from ..inference.loo import LeaveOneOut
 from ..inference.maximum_likelihood import MaximumLikelihood
 from ..inference.mode import Mode
 from ..model.model import Model, Params, WideParams
 from ..posterior.info import Info
 from ..posterior.posterior import Posterior
-from ..posterior.problem import Derivatives
 from ..prediction.averages import Average
 from ..prediction.prediction import Prediction
 from .records import VERSION, Record, from_record, to_record

@@ -32,13 +32,13 @@ from ..numerics.splines import Spline
 from ..posterior.info import Info
 from ..posterior.interpolated import Interpolated
 from ..posterior.posterior import Posterior
+from ..posterior.powers import PowerDensity, PowerGrid
 from ..posterior.solution import Rules, Solution
 from ..prediction.averages import Average
 from ..prediction.prediction import Prediction
 from ..prediction.sources import FromParams, FromPosterior
 from ..quadrature.chart import Chart
 from ..quadrature.cloud import Cloud
-from ..quadrature.powers import PowerDensity, PowerGrid
 from ..quadrature.rule import Rule
 from ..quadrature.surface import Grid, Surface
 from ..runtime.internals import is_tracer

@@ -2,7 +2,7 @@
 
 Each path that is gone is a module of stand-ins here. One that a user can hold turns into today's object as it is
 read. Such a pickle also names classes that are still in place, with the same fields: `Model`, `Params`, `Info`,
-`Data`, `Targets`, `Frame`, `Standard`, `Axis`, `Spline`, the families and the results of point estimates. It names
+`Data`, `Targets`, `Standard`, `Axis`, `Spline`, the families and the results of point estimates. It names
 `Design` too, whose old attributes are read by name. Leading axes are those of a batch from `vmap`.
 """
 
@@ -14,17 +14,18 @@ from typing import ClassVar, NamedTuple
 import jax
 import numpy as np
 
+from ..covariance.points import Placement, embed
 from ..distributions.interface import Marginal, variable_of
 from ..distributions.laws import Mixture, Table
 from ..distributions.links import WHOLE_LINE, Logarithm
 from ..distributions.variables import Variable
+from ..engines.target import Derivatives
 from ..inputs import Labels, Layout
 from ..model import trends
-from ..model.model import Model, geometry_of, unchecked_model
+from ..model.model import Model, metrics_of, unchecked_model
 from ..model.reading import NewSites, Truth
 from ..numerics.interpolation import Axis
 from ..posterior.posterior import Posterior
-from ..posterior.problem import Derivatives
 from ..posterior.solution import Rules, Solution
 from ..prediction.prediction import Prediction
 from ..prediction.sources import FromParams, FromPosterior, Source
@@ -33,6 +34,11 @@ from ..quadrature.rule import Rule
 from ..quadrature.surface import Grid, Surface
 from ..runtime.boundary import require_float64
 from ..runtime.settings import own_settings
+
+
+class _OldFrame(NamedTuple):
+    origin: np.ndarray
+    unit: np.ndarray
 
 
 class _OldSurface(NamedTuple):
@@ -90,8 +96,8 @@ def _rules(rule: SimpleNamespace, unit: np.ndarray) -> Rules:
 def _posterior(old: SimpleNamespace) -> Posterior:
     model, batch = old.model, old.y.shape[:-1]
     sites = model.sites.reshape(-1, *model.sites.shape[-2:])
-    geometry = geometry_of(model)
-    units = [geometry.frame_of(geometry.cartesian(one)).unit for one in sites]
+    metrics = metrics_of(model)
+    units = [Placement.of(metrics, embed(metrics, one)).extent for one in sites]
     unit = np.reshape(units, (*batch, -1))
     density: Surface | Cloud
     if isinstance(old.density, Cloud):
@@ -165,6 +171,7 @@ def _stand_in(convert: Callable[[SimpleNamespace], object]) -> type:
 
 _PATHS: dict[str, dict[str, type]] = {
     "model.derivatives": {"Derivatives": Derivatives},
+    "model.geometry": {"Frame": _OldFrame},
     "posterior.cloud": {"Cloud": Cloud},
     "posterior.distributions": {"Mixture": _stand_in(_mixture), "Table": _stand_in(_table)},
     "posterior.prediction": {"Prediction": _stand_in(_prediction)},

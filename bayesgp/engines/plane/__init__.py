@@ -1,1 +1,1 @@
-"""The spectral engine for two lengths: slices on a grid over their plane, and interpolation between them."""
+"""For two outer coordinates, this engine takes slices on a grid over their plane, and interpolates between them."""

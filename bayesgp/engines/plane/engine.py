@@ -1,77 +1,87 @@
-"""Fill the frame's grid with slices, and sum over it."""
+"""The engine fills its layout's grid with slices, by interpolation wherever that is good enough."""
+
+from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from ...numerics.doubling import Doubled, fill_square
-from ...posterior.integral import Integral
-from ...posterior.problem import Problem
-from ...quadrature.resolution import Resolution
-from ...quadrature.surface import Grid, integrate, row_coordinates
-from ...quadrature.thinning import thin
-from ...runtime.arrays import Array, Count, frozen, pick, xp
-from ...runtime.compiling import staged
-from ..filled import Filled, drift_of, integral_of, with_derivative_in_data
-from ..nodes import NodeEvaluator, Nodes
-from .frame import Frame, find_frame
+from ...quadrature.surface import Grid, row_coordinates, summed
+from ...runtime.arrays import Array, Count, Scalar, has_tracer, pick, xp
+from ..nodes import Nodes
+from ..results import Errors, Filled, Sizes
+from ..target import Domain, Node, Target
+from .layout import Layout, find_layout
 
 _SHARE = 0.3  # of tol, for the interpolation between slices
 _LOOSEST = 1e-3  # with fewer slices than this tol takes, their error estimate cannot be trusted
 _DEEPEST = 80.0  # the log density levels off this far below its peak, so that a cliff does not make a polynomial ring
 _STRIDE = 3  # every third column is enough for an estimate
-_TO_CDF = 0.45  # a cdf moves by about this share of a doubt or a drift, times the mass
-_HIDDEN = 2  # the log density may exceed its estimate by this many doubts
+_TO_CDF = 0.45  # a cdf moves by about this share of an interpolation error, times the mass
+_HIDDEN = 2  # the log density may exceed its estimate by this many times its interpolation error
+
+_USUAL_TOL = 1e-4
+# The rows are one more than a multiple of eight, so that they can be halved three times.
+_USUAL = Sizes(rows=97, columns=144, kept_rows=128, nodes=16384, bins=4096)
+_TIGHT = Sizes(rows=145, columns=160, kept_rows=128, nodes=65536, bins=8192)
+_ROWS_WITHOUT_COLUMNS = 4  # times as many, since no spread over w then smooths a channel's steps between rows
 
 
-@staged
-def integrate_by_plane(problem: Problem, tol: Array, resolution: Resolution, mesh: Mesh | None) -> Integral:
-    still = frozen(problem)
-    space = still.space
-    with NodeEvaluator(still, mesh, many=False) as evaluate:
-        frame = find_frame(still, evaluate, tol, resolution)
-        cells, error, evaluations = _fill(still, evaluate, frame, _SHARE * xp.minimum(tol, _LOOSEST))
-
-    log_level = cells.log_level[..., 0]
-    offset = space.inner_at(frame.ridge[..., None], log_level)
-    grid = Grid((*frame.rows, frame.columns), frame.axes.origin, frame.axes.rotation, offset)
-    filled = Filled(frame.peak + cells.log_density, xp.moveaxis(_tamed(cells), -1, 0) - log_level[..., None])
-    filled = with_derivative_in_data(filled, problem, space.join(grid.log_lengths[..., None, :], grid.inner))
-    fine = integrate(grid, filled.log_density, still.residuals(filled.log_residual), resolution.bins)
-    thinned, mass = thin(fine, space, tol, resolution), frozen(fine.surface.mass)
-    errors = {
-        "budget": error,
-        space.noise.unresolved: xp.sum(mass * xp.clip(cells.rounding, 0.0, 1.0)),
-    }
-    return integral_of(problem, fine, thinned, errors, frame.evaluations + evaluations)
+def sizes_for(domain: Domain, tol: Scalar) -> Sizes:
+    if not domain.free:
+        return _USUAL._replace(rows=_ROWS_WITHOUT_COLUMNS * _USUAL.rows)
+    return _USUAL if has_tracer(tol) or tol >= _USUAL_TOL else _TIGHT
 
 
-def _fill(problem: Problem, evaluate: NodeEvaluator, frame: Frame, tolerance: Array) -> Doubled[Nodes]:
-    """The nodes at every cell, with log densities relative to the peak."""
-    a, (first, second), columns = row_coordinates(frame.rows), frame.rows, frame.columns
+class _Found(NamedTuple):
+    layout: Layout
+    cells: Doubled[Node]  # with log densities relative to the peak
+
+
+def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Found:
+    with Nodes(target, mesh) as nodes:
+        layout = find_layout(nodes, tol, sizes)
+        return _Found(layout, _fill_cells(nodes, layout, _SHARE * xp.minimum(tol, _LOOSEST)))
+
+
+def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
+    layout, (cells, error, evaluations) = found
+    offset, axes = cells.offset[..., 0], layout.axes
+    grid = Grid((*layout.rows, layout.columns), axes.origin, axes.rotation, (layout.ridge + offset)[..., None])
+    surface = summed(grid, cells.smooth).surface
+    # Where there is no mass, the channels are noise.
+    centre = pick(cells.channels.reshape(cells.smooth.size, -1), cells.smooth.argmax())
+    channels = xp.where(cells.smooth[..., None] > -_DEEPEST / 2, cells.channels, centre)
+    return Filled(
+        grid=grid,
+        log_density=layout.peak + cells.smooth,
+        channels=xp.moveaxis(channels, -1, 0),
+        offset=offset,
+        errors=Errors(error, xp.sum(surface.mass * xp.clip(cells.rounding, 0.0, 1.0)), surface.mass_beyond()),
+        evaluations=layout.evaluations + evaluations,
+    )
+
+
+def _fill_cells(nodes: Nodes, layout: Layout, tolerance: Array) -> Doubled[Node]:
+    a, (first, second), columns = row_coordinates(layout.rows), layout.rows, layout.columns
     areas = first.spacing(first.points)[:, None] * second.spacing(second.points)
 
-    def slices(places: Int[Array, "points 2"], count: Count) -> Nodes:
-        log_lengths = frame.axes.log_lengths(pick(a, tuple(places.T)))
-        found = evaluate.slices(log_lengths, pick(frame.ridge, tuple(places.T))[:, None] + columns.points, count)
-        return found._replace(log_density=xp.logaddexp(found.log_density - frame.peak, -_DEEPEST))
+    def slices(places: Int[Array, "points 2"], count: Count) -> Node:
+        outer = layout.axes.outer(pick(a, tuple(places.T)))
+        found = nodes.rows(outer, pick(layout.ridge, tuple(places.T))[:, None] + columns.points, count)
+        return found._replace(smooth=xp.logaddexp(found.smooth - layout.peak, -_DEEPEST))
 
-    def errors(places: Int[np.ndarray, "points 2"], better: Nodes, worse: Nodes) -> Float[Array, " points"]:
+    def errors(places: Int[np.ndarray, "points 2"], better: Node, worse: Node) -> Float[Array, " points"]:
         some = np.s_[:, ::_STRIDE]
-        height, doubt = better.log_density[some], xp.abs(better.log_density - worse.log_density)[some]
+        height, in_density = better.smooth[some], xp.abs(better.smooth - worse.smooth)[some]
         volumes = pick(areas, tuple(places.T))[:, None] * columns.spacing(columns.points)[::_STRIDE]
         total = xp.sum(volumes * xp.exp(xp.minimum(height, 0.0)))
-        possible = volumes * xp.exp(xp.minimum(height + _HIDDEN * doubt, xp.maximum(height, 0.0))) / total
-        levelled, other = (xp.moveaxis(guess.levelled[some], -1, 0) for guess in (better, worse))
-        drift = drift_of(problem, levelled, other - levelled) + xp.abs(better.log_level - worse.log_level)[some]
+        possible = volumes * xp.exp(xp.minimum(height + _HIDDEN * in_density, xp.maximum(height, 0.0))) / total
+        channels, other = (xp.moveaxis(guess.channels[some], -1, 0) for guess in (better, worse))
+        in_others = nodes.shared.channel_error(channels, other - channels) + xp.abs(better.offset - worse.offset)[some]
         # More slices cannot mend rounding.
-        mendable = xp.clip(doubt + drift - xp.abs(better.rounding[some]), 0.0, 1.0)
+        mendable = xp.clip(in_density + in_others - xp.abs(better.rounding[some]), 0.0, 1.0)
         return _TO_CDF * xp.sum(possible * mendable, axis=1)
 
     return fill_square(slices, errors, first.size, tolerance)
-
-
-def _tamed(cells: Nodes) -> Float[Array, "rows rows columns powers"]:
-    """`levelled`, which is noise where there is no mass."""
-    centre = pick(cells.levelled.reshape(cells.log_density.size, -1), cells.log_density.argmax())
-    return xp.where(cells.log_density[..., None] > -_DEEPEST / 2, cells.levelled, centre)

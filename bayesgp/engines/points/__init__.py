@@ -1,1 +1,1 @@
-"""The engine for three or more lengths: low-discrepancy points under a fitted proposal."""
+"""For three or more outer coordinates, this engine takes low-discrepancy points under a fitted proposal."""

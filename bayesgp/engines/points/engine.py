@@ -1,7 +1,9 @@
-"""Sobol points, weighted by the posterior.
+"""The engine weights Sobol points by the density.
 
-Most of a node's cost is the prior, which is smooth. So the points that train the proposal also fit a surrogate for it.
+Most of a node's cost is one smooth term. So the points that train the proposal also fit a surrogate for that term.
 """
+
+from typing import NamedTuple
 
 import jax
 from jax.sharding import Mesh
@@ -9,83 +11,77 @@ from jaxtyping import Float
 
 from ...numerics import importance
 from ...numerics.surrogate import Surrogate
-from ...posterior.info import by_cause
-from ...posterior.integral import Integral, conditionals_at
-from ...posterior.problem import Problem
 from ...quadrature.cloud import Cloud
-from ...quadrature.resolution import Resolution
 from ...runtime.arrays import Array, is_known, pick, take_tree, xp
-from ...runtime.compiling import staged
-from ...runtime.derivatives import no_derivative
 from ...runtime.linalg import cholesky
 from ...runtime.pytrees import pack, unpack
-from ..modes import search, spreads
-from ..nodes import NodeEvaluator, Nodes
+from ..modes import find_modes
+from ..nodes import Nodes, blank_node
+from ..results import Errors, Scattered, Sizes
+from ..target import Node, Target
+
+SIZES = Sizes(rows=0, columns=0, kept_rows=0, nodes=4096, bins=4096)
 
 # Shares of tol, and the points get the rest. The three errors are independent, so they add as squares.
 _SURROGATE, _THINNING = 0.6, 0.5
-_LEAST_PRIOR_WORK = 1e6  # lengths times n³; below this the surrogate saves less time than its program takes to compile
+_LEAST_WORK = 1e6  # outer coordinates times the order cubed; below this the surrogate does not repay compiling
 _BUDGET, _SMALL_BUDGET = 2**18, 2**16  # points; either takes a few minutes,
-_MANY_SITES = 150  # since the smaller applies above this many sites
+_LARGE_ORDER = 150  # since the smaller applies above this order
 
 
-@staged
-def integrate_by_points(problem: Problem, tol: Array, resolution: Resolution, mesh: Mesh | None) -> Integral:
-    """Its sizes do not depend on `resolution`."""
-    problem = no_derivative(problem, "With more than two lengths, fit has no derivative in y. log_posterior has.")
-    space, like = problem.space, Nodes.nothing(problem)
-    budget = _SMALL_BUDGET if problem.design.size > _MANY_SITES else _BUDGET
+class _Found(NamedTuple):
+    sample: importance.Sample
+    surrogate_error: Array
+    surrogate_rounding: Array  # the surrogate does not tell where rounding inflates its term, but its training did
+    evaluations: Array
 
-    def packed(nodes: Nodes) -> tuple[Array, Array]:
-        return nodes.log_density, pack(nodes, like)
 
-    with NodeEvaluator(problem, mesh, many=True) as evaluate:
-        found = search(problem, evaluate)
-        roots = cholesky(spreads(space, found, evaluate))
-        trained = importance.train(lambda x: packed(evaluate.nodes(x)), found.modes, roots, pack(like, like).size)
+def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Found:
+    like, order = blank_node(target), target.cost.order
+
+    def packed(found: Node) -> tuple[Array, Array]:
+        return found.smooth, pack(found, like)
+
+    with Nodes(target, mesh, many=True) as nodes:
+        modes = find_modes(nodes)
+        trained = importance.train(
+            lambda x: packed(nodes.at(x)), modes.modes, cholesky(modes.spreads), pack(like, like).size
+        )
         seen = unpack(trained.values, like)
-        prior = Surrogate.of(trained.points, trained.weights, seen.log_prior)
-        trusted = (prior.error < _SURROGATE * tol) & _repays(problem)
-        surrogate_error = xp.where(trusted, prior.error, 0.0)
-        allowed = xp.sqrt((1 - _THINNING**2) * tol**2 - surrogate_error**2)
-        sample = importance.integrate(lambda x: packed(_nodes(evaluate, prior, trusted, x)), trained, allowed, budget)
+        surrogate = Surrogate.of(trained.points, trained.weights, seen.costly_term)
+        trusted = (surrogate.error < _SURROGATE * tol) & (target.domain.outer * order**3 > _LEAST_WORK)
+        error = xp.where(trusted, surrogate.error, 0.0)
+        allowed = xp.sqrt((1 - _THINNING**2) * tol**2 - error**2)
+        budget = _SMALL_BUDGET if order > _LARGE_ORDER else _BUDGET
+        sample = importance.integrate(lambda x: packed(_at(nodes, surrogate, trusted, x)), trained, allowed, budget)
+    return _Found(sample, error, trusted * trained.weights @ seen.rounding, modes.evaluations + sample.evaluations)
 
-    whole = Cloud(space.from_grid(sample.points, unpack(sample.values, like).log_level), sample.weights)
-    cloud, nodes = take_tree((whole, unpack(sample.values, like)), importance.filled_rows(sample.rounds))
-    rule, thinning = cloud.thin(_THINNING * tol)
-    errors = {
-        "budget": xp.sqrt(sample.error**2 + surrogate_error**2 + thinning**2),
-        # The surrogate does not tell where rounding blurs the prior.
-        space.noise.unresolved: xp.maximum(cloud.mass @ nodes.rounding, trusted * trained.weights @ seen.rounding),
-    }
-    return Integral(
-        log_evidence=sample.log_integral,
-        density=whole,
-        marginals=cloud.marginals(space, problem.residuals(nodes.levelled.T - nodes.log_level)),
-        rule=rule,
-        conditionals=conditionals_at(rule, problem),
-        nodes=rule.nodes,
-        weights=rule.weights,
-        errors=by_cause(errors),
-        evaluations=found.evaluations + sample.evaluations + rule.rows,
+
+def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
+    sample, values = found.sample, unpack(found.sample.values, blank_node(target))
+    padded = Cloud(target.domain.shift(sample.points, values.offset), sample.weights)
+    cloud, values = take_tree((padded, values), importance.filled_rows(sample.rounds))
+    rule, thinning = cloud.thin(_THINNING * tol, sizes.nodes)
+    errors = Errors(
+        budget=xp.sqrt(sample.error**2 + found.surrogate_error**2 + thinning**2),
+        rounding=xp.maximum(cloud.mass @ values.rounding, found.surrogate_rounding),
+    )
+    return Scattered(
+        padded, cloud, values.channels.T, values.offset, sample.log_integral, rule, errors, found.evaluations
     )
 
 
-def _repays(problem: Problem) -> bool:
-    return problem.space.lengths * problem.design.size**3 > _LEAST_PRIOR_WORK
-
-
-def _nodes(evaluate: NodeEvaluator, prior: Surrogate, trusted: Array, points: Float[Array, "count size"]) -> Nodes:
-    """With the surrogate where it is trusted and covers the point, and with the true prior elsewhere."""
+def _at(nodes: Nodes, surrogate: Surrogate, trusted: Array, points: Float[Array, "count size"]) -> Node:
+    """Take the surrogate where it is trusted and covers the point, and the true term elsewhere."""
     if is_known(~trusted):
-        return evaluate.nodes(points)
-    log_prior, covered = prior.at(points)
+        return nodes.at(points)
+    term, covered = surrogate.at(points)
     covered = covered & trusted
     order, count = xp.argsort(covered, stable=True), xp.sum(~covered)
-    exact = evaluate.nodes(pick(points, order), count)
-    cheap = evaluate.without_prior(pick(points, order[::-1]), len(points) - count)
+    exact = nodes.at(pick(points, order), count)
+    cheap = nodes.without_costly_term(pick(points, order[::-1]), len(points) - count)
 
     place = xp.argsort(order)
     exact, cheap = take_tree(exact, place), take_tree(cheap, len(points) - 1 - place)
-    cheap = cheap._replace(log_density=cheap.log_density + log_prior, log_prior=log_prior)
+    cheap = cheap._replace(smooth=cheap.smooth + term, costly_term=term)
     return jax.tree.map(lambda a, b: xp.where(covered, a.T, b.T).T, cheap, exact)

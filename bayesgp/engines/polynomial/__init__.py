@@ -1,1 +1,1 @@
-"""The engine for a solver without slices: the log density as a low polynomial, from tens of nodes."""
+"""For a costly target, this engine fits a low polynomial to the log density at tens of nodes."""

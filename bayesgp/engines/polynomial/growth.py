@@ -1,4 +1,4 @@
-"""Growing the polynomial where the mass is, and the box where the mass reaches a face."""
+"""The polynomial grows where the mass is, and the box grows where the mass reaches a face."""
 
 import math
 from typing import NamedTuple
@@ -8,13 +8,11 @@ from jaxtyping import Float, Int
 
 from ...numerics import leja
 from ...numerics.leja import Polynomial
-from ...posterior.interpolated import Channels
-from ...posterior.problem import Problem
 from ...quadrature.chart import Chart
-from ...runtime.arrays import TINY, Array, choose_tree, pick, put, xp
+from ...runtime.arrays import TINY, Array, choose_tree, pick, put, take_tree, xp
 from ...runtime.loops import while_loop
-from ...runtime.pytrees import pack, unpack
-from .passes import Passes
+from ..nodes import NOTHING, Nodes
+from ..target import Target
 
 _SURVEY = 48  # points along each axis of the grid on which the mass is followed
 _TEMPERING = 0.7  # terms are weighed by this power of the density, lest a wrong dip hide mass
@@ -23,7 +21,7 @@ _LOWEST = 1e4  # the log density is held within this of the peak, where it canno
 _SETTLED = 0.1  # the error at which the mass on a face is believed
 _WIDENING = 1.6
 _MOST_BOXES = 6
-# Nodes in one box, so that a fit which cannot converge takes minutes: at most this many sites' worth, within limits.
+# Nodes in one box, so that a fit which cannot converge takes minutes: this over the sharpness, within limits.
 _WORK, _FEWEST_NODES, _MOST_NODES = 4e6, 96, 512
 
 
@@ -38,12 +36,15 @@ class Grown(NamedTuple):
     evaluations: Array
 
 
-def grow(problem: Problem, passes: Passes, chart: Chart, peak: Array, budget: Array, allowed: Array) -> Grown:
-    """Until the error is within `budget`, and the mass beyond each face within `allowed`. Densities are over `peak`."""
-    size, like = problem.space.size, Channels.like(*problem.data.fitted.shape)
-    capacity = int(np.clip(_WORK / problem.design.size, _FEWEST_NODES, _MOST_NODES)) * max(size - 1, 1)
+def grow(nodes: Nodes, chart: Chart, peak: Array, budget: Array, allowed: Array) -> Grown:
+    """Go on until the error is within `budget`, and the mass beyond each face within `allowed`.
+
+    The polynomial holds the log density less `peak`, the channels and the details, side by side.
+    """
+    target, size = nodes.shared, len(chart.mode)
+    capacity = int(np.clip(_WORK / target.domain.sharpness, _FEWEST_NODES, _MOST_NODES)) * max(size - 1, 1)
     fewest = math.comb(size + 3, 3)  # a cubic's
-    blank = Polynomial.empty(min(capacity, leja.DEGREES**size), size, pack(like, like).size)
+    blank = Polynomial.empty(min(capacity, leja.DEGREES**size), size, 1 + target.channels + len(target.detail_weights))
 
     def start(chart: Chart, boxes: Array, evaluations: Array) -> Grown:
         rounding, unknown = np.zeros(len(blank.degrees)), np.array(np.inf)
@@ -61,17 +62,18 @@ def grow(problem: Problem, passes: Passes, chart: Chart, peak: Array, budget: Ar
         )
         wider = start(state.chart._replace(lower=lower, upper=upper), state.boxes + 1, state.evaluations)
         state = choose_tree(leaks(state) & ((state.error < _SETTLED) | is_full(state)), wider, state)
-        (found, rounding) = passes.nodes(problem, state.chart.u_of(leja.node(state.following))[None])
-        found = found._replace(log_density=xp.fmax(found.log_density - peak, -_LOWEST))
-        polynomial = state.polynomial.with_term(state.following, xp.nan_to_num(pack(found, like)[0]))
+        found = take_tree(nodes.at(state.chart.u_of(leja.node(state.following))[None]), 0)
+        assert found.details is not None
+        values = xp.concatenate([xp.maximum(found.smooth - peak, -_LOWEST)[None], found.channels, found.details])
+        polynomial = state.polynomial.with_term(state.following, xp.nan_to_num(values))
         survey = _survey(state.chart, polynomial)
         # The first terms go by their degrees, since a cubic is needed before the mass can be told.
         early = polynomial.terms < fewest
-        sizes = xp.where(early, 0.1 ** polynomial.degrees.sum(axis=1), _sizes(problem, polynomial, survey))
+        sizes = xp.where(early, 0.1 ** polynomial.degrees.sum(axis=1), _sizes(target, polynomial, survey))
         outlook = polynomial.outlook(sizes * (np.arange(len(sizes)) < polynomial.terms))
         return state._replace(
             polynomial=polynomial,
-            rounding=put(state.rounding, state.polynomial.terms, rounding[0]),
+            rounding=put(state.rounding, state.polynomial.terms, found.rounding),
             following=outlook.degrees,
             error=xp.where(early, np.inf, _TO_CDF * outlook.remainder),
             beyond=survey.beyond,
@@ -79,7 +81,7 @@ def grow(problem: Problem, passes: Passes, chart: Chart, peak: Array, budget: Ar
         )
 
     def unfinished(state: Grown) -> Array:
-        return xp.isfinite(peak) & (leaks(state) | ((state.error > budget) & ~is_full(state)))
+        return (peak > NOTHING) & (leaks(state) | ((state.error > budget) & ~is_full(state)))
 
     return while_loop(unfinished, step, start(chart, np.array(1), np.array(0)))
 
@@ -108,14 +110,9 @@ def _survey(chart: Chart, polynomial: Polynomial) -> _Survey:
     return _Survey(mean_basis, (profile[:, ends] / xp.maximum(decay, 1.0)).T)
 
 
-def _sizes(problem: Problem, polynomial: Polynomial, survey: _Survey) -> Float[Array, " capacity"]:
-    """How much each term moves the log density, or a conditional in units of its width."""
-    terms = unpack(xp.abs(polynomial.surpluses), Channels.like(*problem.data.fitted.shape))
-    effects = [
-        terms.log_density[:, None],
-        math.sqrt(problem.freedom / 2) * terms.log_sum,
-        math.sqrt(problem.freedom) * terms.scores.reshape(len(terms.scores), -1),
-        terms.log_norms,
-    ]
+def _sizes(target: Target, polynomial: Polynomial, survey: _Survey) -> Float[Array, " capacity"]:
+    """Return how much each term moves the log density, or a channel or a detail on the same scale."""
+    in_density, channels, details = xp.split(xp.abs(polynomial.surpluses), [1, 1 + target.channels], axis=1)
+    in_channels = target.channel_error(polynomial.surpluses[:1, 1 : 1 + target.channels].T, channels.T)
     mean = math.prod(pick(row, degrees) for row, degrees in zip(survey.mean_basis, polynomial.degrees.T, strict=True))
-    return xp.hstack(effects).max(axis=1) * mean
+    return xp.hstack([in_density, in_channels[:, None], target.detail_weights * details]).max(axis=1) * mean

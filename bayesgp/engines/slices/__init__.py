@@ -1,1 +1,1 @@
-"""The spectral engine, for one length: slices at adaptively chosen lengths, and interpolation between them."""
+"""For one outer coordinate, the spectral engine takes slices at values that it chooses, and interpolates."""

@@ -1,89 +1,99 @@
-"""The search for slices."""
+"""The search for slices bisects the gaps between them until interpolation is good enough."""
 
-import functools
+import math
 from typing import NamedTuple
 
-import jax
 from jax.sharding import Mesh
 
-from ...model.kernels import has_kinks
 from ...numerics.refinement import Refinement, refine
-from ...posterior.integral import Integral
-from ...posterior.problem import Problem
-from ...quadrature.resolution import Resolution
-from ...runtime.arrays import Array, frozen, put, xp
+from ...runtime.arrays import Array, Scalar, has_tracer, xp
 from ...runtime.batching import one_at_a_time
-from ...runtime.compiling import staged
-from ...runtime.derivatives import with_derivative
-from ...runtime.devices import Evaluator, device_count
-from ...runtime.loops import branch, map_rows
+from ...runtime.devices import device_count
+from ...runtime.mapping import Mapper
 from ...runtime.pytrees import pack, unpack
-from .errors import Survey, interval_errors
-from .filling import Sliced, fill
+from ..nodes import work_of
+from ..results import Filled, Sizes
+from ..target import Domain, Target
+from .errors import interval_errors
+from .filling import fill_grid
 from .schedule import Knots, Schedule
-from .slice import Slice, evaluate_slice, w_grid
+from .slice import Slice
 
 _SHARE = 0.6  # of tol, for the interpolation between slices
 _LOOSEST = 3e-4  # with fewer slices than this tol takes, their error estimate cannot be trusted
 _PLAIN_WIDTH = 16  # slices that a plain call hands to its threads at a time
 
+_USUAL_TOL, _TIGHT_TOL = 1e-4, 1e-6  # each size grows once below the first, and again below the second
+_ONE_RIDGE = Sizes(rows=96, columns=128, kept_rows=128, nodes=640, bins=1536, slices=80)
+_ANY_SHAPE = Sizes(rows=160, columns=160, kept_rows=128, nodes=2048, bins=6144, slices=160)
+# Kinks make interpolation converge slowly, and put wiggles into the outer coordinate's density.
+_KINKED = Sizes(rows=1024, columns=160, kept_rows=512, nodes=8192, bins=6144, slices=1024)
+_ROWS_PER_ROOT = 9.6  # of the domain's sharpness
+_ROW_MULTIPLE = 32  # so that similar domains share their shapes
+_ROWS_WITHOUT_COLUMNS = 4  # times as many, since no spread over w then smooths a channel's steps between rows
+_ROWS_IF_STEEP = 2  # times as many
+
+
+def sizes_for(domain: Domain, tol: Scalar) -> Sizes:
+    growth = 2 if has_tracer(tol) else 1 + int(tol < _USUAL_TOL) + int(tol < _TIGHT_TOL)
+    base = _KINKED if domain.is_kinked else _ONE_RIDGE if domain.has_one_ridge else _ANY_SHAPE
+    narrowing = _ROW_MULTIPLE * math.ceil(_ROWS_PER_ROOT * math.sqrt(domain.sharpness) / _ROW_MULTIPLE)
+    extra, factor = max(narrowing - _ONE_RIDGE.rows, 0), growth * (_ROWS_IF_STEEP if domain.is_steep else 1)
+    rows = factor * (base.rows + extra) * (1 if domain.free else _ROWS_WITHOUT_COLUMNS)
+    # Across kinks, the trapezoid rule's error falls only as the square of its step.
+    kept_rows = rows // 2 if domain.is_kinked else base.kept_rows
+    return Sizes(
+        rows=rows,
+        columns=factor * (base.columns + extra * base.columns // base.rows),
+        kept_rows=kept_rows,
+        nodes=base.nodes * 2 ** (growth - 1) if domain.free else kept_rows,
+        bins=growth * base.bins,
+        slices=growth * base.slices,
+    )
+
 
 class _Slicer(NamedTuple):
-    problem: Problem
+    target: Target
     schedule: Schedule
 
-    def packed_at(self, point: Array) -> Array:
-        log_length = self.schedule.log_length(self.schedule.coordinate(point))
-        return pack(evaluate_slice(self.problem, log_length), Slice.blank(self.problem))
-
-    def survey(self, state: Refinement[Array], order: Array) -> Survey:
-        slices = unpack(state.values, Slice.blank(self.problem))
-        knots = Knots.of(self.schedule, state.points, state.count, order, slices.rounding)
-        kinked = has_kinks(self.problem.solver.kernel)
-        return Survey(self.problem.space, w_grid(self.problem), state.points, knots, slices, kinked)
+    def survey(self, state: Refinement[Array], order: Array) -> tuple[Slice, Knots]:
+        slices = unpack(state.values, Slice.blank(self.target))
+        return slices, Knots.of(self.schedule, state.points, state.count, order, slices.rounding)
 
 
-@staged
-def integrate_by_slices(problem: Problem, tol: Array, resolution: Resolution, mesh: Mesh | None) -> Integral:
-    schedule, count = Schedule.plan(problem.domain)
-    slicer, blank = _Slicer(frozen(problem), schedule), Slice.blank(problem)
-    with Evaluator(slicer, problem.design.size, mesh, many=False, advice=problem.slowness_advice) as evaluate:
+class _Found(NamedTuple):
+    schedule: Schedule
+    state: Refinement[Array]  # of packed slices
+    order: Array
+
+
+def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Found:
+    schedule, count = Schedule.plan(target.domain)
+    slicer, blank = _Slicer(target, schedule), Slice.blank(target)
+    with Mapper(slicer, work_of(target), mesh) as mapper:
         state = refine(
-            functools.partial(evaluate, _one_slice, 1),
+            lambda points, count: mapper.evenly(_one_slice, points, 1, count),
             lambda state, order: one_at_a_time(_errors, (slicer, state), order),
             like=pack(blank, blank),
             count=count,
-            capacity=resolution.slices,
+            capacity=sizes.slices,
             budget=_SHARE * xp.minimum(tol, _LOOSEST),
-            width=device_count(mesh) if evaluate.traced else _PLAIN_WIDTH,
+            width=device_count(mesh) if mapper.traced else _PLAIN_WIDTH,
         )
-    knots = slicer.survey(state, xp.argsort(state.points)).knots
-    needed = put(xp.zeros_like(knots.used), knots.order, knots.used)
-    packed = with_derivative(state.values, _recompute, problem.data.residual, (slicer, state.points, needed))
-    sliced = Sliced(slicer.problem, schedule, knots, tol, state.error, state.evaluations)
-    return one_at_a_time(lambda packed, sliced: fill(resolution, unpack(packed, blank), sliced), packed, sliced)
+    return _Found(schedule, state, xp.argsort(state.points))
+
+
+def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
+    schedule, state, order = found
+    slices, knots = _Slicer(target, schedule).survey(state, order)
+    return fill_grid(target.domain, tol, sizes, schedule, slices, knots, state)
 
 
 def _one_slice(slicer: _Slicer, points: Array) -> Array:
-    return slicer.packed_at(points[0])[None]
+    target, schedule = slicer
+    return pack(Slice.at(target, schedule.outer(schedule.coordinate(points[0]))), Slice.blank(target))[None]
 
 
 def _errors(search: tuple[_Slicer, Refinement[Array]], order: Array) -> Array:
     slicer, state = search
-    return interval_errors(slicer.survey(state, order))
-
-
-def _recompute(residual: Array, fixed: tuple[_Slicer, Array, Array]) -> Array:
-    """The slices again, for their derivatives in the data."""
-    slicer, points, needed = fixed
-    blank = Slice.blank(slicer.problem)
-
-    @jax.checkpoint
-    def at(residual: Array, point: Array) -> Array:
-        return slicer._replace(problem=slicer.problem.with_residual(residual)).packed_at(point)
-
-    def slot(inputs: tuple[Array, Array]) -> Array:
-        point, is_needed = inputs
-        return branch(is_needed, lambda: at(residual, xp.where(is_needed, point, 0)), lambda: pack(blank, blank))
-
-    return map_rows(slot, (points, needed))
+    return interval_errors(slicer.target, state.points, *slicer.survey(state, order))

@@ -1,6 +1,6 @@
-"""The lengths at which slices are taken.
+"""The schedule says where slices are taken.
 
-Slices are placed by a stretched coordinate, which follows the log length up to the sites' extent and then lags
+They are placed by a stretched coordinate, which follows the outer coordinate up to the domain's knee and then lags
 behind it, since the density changes slowly along its tail.
 """
 
@@ -9,50 +9,50 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...model.space import Domain
 from ...numerics.refinement import SPACING
 from ...numerics.stencils import Stencil, stencil
 from ...runtime.arrays import TINY, Array, pick, xp
 from ...runtime.loops import repeat
+from ..target import Domain
 
 ORDER = 8  # slices in each interpolating polynomial
 
-_STRETCH, _STRETCH_RATE = 0.5, 0.7  # the log length is x + 0.5 exp(0.7 x), which reaches the longest at x = 5
+_STRETCH, _STRETCH_RATE = 0.5, 0.7  # the outer coordinate is x + 0.5 exp(0.7 x), which reaches 21 at x = 5
 _NEWTON_STEPS, _NEWTON_START = 12, 6.0  # enough to invert that, from any start up to there
-_SAFE_LENGTH = 3.0  # in logs over the extent; rounding spoils no kernel's slices below this
+_SAFE = 3.0  # rounding spoils no slice up to this far beyond the knee
 _WIDEST_STEP = 1.0  # between the first slices; no mode is so narrow that it leaves no trace at this distance
-_MOST_FIRST = 48  # intervals in the first round, however close the closest sites
+_MOST_FIRST = 48  # intervals in the first round, however wide the domain
 _SPOILT = 0.2  # rounding in a slice's log density, beyond which it ends the schedule
-_SLOWEST_TAIL, _FASTEST_TAIL = 0.1, 1.0  # the decay that is assumed beyond the last slice, for each unit of log length
+_SLOWEST_TAIL, _FASTEST_TAIL = 0.1, 1.0  # the decay that is assumed beyond the last slice, for each unit
 
 
 class Schedule(NamedTuple):
-    """It depends on the design alone, so replicates share it."""
+    """It depends on the domain alone, so replicates share it."""
 
     start: Array
     step: Array
-    log_extent: Array
+    knee: Array
 
     @staticmethod
     def plan(domain: Domain) -> tuple["Schedule", Array]:
-        """The schedule, and the number of slices to start with."""
-        log_extent = domain.extent[0]
-        marks = xp.stack([domain.shortest[0], log_extent + _SAFE_LENGTH, domain.longest[0]])
-        lower, safe, upper = _unstretch(marks - log_extent)
-        # Enough slices for one polynomial come before the long lengths, which rounding may spoil.
+        """Return the schedule, and the number of slices to start with."""
+        knee = domain.knee[0]
+        marks = xp.stack([domain.lower[0], knee + _SAFE, domain.upper[0]])
+        lower, safe, upper = _unstretch(marks - knee)
+        # Enough slices for one polynomial come before the far tail, which rounding may spoil.
         step = xp.minimum((safe - lower) / (ORDER - 1), _WIDEST_STEP)
         intervals = xp.clip(xp.nan_to_num(xp.ceil((upper - lower) / step)), ORDER, _MOST_FIRST).astype(int)
-        return Schedule(lower, (upper - lower) / intervals, log_extent), intervals + 1
+        return Schedule(lower, (upper - lower) / intervals, knee), intervals + 1
 
     def coordinate(self, points: Array) -> Array:
-        """Of the whole numbers that `refine` works with."""
+        """Return the stretched coordinate of the whole numbers that `refine` works with."""
         return self.start + self.step * points / SPACING
 
-    def log_length(self, coordinate: Array) -> Array:
-        return self.log_extent + _stretch(coordinate)
+    def outer(self, coordinate: Array) -> Array:
+        return self.knee + _stretch(coordinate)
 
-    def coordinate_of(self, log_length: Array) -> Array:
-        return _unstretch(log_length - self.log_extent)
+    def coordinate_of(self, outer: Array) -> Array:
+        return _unstretch(outer - self.knee)
 
 
 def _stretch(coordinate: Array) -> Array:
@@ -70,7 +70,7 @@ def _unstretch(target: Array) -> Array:
 
 
 class Knots(NamedTuple):
-    """The slices in order of length, up to the first long one that rounding has spoilt."""
+    """Knots are the slices in rising order, up to the first in the tail that rounding has spoilt."""
 
     order: Int[Array, " slots"]  # where each is stored
     coordinates: Float[Array, " slots"]  # the last is repeated to fill the array
@@ -78,7 +78,7 @@ class Knots(NamedTuple):
 
     @staticmethod
     def of(schedule: Schedule, points: Array, count: Array, order: Array, rounding: Array) -> "Knots":
-        """From the first `count` of `refine`'s points, their `order`, and the `rounding` of their slices."""
+        """Take the first `count` of `refine`'s points, their `order`, and the `rounding` of their slices."""
         coordinates, places = schedule.coordinate(pick(points, order)), np.arange(len(order))
         spoilt = ~(pick(rounding, order) < _SPOILT) & (coordinates > 0) & (places >= ORDER)
         size = xp.minimum(xp.where(spoilt, places, count).min(), count)
@@ -89,12 +89,12 @@ class Knots(NamedTuple):
         return np.arange(len(self.order)) < self.size
 
     def between(self, coordinates: Array, order: int = ORDER) -> Stencil:
-        """Interpolation at `coordinates` from the slices, as they are stored."""
+        """Return the stencil that interpolates at `coordinates` from the slices, as they are stored."""
         indices, weights = stencil(self.coordinates, self.size, coordinates, order)
         return Stencil(pick(self.order, indices), weights)
 
     def tail(self, density: Float[Array, " slots"]) -> Array:
-        """The mass beyond the last knot, from the `density` of the log length at the knots."""
+        """Estimate the mass beyond the last knot, from the `density` of the outer coordinate at the knots."""
         ends = self.size - np.array([2, 1])
         before, last = pick(density, ends) + TINY
         decay = xp.log(before / last) / xp.diff(_stretch(pick(self.coordinates, ends)))[0]

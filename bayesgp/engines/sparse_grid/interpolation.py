@@ -1,4 +1,4 @@
-"""What the sparse grid interpolates, and how its error is measured."""
+"""This module says what the sparse grid interpolates, and how its error is measured."""
 
 from typing import NamedTuple
 
@@ -7,15 +7,14 @@ from jaxtyping import Float
 
 from ...numerics.box import Box
 from ...numerics.sparse_grid import SparseGrid, approximate
-from ...posterior.problem import Problem
 from ...runtime.arrays import TINY, Array, xp
 from ...runtime.pytrees import pack, unpack
 from ..axes import ModeAxes
-from ..filled import drift_of
-from ..nodes import NodeEvaluator
+from ..nodes import Nodes
+from ..target import Target
 
 # The grid interpolates this root of the density. A root is wider and smoother, so it needs far fewer nodes, and
-# raising it back makes the density positive and flattens the ripples in its tails.
+# raising it back makes the density positive and flattens the oscillations in its tails.
 ROOT = 3
 CANCELLATION = 0.3  # errors of both signs add up in a cdf, so about this share of their absolute sum remains
 
@@ -34,63 +33,58 @@ class Budget(NamedTuple):
 BUDGETS = {1: Budget(512, 64), 2: Budget(16384, 192), 3: Budget(131072, 2048)}  # by the number of axes
 
 
-class Channels(NamedTuple):
-    """The functions that the grid holds."""
+class Held(NamedTuple):
+    """These are the functions that the grid holds."""
 
     root: Array  # of the density, over the separable factor
-    weighted: Float[Array, "*points powers"]  # that times `Nodes.levelled`
+    weighted: Float[Array, "*points channels"]  # that times each channel
     mass: Array  # the density, for each volume of the cube
     unresolved: Array  # the part of it that float64 does not resolve
-    levelled: Float[Array, "*points powers"]
-    log_level: Array
+    channels: Float[Array, "*points channels"]
+    offset: Array
 
     @staticmethod
-    def like(problem: Problem) -> "Channels":
-        scalar, by_power = np.zeros(()), np.zeros(len(problem.log_weights))
-        return Channels(scalar, by_power, scalar, scalar, by_power, scalar)
+    def like(target: Target) -> "Held":
+        scalar, by_channel = np.zeros(()), np.zeros(target.channels)
+        return Held(scalar, by_channel, scalar, scalar, by_channel, scalar)
 
 
 def log_factor(x: Array) -> Array:
-    """One axis of the separable factor: a parabola in the logarithm, which damps ripples toward the faces.
+    """Return one axis of the separable factor: a parabola in the logarithm, which damps oscillations toward the faces.
 
     The paper takes it from the density along the axis. A ridge off that axis then makes the ratio huge.
     """
     return -(x**2) / 4
 
 
-def interpolate(
-    problem: Problem, evaluate: NodeEvaluator, axes: ModeAxes, box: Box, peak: Array, tol: Array
-) -> SparseGrid:
-    like = Channels.like(problem)
+def interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array) -> SparseGrid:
+    like = Held.like(nodes.shared)
 
     def values_at(x: Array, count: Array) -> Array:
         points, volume = box.warp(x)
-        nodes = evaluate.nodes(axes.to_grid(points), count)
-        height = xp.minimum(nodes.log_density - peak, _HIGHEST)
+        found = nodes.at(axes.to_grid(points), count)
+        height = xp.minimum(found.smooth - peak, _HIGHEST)
         root, mass = xp.exp(height / ROOT - log_factor(x).sum(axis=1)), xp.exp(height) * volume
-        channels = Channels(
+        held = Held(
             root=root,
-            weighted=root[:, None] * nodes.levelled,
+            weighted=root[:, None] * found.channels,
             mass=mass,
-            unresolved=mass * nodes.rounding,
-            levelled=nodes.levelled,
-            log_level=nodes.log_level,
+            unresolved=mass * found.rounding,
+            channels=found.channels,
+            offset=found.offset,
         )
-        return pack(channels, like)
+        return pack(held, like)
 
     def error(x: Array, values: Array, guesses: Array) -> Array:
         true, guess = unpack(values, like), unpack(guesses, like)
         guessed_mass = (guess.root * xp.exp(log_factor(x).sum(axis=1))) ** ROOT * box.warp(x).volume
-        return xp.abs(true.mass - guessed_mass) + true.mass * xp.minimum(_drift(problem, true, guess), 1.0)
+        misses = (guess.weighted.T - guess.root * true.channels.T) / (true.root + TINY)
+        in_channels = nodes.shared.channel_error(true.channels.T, misses)
+        return xp.abs(true.mass - guessed_mass) + true.mass * xp.minimum(in_channels, 1.0)
 
     def tolerance(integrals: Array) -> Array:
         return _SHARE / CANCELLATION * xp.minimum(tol, _LOOSEST) * xp.abs(unpack(integrals, like).mass)
 
-    size = problem.space.size
+    size = len(axes.widths)
     budget = BUDGETS[size]
     return approximate(values_at, error, tolerance, size, budget.nodes, _DEPTH, budget.checks, _CAUTION)
-
-
-def _drift(problem: Problem, true: Channels, guess: Channels) -> Array:
-    errors = (guess.weighted.T - guess.root * true.levelled.T) / (true.root + TINY)
-    return drift_of(problem, true.levelled.T, errors)

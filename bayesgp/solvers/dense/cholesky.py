@@ -1,4 +1,4 @@
-"""The factors of the paper's Appendix A at one noise ratio: G = LL', and the QR decomposition of L⁻¹X."""
+"""These are the factors of the paper's Appendix A at one noise ratio: G = LL', and the QR decomposition of L⁻¹X."""
 
 import dataclasses
 
@@ -8,25 +8,25 @@ from jaxtyping import Float
 from ...model.noise import Scaling
 from ...runtime.arrays import TINY, Array, xp
 from ...runtime.linalg import qr, whitener
-from ..interface import Prior, Regression, Slopes
-from ..prior import log_volume, scale_rows, stacked_heights
-from .derivatives import posterior_slopes
+from ..information import log_volume, scale_rows, stacked_heights
+from ..interface import Information, Regression
+from .derivatives import DenseExpansion
 from .factor import DenseFactor
 from .matrices import Matrices, noise_diagonal, root, slope_rounding
 
 
 @dataclasses.dataclass(frozen=True)
 class CholeskyFactor(DenseFactor):
-    """R = VV'. V has n columns, and `removed` spans its null space."""
+    """Here R = VV'. V has n columns, and `removed` spans its null space."""
 
     removed: Float[Array, "n p"]
 
     @property
     def whitened_total(self) -> Float[Array, "n n"]:
-        """V'GV: the identity less p directions, along which every whitened matrix vanishes."""
+        """V'GV is the identity less p directions, along which every whitened matrix vanishes."""
         return np.eye(len(self.removed)) - self.removed @ self.removed.T
 
-    def prior(self, scaling: Scaling, any_ratio: bool = True) -> Prior:
+    def information(self, scaling: Scaling, any_ratio: bool = True) -> Information:
         matrices, vectors = self.matrices, self.vectors
         smaller = self.noise_ratios[0] * noise_diagonal(matrices.design)[:, None] * vectors
         signal_is_smaller = any_ratio & (self.noise_ratios[0] > matrices.level)
@@ -41,8 +41,8 @@ class CholeskyFactor(DenseFactor):
 
         # The share of each whitened slope's height that rounding in its entries could account for.
         mean_inverse = xp.sum(vectors**2) / matrices.design.freedom
-        blur = xp.sum((slope_rounding(slopes) * mean_inverse) ** 2 / heights[len(rows) :])
-        return Prior(log_volume(list(heights))[None], blur[None])
+        inflation = xp.sum((slope_rounding(slopes) * mean_inverse) ** 2 / heights[len(rows) :])
+        return Information(log_volume(list(heights))[None], inflation[None])
 
     def regression(self, residuals: Float[Array, "powers n"]) -> Regression:
         basis, noise_ratio = self.matrices.design.basis, self.noise_ratios[0]
@@ -51,15 +51,15 @@ class CholeskyFactor(DenseFactor):
             return Regression(residual_sum, residuals[:, :0], np.zeros((0, 0)))
         errors = self.coefficient_errors(np.eye(basis.shape[1]))
         link = errors.link - noise_ratio * self.noise_link()
-        signal = basis.T @ self.matrices.minus_one @ basis + errors.ones[:, None] * errors.ones
+        signal = self.matrices.along_basis()[0] + errors.ones[:, None] * errors.ones
         spread = signal + noise_ratio * self.noise_spread() - link.T @ link
         # As a correlation matrix: the intercept's variance can dwarf the others'.
         sizes = xp.sqrt(xp.diagonal(spread) + TINY)
         lower = sizes[:, None] * root(spread / xp.outer(sizes, sizes))
         return Regression(residual_sum, residuals @ self.vectors @ link, lower)
 
-    def slopes(self, residual: Float[Array, " n"], scaling: Scaling, misfit: Array | None) -> Slopes:
-        return posterior_slopes(self, self.whitened_total, residual, scaling, misfit)
+    def expansion(self, scaling: Scaling) -> DenseExpansion:
+        return DenseExpansion.of(self, self.whitened_total, scaling)
 
 
 def cholesky_factor(matrices: Matrices, noise_ratio: Array) -> CholeskyFactor:

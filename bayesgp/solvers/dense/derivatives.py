@@ -1,4 +1,4 @@
-"""The paper's Appendix A: the gradient and the Hessian of the log posterior, by hand, for any number of parameters.
+"""This is the paper's Appendix A: the gradient and the Hessian of the log posterior, for any number of parameters.
 
 The paper differentiates -½ log det G - ½ log det X'G⁻¹X, -½ (n - p) log S² and ½ log det Σ in turn, and so do we.
 Write R = VV', and call V'MV the whitened M. Since dR = -R (dG) R, each of its products "R ∂G" becomes a whitened
@@ -21,35 +21,50 @@ from .matrices import noise_diagonal
 
 
 class _Derivatives(NamedTuple):
-    """The derivatives of G of one order. Each distinct one is held once."""
+    """These are the derivatives of G of one order. Each distinct one is held once."""
 
     distinct: Float[Array, "count n n"]
     places: np.ndarray  # for each tuple of parameters, which of them it is; `count` stands for zero
 
     def for_all(self, values: Array) -> Array:
-        """From a value for each distinct derivative, along the first axis, to one for each tuple of parameters."""
+        """Turn a value for each distinct derivative, along the first axis, into one for each tuple of parameters."""
         return pick(xp.concatenate([values, xp.zeros_like(values[:1])]), self.places)
 
 
-def posterior_slopes(
-    factor: DenseFactor, whitened_total: Array, residual: Float[Array, " n"], scaling: Scaling, misfit: Array | None
-) -> Slopes:
-    vectors = factor.vectors
-    first, second, third = (_covariance_derivatives(factor, scaling, order) for order in (1, 2, 3))
-    white_first = first.for_all(vectors.T @ first.distinct @ vectors)
-    white_second = second.for_all(vectors.T @ second.distinct @ vectors)
-    parts = (
-        _determinant_slopes(white_first, white_second),
-        _residual_slopes(white_first, white_second, residual @ vectors, factor.matrices.design.freedom, misfit),
-        _prior_slopes(whitened_total, white_first, white_second, third, vectors, scaling),
-    )
-    gradient, hessian = (xp.stack(terms).sum(axis=0) for terms in zip(*parts, strict=True))
-    return Slopes(gradient, (hessian + hessian.T) / 2)
+class DenseExpansion(NamedTuple):
+    factor: DenseFactor
+    scaling: Scaling
+    total: Float[Array, "n n"]  # G, whitened
+    first: Float[Array, "k n n"]  # its derivatives, whitened
+    second: Float[Array, "k k n n"]
+
+    @staticmethod
+    def of(factor: DenseFactor, whitened_total: Array, scaling: Scaling) -> "DenseExpansion":
+        derivatives = (_covariance_derivatives(factor, scaling, order) for order in (1, 2))
+        first, second = (found.for_all(factor.vectors.T @ found.distinct @ factor.vectors) for found in derivatives)
+        return DenseExpansion(factor, scaling, whitened_total, first, second)
+
+    def log_determinant(self) -> Slopes:
+        """The derivative of log det G + log det X'G⁻¹X is tr(R ∂G)."""
+        gradient = xp.trace(self.first, axis1=1, axis2=2)
+        return Slopes(gradient, xp.trace(self.second, axis1=2, axis2=3) - _traces(self.first, self.first))
+
+    def log_residual_sum(self, residual: Float[Array, " n"]) -> Slopes:
+        """The derivative of S² is -y'R ∂G R y."""
+        scores = residual @ self.factor.vectors
+        scores = scores / xp.sqrt(scores @ scores)  # so that S² is one
+        moved = self.first @ scores
+        fall = moved @ scores
+        return Slopes(-fall, 2 * moved @ moved.T - self.second @ scores @ scores - fall[:, None] * fall)
+
+    def log_volume(self) -> Slopes:
+        third = _covariance_derivatives(self.factor, self.scaling, 3)
+        return _volume_slopes(self.total, self.first, self.second, third, self.factor.vectors, self.scaling)
 
 
 def _covariance_derivatives(factor: DenseFactor, scaling: Scaling, order: int) -> _Derivatives:
-    """In the log lengths and the inner coordinate, which comes last."""
-    matrices, lengths = factor.matrices, factor.matrices.design.lengths
+    """Differentiate G in the outer coordinates and in the inner one, which comes last."""
+    matrices, lengths = factor.matrices, factor.matrices.correlation.size
     size = lengths + (scaling is not Scaling.TOTAL)
     terms = list(itertools.product(range(size), repeat=order))
     in_lengths = [tuple(term.count(k) for k in range(lengths)) for term in terms]
@@ -68,31 +83,14 @@ def _covariance_derivatives(factor: DenseFactor, scaling: Scaling, order: int) -
 
 
 def _traces(left: Array, right: Array) -> Array:
-    """tr(AB') for each A in `left` and each B in `right`."""
+    """Return tr(AB') for each A in `left` and each B in `right`."""
     return xp.tensordot(left, right, ((-2, -1), (-2, -1)))
 
 
-def _determinant_slopes(first: Float[Array, "k n n"], second: Float[Array, "k k n n"]) -> Slopes:
-    """Of -½ (log det G + log det X'G⁻¹X), whose derivative is -½ tr(R ∂G)."""
-    gradient = -xp.trace(first, axis1=1, axis2=2) / 2
-    return Slopes(gradient, (_traces(first, first) - xp.trace(second, axis1=2, axis2=3)) / 2)
-
-
-def _residual_slopes(first: Array, second: Array, scores: Array, freedom: int, misfit: Array | None) -> Slopes:
-    """Of -½ (n - p) log S², or of -S² / (2 variance). The derivative of S² is -y'R ∂G R y."""
-    scores = scores / xp.sqrt(scores @ scores)  # so that S² is one
-    moved = first @ scores
-    fall = moved @ scores
-    curvature = second @ scores @ scores - 2 * moved @ moved.T
-    if misfit is None:
-        return Slopes(freedom * fall / 2, freedom * (curvature + fall[:, None] * fall) / 2)
-    return Slopes(misfit * fall, misfit * curvature)
-
-
-def _prior_slopes(
+def _volume_slopes(
     total: Array, first: Array, second: Array, third: _Derivatives, vectors: Array, scaling: Scaling
 ) -> Slopes:
-    """Of ½ log det Σ: the gradient is ½ tr(Σ⁻¹ ∂Σ), and the Hessian ½ tr(Σ⁻¹ ∂²Σ - Σ⁻¹ ∂Σ Σ⁻¹ ∂Σ).
+    """The gradient of ½ log det Σ is ½ tr(Σ⁻¹ ∂Σ), and the Hessian ½ tr(Σ⁻¹ ∂²Σ - Σ⁻¹ ∂Σ Σ⁻¹ ∂Σ).
 
     Σ holds the traces of products of its rows: the first derivatives of G, and G itself where the variance is
     integrated out. A constant change of basis only shifts log det Σ, so we mix the rows until Σ is the identity.

@@ -1,4 +1,4 @@
-"""What follows from R = V diag(inverse) V', however V was found: kriging, leave-one-out and draws.
+"""Kriging, leave-one-out and draws follow from R = V diag(inverse) V', however V was found.
 
 Each target starts from its least-squares estimate, whose error is then corrected by the residuals.
 """
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Float, Int
 
+from ...covariance.points import among
 from ...model.blocks import Blocks
 from ...runtime.arrays import Array, pick, xp
 from ..interface import Averaged, FieldDraw, Kriged, LeftOut, Located, without_each
@@ -17,7 +18,7 @@ from .matrices import DenseTargets, Matrices, noise_diagonal, root
 
 
 class Errors(NamedTuple):
-    """The errors of the least-squares estimates of some targets, before the noise."""
+    """These are the errors of the least-squares estimates of some targets, before the noise."""
 
     regressors: Float[Array, "targets p"]
     link: Float[Array, "rank targets"]  # their covariance with the residual along each of the factor's vectors
@@ -27,7 +28,7 @@ class Errors(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class DenseFactor:
-    """R = vectors @ diag(inverse[k]) @ vectors.T at each noise ratio k."""
+    """A dense factor has R = vectors @ diag(inverse[k]) @ vectors.T at each noise ratio k."""
 
     matrices: Matrices
     vectors: Float[Array, "n rank"]
@@ -53,7 +54,7 @@ class DenseFactor:
         return self._correct(errors._replace(variance=errors.variance + blocks.within(correlation)), residuals)
 
     def error_covariance(self, targets: Located, weights: Float[Array, " ratios"]) -> Float[Array, "m m"]:
-        """The matrix whose diagonal `_correct` finds. Each term is summed over the ratios before it is m × m."""
+        """Return the matrix whose diagonal `_correct` finds. Each term is summed over the ratios before it is m × m."""
         matrices, basis = self.matrices, self.matrices.design.basis
         (points, regressors), cross = _own(targets).targets, matrices.cross(_own(targets))
         errors, noise_link = self._errors_of(regressors, cross), self.noise_link()
@@ -80,8 +81,7 @@ class DenseFactor:
         """
         design, errors = self.matrices.design, self._field_errors(_own(targets))
         points = xp.vstack([design.points, _own(targets).targets.points])
-        distances = design.geometry.distances(points, points)
-        field = design.geometry.minus_one(self.matrices.kernel, distances, self.matrices.lengths)
+        field = self.matrices.correlation.minus_one(among(design.metrics, points), self.matrices.u)
         # An intercept absorbs the field's level, so pin that at one site and keep the precision of K - 1.
         field_root = root(field - field[:1] - field[:, :1] if design.has_intercept else field + 1)
         noise_link = self.noise_link() @ errors.regressors.T
@@ -100,22 +100,22 @@ class DenseFactor:
         return draw
 
     def noise_link(self) -> Float[Array, "rank p"]:
-        """V'DX: how unequal noise links a least-squares estimate to the residual. Equal noise does not."""
+        """Return V'DX, by which unequal noise links a least-squares estimate to the residual. Equal noise does not."""
         design = self.matrices.design
         return self.vectors.T @ (design.basis * (0.0 if design.noise_shape is None else design.noise_shape[:, None]))
 
     def noise_spread(self) -> Float[Array, "p p"]:
-        """X'DX: the covariance that the noise gives the least-squares estimate, at a noise ratio of one."""
+        """Return X'DX, the covariance that the noise gives the least-squares estimate, at a noise ratio of one."""
         design = self.matrices.design
         return design.basis.T @ (noise_diagonal(design)[:, None] * design.basis)
 
     def coefficient_errors(self, regressors: Float[Array, "targets p"]) -> Errors:
-        """For the targets `regressors @ coefficients`.
+        """Return the errors for the targets `regressors @ coefficients`.
 
         Terms that the trend absorbs change no prediction, but they are part of the coefficients' uncertainty.
         """
         ones = -regressors @ self.matrices.design.ones_in_basis
-        return self._trend_errors(regressors, ones, self.matrices.minus_one, self.matrices.one_sided)
+        return self._trend_errors(regressors, ones, *self.matrices.along_basis())
 
     def _field_errors(self, located: DenseTargets) -> Errors:
         return self._errors_of(located.targets.regressors, self.matrices.cross(located))
@@ -125,7 +125,8 @@ class DenseFactor:
         design = self.matrices.design
         # With an intercept this is exactly zero, and its rounding would swamp K - 1 at long lengths.
         ones = (1 - regressors @ design.ones_in_basis) * (not design.has_intercept)
-        errors = self._trend_errors(regressors, ones, self.matrices.reduced, self.matrices.reduced)
+        side = self.matrices.reduced @ design.basis
+        errors = self._trend_errors(regressors, ones, design.basis.T @ side, side)
         link = self.vectors.T @ cross
         link += errors.link
         return errors._replace(
@@ -133,11 +134,9 @@ class DenseFactor:
             variance=errors.variance - 2 * xp.sum(regressors.T * (design.basis.T @ cross), axis=0),
         )
 
-    def _trend_errors(self, regressors: Array, ones: Array, own: Array, side: Array) -> Errors:
-        """`own` is K - 1 for the estimate's variance, and `side` for its covariance with the residual."""
-        design = self.matrices.design
-        links = self.vectors.T @ xp.column_stack([design.constant, -(side @ design.basis)])
-        spread = design.basis.T @ own @ design.basis
+    def _trend_errors(self, regressors: Array, ones: Array, spread: Array, side: Array) -> Errors:
+        """`spread` is X'(K - 1)X, and `side` is (K - 1)X."""
+        links = self.vectors.T @ xp.column_stack([self.matrices.design.constant, -side])
         variance = _quadratic_forms(regressors, spread) + ones**2
         return Errors(regressors, links @ xp.column_stack([ones, regressors]).T, variance, ones)
 
@@ -162,7 +161,7 @@ class DenseFactor:
         return Kriged(shift, xp.maximum(variance, self.matrices.rounding * leverage))
 
     def _unequal_noise(self, errors: Errors, residuals: Array) -> Kriged:
-        """What changes when the link is `errors.link - noise_ratio * noise_link @ regressors.T`."""
+        """Return what changes when the link is `errors.link - noise_ratio * noise_link @ regressors.T`."""
         noise_link, regressors = self.noise_link(), errors.regressors
         pull = (self.noise_ratios[:, None] * self.inverse)[:, None] * noise_link.T  # (ratios, p, rank)
         shift = -xp.einsum("kpr,qr->qkp", pull, residuals @ self.vectors) @ regressors.T

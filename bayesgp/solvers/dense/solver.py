@@ -1,5 +1,6 @@
-"""The dense solver's entry points."""
+"""These are the dense solver's entry points."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -7,20 +8,21 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from ...covariance.metrics import Distances
+from ...covariance.points import among, between
+from ...covariance.terms import Correlation
 from ...model.blocks import Blocks, blocks_of
 from ...model.design import Design, Targets
-from ...model.kernels import Kernel
 from ...model.noise import Scaling
-from ...runtime.arrays import EPSILON, Array, has_tracer, xp
+from ...runtime.arrays import Array, has_tracer, xp
 from ...runtime.pytrees import pytree, static
+from ..information import has_information
 from ..interface import Neighbours
 from .cholesky import CholeskyFactor, cholesky_factor
 from .matrices import DenseTargets, Matrices, matrices_at, noise_diagonal, project, root, weigh
 from .spectral import SpectralFactor, spectral_factor
 
 _CROSS_ENTRIES = 2**24  # distances between sites and targets that are held at a time
-_PROBE_DECAY = 3.0  # over the sites' extent, for the kernel that stands for all in `identifies_lengths`
-_DEPENDENT = 1e-13  # the share of a matrix that rounding leaves when it is a combination of others
 
 
 class DenseCovariance(NamedTuple):
@@ -45,22 +47,22 @@ class DenseCovariance(NamedTuple):
 @pytree
 class DenseSolver:
     design: Design
-    kernel: Kernel = static()
+    correlation: Correlation = static()
 
     has_slices: ClassVar[bool] = True
 
-    def at(self, log_lengths: Float[Array, " lengths"]) -> DenseCovariance:
-        return DenseCovariance(matrices_at(self.design, self.kernel, self._distances(), log_lengths))
+    def at(self, outer: Float[Array, " outer"]) -> DenseCovariance:
+        return DenseCovariance(matrices_at(self.design, self.correlation, self._distances(), outer))
 
     def locate(self, targets: Targets, joint: bool = False) -> DenseTargets:
-        distances = self.design.geometry.distances(self.design.points, targets.points)
+        distances = between(self.design.metrics, self.design.points, targets.points)
         return DenseTargets(targets, distances, self.design.resolution)
 
     def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"]) -> Blocks:
         return blocks_of(targets, weights)
 
     def neighbours(self) -> Neighbours:
-        distances = self._distances()
+        distances = self._distances().sizes
         apart = distances > self.design.resolution[:, None, None]
         elsewhere = apart.any(axis=0)
         # No distance exceeds the extent, which is one.
@@ -73,28 +75,17 @@ class DenseSolver:
         )
 
     def identifies_lengths(self, scaling: Scaling) -> Array:
-        """The prior vanishes if its rows are dependent once projected. One kernel stands for all."""
-        design, distances = self.design, self._distances()
-        kernel = weigh(design, xp.exp(-_PROBE_DECAY * distances.sum(axis=0)))
-        noise = [np.eye(design.size)] if scaling is Scaling.SIGNAL_AND_NOISE else []
-        found: list[Array] = []
-        independent = xp.asarray(True)
-        for matrix in (*noise, kernel, *(distance * kernel for distance in distances)):
-            size = xp.sqrt((matrix**2).sum())
-            matrix = project(design, matrix)
-            for other in found:
-                matrix = matrix - (matrix * other).sum() * other
-            left = xp.sqrt((matrix**2).sum())
-            independent = independent & (left > (_DEPENDENT + design.resolution.max()) * size)
-            found.append(matrix / (left + EPSILON**2))
-        return independent
+        design, ones = self.design, np.ones((self.design.size,) * 2)
+        off_regressors = functools.partial(project, design)
+        sizes, identity = self._distances().sizes, np.eye(design.size)
+        return has_information(sizes, identity, weigh(design, ones), off_regressors, scaling, design.resolution)
 
     @property
     def order(self) -> int:
         return self.design.size
 
     def most_targets(self) -> int:
-        return max(_CROSS_ENTRIES // (self.design.size * self.design.lengths), 1)
+        return max(_CROSS_ENTRIES // (self.design.size * self.correlation.lengths), 1)
 
     def rougher(self) -> tuple["DenseSolver", ...]:
         return ()
@@ -105,11 +96,11 @@ class DenseSolver:
     def spread_over(self, mesh: Mesh | None) -> "DenseSolver":
         return self
 
-    def _distances(self) -> Float[Array, "lengths n n"]:
+    def _distances(self) -> Distances:
         """NumPy keeps them. A tracer must not outlive its scope, and XLA fuses them into the kernel anyway."""
         if "_kept" in vars(self):
             return vars(self)["_kept"]
-        distances = self.design.geometry.distances(self.design.points, self.design.points)
-        if isinstance(distances, np.ndarray) and not has_tracer(self):
+        distances = among(self.design.metrics, self.design.points)
+        if isinstance(distances.sizes, np.ndarray) and not has_tracer(self):
             vars(self)["_kept"] = distances
         return distances

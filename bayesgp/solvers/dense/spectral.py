@@ -1,4 +1,4 @@
-"""A slice: the eigendecomposition at one value of the lengths, which serves every noise ratio at once."""
+"""A slice is the eigendecomposition at one value of the lengths, which serves every noise ratio at once."""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from jaxtyping import Float
 from ...model.noise import Scaling
 from ...runtime.arrays import EPSILON, TINY, Array, pick, put, row_dots, xp
 from ...runtime.linalg import eigh, whitener
-from ..interface import Prior
-from ..prior import log_volume, scale_rows, squared_heights
+from ..information import log_volume, scale_rows, squared_heights
+from ..interface import Information
 from .factor import DenseFactor
 from .matrices import Matrices, project, slope_rounding
 
@@ -19,7 +19,7 @@ _INVALID_SHARE, _INVALID_ROUNDINGS = 1e-6, 100
 
 
 class _Spectrum(NamedTuple):
-    """Vectors off the regressors that make both K and D diagonal."""
+    """These vectors lie off the regressors, and make both K and D diagonal."""
 
     vectors: Float[Array, "n rank"]
     signal: Float[Array, " rank"]  # the diagonal of V'KV
@@ -32,8 +32,8 @@ class _Spectrum(NamedTuple):
 class SpectralFactor(DenseFactor):
     spectrum: _Spectrum
 
-    def prior(self, scaling: Scaling, any_ratio: bool = True) -> Prior:
-        """For one or two lengths. Of the whitened derivatives, only theirs are not diagonal."""
+    def information(self, scaling: Scaling, any_ratio: bool = True) -> Information:
+        """This takes one or two lengths. Of the whitened derivatives, only theirs are not diagonal."""
         inverse, ratios = self.inverse, self.noise_ratios[:, None]
         signal_is_smaller = ratios >= self.matrices.level
         shares = xp.hstack([1.0 * signal_is_smaller, ratios * ~signal_is_smaller])
@@ -44,13 +44,13 @@ class SpectralFactor(DenseFactor):
         )
         return self._for_one_length(rows, slopes[0]) if len(slopes) == 1 else self._for_two_lengths(rows, slopes)
 
-    def _for_one_length(self, rows: list[Array], slope: Float[Array, "n n"]) -> Prior:
+    def _for_one_length(self, rows: list[Array], slope: Float[Array, "n n"]) -> Information:
         diagonal, rest = self._whitened(slope)
         *scales, on_diagonal = squared_heights([*rows, diagonal])
         length = on_diagonal + self._product(rest, rest)
-        return Prior(log_volume([*scales, length]), (self.matrices.floor * self._mean_inverse) ** 2 / length)
+        return Information(log_volume([*scales, length]), (self.matrices.floor * self._mean_inverse) ** 2 / length)
 
-    def _for_two_lengths(self, rows: list[Array], slopes: Float[Array, "2 n n"]) -> Prior:
+    def _for_two_lengths(self, rows: list[Array], slopes: Float[Array, "2 n n"]) -> Information:
         """Along the ridge the slopes nearly cancel once whitened, so their sum takes the larger one's place."""
         roundings = slope_rounding(slopes)
         (first, first_rest), (second, second_rest) = map(
@@ -63,16 +63,16 @@ class SpectralFactor(DenseFactor):
         padded = [xp.pad(row, ((0, 0), (0, 2))) for row in rows]
         lengths = [xp.column_stack([first, along, 0 * along]), xp.column_stack([second, shared, across])]
         *_, of_sum, of_smaller = heights = squared_heights([*padded, *lengths])
-        blur = self._mean_inverse**2 * (roundings.sum() ** 2 / of_sum + roundings.min() ** 2 / of_smaller)
-        return Prior(log_volume(heights), blur + EPSILON * whole / of_smaller)
+        inflation = self._mean_inverse**2 * (roundings.sum() ** 2 / of_sum + roundings.min() ** 2 / of_smaller)
+        return Information(log_volume(heights), inflation + EPSILON * whole / of_smaller)
 
     def _whitened(self, slope: Float[Array, "n n"]) -> tuple[Float[Array, "ratios rank"], Float[Array, "rank rank"]]:
-        """Its diagonal at each noise ratio, and the rest as it is in the eigenvectors' coordinates."""
+        """Return a whitened slope's diagonal at each noise ratio, and the rest in the eigenvectors' coordinates."""
         turned = self.vectors.T @ (slope @ self.vectors)
         return self.inverse * xp.diagonal(turned), put(turned, np.diag_indices(len(turned)), 0.0)
 
     def _product(self, first: Float[Array, "rank rank"], second: Float[Array, "rank rank"]) -> Float[Array, " ratios"]:
-        """The dot product of two such rests, once whitened."""
+        """Return the dot product of two such rests, once whitened."""
         return row_dots(self.inverse @ (first * second), self.inverse)
 
     @property
@@ -100,7 +100,7 @@ def spectral_factor(matrices: Matrices, noise_ratios: Float[Array, " ratios"]) -
 
 
 def _marked(matrices: Matrices) -> Float[Array, "n n"]:
-    """K off the regressors, with a negative eigenvalue along them, which sorts them first.
+    """Return K off the regressors, with a negative eigenvalue along them, which sorts them first.
 
     It is as large as K - 1 was before the projection, or that matrix's rounding would tilt the other eigenvectors.
     """
@@ -109,7 +109,7 @@ def _marked(matrices: Matrices) -> Float[Array, "n n"]:
 
 
 def _valid(matrices: Matrices, values: Array, norms: Array) -> Array:
-    """Eigenvalues of K, without rounding's negative ones, and NaN if the user's kernel is not a valid one."""
+    """Return the eigenvalues of K without rounding's negative ones, and NaN if the user's kernel is not a valid one."""
     limit = _INVALID_SHARE * matrices.level + _INVALID_ROUNDINGS * matrices.rounding
     return xp.where(values < -limit * norms, np.nan, xp.maximum(values, 0.0))
 
@@ -141,7 +141,7 @@ def _unequal_noise(matrices: Matrices, shape: Float[Array, " n"]) -> _Spectrum:
 
 
 def _log_product(values: Float[Array, "ratios rank"]) -> Float[Array, " ratios"]:
-    """The sum of logarithms along the last axis, taken of products of four, since XLA's logarithm is slow."""
+    """Sum the logarithms along the last axis, taking those of products of four, since XLA's logarithm is slow."""
     quarter = values.shape[1] // 4
     a, b, c, d = (values[:, k * quarter : (k + 1) * quarter] for k in range(4))
     return xp.log(a * b * c * d + TINY).sum(axis=1) + xp.log(values[:, 4 * quarter :]).sum(axis=1)

@@ -12,13 +12,12 @@ from ...model.design import Design
 from ...model.noise import Scaling
 from ...runtime.arrays import Array, pick, xp
 from ...runtime.linalg import invert_triangle, qr
-from ..interface import Averaged, FieldDraw, Kriged, LeftOut, Located, Prior, Regression, Slopes, without_each
+from ..interface import Averaged, FieldDraw, Information, Kriged, LeftOut, Located, Regression, without_each
 from .blocks import Blocks, precision_of, whiten
 from .errors import ErrorField, covariance_of, error_field
-from .information import log_prior
+from .information import log_volume_of
 from .kriging import NearestMeans, NearestTargets, krige_simply
 from .local import Parameters
-from .slopes import posterior_slopes
 
 
 class _Fitted(NamedTuple):
@@ -64,13 +63,12 @@ class NearestFactor:
     def coefficients(self, residuals: Float[Array, "powers n"]) -> Kriged:
         return self.regression(residuals).coefficients(self.design)
 
-    def prior(self, scaling: Scaling, any_ratio: bool = True) -> Prior:
+    def information(self, scaling: Scaling, any_ratio: bool = True) -> Information:
         basis = self.design.basis / self.design.weights[:, None]
-        return Prior(log_prior(self.prior_blocks, self.parameters, basis, scaling)[None], np.zeros(1))
+        return Information(log_volume_of(self.prior_blocks, self.parameters, basis, scaling)[None], np.zeros(1))
 
-    def slopes(self, residual: Float[Array, " n"], scaling: Scaling, misfit: Array | None) -> Slopes:
-        factorise = jax.tree_util.Partial(NearestFactor, self.design, self.blocks, self.prior_blocks)
-        return posterior_slopes(factorise, self.parameters, self.design.freedom, residual, scaling, misfit)
+    def expansion(self, scaling: Scaling) -> None:
+        return None
 
     def krige(self, residuals: Float[Array, "powers n"], targets: Located) -> Kriged:
         found = self._universal(residuals, _own(targets))

@@ -1,4 +1,4 @@
-"""The reference prior of the approximation.
+"""This module finds the Fisher information of the approximation, from which its reference prior follows.
 
 The information is that of the head plus what the members of each other block add to their neighbours (Guinness, 2021).
 The regressors are integrated out of each term, or the prior would fall too slowly at long lengths. The terms are
@@ -17,7 +17,7 @@ from ...model.pattern import head_of, members_of
 from ...runtime.arrays import Array, xp
 from ...runtime.compiling import compiled
 from ...runtime.linalg import Orthogonal, invert_triangle, qr, whitener
-from ..prior import log_volume, scale_rows, squared_heights
+from ..information import log_volume, scale_rows, squared_heights
 from .blocks import Block, Blocks
 from .local import Local, Parameters, factorise_locally
 from .places import entries
@@ -33,7 +33,7 @@ class _Whitened(NamedTuple):
     lengths: tuple[Array, ...]
 
 
-def log_prior(sample: Blocks, parameters: Parameters, basis: Float[Array, "n p"], scaling: Scaling) -> Array:
+def log_volume_of(sample: Blocks, parameters: Parameters, basis: Float[Array, "n p"], scaling: Scaling) -> Array:
     places, last = sample.places, head_of(sample.table)
     # The trend's columns come first, and they are what matters at long lengths.
     restricted = places.means(basis[:, : min(sample.members.shape[1] // 2, len(places.first) - 1)])

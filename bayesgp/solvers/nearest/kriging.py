@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ...covariance.points import sizes_of
 from ...model.design import Design, Targets
 from ...runtime.arrays import Array, frozen, has_tracer, pick, totals, xp
 from ...runtime.chunks import map_chunks
@@ -56,7 +57,7 @@ def locate_targets(design: Design, places: Places, width: int, targets: Targets,
         if joint:
             order = drawing_blocks(cells, points)
             drawing = np.hstack([cells.sites[cells.cell[order[:, -BLOCK]]], order + len(places.points) * (order >= 0)])
-    apart = design.geometry.sizes(list((pick(places.points, nearest) - targets.points).T))
+    apart = sizes_of(design.metrics, list((pick(places.points, nearest) - targets.points).T))
     same = (apart <= design.resolution[:, None]).all(axis=0)
     return NearestTargets(targets, members, sites, slots, xp.where(same, nearest, -1), places.place, drawing)
 
@@ -104,7 +105,7 @@ def _krige_cell(parameters: Parameters, cell: _Cell) -> Simple:
     """What is kriged is a target's difference from the anchor."""
     (sites, values), count = cell.block, len(cell.targets)
     local = factorise_locally(parameters, sites)
-    anchor, cross = local.differences.anchor, parameters.minus_one(sites.points, cell.targets)
+    anchor, cross = local.differences.anchor, parameters.between(sites.points, cell.targets)
     white = solve_lower(
         local.lower, local.differences.of_values(jnp.hstack([cross - local.to_anchor[:, None], values]))
     )

@@ -1,4 +1,4 @@
-"""The covariance of one small set of sites, factorised.
+"""This module factorises the covariance of one small set of sites.
 
 Every value but the first, the anchor, is replaced by its difference from that. The ones that K - 1 omits then touch
 the anchor's variance alone, so the rest keeps its precision at any length.
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
-from ...model.geometry import Geometry
-from ...model.kernels import Kernel
+from ...covariance.points import among, between
+from ...covariance.terms import Correlation
 from ...runtime.arrays import EPSILON, Array, frozen, xp
 from ...runtime.linalg import cholesky, solve_lower
 from ...runtime.pytrees import pytree, static
@@ -19,17 +19,20 @@ from ...runtime.pytrees import pytree, static
 
 @pytree
 class Parameters:
-    lengths: Float[Array, " lengths"]  # as shares of the sites' extent
+    u: Float[Array, " outer"]  # with the lengths as shares of the sites' extent
     noise_ratio: Array
-    kernel: Kernel = static()
-    geometry: Geometry = static()
+    correlation: Correlation = static()
 
-    def minus_one(self, rows: Array, columns: Array) -> Float[Array, "rows columns"]:
-        return self.geometry.minus_one(self.kernel, self.geometry.distances(rows, columns), self.lengths)
+    def among(self, points: Array) -> Float[Array, "size size"]:
+        """Return K - 1 among these points."""
+        return self.correlation.minus_one(among(self.correlation.metrics, points), self.u)
 
-    def slopes(self, points: Array) -> Float[Array, "lengths size size"]:
-        """Of K among these points, in each log length."""
-        return self.geometry.slopes(self.kernel, self.geometry.distances(points, points), self.lengths)
+    def between(self, rows: Array, columns: Array) -> Float[Array, "rows columns"]:
+        return self.correlation.minus_one(between(self.correlation.metrics, rows, columns), self.u)
+
+    def slopes(self, points: Array) -> Float[Array, "outer size size"]:
+        """Return the derivatives of K among these points."""
+        return self.correlation.slopes(among(self.correlation.metrics, points), self.u)
 
 
 class Sites(NamedTuple):
@@ -39,7 +42,7 @@ class Sites(NamedTuple):
 
 
 class Differences(NamedTuple):
-    """The map T from values to the anchor's value and the others' differences from it. Padding maps to zero."""
+    """The map T takes values to the anchor's value and the others' differences from it. Padding maps to zero."""
 
     anchor: Array
     present: Float[Array, " size"]
@@ -57,12 +60,12 @@ class Differences(NamedTuple):
         return differences + self.others[:, None] * differences[self.anchor]
 
     def transposed(self, weights: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
-        """T' times `weights`."""
+        """Return T' times `weights`."""
         return self.present[:, None] * weights - (self.present - self.others)[:, None] * (self.others @ weights)
 
 
 class Local(NamedTuple):
-    """T G T' = LL', with the identity at padding."""
+    """Here T G T' = LL', with the identity at padding."""
 
     lower: Float[Array, "size size"]
     differences: Differences
@@ -78,9 +81,8 @@ class Local(NamedTuple):
 def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
     differences, size = Differences.of(sites.present), len(sites.present)
     anchor, present, others = map(jnp.asarray, differences)
-    from_anchor = parameters.minus_one(sites.points[anchor][None], sites.points)[0] * present
-    # A user's kernel is rounded before the one is taken off.
-    entry = jnp.abs(from_anchor).max() if isinstance(parameters.kernel, str) else 1.0
+    from_anchor = parameters.between(sites.points[anchor][None], sites.points)[0] * present
+    entry = jnp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
     floor = frozen(xp.asarray(EPSILON * size * entry + EPSILON**2))
     asked = parameters.noise_ratio * sites.noise
     noise = jnp.maximum(asked, floor)
@@ -91,8 +93,8 @@ def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
     side = present * to_anchor - others * to_anchor[anchor] / 2
 
     def covariance() -> Array:
-        """T G T'."""
-        correlations = jnp.outer(present, present) * parameters.minus_one(sites.points, sites.points)
+        """Return T G T'."""
+        correlations = jnp.outer(present, present) * parameters.among(sites.points)
         return correlations - jnp.outer(others, side) - jnp.outer(side, others) + diagonal * jnp.eye(size)
 
     # A branch keeps XLA from fusing the vectors above into each entry. It can then vectorise, at four times the speed.

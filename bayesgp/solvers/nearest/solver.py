@@ -1,4 +1,4 @@
-"""The nearest-neighbour solver's entry points."""
+"""These are the nearest-neighbour solver's entry points."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple, NoReturn
@@ -8,12 +8,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from ...covariance.points import among, sizes_of
+from ...covariance.terms import Correlation
 from ...model.design import Design, Targets
-from ...model.kernels import Kernel
 from ...model.noise import Scaling
 from ...model.pattern import Pattern, head_of
 from ...runtime.arrays import Array, pick, xp
 from ...runtime.pytrees import pytree, static
+from ..information import has_information
 from ..interface import Neighbours
 from .blocks import Blocks, draw_in_order
 from .factor import NearestFactor
@@ -30,14 +32,14 @@ _ROUGH_PRIOR_BLOCKS, _PRIOR_BLOCKS, _FINE_PRIOR_BLOCKS = 4, 12, 96
 
 class NearestCovariance(NamedTuple):
     solver: "NearestSolver"
-    lengths: Float[Array, " lengths"]  # as shares of the sites' extent
+    u: Float[Array, " outer"]  # with the lengths as shares of the sites' extent
 
     @property
     def level(self) -> Array:
-        """That of the head, which is spread over all the sites."""
+        """This is the level of the head, which is spread over all the sites."""
         blocks = self.solver.blocks
         head = entries(blocks.places.points, blocks.table[head_of(blocks.table)])
-        minus_one = self._parameters(np.zeros(())).minus_one(head, head)
+        minus_one = self._parameters(np.zeros(())).among(head)
         return -minus_one.mean() if self.solver.design.has_intercept else np.ones(())
 
     def at(self, noise_ratio: Array) -> NearestFactor:
@@ -57,7 +59,7 @@ class NearestCovariance(NamedTuple):
         return pick(means, places.place) + places.about_means(noise[:, None])[:, 0]
 
     def _parameters(self, noise_ratio: Array) -> Parameters:
-        return Parameters(self.lengths, xp.asarray(noise_ratio), self.solver.kernel, self.solver.design.geometry)
+        return Parameters(self.u, xp.asarray(noise_ratio), self.solver.correlation)
 
 
 @pytree
@@ -66,17 +68,17 @@ class NearestSolver:
     pattern: Pattern
     blocks: Blocks
     prior_blocks: Blocks
-    kernel: Kernel = static()
+    correlation: Correlation = static()
 
     has_slices: ClassVar[bool] = False
 
     @staticmethod
-    def of(design: Design, pattern: Pattern, kernel: Kernel) -> "NearestSolver":
+    def of(design: Design, pattern: Pattern, correlation: Correlation) -> "NearestSolver":
         blocks = Blocks(Places.of(design, pattern), pattern.blocks, np.ones(len(pattern.blocks)), None)
-        return NearestSolver(design, pattern, blocks, blocks.sample(_PRIOR_BLOCKS), kernel)
+        return NearestSolver(design, pattern, blocks, blocks.sample(_PRIOR_BLOCKS), correlation)
 
-    def at(self, log_lengths: Float[Array, " lengths"]) -> NearestCovariance:
-        return NearestCovariance(self, xp.exp(log_lengths - xp.log(self.design.frame.unit)))
+    def at(self, outer: Float[Array, " outer"]) -> NearestCovariance:
+        return NearestCovariance(self, self.correlation.in_extents(outer, self.design.placement.extent))
 
     def locate(self, targets: Targets, joint: bool = False) -> NearestTargets:
         return locate_targets(self.design, self.blocks.places, self.order, targets, joint)
@@ -85,12 +87,11 @@ class NearestSolver:
         return NearestMeans(self.locate(targets, joint=True), weights)
 
     def neighbours(self) -> Neighbours:
-        pattern, points, geometry = self.pattern, self.blocks.places.points, self.design.geometry
-        distances = geometry.sizes(list((points - pick(points, pattern.nearest)).T))
+        pattern, points, distances = self.pattern, self.blocks.places.points, self._to_nearest()
         # A place's nearest may share a group's coordinates with it. Steps within a column are then a lower bound.
         steps = distances
-        if geometry.lengths > 1:
-            steps = geometry.sizes(list(xp.diff(xp.sort(points, axis=0), axis=0).T))
+        if len(distances) > 1:
+            steps = sizes_of(self.design.metrics, list(xp.diff(xp.sort(points, axis=0), axis=0).T))
         return Neighbours(
             first=pick(pattern.first, pattern.place),
             nearest=pick(pick(pattern.first, pattern.nearest), pattern.place),
@@ -99,8 +100,22 @@ class NearestSolver:
         )
 
     def identifies_lengths(self, scaling: Scaling) -> Array:
-        """There are hundreds of rows, so only a handful of places could fail."""
-        return np.array(len(self.pattern.first) > self.design.lengths + 2)
+        """The pairs within the head and of each place with its nearest stand for all, and an intercept is removed."""
+        design, places = self.design, self.blocks.places
+        head = entries(places.points, self.blocks.table[head_of(self.blocks.table)])
+        within = among(design.metrics, head).sizes.reshape(self.correlation.lengths, -1)
+        # The last pair is one of two rows at the same place, if there are any.
+        distances = xp.hstack([within, self._to_nearest(), within[:, : min(places.contrasts, 1)]])
+        identity = (distances == 0).all(axis=0) & (np.arange(distances.shape[1]) < within.shape[1])
+
+        def centred(row: Array) -> Array:
+            return row - row.mean() * design.has_intercept
+
+        return has_information(distances, 1.0 * identity, 1.0, centred, scaling, design.resolution)
+
+    def _to_nearest(self) -> Float[Array, "lengths places"]:
+        points = self.blocks.places.points
+        return sizes_of(self.design.metrics, list((points - pick(points, self.pattern.nearest)).T))
 
     @property
     def order(self) -> int:

@@ -1,4 +1,4 @@
-"""A rule of very few nodes, for predictions: a Gauss rule along each axis, given the axes before it.
+"""Where nodes are costly, predictions take a rule of very few: a Gauss rule along each axis, given the axes before it.
 
 Its error is measured on probes: steps in the logarithms that a prediction's width may follow, as steep as a cdf can be
 in a log variance.
@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...numerics.gauss import gauss_rule
-from ...quadrature.chart import Chart
-from ...quadrature.rule import Rule
-from ...runtime.arrays import TINY, Array, pick, xp
+from ..numerics.gauss import gauss_rule
+from ..runtime.arrays import TINY, Array, pick, xp
+from .chart import Chart
+from .rule import Rule
 
 _MOST = 12  # nodes along an axis
 _STEPS = np.array([-1.0, 0.0, 1.0])  # in logs about the mean: where the probes step
@@ -42,7 +42,7 @@ def few_nodes(chart: Chart, cube: list[Array], mass: Array, many: Rule, logs: Lo
 
 
 def _count_for(chart: Chart, axis: int, points: Array, mass: Array, probe: Logs, allowed: Array) -> Array:
-    """The fewest nodes from which on the error along one axis is `allowed`."""
+    """Return the fewest nodes from which on the error along one axis is `allowed`."""
     counts, unit = np.arange(1, _MOST + 1), np.eye(len(chart.mode))[axis]
     nodes, weights = gauss_rule(points, mass * np.ones((_MOST, 1)), _MOST, counts)
     values = probe(chart.u_of(nodes.reshape(-1, 1) * unit)).reshape(_MOST, _MOST, -1)

@@ -1,4 +1,4 @@
-"""One kernel of the distance in the plane after a rotation and a stretch.
+"""This metric is the distance in the plane after a rotation and a stretch.
 
 The scaled distance of a gap δ is r = |exp(-S) δ|, where the symmetric S has the log lengths as its eigenvalues. The
 coordinates are u_k = e_k'S e_k, for the directions e_k at 0°, 60° and 120°. They cover every S once, with nothing
@@ -12,14 +12,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
 from ..runtime.arrays import Array, xp
-from . import kernels
-from .geometry import Frame, Geometry, Groups, norm, root_of
-from .kernels import KEEP_ALL, Absorbed, Kernel
+from . import shapes
+from .metrics import Distances, Metric, Orders, Scaled, root_of, where_zero
+from .shapes import Absorbed, Shape
 
 _DIRECTIONS = np.radians([0.0, 60.0, 120.0])
 # cosh 2ρ and its first four derivatives as series in ρ², which have no kink at isotropy. They hold for ρ up to 35.
@@ -31,57 +32,47 @@ _NEAR_ZERO = 1e-30  # keeps automatic derivatives of those powers finite
 
 
 @dataclasses.dataclass(frozen=True)
-class Rotated(Geometry):
-    groups: Groups = ((0, 1),)
-    length_shape: tuple[int, ...] = (2,)
+class Rotated(Metric):
+    lengths: ClassVar[int] = len(_DIRECTIONS)
+    reported: ClassVar[int] = 2
+    has_angle: ClassVar[bool] = True
 
-    @property
-    def lengths(self) -> int:
-        return len(_DIRECTIONS)
+    def components(self, gaps: Sequence[Array]) -> list[Sequence[Array]]:
+        return [[math.cos(angle) * gaps[0] + math.sin(angle) * gaps[1]] for angle in _DIRECTIONS]
 
-    def frame_of(self, coordinates: Float[Array, "n 2"]) -> Frame:
-        frame = super().frame_of(coordinates)
-        return frame._replace(unit=xp.repeat(frame.unit, self.lengths))
+    def scaled(self, distances: Distances, u: Array) -> Scaled:
+        (weights,) = _weights(u, 0)
+        square = _square(weights, distances)
+        if distances.vanishing is None:
+            return Scaled(root_of(xp.maximum(square, 0.0)), None)
+        square = square + xp.tensordot(weights, distances.vanishing, 1)
+        return Scaled(root_of(xp.maximum(square, 0.0)), where_zero(square))
 
-    def sizes(self, gaps: Sequence[Array]) -> Float[Array, " 3 *pairs"]:
-        """Along each direction."""
-        return xp.stack([norm([math.cos(angle) * gaps[0] + math.sin(angle) * gaps[1]]) for angle in _DIRECTIONS])
-
-    def minus_one(self, kernel: Kernel, distances: Array, lengths: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
-        (weights,) = _weights(xp.log(lengths), 0)
-        return kernels.minus_one(kernel, root_of(xp.maximum(_square(weights, distances), 0.0)))
-
-    def slopes(self, kernel: Kernel, distances: Array, lengths: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
-        """The first order of `derivatives`, all at once, which XLA runs ten times as fast."""
-        weights, gradient = _weights(xp.log(lengths), 1)
+    def slopes(self, shape: Shape, distances: Distances, u: Array, absorbed: Absorbed) -> Array:
+        weights, gradient = _weights(u, 1)
         square = xp.maximum(_square(weights, distances), 0.0)
-        in_square = kernels.minus_one(kernel, root_of(square), 1) / xp.where(square == 0, 1.0, -2 * square)
+        in_square = shapes.minus_one(shape, root_of(square), 1) / xp.where(square == 0, 1.0, -2 * square)
         return in_square * _square(gradient[..., None, None], distances)
 
     def derivatives(
-        self,
-        kernel: Kernel,
-        distances: Array,
-        lengths: Array,
-        orders: Sequence[tuple[int, ...]],
-        absorbed: Absorbed = KEEP_ALL,
+        self, shape: Shape, distances: Distances, u: Array, orders: Orders, absorbed: Absorbed
     ) -> list[Array]:
-        """By Faà di Bruno's formula for K as a function of r²."""
+        """Apply Faà di Bruno's formula to K as a function of r²."""
         highest = max(map(sum, orders))
-        weights = _weights(xp.log(lengths), highest)
+        weights = _weights(u, highest)
         square = xp.maximum(_square(weights[0], distances), 0.0)
         inverse = 1 / xp.where(square == 0, np.inf, square)
-        in_log_length = [kernels.minus_one(kernel, root_of(square), order) for order in range(1, highest + 1)]
+        in_log_length = [shapes.minus_one(shape, root_of(square), order) for order in range(1, highest + 1)]
 
         @functools.cache
         def outer(order: int) -> Array:
-            """The derivative in r², times r² to that power: θ (θ - 1) ... K, where θ is -½ that in the log length."""
+            """Return the derivative in r² times r² to that power. It is θ (θ - 1) ... K, for θ = -½ ∂/∂ log length."""
             falling = np.poly(np.arange(order))[::-1]
             return xp.asarray(sum(falling[k] * (-0.5) ** k * in_log_length[k - 1] for k in range(1, order + 1)))
 
         @functools.cache
         def inner(coordinates: tuple[int, ...]) -> Array:
-            """The derivative of r² in these coordinates, over r²."""
+            """Return the derivative of r² in these coordinates, over r²."""
             return _square(weights[len(coordinates)][coordinates], distances) * inverse
 
         def derivative(row: tuple[int, ...]) -> Array:
@@ -90,33 +81,31 @@ class Rotated(Geometry):
 
         return [derivative(row) for row in orders]
 
-    def log_length(self, log_lengths: Float[Array, "*points 3"]) -> Float[Array, "*points 2"]:
-        """The long one, and then the short."""
-        stretch = xp.hypot(*_stretch(log_lengths))
-        return log_lengths.mean(axis=-1, keepdims=True) + stretch[..., None] * np.array([1.0, -1.0])
+    def report(self, u: Float[Array, "*points 3"]) -> Float[Array, "*points 2"]:
+        """The long length comes first, and then the short."""
+        return u.mean(axis=-1, keepdims=True) + xp.hypot(*_stretch(u))[..., None] * np.array([1.0, -1.0])
 
-    def angle(self, log_lengths: Float[Array, "*points 3"]) -> Float[Array, "*points"]:
-        """Of the long axis, in degrees between -90 and 90."""
-        along, across = _stretch(log_lengths)
+    def angle(self, u: Float[Array, "*points 3"]) -> Float[Array, "*points"]:
+        along, across = _stretch(u)
         return xp.degrees(xp.arctan2(across, along)) / 2
 
-    def log_lengths_of(self, length: Array, angle: Array | None) -> Float[Array, " 3"]:
+    def parameters(self, log_lengths: Float[Array, " 2"], angle: Array | None) -> Float[Array, " 3"]:
         assert angle is not None
-        along, across = xp.log(length)
+        along, across = log_lengths
         return across + (along - across) * xp.cos(_DIRECTIONS - xp.radians(angle)) ** 2
 
 
 def _stretch(u: Float[Array, "*points 3"]) -> tuple[Array, Array]:
-    """ρ times the cosine and the sine of twice the angle."""
+    """Return ρ times the cosine and the sine of twice the angle."""
     return 2 / 3 * u @ np.cos(2 * _DIRECTIONS), 2 / 3 * u @ np.sin(2 * _DIRECTIONS)
 
 
-def _square(weights: Float[Array, " 3 *rest"], distances: Float[Array, "3 rows columns"]) -> Array:
-    return xp.asarray(sum(weights[k] * distances[k] ** 2 for k in range(len(distances))))
+def _square(weights: Float[Array, " 3 *rest"], distances: Distances) -> Array:
+    return xp.asarray(sum(weights[k] * distances.sizes[k] ** 2 for k in range(len(_DIRECTIONS))))
 
 
 def _weights(u: Float[Array, " 3"], highest: int) -> list[Array]:
-    """c, and its derivatives in u up to this order.
+    """Return c, and its derivatives in u up to this order.
 
     Write g_j for exp(-2m) times derivative j of cosh 2ρ in x = ρ². Then ∂g_j = -⅔ g_j + g_(j+1) ∂x, and each further
     derivative follows by Leibniz's rule. The last axis of each tensor runs over j.
@@ -133,7 +122,7 @@ def _weights(u: Float[Array, " 3"], highest: int) -> list[Array]:
 
 
 def _partitions(items: tuple[int, ...]) -> Iterator[list[tuple[int, ...]]]:
-    """Every way to split the items into parts."""
+    """Yield every way to split the items into parts."""
     if not items:
         yield []
         return

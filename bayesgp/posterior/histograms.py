@@ -1,13 +1,12 @@
-"""From masses on many points to the law of one quantity."""
+"""This module turns masses on many points into the law of one quantity."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..distributions.laws import Mixture, Table
-from ..model.likelihood import log_power_shares
+from ..likelihoods.gaussian import Gaussian
 from ..numerics.interpolation import Axis
 from ..numerics.special import LogInverseChiSquared
 from ..numerics.splines import monotone_spline
@@ -27,31 +26,14 @@ _LEAST_RANGE = 1e-3  # of log S², so that its bins have a width
 _MOST_CELLS = 2**22  # times powers, that are binned at once
 
 
-class Marginals(NamedTuple):
-    """Laws of the logarithms of one kernel's parameters."""
-
-    lengths: Table  # (lengths,)
-    inner: Table | None  # None if there is no inner coordinate
-    variance: Mixture | None  # None if it is the inner coordinate
-    power_mass: Float[Array, " powers"]
-
-
-class Residuals(NamedTuple):
-    """What the laws of the variance and the power need at each cell."""
-
-    log_residual: Float[Array, " powers *cells"]  # log S²
-    log_weights: Float[Array, " powers"]
-    freedom: int
-
-
 def _extent(values: Array, mass: Array) -> Float[Array, " 2"]:
-    """The least and the greatest of the values that have any mass."""
+    """Return the least and the greatest of the values that have any mass."""
     values, present = frozen(values), mass > _NO_MASS
     return xp.stack([xp.where(present, values, np.inf).min(), xp.where(present, values, -np.inf).max()])
 
 
 def _axis_for(values: Array, mass: Array, size: int) -> tuple[Axis, Array]:
-    """An axis that covers the mass, and the standard deviation."""
+    """Return an axis that covers the mass, and the standard deviation."""
     values, mass = frozen((values, mass))
     mean = xp.sum(mass * values)
     deviation = xp.sqrt(xp.sum(mass * (values - mean) ** 2))
@@ -66,7 +48,7 @@ def _table(axis: Axis, cell_masses: Array, slopes: Array, deviation: Array) -> T
 
 
 def simpson_table(axis: Axis, slopes: Float[Array, " half_steps"], deviation: Array) -> Table:
-    """From the density per unit of the axis's index, at each knot and halfway between."""
+    """Integrate a density that is given per unit of the axis's index, at each knot and halfway between."""
     return _table(axis, (slopes[:-2:2] + 4 * slopes[1::2] + slopes[2::2]) / 6, slopes[::2], deviation)
 
 
@@ -77,7 +59,7 @@ def sheared_marginal(
     shift: Float[Array, " rows"],
     stretch: Array | float,
 ) -> Table:
-    """The law of `shift[row] + stretch * axis.points[column]`.
+    """Return the law of `shift[row] + stretch * axis.points[column]`.
 
     `log_density` is each row's density along `axis`, and `mass` the same as cell masses.
     """
@@ -95,7 +77,7 @@ def sheared_marginal(
 
 
 def binned_marginal(values: Float[Array, " count"], mass: Float[Array, " count"]) -> Table:
-    """The law of scattered `values`, as a smoothed histogram."""
+    """Return the law of scattered `values`, as a smoothed histogram."""
     axis, deviation = _axis_for(values, mass, _HISTOGRAM_KNOTS)
     return histogram_table(axis, values, mass, deviation)
 
@@ -108,20 +90,22 @@ def histogram_table(
     return _table(axis, cells, (xp.pad(cells, (1, 0)) + xp.pad(cells, (0, 1))) / 2, deviation)
 
 
-def variance_marginal(residuals: Residuals, mass: Float[Array, "*cells"], bins: int) -> tuple[Mixture, Array]:
-    """The law of the log variance, and the mass at each power.
+def variance_marginal(
+    likelihood: Gaussian, log_residual: Float[Array, " powers *cells"], mass: Float[Array, "*cells"], bins: int
+) -> tuple[Mixture, Array]:
+    """Return the law of the log variance, and the mass at each power.
 
     The variance is S² over a chi-squared variable, so only the distribution of S² matters: bin it finely.
     """
-    log_residual, log_weights, freedom = residuals
+    powers, freedom = len(log_residual), likelihood.variance.freedom
     bins *= math.ceil(math.sqrt(freedom / _BINNED_FREEDOM))
     count = math.gcd(mass.size, 2**10) if log_residual.size > _MOST_CELLS else 1
-    slabs = log_residual.reshape(len(log_weights), count, -1).swapaxes(0, 1), mass.reshape(count, -1)
+    slabs = log_residual.reshape(powers, count, -1).swapaxes(0, 1), mass.reshape(count, -1)
 
     def by_power(log_residual: Array, mass: Array) -> Array:
-        if len(log_weights) == 1:
+        if powers == 1:
             return mass[None]
-        return mass * xp.exp(log_power_shares(freedom, log_residual, log_weights))
+        return mass * xp.exp(likelihood.log_shares(log_residual))
 
     extents = map_rows(lambda slab: _extent(slab[0], by_power(*slab)), slabs)
     lower, upper = extents[:, 0].min(), extents[:, 1].max()

@@ -1,22 +1,19 @@
-"""Where the grid goes: a box around the lengths, and columns that follow the ridge in w."""
+"""The layout says where the grid goes: a box around the outer coordinates, and columns that follow the ridge in w."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ...numerics.box import bracket
 from ...numerics.interpolation import Axis
 from ...numerics.special import log_sum_exp
-from ...posterior.problem import Problem
-from ...quadrature.resolution import Resolution
-from ...quadrature.surface import LENGTH_SCALE, W_SCALE, row_coordinates
-from ...runtime.arrays import TINY, Array, pick, xp
+from ...quadrature.surface import W_SCALE, axes_over, row_coordinates
+from ...runtime.arrays import TINY, Array, Count, pick, xp
 from ...runtime.linalg import whitener
 from ..axes import ModeAxes
-from ..filled import floor_of
-from ..modes import search, spreads
-from ..nodes import NodeEvaluator
+from ..modes import find_modes
+from ..nodes import Nodes
+from ..results import Sizes
 
 _PILOT_STRIDE = 6  # in rows, between the slices that find the ridge
 _TEMPERING = 0.25  # the ridge is fitted under this power of the mass, so that it follows the tails too
@@ -26,40 +23,33 @@ _NEGLIGIBLE = 1 / 1000  # of tol: the mass that the pilot may see beyond each en
 _MARGIN = 1.0  # and a margin for what it does not see
 
 
-class Frame(NamedTuple):
+class Layout(NamedTuple):
     axes: ModeAxes
-    rows: tuple[Axis, Axis]  # along the lengths' principal axes, with coordinates a
+    rows: tuple[Axis, Axis]  # along the outer principal axes, with coordinates a
     ridge: Float[Array, "rows rows"]  # w at each row, where the columns' coordinate is zero
     columns: Axis
     peak: Array  # of the log density
     evaluations: Array
 
 
-def find_frame(problem: Problem, evaluate: NodeEvaluator, tol: Array, resolution: Resolution) -> Frame:
-    space, found = problem.space, search(problem, evaluate)
-    axes = ModeAxes.of(space, found.modes[0], spreads(space, found, evaluate)[0])
-    w = space.noise.w_grid(problem.design.size, problem.design.freedom)[:, 0]
+def find_layout(nodes: Nodes, tol: Array, sizes: Sizes) -> Layout:
+    modes, w = find_modes(nodes), nodes.shared.domain.w[:, 0]
+    axes = ModeAxes.of(modes, 2)
 
-    def slices(a: Float[Array, "count 2"]) -> Float[Array, "count w"]:
-        return evaluate.slices(axes.log_lengths(a), np.tile(w, (len(a), 1))).log_density
+    def slices(a: Float[Array, "count 2"], count: Count | None = None) -> Float[Array, "count w"]:
+        return nodes.rows(axes.outer(a), np.tile(w, (len(a), 1)), count).smooth
 
-    peak = found.log_density.max()
-    floor = floor_of(peak, axes.widths, tol)
-    seeds = xp.where(found.log_density[:, None] > floor, space.log_lengths(axes.from_grid(found.points)), 0.0)
-    box, probes = bracket(lambda a: slices(a).max(axis=1), space.log_lengths(axes.widths), seeds, floor)
-    first, second = (
-        Axis.between(box.lower[k], box.upper[k], np.zeros(()), LENGTH_SCALE, resolution.rows) for k in (0, 1)
-    )
+    box, probes = axes.box(modes, lambda a, count: slices(a, count).max(axis=1), 2, axes.depth(tol), is_costly=False)
+    first, second = axes_over(box.lower, box.upper, 2, sizes.rows, sizes.columns)
 
     a = row_coordinates((first, second))
     pilot = a[::_PILOT_STRIDE, ::_PILOT_STRIDE].reshape(-1, 2)
     log_mass = slices(pilot) + xp.log(first.spacing(pilot[:, 0]) * second.spacing(pilot[:, 1]))[:, None]
     mass = xp.exp(log_mass - log_sum_exp(log_mass.ravel(), axis=0))
     coefficients = _fit_ridge(pilot, w, mass)
-    columns = _columns((w - (_terms(pilot) @ coefficients)[:, None]).ravel(), mass.ravel(), tol, resolution.columns)
-    return Frame(
-        axes, (first, second), _terms(a) @ coefficients, columns, peak, found.evaluations + probes + len(pilot)
-    )
+    columns = _columns((w - (_terms(pilot) @ coefficients)[:, None]).ravel(), mass.ravel(), tol, sizes.columns)
+    evaluations = modes.evaluations + probes + len(pilot)
+    return Layout(axes, (first, second), _terms(a) @ coefficients, columns, modes.log_density.max(), evaluations)
 
 
 def _terms(a: Float[Array, "*points 2"]) -> Float[Array, "*points terms"]:
@@ -67,7 +57,7 @@ def _terms(a: Float[Array, "*points 2"]) -> Float[Array, "*points terms"]:
 
 
 def _fit_ridge(a: Float[Array, "count 2"], w: Array, mass: Float[Array, "count w"]) -> Float[Array, " terms"]:
-    """The mean of w in each slice, as a smooth function."""
+    """Fit the mean of w in each slice, as a smooth function."""
     by_slice, terms = mass.sum(axis=1), _terms(a)
     weighted = terms.T * by_slice**_TEMPERING
     root = whitener(weighted @ terms + _DAMPING * np.eye(terms.shape[1]))
@@ -75,7 +65,7 @@ def _fit_ridge(a: Float[Array, "count 2"], w: Array, mass: Float[Array, "count w
 
 
 def _columns(gaps: Float[Array, " cells"], mass: Float[Array, " cells"], tol: Array, size: int) -> Axis:
-    """From the cells' `gaps` to the ridge."""
+    """Return an axis that covers the cells' `gaps` to the ridge."""
     order = xp.argsort(gaps)
     below, tail = xp.cumsum(pick(mass, order))[:-1], _NEGLIGIBLE * tol
     lower, upper = pick(gaps, pick(order, xp.searchsorted(below, xp.stack([tail, 1 - tail]))))

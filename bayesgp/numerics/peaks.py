@@ -1,4 +1,4 @@
-"""The peak of a costly log density, by the trust region on differences."""
+"""The trust region finds the peak of a log density, from its exact derivatives or from differences."""
 
 import itertools
 from collections.abc import Callable
@@ -11,10 +11,11 @@ from ..runtime.arrays import Array, xp
 from ..runtime.linalg import Eigen, eigh
 from .trust_region import minimise
 
-_WIDEST = 2.0  # a standard deviation counts as at most this, in a flat direction
+_WIDEST = 2.2  # a standard deviation counts as at most this, in a flat direction
 _STRIDE, _LONGEST_STRIDE = 8.0, 1.5  # the first trust region reaches this many deviations, but no further than this
 _DIFFERENCE = 0.1  # of a standard deviation
 _MOST_STEPS = 30
+_FLAT, _MOST_EXACT_STEPS = 1e-6, 60  # with exact derivatives, which converge quadratically or not at all
 
 
 class Peak(NamedTuple):
@@ -27,21 +28,29 @@ class Peak(NamedTuple):
 
     @staticmethod
     def guess(x: Float[Array, " d"], least_width: float) -> "Peak":
-        """A start about which nothing is known but how narrow the peak could be."""
+        """Return a start about which nothing is known but how narrow the peak could be."""
         zero = np.array(0)
         return Peak(x, -np.eye(len(x)) / least_width**2, np.array(-np.inf), zero, zero, np.array(False))
 
     def principal_axes(self) -> Eigen:
-        """Of a Gaussian fitted at the peak. Its variances are finite for any Hessian."""
+        """Return those of a Gaussian fitted at the peak. Its variances are finite for any Hessian."""
         curvatures, axes = eigh(xp.nan_to_num(self.hessian, posinf=0.0, neginf=0.0))
         return Eigen(1 / xp.maximum(xp.abs(curvatures), _WIDEST**-2), axes)
 
 
-def climb(heights: Callable[[Float[Array, "count d"]], Float[Array, " count"]], start: Peak, flat: float) -> Peak:
-    """Go up until the log density rises by less than `flat` over a standard deviation along each of the start's axes.
+def climb(derivatives: Callable[[Array], tuple[Array, Array, Array]], start: Peak) -> Peak:
+    """Go up a log density, given its value, gradient and Hessian."""
 
-    A guess says little about those, so climb twice from one.
-    """
+    def downhill(x: Array) -> tuple[Array, Array, Array]:
+        value, gradient, hessian = derivatives(x)
+        return -value, -gradient, -hessian
+
+    found = minimise(downhill, start.x, _FLAT, _MOST_EXACT_STEPS)
+    return Peak(found.x, -found.hessian, -found.value, found.steps, found.steps + 1, found.converged)
+
+
+def climb_by_differences(heights: Callable[[Float[Array, "count d"]], Array], start: Peak, flat: float) -> Peak:
+    """Go up until the log density rises by less than `flat` over a standard deviation along the start's axes."""
     variances, axes = start.principal_axes()
     widths = xp.sqrt(variances)
     guessed = ~xp.isfinite(start.height)
@@ -65,14 +74,14 @@ def climb(heights: Callable[[Float[Array, "count d"]], Float[Array, " count"]], 
 
 
 def _pattern(size: int) -> Float[np.ndarray, "points size"]:
-    """The centre, then steps forward along each axis and each pair of axes, then the same steps back."""
+    """Return the centre, then steps forward along each axis and each pair of axes, then the same steps back."""
     units = np.eye(size)
     forward = np.array([*units, *(a + b for a, b in itertools.combinations(units, 2))])
     return np.vstack([np.zeros(size), forward, -forward])
 
 
 def _derivatives(values: Float[Array, " points"], size: int) -> tuple[Array, Array, Array]:
-    """By central differences, from the values on the pattern."""
+    """Take central differences of the values on the pattern."""
     centre, (forward, back) = values[0], values[1:].reshape(2, -1)
     bends, units = forward + back - 2 * centre, np.eye(size)
     hessian = xp.diag(bends[:size])

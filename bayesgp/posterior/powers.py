@@ -1,4 +1,4 @@
-"""Integrating over the Box-Cox power.
+"""This module integrates over the Box-Cox power.
 
 A factorisation serves every power, so engines carry S² at a few dozen of them and integrate the power out at each
 node. The log density of the power is smooth over its whole range, however narrow its peak, so it is interpolated.
@@ -26,7 +26,7 @@ _OVERSHOOT = 1.0  # in logs; a resolved peak rises less than this above its high
 
 
 class PowerGrid(NamedTuple):
-    """Gauss-Legendre nodes along an axis that spans the power's range and is dense near its peak."""
+    """These are Gauss-Legendre nodes along an axis that spans the power's range and is dense near its peak."""
 
     axis: Axis
     powers: Powers
@@ -45,7 +45,7 @@ class PowerGrid(NamedTuple):
         return PowerGrid.around(sum(POWER_RANGE) / 2, _EVEN, count)
 
     def between(self, values: Array, order: int = _ORDER) -> Stencil:
-        """Interpolation from the nodes to these values of the power."""
+        """Return the stencil that interpolates from the nodes to these values of the power."""
         return stencil(self.powers.values, np.array(len(self.powers.values)), values, order)
 
 
@@ -57,21 +57,21 @@ class PowerDensity(NamedTuple):
         return simpson_table(self.grid.axis, self._slopes(), self.moments()[1])
 
     def moments(self) -> tuple[Array, Array]:
-        """The mean and the standard deviation."""
+        """Return the mean and the standard deviation."""
         points, mass = self._half_steps(), frozen(self._masses())
         mean = mass @ points
         least = self.grid.axis.spacing(mean) / 2  # a narrower peak falls between the points
         return mean, xp.maximum(xp.sqrt(mass @ (points - mean) ** 2), least)
 
     def error(self) -> Array:
-        """Of the nodes as a quadrature rule, and of interpolation between them."""
+        """Estimate the error of the nodes as a quadrature rule, and of interpolation between them."""
         weights, slopes = _simpson_weights(), self._slopes()
         by_nodes = xp.exp(self.log_density - self.log_density.max() + self.grid.powers.log_weights).sum()
         interpolation = weights @ xp.abs(slopes - self._slopes(_ORDER - 2)) / 2
         return frozen((xp.abs(by_nodes - weights @ slopes) + interpolation) / by_nodes)
 
     def gauss(self, count: int) -> Powers:
-        """The Gauss rule of this density, with the density divided out of its weights."""
+        """Return the Gauss rule of this density, with the density divided out of its weights."""
         density = frozen(self)
         mean, deviation = density.moments()
         scores, mass = (density._half_steps() - mean) / deviation, density._masses()
@@ -91,7 +91,7 @@ class PowerDensity(NamedTuple):
         return self.grid.between(values, order).apply(self.log_density - frozen(self.log_density.max()))
 
     def _slopes(self, order: int = _ORDER) -> Array:
-        """The density per unit of the axis's index, at the half steps."""
+        """Return the density per unit of the axis's index, at the half steps."""
         points = self._half_steps()
         logs = self._at(points, order)
         return xp.exp(logs - frozen(xp.maximum(logs.max() - _OVERSHOOT, 0.0))) * self.grid.axis.spacing(points)

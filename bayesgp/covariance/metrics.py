@@ -1,0 +1,130 @@
+"""A metric measures the distance between sites on some of their columns, and says how its lengths scale that."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from ..runtime.arrays import Array, has_tracer, xp
+from . import shapes
+from .shapes import Absorbed, Shape
+
+Orders: TypeAlias = Sequence[tuple[int, ...]]  # for each of some derivatives, its order in each parameter
+
+EARTH_RADIUS = 6371.0088  # km
+
+
+class Distances(NamedTuple):
+    """These are the distances of some pairs of points: one for each length, before that scales it.
+
+    A distance has no derivative where it is zero, and gets a derivative of zero there. Its square does curve, so for
+    points that may be differentiated, `vanishing` holds that square where it is zero, and a plain zero elsewhere.
+    """
+
+    sizes: Float[Array, " lengths *pairs"]
+    vanishing: Float[Array, " lengths *pairs"] | None = None
+
+    def of_lengths(self, span: slice) -> "Distances":
+        return Distances(self.sizes[span], None if self.vanishing is None else self.vanishing[span])
+
+
+class Scaled(NamedTuple):
+    """This is the distance in units of the length, with its square where that vanishes, as in `Distances`."""
+
+    r: Float[Array, "*pairs"]
+    vanishing: Float[Array, "*pairs"] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    """This metric is the Euclidean distance on some columns, over one length. Others override what differs.
+
+    Its parameters `u` are log lengths, in the unit of the distances that it is given.
+    """
+
+    columns: tuple[int, ...]
+
+    lengths: ClassVar[int] = 1  # parameters
+    reported: ClassVar[int] = 1  # lengths that the user sees
+    has_angle: ClassVar[bool] = False
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        """For each coordinate of `embed`, this is the column of the sites that it stands for."""
+        return self.columns
+
+    def embed(self, sites: Float[Array, "n d"]) -> Float[Array, "n dimension"]:
+        """Return coordinates between which the distance is Euclidean."""
+        return sites[:, np.array(self.columns)]
+
+    def components(self, gaps: Sequence[Array]) -> list[Sequence[Array]]:
+        """From the gap in each coordinate, return for each length the gaps whose norm it scales."""
+        return [gaps]
+
+    def scaled(self, distances: Distances, u: Float[Array, " lengths"]) -> Scaled:
+        rate = xp.exp(-u[0])
+        vanishing = None if distances.vanishing is None else distances.vanishing[0] * rate**2
+        return Scaled(distances.sizes[0] * rate, vanishing)
+
+    def slopes(self, shape: Shape, distances: Distances, u: Array, absorbed: Absorbed) -> Array:
+        """Return the derivative of a shape of this distance in each parameter, along a first axis."""
+        return shapes.minus_one(shape, distances.sizes * xp.exp(-u[0]), 1, absorbed)
+
+    def derivatives(
+        self, shape: Shape, distances: Distances, u: Array, orders: Orders, absorbed: Absorbed
+    ) -> list[Array]:
+        """Return derivatives of a shape of this distance, none of which is of order zero."""
+        r = self.scaled(distances, u).r
+        return [shapes.minus_one(shape, r, order, absorbed) for (order,) in orders]
+
+    def report(self, u: Float[Array, "*points lengths"]) -> Float[Array, "*points reported"]:
+        """Return the logarithms of the lengths that the user sees."""
+        return u
+
+    def angle(self, u: Float[Array, "*points lengths"]) -> Float[Array, "*points"]:
+        """Return the angle of the long axis in degrees, for a metric that `has_angle`."""
+        raise NotImplementedError
+
+    def parameters(self, log_lengths: Float[Array, " reported"], angle: Array | None) -> Float[Array, " lengths"]:
+        """Invert `report` and `angle`."""
+        return log_lengths
+
+
+@dataclasses.dataclass(frozen=True)
+class Chord(Metric):
+    """This metric is the chord through the Earth in km. Its columns hold longitude and latitude, in degrees."""
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        longitude, latitude = sorted(self.columns)
+        return longitude, longitude, latitude
+
+    def embed(self, sites: Float[Array, "n d"]) -> Float[Array, "n 3"]:
+        longitude, latitude = (sites[:, column] for column in sorted(self.columns))
+        east = xp.radians(longitude % 360)
+        north = xp.where(xp.abs(latitude) > 90, np.nan, xp.radians(latitude))  # traced values cannot raise
+        ring = xp.cos(north)
+        return EARTH_RADIUS * xp.stack([ring * xp.cos(east), ring * xp.sin(east), xp.sin(north)], axis=1)
+
+
+def sum_of_squares(gaps: Sequence[Array]) -> Array:
+    return xp.asarray(sum(gap**2 for gap in gaps))
+
+
+def norm(gaps: Sequence[Array]) -> Array:
+    """Return the Euclidean norm, entry by entry. Where it is zero, so is its derivative."""
+    return gaps[0] * xp.sign(gaps[0]) if len(gaps) == 1 else root_of(sum_of_squares(gaps))
+
+
+def root_of(squared: Array) -> Array:
+    """Return the square root, with a derivative of zero at zero."""
+    if not has_tracer(squared):
+        return np.sqrt(squared)
+    return xp.where(squared == 0, 0.0, xp.sqrt(xp.where(squared == 0, 1.0, squared)))
+
+
+def where_zero(squared: Array) -> Array:
+    """Return zeros that have the derivatives of `squared` wherever that is zero."""
+    return xp.where(squared == 0, squared, 0.0)

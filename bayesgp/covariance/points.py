@@ -1,0 +1,98 @@
+"""Sites become points: the coordinates of every metric side by side, each scaled to an extent of one.
+
+No precision then depends on the user's units.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from ..runtime.arrays import Array, has_tracer, pick, xp
+from .metrics import Distances, Metric, norm, sum_of_squares, where_zero
+
+Metrics: TypeAlias = tuple[Metric, ...]  # of a correlation's terms, in their order
+
+
+@functools.cache
+def slots(metrics: Metrics) -> list[np.ndarray]:
+    """Return where each metric's coordinates lie in a point. They follow the order of the sites' columns."""
+    places = np.argsort(np.argsort([column for metric in metrics for column in metric.sources], kind="stable"))
+    return np.split(places, np.cumsum([len(metric.sources) for metric in metrics])[:-1])
+
+
+def _in_slots(metrics: Metrics, parts: Sequence[Array]) -> Array:
+    """Join a part for each metric along the last axis, in the order of a point's coordinates."""
+    return xp.take(xp.concatenate(parts, axis=-1), np.argsort(np.concatenate(slots(metrics))), axis=-1)
+
+
+def embed(metrics: Metrics, sites: Float[Array, "n d"]) -> Float[Array, "n dimension"]:
+    """Return the coordinates of the sites in the user's units."""
+    return _in_slots(metrics, [metric.embed(sites) for metric in metrics])
+
+
+def by_coordinate(metrics: Metrics, values: Sequence[Array]) -> Float[Array, " dimension"]:
+    """Give each coordinate the value of its metric."""
+    return _in_slots(metrics, [value * np.ones(len(own)) for value, own in zip(values, slots(metrics), strict=True)])
+
+
+def by_length(metrics: Metrics, values: Sequence[Array]) -> Float[Array, " lengths"]:
+    """Give each length the value of its metric."""
+    return xp.stack([value for metric, value in zip(metrics, values, strict=True) for _ in range(metric.lengths)])
+
+
+class Placement(NamedTuple):
+    """A point is the embedded site less `origin`, over `unit`."""
+
+    origin: Float[Array, " dimension"]
+    unit: Float[Array, " dimension"]
+    extent: Float[Array, " lengths"]  # of the sites, which is the unit of each length's coordinates
+    remoteness: Float[Array, " lengths"]  # how far the origin is from zero, in extents
+
+    @staticmethod
+    def of(metrics: Metrics, coordinates: Float[Array, "n dimension"]) -> "Placement":
+        origin = coordinates.mean(axis=0)
+        extents = [2 * _radius(pick(coordinates - origin, (slice(None), own))) for own in slots(metrics)]
+        sums = [xp.abs(pick(origin, own)).sum() for own in slots(metrics)]
+        extent = by_length(metrics, extents)
+        return Placement(origin, by_coordinate(metrics, extents), extent, by_length(metrics, sums) / extent)
+
+    def place(self, coordinates: Float[Array, "m dimension"]) -> Float[Array, "m dimension"]:
+        return (coordinates - self.origin) / self.unit
+
+
+def _radius(offsets: Float[Array, "n columns"]) -> Array:
+    largest = xp.abs(offsets).max()  # divided out, since squares of extreme units overflow
+    return largest * xp.sqrt(((offsets / largest) ** 2).sum(axis=1).max())
+
+
+def _components(metrics: Metrics, gaps: Sequence[Array]) -> list[Sequence[Array]]:
+    pairs = zip(metrics, slots(metrics), strict=True)
+    return [part for metric, own in pairs for part in metric.components([gaps[k] for k in own])]
+
+
+def sizes_of(metrics: Metrics, gaps: Sequence[Array]) -> Float[Array, " lengths *pairs"]:
+    """Return the distance that each length scales, from the gap in each coordinate."""
+    return xp.stack([norm(part) for part in _components(metrics, gaps)])
+
+
+def _gaps(rows: Float[Array, "rows dimension"], columns: Float[Array, "columns dimension"]) -> list[Array]:
+    return [rows[:, k, None] - columns[None, :, k] for k in range(rows.shape[1])]
+
+
+def among(metrics: Metrics, points: Float[Array, "n dimension"]) -> Distances:
+    """Return the distances of all pairs of some points."""
+    return Distances(sizes_of(metrics, _gaps(points, points)))
+
+
+def between(
+    metrics: Metrics, rows: Float[Array, "rows dimension"], columns: Float[Array, "columns dimension"]
+) -> Distances:
+    """Return the distances from one set of points to another, which may move onto the first."""
+    gaps = _gaps(rows, columns)
+    if not has_tracer(gaps):
+        return Distances(sizes_of(metrics, gaps))
+    vanishing = xp.stack([where_zero(sum_of_squares(part)) for part in _components(metrics, gaps)])
+    return Distances(sizes_of(metrics, gaps), vanishing)

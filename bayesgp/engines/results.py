@@ -1,0 +1,70 @@
+"""An engine is given its static sizes, and leaves either a filled grid or a cloud of points."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxtyping import Float
+
+from ..numerics.leja import Polynomial
+from ..quadrature.chart import Chart
+from ..quadrature.cloud import Cloud
+from ..quadrature.rule import Rule
+from ..quadrature.surface import Grid
+from ..quadrature.thinning import Thinned
+from ..runtime.arrays import Array, Scalar
+
+
+class Sizes(NamedTuple):
+    """These depend on a target's domain and on `tol`, never on its values, so that an engine can be traced."""
+
+    rows: int  # of the fine grid, along each outer coordinate
+    columns: int  # of the fine grid, along w
+    kept_rows: int  # the most that a rule may keep, along each outer coordinate
+    nodes: int  # in the rule
+    bins: int  # for the distribution of a channel
+    slices: int = 0  # that the slice engine may take
+    thinning_share: float = 1.0  # of tol, that the rule is thinned to
+
+
+class Errors(NamedTuple):
+    """Each is an estimate of the error in any cdf, from one cause."""
+
+    budget: Scalar  # too few nodes
+    rounding: Scalar
+    tails: Scalar = 0.0  # mass beyond the nodes
+    grid: Scalar = 0.0
+
+
+class Fitted(NamedTuple):
+    """This is a polynomial of the log density, the channels and the details, side by side."""
+
+    chart: Chart
+    polynomial: Polynomial
+
+
+class Filled(NamedTuple):
+    """These are a target's values on the cells of a fine grid."""
+
+    grid: Grid
+    log_density: Float[Array, "*rows columns"]
+    channels: Float[Array, "channels *rows columns"]
+    offset: Float[Array, "*rows"]
+    errors: Errors
+    evaluations: Array
+    # An engine has whichever of these come at no further cost.
+    details: Callable[[Thinned], Float[Array, "nodes details"]] | None = None
+    own_rule: Cloud | None = None  # on the engine's own nodes; its weights may be negative
+    fitted: Fitted | None = None
+
+
+class Scattered(NamedTuple):
+    """These are a target's values on a cloud of weighted points."""
+
+    padded: Cloud  # at its full static size
+    cloud: Cloud
+    channels: Float[Array, "channels count"]
+    offset: Float[Array, " count"]
+    log_integral: Array
+    rule: Rule
+    errors: Errors
+    evaluations: Array

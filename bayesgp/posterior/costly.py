@@ -1,0 +1,121 @@
+"""A solver without slices takes a pass over the sites for each node, so its target is a costly one."""
+
+import dataclasses
+import math
+from typing import cast
+
+import numpy as np
+from jaxtyping import Float
+
+from ..engines.modes import scan_and_climb
+from ..engines.nodes import Nodes, work_of
+from ..engines.results import Filled
+from ..engines.target import Cost, Node
+from ..likelihoods.gaussian import Coefficients
+from ..quadrature.few_nodes import few_nodes
+from ..quadrature.surface import Surface
+from ..quadrature.thinning import Thinned
+from ..runtime.arrays import TINY, Array, pick, side_by_side, xp
+from ..runtime.loops import map_rows
+from ..runtime.pytrees import pack, pytree
+from ..solvers.interface import SingleFactor
+from .approximation import approximation_of
+from .info import by_cause
+from .integral import Integral
+from .interpolated import Channels, Interpolated
+from .targets import PosteriorTarget
+
+_SCAN_LENGTHS, _SCAN_COLUMNS = 6, 7  # the climb does the rest
+_PREDICTIONS = 0.2  # of tol, for the rule of few nodes
+
+
+@pytree
+class CostlyTarget(PosteriorTarget):
+    """Its log density, channels and details, side by side, are the packed fields of `Channels`."""
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(self.problem.solver.order, is_high=True)
+
+    @property
+    def detail_weights(self) -> np.ndarray:
+        like = self._like
+        weights = like._replace(
+            scores=like.scores + math.sqrt(self.problem.design.freedom), log_norms=like.log_norms + 1
+        )
+        return np.asarray(self._details(weights))
+
+    def scan(self) -> Float[Array, "rows columns size"]:
+        noise, outer = self.problem.space.noise, self.lengths.scan(_SCAN_LENGTHS)
+        offset = noise.offset(xp.log(map_rows(lambda point: self.problem.solver.at(point).level, outer)))
+        return side_by_side(
+            outer[:, None], noise.columns(np.linspace(*noise.plausible, _SCAN_COLUMNS)) + offset[:, None, None]
+        )
+
+    def node(self, outer: Array, w: Array, with_costly_term: bool = True) -> Node:
+        u = side_by_side(outer, w)
+        conditional = self.problem.given(u)
+        regression = cast(SingleFactor, conditional.factor).regression(self.problem.likelihood.data.residual)
+        found = self.record(conditional, self.problem.prior.at(u, conditional.factor), np.zeros(()))
+        return found._replace(details=self._details(Channels.of(np.zeros(()), regression))[None])
+
+    def channel_error(self, values: Array, errors: Array) -> Array:
+        """Measure an error in log S² by the width of the log variance."""
+        return math.sqrt(self.problem.design.freedom / 2) * xp.abs(errors).max(axis=0)
+
+    def rougher(self) -> tuple["CostlyTarget", ...]:
+        solvers = self.problem.solver.rougher()
+        return tuple(dataclasses.replace(self, problem=self.problem.with_solver(solver)) for solver in solvers)
+
+    def rough_mode(self) -> Float[Array, " size"]:
+        with Nodes(self.rougher()[0]) as nodes:
+            peaks = scan_and_climb(nodes).peaks
+        return pick(peaks.x, peaks.height.argmax())
+
+    def log_power_mass(self) -> Float[Array, " powers"]:
+        mode = self.rough_mode()
+        with Nodes(self) as nodes:
+            return self.problem.likelihood.log_shares(self.log_residual(nodes.at(mode[None]).channels[0], np.zeros(())))
+
+    def coefficients(self, filled: Filled, thinned: Thinned, log_residual: Array) -> Coefficients:
+        u, likelihood = thinned.rule.nodes, self.problem.likelihood
+        kriged = self._interpolated(filled).at(u).regression.coefficients(self.problem.design)
+        log_variance = self.problem.space.scales(u).log_variance
+        return likelihood.coefficients(kriged, likelihood.variance.log_estimate(log_residual, log_variance))
+
+    def completed(self, integral: Integral, filled: Filled, tol: Array) -> Integral:
+        """Predictions take a smaller rule, and draws take interpolated conditionals."""
+        problem, interpolated, rule = self.problem, self._interpolated(filled), integral.rule
+        chart, likeliest = interpolated.chart, integral.marginals.power_mass.argmax()
+
+        def log_variance(u: Array) -> Array:
+            """This holds up to a constant."""
+            log_sum = pick(interpolated.at(u).log_sum.T, likeliest)
+            return problem.likelihood.variance.log_estimate(log_sum, problem.space.scales(u).log_variance)
+
+        def logs(u: Array) -> Float[Array, "nodes logs"]:
+            """Return the coordinates, and the logs of the variance and of the noise variance."""
+            return xp.column_stack(
+                [u, log_variance(u), log_variance(u) + xp.log(problem.space.scales(u).noise_ratio + TINY)]
+            )
+
+        mass = cast(Surface, integral.density).mass
+        few = few_nodes(chart, chart.cube_axes(filled.grid), mass, rule, logs, _PREDICTIONS * tol)
+        return integral._replace(
+            errors=integral.errors + by_cause({"grid": few.error}),
+            evaluations=integral.evaluations + 4 * problem.space.size,
+            few_nodes=few.rule,
+            interpolated=interpolated,
+            approximation=approximation_of(problem, work_of(self), chart, rule, log_variance(rule.nodes)),
+        )
+
+    @property
+    def _like(self) -> Channels:
+        return Channels.like(*self.problem.likelihood.data.fitted.shape)
+
+    def _details(self, channels: Channels) -> Array:
+        return pack(channels, self._like)[1 + self.channels :]
+
+    def _interpolated(self, filled: Filled) -> Interpolated:
+        assert filled.fitted is not None, "a costly target is integrated by a polynomial"
+        return Interpolated(*filled.fitted, *self.problem.likelihood.data.fitted.shape)

@@ -1,0 +1,83 @@
+"""This module runs an engine on one kernel's target, and turns whatever it leaves into an `Integral`."""
+
+import functools
+
+from jax.sharding import Mesh
+
+from ..engines import Engine
+from ..engines.results import Errors, Filled, Scattered, Sizes
+from ..quadrature.cloud import Cloud
+from ..quadrature.surface import summed
+from ..quadrature.thinning import thin
+from ..runtime.arrays import Array, frozen, pick
+from ..runtime.batching import one_at_a_time
+from ..runtime.compiling import staged
+from ..runtime.derivatives import no_derivative
+from . import derivatives, marginals
+from .info import by_cause
+from .integral import Conditionals, Integral, conditionals_at
+from .problem import Problem
+from .targets import PosteriorTarget
+
+
+@staged
+def integral_of(target: PosteriorTarget, engine: Engine[object], tol: Array, mesh: Mesh | None) -> Integral:
+    if engine.no_derivative:
+        target = no_derivative(target, f"{engine.no_derivative}, fit has no derivative in y. log_posterior has.")
+    still = frozen(target)
+    found = engine.search(still, tol, engine.sizes, mesh)
+    residual = target.problem.likelihood.data.residual
+    return one_at_a_time(functools.partial(_summarise, engine), residual, (still, tol, found))
+
+
+def _summarise(engine: Engine[object], residual: Array, fixed: tuple[PosteriorTarget, Array, object]) -> Integral:
+    target, tol, found = fixed
+    result, problem = engine.fill(target, tol, engine.sizes, found), target.problem.with_residual(residual)
+    if isinstance(result, Scattered):
+        return _of_a_cloud(target, problem, result, engine.sizes)
+    return target.completed(_of_a_grid(target, problem, result, engine.sizes, tol), result, tol)
+
+
+def _by_cause(problem: Problem, errors: Errors) -> Array:
+    rounding = problem.space.noise.unresolved
+    return by_cause({"budget": errors.budget, rounding: errors.rounding, "length": errors.tails, "grid": errors.grid})
+
+
+def _of_a_cloud(target: PosteriorTarget, problem: Problem, result: Scattered, sizes: Sizes) -> Integral:
+    log_residual, rule = target.log_residual(result.channels, result.offset), result.rule
+    return Integral(
+        log_evidence=result.log_integral,
+        density=result.padded,
+        marginals=marginals.on_a_cloud(problem, result.cloud, log_residual, sizes.bins),
+        rule=rule,
+        conditionals=conditionals_at(rule, problem),
+        shown=Cloud(rule.nodes, rule.weights),
+        errors=_by_cause(problem, result.errors),
+        evaluations=result.evaluations + rule.rows,
+    )
+
+
+def _of_a_grid(target: PosteriorTarget, problem: Problem, filled: Filled, sizes: Sizes, tol: Array) -> Integral:
+    cells = derivatives.Cells(filled.log_density, target.log_residual(filled.channels, filled.offset[..., None]))
+    log_density, log_residual = derivatives.on_a_grid(cells, filled.grid, problem)
+    surface, log_evidence = summed(filled.grid, log_density)
+    found = marginals.on_a_surface(problem, surface, log_density, log_residual, sizes.bins)
+    thinned = thin(surface, found.log_variance, sizes.thinning_share * tol, sizes.kept_rows, sizes.nodes)
+
+    rule, evaluations = thinned.rule, filled.evaluations
+    at_nodes = pick(log_residual, (slice(None), *map(pick, thinned.kept, thinned.places)))
+    if (coefficients := target.coefficients(filled, thinned, frozen(at_nodes))) is None:
+        conditionals, evaluations = conditionals_at(rule, problem), evaluations + rule.rows
+    else:
+        conditionals = Conditionals(at_nodes.T, derivatives.at_a_rule(coefficients, rule, problem))
+    own = filled.own_rule
+    return Integral(
+        log_evidence=log_evidence,
+        density=surface,
+        marginals=found.marginals,
+        rule=rule,
+        conditionals=conditionals,
+        shown=Cloud(rule.nodes, rule.weights) if own is None else derivatives.reweighted(own, problem),
+        errors=_by_cause(problem, filled.errors._replace(grid=filled.errors.grid + found.error + thinned.error)),
+        evaluations=evaluations,
+    )

@@ -1,0 +1,78 @@
+"""This module finds the laws of one kernel's parameters, from its posterior on a grid or on a cloud."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..distributions.laws import Mixture, Table
+from ..numerics.interpolation import Axis
+from ..quadrature import lumping
+from ..quadrature.cloud import Cloud
+from ..quadrature.surface import Surface, below_peak
+from ..runtime.arrays import TINY, Array, frozen, pick, row_dots, stack_trees, xp
+from .histograms import binned_marginal, sheared_marginal, variance_marginal
+from .problem import Problem
+
+
+class Marginals(NamedTuple):
+    """These are the laws of the parameters' logarithms."""
+
+    lengths: Table  # (lengths,)
+    inner: Table | None  # None if there is no inner coordinate
+    variance: Mixture | None  # None if it is the inner coordinate
+    power_mass: Float[Array, " powers"]
+
+
+class OnGrid(NamedTuple):
+    marginals: Marginals
+    error: Array  # from lumping the mass at the grid's points
+    log_variance: Float[Array, "*rows"]  # its mean along each row
+
+
+def _variance(problem: Problem, log_residual: Array, mass: Array, bins: int) -> tuple[Mixture | None, Array]:
+    if problem.space.noise.parameter == "variance":
+        return None, np.ones(1)
+    return variance_marginal(problem.likelihood, log_residual, mass, bins)
+
+
+def on_a_cloud(problem: Problem, cloud: Cloud, log_residual: Float[Array, "powers count"], bins: int) -> Marginals:
+    space = problem.space
+    lengths = stack_trees([binned_marginal(column, cloud.mass) for column in space.correlation.report(cloud.nodes).T])
+    inner = binned_marginal(space.inner(cloud.nodes)[:, 0], cloud.mass) if space.noise.free else None
+    return Marginals(lengths, inner, *_variance(problem, log_residual, cloud.mass, bins))
+
+
+def on_a_surface(problem: Problem, surface: Surface, log_density: Array, log_residual: Array, bins: int) -> OnGrid:
+    (grid, mass), variance = surface, problem.likelihood.variance
+    lengths = stack_trees([_outer_marginal(surface, k) for k in range(len(grid.origin))])
+    marginals = Marginals(lengths, None, *_variance(problem, log_residual, mass, bins))
+    likeliest = pick(log_residual, marginals.power_mass.argmax())
+    log_variance = variance.log_estimate(likeliest, problem.space.noise.scales(grid.inner).log_variance)
+
+    error: Array = np.zeros(())
+    if grid.inner_axis is not None:
+        marginals = marginals._replace(inner=_inner_marginal(surface, grid.inner_axis, below_peak(log_density)))
+        error = lumping.between_rows(mass, grid.inner[..., 0], 0.0)
+    if marginals.variance is not None:
+        error = error + sum(
+            way(mass, log_variance, variance.spread) for way in (lumping.between_rows, lumping.within_rows)
+        )
+    return OnGrid(marginals, error, frozen(row_dots(mass, log_variance) / mass.sum(axis=-1)))
+
+
+def _outer_marginal(surface: Surface, k: int) -> Table:
+    """Integrate along the axis that moves coordinate k the most, which the rotation's diagonal holds."""
+    grid = surface.grid
+    axis, stretch = grid.axes[k], grid.rotation[k, k]
+    mass = xp.moveaxis(surface.mass.sum(axis=-1), k, -1).reshape(-1, axis.size)
+    first = xp.moveaxis(grid.outer[..., k], k, -1).reshape(-1, axis.size)[:, 0]
+    log_density = xp.log(mass / axis.spacing(axis.points) + TINY)
+    return sheared_marginal(log_density, mass, axis, first - stretch * axis.points[0], stretch)
+
+
+def _inner_marginal(surface: Surface, axis: Axis, log_density: Array) -> Table:
+    grid = surface.grid
+    row_volumes = grid.volumes[..., :1] / axis.spacing(axis.points[0])
+    rows = (log_density + xp.log(row_volumes)).reshape(-1, axis.size)
+    return sheared_marginal(rows, surface.mass.reshape(-1, axis.size), axis, grid.offset.ravel(), 1.0)

@@ -1,0 +1,163 @@
+"""A problem becomes a target for the engines. Its channels are log S² at each power."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from ..engines.results import Filled
+from ..engines.target import Cost, Derivatives, Domain, Node, Target
+from ..likelihoods.gaussian import Coefficients, Conditional
+from ..model.space import LengthRange
+from ..numerics.special import log_sum_exp
+from ..priors.interface import LogPrior
+from ..quadrature.thinning import Thinned
+from ..runtime.arrays import Array, side_by_side, xp
+from ..runtime.loops import map_rows
+from ..runtime.pytrees import pytree
+from ..solvers.interface import factorise
+from .integral import Integral
+from .problem import Problem
+
+PILOT_LENGTHS = 5  # at which the power is first looked for; it depends little on the lengths
+
+_SCAN_LENGTHS = 18  # about two for each unit of log length
+_COEFFICIENT_WEIGHT = 0.5  # a cdf moves less with a coefficient's score or log width than with log S²
+_MANY_SITES = 500  # with fewer, neighbours would save little
+
+
+@pytree
+class PosteriorTarget(Target):
+    """This class holds what the targets of all solvers share, and reads their results back in the model's terms."""
+
+    problem: Problem
+    lengths: LengthRange
+
+    @functools.cached_property
+    def domain(self) -> Domain:
+        """No arithmetic on the arrays may go here, since a tracer that is kept would outlive its scope."""
+        design, correlation, variance = (
+            self.problem.design,
+            self.problem.solver.correlation,
+            self.problem.likelihood.variance,
+        )
+        # The posterior of the paper's model has one ridge. Others bend or fork.
+        is_exponential = all(term.shape == "exponential" for term in correlation.terms)
+        return Domain(
+            lower=self.lengths.shortest,
+            knee=self.lengths.extent,
+            upper=self.lengths.longest,
+            w=self.problem.space.noise.w_grid(design.size, design.freedom),
+            sharpness=design.freedom,
+            is_kinked=correlation.has_kinks,
+            has_one_ridge=is_exponential and design.has_intercept and not variance.is_steep,
+            is_steep=variance.is_steep,
+        )
+
+    @property
+    def channels(self) -> int:
+        return len(self.problem.likelihood.log_weights)
+
+    def log_residual(self, channels: Float[Array, " powers *points"], offset: Float[Array, "*#points"]) -> Array:
+        """Return log S². A channel has the log level added, which makes it nearly constant along the ridge."""
+        return self.problem.likelihood.log_residual(channels - self.problem.space.noise.level_sign * offset)
+
+    def record(self, conditional: Conditional, prior: LogPrior, offset: Array) -> Node:
+        likelihood = conditional.log_likelihood()
+        return Node(
+            smooth=likelihood.smooth + prior.value,
+            costly_term=prior.value,
+            offset=offset * np.ones(len(prior.value)),
+            rounding=conditional.factor.rounding,
+            channels=conditional.log_sum.T + self.problem.space.noise.level_sign * offset,
+            log_steep=likelihood.log_steep,
+            inflation=prior.inflation,
+        )
+
+    def log_power_mass(self) -> Float[Array, " powers"]:
+        """Take a first look at the log probability of each power, up to a constant."""
+        raise NotImplementedError
+
+    def coefficients(self, filled: Filled, thinned: Thinned, log_residual: Array) -> Coefficients | None:
+        """Return the coefficients at a rule's nodes, if the engine has interpolated what they need."""
+        raise NotImplementedError
+
+    def completed(self, integral: Integral, filled: Filled, tol: Array) -> Integral:
+        """Add whatever this kind of solver needs for predictions and draws."""
+        return integral
+
+
+@pytree
+class ExactTarget(PosteriorTarget):
+    """This is the target of a solver with slices. Its details are each coefficient's score and log width."""
+
+    @property
+    def cost(self) -> Cost:
+        size = self.problem.design.size
+        return Cost(size, advice="Model(..., neighbours=30) is much faster" if size > _MANY_SITES else "")
+
+    @property
+    def detail_weights(self) -> np.ndarray:
+        return np.full(2 * self.problem.likelihood.data.fitted.size, _COEFFICIENT_WEIGHT)
+
+    def scan(self) -> Float[Array, "rows columns size"]:
+        noise = self.problem.space.noise
+        return side_by_side(self.lengths.scan(_SCAN_LENGTHS)[:, None], noise.columns(np.array(noise.scan, float)))
+
+    def offset(self, outer: Array) -> Array:
+        return self.problem.space.noise.offset(xp.log(self.problem.solver.at(outer).level))
+
+    def node(self, outer: Array, w: Array, with_costly_term: bool = True) -> Node:
+        conditional, u, offset = self.condition(outer, w, by_slice=False)
+        flat = LogPrior(np.zeros(1), np.zeros(1))
+        prior = self.problem.prior.at(u, conditional.factor, any_ratio=False) if with_costly_term else flat
+        return self.record(conditional, prior, offset)
+
+    def row(self, outer: Array, w: Array, with_details: bool = False) -> Node:
+        conditional, u, offset = self.condition(outer, w, by_slice=True)
+        record = self.detailed_record if with_details else self.record
+        return record(conditional, self.problem.prior.at(u, conditional.factor), offset)
+
+    def condition(self, outer: Array, w: Array, by_slice: bool) -> tuple[Conditional, Array, Array]:
+        """Return the conditional at some grid coordinates, their values of `u`, and their offset."""
+        covariance, noise = self.problem.solver.at(outer), self.problem.space.noise
+        offset = noise.offset(xp.log(covariance.level))
+        scales = noise.scales(w + offset)
+        factor = covariance.slice(scales.noise_ratio) if by_slice else factorise(covariance, scales.noise_ratio)
+        return self.problem.likelihood.given(factor, scales), side_by_side(outer, w + offset), offset
+
+    def detailed_record(self, conditional: Conditional, prior: LogPrior, offset: Array) -> Node:
+        details = xp.stack(conditional.coefficients(), axis=1).reshape(len(prior.value), len(self.detail_weights))
+        return self.record(conditional, prior, offset)._replace(details=details)
+
+    def channel_error(self, values: Array, errors: Array) -> Array:
+        """Add the errors' common part, and what the rest does to the shares of the powers."""
+        if self.channels == 1:
+            return xp.abs(errors[0])
+        likelihood = self.problem.likelihood
+        shares = xp.exp(likelihood.log_shares(likelihood.log_residual(values)))
+        common = xp.sum(shares * errors, axis=0)
+        return xp.abs(common) + likelihood.variance.freedom / 2 * xp.sum(shares * xp.abs(errors - common), axis=0)
+
+    def derivatives_near(self, channels: Array) -> Callable[[Array], Derivatives] | None:
+        """The likeliest power stands for all. The derivatives by hand are those of all the rows."""
+        likelihood = self.problem.likelihood
+        if likelihood.left_out is not None:
+            return None
+        likeliest = xp.argmax(likelihood.log_shares(likelihood.log_residual(channels)))
+        return dataclasses.replace(self.problem, likelihood=likelihood.at_power(likeliest)).derivatives
+
+    def log_power_mass(self) -> Float[Array, " powers"]:
+        def row(outer: Array) -> Array:
+            conditional = self.condition(outer, self.domain.w, by_slice=True)[0]
+            return log_sum_exp(conditional.log_likelihood().value + conditional.log_shares, axis=1)
+
+        return log_sum_exp(map_rows(row, self.lengths.scan(PILOT_LENGTHS)), axis=0)
+
+    def coefficients(self, filled: Filled, thinned: Thinned, log_residual: Array) -> Coefficients | None:
+        if filled.details is None:
+            return None
+        both = filled.details(thinned).reshape(len(thinned.rule.weights), 2, *self.problem.likelihood.data.fitted.shape)
+        return Coefficients(both[:, 0], both[:, 1])

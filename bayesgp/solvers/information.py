@@ -1,0 +1,71 @@
+"""The solvers share these steps toward the determinant of the paper's information matrix Σ.
+
+Call V'MV the whitened M, for R = VV'. Then Σ is the Gram matrix of the whitened derivatives of the covariance, in the
+unknown scales and in the outer coordinates. Its determinant cancels in the tails, so it is taken as a volume, by
+orthogonalising them.
+"""
+
+from collections.abc import Callable
+
+from jaxtyping import Float
+
+from ..model.noise import Scaling
+from ..runtime.arrays import TINY, Array, row_dots, xp
+from ..runtime.linalg import qr
+
+_PROBE_DECAY = 3.0  # over the sites' extent, for the kernel that stands for all in `has_information`
+_DEPENDENT = 1e-13  # the share of a matrix that rounding leaves when it is a combination of others
+
+
+def scale_rows(scaling: Scaling, total: Array, smaller: Array, signal_is_smaller: Array) -> list[Array]:
+    """Return the whitened derivatives in the unknown scales, or rows that span the same volume.
+
+    Signal and noise add up to `total` once whitened. Only the `smaller` of the two keeps its precision.
+    """
+    if scaling is Scaling.TOTAL:
+        return [total]
+    if scaling is Scaling.SIGNAL:
+        return [xp.where(signal_is_smaller, smaller, total - smaller)]
+    return [total, smaller]
+
+
+def squared_heights(rows: list[Array]) -> list[Array]:
+    """Return, by Gram-Schmidt along the last axis, the squared norm of what each row adds to those before it."""
+    done: list[Array] = []
+    norms: list[Array] = []
+    for row in rows:
+        for other, norm in zip(done, norms, strict=True):
+            row = row - other * (row_dots(row, other) / norm)[..., None]
+        done.append(row)
+        norms.append(row_dots(row, row) + TINY)
+    return norms
+
+
+def stacked_heights(rows: Float[Array, "rows entries"]) -> Float[Array, " rows"]:
+    """Return `squared_heights` for one set of many rows, in a single call."""
+    return xp.diagonal(qr(rows.T).triangle) ** 2 + TINY
+
+
+def log_volume(squared_heights: list[Array]) -> Array:
+    return xp.asarray(sum(map(xp.log, squared_heights))) / 2
+
+
+def has_information(
+    distances: Float[Array, " lengths *pairs"],
+    identity: Float[Array, "*pairs"],
+    weights: Array | float,
+    project: Callable[[Array], Array],
+    scaling: Scaling,
+    resolution: Array,
+) -> Array:
+    """Tell whether the derivatives of the covariance are independent once projected. One kernel stands for all.
+
+    Each matrix is given by its entries at some pairs of rows, which have these `weights`.
+    """
+    kernel = weights * xp.exp(-_PROBE_DECAY * distances.sum(axis=0))
+    noise = [identity] if scaling is Scaling.SIGNAL_AND_NOISE else []
+    rows = [*noise, kernel, *(distance * kernel for distance in distances)]
+    heights = xp.stack(squared_heights([project(row).ravel() for row in rows]))
+    return xp.all(
+        heights > 2 * TINY + (_DEPENDENT + resolution.max()) ** 2 * xp.stack([xp.sum(row**2) for row in rows])
+    )

@@ -1,0 +1,144 @@
+"""Every kind of correlation passes this suite: against a textbook formula, against autodiff, and near K = 1."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import reference
+from scipy.linalg import expm
+from scipy.special import softmax
+
+import bayesgp as bgp
+from bayesgp.covariance.metrics import EARTH_RADIUS, Chord, Metric
+from bayesgp.covariance.points import among, between, embed
+from bayesgp.covariance.products import Product
+from bayesgp.covariance.rotated import Rotated
+from bayesgp.covariance.sums import Sum
+from bayesgp.covariance.terms import Term
+from bayesgp.model.model import correlations_of
+
+SITES = np.random.default_rng(0).random((7, 3))
+PLANE, DEPTH = Metric((0, 1)), Metric((2,))
+
+
+def own_shape(r):
+    return (1 + 3**0.5 * r) * jax.numpy.exp(-(3**0.5) * r)
+
+
+def term(name, columns, log_length):
+    gaps = (SITES[:, None] - SITES)[..., columns]
+    return reference.KERNELS[name][0](np.linalg.norm(gaps, axis=2) / np.exp(log_length))
+
+
+def rotated(u):
+    angles = np.radians([0, 60, 120])
+    a, b, c = np.linalg.solve(np.column_stack([np.cos(angles) ** 2, np.sin(2 * angles), np.sin(angles) ** 2]), u)
+    gaps = (SITES[:, None] - SITES)[..., :2] @ expm(-np.array([[a, b], [b, c]]))
+    return reference.KERNELS["matern52"][0](np.linalg.norm(gaps, axis=2))
+
+
+def chord(u):
+    east, north = np.radians(SITES[:, :2].T)
+    haversine = np.sin((north[:, None] - north) / 2) ** 2
+    haversine += np.outer(np.cos(north), np.cos(north)) * np.sin((east[:, None] - east) / 2) ** 2
+    return np.exp(-2 * EARTH_RADIUS * np.sqrt(haversine) / np.exp(u[0]))
+
+
+def nested(u):
+    inner, outer = softmax([u[4], 0]), softmax([u[5], 0])
+    both = inner[0] * term("matern32", [0, 1], u[0]) + inner[1] * term("squared_exponential", [0, 1], u[1])
+    return outer[0] * both * term("matern52", [2], u[2]) + outer[1] * term("matern52", [0, 1], u[3])
+
+
+THREE = ("matern32", "matern52", "squared_exponential")
+TWO_SCALES = Sum((Term("matern32", PLANE), Term("squared_exponential", PLANE)))
+CASES = {
+    "term": (Term("matern52", PLANE), lambda u: term("matern52", [0, 1], u[0])),
+    "own_shape": (Term(own_shape, PLANE), lambda u: term("matern32", [0, 1], u[0])),
+    "chord": (Term("exponential", Chord((0, 1))), chord),
+    "rotated": (Term("matern52", Rotated((0, 1))), rotated),
+    "product": (
+        Product((Term("matern52", DEPTH), Term("matern52", PLANE))),
+        lambda u: term("matern52", [2], u[0]) * term("matern52", [0, 1], u[1]),
+    ),
+    "mixed_product": (
+        Product((Term("matern32", PLANE), Term("squared_exponential", DEPTH))),
+        lambda u: term("matern32", [0, 1], u[0]) * term("squared_exponential", [2], u[1]),
+    ),
+    "sum": (
+        Sum(tuple(Term(name, PLANE) for name in THREE)),
+        lambda u: sum(softmax([*u[3:], 0])[k] * term(name, [0, 1], u[k]) for k, name in enumerate(THREE)),
+    ),
+    "nested": (Sum((Product((TWO_SCALES, Term("matern52", DEPTH))), Term("matern52", PLANE))), nested),
+}
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    correlation, textbook = CASES[request.param]
+    u = np.random.default_rng(1).normal(4.0 * (request.param == "chord"), 0.5, correlation.size)
+    return correlation, textbook, among(correlation.metrics, embed(correlation.metrics, SITES)), u
+
+
+def test_a_correlation_is_its_textbook_formula(case):
+    correlation, textbook, distances, u = case
+    np.testing.assert_allclose(1 + correlation.minus_one(distances, u), textbook(u), rtol=1e-11)
+
+
+def test_derivatives_up_to_the_third_are_differences_of_those_below(case):
+    correlation, _, distances, u = case
+    units, step = np.eye(correlation.size, dtype=int), 1e-5
+
+    def derivative(u, order):
+        return (
+            correlation.derivatives(distances, u, [tuple(order.tolist())])[0]
+            if any(order)
+            else correlation.minus_one(distances, u)
+        )
+
+    for count in (1, 2, 3):
+        for first, *rest in itertools.combinations_with_replacement(units, count):
+            below = sum(rest, 0 * first)
+            change = derivative(u + step * first, below) - derivative(u - step * first, below)
+            np.testing.assert_allclose(derivative(u, below + first), change / (2 * step), atol=1e-8)
+    np.testing.assert_allclose(correlation.slopes(distances, u), [derivative(u, unit) for unit in units], atol=1e-14)
+
+
+def test_long_lengths_keep_the_precision_of_one_less_the_correlation(case):
+    """There K - 1 is proportional to a power of the length: the first for a rough shape, and else the second."""
+    correlation, _, distances, u = case
+    if correlation.is_precise:
+        longer = np.arange(correlation.size) < correlation.lengths
+        first, second = (correlation.minus_one(distances, u + shift * longer) for shift in (30.0, 31.0))
+        power = 1 if correlation.terms[0].shape == "exponential" else 2
+        assert np.count_nonzero(first) == first.size - len(first)
+        np.testing.assert_allclose(first, second * np.exp(power), rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "chord"])
+def test_the_curvature_at_a_site_is_the_limit_of_that_beside_it(name):
+    correlation = CASES[name][0]
+    metrics, u = correlation.metrics, np.linspace(-0.5, 0.3, correlation.size)
+
+    def minus_one(site):
+        return correlation.minus_one(between(metrics, embed(metrics, SITES), embed(metrics, site[None])), u)[:, 0]
+
+    hessian = jax.jit(jax.jacfwd(jax.jacfwd(minus_one)))
+    for site in (SITES[0], np.array([SITES[0, 0], 0.3, SITES[1, 2]])):  # the second is in line with two sites
+        np.testing.assert_allclose(hessian(site), hessian(site + 1e-7), atol=1e-4)
+
+
+def test_the_options_of_a_model_are_spellings_of_the_algebra():
+    sites = np.random.default_rng(0).random((20, 3))
+
+    def spelled(columns, **options):
+        return correlations_of(bgp.Model(sites[:, :columns], kernel="matern32", **options))[0]
+
+    def product(*metrics):
+        return Product(tuple(Term("matern32", metric) for metric in metrics))
+
+    assert spelled(2) == Term("matern32", PLANE)
+    assert spelled(2, anisotropic=True) == Term("matern32", Rotated((0, 1)))
+    assert spelled(3, per_axis=(2, (0, 1))) == product(DEPTH, PLANE)
+    assert spelled(3, geographic=True) == product(Chord((0, 1)), DEPTH)
