@@ -49,6 +49,12 @@ def is_known(flag: Array | np.bool_ | bool) -> bool:
     return not has_tracer(flag) and bool(flag)
 
 
+def require_concrete(tree: object, message: str) -> None:
+    """Raise a `ValueError` with this message if any leaf is traced."""
+    if has_tracer(tree):
+        raise ValueError(message)
+
+
 class _Namespace:
     """`xp.name(...)` is `jax.numpy.name(...)` if any argument is traced, and `numpy.name(...)` otherwise."""
 
