@@ -1,6 +1,6 @@
 """This checkout beside another, in turns: `python benchmarks/release.py FOLDER`.
 
-Make the other with `git worktree add FOLDER 860552c`. Each side is a process that waits while the other works.
+Make the other with `git worktree add FOLDER COMMIT`. Each side is a process that waits while the other works.
 """
 
 import os

@@ -1,1 +1,1 @@
-"""Correlation functions: terms, each a shape of a metric's distance, and their sums and products."""
+"""A correlation function is a term, which is a shape of a metric's distance, or a sum or a product of others."""

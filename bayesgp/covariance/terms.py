@@ -1,4 +1,4 @@
-"""The interface of a correlation function, its single term, and what sums and products have in common.
+"""This module holds the interface of a correlation function, its single term, and the base of sums and products.
 
 A correlation's parameters `u` are the log lengths of its terms in the order written, and then the log ratios of the
 shares in each sum. It is held as K - 1, since at long lengths K is nearly all ones and the rest is what matters.

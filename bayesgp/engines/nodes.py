@@ -27,7 +27,7 @@ def blank_node(target: Target) -> Node:
 
 
 def _tamed(target: Target, outer: Array, w: Float[Array, "count free"], with_costly_term: bool = True) -> Node:
-    """Beyond the domain the log density falls by one for each unit. `rounding` becomes the share that is in doubt."""
+    """Beyond the domain the log density falls by one for each unit. `rounding` becomes the unresolved share."""
     domain, blank = target.domain, blank_node(target)
     held, held_w = xp.minimum(outer, domain.upper + _FARTHEST), w
     if not target.cost.is_high:  # without an offset, w has no range of its own

@@ -1,1 +1,1 @@
-"""Numerical methods on plain functions and arrays. Nothing here knows of Gaussian processes."""
+"""These are numerical methods on plain functions and arrays. Nothing here knows of Gaussian processes."""

@@ -1,4 +1,4 @@
-"""The hierarchical polynomial basis on nested Chebyshev-Lobatto points in [-1, 1].
+"""This is the hierarchical polynomial basis on nested Chebyshev-Lobatto points in [-1, 1].
 
 Level 0 has the centre and level i has 2^i + 1 points. Points are numbered in the order in which levels add them.
 Each has one basis function: the Lagrange polynomial of the level that added it.
@@ -27,7 +27,7 @@ class Hierarchy(NamedTuple):
 
 @functools.cache
 def hierarchy() -> Hierarchy:
-    """The points and basis functions of every level."""
+    """Return the points and basis functions of every level."""
     points = _nested_points()
     coefficients = np.zeros((SIZE, SIZE))
     for first, stop in zip(FIRST, FIRST + ADDED, strict=True):
@@ -41,13 +41,13 @@ def hierarchy() -> Hierarchy:
 
 
 def _nested_points() -> Float[np.ndarray, " SIZE"]:
-    """The centre, the ends, and then for each level the points halfway, in angle, between all earlier ones."""
+    """Return the centre, the ends, and then for each level the points halfway, in angle, between all earlier ones."""
     halfway = [-np.cos(np.pi * (2 * np.arange(count) + 1) / (2 * count)) for count in ADDED[2:]]
     return np.concatenate([[0.0, -1.0, 1.0], *halfway])
 
 
 def basis(x: Float[Array, "*batch points"]) -> Float[Array, "*batch SIZE points"]:
-    """Every basis function at `x`, from the Chebyshev polynomials T_k(x) = cos(k arccos x)."""
+    """Evaluate every basis function at `x`, from the Chebyshev polynomials T_k(x) = cos(k arccos x)."""
     angles = xp.arccos(xp.clip(x[..., None, :], -1.0, 1.0))
     polynomials = xp.cos(np.arange(SIZE)[:, None] * angles)
     return hierarchy().coefficients @ polynomials

@@ -1,4 +1,4 @@
-"""Minimising a JAX function by L-BFGS."""
+"""This module minimises a JAX function by optax's L-BFGS."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple

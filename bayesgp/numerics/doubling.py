@@ -1,4 +1,4 @@
-"""A smooth function on an even square grid, from few of its points.
+"""This module fills an even square grid with a smooth function, from few of its points.
 
 The grid is doubled several times. Each time the new points are interpolated, and only those whose error matters are
 evaluated. That error is the difference between two orders of interpolation.
@@ -28,7 +28,7 @@ class Doubled(NamedTuple, Generic[T]):
 
 
 def places_of(size: int, stride: int) -> Int[np.ndarray, "points 2"]:
-    """Of every `stride`-th point along both axes."""
+    """Return the places of every `stride`-th point along both axes."""
     along = np.arange(0, size, stride)
     return np.stack(np.meshgrid(along, along, indexing="ij"), axis=-1).reshape(-1, 2)
 
@@ -39,7 +39,7 @@ def fill_square(
     size: int,
     tolerance: Scalar,
 ) -> Doubled[T]:
-    """For a `size` that is one more than a multiple of `2**DOUBLINGS`.
+    """Fill a grid whose `size` is one more than a multiple of `2**DOUBLINGS`.
 
     Args:
         evaluate: from places on the grid and a count to values, of which only the first `count` are needed.

@@ -1,4 +1,4 @@
-"""The Gauss rule of a distribution that is given as masses at points (Golub and Welsch, 1969)."""
+"""This module finds the Gauss rule of a distribution that is given as masses at points (Golub and Welsch, 1969)."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ class Gauss(NamedTuple):
 
 
 def gauss_rule(points: Float[Array, " size"], mass: Float[Array, "*batch size"], most: int, count: Count) -> Gauss:
-    """A rule of `count` nodes, padded to `most` with nodes of no weight. `mass` adds up to one."""
+    """Return a rule of `count` nodes, padded to `most` with nodes of no weight. `mass` adds up to one."""
     used, beyond = np.arange(most) < xp.asarray(count)[..., None], 2 * xp.abs(points).max()  # so padding sorts last
     # The three-term recurrence of the orthonormal polynomials, times the root of the mass.
     before, current = xp.zeros_like(mass), xp.sqrt(mass + TINY)

@@ -1,4 +1,4 @@
-"""Quasi-Monte Carlo quadrature of a density in several dimensions, under a proposal that is fitted to it.
+"""This module integrates a density in several dimensions by quasi-Monte Carlo, under a proposal that is fitted to it.
 
 The points are Sobol's, under fixed digital shifts, so the result is the same every time. The spread between the
 shifts measures the error. Point i of a sample is Sobol point `i // _SHIFTS` under shift `i % _SHIFTS`.
@@ -47,7 +47,7 @@ class Sample(NamedTuple):
 
 
 class _Sobol(NamedTuple):
-    """Points of the unit cube as whole numbers of `_BITS` bits. A digital shift is an exclusive or."""
+    """These are points of the unit cube, as whole numbers of `_BITS` bits. A digital shift is an exclusive or."""
 
     digits: Int[np.ndarray, "count d"]
     shifts: Int[np.ndarray, "shifts d"]  # `_SHIFTS` for the sample, and as many again for training
@@ -66,7 +66,7 @@ class _Draws(NamedTuple):
 
 
 class Trained(NamedTuple):
-    """A proposal, and the points that it was fitted to. Their weights are only roughly those of the density."""
+    """This holds a proposal and the points that it was fitted to. Their weights only roughly follow the density."""
 
     proposal: Proposal
     points: Float[Array, "count d"]
@@ -83,7 +83,7 @@ class _Sampling(NamedTuple):
 
 
 def train(evaluate: Evaluate, centres: Float[Array, "k d"], roots: Float[Array, "k d d"], channels: int) -> Trained:
-    """A proposal for a density that has peaks at `centres`, with Cholesky factors `roots` of their spread.
+    """Fit a proposal to a density that has peaks at `centres`, with Cholesky factors `roots` of their spread.
 
     `evaluate(points)` gives the log density, and `channels` values to keep for each point. Each round draws from the
     proposal, and refits it to all the points so far.
@@ -109,7 +109,7 @@ def train(evaluate: Evaluate, centres: Float[Array, "k d"], roots: Float[Array, 
 
 
 def integrate(evaluate: Evaluate, trained: Trained, tolerance: Scalar, budget: int) -> Sample:
-    """New points, until the error is within `tolerance` or there are `budget` of them, a multiple of 4,096.
+    """Draw new points until the error is within `tolerance` or there are `budget` of them, a multiple of 4,096.
 
     Where a few points carry much of the weight, they have found mass that the proposal lacks, such as a thin spike.
     Each later round then gives some of its points to a patch around the heaviest. A point's weight is its density over
@@ -158,7 +158,7 @@ def integrate(evaluate: Evaluate, trained: Trained, tolerance: Scalar, budget: i
 
 
 def filled_rows(rounds: Array) -> slice:
-    """The rows in use, or all of them under a trace. The others have no weight."""
+    """Return the rows in use, or all of them under a trace. The others have no weight."""
     return slice(None if has_tracer(rounds) else rounds * _ROUND)
 
 
@@ -168,7 +168,7 @@ def _log_weights(draws: _Draws, patches: Proposal, rounds: Array) -> Float[Array
 
 
 def _with_a_patch(proposal: Proposal, state: _Sampling, share: Array) -> _Sampling:
-    """For the next round."""
+    """Add a patch for the next round."""
     draws, filled = state.draws, filled_rows(state.rounds)
     patch = proposal.patch(pick(draws.points, xp.argsort(-state.weights[filled])[:_PATCHED]), share)
     patched = put(draws.patched, filled, draws.patched[filled] + patch.density(draws.points[filled]))
@@ -177,7 +177,7 @@ def _with_a_patch(proposal: Proposal, state: _Sampling, share: Array) -> _Sampli
 
 
 def _patched(patches: Proposal, last: Array, points: Float[Array, "count d"]) -> Float[Array, " count"]:
-    """The summed density of the patches up to the `last`."""
+    """Return the summed density of the patches up to the `last`."""
 
     def add(k: Count, total: Array) -> Array:
         patch = take_tree(patches, k)
@@ -202,7 +202,7 @@ def _normalised(log_weights: Float[Array, " count"]) -> Float[Array, " count"]:
 
 
 def _cdf_error(points: Float[Array, "count d"], weights: Float[Array, " count"]) -> Array:
-    """Three standard errors of the least certain coordinate's cdf near its middle, from the spread between shifts.
+    """Return three standard errors of the least certain cdf near its middle, from the spread between shifts.
 
     If shift s has the weight W_s, of which B_s lies below a cut, the cdf there is the ratio F = Σ B_s / Σ W_s.
     With S shifts and Σ W_s = 1, its variance is Σ (B_s - F W_s)² · S / (S - 1).
@@ -216,7 +216,7 @@ def _cdf_error(points: Float[Array, "count d"], weights: Float[Array, " count"])
 
 
 def _binned_weights(points: Float[Array, "count d"], weights: Float[Array, " count"]) -> Float[Array, "shifts d bins"]:
-    """The weight that each shift puts between the `_CUTS` of each coordinate."""
+    """Return the weight that each shift puts between the `_CUTS` of each coordinate."""
     count, dimension = points.shape
     bins = len(_CUTS) + 1
     gaps = points - weights @ points

@@ -1,4 +1,4 @@
-"""A sum of products of hierarchical Chebyshev basis functions, as a sparse grid builds it."""
+"""An interpolant is a sum of products of hierarchical Chebyshev basis functions, as a sparse grid builds it."""
 
 import functools
 import operator
@@ -17,7 +17,7 @@ BLOCK = 256  # nodes at a time, so that a block's matrix stays in the cache; the
 
 
 class Interpolant(NamedTuple):
-    """f(x) = Σ_i surpluses[i] · φ_i(x), where φ_i is the product over axes k of basis function `numbers[i, k]` at x_k.
+    """Here f(x) = Σ_i surpluses[i] · φ_i(x), for φ_i the product over k of basis function `numbers[i, k]` at x_k.
 
     φ_i is one at node i, and zero at every earlier node. Rows from `count` on are unused, with a surplus of zero.
     """
@@ -32,21 +32,21 @@ class Interpolant(NamedTuple):
 
     @property
     def basis_integrals(self) -> Float[Array, " budget"]:
-        """Of each φ_i over the cube."""
+        """These are the integrals of each φ_i over the cube."""
         return pick(hierarchy().integrals, self.numbers).prod(axis=1)
 
     def integral(self) -> Float[Array, " channels"]:
-        """Over the cube."""
+        """Integrate each channel over the cube."""
         return self.basis_integrals @ self.surpluses
 
     def __call__(self, points: Float[Array, "k d"], count: Count | None = None) -> Float[Array, "k channels"]:
-        """The values at scattered `points`, or at the first `count` of them."""
+        """Return the values at scattered `points`, or at the first `count` of them."""
         padded = xp.pad(points, ((0, -len(points) % BLOCK), (0, 0)))
         needed = xp.asarray(len(points) if count is None else count)  # a Python number would compile for each value
         return _evaluate(self, padded, needed)[: len(points)]
 
     def on_grid(self, axes: list[Array], channel: int) -> Array:
-        """One channel on the product of `axes`. It forms all SIZE^d coefficients, so d must be small."""
+        """Evaluate one channel on the product of `axes`. It forms all SIZE^d coefficients, so d must be small."""
         dimension = len(axes)
         coefficients = totals(self._flat_numbers, self.surpluses[:, channel], SIZE**dimension)
         values = coefficients.reshape((SIZE,) * dimension)
@@ -55,24 +55,24 @@ class Interpolant(NamedTuple):
         return values
 
     def moments(self, axes: list[Array], mass: Array) -> Float[Array, " budget"]:
-        """Σ_x φ_i(x) · mass(x) for each node i, where `mass` is given on the product of `axes`."""
+        """Return Σ_x φ_i(x) · mass(x) for each node i, where `mass` is given on the product of `axes`."""
         for x in axes:
             mass = xp.tensordot(mass, basis(x), (0, 1))
         return pick(mass.ravel(), self._flat_numbers)
 
     def weights(self, moments: Float[Array, " budget"]) -> Float[Array, " budget"]:
-        """Quadrature weights for the values at the nodes: the w with Σ_j φ_i(node j) · w_j = moments[i]."""
+        """Return quadrature weights for the values at the nodes: the w with Σ_j φ_i(node j) · w_j = moments[i]."""
         return _solve_for_weights(self, moments)
 
     @property
     def _flat_numbers(self) -> Int[Array, " budget"]:
-        """Each node's place in the flattened array of all SIZE^d products."""
+        """This is each node's place in the flattened array of all SIZE^d products."""
         first, *others = self.numbers.T
         return functools.reduce(lambda flat, column: flat * SIZE + column, others, first)
 
 
 def _products(tables: Float[Array, "d SIZE points"], numbers: Int[Array, "nodes d"]) -> Float[Array, "nodes points"]:
-    """φ_i for the nodes with these `numbers`, from `tables` of the basis along each axis."""
+    """Return φ_i for the nodes with these `numbers`, from `tables` of the basis along each axis."""
     factors = (pick(table, column) for table, column in zip(tables, numbers.T, strict=True))
     return functools.reduce(operator.mul, factors)
 
@@ -91,7 +91,7 @@ def _with_block(array: Array, index: Count, block: Array) -> Array:
 
 @compiled
 def _evaluate(interpolant: Interpolant, points: Float[Array, "k d"], count: Array) -> Float[Array, "k channels"]:
-    """Each block of nodes at each block of points, skipping the unused blocks of both."""
+    """Evaluate each block of nodes at each block of points, skipping the unused blocks of both."""
     channels = interpolant.surpluses.shape[1]
 
     def fill_block(j: Count, values: Array) -> Array:
@@ -111,7 +111,7 @@ def _evaluate(interpolant: Interpolant, points: Float[Array, "k d"], count: Arra
 
 @compiled
 def _solve_for_weights(interpolant: Interpolant, moments: Float[Array, " budget"]) -> Float[Array, " budget"]:
-    """Back substitution by blocks, since the matrix φ_i(node j) is upper triangular.
+    """Substitute back by blocks, since the matrix φ_i(node j) is upper triangular.
 
     One array holds the weights of the blocks that are solved, and what remains of the moments of the others.
     """

@@ -1,4 +1,4 @@
-"""Recognising points that lie on an even grid."""
+"""This module recognises points that lie on an even grid."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Lattice(NamedTuple):
 
 
 def find_lattice(points: Float[np.ndarray, "m d"], tolerance: float) -> Lattice | None:
-    """The grid that the points fill much of, if each lies within `tolerance` steps of a cell's centre."""
+    """Return the grid that the points fill much of, if each lies within `tolerance` steps of a cell's centre."""
     first, spans = points.min(axis=0), np.ptp(points, axis=0)
     spans = np.where(spans > 0, spans, 1.0)
     gaps = np.diff(np.sort(points, axis=0), axis=0)

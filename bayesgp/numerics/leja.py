@@ -1,4 +1,4 @@
-"""Polynomial interpolation on the cube [-1, 1]^d that grows one node at a time.
+"""This polynomial interpolant on the cube [-1, 1]^d grows one node at a time.
 
 Leja points are nested, and each degree adds one. A term is a product of Newton polynomials, with a degree along each
 axis, and its node is the Leja point of each of those degrees. It vanishes at the nodes of all earlier terms.
@@ -21,7 +21,7 @@ _SKIP = 0.03  # a term is expected to be this share of the one two degrees befor
 
 @functools.cache
 def leja_points() -> Float[np.ndarray, " DEGREES"]:
-    """The centre, the ends, and then the points that make the next Newton polynomial largest."""
+    """Return the centre, the ends, and then the points that make the next Newton polynomial largest."""
     candidates, points = np.sin(np.pi * np.linspace(-0.5, 0.5, _CANDIDATES)), [0.0, 1.0, -1.0, 3**-0.5]
     while len(points) < DEGREES:
         points.append(candidates[np.abs(candidates[:, None] - points).prod(axis=1).argmax()])
@@ -29,7 +29,7 @@ def leja_points() -> Float[np.ndarray, " DEGREES"]:
 
 
 def basis(x: Float[Array, "*points"]) -> Float[Array, "*points DEGREES"]:
-    """Each Newton polynomial, scaled to be one at its own point."""
+    """Evaluate each Newton polynomial, scaled to be one at its own point."""
     points = leja_points()
     at_own = np.where(np.tri(DEGREES, k=-1), points[:, None] - points, 1.0).prod(axis=1)
     factors = xp.concatenate([xp.ones_like(x)[..., None], x[..., None] - points[:-1]], axis=-1)
@@ -72,7 +72,7 @@ class Polynomial(NamedTuple):
         )
 
     def outlook(self, sizes: Float[Array, " capacity"]) -> Outlook:
-        """From how much each term matters. A missing term is expected to matter as much as those just before it."""
+        """`sizes` say how much each term matters. A missing one is expected to matter as much as those before it."""
         present = self._table(1.0 * (np.arange(len(sizes)) < self.terms)) > 0
         table, ready = self._table(sizes), ~present
         expected: Array = np.zeros(self._shape)
@@ -86,7 +86,7 @@ class Polynomial(NamedTuple):
         return Outlook(xp.stack(xp.unravel_index(best, self._shape)), xp.sum(ready * expected) + exhausted)
 
     def _table(self, values: Float[Array, " capacity"]) -> Array:
-        """By degrees."""
+        """Arrange a value for each term in a table, by its degrees."""
         places = self.degrees @ DEGREES ** np.arange(self.degrees.shape[1])[::-1]
         return totals(places, values, DEGREES ** self.degrees.shape[1]).reshape(self._shape)
 

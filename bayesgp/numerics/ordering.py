@@ -1,4 +1,4 @@
-"""Ordering points from coarse to fine in compact blocks, and finding each block's nearest predecessors.
+"""This module orders points from coarse to fine in compact blocks, and finds each block's nearest predecessors.
 
 All of it is NumPy and SciPy's k-d tree, in about n log n. A table of indices is padded with -1.
 """
@@ -16,13 +16,13 @@ _THREADED = 2000  # queries; fewer do not repay starting threads
 
 
 def even_sequence(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:
-    """Points that fill the unit cube evenly and lie on no grid: multiples of powers of a generalised golden ratio."""
+    """Fill the unit cube evenly, and on no grid, with multiples of powers of a generalised golden ratio."""
     golden = np.abs(np.roots([1, *[0] * (dimension - 1), -1, -1])).max()
     return (0.5 + np.arange(1, count + 1)[:, None] / golden ** np.arange(1, dimension + 1)) % 1
 
 
 def distinct(keys: Float[np.ndarray, "n d"]) -> tuple[np.ndarray, np.ndarray]:
-    """The first row with each distinct key, in the order of the keys, and each row's position among those."""
+    """Return the first row with each distinct key, in the order of the keys, and each row's position among those."""
     order = np.lexsort(keys.T)
     is_new = np.diff(keys[order], axis=0, prepend=np.nan).any(axis=1)
     position = np.empty(len(keys), int)
@@ -31,7 +31,7 @@ def distinct(keys: Float[np.ndarray, "n d"]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def compact_groups(points: Float[np.ndarray, "n d"], rows: Int[np.ndarray, " count"], size: int) -> list[np.ndarray]:
-    """`rows` in groups of `size` that lie close together, by halving along the widest axis. The last may be short."""
+    """Split `rows` into compact groups of `size`, by halving along the widest axis. The last may be short."""
     if len(rows) <= size:
         return [rows]
     own = points[rows]
@@ -43,7 +43,7 @@ def compact_groups(points: Float[np.ndarray, "n d"], rows: Int[np.ndarray, " cou
 def coarse_to_fine(
     points: Float[np.ndarray, "n d"], rows: Int[np.ndarray, " count"], coarsest: int
 ) -> list[np.ndarray]:
-    """`rows` in levels. Each is spread evenly over the points, and several times as large as those before it."""
+    """Split `rows` into levels. Each is spread evenly, and is several times as large as those before it."""
     if len(rows) <= coarsest:
         return [rows]
     # The leaves of a balanced tree run along a curve that keeps neighbours together.
@@ -64,14 +64,14 @@ def padded(groups: list[np.ndarray], size: int) -> Int[np.ndarray, "groups size"
 
 
 def nearest(tree: KDTree, points: Float[np.ndarray, "*shape d"], count: int) -> Int[np.ndarray, "*shape most"]:
-    """The `count` nearest of the tree's points, nearest first, or all of them."""
+    """Return the `count` nearest of the tree's points, nearest first, or all of them."""
     count = min(count, tree.n)
     workers = -1 if points[..., 0].size > _THREADED else 1
     return tree.query(points, count, workers=workers)[1].reshape(*points.shape[:-1], count)
 
 
 def first_distinct(candidates: Int[np.ndarray, "rows many"], count: int) -> Int[np.ndarray, "rows count"]:
-    """The first `count` different entries of each row that are not padding."""
+    """Return the first `count` different entries of each row that are not padding."""
     candidates = np.pad(candidates, ((0, 0), (0, max(count - candidates.shape[1], 0))), constant_values=-1)
     width = candidates.shape[1]
     value, place = np.divmod(np.sort(candidates.astype(np.int64) * width + np.arange(width), axis=1), width)
@@ -86,7 +86,7 @@ def nearest_predecessors(
     blocks: Int[np.ndarray, "blocks size"],
     count: int,
 ) -> Iterator[Int[np.ndarray, "some count"]]:
-    """For each block, `count` rows from `earlier` and from the blocks before it. They come in parts.
+    """Yield for each block `count` rows from `earlier` and from the blocks before it. They come in parts.
 
     Every member's nearest comes first, then every member's second nearest, and so on. Any places left go to
     the `earlier` rows that are nearest to the block's centre.

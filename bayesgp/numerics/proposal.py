@@ -1,4 +1,4 @@
-"""The mixture from which `importance.integrate` takes its points, and how it is fitted to a density."""
+"""A proposal is the mixture from which `importance.integrate` takes its points, and is fitted to a density."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ _CACHED = 65_536  # entries in each of NumPy's temporaries, so that they stay in
 
 
 class Proposal(NamedTuple):
-    """A mixture of sheared products of logistic distributions, whose tails are exponential like a posterior's.
+    """This is a mixture of sheared products of logistic distributions, whose tails are exponential like a posterior's.
 
     A point of component k is `centres[k] + roots[k] @ t`, where the coordinates of t are independent.
     """
@@ -32,7 +32,7 @@ class Proposal(NamedTuple):
 
     @staticmethod
     def around(centres: Float[Array, "peaks d"], roots: Float[Array, "peaks d d"]) -> "Proposal":
-        """A first guess, whose components take the peaks in turn."""
+        """Make a first guess, whose components take the peaks in turn."""
         peak, dimension = np.arange(_COMPONENTS) % len(centres), centres.shape[1]
         # Equal components would stay equal under `refit`, so fixed offsets set them apart.
         offsets = np.random.default_rng(1).normal(size=(_COMPONENTS, 1, dimension)) / np.sqrt(dimension)
@@ -43,7 +43,7 @@ class Proposal(NamedTuple):
         )
 
     def guarded(self) -> "Proposal":
-        """With the wide component added."""
+        """Return the mixture with the wide component added."""
         mean = self.shares @ self.centres
         gaps = (self.centres - mean)[..., None]
         spread = xp.tensordot(self.shares, self.roots @ self.roots.mT + gaps @ gaps.mT / _LOGISTIC_VARIANCE, 1)
@@ -57,13 +57,13 @@ class Proposal(NamedTuple):
         return Proposal(*(xp.concatenate(pair) for pair in zip(rest, part, strict=True)))
 
     def patch(self, points: Float[Array, "count d"], share: Scalar) -> "Proposal":
-        """A part with a small component at each point."""
+        """Return a part with a small component at each point."""
         root = linalg.cholesky(xp.tensordot(self.shares, self.roots @ self.roots.mT, 1))
         sizes = np.resize(_PATCH_SIZES, len(points))
         return Proposal(share / len(points) * np.ones(len(points)), points, sizes[:, None, None] * root)
 
     def transform(self, uniform: Float[Array, "count d+1"]) -> Float[Array, "count d"]:
-        """Points of the mixture from points of the unit cube, whose first coordinate picks the component."""
+        """Make points of the mixture from points of the unit cube, whose first coordinate picks the component."""
         component = xp.sum(uniform[:, :1] > xp.cumsum(self.shares)[:-1], axis=1)
         t = xp.log(uniform[:, 1:] / (1 - uniform[:, 1:]))
         return pick(self.centres, component) + xp.sum(pick(self.roots, component) * t[:, None], axis=2)
@@ -74,13 +74,13 @@ class Proposal(NamedTuple):
         return xp.concatenate(parts)
 
     def densities(self, points: Float[Array, "count d"]) -> Float[Array, "k count"]:
-        """Each component's part of the density: share / det(root) · ∏ exp(-|t|) / (1 + exp(-|t|))²."""
+        """Return each component's part of the density: share / det(root) · ∏ exp(-|t|) / (1 + exp(-|t|))²."""
         t = linalg.invert_triangle(self.roots.mT).mT @ (points.T - self.centres[..., None])
         determinants, tails = xp.diagonal(self.roots, axis1=1, axis2=2).prod(axis=1), xp.exp(-xp.abs(t))
         return (self.shares / determinants)[:, None] * tails.prod(axis=1) / (1 + tails).prod(axis=1) ** 2
 
     def refit(self, points: Float[Array, "count d"], weights: Float[Array, " count"]) -> "Proposal":
-        """One step of expectation-maximisation, for `weights` that add up to one."""
+        """Take one step of expectation-maximisation, for `weights` that add up to one."""
         densities = self.densities(points)
         claimed = densities * weights / (densities.sum(axis=0) + TINY)  # each component's part of each weight
         mass, one_point = claimed.sum(axis=1), xp.sum(weights**2)

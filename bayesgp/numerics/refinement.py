@@ -1,4 +1,4 @@
-"""Adaptive bisection of an interval, arranged so that the members of a `vmap` batch share their evaluations.
+"""This module bisects an interval adaptively, so that the members of a `vmap` batch share their evaluations.
 
 Points are whole numbers. Each round bisects the intervals whose error is large. Within a round the batch visits the
 union of its members' points in rising order, and a member keeps only those it asked for: its result is that of a
@@ -99,7 +99,7 @@ def _visit(state: Refinement[T], evaluate: Callable[[Array, Array], T], width: i
 
 
 def _store(stored: Array, slots: Array, new: Array) -> Array:
-    """`put`, but in place in NumPy, where a copy on each visit would take time quadratic in the capacity."""
+    """Do what `put` does, but in place in NumPy, where a copy on each visit would take quadratic time."""
     if not isinstance(stored, np.ndarray) or has_tracer(slots, new):
         return put(stored, slots, new)
     stored[slots] = new
@@ -129,14 +129,14 @@ def _bisect(state: Refinement[T], order: Array, errors: Float[Array, " slots"], 
 
 
 def _large_errors(errors: Float[Array, " slots"], budget: Scalar, room: Array) -> Bool[Array, " slots"]:
-    """Which errors to mend now: at most the `room` largest, and any that equal the last of those."""
+    """Flag the errors to mend now: at most the `room` largest, and any that equal the last of those."""
     near_largest = errors > errors.max() / _ERROR_RANGE
     sum_up_to, larger = _rank(errors)
     return near_largest & (sum_up_to > _LEFT_ALONE * budget) & (larger < room)
 
 
 def _rank(errors: Float[Array, " slots"]) -> tuple[Float[Array, " slots"], Int[Array, " slots"]]:
-    """For each error, the sum of those that are no larger, and the number that are larger."""
+    """Return for each error the sum of those that are no larger, and the number that are larger."""
     if has_tracer(errors) and len(errors) <= _FEW_SLOTS:
         no_larger = errors[None, :] <= errors[:, None]
         return no_larger @ errors, xp.sum(~no_larger, axis=1)

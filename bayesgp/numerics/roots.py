@@ -1,4 +1,4 @@
-"""Roots of rising functions, many at a time."""
+"""This module finds the roots of rising functions, many at a time."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -46,7 +46,7 @@ def rising_root(
 
 
 def _advance(search: _Search, value: Array, slope: Array, tolerance: Scalar) -> _Search:
-    """One step, given f and f' at `search.x`."""
+    """Take one step, given f and f' at `search.x`."""
     x = search.x
     lower = xp.where(value < 0, x, search.lower)
     upper = xp.where(value > 0, x, search.upper)

@@ -1,4 +1,4 @@
-"""Polynomial interpolation on a sparse grid in [-1, 1]^d that adapts by dimension and by locality.
+"""This module interpolates by polynomials on a sparse grid in [-1, 1]^d that adapts by dimension and by locality.
 
 Each round opens the successors of the subgrids with the largest errors (see `subgrids.py`). There it evaluates only
 the nodes next to one with a large error. Arrays have fixed sizes and counts, so the whole search can be traced.
@@ -14,6 +14,7 @@ from ..runtime.arrays import Array, Scalar, first_true, pick, put, totals, xp
 from ..runtime.loops import while_loop
 from .chebyshev import hierarchy
 from .interpolant import Interpolant
+from .ordering import even_sequence
 from .subgrids import CAPACITY, Subgrids, candidates, grow
 
 Points: TypeAlias = Float[Array, "k d"]
@@ -32,7 +33,7 @@ class SparseGrid(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    """What stays the same in every round. `approximate` explains its arguments."""
+    """This stays the same in every round. `approximate` explains its arguments."""
 
     evaluate: Callable[[Points, Array], Values]
     error: Callable[[Points, Values, Values], Float[Array, " k"]]
@@ -45,7 +46,7 @@ class _Problem(NamedTuple):
 
     @property
     def room(self) -> int:
-        """The most candidates in one round."""
+        """One round has at most this many candidates."""
         return min(self.budget // 2, _MOST_PER_ROUND)
 
 
@@ -58,7 +59,7 @@ class _State(NamedTuple):
 
 
 class _NewNodes(NamedTuple):
-    """The nodes that one round evaluates. Rows from `size` on are padding."""
+    """These are the nodes that one round evaluates. Rows from `size` on are padding."""
 
     slots: Int[Array, " room"]
     owners: Int[Array, " room"]  # each node's subgrid
@@ -71,7 +72,7 @@ class _NewNodes(NamedTuple):
         return np.arange(len(self.slots)) < self.size
 
     def write(self, stored: Array, places: Array, rows: Array) -> Array:
-        """`stored` with the real nodes' `rows` at `places`. The padding goes to an extra row, which is dropped."""
+        """Return `stored` with the real nodes' `rows` at `places`. The padding goes to a row that is dropped."""
         extended = xp.concatenate([stored, stored[:1]])
         return put(extended, xp.where(self.real, places, len(stored)), rows)[:-1]
 
@@ -100,7 +101,7 @@ def approximate(
         caution: the share of the latest surpluses that counts as error too. They are the error before they were
             added, so they overstate it by far once a smooth function is resolved.
     """
-    check_points = _low_discrepancy(checks, dimension)
+    check_points = 2 * even_sequence(checks, dimension) - 1
     problem = _Problem(
         evaluate=evaluate,
         error=error,
@@ -118,17 +119,9 @@ def approximate(
     return while_loop(unfinished, lambda state: _one_round(problem, state), _start(problem)).grid
 
 
-def _low_discrepancy(count: int, dimension: int) -> Float[np.ndarray, "count d"]:
-    """Point i is (1/2 + i / r^k) mod 1 along axis k, where r^(d + 1) = r + 1. Such points fill the cube evenly."""
-    polynomial = [1, *[0] * (dimension - 1), -1, -1]
-    ratio = np.abs(np.roots(polynomial)).max()
-    multiples = np.arange(1, count + 1)[:, None] / ratio ** np.arange(1, dimension + 1)
-    return 2 * ((0.5 + multiples) % 1) - 1
-
-
 def _start(problem: _Problem) -> _State:
     def zeros(*shape: int, dtype: type = float) -> Array:
-        """Traced if the function's values are, and so not a large constant of the program."""
+        """These are traced if the function's values are, and so not a large constant of the program."""
         return xp.zeros_like(problem.check_values, dtype, shape=shape)
 
     dimension = problem.check_points.shape[1]
@@ -167,7 +160,7 @@ def _one_round(problem: _Problem, state: _State) -> _State:
 
 
 def _choose_nodes(problem: _Problem, state: _State) -> _NewNodes:
-    """Of the new subgrids' nodes, those within the forced depth and those beside a large error."""
+    """Choose those of the new subgrids' nodes that are within the forced depth and those beside a large error."""
     found = candidates(state.subgrids, state.visited, state.slot_errors, problem.room)
     forced = state.subgrids.levels[found.owners].sum(axis=1) <= problem.depth
     needed = (found.slots >= 0) & (forced | (found.parent_errors > state.cutoff))
@@ -206,7 +199,7 @@ def _add_nodes(problem: _Problem, state: _State, nodes: _NewNodes) -> _State:
 
 
 def _estimate_error(problem: _Problem, interpolant: Interpolant, subgrids: Subgrids) -> Array:
-    """The larger of two estimates: from the points off the grid, and from the latest surpluses."""
+    """Return the larger of two estimates: from the points off the grid, and from the latest surpluses."""
     misses = problem.error(problem.check_points, problem.check_values, interpolant(problem.check_points))
     cube_volume = 2 ** problem.check_points.shape[1]
     return xp.maximum(misses.mean() * cube_volume, problem.caution * subgrids.open_error)

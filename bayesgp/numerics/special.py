@@ -1,4 +1,4 @@
-"""Standard distributions for large mixtures, and the logarithm of a sum.
+"""These are standard distributions for large mixtures, and the logarithm of a sum.
 
 Incomplete beta and gamma functions take a microsecond a value, and seconds to compile. Degrees of freedom are known
 when tracing, so each cdf is a spline through SciPy's values instead, good to 1e-10.
@@ -7,13 +7,12 @@ when tracing, so each cdf is a spline through SciPy's values instead, good to 1e
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..runtime.arrays import Array, frozen, has_tracer, pick, xp
-from .splines import monotone_spline
+from .splines import Cubic, monotone_spline
 
 _HALF = 1024  # cells on each side of zero
 _BEND = 3.0  # half of them lie within this distance of it
@@ -31,7 +30,7 @@ def log_sum_exp(logs: Array, axis: int) -> Array:
 
 
 class Family:
-    """A distribution on the real line with a width near one."""
+    """A family is a distribution on the real line with a width near one."""
 
     @property
     def variance(self) -> float:
@@ -48,7 +47,7 @@ class Family:
         return constant + t * (linear + t * (square + t * cube))
 
     def cdf_and_pdf(self, x: Array) -> tuple[Array, Array]:
-        """The spline and its derivative, by Horner's rule for both together. This is the inner loop of every map."""
+        """Evaluate the spline and its derivative together, by Horner's rule. This is the inner loop of every map."""
         (constant, linear, square, cube), t, shrink = self._cell(x)
         cube = cube * t
         square = square + cube
@@ -57,7 +56,7 @@ class Family:
         return constant + linear * t, (linear + cube) * (_HALF * _BEND) * shrink**2
 
     def _cell(self, x: Array) -> tuple[list[Array], Array, Array]:
-        """The coefficients of the cubic that holds each `x`, the position within it, and the map's factor there."""
+        """Return the cubic that holds each `x`, the position within it, and the map's factor there."""
         x = xp.clip(x, -_FARTHEST, _FARTHEST)
         shrink = 1 / (_BEND + (xp.where(x < 0, -x, x) if has_tracer(x) else np.abs(x)))  # JAX's abs has no slope at 0
         position = _HALF * (1 + x * shrink)
@@ -67,24 +66,14 @@ class Family:
         return [column.take(cell, mode="clip") for column in _cubics(self)], position - cell, shrink
 
 
-class _Cubics(NamedTuple):
-    """The cdf on each cell, by powers of the position within it. One more cell stands for infinity."""
-
-    constant: np.ndarray
-    linear: np.ndarray
-    square: np.ndarray
-    cube: np.ndarray
-
-
 @functools.lru_cache(_MOST_TABLES)
-def _cubics(family: Family) -> _Cubics:
+def _cubics(family: Family) -> Cubic:
+    """Return the cdf on each cell, by powers of the position within it. One more cell stands for infinity."""
     share = np.arange(1 - _HALF, _HALF) / _HALF
     x = _BEND * share / (1 - np.abs(share))
     slopes = np.exp(family.log_pdf(x)) * _BEND / (1 - np.abs(share)) ** 2 / _HALF
     spline = monotone_spline(np.concatenate([[0.0], family.exact_cdf(x), [1.0, 1.0]]), np.pad(slopes, (1, 2)))
-    values, left, right = np.asarray(spline.values), np.asarray(spline.slopes[:-1]), np.asarray(spline.slopes[1:])
-    rise = np.diff(values)
-    return _Cubics(values[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise)
+    return spline.cubic(np.arange(2 * _HALF + 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +107,7 @@ class StudentT(Family):
 
 @dataclasses.dataclass(frozen=True)
 class LogInverseChiSquared(Family):
-    """The distribution of log(freedom / chi-squared) / width."""
+    """This is the distribution of log(freedom / chi-squared) / width."""
 
     freedom: int
 

@@ -1,4 +1,4 @@
-"""Local polynomial interpolation: each point takes the polynomial through the few knots around it."""
+"""In local polynomial interpolation, each point takes the polynomial through the few knots around it."""
 
 import functools
 import operator
@@ -29,7 +29,7 @@ class Stencil(NamedTuple):
         return functools.reduce(operator.add, terms)
 
     def matrix(self, size: int) -> Float[Array, "points size"]:
-        """The same as a dense matrix, for a stencil on consecutive knots."""
+        """Return the same as a dense matrix, for a stencil on consecutive knots."""
         points, order = self.indices.shape
         place = np.arange(size) - self.indices[:, :1]  # of each knot within each point's stencil
         inside = (place >= 0) & (place < order)
@@ -37,26 +37,26 @@ class Stencil(NamedTuple):
         return inside * pick(self.weights.ravel(), row_starts + xp.where(inside, place, 0))
 
     def at(self, points: Array) -> "Stencil":
-        """The stencil for the points with these indices."""
+        """Return the stencil for the points with these indices."""
         return Stencil(pick(self.indices, points), pick(self.weights, points))
 
 
 def stencil(knots: Float[Array, " size"], count: Count, x: Array, order: int) -> Stencil:
-    """Interpolation through the `order` knots around each `x`, among the first `count` of the rising `knots`."""
+    """Interpolate through the `order` knots around each `x`, among the first `count` of the rising `knots`."""
     first = xp.clip(_knots_up_to(knots, count, x) - order // 2, 0, count - order)
     indices = first[..., None] + np.arange(order)
     return Stencil(indices, _lagrange_weights(pick(knots, indices), x))
 
 
 def even_stencil(x: Array, size: int, order: int) -> Stencil:
-    """Like `stencil`, for knots at 0, 1, ..., size - 1."""
+    """Do what `stencil` does, for knots at 0, 1, ..., size - 1."""
     first = _first_even_knot(x, size, order)
     indices = first[..., None] + np.arange(order)
     return Stencil(indices, _lagrange_weights(np.arange(float(order)), x - first))
 
 
 def log_interpolate(log_values: Float[Array, "rows size"], x: Float[Array, "rows points"]) -> Array:
-    """Each row of a log density, given at 0, 1, ..., at that row's points `x`."""
+    """Interpolate each row of a log density, given at 0, 1, ..., at that row's points `x`."""
     rows, size = log_values.shape
     flat = log_values.ravel()
     first = _first_even_knot(x, size, _LOG_ORDER)
@@ -70,7 +70,7 @@ def log_interpolate(log_values: Float[Array, "rows size"], x: Float[Array, "rows
 
 
 def _newton_polynomial(values: Float[Array, " n"], start: Array, offset: Array) -> Array:
-    """Σ_k Δᵏ values[start] / k! · offset (offset - 1) ⋯ (offset - k + 1). All points share the differences."""
+    """Return Σ_k Δᵏ values[start] / k! · offset (offset - 1) ⋯ (offset - k + 1). All points share the differences."""
     differences = [values]
     for k in range(1, _LOG_ORDER):
         differences.append(xp.diff(differences[-1]) / k)
@@ -81,7 +81,7 @@ def _newton_polynomial(values: Float[Array, " n"], start: Array, offset: Array) 
 
 
 def _knots_up_to(knots: Float[Array, " size"], count: Count, x: Array) -> Array:
-    """How many of the first `count` knots are at or below each `x`."""
+    """Count how many of the first `count` knots are at or below each `x`."""
     used = np.arange(knots.size) < count
     if has_tracer(knots, count, x) and knots.size <= _FEW_KNOTS:
         return xp.sum((knots <= x[..., None]) & used, axis=-1)
@@ -89,7 +89,7 @@ def _knots_up_to(knots: Float[Array, " size"], count: Count, x: Array) -> Array:
 
 
 def _first_even_knot(x: Array, size: int, order: int) -> Array:
-    """The first of the `order` knots around each `x`, among 0, 1, ..., size - 1."""
+    """Return the first of the `order` knots around each `x`, among 0, 1, ..., size - 1."""
     cell = xp.floor(x).astype(int)
     return xp.clip(cell - (order // 2 - 1), 0, size - order)
 

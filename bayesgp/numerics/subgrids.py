@@ -1,4 +1,4 @@
-"""Which subgrids a sparse grid has, which nodes they hold, and which to open next.
+"""This module tracks which subgrids a sparse grid has, which nodes they hold, and which to open next.
 
 A subgrid is the product of the points that one level adds along each axis. Its *parents* lie one level lower along
 one axis, and its *successors* one level higher. It is *accepted* once all of its successors are open.
@@ -23,7 +23,7 @@ _NEED_RANGE = 8  # a round opens all within this factor of the greatest need: fe
 
 
 class Candidates(NamedTuple):
-    """The nodes of the subgrids that were just opened, padded to a fixed number."""
+    """These are the nodes of the subgrids that were just opened, padded to a fixed number."""
 
     slots: Int[Array, " room"]  # -1 in the padding
     owners: Int[Array, " room"]  # each node's subgrid
@@ -39,7 +39,7 @@ class Subgrids(NamedTuple):
 
     @staticmethod
     def centre(dimension: int) -> "Subgrids":
-        """Only the subgrid of level zero, whose one node is the centre of the cube."""
+        """Start with only the subgrid of level zero, whose one node is the centre of the cube."""
         levels = np.full((CAPACITY, dimension), -1)
         levels[0] = 0
         return Subgrids(levels, errors=np.zeros(CAPACITY), accepted=np.zeros(CAPACITY, bool), opened=np.array(1))
@@ -50,21 +50,21 @@ class Subgrids(NamedTuple):
 
     @property
     def sizes(self) -> Int[Array, " CAPACITY"]:
-        """The number of nodes in each."""
+        """Each subgrid has this many nodes."""
         return _points_added(self.levels).prod(axis=1) * self.used
 
     @property
     def open_error(self) -> Array:
-        """The error that no successors have taken over. At the top level there are none to do so."""
+        """This is the error that no successors have taken over. At the top level there are none to do so."""
         at_top = self.levels.max(axis=1) == TOP_LEVEL
         return xp.sum(self.errors * (~self.accepted | at_top))
 
     def shallow(self, depth: int) -> Bool[Array, " CAPACITY"]:
-        """Which still lack a successor whose levels add up to `depth` or less."""
+        """Flag those that still lack a successor whose levels add up to `depth` or less."""
         return self.used & ~self.accepted & (self.levels.sum(axis=1) < depth)
 
     def find(self, levels: Int[Array, "*batch d"]) -> Int[Array, "*batch"]:
-        """The row of each of `levels`, or -1."""
+        """Return the row of each of `levels`, or -1."""
         keys = _key(self.levels)
         wanted = _key(levels)
         order = xp.argsort(keys)
@@ -78,7 +78,7 @@ def _key(levels: Int[Array, "*batch d"]) -> Int[Array, "*batch"]:
 
 
 def _points_added(levels: Int[Array, "rows d"]) -> Int[Array, "rows d"]:
-    """A subgrid's number of points along each axis. It means nothing for a level out of range."""
+    """Return a subgrid's number of points along each axis. It means nothing for a level out of range."""
     return pick(ADDED, xp.clip(levels, 0, TOP_LEVEL))
 
 
@@ -87,7 +87,7 @@ def _strides(shapes: Int[Array, "rows d"]) -> Int[Array, "rows d"]:
 
 
 def candidates(subgrids: Subgrids, first_new: Array, slot_errors: Float[Array, " slots"], room: int) -> Candidates:
-    """The nodes of the subgrids from row `first_new` on, of which there are at most `room`."""
+    """Return the nodes of the subgrids from row `first_new` on, of which there are at most `room`."""
     sizes = subgrids.sizes
     stops = xp.cumsum(sizes)
     starts = stops - sizes
@@ -101,7 +101,7 @@ def candidates(subgrids: Subgrids, first_new: Array, slot_errors: Float[Array, "
     first_numbers = pick(FIRST, xp.maximum(subgrids.levels, 0))
 
     def error_in_parent(step: np.ndarray) -> Array:
-        """At the node that lies at the same relative position in the parent one `step` back."""
+        """Return the error at the node at the same relative position in the parent one `step` back."""
         parent_levels = subgrids.levels - step
         parents = subgrids.find(parent_levels)[owners]
         parent_shapes = _points_added(parent_levels)
@@ -138,7 +138,7 @@ def grow(subgrids: Subgrids, shallow: Bool[Array, " CAPACITY"], most_nodes: Arra
 
 
 def _can_open(subgrids: Subgrids, successors: Int[Array, "k d"], parents: Int[Array, "k d"]) -> Bool[Array, " k"]:
-    """Which `successors`, listed by subgrid and then by axis, are new and have all their `parents`."""
+    """Flag which `successors`, listed by subgrid and then by axis, are new and have all their `parents`."""
     in_range = (successors.min(axis=1) >= 0) & (successors.max(axis=1) <= TOP_LEVEL)
     is_new = subgrids.find(successors) < 0
     has_parents = ((parents >= 0) | (successors == 0)).all(axis=1)

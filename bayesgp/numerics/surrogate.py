@@ -1,4 +1,4 @@
-"""A cheap stand-in for a smooth factor of a density, by regression on its logarithm at weighted points."""
+"""A surrogate cheaply stands in for a smooth factor of a density, by regression on its logarithm at weighted points."""
 
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class Surrogate(NamedTuple):
         return Surrogate(centre, deviation, root, coefficients, _cdf_error(scores, weights, misses, len(root)))
 
     def at(self, points: Float[Array, "count d"]) -> tuple[Float[Array, " count"], Bool[Array, " count"]]:
-        """Its values, and whether it covers each point."""
+        """Return its values, and whether it covers each point."""
         white = _terms((points - self.centre) / self.deviation) @ self.whitener
         return white @ self.coefficients, _is_covered(white)
 
@@ -51,7 +51,7 @@ def _is_covered(white: Float[Array, "count terms"]) -> Bool[Array, " count"]:
 
 
 def _cdf_error(scores: Array, weights: Array, misses: Float[Array, " count"], terms: int) -> Array:
-    """What the misses do to the coordinates' cdfs at these points, and what they might do by chance at others."""
+    """Add what the misses do to the cdfs at these points, and what they might do by chance at others."""
     below = (scores[..., None] < _CUTS).reshape(len(scores), -1) * 1.0
     seen = xp.abs((weights * misses) @ (below - weights @ below)).max()
     spare = xp.maximum(1 - terms * (weights @ weights), 0.0)  # the fit has hidden the rest of the misses

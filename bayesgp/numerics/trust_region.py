@@ -1,4 +1,4 @@
-"""Trust-region minimisation with exact derivatives, and an exact solution of each subproblem."""
+"""This module minimises by a trust region, with exact derivatives and an exact solution of each subproblem."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -34,7 +34,7 @@ class Minimum(NamedTuple):
 
 
 class Subproblem(NamedTuple):
-    """The solution of one."""
+    """This is the solution of one step's quadratic problem."""
 
     step: Float[Array, " d"]
     multiplier: Array  # of the constraint on the step's length; zero if that does not bind
@@ -97,7 +97,7 @@ def _evaluate(
 
 
 def _agreement(here: Minimum, there: Minimum, move: Float[Array, " d"]) -> Array:
-    """The actual change over the model's, g's + s'Hs / 2. It is zero if anything `there` is not finite."""
+    """Return the actual change over the model's, g's + s'Hs / 2. It is zero if anything `there` is not finite."""
     promised = here.gradient @ move + move @ here.hessian @ move / 2
     by_values = there.value - here.value
     by_gradients = (here.gradient + there.gradient) @ move / 2  # the trapezoidal rule, which does not cancel
@@ -113,7 +113,7 @@ def _next_radius(radius: Array, length: Array, agreement: Array, accepted: Array
 
 
 def solve_subproblem(gradient: Float[Array, " d"], hessian: Float[Array, "d d"], radius: Scalar) -> Subproblem:
-    """The step s that minimises g's + s'Hs / 2 within `radius`, and its multiplier m: (H + mI) s = -g."""
+    """Return the step s that minimises g's + s'Hs / 2 within `radius`, and its multiplier m: (H + mI) s = -g."""
     return _solve(gradient, _eigen(hessian), radius)
 
 
@@ -146,10 +146,10 @@ def _solve(gradient: Float[Array, " d"], curvature: linalg.Eigen, radius: Scalar
 
 
 def _shift_to_boundary(slopes: Array, gaps: Array, radius: Scalar, least: Array, most: Array) -> Array:
-    """The shift at which the step's length is `radius`. It is sought in logarithms, which keep a tiny one accurate."""
+    """Return the shift at which the step's length is `radius`. Logarithms keep a tiny one accurate."""
 
     def shortfall(log_shift: Array) -> tuple[Array, Array]:
-        """log(radius / |s|), and its derivative."""
+        """Return log(radius / |s|), and its derivative."""
         shift = xp.exp(log_shift)
         squares = (slopes / (gaps + shift)) ** 2
         total = squares.sum()
@@ -160,7 +160,7 @@ def _shift_to_boundary(slopes: Array, gaps: Array, radius: Scalar, least: Array,
 
 
 def _eigen(hessian: Float[Array, "d d"]) -> linalg.Eigen:
-    """Of the symmetric part: rounding leaves a computed Hessian a little asymmetric."""
+    """Decompose the symmetric part: rounding leaves a computed Hessian a little asymmetric."""
     return linalg.eigh((hessian + hessian.T) / 2)
 
 

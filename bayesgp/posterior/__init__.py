@@ -1,1 +1,1 @@
-"""The posterior: its density, the result that every engine leaves, and what users read from that."""
+"""This room poses the posterior as a target for the engines, and turns their results into what users read."""

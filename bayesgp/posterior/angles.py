@@ -1,4 +1,4 @@
-"""The marginal of an anisotropic model's angle. It is periodic, so it is laid out around its mode."""
+"""An anisotropic model's angle is periodic, so its marginal is laid out around its mode."""
 
 import numpy as np
 from jaxtyping import Float
@@ -20,7 +20,7 @@ _KNOTS = 129
 
 
 def angle_marginal(angles: Float[Array, " count"], mass: Float[Array, " count"]) -> Marginal:
-    """From weighted angles in degrees."""
+    """Return the marginal of weighted angles in degrees."""
     phases = 2 * np.pi / _PERIOD * angles
     resultant = xp.hypot(mass @ xp.cos(phases), mass @ xp.sin(phases))
     deviation = xp.minimum(_PERIOD / (2 * np.pi) * xp.sqrt(TINY - 2 * xp.log(xp.minimum(resultant, 1.0))), _WIDEST)
@@ -31,14 +31,14 @@ def angle_marginal(angles: Float[Array, " count"], mass: Float[Array, " count"])
 
 
 def around_the_mode(truth: Truth, marginal: Marginal | None) -> Truth:
-    """The same parameters, with any angle in the period that its marginal covers."""
+    """Return the same parameters, with any angle in the period that its marginal covers."""
     if marginal is None or truth.angle is None:
         return truth
     return truth._replace(angle=_wrapped(truth.angle, to_numpy(marginal.quantile(0.0))))
 
 
 def _wrapped(angles: Array, lower: Array | float) -> Array:
-    """Into the period that starts at `lower`."""
+    """Move the angles into the period that starts at `lower`."""
     return lower + (angles - lower) % _PERIOD
 
 

@@ -1,4 +1,4 @@
-"""`Posterior`, the one result of every engine."""
+"""`Posterior` is the one result of every engine."""
 
 import numpy as np
 from jaxtyping import Float
@@ -26,7 +26,7 @@ _SCALES = {
 
 @pytree
 class Posterior:
-    """The joint posterior of a model's parameters. Build one with `fit`.
+    """This is the joint posterior of a model's parameters. Build one with `fit`.
 
     Each marginal has `cdf`, `pdf`, `quantile`, `median` and `interval`, and is averaged over the kernels. One that the
     model does not have is None.
@@ -66,7 +66,7 @@ class Posterior:
     angle: Marginal | None = None
 
     def summary(self, level: Values = 0.95) -> Summary:
-        """A table of medians and equal-tailed intervals: a string that a notebook shows as a table."""
+        """Return medians and equal-tailed intervals, as a string that a notebook shows as a table."""
         if has_tracer(self.info) or np.ndim(self.info.error):
             raise ValueError("summary() needs one concrete posterior. Call it outside jit and vmap, on a single fit.")
         model = self.model
@@ -83,7 +83,7 @@ class Posterior:
 
     @public
     def sample(self, key: Array, count: int) -> Params[Array] | WideParams[Array]:
-        """`count` independent joint draws, in a record whose fields have a first axis of that size.
+        """Return `count` independent joint draws, in a record whose fields have a first axis of that size.
 
         The record is a `Params`, or a `WideParams` for a model with several kernels, a power or an angle.
         """
@@ -113,7 +113,7 @@ class Posterior:
 
 
 def solution_of(posterior: Posterior) -> Solution:
-    """The inner parts of a posterior, which must be a single one."""
+    """Return the inner parts of a posterior, which must be a single one."""
     if not isinstance(posterior, Posterior):
         raise ValueError(f"Expected the result of bayesgp.fit, not {type(posterior).__name__}.")
     if np.ndim(posterior.info.error):

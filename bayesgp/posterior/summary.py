@@ -1,4 +1,4 @@
-"""The table of medians and intervals."""
+"""This module writes the table of medians and intervals."""
 
 import html
 import math
@@ -13,14 +13,14 @@ _LEAST_DIGITS, _MOST_DIGITS = 4, 16
 
 
 class Group(NamedTuple):
-    """A marginal, and a label for each of its entries."""
+    """A group is a marginal with a label for each of its entries."""
 
     labels: list[str]
     marginal: Distribution
 
 
 class Summary(str):
-    """Text that prints as itself at a prompt, and as a table in a notebook."""
+    """A summary is text that prints as itself at a prompt, and as a table in a notebook."""
 
     _html = ""
 
@@ -43,7 +43,7 @@ def summarise(groups: list[Group], level: Values, notes: list[str]) -> Summary:
 
 
 def _numbers(values: np.ndarray) -> list[str]:
-    """Four significant digits, or as many as it takes to tell the values apart."""
+    """Write four significant digits, or as many as it takes to tell the values apart."""
     gap, size = np.diff(np.sort(values)).min(), abs(values[0])
     needed = 2 + math.ceil(math.log10(size / gap)) if 0 < gap < size < math.inf else 0
     digits = min(max(needed, _LEAST_DIGITS), _MOST_DIGITS)
