@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import reference
 from scipy import stats
-from wide_reference import TAIL, BruteForce
+from variant_reference import TAIL, BruteForce
 
 import bayesgp as bgp
 

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -66,8 +67,10 @@ def idioms(mesh):
 
 
 def run(*commands):
+    script, environment = [sys.executable, __file__], os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     processes = [
-        subprocess.Popen([sys.executable, __file__, *c], stdout=subprocess.PIPE, encoding="utf-8") for c in commands
+        subprocess.Popen([*script, *command], stdout=subprocess.PIPE, encoding="utf-8", env=environment)
+        for command in commands
     ]
     try:
         outputs = [process.communicate(timeout=400)[0] for process in processes]

@@ -10,22 +10,23 @@ import sys
 import zipfile
 from pathlib import Path
 
+import answers
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from released import answers
 
 import bayesgp as bgp
 
 SITES, COVARIATE, Y, NEW_SITES, NEW_COVARIATE = answers.data()
 MODEL = bgp.Model(SITES, COVARIATE)
+RELEASED = Path(answers.__file__).parent
 
 IN_A_NEW_PROCESS = """
 import json, pathlib, pickle, sys
 import bayesgp as bgp
-from released import answers
+import answers
 
 def read(path):
     return bgp.load(path) if path.suffix == ".bgp" else pickle.loads(path.read_bytes())
@@ -64,7 +65,7 @@ def stored(posterior, tmp_path_factory):
 def test_a_new_process_gives_the_same_answers(stored, x64):
     folder, expected = stored
     command, environment = [sys.executable, "-c", IN_A_NEW_PROCESS, folder], os.environ | {"JAX_ENABLE_X64": x64}
-    found = json.loads(subprocess.check_output(command, cwd=Path(__file__).parent, env=environment, timeout=600))
+    found = json.loads(subprocess.check_output(command, cwd=RELEASED, env=environment, timeout=600))
     assert len(found) == len(expected) + 3
     for name, values in found.items():
         for key, value in expected[Path(name).stem].items():
@@ -181,7 +182,7 @@ def edited(source, path, field, value):
     return path
 
 
-WITHOUT_CHECKSUMS = Path(__file__).parent / "released/fe5a964/plain-neighbours.bgp"
+WITHOUT_CHECKSUMS = RELEASED / "fe5a964/plain-neighbours.bgp"
 
 
 @pytest.mark.parametrize(

@@ -7,14 +7,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import answers
 import jax
 import numpy as np
 import pytest
-from released import answers, second_answers
+import second_answers
 
 import bayesgp as bgp
 
-FOLDER = Path(__file__).parent / "released"
+FOLDER = Path(__file__).parents[1] / "released"
 
 
 def stored(x64):
