@@ -3,12 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+from examples import COVARIATE, GRID, SITES, Y
 from scipy import stats
 
 import bayesgp as bgp
 
-SITES, COVARIATE, Y = reference.sample_data(0)
-GRID = np.stack(np.meshgrid(np.linspace(0, 1, 6), np.linspace(0, 1, 4)), axis=-1).reshape(-1, 2)
 REPEATED = np.vstack([SITES[:20], SITES[:4]])
 U = np.array([-1.0, -2.0])
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import reference
+from examples import COVARIATE, SITES, Y, brute_force
 from scipy import stats
 
 import bayesgp as bgp
@@ -55,3 +56,16 @@ def test_two_lengths_are_refitted_for_an_outlier():
     weights = np.nan_to_num(np.exp(logs - np.nanmax(logs)))
     assert found.mean[ROW] == pytest.approx(np.nansum(weights * means) / weights.sum(), abs=2e-3)
     assert found.cdf[ROW] == pytest.approx(np.nansum(weights * cdfs) / weights.sum(), abs=1e-3)
+
+
+def test_leave_one_out_matches_brute_force_with_the_full_prior():
+    y = Y + 6 * (np.arange(24) == 5)  # an outlier, whose absence moves the posterior far
+    result, x = bgp.loo(bgp.fit(bgp.Model(SITES, COVARIATE), y)), reference.regressors(SITES, COVARIATE, "constant")
+    assert result.info.converged
+    for row in (0, 5):
+        rest, prior = np.arange(24) != row, brute_force("exponential", "constant").log_prior
+        exact = reference.BruteForce("exponential", SITES[rest], x[rest], y[rest], prior)
+        weights, components = exact.mixture(lambda given, row=row: given.prediction(SITES[[row]], x[[row]]))
+        assert result.mean[row] == pytest.approx(weights @ components.mean()[:, 0], abs=1e-4)
+        assert result.cdf[row] == pytest.approx(weights @ components.cdf(y[row])[:, 0], abs=1e-4)
+        assert result.log_density[row] == pytest.approx(np.log(weights @ components.pdf(y[row])[:, 0]), abs=5e-3)

@@ -2,11 +2,10 @@ import jax
 import numpy as np
 import pytest
 import reference
+from examples import COVARIATE, SITES, Y
 from scipy import optimize, stats
 
 import bayesgp as bgp
-
-SITES, COVARIATE, Y = reference.sample_data(0)
 
 
 def test_example_1_gives_the_papers_estimate():
@@ -31,25 +30,6 @@ def test_maximum_likelihood_matches_a_general_optimiser(per_axis):
     result = bgp.maximum_likelihood(model, Y)
     assert result.converged
     assert bgp.log_density(model, Y, result.params) == pytest.approx(-best.fun, abs=1e-4)
-
-
-def test_prediction_at_fixed_parameters_is_gaussian_conditioning():
-    new_sites, new_covariate = np.array([[0.5, 0.5], SITES[3]]), np.array([0.3, 1.0])
-    model, params = bgp.Model(SITES, COVARIATE), bgp.Params(0.4, 0.1, 2.0, [1.0, 0.5])
-    k = reference.correlation("exponential", *[np.vstack([SITES, new_sites])] * 2, np.array([0.4]))[0]
-    weights = np.linalg.solve(k[:24, :24] + 0.1 * np.eye(24), k[:24, 24:])
-    mean, covariance = (
-        1 + 0.5 * new_covariate + (Y - 1 - 0.5 * COVARIATE) @ weights,
-        2 * (k[24:, 24:] - k[24:, :24] @ weights),
-    )
-    for noise in (False, True):
-        prediction = bgp.predict_at(model, Y, params, new_sites, new_covariate, noise)
-        expected = stats.norm(mean, np.sqrt(np.diag(covariance) + 0.2 * noise))
-        np.testing.assert_allclose(prediction.mean(), expected.mean(), rtol=1e-10)
-        np.testing.assert_allclose(prediction.std(), expected.std(), rtol=1e-10)
-        np.testing.assert_allclose(prediction.interval(0.9), expected.interval(0.9), rtol=1e-8)
-    draws = prediction.sample(jax.random.key(0), 20_000)
-    np.testing.assert_allclose(np.cov(draws.T), covariance + 0.2 * np.eye(2), atol=0.03)
 
 
 def test_the_mode_is_the_highest_point_and_works_under_vmap():

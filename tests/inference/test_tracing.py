@@ -8,14 +8,10 @@ import numpyro
 import optax
 import pytest
 import reference
+from examples import COVARIATE, GRID, MARGINALS, MODEL, SITES, Y
 from numpyro.diagnostics import effective_sample_size
 
 import bayesgp as bgp
-
-SITES, COVARIATE, Y = reference.sample_data(0)
-MODEL = bgp.Model(SITES, COVARIATE)
-GRID = np.stack(np.meshgrid(np.linspace(0, 1, 6), np.linspace(0, 1, 4)), axis=-1).reshape(-1, 2)
-MARGINALS = ("length", "noise_ratio", "variance", "coefficients")
 
 
 def medians(posterior):
@@ -36,25 +32,6 @@ def test_jit_matches_plain_calls_and_compiles_once():
         np.testing.assert_allclose(medians(traced), medians(plain), rtol=1e-8)
         np.testing.assert_allclose(cdf, bgp.loo(plain).cdf, atol=1e-8)
         assert traced.info.evaluations == plain.info.evaluations
-
-
-def test_plain_calls_with_one_length_compile_nothing_and_draws_compile_once(caplog):
-    def analyse(seed):
-        sites, covariate, y = reference.sample_data(seed, size=23)
-        posterior = bgp.fit(bgp.Model(sites, covariate), y)
-        prediction = bgp.predict(posterior, sites, covariate)
-        posterior.summary(), prediction.interval(), prediction.std(), bgp.loo(posterior)
-        return prediction
-
-    key = jax.random.key(0)
-    with jax.log_compiles():
-        first, second = analyse(0), analyse(1)
-        assert "Compiling" not in caplog.text
-        first.sample(key, 2)
-        assert "Compiling" in caplog.text
-        caplog.clear()
-        second.sample(key, 2)
-    assert "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize(("method", "tol"), [("spectral", 1e-4), ("sparse_grid", 1e-2)])

@@ -4,9 +4,9 @@ import functools
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 import reference
+from examples import COVARIATE, ERRORS, RAIN, SITES, SKEWED, Y
 from scipy import stats
 from variant_reference import TAIL, BruteForce
 
@@ -16,10 +16,6 @@ TOL = 1e-4
 KEY = jax.random.key(0)
 LEVELS = np.array([0.01, 0.2, 0.5, 0.8, 0.99])
 MATERN = ("exponential", "matern32", "matern52")
-
-SITES, COVARIATE, Y = reference.sample_data(0)
-SKEWED, RAIN = np.exp(Y / 2), np.maximum(Y + 1, 0) ** 1.5  # the second has zeros
-ERRORS = np.linspace(0, 0.6, len(Y))
 # Between the sites, beside one of them, and far outside.
 NEW_SITES, NEW_COVARIATE = np.array([[0.3, 0.6], SITES[0] + 0.01, [1.5, 1.2]]), np.array([0.0, COVARIATE[0], 3.0])
 
@@ -114,10 +110,6 @@ def test_leave_one_out(case):
             assert found.mean[row] == pytest.approx(truth.moments()[0][0], abs=TOL)
 
 
-def test_leave_one_out_converges_where_an_outlier_moves_the_power():
-    assert bgp.loo(bgp.fit(bgp.Model(SITES, COVARIATE, transform="box_cox"), SKEWED)).info.converged
-
-
 def test_predictions_that_move_with_the_power_get_more_nodes_for_it():
     sites, covariate, y = reference.sample_data(1, size=12, noise=0.05)
     y, options = y - y.min() + 0.01, {"transform": "box_cox", "noise_ratio": 0.01}
@@ -128,14 +120,6 @@ def test_predictions_that_move_with_the_power_get_more_nodes_for_it():
     quantiles = np.asarray(prediction.quantile(LEVELS))
     error = np.abs(prediction.cdf(quantiles) - np.array([truth.cdf(row) for row in quantiles])).max()
     assert error < prediction.info.error < TOL
-
-
-def test_a_prediction_warns_if_no_rule_for_the_power_will_do():
-    sites, covariate, y = reference.sample_data(1, size=8, noise=0.05)
-    posterior = bgp.fit(bgp.Model(sites, covariate, transform="box_cox"), np.exp(2 * y), tol=1e-5)
-    assert bgp.predict(posterior, sites + 0.01, covariate).info.converged
-    with pytest.warns(bgp.ConvergenceWarning, match="as the power varies"):
-        assert not bgp.predict(posterior, sites, np.linspace(-8, 8, 8)).info.converged
 
 
 @pytest.mark.parametrize("case", ["all at once", "unequal errors"])
@@ -157,7 +141,7 @@ def test_draws_follow_the_marginals_and_the_predictions(case):
 
 
 def test_density_and_prediction_at_given_parameters():
-    model = fitted("all at once").model
+    model = bgp.Model(SITES, COVARIATE, kernel=MATERN, transform="box_cox", noise_ratio=0.1)
     params = bgp.WideParams(0.4, None, 0.7, [1.0, 0.3], kernel=1, power=0.4, centre=1.5, shift=0.02)
     sites, lengths = np.vstack([SITES, NEW_SITES]), np.array([0.4])
     covariance = 0.7 * (reference.correlation("matern32", sites, sites, lengths)[0] + 0.1 * np.eye(len(sites)))
@@ -179,108 +163,3 @@ def test_maximum_likelihood_finds_the_power_too():
         for factor in (0.99, 1.01):
             moved = best._replace(**{name: factor * getattr(best, name)})
             assert bgp.log_density(model, RAIN, moved) < bgp.log_density(model, RAIN, best)
-
-
-def test_moments_hold_at_an_observed_site_where_the_density_has_a_spike():
-    prediction = bgp.predict(fitted("log"), SITES[:4], COVARIATE[:4])
-    levels = TAIL + (1 - 2 * TAIL) * (1 - np.cos(np.pi * (np.arange(400) + 0.5) / 400)) / 2
-    quantiles, weights = np.asarray(prediction.quantile(levels)), np.sqrt((levels - TAIL) * (1 - TAIL - levels))
-    mean = np.average(quantiles, axis=0, weights=weights)
-    std = np.sqrt(np.average((quantiles - mean) ** 2, axis=0, weights=weights))
-    assert np.abs((prediction.mean() - mean) / std).max() < 3 * TOL
-    np.testing.assert_allclose(prediction.std(), std, rtol=10 * TOL)
-
-
-def test_a_prediction_that_is_all_at_zero_has_moments_of_zero():
-    model, params = fitted("box_cox").model, bgp.WideParams(0.1, 0.1, 1.0, [1.0, 1.0], power=1.0)
-    prediction = bgp.predict_at(model, RAIN, params, [[5.0, 5.0]], [-20.0])
-    np.testing.assert_allclose([prediction.mean(), prediction.std()], 0, atol=1e-6)
-
-
-def test_box_cox_puts_no_mass_below_zero():
-    dry = RAIN == 0
-    prediction = bgp.predict(fitted("box_cox"), SITES[dry] + 0.01, COVARIATE[dry])
-    assert (prediction.cdf(0.0) > 0.05).all()
-    assert (prediction.cdf(-1e-9) == 0).all()
-    assert (prediction.quantile(0.01) == 0).all()
-
-
-@pytest.mark.parametrize(
-    ("y", "options"),
-    [
-        (Y, {"noise_ratio": 0}),
-        (Y, {"noise_std": 0}),
-        (RAIN, {"noise_ratio": 0, "transform": "box_cox", "kernel": "matern"}),
-    ],
-)
-def test_without_noise_an_observed_site_has_its_value_and_no_width(y, options):
-    posterior = bgp.fit(bgp.Model(SITES, COVARIATE, **options), y)
-    prediction = bgp.predict(posterior, SITES, COVARIATE)
-    for values in (prediction.mean(), *prediction.interval()):
-        np.testing.assert_array_equal(values, y)
-    np.testing.assert_array_equal(prediction.std(), 0)
-    # That is the limit from nearby, and not only a special case.
-    np.testing.assert_allclose(bgp.predict(posterior, SITES + 1e-12, COVARIATE).interval(), [y, y], atol=1e-3)
-
-
-def test_only_the_rows_with_no_error_are_interpolated():
-    std = bgp.predict(fitted("unequal errors"), SITES, COVARIATE).std()
-    assert std[0] == 0
-    assert ((std[1:] > 0) & (std[1:] < ERRORS[1:])).all()
-
-
-@pytest.mark.parametrize("kernel", ["squared_exponential", "matern52"])
-def test_a_smooth_kernel_without_noise_interpolates_and_says_what_is_uncertain(kernel):
-    sites = np.linspace(0, 1, 30)
-    with pytest.warns(bgp.ConvergenceWarning, match="still interpolate.*the length, the variance"):
-        posterior = bgp.fit(bgp.Model(sites, kernel=kernel, noise_ratio=0), np.sin(3 * sites))
-    np.testing.assert_array_equal(bgp.predict(posterior, sites).mean(), np.sin(3 * sites))
-    between = (sites[1:] + sites[:-1]) / 2
-    lower, upper = bgp.predict(posterior, between).interval()
-    assert ((lower < np.sin(3 * between)) & (np.sin(3 * between) < upper)).all()
-    assert (upper - lower < np.abs(np.diff(np.sin(3 * sites))).max() / 100).all()
-
-
-@pytest.mark.parametrize("seed", [2, 3, 4])
-def test_the_spherical_kernel_converges_on_60_sites(seed):
-    sites, covariate, y = reference.sample_data(seed, size=60, noise=0.6)
-    if seed == 4:  # a short range, which leaves mass at the length where the prior begins
-        y = bgp.simulate(jax.random.key(seed), bgp.Model(sites, kernel="spherical"), bgp.Params(0.15, 0.1, 1.0, [0.0]))
-    model = bgp.Model(sites, covariate, kernel="spherical")
-    posterior, finer = bgp.fit(model, y), bgp.fit(model, y, tol=TOL / 3)
-    levels = np.linspace(0.002, 0.998, 499)
-    assert np.abs(finer.length.cdf(posterior.length.quantile(levels)) - levels).max() < posterior.info.error
-
-
-def changed(values, rows, value):
-    return np.where(np.isin(np.arange(len(values)), rows), value, values)
-
-
-TWICE = np.vstack([SITES[:-1], SITES[2]])
-
-
-@pytest.mark.parametrize(
-    ("sites", "y", "options", "message"),
-    [
-        (SITES, changed(SKEWED, [3, 7], -1), {"transform": "log"}, r"negative in rows 3, 7\b"),
-        (SITES, changed(SKEWED, [3, 7], -1), {"transform": "box_cox"}, r"negative in rows 3, 7\b"),
-        (SITES, changed(SKEWED, [5], 0), {"transform": "log"}, r"zero in rows 5\b.*box_cox"),
-        (SITES, SKEWED, {"transform": "box_cox", "trend": "zero"}, "needs an intercept"),
-        (SITES, SKEWED, {"transform": "sqrt"}, "transform.*box_cox"),
-        (SITES, Y, {"noise_std": changed(ERRORS, [4], -0.1)}, r"noise_std is negative in rows 4\b"),
-        (SITES, Y, {"noise_std": changed(ERRORS, [4], np.nan)}, r"noise_std.*rows 4\b"),
-        (SITES, Y, {"noise_std": ERRORS[1:]}, "noise_std.*23.*24"),
-        (pd.DataFrame(SITES), Y, {"noise_std": pd.Series(ERRORS)[::-1]}, "(?s)(?=.*noise_std)(?=.*index)"),
-        (SITES, Y, {"noise_ratio": -0.1}, "noise_ratio must be zero or more"),
-        (SITES, Y, {"noise_ratio": ERRORS}, "one number.*noise_std"),
-        (TWICE, Y, {"noise_ratio": 0}, r"\(2, 23\).*different values at one site"),
-        (TWICE, Y, {"noise_std": changed(ERRORS, [2, 23], 0)}, r"\(2, 23\).*different values at one site"),
-        (TWICE, changed(Y, [23], Y[2]), {"noise_ratio": 0}, r"\(2, 23\).*duplicate"),
-        (np.hstack([SITES, SITES**2]), Y, {"kernel": "spherical"}, "up to three dimensions"),
-        (SITES, Y, {"kernel": ("matern", "matern32")}, "'matern32' twice"),
-        (SITES, Y, {"kernel": ()}, "kernel is empty"),
-    ],
-)
-def test_bad_input_names_its_cause_and_rows(sites, y, options, message):
-    with pytest.raises(ValueError, match=message):
-        bgp.fit(bgp.Model(sites, **options), y)

@@ -10,12 +10,12 @@ import sys
 import zipfile
 from pathlib import Path
 
-import answers
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from released import answers
 
 import bayesgp as bgp
 
@@ -26,7 +26,7 @@ RELEASED = Path(answers.__file__).parent
 IN_A_NEW_PROCESS = """
 import json, pathlib, pickle, sys
 import bayesgp as bgp
-import answers
+from released import answers
 
 def read(path):
     return bgp.load(path) if path.suffix == ".bgp" else pickle.loads(path.read_bytes())
@@ -65,7 +65,7 @@ def stored(posterior, tmp_path_factory):
 def test_a_new_process_gives_the_same_answers(stored, x64):
     folder, expected = stored
     command, environment = [sys.executable, "-c", IN_A_NEW_PROCESS, folder], os.environ | {"JAX_ENABLE_X64": x64}
-    found = json.loads(subprocess.check_output(command, cwd=RELEASED, env=environment, timeout=600))
+    found = json.loads(subprocess.check_output(command, cwd=RELEASED.parent, env=environment, timeout=600))
     assert len(found) == len(expected) + 3
     for name, values in found.items():
         for key, value in expected[Path(name).stem].items():

@@ -7,11 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import answers
 import jax
 import numpy as np
 import pytest
-import second_answers
+from released import answers, second_answers
 
 import bayesgp as bgp
 

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import reference
+from examples import field
 from scipy import stats
 
 import bayesgp as bgp
@@ -19,12 +20,6 @@ pytestmark = pytest.mark.usefixtures("optimised")
 KEY = jax.random.key(0)
 LEVELS = np.array([0.025, 0.2, 0.5, 0.8, 0.975])
 NEIGHBOURS = 12  # up to 72 sites are then exact
-
-
-def field(sites, seed, length=0.2, noise=0.3, kernel="exponential"):
-    rng = np.random.default_rng(seed)
-    matrix = reference.correlation(kernel, sites, sites, np.atleast_1d(length))[0]
-    return np.linalg.cholesky(matrix + (noise**2 + 1e-10) * np.eye(len(sites))) @ rng.normal(size=len(sites))
 
 
 ALL_SITES = np.random.default_rng(0).random((290, 2))

@@ -1,0 +1,42 @@
+"""A transform, a noise or a kernel that does not suit the data gets an error that names the cause and the rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from examples import ERRORS, SITES, SKEWED, Y
+
+import bayesgp as bgp
+
+
+def changed(values, rows, value):
+    return np.where(np.isin(np.arange(len(values)), rows), value, values)
+
+
+TWICE = np.vstack([SITES[:-1], SITES[2]])
+
+
+@pytest.mark.parametrize(
+    ("sites", "y", "options", "message"),
+    [
+        (SITES, changed(SKEWED, [3, 7], -1), {"transform": "log"}, r"negative in rows 3, 7\b"),
+        (SITES, changed(SKEWED, [3, 7], -1), {"transform": "box_cox"}, r"negative in rows 3, 7\b"),
+        (SITES, changed(SKEWED, [5], 0), {"transform": "log"}, r"zero in rows 5\b.*box_cox"),
+        (SITES, SKEWED, {"transform": "box_cox", "trend": "zero"}, "needs an intercept"),
+        (SITES, SKEWED, {"transform": "sqrt"}, "transform.*box_cox"),
+        (SITES, Y, {"noise_std": changed(ERRORS, [4], -0.1)}, r"noise_std is negative in rows 4\b"),
+        (SITES, Y, {"noise_std": changed(ERRORS, [4], np.nan)}, r"noise_std.*rows 4\b"),
+        (SITES, Y, {"noise_std": ERRORS[1:]}, "noise_std.*23.*24"),
+        (pd.DataFrame(SITES), Y, {"noise_std": pd.Series(ERRORS)[::-1]}, "(?s)(?=.*noise_std)(?=.*index)"),
+        (SITES, Y, {"noise_ratio": -0.1}, "noise_ratio must be zero or more"),
+        (SITES, Y, {"noise_ratio": ERRORS}, "one number.*noise_std"),
+        (TWICE, Y, {"noise_ratio": 0}, r"\(2, 23\).*different values at one site"),
+        (TWICE, Y, {"noise_std": changed(ERRORS, [2, 23], 0)}, r"\(2, 23\).*different values at one site"),
+        (TWICE, changed(Y, [23], Y[2]), {"noise_ratio": 0}, r"\(2, 23\).*duplicate"),
+        (np.hstack([SITES, SITES**2]), Y, {"kernel": "spherical"}, "up to three dimensions"),
+        (SITES, Y, {"kernel": ("matern", "matern32")}, "'matern32' twice"),
+        (SITES, Y, {"kernel": ()}, "kernel is empty"),
+    ],
+)
+def test_bad_input_names_its_cause_and_rows(sites, y, options, message):
+    with pytest.raises(ValueError, match=message):
+        bgp.fit(bgp.Model(sites, **options), y)

@@ -1,0 +1,55 @@
+"""A fork, strict promotion or an odd stderr in the caller's process changes no answer."""
+
+import io
+import multiprocessing
+import sys
+
+import jax
+import numpy as np
+import pytest
+from examples import MODEL, Y
+
+import bayesgp as bgp
+
+PARAMS = bgp.Params(0.3, 0.1, 1.0, [1.0, 0.5])
+KEY = jax.random.key(0)
+
+
+def in_a_fork(task):
+    if task == "fit":
+        return float(bgp.fit(MODEL, Y).length.median())
+    return bgp.simulate(KEY, MODEL, PARAMS)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_fits_and_names_spawn_where_it_needs_jax():
+    expected = in_a_fork("fit")
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(in_a_fork, ["fit"]).get(120) == expected
+        with pytest.raises(RuntimeError, match="spawn"):
+            pool.apply_async(in_a_fork, ["draw"]).get(120)
+
+
+def test_strict_promotion_changes_nothing():
+    def answers():
+        posterior = bgp.fit(MODEL, Y)
+        gradient = jax.jit(jax.grad(lambda u: bgp.log_posterior(MODEL, Y, u)))(np.array([-1.0, -2.0]))
+        return jax.tree.leaves((posterior.length.median(), posterior.sample(KEY, 2), gradient))
+
+    expected = answers()
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = answers()
+    np.testing.assert_allclose(np.concatenate(found, axis=None), np.concatenate(expected, axis=None), rtol=1e-12)
+
+
+def closed():
+    stream = io.StringIO()
+    stream.close()
+    return stream
+
+
+@pytest.mark.parametrize("stream", [None, closed(), type("Log", (), {"write": len})()])
+def test_any_stderr_will_do(stream, monkeypatch):
+    expected = bgp.fit(MODEL, Y).length.median()
+    monkeypatch.setattr(sys, "stderr", stream)
+    assert bgp.fit(MODEL, Y).length.median() == expected
