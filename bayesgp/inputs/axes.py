@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.arrays import has_tracer
 from .columns import Names
 from .crs import LONGITUDE_LATITUDE, has_true_angles, unit_of
-from .geographic import angle_named, are_angles, find_axes
+from .geographic import are_angles, axis_named, find_axes
 from .libraries import optional
 from .messages import quoted
 from .numbers import as_array
@@ -114,9 +114,7 @@ def _marked_by_cf(grid: "xr.Dataset") -> dict[str, list[str]]:
 def _planes(grid: "xr.Dataset", marked: dict[str, list[str]], own: Names) -> list[Names]:
     """List the pairs that may be the grid's own x and y, the likeliest first."""
     angles = {name for key in _PAIR for name in marked.get(key, ()) if name not in grid.dims}
-    angles |= {
-        str(name) for name in grid.variables if angle_named(str(name)) and not _is_about_another_pole(grid, name)
-    }
+    angles |= {str(name) for name in grid.variables if axis_named(str(name)) and not _is_about_another_pole(grid, name)}
     names = tuple(str(name) for name in grid.variables if name not in angles and not _EDGES.search(str(name)))
     by_marks = tuple(name for key in "XY" for name in marked.get(key, ()) if name in names)
     pairs = [own, find_axes(names) or (), by_marks, ("xc", "yc")]  # the last are rioxarray's, on a rotated raster
@@ -131,7 +129,7 @@ def _angles(grid: "xr.Dataset", marked: dict[str, list[str]], expected: Expected
     # Beside x and y, a variable such as "lat_heat" or the longitude of a station does not place the cells.
     dims = {dim for name in plane for dim in grid[name].dims}
     roles = {
-        name: angle_named(name)
+        name: axis_named(name)
         for name in map(str, grid.variables)
         if not plane or name in grid.coords or name.isalpha()
     }
@@ -175,7 +173,7 @@ def _nearest(grid: "xr.Dataset", pairs: list[Names], expected: Expected) -> Name
 
 
 def _counts_cells(grid: "xr.Dataset", names: Names) -> bool:
-    """Whether each variable only numbers the cells or their centres, from zero or one, up or down."""
+    """Say whether each variable only numbers the cells or their centres, from zero or one, up or down."""
     axes = [np.sort(grid[name].values) for name in names if grid[name].ndim == 1 and grid[name].dtype.kind in "iuf"]
     whole_steps = all(axis.size and axis[0] >= 0 and np.all(np.diff(axis) == 1) for axis in axes)
     is_unstated = all(stated_unit(grid[name].attrs) is None for name in names)
@@ -190,7 +188,7 @@ def _holds_angles(grid: "xr.Dataset", pair: Names) -> bool:
 
 
 def _are_true_angles(grid: "xr.Dataset", pair: Names) -> bool:
-    """Whether a projected grid's "lon" and "lat" are degrees, and not its own axes under those names."""
+    """Say whether a projected grid's "lon" and "lat" are degrees, and not its own axes under those names."""
     return not set(pair) <= set(grid.dims) and not np.any(np.abs(as_array(grid[pair[1]], pair[1])) > 90)
 
 

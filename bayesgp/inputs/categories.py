@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .decoding import Decoded
 from .messages import in_rows, quoted
-from .non_numbers import holds_categories, is_missing, is_number
+from .non_numbers import as_text, holds_categories, is_missing, is_number
 
 _BLANK = re.compile(r"\s*(#?n/a)?\s*", re.IGNORECASE)  # "none" and "NA" may well be levels
 _MOST_ENTRIES = 10**9  # in a table of contrasts, which then takes 8 GB
@@ -60,7 +60,7 @@ def learn_levels(column: Decoded, name: str, has_reference: bool) -> Levels | No
 
 
 def _is_text(array: np.ndarray) -> bool:
-    """Whether `array` holds the names of things. Measurements that were read as text do not count."""
+    """Say whether `array` holds the names of things. Measurements that were read as text do not count."""
     if array.ndim != 1 or array.dtype.kind not in "OUST":
         return False
     present = [item for item in array if not is_missing(item)]
@@ -85,7 +85,7 @@ def _level(item: object) -> str | None:
         return str(np.datetime_as_string(item, unit="auto"))
     if hasattr(item, "to_datetime64"):
         return _level(item.to_datetime64())
-    text = item.decode("utf-8", errors="replace") if isinstance(item, bytes) else str(item)
+    text = as_text(item)
     if is_number(item):
         return text.removesuffix(".0")
     return None if _BLANK.fullmatch(text) else text

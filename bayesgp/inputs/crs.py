@@ -65,7 +65,7 @@ def unit_of(wkt: str) -> str:
 
 
 def has_true_angles(wkt: str) -> bool:
-    """Whether the coordinates are longitude and latitude, and not a projection or angles about a rotated pole."""
+    """Say whether the coordinates are longitude and latitude, and not a projection or angles about a rotated pole."""
     crs = optional("pyproj").CRS(wkt)
     return crs.is_geographic and not crs.is_derived
 

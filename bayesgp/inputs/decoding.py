@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
+import jax.numpy as jnp
 import narwhals as nw
 import numpy as np
 
+from ..runtime.arrays import has_tracer
 from .columns import Stated
 from .grids import is_list_of_grids, sparse_grid_advice
-from .libraries import is_dataset, is_instance, is_pandas, optional
+from .libraries import is_dataset, is_instance, is_pandas, is_variable, optional
 from .non_numbers import is_date, is_missing
 from .packing import unpack
 from .units import stated_unit
@@ -71,7 +73,9 @@ def decode(values: object, name: str) -> Decoded:
     """Read a number, a list, or an array or column of any library."""
     if isinstance(values, Decoded):
         return values
-    if is_instance(values, "xarray", "DataArray", "Variable"):
+    if has_tracer(values):  # it holds floats and has no metadata, so it passes wherever NumPy's floats would
+        return Decoded(cast(np.ndarray, jnp.asarray(values, dtype=float)))
+    if is_variable(values):
         return _decode_variable(getattr(values, "variable", values), name)  # type: ignore[arg-type]
     if (series := _as_series(values)) is not None:
         return _decode_series(series, name)
@@ -90,9 +94,7 @@ def unmask(values: object, name: str = "The data") -> object:
         return np.where(np.ma.getmaskarray(values), hole, values.data)
     if is_instance(values, "pyarrow", "Scalar"):
         return values.as_py()  # type: ignore[attr-defined]
-    if is_instance(values, "xarray", "DataArray", "Variable") or is_instance(
-        values, "pyarrow", "Array", "ChunkedArray"
-    ):
+    if is_variable(values) or is_instance(values, "pyarrow", "Array", "ChunkedArray"):
         decoded = decode(values, name)
         if not decoded.zoned:
             return decoded.values
@@ -114,7 +116,7 @@ def _decode_variable(variable: "xr.Variable", name: str) -> Decoded:
 
 
 def _as_series(values: object) -> nw.Series | None:
-    if is_instance(values, "xarray", "DataArray", "Variable"):
+    if is_variable(values):
         return None
     if is_instance(values, "pyarrow", "Array"):
         values = optional("pyarrow").chunked_array([values])

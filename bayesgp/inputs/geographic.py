@@ -1,31 +1,23 @@
 """Tell from their names which of two columns is the longitude."""
 
 import re
-from typing import NamedTuple
 
 from .columns import Columns, Names
 from .messages import quoted
 
-
-class _Spellings(NamedTuple):
-    """Each pattern matches one whole word of a column's name, so that "plate" and "along" match neither."""
-
-    longitude: str
-    latitude: str
-
-
 # What is often joined to "lat" or "lon" with no break, as in "XLAT", "gpslon" or "latdd".
 _BEFORE = "(x|r|geo|gps|dec|decimal|deg|site|start|end|mid|cent|intpt)?"
 _AFTER = "(s|d|dd|deg|degs|degrees?|dec|wgs|coords?)?"
-_ANGLES = _Spellings(
-    longitude=f"{_BEFORE}(lon|long|lng){_AFTER}|.*longitud.*|l(ä|ae)ngengrad",
-    latitude=f"{_BEFORE}lat{_AFTER}|.*latitud.*|breite(ngrad)?",
-)
+# Each pattern matches one whole word of a column's name, so that "plate" and "along" match neither.
+_ANGLES = {
+    "longitude": f"{_BEFORE}(lon|long|lng){_AFTER}|.*longitud.*|l(ä|ae)ngengrad",
+    "latitude": f"{_BEFORE}lat{_AFTER}|.*latitud.*|breite(ngrad)?",
+}
 # These count only where neither name is an angle's: "lon_y" is a longitude with the suffix of a merge.
-_MAP_AXES = _Spellings(
-    longitude="(coord)?x(coord(inate)?s?|pos)?|e|east(ings?)?",
-    latitude="(coord)?y(coord(inate)?s?|pos)?|n|north(ings?)?",
-)
+_MAP_AXES = {
+    "longitude": "(coord)?x(coord(inate)?s?|pos)?|e|east(ings?)?",
+    "latitude": "(coord)?y(coord(inate)?s?|pos)?|n|north(ings?)?",
+}
 
 
 def longitude_first(columns: Columns, name: str) -> Columns:
@@ -48,27 +40,15 @@ def check_longitude_first(names: Names | None, name: str) -> None:
         )
 
 
-def names_both_axes(names: Names) -> bool:
-    """Whether `names` are a longitude and a latitude, in either order."""
-    return len(names) == 2 and any(
-        {_axis_of(text, spellings) for text in names} == {"longitude", "latitude"} for spellings in (_ANGLES, _MAP_AXES)
-    )
-
-
-def angle_named(text: str) -> str | None:
-    """Say whether a name is that of a "longitude", a "latitude" or neither."""
-    return _axis_of(text, _ANGLES)
-
-
 def are_angles(names: Names) -> bool:
-    """Whether `names` start with a longitude and then a latitude, and not just x and y."""
-    return [angle_named(text) for text in names[:2]] == ["longitude", "latitude"]
+    """Say whether `names` start with a longitude and then a latitude, and not just x and y."""
+    return [axis_named(text) for text in names[:2]] == ["longitude", "latitude"]
 
 
 def find_axes(names: Names) -> Names | None:
     """Find the one pair among `names` that reads as (x, y), or failing that as (longitude, latitude)."""
     for spellings in (_MAP_AXES, _ANGLES):
-        x, y = ([text for text in names if _axis_of(text, spellings) == axis] for axis in _Spellings._fields)
+        x, y = ([text for text in names if axis_named(text, spellings) == axis] for axis in spellings)
         if len(x) == len(y) == 1:
             return x[0], y[0]
     return None
@@ -77,7 +57,7 @@ def find_axes(names: Names) -> Names | None:
 def _is_latitude_first(names: Names, name: str) -> bool:
     if len(names) < 2:  # the check of the shape has more to say
         return False
-    first, second, *further = (_axis_of(text, _ANGLES) for text in names)
+    first, second, *further = (axis_named(text) for text in names)
     if any(further) and not (first and second):
         raise ValueError(
             f"{name} has columns {quoted(names)}, but geographic=True needs (longitude, latitude) as the first two. "
@@ -89,15 +69,15 @@ def _is_latitude_first(names: Names, name: str) -> bool:
             "(longitude, latitude). Select one of each, or rename them."
         )
     if first is None and second is None:
-        first, second = (_axis_of(text, _MAP_AXES) for text in names[:2])
+        first, second = (axis_named(text, _MAP_AXES) for text in names[:2])
     if first == second:  # as for "x1" and "x2", which only number the columns
         return False
     return first == "latitude" or second == "longitude"
 
 
-def _axis_of(text: str, spellings: _Spellings) -> str | None:
-    """Find the one axis that a word of `text` names, if there is one."""
+def axis_named(text: str, spellings: dict[str, str] = _ANGLES) -> str | None:
+    """Say whether a word of `text` names the "longitude" or the "latitude". Both or neither give None."""
     spaced = re.sub("(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", text)  # "decimalLat", "GPSLat"
     words = re.findall(r"[^\W\d_]+", spaced.lower())
-    axes = [axis for axis, pattern in spellings._asdict().items() if any(re.fullmatch(pattern, w) for w in words)]
+    axes = [axis for axis, pattern in spellings.items() if any(re.fullmatch(pattern, w) for w in words)]
     return axes[0] if len(axes) == 1 else None

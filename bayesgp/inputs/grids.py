@@ -2,7 +2,7 @@
 
 
 def is_list_of_grids(values: object) -> bool:
-    """Whether `values` is what `numpy.meshgrid` returns: one array for each coordinate."""
+    """Say whether `values` is what `numpy.meshgrid` returns: one array for each coordinate."""
     return isinstance(values, list | tuple) and all(getattr(item, "ndim", 0) >= 2 for item in values)
 
 

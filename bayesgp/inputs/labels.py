@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.arrays import Array
 from .columns import Columns, Index, Names
 from .decoding import as_table
-from .geographic import names_both_axes
+from .geographic import find_axes
 from .grids import ravel_advice
 from .libraries import is_data_array, is_pandas
 from .messages import in_rows, warn
@@ -47,8 +47,13 @@ def as_names(labels: Iterable[Hashable] | None) -> Names:
 
 
 def is_permutation(given: Names, names: Names | None) -> bool:
-    """Whether `given` holds each of `names` once, in any order."""
+    """Say whether `given` holds each of `names` once, in any order."""
     return names is not None and len(set(given)) == len(given) > 0 and sorted(given) == sorted(names)
+
+
+def are_column_names(labels: Names, names: Names | None) -> bool:
+    """Say whether `labels` are a table's `names`, or a pair such as longitude and latitude, in any order."""
+    return is_permutation(labels, names) or (len(labels) == 2 and find_axes(labels) is not None)
 
 
 def in_order_of(vector: Columns, names: Names | None) -> Array:
@@ -64,12 +69,11 @@ def check_upright(values: object, name: str, names: Names | None) -> None:
     shape: tuple[int, ...] = getattr(values, "shape", ())
     if len(shape) != 2 or not shape[0] == shape[1] > 1:
         return
-    across = as_names(column_labels(values))
-    if is_permutation(across, names) or names_both_axes(across):
+    if are_column_names(as_names(column_labels(values)), names):
         return
     row_index = row_labels(values)
     down = () if row_index is None or _are_positions(row_index) else as_names(row_index)
-    if is_permutation(down, names) or names_both_axes(down) or _has_columns_first(values):
+    if are_column_names(down, names) or _has_columns_first(values):
         raise ValueError(
             f"The labels of {name} show that it is transposed: its dimensions are in the order (columns, sites). "
             f"Pass {name}.T, to have one row for each site."
@@ -107,7 +111,9 @@ def check_same_labels(name: str, index: Index | None, sites_name: str, site_inde
     """Raise if two indexes of one length disagree."""
     if index is None or site_index is None or len(index) != len(site_index) or index.equals(site_index):
         return
-    codes, site_codes = _shared_codes(index, site_index)
+    # Equal or missing labels of any dtype share a code.
+    joined = index.to_flat_index().astype(object).append(site_index.to_flat_index().astype(object))
+    codes, site_codes = np.split(joined.factorize()[0], 2)
     differing = np.flatnonzero(codes != site_codes)
     if not differing.size:
         return
@@ -140,10 +146,3 @@ def _length_advice(name: str, shape: tuple[int, ...], sites_name: str, sites_sha
     if rows == dimension > 1:
         return f"{sites_name} has shape {sites_shape}, which looks like (d, n): transpose it to (n, d)."
     return "Give each the same rows."
-
-
-def _shared_codes(first: Index, second: Index) -> list[np.ndarray]:
-    """Number the labels of two indexes of one length, so that equal or missing labels of any dtype share a number."""
-    joined = first.to_flat_index().astype(object).append(second.to_flat_index().astype(object))
-    codes, _ = joined.factorize()
-    return np.split(codes, 2)

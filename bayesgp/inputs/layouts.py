@@ -39,21 +39,21 @@ class Rows:
 
     def to_frame(self, results: Results) -> "pd.DataFrame":
         pandas, shape = optional("pandas"), _shape(results)
-        index = self.index if len(shape) == 1 else pandas.MultiIndex.from_product(map(range, shape), names=_dims(shape))
+        dims = self._dims(shape)
+        index = self.index if len(dims) == 1 else pandas.MultiIndex.from_product(map(range, shape), names=dims)
         return pandas.DataFrame({name: values.ravel() for name, values in results.items()}, index=index)
 
     def to_xarray(self, results: Results) -> "xr.Dataset":
         xarray, pandas = optional("xarray"), optional("pandas")
-        dims, coords = _dims(_shape(results)), None
+        dims = self._dims(_shape(results))
         if isinstance(self.index, pandas.MultiIndex):
             coords = xarray.Coordinates.from_pandas_multiindex(self.index, _SITE)
-        elif self.index is not None:
-            dims = (getattr(self.index, "name", None) or _SITE,)
-            coords = {dims[0]: self.index}
+        else:
+            coords = None if self.index is None else {dims[0]: self.index}
         return xarray.Dataset({name: (dims, values) for name, values in results.items()}, coords)
 
     def align(self, values: object, name: str, shape: tuple[int, ...]) -> object:
-        dims = (getattr(self.index, "name", None) or _SITE,) if len(shape) == 1 else _dims(shape)
+        dims = self._dims(shape)
         if is_data_array(values) and values.ndim:
             if set(dims) == set(values.dims) or (len(dims) == 1 and dims[0] in values.dims):
                 values = values.transpose(..., *dims)
@@ -70,6 +70,10 @@ class Rows:
             check_same_labels(name, columns, "new_sites", self.index)
         return values
 
+    def _dims(self, shape: tuple[int, ...]) -> Names:
+        name = getattr(self.index, "name", None) or _SITE
+        return (name,) if len(shape) == 1 else tuple(f"dim_{k}" for k in range(len(shape)))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Geometries:
@@ -78,7 +82,8 @@ class Geometries:
     geometry: "GeoSeries"
 
     def equals(self, other: object) -> bool:
-        return isinstance(other, Geometries) and self._same_points(other.geometry)
+        points = self.geometry
+        return isinstance(other, Geometries) and points.crs == other.geometry.crs and points.equals(other.geometry)
 
     def to_frame(self, results: Results) -> "pd.DataFrame":
         name = self.geometry.name or "geometry"
@@ -94,9 +99,6 @@ class Geometries:
 
     def align(self, values: object, name: str, shape: tuple[int, ...]) -> object:
         return Rows(self.geometry.index).align(values, name, shape)
-
-    def _same_points(self, other: "GeoSeries") -> bool:
-        return self.geometry.crs == other.crs and self.geometry.equals(other)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -213,16 +215,12 @@ def _shape(results: Results) -> tuple[int, ...]:
     return next(iter(results.values())).shape
 
 
-def _dims(shape: tuple[int, ...]) -> Names:
-    return (_SITE,) if len(shape) == 1 else tuple(f"dim_{k}" for k in range(len(shape)))
-
-
 def _same_index(first: Index | None, second: Index | None) -> bool:
     return first is second if first is None or second is None else first.equals(second)
 
 
 def _is_positional(values: "xr.DataArray", count: int) -> bool:
-    """Whether the last `count` dimensions of an array say nothing, since they have a size of one or no name."""
+    """Say whether the last `count` dimensions of an array say nothing, since they have a size of one or no name."""
     return all(values.sizes[dim] == 1 or str(dim).startswith("dim_") for dim in values.dims[-count:])
 
 

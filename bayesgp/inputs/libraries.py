@@ -13,12 +13,16 @@ if TYPE_CHECKING:
 
 
 def is_instance(values: object, library: str, *classes: str) -> bool:
-    """Whether `values` is of one of a library's classes. It cannot be if nobody has imported the library."""
+    """Say whether `values` is of one of a library's classes. It cannot be if nobody has imported the library."""
     return isinstance(values, tuple(getattr(sys.modules.get(library), name, ()) for name in classes))
 
 
 def is_data_array(values: object) -> TypeGuard["xr.DataArray"]:
     return is_instance(values, "xarray", "DataArray")
+
+
+def is_variable(values: object) -> TypeGuard["xr.DataArray | xr.Variable"]:
+    return is_instance(values, "xarray", "DataArray", "Variable")
 
 
 def is_dataset(values: object) -> TypeGuard["xr.Dataset"]:

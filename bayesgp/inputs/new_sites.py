@@ -89,8 +89,6 @@ def _read_sites(flat: Flat, expected: Expected) -> Columns:
         check_longitude_first(schema.names, "The model")  # a stored one may have latitude first
         sites = longitude_first(sites, "new_sites")
     units = expected.labels.axis_units(expected.dimension, expected.geographic)
-    if flat.crs is not None and sites.stated:
-        units[:2] = [unit_of(flat.crs)] * 2
     own = expected.labels.crs
     if flat.crs is None:
         if own is not None and flat.crs_setter is not None:
@@ -104,6 +102,7 @@ def _read_sites(flat: Flat, expected: Expected) -> Columns:
             f"new_sites has the CRS {crs_name(flat.crs)}, but the model's sites have no CRS. Build the model from "
             "points that have one, or pass plain coordinates."
         )
+    units[:2] = [unit_of(flat.crs)] * 2
     values = np.array(_in_units(sites, units, "new_sites").values)
     values[:, :2] = reproject(values[:, :2], flat.crs, LONGITUDE_LATITUDE if own is None else own.wkt, "new_sites")
     return sites._replace(values=values)

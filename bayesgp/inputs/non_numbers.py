@@ -64,7 +64,7 @@ def _advice(example: object, column: np.ndarray) -> str:
         return f"Replace each {type(example).__name__} with one real number."
     if _spells_number(example):
         return f"These are numbers stored as text: convert them to floats. {_OR_CATEGORIES}"
-    text = _as_text(example)
+    text = as_text(example)
     if _DATE.match(text):
         return _PARSE_DATES
     if holds_categories(column):
@@ -79,13 +79,13 @@ def _advice(example: object, column: np.ndarray) -> str:
 
 
 def holds_categories(column: np.ndarray) -> bool:
-    texts = [_as_text(item) for item in column]
+    texts = [as_text(item) for item in column]
     present = [text for text in texts if text != "nan" and not _GAP.fullmatch(text)]
     quantities = [text for text in present if _QUANTITY.match(text)]
     return len(quantities) < _MOSTLY * len(present)
 
 
-def _as_text(item: object) -> str:
+def as_text(item: object) -> str:
     return item.decode("utf-8", errors="replace") if isinstance(item, bytes) else str(item)
 
 

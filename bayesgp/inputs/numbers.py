@@ -2,10 +2,9 @@
 
 import contextlib
 
-import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.arrays import Array, has_tracer
+from ..runtime.arrays import Array
 from .decoding import as_table, decode
 from .non_numbers import AS_COVARIATE, describe_non_numbers, has_dates, is_missing, is_number
 
@@ -14,8 +13,6 @@ _USE_DAYS = 'Convert dates to days since one fixed start, and durations to days:
 
 def as_array(values: object, name: str) -> Array:
     """Read any numbers as float64, with NaN for those that are missing."""
-    if has_tracer(values):
-        return jnp.asarray(values, dtype=float)
     if (table := as_table(values)) is not None:
         return np.column_stack([as_column(column, title) for column, title in table.titled(name)])
     decoded = decode(values, name)
@@ -30,7 +27,7 @@ def as_array(values: object, name: str) -> Array:
         raise ValueError(f"{name} holds complex numbers. Take their real part or their modulus first.")
     elif array.dtype.names:
         raise ValueError(f"{name} holds records, not real numbers. Pass its fields as the columns of a frame or array.")
-    return array.astype(np.float64)  # a copy: later changes to the caller's array do not reach us
+    return array.astype(float)  # a copy: later changes to the caller's array do not reach us
 
 
 def as_column(values: object, name: str) -> Array:
@@ -43,9 +40,7 @@ def as_column(values: object, name: str) -> Array:
 
 def shape_of(values: object, name: str) -> tuple[int, ...]:
     """Find the shape of an array or of nested lists, which need not hold numbers."""
-    if shape := getattr(values, "shape", None):
-        return shape
-    return (as_array(values, name) if has_tracer(values) else decode(values, name).values).shape
+    return getattr(values, "shape", None) or decode(values, name).values.shape
 
 
 def _read_objects(array: np.ndarray, name: str) -> np.ndarray:
@@ -57,7 +52,7 @@ def _read_objects(array: np.ndarray, name: str) -> np.ndarray:
 
 
 def holds_dates(values: object) -> bool:
-    """Whether there are dates or durations anywhere in a table."""
+    """Say whether there are dates or durations anywhere in a table."""
     return _title_of_dates(values, "values") is not None
 
 

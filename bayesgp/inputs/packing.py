@@ -98,7 +98,7 @@ def _packing(attrs: Mapping[Hashable, object], name: str) -> Packing | None:
 
 
 def _is_packed(values: np.ndarray, packing: Packing, encoding: Mapping[Hashable, object], name: str) -> bool:
-    """Whether values that carry a packing are still packed, and were not unpacked by hand or turned into a mask."""
+    """Say whether values that carry a packing are still packed, and were not unpacked by hand or turned into a mask."""
     in_file = np.dtype(str(encoding.get("rasterio_dtype", encoding.get("dtype", "object")))).kind  # "O" if unknown
     values = values[np.isfinite(values)]
     are_whole = np.all(values % 1 == 0)
@@ -121,7 +121,7 @@ def _is_packed(values: np.ndarray, packing: Packing, encoding: Mapping[Hashable,
 
 
 def _is_mask(values: np.ndarray) -> bool:
-    """Whether the values are zeros and ones, as from a comparison, which keeps a raster's attributes."""
+    """Say whether the values are zeros and ones, as from a comparison, which keeps a raster's attributes."""
     return np.array_equal(np.unique(values), [0, 1])
 
 

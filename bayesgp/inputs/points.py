@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .libraries import optional
+from .libraries import is_instance, optional
 from .messages import in_rows, listing
 
 if TYPE_CHECKING:
@@ -19,13 +19,9 @@ class Points(NamedTuple):
 
 
 def has_geometry(values: object) -> bool:
-    is_column = getattr(getattr(values, "dtype", None), "name", None) == "geometry"
-    return is_column or (hasattr(type(values), "active_geometry_name") and _active_name(values) is not None)
-
-
-def _active_name(frame: object) -> object:
-    name = getattr(frame, "active_geometry_name", None)
-    return name if name in getattr(frame, "columns", ()) else None
+    if is_instance(values, "geopandas", "GeoDataFrame"):
+        return values.active_geometry_name in values.columns  # type: ignore[attr-defined]
+    return getattr(getattr(values, "dtype", None), "name", None) == "geometry"
 
 
 def read_points(values: object, name: str) -> Points:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from ..runtime.arrays import has_tracer
 from .axes import check_not_rotated, find_grid_axes
 from .cells import check_cell_count, check_same_cells, check_same_crs, on_cells
 from .columns import Names
@@ -14,7 +13,7 @@ from .crs import crs_of
 from .decoding import Decoded, Table, as_table, decode
 from .geographic import find_axes
 from .grids import grid_advice, is_list_of_grids
-from .labels import COLUMN_DIMENSIONS, as_names, is_permutation
+from .labels import COLUMN_DIMENSIONS, are_column_names, as_names
 from .layouts import Arrangement, Cells, Rows
 from .libraries import is_data_array, is_dataset, optional
 from .messages import quoted
@@ -37,7 +36,7 @@ class Flat(NamedTuple):
 
 
 def is_raster(values: object, expected: Expected) -> bool:
-    """Whether `values` is a Dataset, or a DataArray whose coordinates, not its values, are the sites."""
+    """Say whether `values` is a Dataset, or a DataArray whose coordinates, not its values, are the sites."""
     if not is_data_array(values):
         return is_dataset(values)
     if expected.dimension < 2 or values.ndim < 2 or _column_dimension(values, expected) is not None:
@@ -158,10 +157,8 @@ def _column(array: "xr.DataArray", sizes: dict[Hashable, int]) -> Decoded:
 
 
 def is_stack(values: object) -> bool:
-    """Whether `values` has more dimensions than a table."""
-    if isinstance(values, list | tuple):
-        return bool(values) and not is_list_of_grids(values) and _depth(values) > 2
-    return len(getattr(values, "shape", ())) > 2
+    """Say whether `values` has more dimensions than a table."""
+    return not is_list_of_grids(values) and _depth(values) > 2
 
 
 def _depth(values: object) -> int:
@@ -174,8 +171,9 @@ def flatten_stack(sites: object, covariates: object, expected: Expected) -> Flat
     """Flatten sites of shape (..., d), with covariates of shape (..., q) or, if there is one, (...)."""
     arrangement: Arrangement = Rows()
     if is_data_array(sites):
-        stack = sites.transpose(..., _column_dimension(sites, expected) or sites.dims[-1])
-        sites, arrangement = stack, Cells(optional("xarray").zeros_like(stack[..., 0].drop_vars(_last(stack)), bool))
+        across = _column_dimension(sites, expected) or sites.dims[-1]
+        first = sites.drop_vars([name for name in sites.coords if across in sites[name].dims]).isel({across: 0})
+        sites, arrangement = sites.transpose(..., across), Cells(optional("xarray").zeros_like(first, bool))
         if is_data_array(covariates):
             aligned = on_cells(covariates, arrangement.template, "new_covariates")
             covariates = aligned.transpose(*arrangement.template.dims, ...)
@@ -192,16 +190,11 @@ def flatten_stack(sites: object, covariates: object, expected: Expected) -> Flat
     return Flat(_rows(sites, cells, "new_sites"), covariates, cells, arrangement)
 
 
-def _last(stack: "xr.DataArray") -> list[Hashable]:
-    return [name for name, coordinate in stack.coords.items() if stack.dims[-1] in coordinate.dims]
-
-
 def _column_dimension(stack: "xr.DataArray", expected: Expected) -> Hashable | None:
     """Find the dimension whose labels name the columns of the sites, if there is one."""
     for dim in stack.dims:
         is_short = dim in stack.indexes and stack.sizes[dim] == expected.dimension
-        labels = as_names(stack.indexes[dim]) if is_short else ()
-        if is_permutation(labels, expected.axis_names) or (len(labels) == 2 and find_axes(labels)):
+        if is_short and are_column_names(as_names(stack.indexes[dim]), expected.axis_names):
             return dim
     return None
 
@@ -210,7 +203,7 @@ def _rows(values: object, cells: tuple[int, ...], name: str) -> object:
     """Give a stack one row for each cell. The labels of a last dimension name the columns."""
     shape = shape_of(values, name)
     size = (math.prod(cells), shape[-1] if len(shape) > len(cells) else 1)
-    if has_tracer(values) or as_table(values) is not None:
+    if as_table(values) is not None:
         return as_array(values, name).reshape(size)
     decoded = decode(values, name)
     rows = decoded.values.reshape(size)

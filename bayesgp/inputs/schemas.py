@@ -53,20 +53,19 @@ def learn_table(values: object, name: str, *, categories: bool, intercept: bool 
 
     Without an `intercept`, the first column of categories keeps all its levels.
     """
-    split = None if has_tracer(values) else _split(values, name)
+    split = _split(values, name) or _Split([], names=None, index=None)
     encodings: list[Encoding | None] = []
-    for position, column in enumerate([] if split is None else split.columns):
-        title = _title(None if split is None else split.names, position, name)
+    for position, column in enumerate(split.columns):
+        title = _title(split.names, position, name)
         has_reference = intercept or any(isinstance(earlier, Levels) for earlier in encodings)
         levels = learn_levels(column, title, has_reference) if categories else None
         encodings.append(levels or learn_days(column, title))
-    if split is None or not any(encodings):
+    if any(encodings):
+        schema = Schema(split.names, tuple(encodings))
+        columns = read_matrix(_encode(split, schema, name), name)
+    else:
         columns = read_matrix(values, name)
         schema = Schema(columns.names)
-    else:
-        schema = Schema(split.names, tuple(encodings))
-        columns = _encode(split, schema, name)
-        columns = read_matrix(columns._replace(names=schema.names and schema.number_names("column", 0)), name)
     units = tuple(stated.unit for stated in columns.stated)
     return columns, dataclasses.replace(schema, units=units if any(units) else ())
 
@@ -76,11 +75,11 @@ def read_new_table(values: object, name: str, schema: Schema, width: int) -> Col
 
     Traced arrays and `Columns` can hold no dates or text, so they are taken as those numbers.
     """
-    if not schema.encodings:
-        return read_like(values, name, width, schema.names)
-    split, count = None if has_tracer(values) else _split(values, name), len(schema.encodings)
+    split = _split(values, name) if schema.encodings else None
     if split is None:
-        return read_like(values, name, width, schema.number_names("column", width))
+        names = schema.number_names("column", width) if schema.encodings else schema.names
+        return read_like(values, name, width, names)
+    count = len(schema.encodings)
     check_upright(values, name, schema.names)
     if len(split.columns) == 1 and as_table(values) is None:
         split = _vector_as_rows(split, count, schema.names)
@@ -97,9 +96,8 @@ def _vector_as_rows(vector: _Split, count: int, names: Names | None) -> _Split:
     column = vector.columns[0]
     if count == 1 or not len(column.values):
         return _Split(vector.columns * count, names=None, index=vector.index)
-    return _Split(
-        [column.holding(item) for item in column.values[:, None]], names_of_one_row(vector.index, names), index=None
-    )
+    cells = [column.holding(item) for item in column.values[:, None]]
+    return _Split(cells, names_of_one_row(vector.index, names), index=None)
 
 
 def _encode(split: _Split, schema: Schema, name: str) -> Columns:
@@ -112,7 +110,8 @@ def _encode(split: _Split, schema: Schema, name: str) -> Columns:
         else:
             parts.append(as_column(column, title)[:, None])
         stated += [Stated() if encoding else column.stated] * parts[-1].shape[1]
-    return Columns(np.hstack(parts), schema.names, split.index, tuple(stated))
+    names = schema.names and schema.number_names("column", len(stated))
+    return Columns(np.hstack(parts), names, split.index, tuple(stated))
 
 
 def _title(names: Names | None, position: int, name: str) -> str:
@@ -129,7 +128,7 @@ def _split(values: object, name: str) -> _Split | None:
         columns = [decode(column, title) for column, title in table.titled(name)]
     else:
         whole = decode(values, name)
-        if whole.values.ndim > 2:
+        if whole.values.ndim > 2 or has_tracer(whole.values):
             return None
         parts = whole.values.T if whole.values.ndim == 2 else [whole.values.reshape(-1)]
         columns = [whole.holding(part) for part in parts]

@@ -91,7 +91,7 @@ def learn_sites(values: object, name: str) -> Sites:
 
 
 def is_geographic(sites: Sites, stated: bool) -> bool:
-    """Whether the sites are longitude and latitude. A CRS decides, if there is one."""
+    """Say whether the sites are longitude and latitude. A CRS decides, if there is one."""
     if sites.crs is None:
         if stated:
             check_longitude_first(sites.schema.names, "sites")

@@ -111,8 +111,6 @@ def _read_labelled(values: object, name: str) -> Columns:
         raise ValueError(f"{name} is None. Pass an array, a list, a column or a frame of numbers.")
     if isinstance(values, Columns):
         return values
-    if has_tracer(values):
-        return Columns(as_array(values, name), None, None)
     if (table := as_table(values)) is not None:
         return _read_columns(table, name)._replace(index=row_labels(values))
     own_name = _own_name(values)
