@@ -1,4 +1,4 @@
-"""`python -m bayesgp`: fit the Meuse zinc data and map the flood plain."""
+"""The command `python -m bayesgp` fits the Meuse zinc data and maps the flood plain."""
 
 import argparse
 import time

@@ -2,7 +2,6 @@
 
 import copy
 import sys
-import warnings
 from typing import Self
 
 import numpy as np
@@ -24,6 +23,7 @@ from .inputs import (
     read_count,
     refuse_dates,
     unmask,
+    warn,
 )
 from .model.groups import PerAxis
 from .model.model import Model, labels_of
@@ -54,6 +54,8 @@ class _TransformOption:
     """This holds the option `transform`, and hides it from scikit-learn, which would take it for a method.
 
     Whatever has an attribute of that name is a transformer there, and so is any pipeline or search that ends in it.
+    Its `hasattr` and a user's `estimator.transform` are the same look-up, so only the caller tells them apart. A
+    `set_output` that does nothing would satisfy a pipeline, but not a search inside one.
     """
 
     def __get__(self, estimator: object, owner: type) -> str:
@@ -215,10 +217,9 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
             )
         errors = read_noise_std(self.noise_std, rows)
         if errors is not None and np.ptp(errors.values) > 0:
-            warnings.warn(
+            warn(
                 "The constructor's noise_std is paired with the rows by position, so it is wrong if they were "
-                f"shuffled or resampled, as in bagging. {_PASS_TO_FIT}",
-                stacklevel=3,
+                f"shuffled or resampled, as in bagging. {_PASS_TO_FIT}"
             )
         return errors
 
@@ -245,7 +246,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
     def _copies_matter(self, errors: Columns | None, count: int) -> np.ndarray:
         """Flag the rows whose exact copies leave no posterior: all but those that are stated to have some noise."""
         stated = self.noise_ratio if errors is None else errors.values
-        return np.broadcast_to(True if stated is None else np.all(np.reshape(stated, (1, -1)) == 0, axis=0), count)
+        return np.broadcast_to(stated is None or np.ravel(stated) == 0, count)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -269,9 +270,8 @@ def _distinct_rows(X: np.ndarray, y: np.ndarray, merged: np.ndarray) -> np.ndarr
     rows = np.sort(np.unique(np.column_stack([X, y, apart]), axis=0, return_index=True)[1])
     if len(rows) < len(y):
         repeats = listing(np.setdiff1d(np.arange(len(y)), rows))
-        warnings.warn(
+        warn(
             f"Merged duplicate rows: rows {repeats} (counting from 0) repeat earlier ones exactly, in both X and y, "
-            f"which would say that there is no noise at all. The fit uses the {len(rows)} distinct rows.",
-            stacklevel=3,
+            f"which would say that there is no noise at all. The fit uses the {len(rows)} distinct rows."
         )
     return rows

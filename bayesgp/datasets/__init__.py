@@ -1,4 +1,4 @@
-"""Small data sets, ready for `Model`, `fit` and `predict`.
+"""These small data sets are ready for `Model`, `fit` and `predict`.
 
 The Meuse data were collected by M. Rikken and R. van Rijn (1993) and compiled by E. Pebesma for the R package
 sp. They keep their own licence, GPL 2 or later: see NOTICE in this folder.
@@ -16,7 +16,7 @@ Y = TypeVar("Y")
 
 
 class Dataset(NamedTuple, Generic[C, Y]):
-    """`sites` (n, d), `covariates` (n, q) and `y` (n,); a part that the data lack is None."""
+    """A data set holds `sites` (n, d), `covariates` (n, q) and `y` (n,). A part that the data lack is None."""
 
     sites: np.ndarray
     covariates: C
@@ -24,7 +24,7 @@ class Dataset(NamedTuple, Generic[C, Y]):
 
 
 def meuse(*, log: bool = True) -> Dataset[np.ndarray, np.ndarray]:
-    """Topsoil zinc at 155 sites on a flood plain of the Meuse.
+    """Load the topsoil zinc at 155 sites on a flood plain of the Meuse.
 
     Sites are in km, the covariate is the square root of the normalised distance to the river, and `y` is the
     logarithm of zinc in ppm, or without `log` the ppm themselves.
@@ -34,13 +34,13 @@ def meuse(*, log: bool = True) -> Dataset[np.ndarray, np.ndarray]:
 
 
 def meuse_grid() -> Dataset[np.ndarray, None]:
-    """The 3,103 cells, 40 m apart, that cover the flood plain: sites and covariate as in `meuse`, and no `y`."""
+    """Load the 3,103 cells, 40 m apart, that cover the flood plain. They are as in `meuse`, but have no `y`."""
     table = _read("meuse_grid.csv")
     return Dataset(_sites(table), _river_covariate(table), None)
 
 
 def example_1() -> Dataset[None, np.ndarray]:
-    """The 20 values of Example 1 in Burn's paper, for the squared exponential kernel and `trend="zero"`.
+    """Load the 20 values of Example 1 in Burn's paper, for the squared exponential kernel and `trend="zero"`.
 
     They were drawn with variance 25, length 0.01 and noise ratio 0.1.
     """

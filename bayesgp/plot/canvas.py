@@ -11,15 +11,14 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..inputs import Values, read_one_fraction
 from ..posterior.posterior import Posterior, solution_of
-from ..runtime.arrays import has_tracer, to_numpy
+from ..runtime.arrays import require_concrete, to_numpy
 
 Style: TypeAlias = Any  # the value of a keyword that goes to matplotlib, which takes every type
 
 
 def concrete(posterior: Posterior) -> Posterior:
     """Return a single posterior in NumPy arrays, which keep float64 whatever `jax_enable_x64` says."""
-    if has_tracer(posterior):
-        raise ValueError("A plot needs concrete values. Draw it outside jit, vmap and grad.")
+    require_concrete(posterior, "A plot needs concrete values. Draw it outside jit, vmap and grad.")
     solution_of(posterior)  # which refuses anything else
     return to_numpy(posterior)
 

@@ -15,7 +15,7 @@ from ..model.design import design_of, split
 from ..model.model import Model, WideParams, kernels_of, with_unit
 from ..model.transforms import recipe_of, transform_for
 from ..posterior.posterior import Posterior
-from ..runtime.arrays import has_tracer, to_numpy
+from ..runtime.arrays import require_concrete, to_numpy
 from ..runtime.memory import require_memory
 from ..runtime.settings import own_settings
 from .canvas import Style, concrete, labelled, legend, line, percent, read_level
@@ -123,8 +123,10 @@ def calibration(left_out: LeaveOneOut, *, ax: Axes | None = None, **style: Style
     """
     if not isinstance(left_out, LeaveOneOut):
         raise ValueError(f"Expected the result of bayesgp.loo(posterior), not {type(left_out).__name__}.")
-    if has_tracer(left_out) or np.ndim(left_out.cdf) != 1:
-        raise ValueError("A plot needs one concrete result. Draw it outside jit and vmap, from a single fit.")
+    problem = "A plot needs one concrete result. Draw it outside jit and vmap, from a single fit."
+    require_concrete(left_out, problem)
+    if np.ndim(left_out.cdf) != 1:
+        raise ValueError(problem)
     values = np.sort(np.asarray(left_out.cdf))
     ranks = np.arange(1, len(values) + 1)
     uniform = ranks / (len(values) + 1)

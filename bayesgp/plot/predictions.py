@@ -1,4 +1,4 @@
-"""Predictions: a band along one dimension, and maps over two."""
+"""These plots show predictions, as a band along one dimension or a map over two."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,7 +6,7 @@ from matplotlib.cm import ScalarMappable
 
 from ..inputs import Columns, Values, listing, read
 from ..model.model import Model, column_names, labels_of, metrics_of
-from ..model.reading import NewSites, read_map
+from ..model.reading import read_map
 from ..numerics.lattices import find_lattice
 from ..posterior.posterior import Posterior
 from ..prediction.grid import grid_axes
@@ -29,24 +29,22 @@ def _predict(
             f"This plot needs sites of dimension {dimension}, but the model's have {model.sites.shape[1]}. "
             "band draws one dimension and the maps two; for more, plot a slice of bayesgp.predict."
         )
-    new = _default_grid(model, new_covariates) if new_sites is None else read_map(model, new_sites, new_covariates)[0]
+    new, _ = read_map(model, _default_grid(model) if new_sites is None else new_sites, new_covariates)
     if not len(new.sites):
         raise ValueError("new_sites is empty or all missing, so there is nothing to draw. Pass at least one site.")
     sites, covariates = (Columns(values, names=None, index=None) for values in new)
     return model, np.asarray(new.sites), predict(posterior, sites, covariates, noise)
 
 
-def _default_grid(model: Model, new_covariates: Values | None) -> NewSites:
-    """The cells of `bayesgp.grid`, with no need for xarray."""
+def _default_grid(model: Model) -> Columns:
+    """List the cells of `bayesgp.grid`, with no need for xarray."""
     if model.covariates.shape[1]:
         raise ValueError(
             f"The model has covariates ({listing(column_names(model)[model.sites.shape[1] :])}), so a map needs "
             "new_sites and the covariates there. Add them to bayesgp.grid(model), and pass that."
         )
-    if new_covariates is not None:
-        raise ValueError("new_covariates were given, but the model has no covariates. Leave them out.")
     sites = np.column_stack([axis.ravel() for axis in np.meshgrid(*grid_axes(model))])
-    return NewSites(sites, sites[:, :0])
+    return Columns(sites, names=None, index=None)
 
 
 def _axis_titles(model: Model, unnamed: tuple[str, ...]) -> list[str]:
@@ -84,7 +82,7 @@ def band(
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
-    """The predictive mean and its equal-tailed interval of probability `level`, over the data, in one dimension.
+    """Draw the predictive mean and its equal-tailed interval of probability `level` over the data, in one dimension.
 
     `new_sites` is (m,) or (m, 1), in any order. It, `new_covariates` and `noise` are as in `predict`.
     """
@@ -110,7 +108,7 @@ def mean_map(
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
-    """A map of the predictive mean, with the observed sites marked.
+    """Draw a map of the predictive mean, with the observed sites marked.
 
     `new_sites` and `new_covariates` are as in `predict`, and by default the cells of `bayesgp.grid`. The map is in
     the model's CRS. Sites on an even grid there, which may have holes, are drawn as cells, and any others as dots.
@@ -131,7 +129,7 @@ def width_map(
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
-    """A map of the width of the equal-tailed interval of probability `level`.
+    """Draw a map of the width of the equal-tailed interval of probability `level`.
 
     `new_sites` and `new_covariates` are as in `mean_map`, and `noise` is as in `predict`.
     """
@@ -152,7 +150,7 @@ def exceedance_map(
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
-    """A map of the probability of a value above `threshold`, one number in the units of `y`.
+    """Draw a map of the probability of a value above `threshold`, one number in the units of `y`.
 
     `new_sites` and `new_covariates` are as in `mean_map`, and `noise` is as in `predict`.
     """

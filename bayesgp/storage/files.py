@@ -21,7 +21,7 @@ from ..inputs import listing
 from ..model.model import kernels_of
 from ..model.options import expand_kernels
 from ..posterior.posterior import Posterior
-from ..runtime.arrays import has_tracer
+from ..runtime.arrays import require_concrete
 from ..runtime.boundary import public, require_float64
 from ..runtime.memory import require_memory
 from .consistency import check_consistent
@@ -45,8 +45,7 @@ def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
         raise ValueError("save takes the path first: save(path, posterior).")
     if not isinstance(posterior, Posterior):
         raise ValueError(f"save takes the result of bayesgp.fit, not {type(posterior).__name__}.")
-    if has_tracer(posterior):
-        raise ValueError("save needs a concrete posterior. Call it outside jit, vmap and grad.")
+    require_concrete(posterior, "save needs a concrete posterior. Call it outside jit, vmap and grad.")
     require_float64(posterior, "posterior")
     _write_atomically(Path(path), lambda file: _write(file, to_record(posterior)))
 

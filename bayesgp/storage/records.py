@@ -52,6 +52,10 @@ class _Layout(NamedTuple):
     cls: type
     fields: str  # the stored names, in the order of the class's own fields
 
+    def attributes(self) -> dict[str, str]:
+        """Map each stored name to the attribute that it holds."""
+        return dict(zip(self.fields.split(), vars(self.cls)["__match_args__"], strict=True))
+
 
 _LAYOUTS = {
     "posterior": _Layout(
@@ -114,19 +118,13 @@ _LAYOUTS = {
 _NAMES = {layout.cls: name for name, layout in _LAYOUTS.items()}
 
 
-def _attributes(cls: type) -> list[str]:
-    if dataclasses.is_dataclass(cls):
-        return [field.name for field in dataclasses.fields(cls)]
-    return list(vars(cls)["_fields"])
-
-
 def _has_default(cls: type, attribute: str) -> bool:
     return hasattr(cls, attribute) if dataclasses.is_dataclass(cls) else attribute in vars(cls)["_field_defaults"]
 
 
 def to_record(item: object) -> Record:
     if (name := _NAMES.get(type(item))) is not None:
-        pairs = zip(_LAYOUTS[name].fields.split(), _attributes(type(item)), strict=True)
+        pairs = _LAYOUTS[name].attributes().items()
         return {"type": name} | {stored: to_record(getattr(item, attribute)) for stored, attribute in pairs}
     if type(item) is tuple:
         return [to_record(part) for part in item]
@@ -145,14 +143,14 @@ def from_record(record: Record) -> object:
         return record.item()
     if not isinstance(record, Mapping):
         return record
-    cls, fields = _LAYOUTS[record["type"]]
-    pairs = zip(fields.split(), _attributes(cls), strict=True)
+    layout = _LAYOUTS[record["type"]]
     # A field that is newer than the record keeps its default.
-    wanted = (
-        (stored, attribute) for stored, attribute in pairs if stored in record or not _has_default(cls, attribute)
-    )
-    values = {attribute: from_record(record[stored]) for stored, attribute in wanted}
-    return unchecked_model(values) if cls is Model else cls(**values)
+    values = {
+        attribute: from_record(record[stored])
+        for stored, attribute in layout.attributes().items()
+        if stored in record or not _has_default(layout.cls, attribute)
+    }
+    return unchecked_model(values) if layout.cls is Model else layout.cls(**values)
 
 
 def map_leaves(function: Callable[[Record], Record], record: Record) -> Record:
