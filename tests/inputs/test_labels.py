@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesgp as bgp
 from bayesgp import inputs
+from bayesgp.inputs.geographic import longitude_first
 
 RNG = np.random.default_rng(3)
 SITES, NEW = RNG.uniform(size=(30, 2)) * [12, 6] + [5, 58], RNG.uniform(size=(6, 2)) * [12, 6] + [5, 58]
@@ -92,7 +93,7 @@ def test_names_that_contradict(names):
 
 
 def test_longitude_first_moves_the_names_with_the_values():
-    columns = inputs.longitude_first(inputs.read(frame(NEW[:, ::-1], ["lat", "lon"]), "sites"), "sites")
+    columns = longitude_first(inputs.read(frame(NEW[:, ::-1], ["lat", "lon"]), "sites"), "sites")
     assert columns.names == ("lon", "lat")
     assert_array_equal(columns.values, NEW)
 
