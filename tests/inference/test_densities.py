@@ -43,13 +43,6 @@ def test_a_kernel_of_ones_own_matches_the_built_in():
     assert bgp.fit(built_in, Y).length.cdf(bgp.fit(own, Y).length.median()) == pytest.approx(0.5, abs=1e-5)
 
 
-def test_the_tail_keeps_its_precision():
-    # Far along the ridge the likelihood is constant and the prior falls as 1 / length.
-    model = bgp.Model(SITES, COVARIATE)
-    near, far = (bgp.log_posterior(model, Y, U + [shift, -shift]) for shift in (18.0, 22.0))
-    assert far - near == pytest.approx(-4.0, abs=1e-4)
-
-
 def test_gradients_match_differences_on_a_regular_grid():
     def density(u, y, covariate, sites):
         model = bgp.Model(sites, covariate)

@@ -1,4 +1,4 @@
-"""Transforms, several kernels and stated noise, against a brute force."""
+"""Every variant of the likelihood passes this suite, against a brute force. A new one is an entry in `CASES`."""
 
 import functools
 
@@ -22,6 +22,8 @@ NEW_SITES, NEW_COVARIATE = np.array([[0.3, 0.6], SITES[0] + 0.01, [1.5, 1.2]]), 
 LENGTHS, RATIOS, VARIANCES = np.arange(-7, 13, 0.25), np.arange(-22, 12, 0.5), np.arange(-16, 18, 0.2)
 FINE_LENGTHS, KINKED_LENGTHS = np.arange(-7, 14, 0.05), np.arange(-4, 14, 0.004)
 CASES = {
+    "unknown noise": (Y, [LENGTHS, RATIOS], {}),
+    "fixed noise": (Y, [FINE_LENGTHS], {"noise_ratio": 0.1}),
     "log": (SKEWED, [LENGTHS, RATIOS], {"transform": "log"}),
     "box_cox": (RAIN, [LENGTHS, RATIOS], {"transform": "box_cox"}),
     "kernels": (Y, [LENGTHS, RATIOS], {"kernel": MATERN}),

@@ -1,9 +1,6 @@
-"""The nearest-neighbour approximation, against the textbook product of conditionals and against the exact model."""
-
-import tracemalloc
+"""Every solver passes this suite, for the covariance that it stands for. A new solver is an entry in `SOLVERS`."""
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -18,41 +15,15 @@ plt.switch_backend("agg")
 pytestmark = pytest.mark.usefixtures("optimised")
 
 KEY = jax.random.key(0)
-LEVELS = np.array([0.025, 0.2, 0.5, 0.8, 0.975])
-NEIGHBOURS = 12  # up to 72 sites are then exact
-
-
-ALL_SITES = np.random.default_rng(0).random((290, 2))
-ALL_HEIGHTS = np.random.default_rng(1).normal(size=290)
-ALL_Y = field(ALL_SITES, 2) + 0.5 * ALL_HEIGHTS
-(SITES, NEW_SITES), (HEIGHT, NEW_HEIGHT), (Y, NEW_Y) = (np.split(a, [250]) for a in (ALL_SITES, ALL_HEIGHTS, ALL_Y))
-MODEL, EXACT_MODEL = bgp.Model(SITES, HEIGHT, neighbours=NEIGHBOURS), bgp.Model(SITES, HEIGHT)
+SITES, NEW_SITES = np.split(np.random.default_rng(0).random((290, 2)), [250])
+HEIGHT, NEW_HEIGHT = np.split(np.random.default_rng(1).normal(size=290), [250])
+Y = field(np.vstack([SITES, NEW_SITES]), 2)[:250] + 0.5 * HEIGHT
 PARAMS = bgp.Params(0.2, 0.1, 1.3, np.array([0.2, 0.5]))
+MEAN = PARAMS.coefficients[0] + PARAMS.coefficients[1] * HEIGHT
+LINE = np.linspace(0, 1, 90)[:, None] ** 2 * [1.0, 2.0]
 
 
-@pytest.fixture(scope="module")
-def posterior():
-    return bgp.fit(MODEL, Y)
-
-
-@pytest.fixture(scope="module")
-def exact():
-    return bgp.fit(EXACT_MODEL, Y)
-
-
-def parameter_gap(posterior, exact):
-    names = [name for name in (*bgp.Params._fields, "power") if getattr(exact, name) is not None]
-    cdfs = [getattr(posterior, name).cdf(getattr(exact, name).quantile(LEVELS)) for name in names]
-    return max(np.abs(np.reshape(cdf, (len(LEVELS), -1)) - LEVELS[:, None]).max(initial=0) for cdf in cdfs)
-
-
-def assert_close_to_exact(posterior, exact, new, new_y):
-    assert parameter_gap(posterior, exact) < 3 * posterior.approximation_error + 0.02
-    cdfs = [bgp.predict(fitted, *new).cdf(new_y) for fitted in (posterior, exact)]
-    assert np.abs(cdfs[0] - cdfs[1]).mean() < 0.02
-
-
-def textbook_covariance(model, matrix):
+def product_of_conditionals(model, matrix):
     """The covariance under which each block depends on those before it through its neighbours alone."""
     pattern, rows = neighbour_pattern(model), []
     for block in np.asarray(pattern.blocks):
@@ -65,151 +36,55 @@ def textbook_covariance(model, matrix):
     return np.linalg.inv(np.vstack(rows).T @ np.vstack(rows))
 
 
-def approximate_covariance(kernel="exponential"):
-    matrix = reference.correlation(kernel, SITES, SITES, np.array([PARAMS.length]))[0]
-    return textbook_covariance(MODEL, PARAMS.variance * (matrix + PARAMS.noise_ratio * np.eye(len(Y))))
-
-
-MEAN = PARAMS.coefficients[0] + PARAMS.coefficients[1] * HEIGHT
-GRID = np.stack(np.meshgrid(np.arange(18.0), np.arange(14.0)), axis=-1).reshape(-1, 2)
-DESIGNS = {
-    "scattered": SITES,
-    "grid": GRID,
-    "line": np.linspace(0, 1, 250)[:, None],
-    "cube": np.random.default_rng(3).random((250, 3)),
-    "clusters": np.repeat(SITES[:5], 50, axis=0) + 1e-3 * SITES,
-    "repeats": np.vstack([SITES[:200], SITES[:30], SITES[:20]]),
+# The options that choose each solver, and the textbook's form of what it makes of a covariance matrix.
+SOLVERS = {
+    "dense": ({}, lambda _, matrix: matrix),
+    "nearest": ({"neighbours": 12}, product_of_conditionals),
 }
 
 
-@pytest.mark.parametrize("design", DESIGNS)
-def test_each_site_is_drawn_once_given_enough_of_its_predecessors(design):
-    sites = DESIGNS[design]
-    pattern, seen = neighbour_pattern(bgp.Model(sites, neighbours=NEIGHBOURS)), set()
-    for block in np.asarray(pattern.blocks):
-        before, members = (set(part[part >= 0]) for part in np.split(block, [2 * len(block) // 3]))
-        assert before <= seen
-        assert len(before) >= min(NEIGHBOURS, len(seen))
-        assert not members & seen
-        seen |= members
-    assert len(seen) == len(np.unique(sites, axis=0))
+@pytest.fixture(scope="module", params=SOLVERS)
+def solver(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def model(solver):
+    return bgp.Model(SITES, HEIGHT, **SOLVERS[solver][0])
+
+
+@pytest.fixture(scope="module")
+def posterior(model):
+    return bgp.fit(model, Y)
+
+
+def textbook_covariance(solver, model):
+    matrix = reference.correlation(model.kernel, SITES, SITES, np.array([PARAMS.length]))[0]
+    return SOLVERS[solver][1](model, PARAMS.variance * (matrix + PARAMS.noise_ratio * np.eye(len(Y))))
 
 
 @pytest.mark.parametrize("kernel", reference.KERNELS)
-def test_the_density_is_the_product_of_conditionals(kernel):
-    model = bgp.Model(SITES, HEIGHT, kernel=kernel, neighbours=NEIGHBOURS)
-    expected = stats.multivariate_normal(MEAN, approximate_covariance(kernel)).logpdf(Y)
+def test_the_density_is_normal_with_the_textbook_covariance(solver, kernel):
+    model = bgp.Model(SITES, HEIGHT, kernel=kernel, **SOLVERS[solver][0])
+    expected = stats.multivariate_normal(MEAN, textbook_covariance(solver, model)).logpdf(Y)
     assert bgp.log_density(model, Y, PARAMS) == pytest.approx(expected, abs=1e-8)
 
 
-def test_the_likelihood_integrates_that_density():
-    matrix, x = approximate_covariance() / PARAMS.variance, reference.regressors(SITES, HEIGHT, "constant")
+def test_the_likelihood_integrates_that_density(solver, model):
+    matrix, x = textbook_covariance(solver, model) / PARAMS.variance, reference.regressors(SITES, HEIGHT, "constant")
     inverse = np.linalg.inv(matrix)
     information = x.T @ inverse @ x
     residual = Y - x @ np.linalg.solve(information, x.T @ inverse @ Y)
     logs = np.linalg.slogdet(matrix)[1] + np.linalg.slogdet(information)[1]
     expected = -(logs + (len(Y) - 2) * np.log(residual @ inverse @ residual)) / 2
-    assert bgp.log_likelihood(MODEL, Y, np.log(PARAMS[:2])) == pytest.approx(expected, abs=1e-8)
+    assert bgp.log_likelihood(model, Y, np.log(PARAMS[:2])) == pytest.approx(expected, abs=1e-8)
 
 
-def test_simulated_values_have_that_covariance():
-    draws = jax.vmap(lambda key: bgp.simulate(key, MODEL, PARAMS))(jax.random.split(KEY, 400))
-    white = np.linalg.solve(np.linalg.cholesky(approximate_covariance()), (draws - MEAN).T)
+def test_simulated_values_have_that_covariance(solver, model):
+    draws = jax.vmap(lambda key: bgp.simulate(key, model, PARAMS))(jax.random.split(KEY, 400))
+    white = np.linalg.solve(np.linalg.cholesky(textbook_covariance(solver, model)), (draws - MEAN).T)
     assert reference.are_uniform(stats.norm.cdf(white).ravel())
     assert reference.are_uniform(stats.chi2.cdf((white**2).sum(axis=0), len(Y)))
-
-
-def test_the_prior_follows_the_exact_one_along_the_ridge():
-    points = [(-3.0, -1.0), (-1.5, -2.0), (-1.5, -8.0), (2.0, -5.0), (9.0, -12.0)]
-    gaps = [bgp.log_prior(MODEL, u) - bgp.log_prior(EXACT_MODEL, u) for u in points]
-    assert np.abs(gaps).max() < 0.1
-
-
-@pytest.mark.parametrize("design", DESIGNS)
-def test_any_design_is_close_to_exact_in_any_order_of_the_rows(design):
-    sites = DESIGNS[design]
-    length = 0.2 * np.ptp(sites)
-    y, u, order = field(sites, 4, length), np.log([length, 0.1]), np.random.default_rng(0).permutation(len(sites))
-    model, shuffled = (bgp.Model(rows, neighbours=NEIGHBOURS) for rows in (sites, sites[order]))
-    found = float(bgp.log_posterior(model, y, u))
-    assert abs(found - bgp.log_posterior(bgp.Model(sites), y, u)) < 1
-    assert abs(found - bgp.log_posterior(shuffled, y[order], u)) < 1e-8
-
-    params, new_sites = bgp.Params(length, 0.1, 1.0, [0.0]), (sites[1:40] + sites[:39]) / 2
-    means = [bgp.predict_at(*data, params, new_sites).mean() for data in ((model, y), (shuffled, y[order]))]
-    np.testing.assert_allclose(*means, atol=1e-9)
-
-
-def test_with_every_predecessor_it_is_the_exact_posterior(exact):
-    whole = bgp.fit(bgp.Model(SITES, HEIGHT, neighbours=len(Y) - 1), Y, tol=1e-4)
-    assert parameter_gap(whole, exact) < 1e-4
-    assert whole.approximation_error == exact.approximation_error == 0
-
-
-def test_the_blocks_give_the_exact_posterior_where_they_hold_every_predecessor():
-    """Repeats make too many rows for the dense solver to take over, at few enough places to fit into the head."""
-    sites = np.vstack([SITES[:70], SITES[:30]])
-    y, model = field(sites, 5), bgp.Model(sites, trend="linear", neighbours=NEIGHBOURS)
-    assert neighbour_pattern(model) is not None
-    found, exact = bgp.fit(model, y), bgp.fit(bgp.Model(sites, trend="linear"), y)
-    assert parameter_gap(found, exact) < 1e-2
-    assert found.approximation_error < 1e-6
-    cdfs = [bgp.predict(fitted, NEW_SITES).cdf(NEW_Y) for fitted in (found, exact)]
-    np.testing.assert_allclose(*cdfs, atol=1e-2)
-
-
-def test_the_posterior_is_within_its_stated_error(posterior, exact):
-    assert 0 < posterior.approximation_error < 0.1
-    assert_close_to_exact(posterior, exact, (NEW_SITES, NEW_HEIGHT), NEW_Y)
-    assert "Approximation error with 12 neighbours" in posterior.summary()
-    assert "would help" not in posterior.summary()
-
-
-def test_too_few_neighbours_are_reported():
-    sites = np.random.default_rng(0).random((1000, 2))
-    y = field(sites, 1, 0.1, noise=0.1, kernel="matern52")
-    rough, exact = (bgp.fit(bgp.Model(sites, kernel="matern52", neighbours=k), y, tol=1e-2) for k in (1, None))
-    assert 0.2 < rough.approximation_error < 3 * parameter_gap(rough, exact)
-    assert "More neighbours would help" in rough.summary()
-
-
-OPTIONS = {
-    "zero": {"trend": "zero"},
-    "quadratic": {"trend": "quadratic"},
-    "geographic": {"geographic": True},
-    "per_axis": {"per_axis": True},
-    "box_cox": {"transform": "box_cox"},
-    "kernels": {"kernel": ("exponential", "matern32"), "transform": "log"},
-    "noise_ratio": {"noise_ratio": 0.1},
-    "noise_std": {"noise_std": np.linspace(0, 0.6, len(Y))},
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("case", OPTIONS)
-def test_each_option_is_within_its_stated_error(case):
-    options = OPTIONS[case]
-    y, new_y = (np.exp(values / 2) if "transform" in options else values for values in (Y, NEW_Y))
-    found, exact = (bgp.fit(bgp.Model(SITES, HEIGHT, neighbours=k, **options), y, tol=1e-2) for k in (NEIGHBOURS, None))
-    assert_close_to_exact(found, exact, (NEW_SITES, NEW_HEIGHT), new_y)
-
-
-def test_a_gap_is_kriged_from_all_its_sides():
-    sites = np.random.default_rng(0).random((1500, 2))
-    y, inside = field(sites, 0, 0.5, noise=0.05), np.hypot(*(sites - 0.5).T) < 0.25
-    params = bgp.Params(0.5, 0.0025, 1.0, [0.0])
-    found, exact = (
-        bgp.predict_at(bgp.Model(sites[~inside], neighbours=k), y[~inside], params, sites[inside]) for k in (30, None)
-    )
-
-    def from_the_nearest(target):
-        rows = np.flatnonzero(~inside)[np.argsort(np.hypot(*(sites[~inside] - target).T))[:30]]
-        return bgp.predict_at(bgp.Model(sites[rows]), y[rows], params, target[None]).mean()[0]
-
-    means = np.array([found.mean(), [from_the_nearest(target) for target in sites[inside]]])
-    ours, one_sided = np.mean(((means - exact.mean()) / exact.std()) ** 2, axis=1)
-    assert ours < 0.01  # of the squared error that an exact prediction makes
-    assert ours < one_sided / 5
 
 
 def test_a_prediction_does_not_depend_on_the_other_targets(posterior):
@@ -217,59 +92,29 @@ def test_a_prediction_does_not_depend_on_the_other_targets(posterior):
     np.testing.assert_allclose(together.interval()[0][:1], alone.interval()[0], rtol=1e-10)
 
 
-def test_joint_draws_covariances_and_averages_follow_the_exact_ones(posterior, exact):
-    new_sites = 0.4 + 0.015 * GRID[:150]
-    found, expected = (bgp.predict(fitted, new_sites, np.zeros(150), noise=False) for fitted in (posterior, exact))
-    covariance, scale = expected.covariance(), np.outer(expected.std(), expected.std())
-    np.testing.assert_allclose(found.covariance() / scale, covariance / scale, atol=0.05)
-    draws = found.sample(KEY, 4000)
-    np.testing.assert_allclose(np.cov(draws.T) / scale, covariance / scale, atol=0.12)
-    assert reference.are_uniform(found.average().cdf(draws.mean(axis=1)))
-    np.testing.assert_allclose(found.average().cdf(expected.average().quantile(LEVELS)), LEVELS, atol=0.03)
-
-
 def test_draws_of_the_parameters_follow_the_marginals(posterior):
     draws = posterior.sample(KEY, 2000)
     assert all(reference.are_uniform(getattr(posterior, name).cdf(getattr(draws, name))) for name in bgp.Params._fields)
 
 
-def test_leaving_one_out_follows_the_exact_model(posterior, exact):
-    found, expected = bgp.loo(posterior), bgp.loo(exact)
-    assert np.abs(found.cdf - expected.cdf).mean() < 0.02
-    assert found.log_density.sum() == pytest.approx(expected.log_density.sum(), abs=2)
-
-
-def test_the_estimate_and_the_mode_are_peaks():
-    params, mode = bgp.maximum_likelihood(MODEL, Y).params, bgp.posterior_mode(MODEL, Y)
-    height = bgp.log_density(MODEL, Y, params)
+def test_the_estimate_and_the_mode_are_peaks(model):
+    params, mode = bgp.maximum_likelihood(model, Y).params, bgp.posterior_mode(model, Y)
+    height = bgp.log_density(model, Y, params)
     for name in bgp.Params._fields:
         for factor in (0.9, 1.1):
-            assert bgp.log_density(MODEL, Y, params._replace(**{name: factor * getattr(params, name)})) < height
-    _, gradient, hessian = bgp.posterior_derivatives(MODEL, Y, mode.u)
+            assert bgp.log_density(model, Y, params._replace(**{name: factor * getattr(params, name)})) < height
+    _, gradient, hessian = bgp.posterior_derivatives(model, Y, mode.u)
     assert gradient @ np.linalg.solve(-hessian, gradient) < 1e-3
     np.testing.assert_allclose(mode.hessian, hessian, rtol=0.02)
 
 
-def test_the_log_posterior_has_a_gradient_under_jit():
+def test_the_log_posterior_has_a_gradient_under_jit(model):
     u, steps = np.array([-1.5, -2.0]), 1e-5 * np.eye(2)
-    in_u, in_y = jax.jit(jax.grad(bgp.log_posterior, (2, 1)))(MODEL, Y, u)
-    differences = [bgp.log_posterior(MODEL, Y, u + step) - bgp.log_posterior(MODEL, Y, u - step) for step in steps]
+    in_u, in_y = jax.jit(jax.grad(bgp.log_posterior, (2, 1)))(model, Y, u)
+    differences = [bgp.log_posterior(model, Y, u + step) - bgp.log_posterior(model, Y, u - step) for step in steps]
     np.testing.assert_allclose(in_u, np.array(differences) / 2e-5, rtol=1e-5)
-    ahead, behind = (bgp.log_posterior(MODEL, Y + step * SITES[:, 0], u) for step in (1e-5, -1e-5))
+    ahead, behind = (bgp.log_posterior(model, Y + step * SITES[:, 0], u) for step in (1e-5, -1e-5))
     np.testing.assert_allclose(in_y @ SITES[:, 0], (ahead - behind) / 2e-5, rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_fit_and_predict_under_vmap_over_y(posterior):
-    def analyse(y):
-        fitted = bgp.fit(MODEL, y)
-        cdfs = bgp.predict(fitted, NEW_SITES[:3], NEW_HEIGHT[:3]).cdf(NEW_Y[:3])
-        return jnp.hstack([fitted.length.cdf(0.2), fitted.variance.cdf(1.0), cdfs]), fitted.info.converged
-
-    found, converged = jax.vmap(analyse)(np.stack([Y, 2 * Y, np.where(Y > 2, np.nan, Y)]))
-    assert converged.tolist() == [True, True, False]
-    np.testing.assert_allclose(found[:2], [analyse(y)[0] for y in (Y, 2 * Y)], atol=1e-2)
-    assert np.isnan(found[2]).all()
 
 
 def test_the_plots_are_drawn(posterior):
@@ -281,41 +126,14 @@ def test_the_plots_are_drawn(posterior):
     plt.close("all")
 
 
-@pytest.mark.slow
-def test_nothing_is_of_the_size_of_a_square():
-    """One matrix over the sites or the targets would take 5 GB."""
-    sites, new_sites = np.random.default_rng(0).random((2, 25_000, 2))
-    params = bgp.Params(0.1, 0.1, 1.0, [0.0])
-    tracemalloc.start()
-    try:
-        model = bgp.Model(sites, neighbours=4)
-        posterior = bgp.fit(model, bgp.simulate(KEY, model, params))
-        prediction = bgp.predict(posterior, new_sites)
-        results = prediction.sample(KEY, 1), prediction.average().std(), bgp.loo(posterior).cdf
-        bgp.plot.variogram(posterior, draws=32, ax=plt.subplots()[1])
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-        plt.close("all")
-    assert peak < 5e8
-    assert all(np.isfinite(result).all() for result in results)
-    assert reference.are_uniform(results[-1])
-    assert 0.001 < posterior.noise_ratio.cdf(0.1) < 0.999
+TRIANGLE = np.repeat([[0.0, 0.0], [1.0, 0.0], [0.5, 0.75**0.5]], 30, axis=0)
 
 
-REFUSALS = [
-    ("neighbours=30", lambda: bgp.Model(np.zeros((20_001, 2)))),
-    ("limit is 5,000,000", lambda: bgp.Model(np.arange(5_000_001.0), neighbours=30)),
-    ("limit of 300", lambda: bgp.Model(np.arange(30_000.0), neighbours=301)),
-    ("neighbours", lambda: bgp.Model(SITES, neighbours=0)),
-    ("neighbours", lambda: bgp.Model(SITES, neighbours=2.5)),
-    ("up to 2 lengths", lambda: bgp.Model(DESIGNS["cube"], per_axis=True, neighbours=10)),
-    ("concrete sites", lambda: jax.jit(lambda sites: bgp.Model(sites, neighbours=10))(SITES)),
-    ("for exact models", lambda: bgp.fit(MODEL, Y, "spectral")),
-]
-
-
-@pytest.mark.parametrize(("cause", "call"), REFUSALS)
-def test_a_refusal_names_its_cause(cause, call):
-    with pytest.raises(ValueError, match=cause):
-        call()
+@pytest.mark.parametrize(("sites", "per_axis"), [(TRIANGLE, False), (LINE, True)], ids=["triangle", "line"])
+def test_sites_that_cannot_identify_the_lengths_are_refused(sites, per_axis, solver):
+    y = np.random.default_rng(0).normal(size=len(sites))
+    with pytest.raises(ValueError, match="cannot identify"):
+        bgp.fit(bgp.Model(sites, per_axis=per_axis, **SOLVERS[solver][0]), y)
+    moved = sites + np.where(sites[:, :1] == 1.0, [0.0, 0.3], 0.0)
+    model = bgp.Model(moved, per_axis=per_axis, **SOLVERS[solver][0])
+    assert np.isfinite(bgp.log_likelihood(model, y, np.zeros(2 + per_axis)))

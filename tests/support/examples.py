@@ -63,3 +63,10 @@ def field(sites, seed, length=0.2, noise=0.3, kernel="exponential"):
     rng = np.random.default_rng(seed)
     matrix = reference.correlation(kernel, sites, sites, np.atleast_1d(length))[0]
     return np.linalg.cholesky(matrix + (noise**2 + 1e-10) * np.eye(len(sites))) @ rng.normal(size=len(sites))
+
+
+def parameter_gap(posterior, exact):
+    names = [name for name in (*bgp.Params._fields, "power") if getattr(exact, name) is not None]
+    levels = np.array([0.025, 0.2, 0.5, 0.8, 0.975])
+    cdfs = [getattr(posterior, name).cdf(getattr(exact, name).quantile(levels)) for name in names]
+    return max(np.abs(np.reshape(cdf, (len(levels), -1)) - levels[:, None]).max(initial=0) for cdf in cdfs)
