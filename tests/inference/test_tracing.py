@@ -34,16 +34,24 @@ def test_jit_matches_plain_calls_and_compiles_once():
         assert traced.info.evaluations == plain.info.evaluations
 
 
-@pytest.mark.parametrize(("method", "tol"), [("spectral", 1e-4), ("sparse_grid", 1e-2)])
-def test_vmap_matches_plain_calls(method, tol):
-    batch = np.stack([Y, Y[::-1], np.full(24, np.nan)])
-    posteriors = jax.jit(jax.vmap(lambda y: bgp.fit(MODEL, y, method, tol)))(batch)
+BATCH = np.stack([Y, Y[::-1], np.full(24, np.nan)])
+
+
+def assert_batch_matches_plain_calls(posteriors, fit):
     assert posteriors.info.converged.tolist() == [True, True, False]
     assert np.isnan(medians(posteriors)[2]).all()
-    for k, y in enumerate(batch[:2]):
-        single = bgp.fit(MODEL, y, method, tol)
+    for k, y in enumerate(BATCH[:2]):
+        single = fit(y)
         np.testing.assert_allclose(medians(posteriors)[k], medians(single)[0], rtol=1e-6)
         np.testing.assert_allclose(posteriors.coefficients.median()[k], single.coefficients.median(), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_vmap_over_the_sparse_grid_matches_plain_calls():
+    def fit(y):
+        return bgp.fit(MODEL, y, "sparse_grid", 1e-2)
+
+    assert_batch_matches_plain_calls(jax.jit(jax.vmap(fit))(BATCH), fit)
 
 
 def test_replicates_share_their_slices():
@@ -52,23 +60,26 @@ def test_replicates_share_their_slices():
     assert "f64[7,24,24]" not in program
 
 
-def test_gradients_through_fit_and_predict_match_differences():
+def test_jit_vmap_and_grad_through_fit_and_predict_match_plain_calls_and_differences():
+    """One program serves all three, since each trace of `fit` takes long to compile."""
     model, new_sites = bgp.Model(GRID), np.array([[0.33, 0.51], GRID[8]])  # a regular grid, and an observed site
 
-    def outputs(y, new_sites):
+    def analyse(y, new_sites):
         posterior = bgp.fit(model, y)
         prediction = bgp.predict(posterior, new_sites)
         total = prediction.mean() + 2 * prediction.cdf(0.3) + 3 * prediction.quantile(0.9)
-        return total.sum() + sum(getattr(posterior, name).cdf(0.5).sum() for name in MARGINALS)
+        return total.sum() + sum(getattr(posterior, name).cdf(0.5).sum() for name in MARGINALS), posterior
 
-    in_y, in_sites = jax.jit(jax.grad(outputs, argnums=(0, 1)))(Y, new_sites)
+    def difference(step, shift):
+        return float(analyse(Y + step, new_sites + shift)[0] - analyse(Y - step, new_sites - shift)[0]) / 2
+
+    program = jax.jit(jax.vmap(jax.grad(analyse, argnums=(0, 1), has_aux=True), (0, None)))
+    (in_y, in_sites), posteriors = program(BATCH, new_sites)
+    assert_batch_matches_plain_calls(posteriors, lambda y: bgp.fit(model, y))
     step = 1e-6 * np.random.default_rng(0).normal(size=24)
-    assert in_y @ step == pytest.approx(
-        float(outputs(Y + step, new_sites) - outputs(Y - step, new_sites)) / 2, rel=1e-4
-    )
+    assert in_y[0] @ step == pytest.approx(difference(step, 0), rel=1e-4)
     for shift in 1e-7 * np.eye(4).reshape(4, 2, 2):
-        difference = float(outputs(Y, new_sites + shift) - outputs(Y, new_sites - shift)) / 2
-        assert np.sum(in_sites * shift) == pytest.approx(difference, rel=1e-4)
+        assert np.sum(in_sites[0] * shift) == pytest.approx(difference(0, shift), rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,6 @@ HEIGHT, NEW_HEIGHT = np.split(np.random.default_rng(1).normal(size=290), [250])
 Y = field(np.vstack([SITES, NEW_SITES]), 2)[:250] + 0.5 * HEIGHT
 PARAMS = bgp.Params(0.2, 0.1, 1.3, np.array([0.2, 0.5]))
 MEAN = PARAMS.coefficients[0] + PARAMS.coefficients[1] * HEIGHT
-LINE = np.linspace(0, 1, 90)[:, None] ** 2 * [1.0, 2.0]
 
 
 def product_of_conditionals(model, matrix):
@@ -127,6 +126,7 @@ def test_the_plots_are_drawn(posterior):
 
 
 TRIANGLE = np.repeat([[0.0, 0.0], [1.0, 0.0], [0.5, 0.75**0.5]], 30, axis=0)
+LINE = np.linspace(0, 1, 90)[:, None] ** 2 * [1.0, 2.0]
 
 
 @pytest.mark.parametrize(("sites", "per_axis"), [(TRIANGLE, False), (LINE, True)], ids=["triangle", "line"])
