@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import pytest
+from examples import slow_if
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -11,7 +12,7 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", slow_if(lambda page: page.name != "README.md", PAGES), ids=lambda page: page.name)
 @pytest.mark.usefixtures("optimised")
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -94,6 +94,7 @@ bgp.fitt  # wrong
 """
 
 
+@pytest.mark.slow
 def test_mypy_finds_the_mistakes_in_a_users_program_and_no_others(tmp_path):
     pytest.importorskip("mypy")
     assert (PACKAGE / "py.typed").exists()

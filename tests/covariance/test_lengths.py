@@ -91,6 +91,7 @@ class Grid:
             np.testing.assert_allclose(cdfs, q, atol=tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("groups", "step", "tol"), [([[0], [1], [2]], 0.8, 1e-2), ([[0, 2], [1]], 0.4, 1e-3)])
 def test_three_lengths_and_a_group_match_brute_force(groups, step, tol):
     axis = np.arange(-4.5, 13, step)
@@ -102,6 +103,7 @@ def test_three_lengths_and_a_group_match_brute_force(groups, step, tol):
     grid.assert_the_rest_agrees(posterior, tol)
 
 
+@pytest.mark.slow
 def test_a_surrogate_for_the_prior_moves_no_cdf(monkeypatch):
     """Both fits have the same points, so the surrogate is all that differs."""
     sites, _, y = reference.sample_data(1, size=72, dimension=3, noise=0.0)
@@ -120,6 +122,7 @@ def posterior():
     return bgp.fit(bgp.Model(PLANE, kernel="matern32", anisotropic=True), PLANE_Y)
 
 
+@pytest.mark.slow
 def test_a_rotation_matches_brute_force(posterior):
     """The grid is over the log short length, the log stretch and the angle. The reference prior suits any."""
 
@@ -141,6 +144,7 @@ def test_a_rotation_matches_brute_force(posterior):
     assert abs(axes[2][grid.along(2).argmax()] - (posterior.angle.quantile(0) + 90)) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degrees", [50, 130])
 def test_rotating_the_sites_rotates_the_angle_and_leaves_the_rest(posterior, degrees):
     turned = bgp.fit(bgp.Model(PLANE @ turn(degrees) + 7, kernel="matern32", anisotropic=True), PLANE_Y)
@@ -152,6 +156,7 @@ def test_rotating_the_sites_rotates_the_angle_and_leaves_the_rest(posterior, deg
         np.testing.assert_allclose(turned.angle.cdf(angle), q, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_stretched_field_is_predicted_nearly_as_if_the_stretch_were_known():
     sites = np.random.default_rng(1).random((600, 2))
     y, known = draw(rotated("exponential"), sites, (0.6, 0.15, 30), 0.01, 1), sites @ turn(-30) / [4, 1]
@@ -165,7 +170,8 @@ def test_a_stretched_field_is_predicted_nearly_as_if_the_stretch_were_known():
     assert 0.005 < fitted.angle.cdf(30) < 0.995
 
 
-@pytest.mark.parametrize("seed", [pytest.param(6, id="smooth"), pytest.param(1, id="spiky", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [pytest.param(6, id="smooth"), pytest.param(1, id="spiky")])
 def test_isotropic_fields_converge_however_wide_their_angle(seed):
     fitted = bgp.fit(bgp.Model(PLANE, anisotropic=True), draw(rotated("exponential"), PLANE, (0.3, 0.3, 0), 0.1, seed))
     assert fitted.info.converged
@@ -173,6 +179,7 @@ def test_isotropic_fields_converge_however_wide_their_angle(seed):
     assert np.diff(fitted.angle.interval(0.95))[0] > 150
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("u", [[-1.0, -1.0, -1.0, -2.0], [0.3, -1.5, -2.0, -3.0]])
 def test_the_derivatives_of_a_rotated_model_match_differences(posterior, u):
     found, steps = bgp.posterior_derivatives(posterior.model, PLANE_Y, u), 1e-5 * np.eye(4)
@@ -187,6 +194,7 @@ def test_the_derivatives_of_a_rotated_model_match_differences(posterior, u):
     )
 
 
+@pytest.mark.slow
 def test_parameters_with_an_angle_go_in_and_come_out(posterior):
     model, params = posterior.model, bgp.WideParams([0.8, 0.2], 0.05, 2.0, [0.1], angle=30.0)
     matrix = 2 * (rotated("matern32")(PLANE, PLANE, (0.8, 0.2, 30))[0] + 0.05 * np.eye(len(PLANE)))
@@ -210,6 +218,7 @@ def test_an_angle_is_centred_on_its_mode_whatever_else_is_in_the_batch():
     np.testing.assert_allclose(found[0], [-5, *stats.norm(85, 10).ppf(LEVELS)], atol=0.3)
 
 
+@pytest.mark.slow
 def test_the_summary_and_the_plots_show_the_angle(posterior):
     assert all(label in posterior.summary() for label in ("length[long axis]", "length[short axis]", "angle (degrees)"))
     x, density = bgp.plot.marginal(posterior, "angle", ax=plt.subplots()[1]).lines[0].get_data()
@@ -235,6 +244,7 @@ def test_time_on_the_globe_is_chords_times_days():
         np.testing.assert_allclose(found, row.log_likelihood + row.log_prior, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_map_in_space_and_time_follows_its_labels():
     fitted = bgp.fit(bgp.Model(WEATHER, geographic=True), WEATHER_Y, tol=1e-2)
     assert all(label in fitted.summary() for label in ("length[lon, lat] (km)", "length[time] (days)"))

@@ -52,6 +52,7 @@ def test_one_axis_is_the_isotropic_model():
     assert one.length.median()[0] == pytest.approx(float(isotropic.length.median()), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_an_input_without_effect_converges_to_a_long_length():
     sites = np.random.default_rng(0).random((24, 3))
     y = np.sin(5 * sites[:, 0]) + 2 * sites[:, 1] ** 2 + 0.05 * np.random.default_rng(1).normal(size=24)

@@ -12,6 +12,7 @@ SITES, _, Y = reference.sample_data(0, size=14)
 NEW_SITES = np.array([[0.3, 0.6], SITES[0]])
 
 
+@pytest.mark.slow
 def test_a_study_of_predictions_counts_closed_intervals():
     """Values at zero, and values at a site without noise, lie where the cdf jumps."""
     model = bgp.Model(SITES, transform="box_cox", noise_ratio=0.0)
@@ -28,6 +29,7 @@ def test_a_study_of_predictions_counts_closed_intervals():
     assert result.coverage == pytest.approx(np.mean(hits))
 
 
+@pytest.mark.slow
 def test_a_study_of_parameters_leaves_out_what_is_stated():
     model = bgp.Model(SITES, noise_std=np.linspace(0, 0.6, len(Y)))
     params, count = bgp.Params(0.3, None, 1.0, np.ones(1)), 8

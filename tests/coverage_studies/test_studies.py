@@ -15,6 +15,7 @@ SITES, COVARIATE, _ = reference.sample_data(0)
 LINE, LENGTH, RATIO = np.linspace(0, 1, 20), 0.2, 0.01
 
 
+@pytest.mark.slow
 def test_the_batch_path_matches_single_fits():
     model, params, count = bgp.Model(SITES, COVARIATE), bgp.Params(0.3, 0.1, 1.0, np.array([1.0, 0.5])), 12
     keys, singles = jnp.stack([jax.random.fold_in(KEY, k) for k in range(count)]), []
@@ -60,6 +61,7 @@ def textbook_coverage():
     return {name: np.mean(np.abs(cdf - 0.5) < 0.475) for name, cdf in cdfs.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(("estimator", "published"), [("bayes", 0.953), ("maximum_likelihood", 0.912)])
 def test_prediction_coverage_matches_the_textbook_and_the_paper(estimator, published, textbook_coverage):

@@ -43,6 +43,7 @@ def test_a_kernel_of_ones_own_matches_the_built_in():
     assert bgp.fit(built_in, Y).length.cdf(bgp.fit(own, Y).length.median()) == pytest.approx(0.5, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_match_differences_on_a_regular_grid():
     def density(u, y, covariate, sites):
         model = bgp.Model(sites, covariate)
@@ -56,6 +57,7 @@ def test_gradients_match_differences_on_a_regular_grid():
         assert np.sum(gradient * step) == pytest.approx(float(up - down) / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "trend", "per_axis"),
     [

@@ -32,6 +32,7 @@ def test_maximum_likelihood_matches_a_general_optimiser(per_axis):
     assert bgp.log_density(model, Y, result.params) == pytest.approx(-best.fun, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_mode_is_the_highest_point_and_works_under_vmap():
     model, x = bgp.Model(SITES, COVARIATE), reference.regressors(SITES, COVARIATE, "constant")
 

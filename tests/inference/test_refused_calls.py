@@ -65,6 +65,7 @@ def test_too_many_sites_for_a_joint_draw(posterior):
         bgp.predict(posterior, many, many).sample(KEY, 1)
 
 
+@pytest.mark.slow
 def test_invalid_data_under_jit_give_nan_and_do_not_converge(posterior):
     @jax.jit
     def fit(sites, covariates, y):

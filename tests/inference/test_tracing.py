@@ -18,6 +18,7 @@ def medians(posterior):
     return np.column_stack([np.atleast_2d(getattr(posterior, name).median().T).T for name in MARGINALS[:3]])
 
 
+@pytest.mark.slow
 def test_jit_matches_plain_calls_and_compiles_once():
     @jax.jit
     @chex.assert_max_traces(1)
@@ -97,6 +98,7 @@ def test_derivatives_that_are_not_offered_raise(function, argument):
         jax.grad(function)(argument)
 
 
+@pytest.mark.slow
 def test_numpyro_draws_agree_with_fit():
     def program():
         u = numpyro.sample("u", numpyro.distributions.ImproperUniform(numpyro.distributions.constraints.real, (), (2,)))
@@ -111,6 +113,7 @@ def test_numpyro_draws_agree_with_fit():
             assert abs(below.mean() - q) < 4 * np.sqrt(q * (1 - q) / effective_sample_size(below[None]))
 
 
+@pytest.mark.slow
 def test_optax_finds_the_highest_upper_bound():
     sites = np.linspace(0, 1, 12)
     y = -((sites - 0.6) ** 2) + 0.02 * np.random.default_rng(0).normal(size=12)

@@ -266,6 +266,7 @@ def test_a_compiled_function_keeps_each_prediction_s_labels():
         assert list(same(prediction).to_frame().index) == index
 
 
+@pytest.mark.slow
 def test_a_grid_with_holes_under_vmap():
     batch = jax.vmap(lambda y: bgp.predict_at(MAPPED, y, PARAMS, HOLED))(np.stack([Y, Y]))
     assert_allclose(batch.mean(), [at(MAPPED, HOLED)] * 2, rtol=1e-9)

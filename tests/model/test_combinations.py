@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import reference
+from examples import slow_if
 from sklearn.base import clone
 
 import bayesgp as bgp
@@ -57,6 +58,10 @@ def name(options):
     return ",".join(f"{key}={value}" if np.size(value) < 3 else key for key, value in options.items())
 
 
+def compiles(options):
+    return options.keys() & {"per_axis", "anisotropic", "neighbours"}
+
+
 def pairs(verdict):
     """Both options' arguments together. Kernels join in one tuple."""
     for a, b in itertools.combinations(OPTIONS, 2):
@@ -77,7 +82,7 @@ def test_the_table_is_whole_and_symmetric():
         assert cell in (("",) if a == b else ("yes", "no"))
 
 
-@pytest.mark.parametrize("options", list(pairs("yes")), ids=name)
+@pytest.mark.parametrize("options", slow_if(compiles, pairs("yes")), ids=name)
 def test_an_allowed_pair_fits_predicts_and_is_stored(options, tmp_path):
     count = len(ALL_Y if "neighbours" in options else Y)  # its engine is for the narrow posteriors of many sites
     errors = {"noise_std": np.resize(options["noise_std"], count)} if "noise_std" in options else {}
@@ -102,7 +107,7 @@ def test_a_refused_pair_names_both_options(options):
     assert all(key in str(error.value) for key in options)
 
 
-@pytest.mark.parametrize("options", SINGLES, ids=name)
+@pytest.mark.parametrize("options", slow_if(compiles, SINGLES), ids=name)
 def test_the_estimator_takes_each_option(options):
     estimator = clone(BayesianGPRegressor(tol=TOL).set_params(**options)).fit(SITES, Y)
     prediction = bgp.predict(bgp.fit(bgp.Model(SITES, **options), Y, tol=TOL), NEW_SITES)
@@ -116,6 +121,7 @@ def ax():
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", SINGLES, ids=name)
 def test_the_plots_take_each_option(options, ax):
     posterior = bgp.fit(bgp.Model(SITES, **options), Y, tol=TOL)

@@ -82,6 +82,7 @@ ROUTINES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("routine", ROUTINES)
 def test_routines_agree_in_numpy_and_under_jit_and_vmap(routine):
     numbers = np.array([1.3, 2.1])

@@ -91,6 +91,7 @@ def test_contours_enclose_their_probability(plane, draws):
     assert (turned.get_xlabel(), turned.get_ylabel()) == ("noise ratio", "length")
 
 
+@pytest.mark.slow
 def test_one_length_per_axis():
     posterior = bgp.fit(bgp.Model(SITES * [1, 100], kernel="matern52", per_axis=True), Y, tol=1e-2)
     draws = posterior.sample(jax.random.key(1), 2000)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from examples import slow_if
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.spatial.distance import cdist
@@ -101,7 +102,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_if(lambda name: name not in ("default", "log"), MODELS))
 def test_joint_draws(name):
     posterior = bgp.fit(bgp.Model(SITES, DEPTH, **MODELS[name]), Y)
     prediction = bgp.predict(posterior, NEW, NEW_DEPTH)
@@ -224,6 +225,7 @@ def test_a_covariance_that_is_too_large():
         bgp.predict_at(bgp.Model(SITES, DEPTH, max_sites=30), Y, PARAMS, square(6), np.ones(36)).covariance()
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap():
     def results(posterior, weights):
         prediction = bgp.predict(posterior, NEW, NEW_DEPTH)

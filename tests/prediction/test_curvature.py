@@ -8,6 +8,7 @@ import reference
 import bayesgp as bgp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "length"),
     [({}, 0.4), ({"trend": "linear"}, 3.0), ({"per_axis": True}, [0.4, 0.7]), ({"neighbours": 2}, 0.4)],

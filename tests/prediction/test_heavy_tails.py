@@ -60,6 +60,7 @@ def test_moments_far_from_the_data_are_counted_and_never_zero(posterior, method)
     assert np.isfinite(prediction.median()[2:]).all()
 
 
+@pytest.mark.slow
 def test_a_trace_gives_the_same_huge_moments(posterior):
     prediction = bgp.predict(posterior, NEW[[0, 2, 3]])
     with pytest.warns(UserWarning, match="2 of 3"):
@@ -111,6 +112,7 @@ def test_plots_stay_on_the_scale_of_the_data(posterior):
     assert limits == (0, pytest.approx(3 * bgp.predict(line, np.linspace(0, 9, 20)).median().max()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [None, pytest.param("log", marks=pytest.mark.slow)])
 def test_a_quantile_at_an_exact_site_has_the_slopes_of_the_mean(transform):
     model = bgp.Model(SITES, kernel="matern52", noise_ratio=0, transform=transform)

@@ -14,6 +14,7 @@ from bayesgp.runtime.batching import one_at_a_time
 PARAMS = bgp.Params(0.3, 0.1, 1.0, [1.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", ["", "del jax.extend.core.take_current_trace"])
 def test_a_jax_that_has_renamed_its_internals_gives_the_same_answers(more):
     program = """

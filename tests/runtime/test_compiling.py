@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import pytest
 import reference
 
 import bayesgp as bgp
@@ -63,6 +64,7 @@ def test_plain_calls_with_one_length_compile_nothing_and_draws_compile_once(capl
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_our_compiler_options_leave_a_batch_of_draws_as_it_is():
     model = bgp.Model(np.random.default_rng(0).random((30, 2)), kernel="spherical")
     params = bgp.Params(*map(np.array, (0.5, 0.1, 1.0, [1.0])))

@@ -80,10 +80,12 @@ def run(*commands):
     return [json.loads(output.splitlines()[-1]) for output in outputs]
 
 
+@pytest.mark.slow
 def test_three_devices_give_the_fits_of_one():
     np.testing.assert_allclose(run(["fits"])[0], fits(None), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_sharded_vmap_shard_map_and_an_ambient_mesh_change_no_answer():
     np.testing.assert_allclose(run(["idioms"])[0], np.zeros(4), atol=1e-3)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from examples import COVARIATE, MODEL, SITES, Y
+from examples import COVARIATE, MODEL, SITES, Y, slow_if
 
 import bayesgp as bgp
 
@@ -47,7 +47,7 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize("name", slow_if(lambda name: name in ("estimates", "slices", "sparse_grid"), PROGRAMS))
 def test_no_lapack_call_is_batched(name):
     assert not batched_lapack_calls(jax.vmap(PROGRAMS[name]), np.stack([SITES, SITES + 1]))
 

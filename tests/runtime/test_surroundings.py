@@ -30,6 +30,7 @@ def test_a_forked_worker_fits_and_names_spawn_where_it_needs_jax():
             pool.apply_async(in_a_fork, ["draw"]).get(120)
 
 
+@pytest.mark.slow
 def test_strict_promotion_changes_nothing():
     def answers():
         posterior = bgp.fit(MODEL, Y)

@@ -72,6 +72,7 @@ def test_the_prior_follows_the_exact_one_along_the_ridge():
     assert np.abs(gaps).max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_any_design_is_close_to_exact_in_any_order_of_the_rows(design):
     sites = DESIGNS[design]
@@ -93,6 +94,7 @@ def test_with_every_predecessor_it_is_the_exact_posterior(exact):
     assert whole.approximation_error == exact.approximation_error == 0
 
 
+@pytest.mark.slow
 def test_the_blocks_give_the_exact_posterior_where_they_hold_every_predecessor():
     """Repeats make too many rows for the dense solver to take over, at few enough places to fit into the head."""
     sites = np.vstack([SITES[:70], SITES[:30]])
@@ -112,6 +114,7 @@ def test_the_posterior_is_within_its_stated_error(posterior, exact):
     assert "would help" not in posterior.summary()
 
 
+@pytest.mark.slow
 def test_too_few_neighbours_are_reported():
     sites = np.random.default_rng(0).random((1000, 2))
     y = field(sites, 1, 0.1, noise=0.1, kernel="matern52")
@@ -141,6 +144,7 @@ def test_each_option_is_within_its_stated_error(case):
     assert_close_to_exact(found, exact, (NEW_SITES, NEW_HEIGHT), new_y)
 
 
+@pytest.mark.slow
 def test_a_gap_is_kriged_from_all_its_sides():
     sites = np.random.default_rng(0).random((1500, 2))
     y, inside = field(sites, 0, 0.5, noise=0.05), np.hypot(*(sites - 0.5).T) < 0.25
@@ -159,6 +163,7 @@ def test_a_gap_is_kriged_from_all_its_sides():
     assert ours < one_sided / 5
 
 
+@pytest.mark.slow
 def test_joint_draws_covariances_and_averages_follow_the_exact_ones(posterior, exact):
     new_sites = 0.4 + 0.015 * GRID[:150]
     found, expected = (bgp.predict(fitted, new_sites, np.zeros(150), noise=False) for fitted in (posterior, exact))

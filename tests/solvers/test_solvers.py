@@ -91,11 +91,13 @@ def test_a_prediction_does_not_depend_on_the_other_targets(posterior):
     np.testing.assert_allclose(together.interval()[0][:1], alone.interval()[0], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_draws_of_the_parameters_follow_the_marginals(posterior):
     draws = posterior.sample(KEY, 2000)
     assert all(reference.are_uniform(getattr(posterior, name).cdf(getattr(draws, name))) for name in bgp.Params._fields)
 
 
+@pytest.mark.slow
 def test_the_estimate_and_the_mode_are_peaks(model):
     params, mode = bgp.maximum_likelihood(model, Y).params, bgp.posterior_mode(model, Y)
     height = bgp.log_density(model, Y, params)
@@ -107,6 +109,7 @@ def test_the_estimate_and_the_mode_are_peaks(model):
     np.testing.assert_allclose(mode.hessian, hessian, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_log_posterior_has_a_gradient_under_jit(model):
     u, steps = np.array([-1.5, -2.0]), 1e-5 * np.eye(2)
     in_u, in_y = jax.jit(jax.grad(bgp.log_posterior, (2, 1)))(model, Y, u)
@@ -116,6 +119,7 @@ def test_the_log_posterior_has_a_gradient_under_jit(model):
     np.testing.assert_allclose(in_y @ SITES[:, 0], (ahead - behind) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_plots_are_drawn(posterior):
     for draw in (bgp.plot.joint, bgp.plot.nodes):
         lengths = draw(posterior, ax=plt.subplots()[1]).get_xlim()

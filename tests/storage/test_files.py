@@ -61,6 +61,7 @@ def stored(posterior, tmp_path_factory):
     return folder, {name: answers.of(name, item) for name, item in items.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", ["0", "1"])
 def test_a_new_process_gives_the_same_answers(stored, x64):
     folder, expected = stored

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import reference
 
 import bayesgp as bgp
@@ -70,3 +71,8 @@ def parameter_gap(posterior, exact):
     levels = np.array([0.025, 0.2, 0.5, 0.8, 0.975])
     cdfs = [getattr(posterior, name).cdf(getattr(exact, name).quantile(levels)) for name in names]
     return max(np.abs(np.reshape(cdf, (len(levels), -1)) - levels[:, None]).max(initial=0) for cdf in cdfs)
+
+
+def slow_if(is_slow, cases):
+    """The cases of one parameter, with the mark `slow` on some."""
+    return [pytest.param(case, marks=[pytest.mark.slow] if is_slow(case) else []) for case in cases]
