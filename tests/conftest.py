@@ -1,13 +1,23 @@
 import os
+import tempfile
 
 # Two workers share two cores, and the tests' time goes to compiling. Child processes inherit both settings.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
-import jax
-import pytest
+# A worker and its children compile each program once. Workers share no folder, since JAX writes to it with no lock.
+PROGRAMS = tempfile.TemporaryDirectory(prefix="bayesgp-programs-")
+os.environ["JAX_COMPILATION_CACHE_DIR"] = PROGRAMS.name
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_unconfigure():
+    PROGRAMS.cleanup()
 
 
 @pytest.fixture(scope="module")
