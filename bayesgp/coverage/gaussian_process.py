@@ -206,6 +206,5 @@ def predictions(
     usual = max(min(_chunk_size(model) // 2, _CHUNK_ENTRIES // entries, _CHUNK_TARGETS // len(new.sites)), 1)
     function = _Prediction(estimator, float(read_tol(model, tol)), draw_sites, draw_covariates)
     trial = Trial(function, pooled=True, vectorised=_shares_slices(model) and estimator == "bayes")
-    return run(
-        trial, key, inputs._replace(new=new), level, _schedule(model, replicates, chunk_size, mesh, trial, usual)
-    )
+    schedule = _schedule(model, replicates, chunk_size, mesh, trial, usual)
+    return run(trial, key, inputs._replace(new=new), level, schedule)

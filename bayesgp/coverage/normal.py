@@ -9,7 +9,7 @@ from jax.scipy.special import gammaincc, ndtr
 from jax.sharding import Mesh
 
 from ..inputs import choose, read, read_count
-from ..runtime.arrays import Array, has_tracer
+from ..runtime.arrays import Array, is_known
 from ..runtime.boundary import public
 from .replicates import Coverage, Schedule, Trial, run
 
@@ -80,7 +80,7 @@ def normal_variance(
     if freedom <= 0 or size <= (not known_mean):
         raise ValueError(f"With size {size}, the {prior} prior gives an improper posterior. Use a larger size.")
     value = read(variance, "variance").values
-    if not has_tracer(value) and not (value > 0).all():
+    if is_known(~(value > 0).all()):
         raise ValueError(f"variance must be positive, not {variance}.")
     trial = Trial(_Variance(size, bool(known_mean)))
     return run(trial, key, (value, np.array(freedom)), level, Schedule(replicates, chunk_size, mesh, floats=size))

@@ -20,9 +20,10 @@ _BLOCK = 2**16  # components at a time: NumPy's temporaries then stay in the cac
 @staged
 def apply(variable: Variable, method: Method, x: Array) -> Array:
     """Evaluate `method` at each row of `x`, whose shape is (rows, *variable.shape)."""
-    if len(x) == 1 and has_tracer(variable, x) or not x.size:
+    traced = has_tracer(variable, x)
+    if len(x) == 1 and traced or not x.size:
         return getattr(variable, method)(x)
-    if has_tracer(variable, x):  # row by row, so that memory does not grow with the number of values
+    if traced:  # row by row, so that memory does not grow with the number of values
         return map_rows(lambda row: getattr(variable, method)(row[None])[0], x)
     if not variable.shape:
         return _by_rows(variable, method, x)

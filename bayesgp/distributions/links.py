@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Array, xp
+from ..runtime.arrays import Array, Scalar, xp
 from ..runtime.pytrees import pytree, static
 
 _LARGEST = 1e300  # stands in for infinity
@@ -13,7 +13,7 @@ _LOWEST_LOG = -745.0  # below the logarithm of every positive float64
 
 class Mapped(NamedTuple):
     z: Array
-    slope: Array | float  # dz/dx
+    slope: Scalar  # dz/dx
     below: Array  # whether x lies below the quantity's range
 
 
@@ -36,8 +36,8 @@ class Link:
 class Line(Link):
     """This link leaves a quantity as it is, between fixed bounds."""
 
-    lower: float = static()
-    upper: float = static()
+    lower: Scalar = static()
+    upper: Scalar = static()
 
     linear: ClassVar[bool] = True
 
@@ -52,17 +52,11 @@ WHOLE_LINE = Line(-np.inf, np.inf)
 
 
 @pytree
-class Window(Link):
-    """This link leaves a quantity as it is, between bounds that depend on the data."""
+class Window(Line):
+    """The bounds of this line depend on the data, so they are not static."""
 
     lower: Array
     upper: Array
-
-    def forward(self, x: Array) -> Mapped:
-        return WHOLE_LINE.forward(x)._replace(below=x < self.lower)
-
-    def inverse(self, z: Array) -> Array:
-        return xp.clip(z, self.lower, self.upper)
 
 
 @pytree

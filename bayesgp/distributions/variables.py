@@ -67,7 +67,7 @@ class Variable:
     def quantile(self, q: Array) -> Array:
         floor = self._mass_at_zero()
         lowest, highest = q <= floor, q == 1
-        z = _solve(self.law, xp.where(lowest | highest, (1 + floor) / 2, q))
+        z = implicit_root(_search, _shortfall, (self.law, xp.where(lowest | highest, (1 + floor) / 2, q)))
         finite = self.link.inverse(z)
         lower, upper = (self.link.inverse(frozen(z) + end) for end in (-np.inf, np.inf))
         return xp.where(highest, frozen(upper), xp.where(lowest, frozen(lower), finite))
@@ -105,9 +105,8 @@ class Variable:
         beyond = xp.stack([beyond[:, 0], xp.maximum(beyond[:, 1], 0.0)], axis=1)
 
         pivot, at_zero = self.link.inverse(centre), (first - TAIL) / (1 - 2 * TAIL)
-        unit = frozen(
-            xp.maximum(self.link.growth(centre), TINY)
-        )  # divided out, since squares of extreme units overflow
+        # The unit is divided out, since squares of extreme units overflow.
+        unit = frozen(xp.maximum(self.link.growth(centre), TINY))
         terms, gaps = steps / unit * beyond, (self.link.inverse(z) - pivot) / unit
         offset = terms.sum(axis=(0, 1)) - at_zero * pivot / unit
         square = 2 * (terms * gaps).sum(axis=(0, 1)) + at_zero * (pivot / unit) ** 2
@@ -143,11 +142,6 @@ class Pinned(Variable):
 
     def _free(self) -> Variable:
         return Variable(self.law, self.link)
-
-
-def _solve(law: Law, q: Array) -> Array:
-    """Find the quantiles of a law."""
-    return implicit_root(_search, _shortfall, (law, q))
 
 
 def _shortfall(inputs: tuple[Law, Array], z: Array) -> tuple[Array, Array]:

@@ -10,8 +10,8 @@ from ..numerics.lattices import find_lattice
 from ..runtime.arrays import Array, has_tracer, xp
 from .design import Targets
 
-# A stationary function of two sets of points, such as K - 1.
-Correlation: TypeAlias = Callable[[Float[Array, "rows d"], Float[Array, "columns d"]], Float[Array, "rows columns"]]
+# This is a stationary function of two sets of points, such as K - 1.
+Pairwise: TypeAlias = Callable[[Float[Array, "rows d"], Float[Array, "columns d"]], Float[Array, "rows columns"]]
 
 _ENTRIES = 2**20  # of a correlation matrix that are held at a time
 _FEW_SITES = 512  # up to this many, all pairs cost too little to be worth avoiding
@@ -19,7 +19,7 @@ _ON_LATTICE = 1e-7  # of a step; it allows for the rounding of map coordinates, 
 
 
 def weighted_sums(
-    correlation: Correlation, points: Float[Array, "rows d"], others: Float[Array, "m d"], weights: Float[Array, "k m"]
+    correlation: Pairwise, points: Float[Array, "rows d"], others: Float[Array, "m d"], weights: Float[Array, "k m"]
 ) -> Float[Array, "rows k"]:
     """`correlation(points, others) @ weights.T`, a chunk of the others at a time."""
     width = max(_ENTRIES // len(points), 1)
@@ -28,31 +28,20 @@ def weighted_sums(
 
 
 class _Pairs(NamedTuple):
-    """Every pair of some points, for one or several blocks."""
+    """These are the pairs of a row and a column. In each block, a pair has the product of their weights."""
 
-    points: Float[Array, "m d"]
-    weights: Float[Array, "k m"]
-
-    @property
-    def cost(self) -> int:
-        return len(self.points) ** 2
-
-    def mean(self, correlation: Correlation) -> Float[Array, " k"]:
-        return xp.sum(self.weights.T * weighted_sums(correlation, self.points, self.points, self.weights), axis=0)
-
-
-class _Lags(NamedTuple):
-    """The pairs of one block on an even grid, gathered by the vector between them."""
-
-    lags: Float[Array, "lags d"]
-    weights: Float[Array, "1 lags"]
+    rows: Float[Array, "rows d"]
+    row_weights: Float[Array, "k rows"]
+    columns: Float[Array, "columns d"]
+    column_weights: Float[Array, "k columns"]
 
     @property
     def cost(self) -> int:
-        return len(self.lags)
+        return len(self.rows) * len(self.columns)
 
-    def mean(self, correlation: Correlation) -> Float[Array, " 1"]:
-        return weighted_sums(correlation, np.zeros((1, self.lags.shape[1])), self.lags, self.weights)[0]
+    def mean(self, correlation: Pairwise) -> Float[Array, " k"]:
+        sums = weighted_sums(correlation, self.rows, self.columns, self.column_weights)
+        return xp.sum(self.row_weights.T * sums, axis=0)
 
 
 class Blocks(NamedTuple):
@@ -61,20 +50,20 @@ class Blocks(NamedTuple):
     points: Float[Array, "m d"]
     weights: Float[Array, "k m"]
     regressors: Float[Array, "k p"]  # the mean of each block's, in the coordinates of the design's basis
-    pairs: tuple[_Pairs | _Lags, ...]
+    pairs: tuple[_Pairs, ...]
 
-    def between(self, correlation: Correlation, points: Float[Array, "rows d"]) -> Float[Array, "rows k"]:
+    def between(self, correlation: Pairwise, points: Float[Array, "rows d"]) -> Float[Array, "rows k"]:
         """The mean correlation of each of these points with each block."""
         return weighted_sums(correlation, points, self.points, self.weights)
 
-    def within(self, correlation: Correlation) -> Float[Array, " k"]:
+    def within(self, correlation: Pairwise) -> Float[Array, " k"]:
         """The mean correlation over the pairs of each block's points, those of a point with itself included."""
         return xp.concatenate([part.mean(correlation) for part in self.pairs])
 
 
 def blocks_of(targets: Targets, weights: Float[Array, "k m"]) -> Blocks:
-    together = _Pairs(targets.points, weights)
-    pairs: tuple[_Pairs | _Lags, ...] = (together,)
+    together = _Pairs(targets.points, weights, targets.points, weights)
+    pairs: tuple[_Pairs, ...] = (together,)
     if not has_tracer(together) and len(targets.points) > _FEW_SITES:
         points = np.asarray(targets.points)
         apart = tuple(_cheapest_pairs(points[row != 0], row[row != 0]) for row in np.asarray(weights))
@@ -82,8 +71,9 @@ def blocks_of(targets: Targets, weights: Float[Array, "k m"]) -> Blocks:
     return Blocks(targets.points, weights, weights @ targets.regressors, pairs)
 
 
-def _cheapest_pairs(points: Float[np.ndarray, "m d"], weights: Float[np.ndarray, " m"]) -> _Pairs | _Lags:
-    pairs, lattice = _Pairs(points, weights[None]), find_lattice(points, _ON_LATTICE)
+def _cheapest_pairs(points: Float[np.ndarray, "m d"], weights: Float[np.ndarray, " m"]) -> _Pairs:
+    """On an even grid, the pairs with the same lag between them merge into one pair of the origin and that lag."""
+    pairs, lattice = _Pairs(points, weights[None], points, weights[None]), find_lattice(points, _ON_LATTICE)
     if lattice is None:
         return pairs
     shape, axes = [2 * count - 1 for count in lattice.shape], range(points.shape[1])
@@ -94,4 +84,5 @@ def _cheapest_pairs(points: Float[np.ndarray, "m d"], weights: Float[np.ndarray,
     np.add.at(image, tuple(lattice.cells.T), weights)
     by_lag = np.fft.irfftn(np.abs(np.fft.rfftn(image)) ** 2, shape, axes)
     offsets = np.meshgrid(*(np.fft.fftfreq(size, 1 / size) for size in shape), indexing="ij", copy=False)
-    return _Lags(np.stack(offsets, axis=-1).reshape(-1, len(shape)) * lattice.steps, by_lag.reshape(1, -1))
+    lags = np.stack(offsets, axis=-1).reshape(-1, len(shape)) * lattice.steps
+    return _Pairs(np.zeros((1, len(shape))), np.ones((1, 1)), lags, by_lag.reshape(1, -1))

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ..covariance.points import Metrics
 from ..inputs import listing
-from ..runtime.arrays import EPSILON, Array, has_tracer, xp
+from ..runtime.arrays import EPSILON, Array, is_known, xp
 from ..runtime.linalg import invert_triangle, qr
 from ..runtime.memory import in_bytes, require_memory
 from . import trends
@@ -19,6 +19,13 @@ FACTOR_MATRICES = 3  # of size n², at the peak of the cheapest exact factorisat
 _COVARIANCE_MATRICES = 6  # of size m², at the peak of a prediction's covariance
 _NEAREST_FLOATS = 250  # for each site, at the peak of a fit with neighbours
 _NOTABLE_WEIGHT = 1e-6  # of a regressor in a collinear combination, for it to be named
+
+
+def require(value: Array, allowed: Array, message: str) -> Array:
+    """Return `value`. If it is not allowed this raises, or gives NaN under a trace."""
+    if is_known(~allowed.all()):
+        raise ValueError(f"{message}, not {value}.")
+    return xp.where(allowed, value, np.nan)
 
 
 def _peak_of_fit(count: int, exact: bool) -> int:
@@ -67,9 +74,10 @@ def check_count(shape: tuple[int, ...], covariates: int, trend: str, lengths: in
 
 
 def check_latitudes(sites: Float[Array, "n d"], name: str) -> None:
-    if not has_tracer(sites) and (beyond := np.flatnonzero(np.abs(sites[:, 1]) > 90)).size:
+    beyond = xp.abs(sites[:, 1]) > 90
+    if is_known(beyond.any()):
         raise ValueError(
-            f"{name} has a latitude beyond ±90 in rows {listing(beyond)}. "
+            f"{name} has a latitude beyond ±90 in rows {listing(np.flatnonzero(beyond))}. "
             "With geographic=True the columns are (longitude, latitude), in degrees and in that order."
         )
 

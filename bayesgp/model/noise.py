@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..runtime.arrays import EPSILON, TINY, Array, Scalar, frozen, xp
-from ..runtime.pytrees import pytree
+from ..runtime.pytrees import pytree, static
 
 _DROWNED = 17.0  # this far beyond the largest eigenvalue, in logs, the noise hides the signal and the prior is e^-17
 _WIDEST_STEP = 0.42  # in w; a polynomial through eight such points follows the density to about 1e-7
@@ -49,6 +49,7 @@ class Noise:
     plausible: ClassVar[tuple[float, float]] = (0.0, 0.0)  # the range of w in which the likelihood usually peaks
     level_sign: ClassVar[float] = 1.0
     unresolved: ClassVar[str] = "smoothness"  # the cause to blame when float64 does not resolve the covariance
+    in_new_values: bool = True  # whether a new observation has noise that the model can state
 
     @property
     def free(self) -> int:
@@ -89,12 +90,7 @@ class Noise:
 
     def given(self, noise_ratio: Array, variance: Array) -> "GivenNoise":
         """Return the noise at one value of the parameters."""
-        return GivenNoise(noise_ratio, xp.log(variance), np.array(True), None)
-
-    @property
-    def in_new_values(self) -> Array | bool:
-        """Tell whether a new observation has noise that the model can state."""
-        return True
+        return GivenNoise(noise_ratio, xp.log(variance), exact=None, in_new_values=True)
 
 
 @pytree
@@ -128,7 +124,7 @@ class FixedNoise(Noise):
         return xp.broadcast_to(self.ratio == 0, (size,))
 
     def given(self, noise_ratio: Array, variance: Array) -> "GivenNoise":
-        return GivenNoise(noise_ratio, xp.log(variance), np.array(True), noise_ratio == 0)
+        return GivenNoise(noise_ratio, xp.log(variance), exact=noise_ratio == 0, in_new_values=True)
 
 
 @pytree
@@ -145,6 +141,7 @@ class KnownNoise(Noise):
     scan: ClassVar[tuple[float, ...]] = (-7, -4.5, -3, -2, -1, 0, 1, 2, 3.5, 5, 7, 10, 13)
     plausible: ClassVar[tuple[float, float]] = (-8.0, 12.0)
     level_sign: ClassVar[float] = -1.0
+    in_new_values = False
 
     def scales(self, inner: Array) -> Scales:
         log_variance = inner[..., 0]
@@ -162,11 +159,8 @@ class KnownNoise(Noise):
 
     def given(self, noise_ratio: Array, variance: Array) -> "GivenNoise":
         log_variance = xp.log(variance)
-        return GivenNoise(self.scales(log_variance[None]).noise_ratio, log_variance, np.array(False), self.std == 0)
-
-    @property
-    def in_new_values(self) -> bool:
-        return False
+        ratio = self.scales(log_variance[None]).noise_ratio
+        return GivenNoise(ratio, log_variance, exact=self.std == 0, in_new_values=False)
 
 
 @pytree
@@ -175,8 +169,8 @@ class GivenNoise(Noise):
 
     ratio: Array
     log_variance: Array
-    in_new: Array
     exact: Array | None  # a scalar or (n,)
+    in_new_values: bool = static()
 
     scaling: ClassVar[Scaling] = Scaling.SIGNAL
 
@@ -185,10 +179,6 @@ class GivenNoise(Noise):
 
     def exact_rows(self, size: int) -> Array | None:
         return None if self.exact is None else xp.broadcast_to(self.exact, (size,))
-
-    @property
-    def in_new_values(self) -> Array:
-        return self.in_new
 
 
 def _noise_to_signal_range(size: int) -> tuple[float, float]:

@@ -10,8 +10,9 @@ import numpy as np
 from ..covariance.points import Metrics
 from ..covariance.shapes import FAMILIES, SHAPES, Shape, shape_name
 from ..inputs import Columns, Values, check_aligned, choose, listing, read, read_count
-from ..runtime.arrays import Array, has_tracer, xp
+from ..runtime.arrays import Array, is_known, require_concrete, xp
 from ..runtime.backends import require_backend
+from .checks import require
 from .pattern import block_width
 
 Kernels: TypeAlias = Shape | Sequence[Shape]
@@ -70,8 +71,7 @@ def _check_function(kernel: Callable[[jax.Array], jax.Array]) -> None:
             values, _ = jax.jvp(kernel, (jnp.asarray(r),), (jnp.asarray(r),))
     except TypeError as error:
         raise ValueError("A kernel must be a function of one array, r, written with jax.numpy.") from error
-    if has_tracer(values):
-        raise ValueError("A kernel must not close over traced values. Fix its own parameters as Python numbers.")
+    require_concrete(values, "A kernel must not close over traced values. Fix its own parameters as Python numbers.")
     values = np.asarray(values)
     if values.shape != r.shape or not (abs(values[0, 0] - 1) < 1e-8 and np.all(np.abs(values) <= 1 + 1e-12)):
         raise ValueError(
@@ -100,9 +100,7 @@ def read_noise_ratio(noise_ratio: Values | None) -> Array | None:
             f"noise_ratio must be one number, not an array of shape {value.shape}. "
             "For an error of its own at each site, use noise_std."
         )
-    if not has_tracer(value) and value < 0:
-        raise ValueError(f"noise_ratio must be zero or more, not {value}.")
-    return xp.where(value < 0, np.nan, value)
+    return require(value, value >= 0, "noise_ratio must be zero or more")
 
 
 def read_noise_std(noise_std: Values | None, sites: Columns) -> Columns | None:
@@ -115,7 +113,7 @@ def read_noise_std(noise_std: Values | None, sites: Columns) -> Columns | None:
     if values.ndim:
         check_aligned("noise_std", columns._replace(values=values.reshape(-1, 1)), "sites", sites)
         values = values.reshape(-1)
-    if not has_tracer(values) and (values < 0).any():
+    if is_known((values < 0).any()):
         where = f"in rows {listing(np.flatnonzero(values < 0))} (counting from 0)" if values.ndim else f"({values})"
         raise ValueError(f"noise_std is negative {where}. It is the standard deviation of an error, so zero or more.")
     return columns._replace(values=xp.where(values < 0, np.nan, values))
@@ -125,11 +123,11 @@ def read_neighbours(neighbours: int | None, sites: Array, metrics: Metrics) -> i
     if neighbours is None:
         return None
     count = read_count(neighbours, "neighbours")
-    if has_tracer(sites):
-        raise ValueError(
-            "neighbours needs concrete sites, to put them in order, and these are traced. Build the Model outside jit, "
-            "vmap and grad, and close over it or pass it in."
-        )
+    require_concrete(
+        sites,
+        "neighbours needs concrete sites, to put them in order, and these are traced. Build the Model outside jit, "
+        "vmap and grad, and close over it or pass it in.",
+    )
     if (lengths := sum(metric.lengths for metric in metrics)) > _MOST_NEAREST_LENGTHS:
         raise ValueError(
             f"neighbours takes up to {_MOST_NEAREST_LENGTHS} lengths, so it cannot be combined with anisotropic or "

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..inputs import Expected, Layout, Values, in_order_of, read, read_new_rows, read_vector
-from ..runtime.arrays import Array, has_tracer, xp
-from .checks import check_latitudes
+from ..runtime.arrays import Array, xp
+from .checks import check_latitudes, require
 from .model import (
     AnyParams,
     Model,
@@ -46,7 +46,7 @@ def read_power(model: Model, power: object, name: str = "power") -> Array:
     if power is None:
         raise ValueError(f'A model with transform="box_cox" needs {name}, between 0 and 2.')
     value = _read_field(power, name, ())
-    return _require(value, (POWER_RANGE[0] <= value) & (value <= POWER_RANGE[1]), f"{name} must be between 0 and 2")
+    return require(value, (POWER_RANGE[0] <= value) & (value <= POWER_RANGE[1]), f"{name} must be between 0 and 2")
 
 
 class Truth(NamedTuple):
@@ -107,27 +107,20 @@ def _read_field(given: object, name: str, shape: tuple[int, ...]) -> Array:
     return value.reshape(shape)
 
 
-def _require(value: Array, allowed: Array, message: str) -> Array:
-    """`value`, which raises if it is not allowed, or becomes NaN if it is traced."""
-    if not has_tracer(value) and not allowed.all():
-        raise ValueError(f"{message}, not {value}.")
-    return xp.where(allowed, value, np.nan)
-
-
 def _read_positive(given: object, name: str, shape: tuple[int, ...]) -> Array:
     value = _read_field(given, name, shape)
-    return _require(value, value > 0, f"{name} must be positive")
+    return require(value, value > 0, f"{name} must be positive")
 
 
 def _read_not_negative(given: object, name: str) -> Array:
     value = _read_field(given, name, ())
-    return _require(value, value >= 0, f"{name} must be positive or zero")
+    return require(value, value >= 0, f"{name} must be positive or zero")
 
 
 def _read_noise_ratio(model: Model, given: object) -> Array:
     if model.noise_std is not None:
         value = _read_field(0.0 if given is None else given, "params.noise_ratio", ())
-        return _require(value, value == 0, "noise_std leaves no other noise, so params.noise_ratio must be None or 0")
+        return require(value, value == 0, "noise_std leaves no other noise, so params.noise_ratio must be None or 0")
     stated = model.noise_ratio if given is None else given
     if stated is None:
         raise ValueError("params.noise_ratio is None, but this model does not fix it. Give a value, which may be 0.")
@@ -154,7 +147,7 @@ def _read_kernel(model: Model, given: object) -> Array:
         raise ValueError(f"This model has {count} kernels, so params.kernel must say which, from 0 to {count - 1}.")
     value = _read_field(0 if given is None else given, "params.kernel", ())
     allowed = (value == xp.round(value)) & (value >= 0) & (value < count)
-    return _require(value, allowed, f"params.kernel must be a whole number from 0 to {count - 1}")
+    return require(value, allowed, f"params.kernel must be a whole number from 0 to {count - 1}")
 
 
 class NewSites(NamedTuple):

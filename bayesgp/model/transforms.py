@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..inputs import listing
-from ..runtime.arrays import Array, frozen, has_tracer, xp
+from ..runtime.arrays import Array, frozen, is_known, xp
 from ..runtime.pytrees import pytree
 from .model import Model, shift_skips_tiny
 
@@ -124,21 +124,19 @@ def check_domain(name: str | None, y: Float[Array, " n"]) -> Float[Array, " n"]:
     """Return `y`, which must lie where the transform is defined. A traced value outside becomes NaN."""
     if name is None:
         return y
-    if has_tracer(y):
-        return xp.where((y > 0) if name == "log" else (y >= 0), y, np.nan)
-    if (y < 0).any():
+    if is_known((y < 0).any()):
         raise ValueError(
             f'y is negative in rows {listing(np.flatnonzero(y < 0))} (counting from 0), but transform="{name}" is for '
             "amounts that cannot be. If these are codes for missing values, drop the rows; if not, drop the transform."
         )
-    if name == "log" and (y == 0).any():
+    if name == "log" and is_known((y == 0).any()):
         raise ValueError(
             f"y is zero in rows {listing(np.flatnonzero(y == 0))} (counting from 0), which has no logarithm. "
             'Use transform="box_cox", which allows zeros.'
         )
-    if not y.any():
+    if is_known(~y.any()):
         raise ValueError("y is constant: it is zero in every row, so there is no variation to model.")
-    return y
+    return xp.where((y > 0) if name == "log" else (y >= 0), y, np.nan)
 
 
 def describe_small_values(recipe: Recipe, y: Float[np.ndarray, " n"]) -> list[str]:

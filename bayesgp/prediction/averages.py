@@ -4,23 +4,22 @@ import numpy as np
 from jaxtyping import Float
 
 from ..distributions.blocks import Method, apply
-from ..distributions.interface import Distribution
 from ..distributions.sampled import Sampled
-from ..distributions.variables import CutMoments, Variable
+from ..distributions.variables import Variable
 from ..inputs import Layout, Values, as_array, listing, without_a_fill_of_zero
 from ..model.reading import NewSites
 from ..posterior.info import Info
-from ..runtime.arrays import Array, has_tracer, to_numpy, xp
-from ..runtime.boundary import public, require_float64
+from ..runtime.arrays import Array, is_known, to_numpy, xp
+from ..runtime.boundary import require_float64
 from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree
-from .cuts import checked_mean, checked_std
+from .cuts import WithMoments
 from .mixtures import Components, Wanted, components_of
 from .sources import Conditioning, Source
 
 
 @pytree
-class Average(Distribution):
+class Average(WithMoments):
     """The distribution of a weighted mean of a prediction's values, or of each of k such means.
 
     It has `cdf`, `pdf`, `quantile`, `median`, `interval`, `mean` and `std`. Under a transform it comes from draws,
@@ -30,22 +29,11 @@ class Average(Distribution):
     info: Info
     _variable: Variable | Sampled
 
+    _things = "averages"
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self._variable.shape
-
-    @public
-    def mean(self) -> Array:
-        """Return the mean. Under a transform each tail is cut at 1e-4 first, with a warning if that decides it."""
-        return checked_mean(self._moments(), "averages")
-
-    @public
-    def std(self) -> Array:
-        """Return the standard deviation. Under a transform it is cut and checked like the mean."""
-        return checked_std(self._moments(), "averages")
-
-    def _moments(self) -> CutMoments:
-        return CutMoments(*self._apply("moments", np.zeros((1, *self.shape))))
 
     def _apply(self, method: Method, x: Array) -> Array:
         require_float64(self, "average")
@@ -61,7 +49,7 @@ def block_components(
     what = f"Averages over {len(weights):,} blocks"
     require_memory(2 * len(weights) * conditioning.components, what, "Average fewer blocks at a time.")
     targets, base = source.place(conditioning, new)
-    noise_share = (noise & conditioning.noise.in_new_values) * xp.sum(weights**2, axis=1)
+    noise_share = conditioning.has_noise(noise) * xp.sum(weights**2, axis=1)
     wanted = Wanted(conditioning.solver.locate_blocks(targets, weights), base @ weights.T, noise_share)
     return components_of(conditioning, wanted, "average", len(new.sites))
 
@@ -76,17 +64,17 @@ def read_weights(weights: Values | None, layout: Layout) -> Float[Array, "*k m"]
         sizes = ", ".join(map(str, layout.shape))
         raise ValueError(f"weights has shape {given.shape}, but must be {layout.shape}, or (k, {sizes}) for k blocks.")
     present = layout.gather(given)
-    if not has_tracer(present):
-        _check_weights(np.atleast_2d(present))
+    _check_weights(xp.atleast_2d(present))
     present = xp.where(present < 0, np.nan, present)  # traced values cannot raise
     return present / present.sum(axis=-1, keepdims=True)
 
 
-def _check_weights(weights: Float[np.ndarray, "k m"]) -> None:
+def _check_weights(weights: Float[Array, "k m"]) -> None:
     if not weights.shape[1]:
         raise ValueError("This prediction has no sites, or only missing ones, so there is nothing to average.")
-    if not (np.isfinite(weights) & (weights >= 0)).all():
+    if is_known(~(xp.isfinite(weights) & (weights >= 0)).all()):
         raise ValueError("weights has negative, missing or infinite values. Give zero to a site outside a block.")
-    if (empty := np.flatnonzero(~weights.any(axis=1))).size:
-        where = f" in block {listing(empty)} (counting from 0)" if len(weights) > 1 else ""
+    empty = ~weights.any(axis=1)
+    if is_known(empty.any()):
+        where = f" in block {listing(np.flatnonzero(empty))} (counting from 0)" if len(weights) > 1 else ""
         raise ValueError(f"weights is zero{where} at every site that is not missing, so there is nothing to average.")

@@ -7,24 +7,24 @@ from jaxtyping import Float
 
 from ..distributions.variables import CutMoments
 from ..model.reading import NewSites
-from ..runtime.arrays import Array, Count, has_tracer, pick, xp
+from ..posterior.problem import Problem
+from ..quadrature.rule import Rule
+from ..runtime.arrays import Array, pick, xp
 from ..runtime.loops import fold
-from ..runtime.pytrees import pytree, static
 from ..runtime.threads import one_blas_thread
 from ..solvers.interface import Located
 from .draws import DRAWS, fixed_draws
-from .mixtures import Wanted, components_of, known_values
-from .sources import Conditioning, Source
+from .mixtures import Wanted, components_of, known_values, wanted_at
+from .sources import Source
 
 _MOST_DEVIATIONS = 1e100  # stands in for a draw that has overflowed
 
 
-@pytree
-class _Inputs:
-    conditioning: Conditioning
-    targets: Located
-    noisy: Array
-    kernel: int = static()
+class _Kernel(NamedTuple):
+    problem: Problem
+    rule: Rule
+    share: Array
+    wanted: Wanted[Located]
 
 
 class _Sum(NamedTuple):
@@ -35,41 +35,32 @@ class _Sum(NamedTuple):
 def exact_covariance(source: Source, new: NewSites, noise: Array) -> Float[Array, "m m"]:
     """For a model with no transform: the mean of the covariances at the nodes, plus the covariance of their means."""
     conditioning = source.conditioning()
-    targets, base = source.place(conditioning, new)
-    located, noisy = conditioning.solver.locate(targets, joint=True), noise & conditioning.noise.in_new_values
-    parts = components_of(conditioning, Wanted(located, base, noisy), "covariance", len(new.sites))
+    wanted = wanted_at(source, conditioning, new, noise, joint=True)
+    parts = components_of(conditioning, wanted, "covariance", len(new.sites))
     weights = xp.concatenate([conditioning.shares[k] * part.weights[:, 0, 0] for k, part in enumerate(parts)])
     means = xp.concatenate([part.location[:, 0] for part in parts])
     gaps = means - weights @ means
     total: Array = gaps.T @ (weights[:, None] * gaps)
-    for kernel in range(len(conditioning.rules)):
-        total = _add_kernel(_Inputs(conditioning, located, noisy, kernel), total)
-    known = known_values(source, conditioning, new, located)
+    with one_blas_thread(max(len(source.y), len(total))):
+        for problem, rule, share in zip(conditioning.problems, conditioning.rules, conditioning.shares, strict=True):
+            kernel, start = _Kernel(problem, rule, share, wanted), _Sum(total, np.array(0))
+            total = fold(_add_row, kernel, start, rule.rows, len(rule.starts), "covariance", compiling=False).matrix
+    known = known_values(source, conditioning, new, wanted.targets)
     if known is not None:
         total = xp.where(known.exact[:, None] | known.exact, 0.0, total)
     return (total + total.T) / 2
 
 
-def _add_kernel(inputs: _Inputs, matrix: Array) -> Array:
-    rule, total = inputs.conditioning.rules[inputs.kernel], _Sum(matrix, np.array(0))
-    if has_tracer(inputs, total):
-        return fold(_add_row, inputs, total, rule.rows, len(rule.starts), "covariance").matrix
-    with one_blas_thread(max(inputs.conditioning.design.size, len(matrix))):
-        for row in range(int(rule.rows)):
-            total = _add_row(inputs, total, row)
-    return total.matrix
-
-
-def _add_row(inputs: _Inputs, total: _Sum, row: Count) -> _Sum:
-    conditioning = inputs.conditioning
-    rule = conditioning.rules[inputs.kernel]
+def _add_row(kernel: _Kernel, total: _Sum, row: Array) -> _Sum:
+    problem, rule, share, wanted = kernel
     nodes = rule.batches.padded(row)
-    given = conditioning.problems[inputs.kernel].given(pick(rule.nodes, nodes))
-    variance = conditioning.likelihood.variance.family.variance * xp.exp(given.log_estimate[0])
+    conditional = problem.given(pick(rule.nodes, nodes))
+    variance = problem.likelihood.variance.family.variance * xp.exp(conditional.log_estimate[0])
     counts = (xp.diff(nodes, prepend=-1) > 0) & (row == total.rows)
-    weights = xp.where(counts, conditioning.shares[inputs.kernel] * pick(rule.weights, nodes) * variance, 0.0)
-    noise = inputs.noisy * (weights @ given.scales.noise_ratio) * np.eye(len(total.matrix))
-    return _Sum(total.matrix + given.factor.error_covariance(inputs.targets, weights) + noise, xp.asarray(row + 1))
+    weights = xp.where(counts, share * pick(rule.weights, nodes) * variance, 0.0)
+    noise = wanted.noise_share * (weights @ conditional.scales.noise_ratio) * np.eye(len(total.matrix))
+    matrix = total.matrix + conditional.factor.error_covariance(wanted.targets, weights) + noise
+    return _Sum(matrix, xp.asarray(row + 1))
 
 
 def drawn_covariance(

@@ -11,16 +11,18 @@ from jaxtyping import Float, Int
 from ..model.checks import FACTOR_MATRICES
 from ..model.model import neighbour_pattern
 from ..model.reading import NewSites
+from ..model.transforms import Transform
 from ..posterior.draws import BLOCK, NO_DERIVATIVE
+from ..posterior.problem import Problem
+from ..quadrature.rule import Rule
 from ..runtime.arrays import Array, Count, pick, to_numpy, xp
 from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative
 from ..runtime.loops import branch, fold, repeat
 from ..runtime.memory import require_memory
-from ..runtime.pytrees import pytree, static
 from ..solvers.interface import FieldDraw, Located
-from .mixtures import known_values
-from .sources import Conditioning, Source
+from .mixtures import Wanted, known_values, wanted_at
+from .sources import Source
 
 DRAWS = 2**15  # for what has no closed form under a transform
 _MOST_VALUES = 2**24  # of those draws that are held at a time
@@ -33,14 +35,12 @@ class _Chosen(NamedTuple):
     slots: Int[Array, " count"]  # where each draw goes in the result
 
 
-@pytree
-class _Inputs:
-    conditioning: Conditioning
-    chosen: _Chosen
-    targets: Located
-    base: Float[Array, "powers m"]
-    noisy: Array
-    kernel: int = static()
+class _Kernel(NamedTuple):
+    problem: Problem
+    rule: Rule
+    chosen: _Chosen  # with the nodes counted from this rule's first
+    wanted: Wanted[Located]
+    transform: Transform
 
 
 def check_draws(source: Source, sites: int, cells: int, count: int) -> None:
@@ -55,17 +55,16 @@ def check_draws(source: Source, sites: int, cells: int, count: int) -> None:
 def draw_predictions(key: Array, source: Source, new: NewSites, noise: Array, count: int) -> Float[Array, "count m"]:
     source, new = no_derivative(to_numpy((source, new)), NO_DERIVATIVE)
     conditioning = source.conditioning(trim=False)  # fixed shapes, since the draws are compiled
-    targets, base = source.place(conditioning, new)
-    located = conditioning.solver.locate(targets, joint=True)
+    wanted = wanted_at(source, conditioning, new, noise, joint=True)
     weights = [share * rule.weights for share, rule in zip(conditioning.shares, conditioning.rules, strict=True)]
     chosen = _choose(key, xp.concatenate(weights), count)
-    noisy = noise & conditioning.noise.in_new_values
 
     draws: Array = np.zeros((count, len(new.sites)))
-    for kernel, rule in enumerate(conditioning.rules):
-        inputs = _Inputs(conditioning, chosen, located, base, noisy, kernel)
-        draws = fold(_draw_row, inputs, draws, rule.rows, len(rule.starts), "draws")
-    known = known_values(source, conditioning, new, located)
+    for problem, rule in zip(conditioning.problems, conditioning.rules, strict=True):
+        kernel = _Kernel(problem, rule, chosen, wanted, conditioning.transform)
+        draws = fold(_draw_row, kernel, draws, rule.rows, len(rule.starts), "draws")
+        chosen = chosen._replace(nodes=chosen.nodes - len(rule.weights))
+    known = known_values(source, conditioning, new, wanted.targets)
     return draws if known is None else xp.where(known.exact, known.value, draws)
 
 
@@ -91,31 +90,25 @@ def _choose(key: Array, weights: Array, count: int) -> _Chosen:
     return _Chosen(key, nodes[order], order)
 
 
-def _draw_row(inputs: _Inputs, draws: Array, row: Array) -> Array:
-    conditioning, chosen = inputs.conditioning, inputs.chosen
-    rule, data, variance = (
-        conditioning.rules[inputs.kernel],
-        conditioning.likelihood.data,
-        conditioning.likelihood.variance,
-    )
-    nodes = chosen.nodes - sum(len(earlier.weights) for earlier in conditioning.rules[: inputs.kernel])
-    first, stop = jnp.sum(nodes < rule.starts[row]), jnp.sum(nodes < rule.batches.end(row))
+def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
+    problem, rule, chosen, wanted, transform = kernel
+    data, variance = problem.likelihood.data, problem.likelihood.variance
+    first, stop = jnp.sum(chosen.nodes < rule.starts[row]), jnp.sum(chosen.nodes < rule.batches.end(row))
 
     def draw_all() -> Array:
-        given = conditioning.problems[inputs.kernel].given(rule.nodes[rule.batches.padded(row)])
-        sampler = given.factor.field_sampler(data.residual, inputs.targets)
-        log_residual, log_shares = given.log_residual, given.log_shares
+        conditional = problem.given(rule.nodes[rule.batches.padded(row)])
+        sampler = conditional.factor.field_sampler(data.residual, wanted.targets)
+        log_residual, log_shares = conditional.log_residual, conditional.log_shares
 
         def one(position: Array) -> Array:
-            field_key, noise_key, variance_key, power_key = jax.random.split(
-                jax.random.fold_in(chosen.key, position), 4
-            )
-            column = nodes[position] - rule.starts[row]
+            key = jax.random.fold_in(chosen.key, position)
+            field_key, noise_key, variance_key, power_key = jax.random.split(key, 4)
+            column = chosen.nodes[position] - rule.starts[row]
             power = jax.random.categorical(power_key, log_shares[:, column])
-            log_variance = pick(given.scales.log_variance, column)
+            log_variance = pick(conditional.scales.log_variance, column)
             deviation = variance.draw_deviation(variance_key, log_residual[power, column], log_variance)
-            field = sampler(FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, inputs.noisy))
-            return conditioning.transform.inverse(inputs.base[power] + field, power)
+            draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, wanted.noise_share)
+            return transform.inverse(wanted.base[power] + sampler(draw), power)
 
         def block(k: Count, draws: Array) -> Array:
             positions = first + k * BLOCK + jnp.arange(BLOCK)

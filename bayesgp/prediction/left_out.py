@@ -60,9 +60,8 @@ def terms_at(
     """`held` is what the likelihood has in the place of `y`, if it leaves a row out."""
     transform, values = conditioning.transform, pick(y, rows)
     observed = transform.forward(values)
-    inputs = _Rows(
-        rows, observed if held is None else transform.forward(pick(held, rows)), observed, transform.log_slope(values)
-    )
+    in_likelihood = observed if held is None else transform.forward(pick(held, rows))
+    inputs = _Rows(rows, in_likelihood, observed, transform.log_slope(values))
     parts = []
     for problem, rule, share in zip(conditioning.problems, conditioning.rules, conditioning.shares, strict=True):
         found = at_nodes(_terms, rule, problem, inputs, label="loo", targets=len(rows))
@@ -73,20 +72,15 @@ def terms_at(
 def rounding_errors(conditioning: Conditioning, terms: Terms, y: Float[Array, " n"]) -> Float[Array, " n"]:
     """Estimate what rounding does to each row's cdf. S² without a row is a difference, which cancels for a wild one."""
     scores = (conditioning.transform.forward(y) - terms.location) / terms.scale
-    return _CANCELLATION * xp.sum(
-        xp.where(terms.weights[..., None] > 0, terms.weights[..., None] * scores**2, 0.0), axis=(0, 1)
-    )
-
-
-def _log_gain(terms: Terms) -> Float[Array, "nodes powers rows"]:
-    """Up to a constant, the posterior without an observation is the full one over that observation's density."""
-    return xp.where(terms.weights[..., None] > 0, -terms.log_density, -np.inf)
+    weights = terms.weights[..., None]
+    return _CANCELLATION * xp.sum(xp.where(weights > 0, weights * scores**2, 0.0), axis=(0, 1))
 
 
 def reweight(terms: Terms, tol: Array) -> Reweighted:
     """Go from the posterior of all the data to each observation's posterior without it."""
     weights = terms.weights.ravel()
-    logs = _log_gain(terms).reshape(len(weights), -1)
+    # Up to a constant, the posterior without an observation is the full one over that observation's density.
+    logs = xp.where(weights[:, None] > 0, -terms.log_density.reshape(len(weights), -1), -np.inf)
     gain = xp.exp(logs - logs.max(axis=0))
     gain = gain / (weights @ gain)
     # The rule stops a little beyond its lightest nodes. What they gain, the mass beyond them gains too.
@@ -101,10 +95,9 @@ def reweight(terms: Terms, tol: Array) -> Reweighted:
 
 
 def score(conditioning: Conditioning, terms: Terms, weights: Array, values: Float[Array, " rows"]) -> Scores:
+    family = conditioning.problem.likelihood.variance_without_one.family
     components = Components(weights, terms.location, terms.scale)
-    variable = as_variable(
-        [components], np.ones(1), conditioning.likelihood.variance_without_one.family, conditioning.transform
-    )
+    variable = as_variable([components], np.ones(1), family, conditioning.transform)
     logs = xp.where(weights > 0, xp.log(weights + TINY) + terms.log_density, -np.inf)
     moments = CutMoments(*apply(variable, "moments", values[None]))
     return Scores(

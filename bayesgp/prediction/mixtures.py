@@ -1,6 +1,6 @@
 """The predictive distribution is a mixture over the kernels, the nodes of their rules and the powers."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from jaxtyping import Bool, Float
 
@@ -15,6 +15,8 @@ from ..posterior.nodes import at_nodes
 from ..runtime.arrays import Array, pick, take_tree, xp
 from ..solvers.interface import Averaged, Factor, Kriged, Located
 from .sources import Conditioning, Source
+
+Where = TypeVar("Where", Located, Averaged)
 
 
 class Components(NamedTuple):
@@ -40,10 +42,10 @@ def as_variable(
     return Variable(law, ShiftedLogarithm(transform.shift.reshape(1), transform.centre.reshape(1)))
 
 
-class Wanted(NamedTuple):
+class Wanted(NamedTuple, Generic[Where]):
     """This is what is to be predicted: single sites, or weighted means over them."""
 
-    targets: Located | Averaged
+    targets: Where
     base: Float[Array, "powers targets"]  # their least-squares estimates, or their known means
     noise_share: Float[Array, "*#targets"]  # of one observation's noise variance, in each
 
@@ -53,15 +55,22 @@ class Wanted(NamedTuple):
         return factor.krige(residuals, self.targets)
 
 
-def _components(conditional: Conditional, wanted: Wanted) -> Components:
+def wanted_at(
+    source: Source, conditioning: Conditioning, new: NewSites, noise: Array, joint: bool = False
+) -> Wanted[Located]:
+    """Ask for single sites, and with `joint` for their joint distribution too."""
+    targets, base = source.place(conditioning, new)
+    return Wanted(conditioning.solver.locate(targets, joint), base, conditioning.has_noise(noise))
+
+
+def _components(conditional: Conditional, wanted: Wanted[Where]) -> Components:
     """The share of each power takes the place of the weights."""
-    shift, width = conditional.predict(
-        wanted.krige(conditional.factor, conditional.likelihood.data.residual), wanted.noise_share
-    )
+    kriged = wanted.krige(conditional.factor, conditional.likelihood.data.residual)
+    shift, width = conditional.predict(kriged, wanted.noise_share)
     return Components(xp.exp(conditional.log_shares).T[..., None], wanted.base + shift, width)
 
 
-def components_of(conditioning: Conditioning, wanted: Wanted, label: str, sites: int) -> list[Components]:
+def components_of(conditioning: Conditioning, wanted: Wanted[Where], label: str, sites: int) -> list[Components]:
     """Return each kernel's, on the scale of the process. `sites` says how many are kriged, to plan threads by."""
     parts = []
     for problem, rule in zip(conditioning.problems, conditioning.rules, strict=True):
@@ -70,25 +79,16 @@ def components_of(conditioning: Conditioning, wanted: Wanted, label: str, sites:
     return parts
 
 
-def components_at(
-    source: Source, conditioning: Conditioning, new: NewSites, noise: Array
-) -> tuple[list[Components], Located]:
-    """Return the components at single sites, and where those are."""
-    targets, base = source.place(conditioning, new)
-    located = conditioning.solver.locate(targets)
-    wanted = Wanted(located, base, noise & conditioning.noise.in_new_values)
-    return components_of(conditioning, wanted, "predict", len(new.sites)), located
-
-
 def mix(conditioning: Conditioning, parts: list[Components]) -> Variable:
-    return as_variable(parts, conditioning.shares, conditioning.likelihood.variance.family, conditioning.transform)
+    family = conditioning.problem.likelihood.variance.family
+    return as_variable(parts, conditioning.shares, family, conditioning.transform)
 
 
 def predictive(source: Source, conditioning: Conditioning, new: NewSites, noise: Array) -> Variable:
     """Return the distribution of a new observation at each site, or of the field if `noise` is false."""
-    parts, located = components_at(source, conditioning, new, noise)
-    variable = mix(conditioning, parts)
-    known = known_values(source, conditioning, new, located)
+    wanted = wanted_at(source, conditioning, new, noise)
+    variable = mix(conditioning, components_of(conditioning, wanted, "predict", len(new.sites)))
+    known = known_values(source, conditioning, new, wanted.targets)
     return variable if known is None else Pinned(variable.law, variable.link, known.exact, known.value)
 
 
@@ -99,7 +99,7 @@ class Known(NamedTuple):
 
 def known_values(source: Source, conditioning: Conditioning, new: NewSites, located: Located) -> Known | None:
     """Find the new sites that were observed without noise, covariates and all, if the model allows any."""
-    rows = conditioning.noise.exact_rows(conditioning.design.size)
+    rows = conditioning.problem.space.noise.exact_rows(len(source.y))
     if rows is None:
         return None
     row = located.coincident(rows)

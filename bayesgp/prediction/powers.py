@@ -20,7 +20,7 @@ from ..quadrature.rule import Rule
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, pick, put, take_tree, xp
 from ..runtime.compiling import staged
 from .left_out import Terms, reweight, score, terms_at
-from .mixtures import Components, as_variable, components_at, known_values
+from .mixtures import Components, components_of, known_values, mix, wanted_at
 from .sources import Conditioning, FromPosterior
 
 _COUNTS = (3, 4, 6, 8, 12, 16, 24, 32)  # Gauss rules, whose errors fall about tenfold from each to the next
@@ -110,24 +110,25 @@ def _within(found: Found, span: slice) -> Found:
     return part._replace(weights=part.weights * (whole / (own + TINY)))
 
 
-def _transform(conditioning: Conditioning, span: slice) -> PowerTransform:
+def _at_powers(conditioning: Conditioning, span: slice) -> Conditioning:
+    """Keep only one rule's powers in the transform."""
     assert isinstance(conditioning.transform, PowerTransform)
-    return dataclasses.replace(conditioning.transform, powers=conditioning.transform.powers[span])
+    transform = dataclasses.replace(conditioning.transform, powers=conditioning.transform.powers[span])
+    return conditioning._replace(transform=transform)
 
 
 @staged
 def measure_predictions(new: NewSites, noise: Array, trials: Trials, targets: Array) -> Array:
     """Return the cdfs at the first rule's quantiles."""
     conditioning, new = trials.conditioning(), take_tree(frozen(new), targets)
-    parts, located = components_at(trials.source, conditioning, new, noise)
-    shares, family = conditioning.shares, conditioning.likelihood.variance.family
+    wanted = wanted_at(trials.source, conditioning, new, noise)
+    parts = components_of(conditioning, wanted, "predict", len(targets))
     variables = [
-        as_variable([_within(part, span) for part in parts], shares, family, _transform(conditioning, span))
-        for span in trials.spans()
+        mix(_at_powers(conditioning, span), [_within(part, span) for part in parts]) for span in trials.spans()
     ]
     values = apply(variables[0], "quantile", np.tile(_LEVELS[:, None], len(targets)))
     cdfs = xp.stack([apply(variable, "cdf", values) for variable in variables])
-    known = known_values(trials.source, conditioning, new, located)
+    known = known_values(trials.source, conditioning, new, wanted.targets)
     return cdfs if known is None else xp.where(known.exact, 0.0, cdfs)
 
 
@@ -138,8 +139,8 @@ def measure_left_out(tol: Array, trials: Trials, rows: Array) -> Array:
     terms = terms_at(conditioning, y, rows)
 
     def figures(span: slice) -> Array:
-        own, part = conditioning._replace(transform=_transform(conditioning, span)), _within(terms, span)
-        scores = score(own, part, reweight(part, tol).weights, pick(y, rows))
+        part = _within(terms, span)
+        scores = score(_at_powers(conditioning, span), part, reweight(part, tol).weights, pick(y, rows))
         return xp.stack([scores.cdf, _DENSITY_TO_CDF * scores.log_density])
 
     return xp.stack([figures(span) for span in trials.spans()])

@@ -1,7 +1,5 @@
 """`Prediction`, and the two ways to make one."""
 
-import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
 import jax
@@ -9,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from ..distributions.blocks import Method, apply
-from ..distributions.interface import Distribution
 from ..distributions.sampled import Sampled
 from ..distributions.variables import TAIL, CutMoments, Variable
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
@@ -22,12 +19,11 @@ from ..posterior.posterior import Posterior, solution_of
 from ..runtime.arrays import Array, has_tracer, is_known, take_tree, to_numpy, xp
 from ..runtime.boundary import public, require_float64
 from ..runtime.derivatives import no_derivative
-from ..runtime.loops import map_rows
-from ..runtime.progress import progress
+from ..runtime.mapping import Mapper, Work
 from ..runtime.pytrees import pytree, static
 from .averages import Average, block_components, read_weights
 from .covariances import drawn_covariance, exact_covariance
-from .cuts import checked_mean, checked_std, warn_of_cut
+from .cuts import WithMoments, warn_of_cut
 from .drawn_averages import drawn_average
 from .draws import check_draws, draw_predictions
 from .mixtures import mix, predictive
@@ -42,11 +38,11 @@ _MOST_COMPONENTS = 2**24  # held at a time, over all the sites; each takes 16 by
 _MOST_TRACED_COMPONENTS = 2**22  # XLA holds several arrays of that size at once
 _RESULTS = ("mean", "std", "median", "lower", "upper")
 
-_SiteWise: TypeAlias = Callable[[Variable, Array], Array]  # each site's results depend on that site alone
+_ByMethod: TypeAlias = dict[Method, Float[Array, "rows *batch m"]]  # the arguments or results of some methods
 
 
 @pytree
-class Prediction(Distribution):
+class Prediction(WithMoments):
     """The distribution of the value at each of m sites. Build one with `predict` or `predict_at`.
 
     It has `cdf`, `pdf`, `quantile`, `median` and `interval` like a marginal, and carries `info`. Its `shape` is (m,),
@@ -64,22 +60,11 @@ class Prediction(Distribution):
     _stored: Variable | None
     _layout: Layout = static()
 
+    _things = "sites"
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self._batch + self._layout.shape
-
-    @public
-    def mean(self) -> Array:
-        """Return the mean. A transformed t distribution has none, so under a transform each tail is cut at 1e-4 first.
-
-        A warning counts the sites where that cut decides the result. Use `median` there. A trace gets no warning.
-        """
-        return checked_mean(self._moments())
-
-    @public
-    def std(self) -> Array:
-        """Return the standard deviation. Under a transform it is cut and checked like the mean."""
-        return checked_std(self._moments())
 
     @public
     def sample(self, key: Array, count: int) -> Float[Array, " count *shape"]:
@@ -161,47 +146,37 @@ class Prediction(Distribution):
     @public
     def _summary(self, level: Values) -> Float[Array, " 5 *shape"]:
         tail = (1 - read_one_fraction(level, "level")) / 2
-        if not self._new.sites.size:
-            return np.full((len(_RESULTS), *self.shape), np.nan)
         moments, quantiles = self._moments_and_quantiles(np.array([0.5, tail, 1 - tail]))
-        return self._layout.unflatten(xp.stack([checked_mean(moments), checked_std(moments), *quantiles]))
-
-    def _moments(self) -> CutMoments:
-        return CutMoments(*self._apply("moments", np.zeros((1, *self.shape))))
+        warn_of_cut("mean", moments.cut_decides_mean)
+        warn_of_cut("standard deviation", moments.cut_decides_std)
+        return self._layout.unflatten(xp.stack([moments.mean, moments.std, *quantiles]))
 
     def _moments_and_quantiles(self, probabilities: Float[Array, " some"]) -> tuple[CutMoments, Float[Array, "some m"]]:
         """Compute both in one pass over the sites that are not missing."""
-        found = self._at_sites(functools.partial(_summarise, probabilities))
-        return CutMoments(*found[: -len(probabilities)]), found[-len(probabilities) :]
+        zeros = np.zeros((1, len(self._new.sites)))
+        found = self._at_sites({"moments": zeros, "quantile": probabilities[:, None] + zeros})
+        return CutMoments(*found["moments"]), found["quantile"]
 
     def _align(self, x: Values) -> object:
         return self._layout.align(x, "x")
 
     def _apply(self, method: Method, x: Array) -> Array:
         columns = self._layout.gather(x.reshape(len(x), *self._batch, self._layout.size))
-        if not self._new.sites.size:
-            return np.full((len(CutMoments._fields) if method == "moments" else len(x), *self.shape), np.nan)
-        return self._layout.unflatten(self._at_sites(lambda variable, x: apply(variable, method, x), columns))
+        return self._layout.unflatten(self._at_sites({method: columns})[method])
 
-    def _at_sites(self, function: _SiteWise, x: Array | None = None) -> Float[Array, "results *batch m"]:
-        """`function` of the distributions at the sites that are not missing, and of `x` there."""
-        x = np.zeros((1, *self._new.sites.shape[:-1])) if x is None else x
+    def _at_sites(self, arguments: _ByMethod) -> _ByMethod:
+        """Apply some methods at the sites that are not missing."""
+        if not self._new.sites.size:  # there is nothing to compute, but the moments still have a row each
+            return arguments | {"moments": np.zeros((len(CutMoments._fields), *self._batch, 0))}
         if self._stored is not None:
             require_float64(self, "prediction")
-            return function(self._stored, x)
+            return {method: apply(self._stored, method, x) for method, x in arguments.items()}
         message = "These maps are too large to store as a batch. Call their methods inside jax.vmap."
-        return _in_chunks(function, x, *self._single(message))
-
-
-def _summarise(probabilities: Float[Array, " some"], variable: Variable, zeros: Float[Array, "1 m"]) -> Array:
-    """Stack the moments and these quantiles."""
-    quantiles = apply(variable, "quantile", probabilities[:, None] + zeros)
-    return xp.concatenate([apply(variable, "moments", zeros), quantiles])
+        return _in_chunks(arguments, *self._single(message))
 
 
 def _means(source: Source, new: NewSites, noise: Array) -> Float[Array, " m"]:
-    zeros = np.zeros((1, len(new.sites)))
-    moments = CutMoments(*_in_chunks(lambda variable, x: apply(variable, "moments", x), zeros, source, new, noise))
+    moments = CutMoments(*_in_chunks({"moments": np.zeros((1, len(new.sites)))}, source, new, noise)["moments"])
     advice = (
         "The average of so large a block is built on those means, so even its quantiles are unreliable. "
         "Give no weight to the sites whose mean() is many times their median()."
@@ -210,26 +185,20 @@ def _means(source: Source, new: NewSites, noise: Array) -> Float[Array, " m"]:
     return moments.mean
 
 
-def _in_chunks(function: _SiteWise, x: Float[Array, "rows m"], source: Source, new: NewSites, noise: Array) -> Array:
+def _in_chunks(arguments: _ByMethod, source: Source, new: NewSites, noise: Array) -> _ByMethod:
     conditioning = source.conditioning()
-    count, traced = len(new.sites), has_tracer(source, new, noise, x)
-    size = _chunk_size(conditioning, traced)
+    size = _chunk_size(conditioning, has_tracer(source, new, noise, arguments))
+    work = Work(conditioning.solver.order, "map", "sites", workers=1, total=len(new.sites))  # a chunk shares the cores
+    with Mapper((source, conditioning, noise), work) as mapper:
+        found = mapper.evenly(_chunk, (new, jax.tree.map(xp.transpose, arguments)), size)
+    return jax.tree.map(xp.transpose, found)
 
-    def chunk(inputs: tuple[NewSites, Array]) -> Array:
-        new, columns = inputs
-        return function(predictive(source, conditioning, new, noise), columns.T).T
 
-    if traced:
-        indices = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-        chunks = jax.tree.map(jax.numpy.asarray, take_tree((new, x.T), indices))
-        found = map_rows(jax.checkpoint(chunk), chunks)
-        return found.reshape(-1, found.shape[-1])[:count].T
-    parts = []
-    with progress("map", "sites", count) as bar:
-        for start in range(0, count, size):
-            parts.append(chunk(take_tree((new, x.T), slice(start, start + size))))
-            bar.update(len(parts[-1]))
-    return np.concatenate(parts).T
+def _chunk(shared: tuple[Source, Conditioning, Array], items: tuple[NewSites, _ByMethod]) -> _ByMethod:
+    """The arguments and the results are transposed, since a batch runs along the first axis."""
+    (source, conditioning, noise), (new, arguments) = shared, items
+    variable = predictive(source, conditioning, new, noise)
+    return {method: apply(variable, method, x.T).T for method, x in arguments.items()}
 
 
 def _chunk_size(conditioning: Conditioning, traced: bool) -> int:

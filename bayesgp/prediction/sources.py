@@ -6,11 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..likelihoods import likelihood_for
-from ..likelihoods.gaussian import Gaussian
-from ..model.design import Design, Targets, design_of, locate
+from ..model.design import Targets, design_of, locate
 from ..model.given import given, trend_at
 from ..model.model import Model
-from ..model.noise import Noise
 from ..model.reading import NewSites, Truth
 from ..model.space import space_of
 from ..model.transforms import Powers, Transform, recipe_of, transform_for
@@ -32,26 +30,23 @@ class Conditioning(NamedTuple):
     transform: Transform
 
     @property
+    def problem(self) -> Problem:
+        """The first problem stands for all, in whatever does not depend on the kernel."""
+        return self.problems[0]
+
+    @property
     def solver(self) -> Solver:
         """Any of the solvers can locate the targets for all."""
-        return self.problems[0].solver
-
-    @property
-    def noise(self) -> Noise:
-        return self.problems[0].space.noise
-
-    @property
-    def likelihood(self) -> Gaussian:
-        return self.problems[0].likelihood
-
-    @property
-    def design(self) -> Design:
-        return self.solver.design
+        return self.problem.solver
 
     @property
     def components(self) -> int:
         """The mixture at each site has this many."""
-        return len(self.likelihood.log_weights) * sum(len(rule.weights) for rule in self.rules)
+        return len(self.problem.likelihood.log_weights) * sum(len(rule.weights) for rule in self.rules)
+
+    def has_noise(self, noise: Array) -> Array:
+        """Say whether new values get noise, if `noise` asks for it."""
+        return noise & self.problem.space.noise.in_new_values
 
 
 @pytree
@@ -71,14 +66,13 @@ class FromPosterior:
         space = space_of(self.model)
         likelihood = likelihood_for(design, space.noise, transform.forward(self.y), powers.log_weights)
         rules = tuple(rule.trimmed() if trim else rule for rule in self.rules.by_kernel)
-        return Conditioning(
-            problems_of(solvers_for(self.model, design), space, likelihood), rules, self.rules.shares, transform
-        )
+        problems = problems_of(solvers_for(self.model, design), space, likelihood)
+        return Conditioning(problems, rules, self.rules.shares, transform)
 
     def place(self, conditioning: Conditioning, new: NewSites) -> tuple[Targets, Float[Array, "powers m"]]:
         """Return the new sites as targets, and the least-squares prediction there."""
-        targets = locate(conditioning.design, new.sites, new.covariates)
-        return targets, conditioning.likelihood.data.fitted @ targets.regressors.T
+        targets = locate(conditioning.problem.design, new.sites, new.covariates)
+        return targets, conditioning.problem.likelihood.data.fitted @ targets.regressors.T
 
 
 @pytree
@@ -92,10 +86,9 @@ class FromParams:
         model, design = self.model, design_of(self.model).without_regressors()
         known, solvers = given(model, self.truth), solvers_for(model, design)
         deviations = known.transform.forward(self.y) - trend_at(model, self.truth, model.sites, model.covariates)
+        likelihood = likelihood_for(design, known.space.noise, deviations, np.zeros(1))
         return Conditioning(
-            problems=problems_of(
-                solvers, known.space, likelihood_for(design, known.space.noise, deviations, np.zeros(1))
-            ),
+            problems=problems_of(solvers, known.space, likelihood),
             rules=(Rule.scattered(known.u[None], np.ones(1)),) * len(solvers),
             shares=xp.where(known.kernel == np.arange(len(solvers)), 1.0, 0.0),
             transform=known.transform,
@@ -103,7 +96,7 @@ class FromParams:
 
     def place(self, conditioning: Conditioning, new: NewSites) -> tuple[Targets, Float[Array, "1 m"]]:
         """Return the new sites as targets, and the known mean there."""
-        targets = locate(conditioning.design, new.sites, new.covariates)
+        targets = locate(conditioning.problem.design, new.sites, new.covariates)
         return targets, trend_at(self.model, self.truth, new.sites, new.covariates)[None]
 
 

@@ -63,18 +63,20 @@ def map_rows(function: Callable[[S], T], rows: S) -> T:
     return stack_trees([function(take_tree(rows, k)) for k in range(count)])
 
 
-def fold(step: Callable[[S, T, Array], T], inputs: S, carry: T, count: Count, most: int, label: str) -> T:
+def fold(
+    step: Callable[[S, T, Array], T], inputs: S, carry: T, count: Count, most: int, label: str, compiling: bool = True
+) -> T:
     """Apply `carry = step(inputs, carry, i)`, compiled, for each `i < count`, where `count <= most`. Differentiable.
 
-    Under `vmap` the last step may be repeated, which must change nothing.
+    Under `vmap` the last step may be repeated, which must change nothing. Without `compiling`, NumPy runs a plain call.
     """
     if has_tracer(inputs, carry, count):
         return _scan(step, inputs, carry, np.asarray(count) if isinstance(count, int) else count, most)
-    done, burst = 0, 1
+    done, burst, run = 0, 1, compiled(_burst) if compiling else _burst
     with progress(label, "steps", int(count)) as bar:
         while done < count:
             began, stop = time.perf_counter(), min(done + burst, int(count))
-            carry = _burst(step, inputs, carry, np.asarray(done), np.asarray(stop))
+            carry = run(step, inputs, carry, np.asarray(done), np.asarray(stop))
             bar.update(stop - done)
             done = stop
             if time.perf_counter() - began < _BURST_SECONDS:
@@ -93,6 +95,5 @@ def _scan(step: Callable[[S, T, Array], T], inputs: S, carry: T, count: Array, m
     return lax.scan(body, vary(carry), jnp.arange(most))[0]
 
 
-@compiled
 def _burst(step: Callable[[S, T, Array], T], inputs: S, carry: T, start: Array, stop: Array) -> T:
-    return lax.fori_loop(start, stop, lambda i, carry: step(inputs, carry, i), carry)
+    return repeat(stop - start, lambda i, carry: step(inputs, carry, start + i), carry)

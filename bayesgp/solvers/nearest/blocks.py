@@ -42,6 +42,10 @@ class Blocks:
     def members(self) -> Int[Array, "blocks members"]:
         return self.table[:, -members_of(self.table.shape[1]) :]
 
+    @property
+    def head(self) -> Sites:
+        return self.places.sites(self.table[head_of(self.table)])
+
     def sample(self, count: int) -> "Blocks":
         """The head and about `count` other blocks, each weighted by the sites in its stratum."""
         total, head = len(self.table), head_of(self.table) + 1

@@ -22,21 +22,17 @@ from .local import Parameters, Sites, factorise_locally
 from .places import Places
 
 
-class _Conditional(NamedTuple):
+class ErrorField(NamedTuple):
     """A block's errors are `weights @ earlier errors + root @ normals`."""
 
-    weights: Float[Array, "*blocks BLOCK EARLIER"]
-    root: Float[Array, "*blocks BLOCK BLOCK"]
-
-
-class ErrorField(NamedTuple):
-    conditionals: _Conditional
+    weights: Float[Array, "blocks BLOCK EARLIER"]
+    root: Float[Array, "blocks BLOCK BLOCK"]
     earlier: Int[Array, "blocks EARLIER"]  # targets; padding is one past the last
     members: Int[Array, "blocks BLOCK"]
 
     def draw(self, key: Array, count: int) -> Float[Array, " count"]:
         def step(errors: jax.Array, inputs: tuple[ErrorField, Array]) -> tuple[jax.Array, None]:
-            ((weights, root), earlier, members), normals = inputs
+            (weights, root, earlier, members), normals = inputs
             drawn = weights @ errors.at[earlier].get(mode="fill", fill_value=0.0) + root @ normals
             return errors.at[members].set(drawn, mode="drop"), None
 
@@ -48,18 +44,18 @@ def error_field(
 ) -> ErrorField:
     """`table` holds places, and then targets, which are counted on from the places."""
     joined = places._replace(points=xp.vstack([places.points, targets]), noise=xp.pad(places.noise, (0, len(targets))))
-    conditionals = map_chunks(
-        _conditional, parameters, lambda chosen: joined.sites(pick(table, chosen)), len(table), order=table.shape[1]
+    weights, root = map_chunks(
+        _given_earlier, parameters, lambda chosen: joined.sites(pick(table, chosen)), len(table), order=table.shape[1]
     )
     own = xp.where(table >= 0, table - len(places.points), len(targets))
-    return ErrorField(conditionals, own[:, -BLOCK - EARLIER : -BLOCK], own[:, -BLOCK:])
+    return ErrorField(weights, root, own[:, -BLOCK - EARLIER : -BLOCK], own[:, -BLOCK:])
 
 
-def _conditional(parameters: Parameters, sites: Sites) -> _Conditional:
-    """The anchor is a site, where the field is zero, so differences from it are the errors themselves."""
+def _given_earlier(parameters: Parameters, sites: Sites) -> tuple[Array, Array]:
+    """Return a block's weights and root. The field is zero at the anchor, so differences from it are the errors."""
     lower = factorise_locally(parameters, sites).lower[-BLOCK - EARLIER :, -BLOCK - EARLIER :]
     earlier, members = np.s_[:EARLIER], np.s_[EARLIER:]
-    return _Conditional(lower[members, earlier] @ invert_triangle(lower[earlier, earlier].T).T, lower[members, members])
+    return lower[members, earlier] @ invert_triangle(lower[earlier, earlier].T).T, lower[members, members]
 
 
 @compiled
@@ -67,7 +63,7 @@ def covariance_of(field: ErrorField, weights: Float[Array, "m k"], diagonal: boo
     """Of k weighted sums of the errors, or its `diagonal`. It runs the draws backwards."""
 
     def step(state: tuple[jax.Array, jax.Array], block: ErrorField) -> tuple[tuple[jax.Array, jax.Array], None]:
-        (pending, total), ((to_earlier, root), earlier, members) = state, block
+        (pending, total), (to_earlier, root, earlier, members) = state, block
         own = pending.at[members].get(mode="fill", fill_value=0.0)
         loadings = root.T @ own
         total = total + (jnp.sum(loadings**2, axis=0) if diagonal else loadings.T @ loadings)

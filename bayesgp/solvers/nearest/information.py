@@ -6,7 +6,7 @@ alike, so a sample of the blocks does.
 """
 
 import math
-from typing import NamedTuple
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,36 +24,25 @@ from .places import entries
 
 _RIDGE = 1e-9  # of a regressor's size: less than a quadratic's bend within one block of millions
 
-
-class _Whitened(NamedTuple):
-    """Entries of the whitened derivatives of G, scaled so that their dot products are the information."""
-
-    total: Array
-    noise: Array
-    lengths: tuple[Array, ...]
+# These are entries of the whitened derivatives of G: in the total scale, in the noise, and in each outer coordinate.
+# They are scaled so that their dot products are the information.
+_Whitened: TypeAlias = list[Array]
 
 
 def log_volume_of(sample: Blocks, parameters: Parameters, basis: Float[Array, "n p"], scaling: Scaling) -> Array:
     places, last = sample.places, head_of(sample.table)
     # The trend's columns come first, and they are what matters at long lengths.
     restricted = places.means(basis[:, : min(sample.members.shape[1] // 2, len(places.first) - 1)])
-    head = _in_head(parameters, Block(places.sites(sample.table[last]), entries(restricted, sample.table[last])))
+    head = _in_head(parameters, Block(sample.head, entries(restricted, sample.table[last])))
     rest = Blocks(places, sample.table[last + 1 :], sample.weights[last + 1 :], None)
     # Contrasts within a place are all noise.
     contrasts = np.full(1, math.sqrt(places.contrasts))
-    parts = [head, _Whitened(contrasts, contrasts, (np.zeros(1),) * len(head.lengths))]
+    parts = [head, [contrasts, contrasts, *np.zeros((len(parameters.outer), 1))]]
     if len(rest.table):
         found = rest.map(_in_block, parameters, restricted)
-        total, noise, *lengths = (xp.sqrt(rest.weights)[:, None, None] * row for row in _rows(found))
-        parts.append(_Whitened(total, noise, tuple(lengths)))
-    total, noise, *lengths = (
-        xp.concatenate([part.ravel() for part in row]) for row in zip(*map(_rows, parts), strict=True)
-    )
-    return log_volume(squared_heights([*scale_rows(scaling, total, noise, np.array(False)), *lengths]))
-
-
-def _rows(whitened: _Whitened) -> tuple[Array, ...]:
-    return whitened.total, whitened.noise, *whitened.lengths
+        parts.append([xp.sqrt(rest.weights)[:, None, None] * row for row in found])
+    total, noise, *outer = (xp.concatenate([part.ravel() for part in row]) for row in zip(*parts, strict=True))
+    return log_volume(squared_heights([*scale_rows(scaling, total, noise, np.array(False)), *outer]))
 
 
 def _whitened(
@@ -68,7 +57,7 @@ def _whitened(
         return differences.of_values(half.T).T @ inverse.T @ columns
 
     noise = finish(left * (parameters.noise_ratio * sites.noise))
-    return _Whitened(rows * differences.present @ columns, noise, tuple(finish(left @ slope) for slope in slopes))
+    return [rows * differences.present @ columns, noise, *(finish(left @ slope) for slope in slopes)]
 
 
 def _span(regressors: Float[Array, "size p"]) -> Orthogonal:
@@ -94,8 +83,7 @@ def _in_block(parameters: Parameters, block: Block) -> _Whitened:
     regressors = inverse @ local.differences.of_values(block.values)
     removed, triangle = _span(regressors[:-members])
     through_trend = regressors[-members:] @ invert_triangle(triangle) @ removed.T
-    errors = whitener(np.eye(members) + through_trend @ through_trend.T).T @ jnp.hstack(
-        [-through_trend, np.eye(members)]
-    )
+    covariance = np.eye(members) + through_trend @ through_trend.T
+    errors = whitener(covariance).T @ jnp.hstack([-through_trend, np.eye(members)])
     neighbours = jnp.pad(np.eye(len(removed)) - removed @ removed.T, ((0, members), (0, 0)))
     return _whitened(parameters, block, local, inverse, errors, jnp.hstack([math.sqrt(2) * neighbours, errors.T]))

@@ -9,9 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from ...covariance.points import sizes_of
 from ...model.design import Design, Targets
-from ...runtime.arrays import Array, frozen, has_tracer, pick, totals, xp
+from ...runtime.arrays import Array, frozen, has_tracer, pick, take_tree, totals, xp
 from ...runtime.chunks import map_chunks
-from ...runtime.linalg import solve_lower
 from .blocks import Block
 from .cells import BLOCK, cells_of, drawing_blocks, kriging_blocks
 from .local import Parameters, factorise_locally
@@ -98,7 +97,7 @@ def krige_simply(
 
     found = map_chunks(_krige_cell, parameters, gather, len(located.sites), order=located.sites.shape[1])
     by_slot = Simple(found.values.reshape(located.members.size, values.shape[1]), found.variance.ravel())
-    return Simple(pick(by_slot.values, located.slots), pick(by_slot.variance, located.slots))
+    return take_tree(by_slot, located.slots)
 
 
 def _krige_cell(parameters: Parameters, cell: _Cell) -> Simple:
@@ -106,9 +105,7 @@ def _krige_cell(parameters: Parameters, cell: _Cell) -> Simple:
     (sites, values), count = cell.block, len(cell.targets)
     local = factorise_locally(parameters, sites)
     anchor, cross = local.differences.anchor, parameters.between(sites.points, cell.targets)
-    white = solve_lower(
-        local.lower, local.differences.of_values(jnp.hstack([cross - local.to_anchor[:, None], values]))
-    )
+    white = local.whiten(jnp.hstack([cross - local.to_anchor[:, None], values]))
     links, scores = white[:, :count], white[:, count:]
     variance = local.to_anchor[anchor] - 2 * cross[anchor] - jnp.sum(links**2, axis=0)
     return Simple(values[anchor] + links.T @ scores, jnp.maximum(variance, local.floor))

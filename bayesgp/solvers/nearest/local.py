@@ -19,20 +19,20 @@ from ...runtime.pytrees import pytree, static
 
 @pytree
 class Parameters:
-    u: Float[Array, " outer"]  # with the lengths as shares of the sites' extent
+    outer: Float[Array, " outer"]  # with the lengths as shares of the sites' extent
     noise_ratio: Array
     correlation: Correlation = static()
 
     def among(self, points: Array) -> Float[Array, "size size"]:
         """Return K - 1 among these points."""
-        return self.correlation.minus_one(among(self.correlation.metrics, points), self.u)
+        return self.correlation.minus_one(among(self.correlation.metrics, points), self.outer)
 
     def between(self, rows: Array, columns: Array) -> Float[Array, "rows columns"]:
-        return self.correlation.minus_one(between(self.correlation.metrics, rows, columns), self.u)
+        return self.correlation.minus_one(between(self.correlation.metrics, rows, columns), self.outer)
 
     def slopes(self, points: Array) -> Float[Array, "outer size size"]:
         """Return the derivatives of K among these points."""
-        return self.correlation.slopes(among(self.correlation.metrics, points), self.u)
+        return self.correlation.slopes(among(self.correlation.metrics, points), self.outer)
 
 
 class Sites(NamedTuple):

@@ -12,7 +12,7 @@ from ...covariance.points import among, sizes_of
 from ...covariance.terms import Correlation
 from ...model.design import Design, Targets
 from ...model.noise import Scaling
-from ...model.pattern import Pattern, head_of
+from ...model.pattern import Pattern
 from ...runtime.arrays import Array, pick, xp
 from ...runtime.pytrees import pytree, static
 from ..information import has_information
@@ -21,7 +21,7 @@ from .blocks import Blocks, draw_in_order
 from .factor import NearestFactor
 from .kriging import NearestMeans, NearestTargets, locate_targets
 from .local import Parameters
-from .places import Places, entries
+from .places import Places
 
 _MOST_TARGETS = 2**20  # each chunk of a map costs a pass over the sites, so chunks are large
 # Samples of the blocks, for a search. Each moves the mode by a few of the next one's standard deviations.
@@ -32,20 +32,17 @@ _ROUGH_PRIOR_BLOCKS, _PRIOR_BLOCKS, _FINE_PRIOR_BLOCKS = 4, 12, 96
 
 class NearestCovariance(NamedTuple):
     solver: "NearestSolver"
-    u: Float[Array, " outer"]  # with the lengths as shares of the sites' extent
+    outer: Float[Array, " outer"]  # with the lengths as shares of the sites' extent
 
     @property
     def level(self) -> Array:
         """This is the level of the head, which is spread over all the sites."""
-        blocks = self.solver.blocks
-        head = entries(blocks.places.points, blocks.table[head_of(blocks.table)])
-        minus_one = self._parameters(np.zeros(())).among(head)
+        minus_one = self._parameters(np.zeros(())).among(self.solver.blocks.head.points)
         return -minus_one.mean() if self.solver.design.has_intercept else np.ones(())
 
     def at(self, noise_ratio: Array) -> NearestFactor:
-        return NearestFactor(
-            self.solver.design, self.solver.blocks, self.solver.prior_blocks, self._parameters(noise_ratio)
-        )
+        solver = self.solver
+        return NearestFactor(solver.design, solver.blocks, solver.prior_blocks, self._parameters(noise_ratio))
 
     def slice(self, noise_ratios: Float[Array, " ratios"]) -> NoReturn:
         raise TypeError("This solver has no slices: each noise ratio takes a pass of its own.")
@@ -59,7 +56,7 @@ class NearestCovariance(NamedTuple):
         return pick(means, places.place) + places.about_means(noise[:, None])[:, 0]
 
     def _parameters(self, noise_ratio: Array) -> Parameters:
-        return Parameters(self.u, xp.asarray(noise_ratio), self.solver.correlation)
+        return Parameters(self.outer, xp.asarray(noise_ratio), self.solver.correlation)
 
 
 @pytree
@@ -102,8 +99,7 @@ class NearestSolver:
     def identifies_lengths(self, scaling: Scaling) -> Array:
         """The pairs within the head and of each place with its nearest stand for all, and an intercept is removed."""
         design, places = self.design, self.blocks.places
-        head = entries(places.points, self.blocks.table[head_of(self.blocks.table)])
-        within = among(design.metrics, head).sizes.reshape(self.correlation.lengths, -1)
+        within = among(design.metrics, self.blocks.head.points).sizes.reshape(self.correlation.lengths, -1)
         # The last pair is one of two rows at the same place, if there are any.
         distances = xp.hstack([within, self._to_nearest(), within[:, : min(places.contrasts, 1)]])
         identity = (distances == 0).all(axis=0) & (np.arange(distances.shape[1]) < within.shape[1])
