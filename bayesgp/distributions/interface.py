@@ -1,4 +1,4 @@
-"""The methods that users call on a marginal or a prediction."""
+"""These are the methods that users call on a marginal or a prediction."""
 
 import math
 
@@ -14,14 +14,14 @@ from .variables import Variable
 
 
 class Distribution:
-    """An array of distributions of one scalar each."""
+    """This is an array of distributions of one scalar each."""
 
     @property
     def shape(self) -> tuple[int, ...]:
         raise NotImplementedError
 
     def _apply(self, method: Method, x: Array) -> Array:
-        """`method` at each row of `x`, whose shape is (rows, *self.shape)."""
+        """Evaluate `method` at each row of `x`, whose shape is (rows, *self.shape)."""
         raise NotImplementedError
 
     def _align(self, x: Values) -> object:
@@ -31,7 +31,7 @@ class Distribution:
 
     @public
     def cdf(self, x: Values) -> Array:
-        """The probability of a value at most `x`, which broadcasts against `shape`.
+        """Return the probability of a value at most `x`, which broadcasts against `shape`.
 
         For a prediction, a DataArray is matched by its dimensions, and labels must be those of the new sites.
         """
@@ -39,21 +39,21 @@ class Distribution:
 
     @public
     def pdf(self, x: Values) -> Array:
-        """The density at `x`, which broadcasts against `shape`."""
+        """Return the density at `x`, which broadcasts against `shape`."""
         return self._broadcast("pdf", as_array(self._align(x), "x"))
 
     @public
     def quantile(self, q: Values) -> Array:
-        """The inverse of `cdf`, with shape `q.shape + shape`."""
+        """Return the inverse of `cdf`, with shape `q.shape + shape`."""
         return self._quantile(read_fraction(q, "The probability q", closed=True))
 
     def median(self) -> Array:
-        """The median, with shape `shape`."""
+        """Return the median, with shape `shape`."""
         return self.quantile(0.5)
 
     @public
     def interval(self, level: Values = 0.95) -> tuple[Array, Array]:
-        """The equal-tailed interval `(lower, upper)` of probability `level`, each with shape `level.shape + shape`."""
+        """Return the equal-tailed `(lower, upper)` of probability `level`, each with shape `level.shape + shape`."""
         inside = read_fraction(level, "level")
         lower, upper = self._quantile(xp.stack([1 - inside, 1 + inside]) / 2)
         return lower, upper
@@ -83,7 +83,7 @@ class Distribution:
 
 @pytree
 class Marginal(Distribution):
-    """The posterior distribution of a parameter, or of each of an array of them."""
+    """This is the posterior distribution of a parameter, or of each of an array of them."""
 
     _variable: Variable
 

@@ -2,16 +2,14 @@
 
 import math
 
-import numpy as np
 from jaxtyping import Float
 
 from ..inputs import Values, read_key
-from ..likelihoods import likelihood_for
 from ..model.design import design_of
 from ..model.given import given, trend_at
 from ..model.model import AnyParams, Model
 from ..model.reading import Truth, read_params, read_y
-from ..posterior.problem import problems_of
+from ..prediction.sources import FromParams
 from ..runtime.arrays import Array, xp
 from ..runtime.boundary import public
 from ..runtime.compiling import compiled, staged
@@ -27,12 +25,10 @@ def log_density(model: Model, y: Values, params: AnyParams) -> Array:
 
 @staged
 def _log_density(model: Model, y: Array, truth: Truth) -> Array:
-    design, known = design_of(model).without_regressors(), given(model, truth)
-    deviations = known.transform.forward(y) - trend_at(model, truth, model.sites, model.covariates)
-    likelihood = likelihood_for(design, known.space.noise, deviations, np.zeros(1))
-    problems = problems_of(solvers_for(model, design), known.space, likelihood)
-    gaussian = switch(known.kernel, lambda problem: problem.given(known.u[None]).log_likelihood().value[0], problems)
-    return gaussian + known.transform.log_slope(y).sum() - design.size * math.log(2 * math.pi) / 2
+    problems, rules, shares, transform = FromParams(model, y, truth).conditioning()
+    kernel, node = xp.argmax(shares), rules[0].nodes
+    gaussian = switch(kernel, lambda problem: problem.given(node).log_likelihood().value[0], problems)
+    return gaussian + transform.log_slope(y).sum() - len(y) * math.log(2 * math.pi) / 2
 
 
 @public

@@ -1,1 +1,1 @@
-"""What the user states, and the mathematics that needs no matrix: kernels, trends, transforms and the parameters."""
+"""This package holds what the user states, and what follows from it: trends, transforms, noise and the parameters."""

@@ -1,4 +1,4 @@
-"""Weighted means over new sites, and the mean correlation within each. Nothing here is of size m²."""
+"""Blocks are weighted means over new sites. This module finds their correlations, and nothing here is of size m²."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -21,7 +21,7 @@ _ON_LATTICE = 1e-7  # of a step; it allows for the rounding of map coordinates, 
 def weighted_sums(
     correlation: Pairwise, points: Float[Array, "rows d"], others: Float[Array, "m d"], weights: Float[Array, "k m"]
 ) -> Float[Array, "rows k"]:
-    """`correlation(points, others) @ weights.T`, a chunk of the others at a time."""
+    """Compute `correlation(points, others) @ weights.T`, a chunk of the others at a time."""
     width = max(_ENTRIES // len(points), 1)
     chunks = (slice(start, start + width) for start in range(0, len(others), width))
     return xp.asarray(sum(correlation(points, others[chunk]) @ weights[:, chunk].T for chunk in chunks))
@@ -45,7 +45,7 @@ class _Pairs(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """k weighted means of the field. Each row of `weights` adds up to one."""
+    """These are k weighted means of the field. Each row of `weights` adds up to one."""
 
     points: Float[Array, "m d"]
     weights: Float[Array, "k m"]
@@ -53,11 +53,11 @@ class Blocks(NamedTuple):
     pairs: tuple[_Pairs, ...]
 
     def between(self, correlation: Pairwise, points: Float[Array, "rows d"]) -> Float[Array, "rows k"]:
-        """The mean correlation of each of these points with each block."""
+        """Return the mean correlation of each of these points with each block."""
         return weighted_sums(correlation, points, self.points, self.weights)
 
     def within(self, correlation: Pairwise) -> Float[Array, " k"]:
-        """The mean correlation over the pairs of each block's points, those of a point with itself included."""
+        """Return the mean correlation over the pairs of each block's points, those of a point with itself included."""
         return xp.concatenate([part.mean(correlation) for part in self.pairs])
 
 

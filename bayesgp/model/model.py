@@ -1,4 +1,4 @@
-"""`Model` and the records of parameters: what the user states."""
+"""The user states a problem with `Model` and the records of parameters here."""
 
 import dataclasses
 from collections.abc import Hashable, Mapping
@@ -49,7 +49,7 @@ _OPTIONS = (
 
 
 class Params(NamedTuple, Generic[T_co]):
-    """One value of all the parameters: the covariance is `variance * (K(length) + noise_ratio * I)`.
+    """This holds one value of all the parameters. The covariance is `variance * (K(length) + noise_ratio * I)`.
 
     `length` has the shape of `posterior.length`; `coefficients` is (p,), the trend's and then the covariates'.
     For a model that states its noise, `noise_ratio` may be None.
@@ -62,7 +62,7 @@ class Params(NamedTuple, Generic[T_co]):
 
 
 class WideParams(NamedTuple, Generic[T_co]):
-    """`Params` for a model with several kernels, "box_cox" or `anisotropic`. A field that it lacks is None.
+    """This is `Params` for a model with several kernels, "box_cox" or `anisotropic`. A field that it lacks is None.
 
     `kernel` is a position among the model's kernels, with "matern" written out. With `t = (y + shift) / centre`,
     the process is `centre * (1 + (t**power - 1) / power)`, and `variance` and `coefficients` are on that scale. If left
@@ -86,7 +86,7 @@ AnyParams: TypeAlias = Params[object] | WideParams[object]  # as a user writes t
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Model:
-    """A Gaussian process with unknown length, noise ratio, variance and coefficients.
+    """A model is a Gaussian process with unknown length, noise ratio, variance and coefficients.
 
     Args:
         sites: (n, d), or (n,) for one dimension. Arrays, lists, and pandas, polars or xarray data all serve, and so
@@ -190,7 +190,7 @@ class Model:
         return unchecked_model(dict(zip(_ARRAYS + _OPTIONS, (*arrays, *options), strict=True)))
 
     def __setstate__(self, state: dict[str, tuple[str, ...] | None]) -> None:
-        """For the pickles of commit 860552c, whose only labels were names."""
+        """Open the pickles of commit 860552c, whose only labels were names."""
         labels = Labels(Schema(state.pop("_site_names")), Schema(state.pop("_covariate_names")))
         vars(self).update(state, _labels=labels)
 
@@ -209,7 +209,7 @@ class Model:
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
-        """A label for each coefficient, from the column names where there are any."""
+        """This holds a label for each coefficient, from the column names where there are any."""
         names = column_names(self)
         return tuple(trends.term_name(term, names) for term in terms_of(self))
 
@@ -246,7 +246,7 @@ def with_error_unit(model: Model, y: Float[Array, " n"]) -> Model:
 
 
 def unchecked_model(fields: Mapping[str, object]) -> Model:
-    """A model from the fields of one that was checked when it was built."""
+    """Build a model from the fields of one that was checked when it was built."""
     model = object.__new__(Model)
     vars(model).update(fields)
     return model
@@ -259,7 +259,7 @@ def require_model(model: Model) -> None:
 
 
 def site_columns(model: Model) -> Columns:
-    """The sites, with the labels that they came with."""
+    """Return the sites, with the labels that they came with."""
     return Columns(model.sites, model._labels.sites.names, model._index)
 
 
@@ -272,7 +272,7 @@ def labels_of(model: Model) -> Labels:
 
 
 def column_names(model: Model) -> tuple[str, ...]:
-    """A name for each column of [sites, covariates]."""
+    """Return a name for each column of [sites, covariates]."""
     sites = model._labels.sites.number_names("axis", model.sites.shape[-1])
     return sites + model._labels.covariates.number_names("covariate", model.covariates.shape[-1])
 
@@ -294,7 +294,7 @@ def length_shape(model: Model) -> tuple[int, ...]:
 
 
 def with_unit(label: str, model: Model, group: int = 0) -> str:
-    """`label`, followed by the unit of distance within a group of columns, if that is known."""
+    """Return `label`, followed by the unit of distance within a group of columns, if that is known."""
     labels, columns = model._labels, metrics_of(model)[group].columns
     if model.geographic and 0 in columns:
         return f"{label} (km)"
@@ -304,7 +304,7 @@ def with_unit(label: str, model: Model, group: int = 0) -> str:
 
 
 def length_labels(model: Model, template: str) -> list[str]:
-    """For each entry of `length`. Where there are several, the `template` takes what tells them apart."""
+    """Label each entry of `length`. Where there are several, the `template` takes what tells them apart."""
     names = column_names(model)
     if not length_shape(model):
         return [with_unit("length", model)]
@@ -319,12 +319,12 @@ def terms_of(model: Model) -> list[trends.Term]:
 
 
 def neighbour_pattern(model: Model) -> Pattern | None:
-    """None if the model is exact, as it also is when every predecessor would be a neighbour."""
+    """Return None if the model is exact, as it also is when every predecessor would be a neighbour."""
     return model._pattern
 
 
 def most_square(model: Model) -> int:
-    """The most sites over which a square matrix may be built."""
+    """Return the most sites over which a square matrix may be built."""
     return model.max_sites if model.neighbours is None else min(model.max_sites, options.MOST_EXACT_SITES)
 
 
@@ -333,5 +333,5 @@ def kernels_of(model: Model) -> tuple[Shape, ...]:
 
 
 def is_wide(model: Model) -> bool:
-    """Whether the model has parameters that `Params` lacks."""
+    """Say whether the model has parameters that `Params` lacks."""
     return len(kernels_of(model)) > 1 or model.transform == "box_cox" or model.anisotropic

@@ -1,4 +1,4 @@
-"""Which sites each site is conditioned on, in the nearest-neighbour approximation. It depends on the sites alone.
+"""A pattern says which neighbours each site is conditioned on. It depends on the sites alone.
 
 Rows at one site are merged into a place. Places are ordered from coarse to fine, in compact blocks, and the members
 of a block share their neighbours, so that one small factorisation serves them all.
@@ -47,12 +47,12 @@ def members_of(width: int) -> int:
 
 
 def neighbours_of(width: int) -> int:
-    """The most that give this width."""
+    """Return the most neighbours that give this width."""
     return members_of(width) // _MEMBERS_PER_NEIGHBOUR
 
 
 def head_of(blocks: Int[Array, "blocks width"]) -> int:
-    """The block whose neighbours and members are the whole head."""
+    """Return the block whose neighbours and members are the whole head."""
     return min(_PARTS, len(blocks)) - 1
 
 

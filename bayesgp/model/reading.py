@@ -1,4 +1,4 @@
-"""Reading the arguments that must agree with a model: values, parameters and new sites."""
+"""These functions read the arguments that must agree with a model: values, parameters and new sites."""
 
 import math
 from typing import NamedTuple
@@ -50,7 +50,7 @@ def read_power(model: Model, power: object, name: str = "power") -> Array:
 
 
 class Truth(NamedTuple):
-    """One checked value of every parameter. A model ignores those that it lacks."""
+    """This holds one checked value of every parameter. A model ignores those that it lacks."""
 
     length: Array
     noise_ratio: Array
@@ -90,7 +90,7 @@ def read_params(model: Model, params: AnyParams) -> Truth:
 
 
 def as_params(model: Model, truth: Truth) -> Params[Array] | WideParams[Array]:
-    """The record that the user sees for this model: the inverse of `read_params`."""
+    """Return the record that the user sees for this model. This is the inverse of `read_params`."""
     common = Params(truth.length, truth.noise_ratio, truth.variance, truth.coefficients)
     if not is_wide(model):
         return common
@@ -128,7 +128,7 @@ def _read_noise_ratio(model: Model, given: object) -> Array:
 
 
 def _length_names(model: Model) -> tuple[str, ...] | None:
-    """Where each length belongs to one named column."""
+    """Return a name for each length, if each belongs to one named column."""
     names, groups = site_columns(model).names, [metric.columns for metric in metrics_of(model)]
     return tuple(names[group[0]] for group in groups) if names and len(names) == len(groups) else None
 
@@ -158,7 +158,7 @@ class NewSites(NamedTuple):
 def read_map(
     model: Model, new_sites: Values, new_covariates: Values | None, allow_missing: bool = True
 ) -> tuple[NewSites, Layout]:
-    """The new sites that are not missing, as a flat list, and how all of them were laid out."""
+    """Return the new sites that are not missing, as a flat list, and how all of them were laid out."""
     expected = Expected(labels_of(model), model.sites, model.covariates, model.geographic)
     sites, covariates, layout = read_new_rows(new_sites, new_covariates, expected, allow_missing)
     if model.geographic:
@@ -167,5 +167,5 @@ def read_map(
 
 
 def read_new_sites(model: Model, new_sites: Values, new_covariates: Values | None) -> NewSites:
-    """New sites of which none may be missing."""
+    """Read new sites of which none may be missing."""
     return read_map(model, new_sites, new_covariates, allow_missing=False)[0]

@@ -19,7 +19,7 @@ _ABOVE_TRACES = 0.25  # the least share of the distinct values that must lie abo
 
 
 class Powers(NamedTuple):
-    """A quadrature rule for the power. A model without one has a single node."""
+    """This is a quadrature rule for the power. A model without one has a single node."""
 
     values: Float[Array, " powers"]
     log_weights: Float[Array, " powers"]
@@ -43,7 +43,7 @@ class Identity:
 
 @pytree
 class PowerTransform:
-    """z = origin + centre * (t^power - 1) / power, with t = (y + shift) / centre.
+    """The process is z = origin + centre * (t^power - 1) / power, with t = (y + shift) / centre.
 
     With the geometric mean as `centre`, the Jacobian over all the values is one at every power.
     """

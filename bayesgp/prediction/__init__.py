@@ -1,1 +1,1 @@
-"""Predictions at new sites and at sites that are left out."""
+"""This package predicts at new sites, and at sites that are left out."""

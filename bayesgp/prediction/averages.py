@@ -1,4 +1,4 @@
-"""The distribution of a weighted mean over new sites. With no transform it is a mixture, like that of one site."""
+"""With no transform, the distribution of a weighted mean over new sites is a mixture, like that of one site."""
 
 import numpy as np
 from jaxtyping import Float
@@ -20,7 +20,7 @@ from .sources import Conditioning, Source
 
 @pytree
 class Average(WithMoments):
-    """The distribution of a weighted mean of a prediction's values, or of each of k such means.
+    """This is the distribution of a weighted mean of a prediction's values, or of each of k such means.
 
     It has `cdf`, `pdf`, `quantile`, `median`, `interval`, `mean` and `std`. Under a transform it comes from draws,
     whose error `info.error` then includes; `info.converged` is about the fit alone.
@@ -55,7 +55,7 @@ def block_components(
 
 
 def read_weights(weights: Values | None, layout: Layout) -> Float[Array, "*k m"]:
-    """Weights over the sites that are present, which add up to one in each block."""
+    """Return weights over the sites that are present, which add up to one in each block."""
     aligned = np.ones(layout.shape) if weights is None else layout.align(without_a_fill_of_zero(weights), "weights")
     given = as_array(aligned, "weights")
     if layout.shape in (given.shape, given.shape[1:]):

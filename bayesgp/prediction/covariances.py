@@ -1,4 +1,4 @@
-"""The covariance of a prediction over its sites, with the parameters integrated out."""
+"""This module finds the covariance of a prediction over its sites, with the parameters integrated out."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class _Sum(NamedTuple):
 
 
 def exact_covariance(source: Source, new: NewSites, noise: Array) -> Float[Array, "m m"]:
-    """For a model with no transform: the mean of the covariances at the nodes, plus the covariance of their means."""
+    """With no transform, add the mean of the covariances at the nodes to the covariance of their means."""
     conditioning = source.conditioning()
     wanted = wanted_at(source, conditioning, new, noise, joint=True)
     parts = components_of(conditioning, wanted, "covariance", len(new.sites))
@@ -66,7 +66,7 @@ def _add_row(kernel: _Kernel, total: _Sum, row: Array) -> _Sum:
 def drawn_covariance(
     source: Source, new: NewSites, noise: Array, moments: CutMoments, cuts: Float[Array, "2 m"]
 ) -> Float[Array, "m m"]:
-    """Under a transform: the correlation of draws that are held within `cuts`, times the exact deviations."""
+    """Under a transform, scale the correlation of draws that are held within `cuts` by the exact deviations."""
     mean, std = moments.mean, moments.std
     products: Array = np.zeros((len(mean), len(mean)))
     sums: Array = np.zeros(len(mean))

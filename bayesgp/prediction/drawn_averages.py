@@ -1,4 +1,4 @@
-"""Weighted means of `y` under a transform, which have no closed form. They come from joint draws with a fixed key.
+"""Under a transform, weighted means of `y` have no closed form. They come from joint draws with a fixed key.
 
 A block with too many sites to draw is thinned to an even sample of them. The sample's mean has the right expectation
 but too much spread, so it is shrunk by the ratio that the same two means have, exactly, on the scale of the process.
@@ -60,7 +60,7 @@ def drawn_average(
 
 
 def _groups(weights: Float[np.ndarray, "k m"], blocks: Int[np.ndarray, " some"]) -> Iterator[list[int]]:
-    """Runs of `blocks` whose sites fit in one joint draw."""
+    """Yield runs of `blocks` whose sites fit in one joint draw."""
     group: list[int] = []
     used = np.zeros(weights.shape[1], bool)
     for block in blocks:
@@ -88,7 +88,7 @@ def _draw_used(source: Source, new: NewSites, noise: Array, weights: Float[np.nd
 def _thinned(
     source: Source, new: NewSites, noise: Array, weights: Float[np.ndarray, " m"], means: Float[np.ndarray, " m"]
 ) -> Float[np.ndarray, "draws 2"]:
-    """Draws of one block's mean from a sample of its sites, and from half of that sample to show the error."""
+    """Draw one block's mean from a sample of its sites, and from half of that sample to show the error."""
     total = weights @ means
     if not 0 < total < np.inf:  # all of it lies at zero, or the fit failed
         return np.full((DRAWS, 2), total)
@@ -104,12 +104,12 @@ def _thinned(
 
 
 def _even_sample(points: Float[np.ndarray, "m d"], shares: Float[np.ndarray, " m"]) -> Int[np.ndarray, " drawn"]:
-    """Sites at even steps of their shares, along a path that keeps neighbours together."""
+    """Choose sites at even steps of their shares, along a path that keeps neighbours together."""
     path = KDTree(points, leafsize=1).indices
     return path[np.searchsorted(np.cumsum(shares[path]), (np.arange(_MOST_DRAWN) + 0.5) / _MOST_DRAWN)]
 
 
 def _largest_gap(first: Float[np.ndarray, " draws"], second: Float[np.ndarray, " draws"]) -> float:
-    """Between the cdfs of two sets of draws."""
+    """Return the largest gap between the cdfs of two sets of draws."""
     first, second = np.sort(first), np.sort(second)
     return float(np.abs(np.searchsorted(first, first, "right") - np.searchsorted(second, first, "right")).max() / DRAWS)

@@ -1,4 +1,4 @@
-"""An even grid over a model's sites."""
+"""This module lays an even grid over a model's sites."""
 
 from typing import TYPE_CHECKING
 
@@ -19,7 +19,7 @@ _SLACK = 1e-9  # of a step, so that rounding adds no cell
 
 
 def grid(model: Model, spacing: Values | None = None) -> "xr.Dataset":
-    """An xarray grid that covers the model's sites, in their CRS, ready for `predict`.
+    """Return an xarray grid that covers the model's sites, in their CRS, ready for `predict`.
 
     It holds only coordinates. Add the model's covariates to it as variables, if there are any.
 
@@ -39,7 +39,7 @@ def grid(model: Model, spacing: Values | None = None) -> "xr.Dataset":
 
 
 def grid_axes(model: Model, spacing: Values | None = None) -> list[Float[np.ndarray, " cells"]]:
-    """The rising centres of the cells along each axis."""
+    """Return the rising centres of the cells along each axis."""
     require_model(model)
     if has_tracer(model) or np.ndim(model.sites) != 2:
         raise ValueError("A grid needs one concrete model. Make it outside jit, vmap and grad.")
@@ -69,7 +69,7 @@ def _without_a_break(longitudes: Float[np.ndarray, " n"]) -> Float[np.ndarray, "
 
 
 def _default_steps(model: Model, spans: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
-    """Square cells, unless the axes have units of their own."""
+    """Make the cells square, unless the axes have units of their own."""
     intervals = max(min(round(_CELLS ** (1 / len(spans))), _MOST_ALONG_AN_AXIS) - 1, 1)
     own_units = len(metrics_of(model)) > 1 or bool(labels_of(model).sites.encodings)
     return np.where(own_units & (spans > 0), spans, spans.max()) / intervals

@@ -16,7 +16,7 @@ from ..runtime.arrays import Array, pick, take_tree, xp
 from ..solvers.interface import Averaged, Factor, Kriged, Located
 from .sources import Conditioning, Source
 
-Where = TypeVar("Where", Located, Averaged)
+Where = TypeVar("Where", bound=Located | Averaged)
 
 
 class Components(NamedTuple):

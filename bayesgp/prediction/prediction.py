@@ -1,4 +1,4 @@
-"""`Prediction`, and the two ways to make one."""
+"""This module holds `Prediction`, and the two ways to make one."""
 
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -43,7 +43,7 @@ _ByMethod: TypeAlias = dict[Method, Float[Array, "rows *batch m"]]  # the argume
 
 @pytree
 class Prediction(WithMoments):
-    """The distribution of the value at each of m sites. Build one with `predict` or `predict_at`.
+    """This is the distribution of the value at each of m sites. Build one with `predict` or `predict_at`.
 
     It has `cdf`, `pdf`, `quantile`, `median` and `interval` like a marginal, and carries `info`. Its `shape` is (m,),
     or that of a grid, and every result is NaN at a missing site. A large map is not stored: each call works through
@@ -68,7 +68,7 @@ class Prediction(WithMoments):
 
     @public
     def sample(self, key: Array, count: int) -> Float[Array, " count *shape"]:
-        """`count` independent draws, each joint over the sites."""
+        """Return `count` independent draws, each joint over the sites."""
         source, new, noise = self._single("This is a batch of predictions. Draw from it inside jax.vmap.")
         check_size(len(new.sites), source.model.max_sites, "A joint draw", source.model.neighbours)
         count = read_count(count, "count")
@@ -77,7 +77,7 @@ class Prediction(WithMoments):
 
     @public
     def covariance(self) -> Float[Array, "m m"]:
-        """The covariance between the sites, whose diagonal is `std() ** 2`. A grid's cells are in `ravel`'s order.
+        """Return the covariance between the sites, with `std() ** 2` on its diagonal. A grid is in `ravel`'s order.
 
         Under a transform the correlations come from 32,768 draws with a fixed key, and are good to about 0.01.
         """
@@ -95,7 +95,7 @@ class Prediction(WithMoments):
 
     @public
     def average(self, weights: Values | None = None) -> Average:
-        """The distribution of the weighted mean of the values, with the parameters integrated out.
+        """Return the distribution of the weighted mean of the values, with the parameters integrated out.
 
         Args:
             weights: one for each site, in this prediction's shape or flat, or with a first axis for k blocks. They
@@ -117,19 +117,19 @@ class Prediction(WithMoments):
         return Average(info, variable if shares.ndim == 2 else take_tree(variable, 0))
 
     def to_frame(self, level: Values = 0.95) -> "pd.DataFrame":
-        """A pandas frame of `mean`, `std`, `median`, and the `lower` and `upper` ends of the interval at `level`.
+        """Return a pandas frame of `mean`, `std`, `median`, and the interval at `level` from `lower` to `upper`.
 
         It has the index of the new sites. For points, or a grid with a CRS, it is a GeoDataFrame in their CRS.
         """
         return self._layout.arrangement.to_frame(self._results(level))
 
     def to_xarray(self, level: Values = 0.95) -> "xr.Dataset":
-        """A Dataset of the same five as `to_frame`, with the dimensions, coordinates and CRS of the new sites."""
+        """Return the five results of `to_frame` as a Dataset, with the new sites' dimensions, coordinates and CRS."""
         return self._layout.arrangement.to_xarray(self._results(level))
 
     @property
     def _batch(self) -> tuple[int, ...]:
-        """The axes that `vmap` has added."""
+        """These are the axes that `vmap` has added."""
         return self._new.sites.shape[:-2]
 
     def _single(self, message: str) -> tuple[Source, NewSites, Array]:
@@ -228,7 +228,7 @@ def _warn_if_far(source: Source, new: NewSites, noise: Array) -> None:
 
 
 def source_of(posterior: Posterior) -> FromPosterior:
-    """One posterior, whose model is not being differentiated. An unknown power has yet to be given its nodes."""
+    """Take one posterior, whose model may not be differentiated. An unknown power has yet to be given its nodes."""
     rules = solution_of(posterior).rules
     message = "A posterior can be differentiated through fit, in y, but not in its own fields."
     return to_numpy(FromPosterior(no_derivative(posterior.model, message), posterior.y, rules, powers=1))
@@ -238,7 +238,7 @@ def source_of(posterior: Posterior) -> FromPosterior:
 def predict(
     posterior: Posterior, new_sites: Values, new_covariates: Values | None = None, noise: bool | Array = True
 ) -> Prediction:
-    """The posterior predictive distribution at new sites, with every parameter integrated out.
+    """Return the posterior predictive distribution at new sites, with every parameter integrated out.
 
     Args:
         posterior: the result of `fit`.
@@ -271,7 +271,7 @@ def predict_at(
     new_covariates: Values | None = None,
     noise: bool | Array = True,
 ) -> Prediction:
-    """The prediction that takes `params` as the truth, coefficients included.
+    """Return the prediction that takes `params` as the truth, coefficients included.
 
     It is Gaussian on the scale of the process. `y` is (n,), and the other arguments are those of `predict`. It can
     be differentiated in every array.

@@ -1,4 +1,4 @@
-"""The blocks that a pass runs over, and the passes: whitening, the precision matrix, and drawing in order."""
+"""A pass runs over all the blocks, to whiten values, to apply the precision matrix, or to draw in order."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -25,7 +25,7 @@ _CROWDING = 3  # a sample's strata grow as this power, so that the few coarse bl
 
 
 class Block(NamedTuple):
-    """Its neighbours, and then its members."""
+    """A block holds its neighbours, and then its members."""
 
     sites: Sites
     values: Float[Array, "width columns"]
@@ -47,7 +47,7 @@ class Blocks:
         return self.places.sites(self.table[head_of(self.table)])
 
     def sample(self, count: int) -> "Blocks":
-        """The head and about `count` other blocks, each weighted by the sites in its stratum."""
+        """Keep the head and about `count` other blocks, each weighted by the sites in its stratum."""
         total, head = len(self.table), head_of(self.table) + 1
         if total <= head + count:
             return self
@@ -107,7 +107,7 @@ class Precision(NamedTuple):
 
 
 def precision_of(blocks: Blocks, parameters: Parameters, values: Float[Array, "places columns"]) -> Precision:
-    """The diagonal of UU', and its product with `values`."""
+    """Return the diagonal of UU', and its product with `values`."""
     found = blocks.map(_block_precision, parameters, values)
 
     def by_place(parts: Array) -> Array:

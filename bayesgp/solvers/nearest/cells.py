@@ -1,4 +1,4 @@
-"""Which sites a target is kriged from. It depends on that target and the sites, and on no other target.
+"""This module chooses the sites that a target is kriged from. The choice depends on no other target.
 
 Space is cut into cells about as wide as the distance to a target's neighbours, so they are large inside a gap. The
 targets in a cell share its sites: those nearest to its centre, and those nearest to a spiral of probes around it. A
@@ -74,7 +74,7 @@ def _sites_around(tree: KDTree, centres: np.ndarray, sides: Float[np.ndarray, "c
 def _suits(
     sites: np.ndarray, table: np.ndarray, which: np.ndarray, targets: np.ndarray, ranks: np.ndarray, best: np.ndarray
 ) -> Bool[np.ndarray, " m"]:
-    """Whether each target's row of `table` has as many sites as `ranks` nearly within the `best` distances."""
+    """Say whether each target's row of `table` has as many sites as `ranks` nearly within the `best` distances."""
     suits = []
     for start in range(0, len(targets), _CHECKED):
         some = slice(start, start + _CHECKED)
@@ -91,13 +91,13 @@ def _by_cell(cells: Cells) -> list[np.ndarray]:
 
 
 def kriging_blocks(cells: Cells) -> Int[np.ndarray, "blocks BLOCK"]:
-    """The targets in padded blocks, each within one cell."""
+    """Put the targets in padded blocks, each within one cell."""
     groups = [rows[start : start + BLOCK] for rows in _by_cell(cells) for start in range(0, max(len(rows), 1), BLOCK)]
     return ordering.padded(groups, BLOCK)
 
 
 def drawing_blocks(cells: Cells, targets: Float[np.ndarray, "m d"]) -> Int[np.ndarray, "blocks width"]:
-    """For each block in the order of drawing: some earlier targets, and then its own. Large cells come first."""
+    """List some earlier targets and then its own for each block, in the order of drawing. Large cells come first."""
     by_size = sorted(_by_cell(cells), key=lambda rows: -cells.sides[cells.cell[rows[0]]])
     levels = [ordering.coarse_to_fine(targets, rows, BLOCK) for rows in by_size]
     earlier, tables = np.zeros(0, int), []

@@ -1,4 +1,4 @@
-"""The joint errors of kriging many targets, but for the coefficients' part.
+"""This module gives the joint errors of kriging many targets, but for the coefficients' part.
 
 They are a field that is drawn as if every observed value were zero: block by block, each given its cell's sites and
 some earlier targets.
@@ -60,7 +60,7 @@ def _given_earlier(parameters: Parameters, sites: Sites) -> tuple[Array, Array]:
 
 @compiled
 def covariance_of(field: ErrorField, weights: Float[Array, "m k"], diagonal: bool) -> Array:
-    """Of k weighted sums of the errors, or its `diagonal`. It runs the draws backwards."""
+    """Return the covariance of k weighted sums of the errors, or its `diagonal`. It runs the draws backwards."""
 
     def step(state: tuple[jax.Array, jax.Array], block: ErrorField) -> tuple[tuple[jax.Array, jax.Array], None]:
         (pending, total), (to_earlier, root, earlier, members) = state, block

@@ -1,4 +1,4 @@
-"""R at one noise ratio. Nothing is stored: each question costs a pass over the blocks."""
+"""This factor is R at one noise ratio. Nothing is stored: each question costs a pass over the blocks."""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from .local import Parameters
 
 
 class _Fitted(NamedTuple):
-    """Least squares on whitened columns."""
+    """This is the result of least squares on whitened columns."""
 
     residuals: Float[Array, "powers n"]
     regression: Regression
@@ -117,7 +117,7 @@ class NearestFactor:
         return error_field(self.parameters, self.blocks.places, located.targets.points, located.drawing)
 
     def _columns(self, residuals: Float[Array, "powers n"]) -> Float[Array, "n columns"]:
-        """The regressors and the residuals, without the design's weights."""
+        """Return the regressors and the residuals, without the design's weights."""
         columns = xp.hstack([self.design.basis, residuals.T])
         return columns if self.design.noise_shape is None else columns / self.design.weights[:, None]
 

@@ -48,7 +48,7 @@ def log_volume_of(sample: Blocks, parameters: Parameters, basis: Float[Array, "n
 def _whitened(
     parameters: Parameters, block: Block, local: Local, inverse: Array, rows: Array, columns: Array
 ) -> _Whitened:
-    """Between these `rows` and `columns`, which are combinations of the rows of `inverse`, L⁻¹."""
+    """Return the entries between these `rows` and `columns`, which are combinations of the rows of `inverse`, L⁻¹."""
     sites, differences = block.sites, local.differences
     slopes = parameters.slopes(sites.points)
     left = differences.transposed((rows @ inverse).T).T
@@ -61,7 +61,7 @@ def _whitened(
 
 
 def _span(regressors: Float[Array, "size p"]) -> Orthogonal:
-    """A QR decomposition that stays invertible where the regressors are collinear among a few sites."""
+    """Return a QR decomposition that stays invertible where the regressors are collinear among a few sites."""
     ridge = _RIDGE * jnp.sqrt(jnp.sum(regressors**2, axis=0) + _RIDGE**2)
     basis, triangle = qr(jnp.vstack([regressors, jnp.diag(ridge)]))
     return Orthogonal(basis[: len(regressors)], triangle)
@@ -77,7 +77,7 @@ def _in_head(parameters: Parameters, block: Block) -> _Whitened:
 
 
 def _in_block(parameters: Parameters, block: Block) -> _Whitened:
-    """The members' rows: their errors of universal kriging. An entry against a neighbour stands for its mirror too."""
+    """The rows are the members' errors of universal kriging. An entry against a neighbour stands for its mirror too."""
     local, members = factorise_locally(parameters, block.sites), members_of(len(block.values))
     inverse = invert_triangle(local.lower.T).T
     regressors = inverse @ local.differences.of_values(block.values)

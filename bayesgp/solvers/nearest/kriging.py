@@ -1,4 +1,4 @@
-"""Targets among the sites, and simple kriging of each from its cell's sites."""
+"""This module locates targets among the sites, and kriges each from its cell's sites."""
 
 from typing import NamedTuple
 
@@ -62,7 +62,7 @@ def locate_targets(design: Design, places: Places, width: int, targets: Targets,
 
 
 def _on_the_host(sites: Array, targets: Array, width: int) -> tuple[Array, Array]:
-    """The sites of each traced target, and its nearest. The k-d tree runs when their values are known."""
+    """Find the sites of each traced target, and its nearest. The k-d tree runs when their values are known."""
 
     def search(site_bits: np.ndarray, target_bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         known, wanted = (np.array(bits).view(np.float64)[..., 0] for bits in (site_bits, target_bits))
@@ -76,7 +76,7 @@ def _on_the_host(sites: Array, targets: Array, width: int) -> tuple[Array, Array
 
 
 class Simple(NamedTuple):
-    """Kriging with a mean of zero."""
+    """Simple kriging takes a mean of zero."""
 
     values: Float[Array, "m columns"]
     variance: Float[Array, " m"]

@@ -1,4 +1,4 @@
-"""Rows that share a site, merged exactly: their weighted mean stands for them, and their contrasts are pure noise."""
+"""Rows that share a site merge exactly: their weighted mean stands for them, and their contrasts are pure noise."""
 
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class Places(NamedTuple):
         return len(self.place) - len(self.first)
 
     def sites(self, table: Int[Array, "*sets size"]) -> Sites:
-        """For a padded table of places."""
+        """Gather the sites for a padded table of places."""
         return Sites(entries(self.points, table), entries(self.noise, table), table >= 0)
 
     def means(self, values: Float[Array, "n columns"]) -> Float[Array, "places columns"]:
@@ -49,7 +49,7 @@ class Places(NamedTuple):
         return values - pick(self.means(values), self.place)
 
     def contrast_weights(self, noise_ratio: Array) -> Float[Array, " n"]:
-        """One over the deviation of each row's own noise, and zero for a row that is alone."""
+        """Return one over the deviation of each row's own noise, and zero for a row that is alone."""
         shared = self.shares < 1
         return shared / xp.sqrt(xp.where(shared, noise_ratio * self.row_noise, 1.0))
 
@@ -61,5 +61,5 @@ class Places(NamedTuple):
 
 
 def entries(values: Array, table: Int[Array, "*shape"]) -> Array:
-    """`values[table]`, with the first value at the table's padding."""
+    """Return `values[table]`, with the first value at the table's padding."""
     return xp.take(values, xp.maximum(table, 0), axis=0, mode="clip")
