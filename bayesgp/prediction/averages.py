@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from ..distributions.blocks import Method, apply
 from ..distributions.sampled import Sampled
-from ..distributions.variables import Variable
+from ..distributions.variables import CutMoments, Variable
 from ..inputs import Layout, Values, as_array, listing, without_a_fill_of_zero
 from ..model.reading import NewSites
 from ..posterior.info import Info
@@ -34,6 +34,9 @@ class Average(WithMoments):
     @property
     def shape(self) -> tuple[int, ...]:
         return self._variable.shape
+
+    def _moments(self) -> CutMoments:
+        return CutMoments(*self._apply("moments", np.zeros((1, *self.shape))))
 
     def _apply(self, method: Method, x: Array) -> Array:
         require_float64(self, "average")

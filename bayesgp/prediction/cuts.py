@@ -49,4 +49,4 @@ class WithMoments(Distribution):
         return moments.std
 
     def _moments(self) -> CutMoments:
-        return CutMoments(*self._apply("moments", np.zeros((1, *self.shape))))
+        raise NotImplementedError

@@ -151,6 +151,9 @@ class Prediction(WithMoments):
         warn_of_cut("standard deviation", moments.cut_decides_std)
         return self._layout.unflatten(xp.stack([moments.mean, moments.std, *quantiles]))
 
+    def _moments(self) -> CutMoments:
+        return CutMoments(*self._apply("moments", np.zeros((1, *self.shape))))
+
     def _moments_and_quantiles(self, probabilities: Float[Array, " some"]) -> tuple[CutMoments, Float[Array, "some m"]]:
         """Compute both in one pass over the sites that are not missing."""
         zeros = np.zeros((1, len(self._new.sites)))
