@@ -177,6 +177,7 @@ def test_dates_are_days(form):
     assert_allclose(found, BayesianGPRegressor().fit(plain, Y).predict(plain[4:10]), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_covariance_and_draws(fitted):
     mean, covariance = fitted.predict(NEW, return_cov=True)
     assert_allclose(np.diag(covariance), fitted.predict(NEW, return_std=True)[1] ** 2, rtol=1e-9)
@@ -193,6 +194,7 @@ def test_covariance_and_draws(fitted):
 OUTPUTS = np.exp(np.column_stack([Y, 0.5 * Y + X[:, 1] ** 2, 1 - Y]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"kernel": "matern", "transform": "log"}, {"transform": "box_cox"}, {"noise_std": 0.2}]
 )

@@ -17,6 +17,7 @@ def posterior():
     return bgp.fit(MODEL, Y, tol=3e-3)
 
 
+@pytest.mark.slow
 def test_two_lengths_match_brute_force(posterior):
     x, new_site = reference.regressors(SITES, COVARIATE, "constant"), np.array([[0.5, 0.5]])
     axis, ratios = np.arange(-3.5, 4.5, 0.2), np.exp(np.arange(-22, 6, 0.5))
@@ -34,12 +35,14 @@ def test_two_lengths_match_brute_force(posterior):
     assert np.sum(mass * stats.t.cdf(value, 22, location, scale)) == pytest.approx(0.9, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_rescaling_one_axis_rescales_that_length_alone(posterior):
     scaled = bgp.fit(bgp.Model(SITES * [1, 1000], COVARIATE, kernel="matern52", per_axis=True), Y, tol=3e-3)
     np.testing.assert_allclose(scaled.length.median(), posterior.length.median() * np.array([1, 1000]), rtol=1e-6)
     np.testing.assert_allclose(scaled.variance.median(), posterior.variance.median(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_draws_and_summary_have_a_length_for_each_axis(posterior):
     draws = posterior.sample(jax.random.key(0), 1000)
     assert reference.are_uniform(posterior.length.cdf(draws.length))

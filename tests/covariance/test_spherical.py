@@ -8,6 +8,7 @@ import bayesgp as bgp
 TOL = 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3, 4])
 def test_the_spherical_kernel_converges_on_60_sites(seed):
     sites, covariate, y = reference.sample_data(seed, size=60, noise=0.6)

@@ -17,6 +17,7 @@ def test_example_1_gives_the_papers_estimate():
     assert result.params.noise_ratio < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_axis", [False, True])
 def test_maximum_likelihood_matches_a_general_optimiser(per_axis):
     x = reference.regressors(SITES, COVARIATE, "constant")

@@ -124,6 +124,7 @@ def test_predictions_that_move_with_the_power_get_more_nodes_for_it():
     assert error < prediction.info.error < TOL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["all at once", "unequal errors"])
 def test_draws_follow_the_marginals_and_the_predictions(case):
     posterior, count = fitted(case), 1500
@@ -158,6 +159,7 @@ def test_density_and_prediction_at_given_parameters():
     np.testing.assert_allclose(median, 1.5 * (1 + 0.4 * (kriged / 1.5 - 1)) ** 2.5 - 0.02, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_finds_the_power_too():
     model = bgp.Model(SITES, COVARIATE, transform="box_cox", noise_ratio=0.1)
     best = bgp.maximum_likelihood(model, RAIN).params

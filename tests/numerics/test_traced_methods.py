@@ -93,6 +93,7 @@ def test_routines_agree_in_numpy_and_under_jit_and_vmap(routine):
         np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("routine", ROUTINES)
 def test_routines_trace_inside_shard_map(routine):
     mesh, rows = jax.sharding.Mesh(np.array(jax.devices()[:1]), "rows"), jax.sharding.PartitionSpec("rows")

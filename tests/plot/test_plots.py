@@ -202,6 +202,7 @@ def test_given_axes_and_styles_are_used(plane):
     assert plt.get_fignums() == [figure.number]
 
 
+@pytest.mark.slow
 def test_pictures_do_not_depend_on_the_x64_flag(curve):
     def lines():
         axes = [

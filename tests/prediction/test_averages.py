@@ -146,6 +146,7 @@ def square(side):
     return np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2), axis=-1).reshape(-1, 2)
 
 
+@pytest.mark.slow
 def test_a_thinned_block_is_within_its_stated_error(monkeypatch):
     monkeypatch.setattr(drawn_averages, "_MOST_DRAWN", 64)  # so that the whole block can be drawn for comparison
     new = square(24)

@@ -6,6 +6,7 @@ import pytest
 import bayesgp as bgp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kernel", "trend"), [("matern52", "linear"), ("squared_exponential", "quadratic")])
 def test_harmonics_beside_a_trend_converge_to_the_coefficients_of_the_other_engine(kernel, trend):
     """The sparse grid takes the coefficients at its rule's nodes, and the slices interpolate them along the ridge."""
