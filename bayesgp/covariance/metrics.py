@@ -14,6 +14,9 @@ from .shapes import Absorbed, Shape
 Orders: TypeAlias = Sequence[tuple[int, ...]]  # for each of some derivatives, its order in each parameter
 
 EARTH_RADIUS = 6371.0088  # km
+# XLA may round the gap between equal points to about 1e-17 in one place of a program, and to zero in another. So no
+# test for an exact zero is safe, and a traced gap below this counts as zero.
+_ROUNDING = 1e-15
 
 
 class Distances(NamedTuple):
@@ -109,22 +112,26 @@ class Chord(Metric):
         return EARTH_RADIUS * xp.stack([ring * xp.cos(east), ring * xp.sin(east), xp.sin(north)], axis=1)
 
 
-def sum_of_squares(gaps: Sequence[Array]) -> Array:
-    return xp.asarray(sum(gap**2 for gap in gaps))
-
-
 def norm(gaps: Sequence[Array]) -> Array:
-    """Return the Euclidean norm, entry by entry. Where it is zero, so is its derivative."""
-    return gaps[0] * xp.sign(gaps[0]) if len(gaps) == 1 else root_of(sum_of_squares(gaps))
+    """Return the Euclidean norm of gaps between points, entry by entry. Where it is zero, so is its derivative."""
+    if len(gaps) > 1:
+        return root_of(_sum_of_squares(gaps), _ROUNDING**2)
+    size = xp.abs(gaps[0])
+    return xp.where(size < _ROUNDING, 0.0, size) if has_tracer(size) else size
 
 
-def root_of(squared: Array) -> Array:
-    """Return the square root, with a derivative of zero at zero."""
+def vanishing_square(gaps: Sequence[Array]) -> Array:
+    """Return the square of `norm` with its true derivatives where that is zero, and a plain zero elsewhere."""
+    squared = _sum_of_squares(gaps)
+    return xp.where(squared < _ROUNDING**2, squared, 0.0)
+
+
+def root_of(squared: Array, least: float) -> Array:
+    """Return the square root. Below `least`, a traced one is zero and has a derivative of zero."""
     if not has_tracer(squared):
         return np.sqrt(squared)
-    return xp.where(squared == 0, 0.0, xp.sqrt(xp.where(squared == 0, 1.0, squared)))
+    return xp.where(squared < least, 0.0, xp.sqrt(xp.maximum(squared, least)))
 
 
-def where_zero(squared: Array) -> Array:
-    """Return zeros that have the derivatives of `squared` wherever that is zero."""
-    return xp.where(squared == 0, squared, 0.0)
+def _sum_of_squares(gaps: Sequence[Array]) -> Array:
+    return xp.asarray(sum(gap**2 for gap in gaps))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..runtime.arrays import Array, has_tracer, pick, xp
-from .metrics import Distances, Metric, norm, sum_of_squares, where_zero
+from .metrics import Distances, Metric, norm, vanishing_square
 
 Metrics: TypeAlias = tuple[Metric, ...]  # of a correlation's terms, in their order
 
@@ -94,5 +94,5 @@ def between(
     gaps = _gaps(rows, columns)
     if not has_tracer(gaps):
         return Distances(sizes_of(metrics, gaps))
-    vanishing = xp.stack([where_zero(sum_of_squares(part)) for part in _components(metrics, gaps)])
+    vanishing = xp.stack([vanishing_square(part) for part in _components(metrics, gaps)])
     return Distances(sizes_of(metrics, gaps), vanishing)

@@ -19,7 +19,7 @@ from jaxtyping import Float
 
 from ..runtime.arrays import Array, xp
 from . import shapes
-from .metrics import Distances, Metric, Orders, Scaled, root_of, where_zero
+from .metrics import Distances, Metric, Orders, Scaled, root_of
 from .shapes import Absorbed, Shape
 
 _DIRECTIONS = np.radians([0.0, 60.0, 120.0])
@@ -28,6 +28,7 @@ _COSH_TERMS = 80
 _COSH_SERIES = np.array(
     [[4 ** (k + j) * math.perm(k + j, j) / math.factorial(2 * (k + j)) for k in range(_COSH_TERMS)] for j in range(5)]
 )
+_LEAST_SQUARE = 1e-100  # of a scaled distance; it is below that of any two points that differ
 _NEAR_ZERO = 1e-30  # keeps automatic derivatives of those powers finite
 
 
@@ -42,16 +43,18 @@ class Rotated(Metric):
 
     def scaled(self, distances: Distances, u: Array) -> Scaled:
         (weights,) = _weights(u, 0)
-        square = _square(weights, distances)
+        square = xp.maximum(_square(weights, distances), 0.0)
         if distances.vanishing is None:
-            return Scaled(root_of(xp.maximum(square, 0.0)), None)
-        square = square + xp.tensordot(weights, distances.vanishing, 1)
-        return Scaled(root_of(xp.maximum(square, 0.0)), where_zero(square))
+            return Scaled(root_of(square, _LEAST_SQUARE), None)
+        # A gap may vanish along one direction, or along all.
+        vanishing, coincide = xp.tensordot(weights, distances.vanishing, 1), square == 0
+        square = xp.where(coincide, 0.0, square + vanishing)
+        return Scaled(root_of(square, _LEAST_SQUARE), xp.where(coincide, vanishing, 0.0))
 
     def slopes(self, shape: Shape, distances: Distances, u: Array, absorbed: Absorbed) -> Array:
         weights, gradient = _weights(u, 1)
         square = xp.maximum(_square(weights, distances), 0.0)
-        in_square = shapes.minus_one(shape, root_of(square), 1) / xp.where(square == 0, 1.0, -2 * square)
+        in_square = shapes.minus_one(shape, root_of(square, _LEAST_SQUARE), 1) / xp.where(square == 0, 1.0, -2 * square)
         return in_square * _square(gradient[..., None, None], distances)
 
     def derivatives(
@@ -62,7 +65,9 @@ class Rotated(Metric):
         weights = _weights(u, highest)
         square = xp.maximum(_square(weights[0], distances), 0.0)
         inverse = 1 / xp.where(square == 0, np.inf, square)
-        in_log_length = [shapes.minus_one(shape, root_of(square), order) for order in range(1, highest + 1)]
+        in_log_length = [
+            shapes.minus_one(shape, root_of(square, _LEAST_SQUARE), order) for order in range(1, highest + 1)
+        ]
 
         @functools.cache
         def outer(order: int) -> Array:

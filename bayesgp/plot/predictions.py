@@ -57,10 +57,10 @@ def _axis_titles(model: Model, unnamed: tuple[str, ...]) -> list[str]:
 
 def _ceiling(posterior: Posterior, prediction: Prediction, values: Array) -> float | None:
     """Return the largest datum or median if a transform's heavy tail takes some `values` far above it."""
-    ceiling, highest = np.max(posterior.y), np.max(values)
+    ceiling, highest = np.asarray(posterior.y).max(), np.asarray(values).max()
     if posterior.model.transform is None or not highest > _OVERSHOOT * ceiling:
         return None
-    ceiling = max(ceiling, np.max(prediction.median()))
+    ceiling = max(ceiling, np.asarray(prediction.median()).max())
     return float(ceiling) if highest > _OVERSHOOT * ceiling else None
 
 

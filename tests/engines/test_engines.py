@@ -99,7 +99,7 @@ def test_an_engine_integrates_a_known_density(name):
 @pytest.mark.parametrize("is_costly", [False, True])
 def test_the_mode_finder_finds_a_known_peak_by_differences(is_costly):
     shapes = SHAPES[:3]
-    with Nodes(LogGammas(shapes, 2, is_costly)) as nodes:
+    with np.errstate(invalid="ignore"), Nodes(LogGammas(shapes, 2, is_costly)) as nodes:
         peaks = find_modes(nodes, VERY_FLAT).peaks
     mixing = independent(np.eye(3), 2)
     np.testing.assert_allclose(peaks.x[0] @ mixing, np.log(shapes), atol=VERY_FLAT)
