@@ -32,6 +32,10 @@ class Distances(NamedTuple):
     def of_lengths(self, span: slice) -> "Distances":
         return Distances(self.sizes[span], None if self.vanishing is None else self.vanishing[span])
 
+    def for_each_pair(self, values: Float[Array, "*stack"]) -> Array:
+        """Add axes to `values`, so that each of them broadcasts against all the pairs."""
+        return xp.reshape(values, values.shape + (1,) * (self.sizes.ndim - 1))
+
 
 class Scaled(NamedTuple):
     """This is the distance in units of the length, with its square where that vanishes, as in `Distances`."""
@@ -66,14 +70,14 @@ class Metric:
         """From the gap in each coordinate, return for each length the gaps whose norm it scales."""
         return [gaps]
 
-    def scaled(self, distances: Distances, u: Float[Array, " lengths"]) -> Scaled:
-        rate = xp.exp(-u[0])
+    def scaled(self, distances: Distances, u: Float[Array, "*stack lengths"]) -> Scaled:
+        rate = distances.for_each_pair(xp.exp(-u[..., 0]))
         vanishing = None if distances.vanishing is None else distances.vanishing[0] * rate**2
         return Scaled(distances.sizes[0] * rate, vanishing)
 
     def slopes(self, shape: Shape, distances: Distances, u: Array, absorbed: Absorbed) -> Array:
         """Return the derivative of a shape of this distance in each parameter, along a first axis."""
-        return shapes.minus_one(shape, distances.sizes * xp.exp(-u[0]), 1, absorbed)
+        return shapes.minus_one(shape, self.scaled(distances, u).r, 1, absorbed)[None]
 
     def derivatives(
         self, shape: Shape, distances: Distances, u: Array, orders: Orders, absorbed: Absorbed

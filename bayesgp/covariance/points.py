@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..runtime.arrays import Array, has_tracer, pick, xp
 from .metrics import Distances, Metric, norm, vanishing_square
@@ -85,6 +85,24 @@ def _gaps(rows: Float[Array, "rows dimension"], columns: Float[Array, "columns d
 def among(metrics: Metrics, points: Float[Array, "n dimension"]) -> Distances:
     """Return the distances of all pairs of some points."""
     return Distances(sizes_of(metrics, _gaps(points, points)))
+
+
+class Pairs(NamedTuple):
+    """These are the pairs of some points. Holding each pair once halves the work of a symmetric matrix."""
+
+    distances: Distances
+    places: Int[np.ndarray, "n n"] | None  # of each entry among those pairs; None if the distances are square
+
+    @staticmethod
+    def once_each(metrics: Metrics, points: Float[np.ndarray, "n dimension"]) -> "Pairs":
+        rows, columns = np.triu_indices(len(points))
+        places = np.empty((len(points), len(points)), int)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        return Pairs(Distances(sizes_of(metrics, [axis[rows] - axis[columns] for axis in points.T])), places)
+
+    def square(self, values: Array) -> Float[Array, "*stack n n"]:
+        """Lay a value for each pair out as a matrix."""
+        return values if self.places is None else xp.take(values, self.places, axis=-1, mode="clip")
 
 
 def between(

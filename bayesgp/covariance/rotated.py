@@ -47,7 +47,7 @@ class Rotated(Metric):
         if distances.vanishing is None:
             return Scaled(root_of(square, _LEAST_SQUARE), None)
         # A gap may vanish along one direction, or along all.
-        vanishing, coincide = xp.tensordot(weights, distances.vanishing, 1), square == 0
+        vanishing, coincide = xp.tensordot(weights, distances.vanishing, (0, 0)), square == 0
         square = xp.where(coincide, 0.0, square + vanishing)
         return Scaled(root_of(square, _LEAST_SQUARE), xp.where(coincide, vanishing, 0.0))
 
@@ -55,7 +55,7 @@ class Rotated(Metric):
         weights, gradient = _weights(u, 1)
         square = xp.maximum(_square(weights, distances), 0.0)
         in_square = shapes.minus_one(shape, root_of(square, _LEAST_SQUARE), 1) / xp.where(square == 0, 1.0, -2 * square)
-        return in_square * _square(gradient[..., None, None], distances)
+        return in_square * _square(gradient, distances)
 
     def derivatives(
         self, shape: Shape, distances: Distances, u: Array, orders: Orders, absorbed: Absorbed
@@ -106,20 +106,22 @@ def _stretch(u: Float[Array, "*points 3"]) -> tuple[Array, Array]:
 
 
 def _square(weights: Float[Array, " 3 *rest"], distances: Distances) -> Array:
-    return xp.asarray(sum(weights[k] * distances.sizes[k] ** 2 for k in range(len(_DIRECTIONS))))
+    return xp.tensordot(weights, distances.sizes**2, (0, 0))
 
 
-def _weights(u: Float[Array, " 3"], highest: int) -> list[Array]:
+def _weights(u: Float[Array, "*stack 3"], highest: int) -> list[Array]:
     """Return c, and its derivatives in u up to this order.
 
     Write g_j for exp(-2m) times derivative j of cosh 2ρ in x = ρ². Then ∂g_j = -⅔ g_j + g_(j+1) ∂x, and each further
-    derivative follows by Leibniz's rule. The last axis of each tensor runs over j.
+    derivative follows by Leibniz's rule. Each tensor has the derivatives' axes, the stack's, and one over j.
     """
-    centred = u - u.mean()
-    x, x_slope, x_bend = 2 / 3 * centred @ centred, 4 / 3 * centred, 4 / 3 * (np.eye(3) - 1 / 3)
-    tensors = [xp.exp(-2 * u.mean()) * (_COSH_SERIES @ (x + _NEAR_ZERO) ** np.arange(_COSH_TERMS))]
+    mean = u.mean(axis=-1, keepdims=True)
+    x = 2 / 3 * xp.sum((u - mean) ** 2, axis=-1, keepdims=True)
+    x_slope, x_bend = 4 / 3 * xp.moveaxis(u - mean, -1, 0)[..., None], 4 / 3 * (np.eye(3) - 1 / 3)
+    tensors = [xp.exp(-2 * mean) * ((x + _NEAR_ZERO) ** np.arange(_COSH_TERMS) @ _COSH_SERIES.T)]
     for order in range(highest + 1):
-        tensor = -2 / 3 * tensors[-1][..., :-1] + xp.tensordot(x_slope, tensors[-1][..., 1:], 0)
+        along = xp.expand_dims(x_slope, tuple(range(1, order + 1)))
+        tensor = -2 / 3 * tensors[-1][..., :-1] + along * tensors[-1][..., 1:]
         for axis in range(order):
             tensor = tensor + xp.moveaxis(xp.tensordot(x_bend, tensors[-2][..., 1:-1], 0), 1, 1 + axis)
         tensors.append(tensor)

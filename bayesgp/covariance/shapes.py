@@ -33,7 +33,12 @@ class Absorbed(NamedTuple):
     """
 
     degree: int = 0
-    active: Array | bool = False
+    active: Array | bool = False  # for each of a stack
+
+    def is_active(self, values: Array) -> Array:
+        """Return `active` with the axes to broadcast against `values`."""
+        active = xp.asarray(self.active)
+        return active.reshape(active.shape + (1,) * (values.ndim - active.ndim))
 
 
 KEEP_ALL = Absorbed()
@@ -51,17 +56,18 @@ class Decaying(NamedTuple):
 
         def closed(a: Array) -> Array:
             a = xp.minimum(a, VANISHED)
-            value = horner(expansion.closed, a) * xp.exp(-a)
+            value = xp.exp(-a)
+            if len(expansion.closed) > 1:
+                value *= horner(expansion.closed, a)
             return value if order else value - 1
 
         if expansion.absorbed.any():
             a = xp.minimum(a, _FARTHEST)
-            return piecewise(
-                a,
-                a < _SERIES_BELOW,
-                lambda a: horner(expansion.kept, a) + xp.where(absorbed.active, 0.0, horner(expansion.absorbed, a)),
-                lambda a: closed(a) - xp.where(absorbed.active, horner(expansion.absorbed, a), 0.0),
-            )
+            is_small = a < _SERIES_BELOW
+            # The series lacks the absorbed terms, and the closed form has them.
+            missing = xp.where(is_small, 1.0, 0.0) - absorbed.is_active(a)
+            value = piecewise(a, is_small, lambda a: horner(expansion.kept, a), closed)
+            return value + missing * horner(expansion.absorbed, a)
         if order > 0:  # nothing cancels
             return closed(a)
         if len(self.polynomial) == 1 and not has_tracer(a):  # XLA's expm1 is slower than the series

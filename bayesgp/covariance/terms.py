@@ -2,6 +2,8 @@
 
 A correlation's parameters `u` are the log lengths of its terms in the order written, and then the log ratios of the
 shares in each sum. It is held as K - 1, since at long lengths K is nearly all ones and the rest is what matters.
+
+`u` may have leading axes, for a stack of values. The results then have those axes before the pairs'.
 """
 
 import dataclasses
@@ -31,7 +33,7 @@ class Correlation:
         """This many parameters follow the lengths."""
         return 0
 
-    def minus_one(self, distances: Distances, u: Float[Array, " size"], absorbed: Absorbed = KEEP_ALL) -> Array:
+    def minus_one(self, distances: Distances, u: Float[Array, "*stack size"], absorbed: Absorbed = KEEP_ALL) -> Array:
         """Return K - 1. Only a correlation that `is_smooth` leaves out the `absorbed` terms."""
         raise NotImplementedError
 
@@ -76,7 +78,9 @@ class Correlation:
         """Beyond this log distance, in units of each length, its term's correlation is negligible."""
         return np.repeat([shapes.log_reach(term.shape) for term in self.terms], [m.lengths for m in self.metrics])
 
-    def in_extents(self, u: Float[Array, " size"], extent: Float[Array, " lengths"]) -> Float[Array, " size"]:
+    def in_extents(
+        self, u: Float[Array, "*stack size"], extent: Float[Array, " lengths"]
+    ) -> Float[Array, "*stack size"]:
         """Return the same parameters with each length as a share of its `extent`."""
         return u - xp.concatenate([xp.log(extent), np.zeros(self.shares)])
 
@@ -165,6 +169,6 @@ class Composite(Correlation):
         for part in self.parts:
             lengths = slice(length, length + part.lengths)
             positions = np.r_[lengths, share : share + part.shares]
-            found.append(Operand(part, distances.of_lengths(lengths), pick(u, positions), positions))
+            found.append(Operand(part, distances.of_lengths(lengths), pick(u, (..., positions)), positions))
             length, share = lengths.stop, share + part.shares
         return found

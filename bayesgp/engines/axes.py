@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from ..numerics.box import Box, Bracket, bracket
+from ..numerics.box import Bracket, bracket
 from ..quadrature.surface import Grid, axes_over, row_coordinates
 from ..runtime.arrays import Array, Count, pick, side_by_side, xp
 from ..runtime.linalg import eigh
@@ -66,6 +66,10 @@ class ModeAxes(NamedTuple):
         """Return how far below the peak a box's faces lie. A narrow peak holds less mass, so its faces lie deeper."""
         return -xp.log(_OUTSIDE_SHARE * xp.minimum(tol, _LOOSEST) * xp.minimum(self.widths.min(), 1.0))
 
+    def heights(self, nodes: Nodes) -> Callable[[Array, Count], Array]:
+        """Return the log density as a function of (a, b), for the first so many points."""
+        return lambda points, count: nodes.at(self.to_grid(points), count).smooth
+
     def box(
         self, modes: Modes, heights: Callable[[Array, Count], Array], size: int, depth: Array, is_costly: bool
     ) -> Bracket:
@@ -74,9 +78,9 @@ class ModeAxes(NamedTuple):
         seeds = xp.where(modes.log_density[:, None] > peak - depth, self.from_grid(modes.points)[:, :size], 0.0)
         return bracket(lambda points, count: peak - heights(points, count), self.widths[:size], seeds, depth, is_costly)
 
-    def fine_grid(self, nodes: Nodes, box: Box, sizes: Sizes) -> tuple[Grid, Float[Array, "*rows"]]:
+    def fine_grid(self, nodes: Nodes, lower: Array, upper: Array, sizes: Sizes) -> tuple[Grid, Float[Array, "*rows"]]:
         """Return a grid over a box, and the target's offset at each of its rows."""
-        axes = axes_over(box.lower, box.upper, len(self.origin), sizes.rows, sizes.columns)
+        axes = axes_over(lower, upper, len(self.origin), sizes.rows, sizes.columns)
         a = row_coordinates(axes[: len(self.origin)])
         offset = nodes.offsets(self.outer(a))
         return Grid(axes, self.origin, self.rotation, self.ridge(a) + offset[..., None]), offset

@@ -88,6 +88,7 @@ class Cost(NamedTuple):
     order: int  # a node takes about as long as factorising a matrix of this order
     is_high: bool = False  # if so, a node keeps all the cores busy, a row saves nothing, and there is no offset
     advice: str = ""  # for the progress bar of a long run
+    takes_stacks: bool = False  # whether `node`, `row` and `offset` also take several values of `outer`, to save time
 
 
 class Target:

@@ -58,8 +58,9 @@ def fit(
 @public
 def fit_several(model: Model, ys: Sequence[Values], method: str, tol: Values | None) -> list[Posterior]:
     """Call `fit` for each of several concrete `ys`. A slice that they have in common is taken once."""
-    # Known errors and Box-Cox place the noise ratios and the powers by the data, so no slice is the same.
-    if len(ys) == 1 or model.noise_std is not None or model.transform == "box_cox":
+    # Several lengths, known errors and Box-Cox place their nodes by the data, so no slice is the same.
+    has_schedule = neighbour_pattern(model) is None and space_of(model).correlation.size == 1
+    if len(ys) == 1 or not has_schedule or model.noise_std is not None or model.transform == "box_cox":
         return [fit(model, y, method, tol) for y in ys]
     shared = SharedRows(tuple(observe(model, y).problems(Powers.single())[0].likelihood for y in ys))
     return [_fit(model, y, method, tol, None, (shared, position)) for position, y in enumerate(ys)]

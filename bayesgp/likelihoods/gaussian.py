@@ -44,7 +44,7 @@ class Gaussian:
         return dataclasses.replace(self.variance, freedom=self.variance.freedom - (self.left_out is None))
 
     def given(self, factor: Factor, scales: Scales) -> "Conditional":
-        return Conditional(self, factor, scales)
+        return Conditional(self, factor, Scales(*map(xp.ravel, scales)))
 
     def log_residual(self, log_sum: Float[Array, " powers *points"]) -> Float[Array, " powers *points"]:
         """Return log S² in the units of the process, from that of the unit residuals."""
@@ -89,7 +89,7 @@ class _Sums(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Conditional:
-    """A conditional is the model given `u`, at nodes that share their outer coordinates and so their factor."""
+    """A conditional is the model given `u`, at the nodes of one factor: a row of them, or a stack of rows."""
 
     likelihood: Gaussian
     factor: Factor

@@ -41,7 +41,7 @@ class _Pairs(NamedTuple):
 
     def mean(self, correlation: Pairwise) -> Float[Array, " k"]:
         sums = weighted_sums(correlation, self.rows, self.columns, self.column_weights)
-        return xp.sum(self.row_weights.T * sums, axis=0)
+        return xp.sum(self.row_weights.T * sums, axis=-2)
 
 
 class Blocks(NamedTuple):
@@ -58,7 +58,7 @@ class Blocks(NamedTuple):
 
     def within(self, correlation: Pairwise) -> Float[Array, " k"]:
         """Return the mean correlation over the pairs of each block's points, those of a point with itself included."""
-        return xp.concatenate([part.mean(correlation) for part in self.pairs])
+        return xp.concatenate([part.mean(correlation) for part in self.pairs], axis=-1)
 
 
 def blocks_of(targets: Targets, weights: Float[Array, "k m"]) -> Blocks:

@@ -1,31 +1,36 @@
 """This module integrates a density in several dimensions by quasi-Monte Carlo, under a proposal that is fitted to it.
 
-The points are Sobol's, under fixed digital shifts, so the result is the same every time. The spread between the
-shifts measures the error. Point i of a sample is Sobol point `i // _SHIFTS` under shift `i % _SHIFTS`.
+The points are a lattice's, under fixed shifts, so the result is the same every time. The spread between the
+shifts measures the error. Point i of a sample is lattice point `i // _SHIFTS` under shift `i % _SHIFTS`.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..runtime.arrays import TINY, Array, Count, Scalar, has_tracer, is_known, pick, put, take_tree, totals, xp
 from ..runtime.loops import repeat, while_loop
+from .lattice_points import lattice_points
 from .proposal import Proposal
 from .special import log_sum_exp
 
-Evaluate: TypeAlias = Callable[[Float[Array, "count d"]], tuple[Float[Array, " count"], Float[Array, "count channels"]]]
 
-_BITS = 30  # in a coordinate of a Sobol point, so that it fits an int32
+class Evaluated(NamedTuple):
+    log_density: Float[Array, " count"]
+    values: Float[Array, "count channels"]  # to keep for each point
+    cost: Count
+
+
+Evaluate: TypeAlias = Callable[[Float[Array, "count d"]], Evaluated]
+
 _SHIFTS = 16  # more would steady the error's estimate, but leave each shift fewer points, which are less even
-_ROUND = 4096  # points at a time; a power of two, at which Sobol points are balanced
+_ROUND = 4096  # points at a time; a power of two, at which the points form a lattice
 _LEAST_ROUNDS = 4  # a small sample can miss rare heavy points, and then understates its own error
 
 _TRAINING_ROUND = 1024  # points
-_TRAINING_ROUNDS = 6  # each draws from a better proposal than the last, and so reaches further into the tails
 _REFITS = 5  # on each training round's points: a refit is slow to converge, but needs no new evaluations
 _CAPPED = 8  # a poor proposal gives a few points all the weight; levelling this many keeps the fit from collapsing
 
@@ -43,18 +48,7 @@ class Sample(NamedTuple):
     error: Array  # three standard errors of a marginal cdf
     log_integral: Array
     rounds: Array
-    evaluations: Array  # those that fitted the proposal included
-
-
-class _Sobol(NamedTuple):
-    """These are points of the unit cube, as whole numbers of `_BITS` bits. A digital shift is an exclusive or."""
-
-    digits: Int[np.ndarray, "count d"]
-    shifts: Int[np.ndarray, "shifts d"]  # `_SHIFTS` for the sample, and as many again for training
-
-    def uniform(self, index: Array, shift: Count) -> Float[Array, "count d"]:
-        shifted = pick(self.digits, index) ^ pick(self.shifts, shift)
-        return (shifted + 0.5) / 2**_BITS  # never 0 or 1, whose quantiles are infinite
+    cost: Array
 
 
 class _Draws(NamedTuple):
@@ -65,13 +59,55 @@ class _Draws(NamedTuple):
     patched: Float[Array, " count"]  # the sum of all the patches'
 
 
-class Trained(NamedTuple):
-    """This holds a proposal and the points that it was fitted to. Their weights only roughly follow the density."""
+class Seen(NamedTuple):
+    """These are the points that a proposal was fitted to."""
 
-    proposal: Proposal
     points: Float[Array, "count d"]
     values: Float[Array, "count channels"]
-    weights: Float[Array, " count"]
+    weights: Float[Array, " count"]  # the heaviest are levelled
+    log_factors: Float[Array, " count"]  # added to the log density, they give the log weights before that
+
+
+class Trained(NamedTuple):
+    """This is a proposal in training. Each round draws from it, and refits it to all the points so far."""
+
+    proposal: Proposal
+    stored: Seen  # with room for all the rounds, each of which counts by its effective number of points
+    rounds: Array
+    log_integral: Array  # as the last round saw it
+
+    @staticmethod
+    def start(centres: Float[Array, "k d"], roots: Float[Array, "k d d"], channels: int, most_rounds: int) -> "Trained":
+        """The density has peaks at `centres`, with Cholesky factors `roots` of their spread."""
+        zeros = xp.zeros_like(centres, shape=(most_rounds * _TRAINING_ROUND, 1))
+        stored = Seen(zeros + centres[0], zeros + np.zeros(channels), zeros[:, 0], zeros[:, 0] - np.inf)
+        return Trained(Proposal.around(centres, roots), stored, np.array(0), np.zeros(()))
+
+    @property
+    def cost(self) -> Array:
+        return self.rounds * _TRAINING_ROUND
+
+    def seen(self) -> Seen:
+        """Return the points so far, with weights that add up to one. Under a trace the unused rows remain."""
+        seen = take_tree(self.stored, slice(None if has_tracer(self.rounds) else self.cost))
+        total = seen.weights.sum()
+        return seen._replace(weights=seen.weights / total, log_factors=seen.log_factors - xp.log(total))
+
+    def one_more_round(self, evaluate: Evaluate) -> "Trained":
+        guarded, indices = self.proposal.guarded(), np.arange(_TRAINING_ROUND)
+        points = guarded.transform(lattice_points(guarded.centres.shape[1] + 1, indices, _SHIFTS + self.rounds))
+        (log_density, values, _), log_offered = evaluate(points), xp.log(guarded.density(points) + TINY)
+        levelled = xp.minimum(log_density - log_offered, xp.sort(log_density - log_offered)[-_CAPPED])
+        log_total = log_sum_exp(levelled, axis=0)
+        own = xp.exp(levelled - log_total)
+        new = Seen(points, values, own / (own @ own), -log_offered - log_total - xp.log(own @ own))
+
+        stored = jax.tree.map(lambda old, part: put(old, self.cost + indices, part), self.stored, new)
+        grown = Trained(self.proposal, stored, self.rounds + 1, log_total - np.log(_TRAINING_ROUND))
+        seen = grown.seen()
+        return grown._replace(
+            proposal=repeat(_REFITS, lambda _, old: old.refit(seen.points, seen.weights), self.proposal)
+        )
 
 
 class _Sampling(NamedTuple):
@@ -80,32 +116,7 @@ class _Sampling(NamedTuple):
     rounds: Array  # so far
     weights: Float[Array, " budget"]
     error: Array
-
-
-def train(evaluate: Evaluate, centres: Float[Array, "k d"], roots: Float[Array, "k d d"], channels: int) -> Trained:
-    """Fit a proposal to a density that has peaks at `centres`, with Cholesky factors `roots` of their spread.
-
-    `evaluate(points)` gives the log density, and `channels` values to keep for each point. Each round draws from the
-    proposal, and refits it to all the points so far.
-    """
-    sobol = _sobol(centres.shape[1] + 1, _TRAINING_ROUND)
-
-    def one_round(done: Count, state: Trained) -> Trained:
-        slots = done * _TRAINING_ROUND + np.arange(_TRAINING_ROUND)
-        guarded = state.proposal.guarded()
-        new = guarded.transform(sobol.uniform(np.arange(_TRAINING_ROUND), _SHIFTS + done))
-        log_density, values = evaluate(new)
-        log_weights = log_density - xp.log(guarded.density(new) + TINY)
-        own = _normalised(xp.minimum(log_weights, xp.sort(log_weights)[-_CAPPED]))
-        # Each round counts by its effective number of points.
-        points, weights = put(state.points, slots, new), put(state.weights, slots, own / (own @ own))
-        proposal = repeat(_REFITS, lambda _, old: old.refit(points, weights / weights.sum()), state.proposal)
-        return Trained(proposal, points, put(state.values, slots, values), weights)
-
-    zeros = np.zeros((_TRAINING_ROUNDS * _TRAINING_ROUND, 1))
-    start = Trained(Proposal.around(centres, roots), zeros + centres[0], zeros + np.zeros(channels), zeros[:, 0])
-    trained = repeat(_TRAINING_ROUNDS, one_round, start)
-    return trained._replace(weights=trained.weights / trained.weights.sum())
+    cost: Array
 
 
 def integrate(evaluate: Evaluate, trained: Trained, tolerance: Scalar, budget: int) -> Sample:
@@ -115,8 +126,7 @@ def integrate(evaluate: Evaluate, trained: Trained, tolerance: Scalar, budget: i
     Each later round then gives some of its points to a patch around the heaviest. A point's weight is its density over
     the sum of all the rounds' proposals, so it falls as patches cover it.
     """
-    proposal, dimension, channels = trained.proposal.guarded(), trained.points.shape[1], trained.values.shape[1]
-    sobol = _sobol(dimension + 1, max(budget // _SHIFTS, _ROUND))
+    proposal, (dimension, channels) = trained.proposal.guarded(), (part.shape[1] for part in trained.stored[:2])
 
     def unfinished(state: _Sampling) -> Array:
         wanted = (state.error > tolerance) | (state.rounds < _LEAST_ROUNDS)
@@ -127,8 +137,8 @@ def integrate(evaluate: Evaluate, trained: Trained, tolerance: Scalar, budget: i
         if not is_known(~uneven):
             state = _with_a_patch(trained.proposal, state, uneven * _PATCH_SHARE)
         slots, patch = state.rounds * _ROUND + np.arange(_ROUND), take_tree(state.patches, state.rounds)
-        points = proposal.with_part(patch).transform(sobol.uniform(slots // _SHIFTS, slots % _SHIFTS))
-        log_density, values = evaluate(points)
+        points = proposal.with_part(patch).transform(lattice_points(dimension + 1, slots // _SHIFTS, slots % _SHIFTS))
+        log_density, values, cost = evaluate(points)
         new = _Draws(
             points, values, log_density, proposal.density(points), _patched(state.patches, state.rounds, points)
         )
@@ -136,14 +146,20 @@ def integrate(evaluate: Evaluate, trained: Trained, tolerance: Scalar, budget: i
 
         rounds = state.rounds + 1
         weights, filled = _normalised(_log_weights(draws, state.patches, rounds)), filled_rows(rounds)
-        return _Sampling(draws, state.patches, rounds, weights, _cdf_error(draws.points[filled], weights[filled]))
+        error = _cdf_error(draws.points[filled], weights[filled])
+        return _Sampling(draws, state.patches, rounds, weights, error, state.cost + cost)
 
     zeros = xp.zeros_like(proposal.centres, shape=(budget,))  # traced if that is, and so not a large constant
     points, values = (zeros[:, None] + np.zeros(width) for width in (dimension, channels))
     unused = trained.proposal.patch(points[:_PATCHED], 0.0)
     patches = jax.tree.map(lambda leaf: xp.repeat(leaf[None], budget // _ROUND, axis=0), unused)
     start = _Sampling(
-        _Draws(points, values, zeros - np.inf, zeros, zeros), patches, np.array(0), zeros, np.array(np.inf)
+        _Draws(points, values, zeros - np.inf, zeros, zeros),
+        patches,
+        np.array(0),
+        zeros,
+        np.array(np.inf),
+        trained.cost,
     )
     final = while_loop(unfinished, extend, start)
     return Sample(
@@ -153,7 +169,7 @@ def integrate(evaluate: Evaluate, trained: Trained, tolerance: Scalar, budget: i
         error=final.error,
         log_integral=log_sum_exp(_log_weights(final.draws, final.patches, final.rounds), axis=0),
         rounds=final.rounds,
-        evaluations=final.rounds * _ROUND + _TRAINING_ROUNDS * _TRAINING_ROUND,
+        cost=final.cost,
     )
 
 
@@ -185,15 +201,6 @@ def _patched(patches: Proposal, last: Array, points: Float[Array, "count d"]) ->
 
     zeros: Array = xp.zeros_like(points[:, 0])
     return repeat(last + 1, add, zeros)
-
-
-@functools.cache
-def _sobol(dimension: int, count: int) -> _Sobol:
-    from scipy.stats import qmc  # slow to load
-
-    points = qmc.Sobol(dimension, bits=_BITS, rng=0).random(count)
-    shifts = np.random.default_rng(0).integers(2**_BITS, size=(2 * _SHIFTS, dimension))
-    return _Sobol(digits=(points * 2**_BITS).astype(np.int32), shifts=shifts)
 
 
 def _normalised(log_weights: Float[Array, " count"]) -> Float[Array, " count"]:

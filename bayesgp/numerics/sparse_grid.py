@@ -20,6 +20,7 @@ from .subgrids import CAPACITY, Subgrids, candidates, grow
 Points: TypeAlias = Float[Array, "k d"]
 Values: TypeAlias = Float[Array, "k channels"]
 
+_CHECKS = 256  # points off the grid, unless the caller has its own
 _MOST_PER_ROUND = 8192  # candidate nodes; shapes are fixed, so even a round with few nodes pays for this many
 _SLOTS_PER_NODE = 2  # of the budget: a skipped node takes a slot too
 _NEGLIGIBLE = 200  # a node's error is negligible if that much at every node would add up to 1/200 of the tolerance
@@ -84,7 +85,7 @@ def approximate(
     dimension: int,
     budget: int,
     depth: int = 3,
-    checks: int = 256,
+    checks: Points | None = None,
     caution: float = 1.0,
 ) -> SparseGrid:
     """Refine until the integrated error is within the tolerance, or `budget` nodes are used.
@@ -97,11 +98,11 @@ def approximate(
         budget: the most nodes, a multiple of `interpolant.BLOCK`.
         depth: subgrids whose levels add up to no more than this are always evaluated in full, since a function can
             vanish on the first few.
-        checks: how many points off the grid measure the error. The nodes alone can miss what lies between them.
+        checks: points off the grid, which measure the error. The nodes alone can miss what lies between them.
         caution: the share of the latest surpluses that counts as error too. They are the error before they were
             added, so they overstate it by far once a smooth function is resolved.
     """
-    check_points = 2 * even_sequence(checks, dimension) - 1
+    check_points = 2 * even_sequence(_CHECKS, dimension) - 1 if checks is None else checks
     problem = _Problem(
         evaluate=evaluate,
         error=error,
@@ -110,7 +111,7 @@ def approximate(
         depth=depth,
         caution=caution,
         check_points=check_points,
-        check_values=evaluate(check_points, np.asarray(checks)),
+        check_values=evaluate(check_points, np.asarray(len(check_points))),
     )
 
     def unfinished(state: _State) -> Array:

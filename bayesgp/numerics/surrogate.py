@@ -1,58 +1,92 @@
-"""A surrogate cheaply stands in for a smooth factor of a density, by regression on its logarithm at weighted points."""
+"""A surrogate cheaply stands in for smooth functions, by regression at points that are weighted by a density.
+
+Its terms are a quadratic that levels off, and multiquadrics: in each coordinate alone, and around some of the points.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from ..runtime.arrays import Array, xp
+from ..runtime.arrays import TINY, Array, pick, row_dots, xp
 from ..runtime.linalg import whitener
+from ..runtime.loops import map_rows
 
 _SOFTNESS = 3.0  # in standard deviations: all but the linear terms level off beyond this
-_RIDGE = 1e-9
-_MOST_LEVERAGE = 3.0  # times the mean. Beyond it the regression would extrapolate
+_ANCHORS = 384  # of the radial terms; more would fit a little better, at the square of the cost
+_RIDGE = 1e-8
+_KNOTS = np.arange(-2.0, 3.0)  # in standard deviations, of the terms in one coordinate
+_TEMPERING = 0.75  # points count by this power of their weight, so that the fit follows the tails too
+_BLOCK = 256  # points at a time, whose terms then stay in the cache
 _STANDARD_ERRORS = 3
+_UNSEEN = 6  # points' worth of mass may lie where none of them fell
 _CUTS = np.array([-1.0, 0.0, 1.0])  # in standard deviations: where the effect on a cdf is measured
 
 
-class Surrogate(NamedTuple):
+class _Basis(NamedTuple):
     centre: Float[Array, " d"]
     deviation: Float[Array, " d"]
-    whitener: Float[Array, "terms terms"]  # of the terms, under the density
-    coefficients: Float[Array, " terms"]  # of the whitened terms
-    error: Array  # in any cdf, from using it at all the points that it covers
+    whitener: Float[Array, "d d"]
+    anchors: Float[Array, "anchors d"]  # whitened
+
+    def at(self, points: Float[Array, "count d"]) -> Float[Array, "count terms"]:
+        (count, dimension), gaps = points.shape, points - self.centre
+        white = gaps @ self.whitener
+        soft, (i, j) = xp.tanh(white / _SOFTNESS), np.triu_indices(dimension)
+        alone = xp.sqrt(1 + ((gaps / self.deviation)[..., None] - _KNOTS) ** 2).reshape(count, -1)
+        squares = row_dots(white, white)[:, None] + row_dots(self.anchors, self.anchors) - white @ (2 * self.anchors.T)
+        radial = xp.sqrt(dimension + squares)  # rounded off within a typical distance from the centre
+        return xp.hstack([np.ones((count, 1)), white, soft[:, i] * soft[:, j], alone, radial])
+
+
+class Surrogate(NamedTuple):
+    basis: _Basis
+    coefficients: Float[Array, "terms functions"]
 
     @staticmethod
-    def of(points: Float[Array, "count d"], weights: Float[Array, " count"], values: Array) -> "Surrogate":
-        """`weights` stand for the density, and add up to one."""
-        centre = weights @ points
-        deviation = xp.sqrt(weights @ (points - centre) ** 2)
-        scores = (points - centre) / deviation
-        terms = _terms(scores)
-        root = whitener((terms.T * weights) @ terms + _RIDGE * np.eye(terms.shape[1]))
-        white = terms @ root
-        coefficients = (weights * values) @ white
-        misses = xp.where(_is_covered(white), values - white @ coefficients, 0.0)
-        return Surrogate(centre, deviation, root, coefficients, _cdf_error(scores, weights, misses, len(root)))
+    def blank(dimension: int, functions: int) -> "Surrogate":
+        basis = _Basis(np.zeros(dimension), np.ones(dimension), np.eye(dimension), np.zeros((_ANCHORS, dimension)))
+        return Surrogate(basis, np.zeros((basis.at(basis.centre[None]).size, functions)))
 
-    def at(self, points: Float[Array, "count d"]) -> tuple[Float[Array, " count"], Bool[Array, " count"]]:
-        """Return its values, and whether it covers each point."""
-        white = _terms((points - self.centre) / self.deviation) @ self.whitener
-        return white @ self.coefficients, _is_covered(white)
+    def at(self, points: Float[Array, "count d"]) -> Float[Array, "count functions"]:
+        """The count must be a multiple of 256."""
+        blocks = points.reshape(-1, _BLOCK, points.shape[1])
+        return map_rows(lambda block: self.basis.at(block) @ self.coefficients, blocks).reshape(len(points), -1)
 
 
-def _terms(scores: Float[Array, "count d"]) -> Float[Array, "count terms"]:
-    soft, (i, j) = xp.tanh(scores / _SOFTNESS), np.triu_indices(scores.shape[1])
-    return xp.hstack([np.ones((len(scores), 1)), scores, soft, soft[:, i] * soft[:, j], soft**3])
+class Regressed(NamedTuple):
+    surrogate: Surrogate
+    guesses: Float[Array, "count functions"]  # at each point, from a fit to all the others
 
 
-def _is_covered(white: Float[Array, "count terms"]) -> Bool[Array, " count"]:
-    return xp.mean(white**2, axis=1) < _MOST_LEVERAGE
+def regress(
+    points: Float[Array, "count d"], weights: Float[Array, " count"], values: Float[Array, "count functions"]
+) -> Regressed:
+    """Fit a surrogate. The `weights` stand for the density, and add up to one."""
+    centre, shares = weights @ points, weights**_TEMPERING / xp.sum(weights**_TEMPERING)
+    spread = ((points - centre).T * weights) @ (points - centre)
+    anchors = pick(points, xp.searchsorted(xp.cumsum(shares)[:-1], (np.arange(_ANCHORS) + 0.5) / _ANCHORS))
+    root = whitener(spread)
+    basis = _Basis(centre, xp.sqrt(xp.diagonal(spread)), root, (anchors - centre) @ root)
+
+    terms = basis.at(points)
+    weighted = xp.sqrt(shares)[:, None] * terms
+    inverse_root = whitener(weighted.T @ weighted + _RIDGE * np.eye(terms.shape[1]))
+    white = weighted @ inverse_root
+    coefficients = inverse_root @ (white.T @ (xp.sqrt(shares)[:, None] * values))
+    fitted, leverage = terms @ coefficients, row_dots(white, white)[:, None]
+    return Regressed(Surrogate(basis, coefficients), (fitted - leverage * values) / (1 - leverage))
 
 
-def _cdf_error(scores: Array, weights: Array, misses: Float[Array, " count"], terms: int) -> Array:
-    """Add what the misses do to the cdfs at these points, and what they might do by chance at others."""
-    below = (scores[..., None] < _CUTS).reshape(len(scores), -1) * 1.0
-    seen = xp.abs((weights * misses) @ (below - weights @ below)).max()
-    spare = xp.maximum(1 - terms * (weights @ weights), 0.0)  # the fit has hidden the rest of the misses
-    return xp.hypot(seen, _STANDARD_ERRORS / 2 * xp.sqrt(xp.sum((weights * misses) ** 2))) / spare
+def cdf_error(
+    points: Float[Array, "count d"], weights: Float[Array, " count"], changes: Array, other_misses: Array
+) -> Array:
+    """Add what `changes` in the weights do to the cdfs at these points, and what they might do by chance at others.
+
+    `other_misses` are further errors at each point, on the scale of a log weight, that have no known sign.
+    """
+    gaps = points - weights @ points
+    below = (gaps[..., None] < xp.sqrt(weights @ gaps**2 + TINY)[:, None] * _CUTS).reshape(len(points), -1) * 1.0
+    seen = xp.abs(changes @ (below - weights @ below)).max()
+    by_chance = _STANDARD_ERRORS / 2 * xp.sqrt(xp.sum(changes**2 + (weights * other_misses) ** 2))
+    return xp.sqrt(seen**2 + by_chance**2 + (_UNSEEN * weights @ weights) ** 2)

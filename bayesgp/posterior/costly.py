@@ -56,8 +56,8 @@ class CostlyTarget(PosteriorTarget):
         u = side_by_side(outer, w)
         conditional = self.problem.given(u)
         regression = cast(SingleFactor, conditional.factor).regression(self.problem.likelihood.data.residual)
-        found = self.record(conditional, self.problem.prior.at(u, conditional.factor), np.zeros(()))
-        return found._replace(details=self._details(Channels.of(np.zeros(()), regression))[None])
+        details = self._details(Channels.of(np.zeros(()), regression))[None]
+        return self.record(conditional, self.problem.prior.at(u, conditional.factor), np.zeros(1), details)
 
     def channel_error(self, values: Array, errors: Array) -> Array:
         """Measure an error in log S² by the width of the log variance."""

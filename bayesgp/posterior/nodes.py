@@ -1,25 +1,27 @@
 """This module evaluates a function of a problem's conditionals at every node of a rule."""
 
+import functools
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
 import jax
+import numpy as np
 
 from ..likelihoods.gaussian import Conditional
+from ..numerics.grouping import group_rows
 from ..quadrature.rule import Rule
-from ..runtime.arrays import Array, has_tracer, to_numpy
+from ..runtime.arrays import Array, has_tracer, take_tree, to_numpy
 from ..runtime.loops import map_rows
-from ..runtime.mapping import Mapper, Work, workers_for
+from ..runtime.mapping import Mapper, Work, belongs_on_the_device, stack_size, workers_for
 from ..runtime.pytrees import pytree, static
 from .problem import Problem
 
 S = TypeVar("S")
 T = TypeVar("T")
 
-# A plain call compiles its work for scattered nodes if NumPy would take over a second: for this many nodes, or this
-# many values of the kernel.
-_MANY_NODES, _MANY_VALUES = 2048, 3e8
-_BATCH = 32  # nodes at a time
+# A plain call compiles its work for scattered nodes if that takes this many values of the kernel, which XLA fuses.
+_MANY_VALUES = 3e8
+_BATCH = 32  # nodes at a time, once compiled
 
 
 @pytree
@@ -40,18 +42,37 @@ def at_nodes(
     solver, outer = problem.solver, problem.space.correlation.size
     entries = solver.order * (solver.order + targets)
     work = Work(solver.order, label, "nodes", workers=1)  # a solver without slices shares the cores itself
+    batch: Callable[[_Task[S, T], Array], T] = _row
+    batches = rule.batches
     if solver.has_slices and not has_tracer(task, rule):
-        is_long = rule.rows > _MANY_NODES or (rule.rows * entries * outer > _MANY_VALUES and outer > 1)
-        if rule.width == 1 and is_long:
-            with Mapper(task, Work(solver.order, label, "nodes", compiling=True, total=int(rule.rows))) as mapper:
-                return mapper.evenly(_each_node, rule.nodes, _BATCH, rule.rows)
-        work = work._replace(workers=min(workers_for(entries), int(rule.rows)), total=int(rule.batches.stop))
+        rows, width = int(rule.rows), int(np.diff(rule.starts[: int(rule.rows)], append=batches.stop).max(initial=1))
+        is_long = rule.width == 1 and outer > 1 and rows * entries * outer > _MANY_VALUES
+        work = Work(
+            solver.order,
+            label,
+            "nodes",
+            compiling=is_long or belongs_on_the_device(solver.order),
+            total=int(batches.stop),
+        )
+        stack = min(stack_size(entries + solver.order * width), rows)
+        if work.compiling and rule.width == 1:
+            batch, batches = _each_node, batches.joined(max(min(_BATCH, rows), 1))
+        elif not work.compiling:
+            work = work._replace(workers=min(workers_for(stack * entries), rows))
+            if stack > 1:
+                batch, batches = functools.partial(_stack, width), batches.joined(stack)
     with Mapper(task, work) as mapper:
-        return mapper.over(_row, rule.nodes, rule.batches)
+        return mapper.over(batch, rule.nodes, batches)
 
 
 def _row(task: _Task[S, T], nodes: Array) -> T:
     return task.function(task.problem.given(nodes), task.inputs)
+
+
+def _stack(width: int, task: _Task[S, T], nodes: Array) -> T:
+    """Evaluate several rows at once, each padded to this `width`."""
+    members, _, rows, (row, column) = group_rows(task.problem.space.outer(nodes), len(nodes), width)
+    return take_tree(_row(task, nodes[members[: int(rows)]]), row * width + column)
 
 
 def _each_node(task: _Task[S, T], nodes: Array) -> T:

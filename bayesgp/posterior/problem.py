@@ -34,10 +34,11 @@ class Problem:
     def design(self) -> Design:
         return self.solver.design
 
-    def given(self, u: Float[Array, "nodes size"]) -> Conditional:
+    def given(self, u: Float[Array, "*stack nodes size"]) -> Conditional:
         """Condition on nodes that share their outer coordinates. A single node's factor can be differentiated."""
         scales = self.space.scales(u)
-        return self.likelihood.given(factorise(self.solver.at(self.space.outer(u)[0]), scales.noise_ratio), scales)
+        covariance = self.solver.at(self.space.outer(u)[..., 0, :])
+        return self.likelihood.given(factorise(covariance, scales.noise_ratio), scales)
 
     def logs(self, u: Float[Array, " size"]) -> Logs:
         return self.logs_of(self.given(u[None]), u)

@@ -8,6 +8,7 @@ import numpy as np
 from ..engines.target import Node
 from ..likelihoods.gaussian import Gaussian
 from ..runtime.arrays import Array, has_tracer
+from ..runtime.loops import map_rows
 from ..runtime.pytrees import pytree, static
 from .targets import ExactTarget
 
@@ -30,6 +31,8 @@ class SharingTarget(ExactTarget):
     def row(self, outer: Array, w: Array, with_details: bool = False) -> Node:
         if has_tracer(outer) or not with_details:
             return super().row(outer, w, with_details)
+        if outer.ndim > 1:  # another fit asks for other stacks
+            return map_rows(lambda single: self.row(single, w, with_details), outer)
         key = self.problem.solver.correlation, np.asarray(outer).tobytes()
         if key not in self.shared.rows:
             conditional, u, offset = self.condition(outer, w, by_slice=True)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -64,17 +65,26 @@ class PosteriorTarget(Target):
         """Return log S². A channel has the log level added, which makes it nearly constant along the ridge."""
         return self.problem.likelihood.log_residual(channels - self.problem.space.noise.level_sign * offset)
 
-    def record(self, conditional: Conditional, prior: LogPrior, offset: Array) -> Node:
+    def record(
+        self,
+        conditional: Conditional,
+        prior: LogPrior,
+        offset: Float[Array, "*stack count"],
+        details: Array | None = None,
+    ) -> Node:
+        """Each field of the result has the leading axes of `offset`."""
         likelihood = conditional.log_likelihood()
-        return Node(
+        flat = Node(
             smooth=likelihood.smooth + prior.value,
             costly_term=prior.value,
-            offset=offset * np.ones(len(prior.value)),
+            offset=offset.ravel(),
             rounding=conditional.factor.rounding,
-            channels=conditional.log_sum.T + self.problem.space.noise.level_sign * offset,
+            channels=conditional.log_sum.T + self.problem.space.noise.level_sign * offset.reshape(-1, 1),
             log_steep=likelihood.log_steep,
             inflation=prior.inflation,
+            details=details,
         )
+        return jax.tree.map(lambda leaf: leaf.reshape(offset.shape + leaf.shape[1:]), flat)
 
     def log_power_mass(self) -> Float[Array, " powers"]:
         """Take a first look at the log probability of each power, up to a constant."""
@@ -96,7 +106,8 @@ class ExactTarget(PosteriorTarget):
     @property
     def cost(self) -> Cost:
         size = self.problem.design.size
-        return Cost(size, advice="Model(..., neighbours=30) is much faster" if size > _MANY_SITES else "")
+        advice = "Model(..., neighbours=30) is much faster" if size > _MANY_SITES else ""
+        return Cost(size, advice=advice, takes_stacks=True)
 
     @property
     def detail_weights(self) -> np.ndarray:
@@ -111,7 +122,7 @@ class ExactTarget(PosteriorTarget):
 
     def node(self, outer: Array, w: Array, with_costly_term: bool = True) -> Node:
         conditional, u, offset = self.condition(outer, w, by_slice=False)
-        flat = LogPrior(np.zeros(1), np.zeros(1))
+        flat = LogPrior(np.zeros(len(u)), np.zeros(len(u)))
         prior = self.problem.prior.at(u, conditional.factor, any_ratio=False) if with_costly_term else flat
         return self.record(conditional, prior, offset)
 
@@ -121,16 +132,17 @@ class ExactTarget(PosteriorTarget):
         return record(conditional, self.problem.prior.at(u, conditional.factor), offset)
 
     def condition(self, outer: Array, w: Array, by_slice: bool) -> tuple[Conditional, Array, Array]:
-        """Return the conditional at some grid coordinates, their values of `u`, and their offset."""
+        """Return the conditional at some grid coordinates, a list of their values of `u`, and their offsets."""
         covariance, noise = self.problem.solver.at(outer), self.problem.space.noise
-        offset = noise.offset(xp.log(covariance.level))
-        scales = noise.scales(w + offset)
+        offset = noise.offset(xp.log(covariance.level))[..., None] + np.zeros(w.shape[:-1])
+        inner = w + offset[..., None]
+        scales, u = noise.scales(inner), side_by_side(outer[..., None, :], inner)
         factor = covariance.slice(scales.noise_ratio) if by_slice else factorise(covariance, scales.noise_ratio)
-        return self.problem.likelihood.given(factor, scales), side_by_side(outer, w + offset), offset
+        return self.problem.likelihood.given(factor, scales), u.reshape(-1, u.shape[-1]), offset
 
     def detailed_record(self, conditional: Conditional, prior: LogPrior, offset: Array) -> Node:
         details = xp.stack(conditional.coefficients(), axis=1).reshape(len(prior.value), len(self.detail_weights))
-        return self.record(conditional, prior, offset)._replace(details=details)
+        return self.record(conditional, prior, offset, details)
 
     def channel_error(self, values: Array, errors: Array) -> Array:
         """Add the errors' common part, and what the rest does to the shares of the powers."""

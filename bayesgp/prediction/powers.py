@@ -28,10 +28,10 @@ _FINEST = 48  # the rule that they are measured against
 _QUICK_COUNTS = (3, 6)
 _QUICK_TARGETS = 2**15  # at a time
 _HARDEST = 12  # targets on which every rule is tried
-_LEVELS = np.array([0.0, 0.005, 0.08, 0.35, 0.65, 0.92, 0.995])  # of the quantiles at which cdfs are compared
+LEVELS = np.array([0.0, 0.005, 0.08, 0.35, 0.65, 0.92, 0.995])  # of the quantiles at which cdfs are compared
 _DENSITY_TO_CDF = 0.25  # an error in a log density moves a cdf by at most about this share of it
 _CAUTION = 2  # the largest error may lie between those quantiles, or at another target
-_SHARE = 0.2  # of tol
+POWER_SHARE = 0.2  # of tol
 
 Found = TypeVar("Found", Components, Terms)
 
@@ -75,7 +75,7 @@ def choose_powers(
     figures = measure(Trials(still, (*counts, _FINEST)), hardest)
     by_target = _CAUTION * xp.abs(figures[:-1] - figures[-1]).max(axis=1)
 
-    allowed = xp.where(info.converged, xp.minimum(_SHARE * tol, tol - info.error), _SHARE * tol)
+    allowed = xp.where(info.converged, xp.minimum(POWER_SHARE * tol, tol - info.error), POWER_SHARE * tol)
     skipped = may_skip & ~(by_target[-1] <= allowed)
     errors = xp.where(skipped, 0.0, by_target).max(axis=1)
     # A small rule can be right by chance, so all the larger ones must pass too.
@@ -126,7 +126,7 @@ def measure_predictions(new: NewSites, noise: Array, trials: Trials, targets: Ar
     variables = [
         mix(_at_powers(conditioning, span), [_within(part, span) for part in parts]) for span in trials.spans()
     ]
-    values = apply(variables[0], "quantile", np.tile(_LEVELS[:, None], len(targets)))
+    values = apply(variables[0], "quantile", np.tile(LEVELS[:, None], len(targets)))
     cdfs = xp.stack([apply(variable, "cdf", values) for variable in variables])
     known = known_values(trials.source, conditioning, new, wanted.targets)
     return cdfs if known is None else xp.where(known.exact, 0.0, cdfs)

@@ -1,5 +1,6 @@
 """This module holds `Prediction`, and the two ways to make one."""
 
+import dataclasses
 from typing import TYPE_CHECKING, TypeAlias
 
 import jax
@@ -21,11 +22,13 @@ from ..runtime.boundary import public, require_float64
 from ..runtime.derivatives import no_derivative
 from ..runtime.mapping import Mapper, Work
 from ..runtime.pytrees import pytree, static
+from ..runtime.threads import one_blas_thread
 from .averages import Average, block_components, read_weights
 from .covariances import drawn_covariance, exact_covariance
 from .cuts import WithMoments, warn_of_cut
 from .drawn_averages import drawn_average
 from .draws import check_draws, draw_predictions
+from .map_rules import with_few_nodes
 from .mixtures import mix, predictive
 from .powers import choose_powers, measure_predictions
 from .sources import Conditioning, FromParams, FromPosterior, Source
@@ -59,6 +62,7 @@ class Prediction(WithMoments):
     _noise: Array
     _stored: Variable | None
     _layout: Layout = static()
+    _for_averages: Source | None = None  # if the source has a smaller rule, which was checked for single sites only
 
     _things = "sites"
 
@@ -105,6 +109,7 @@ class Prediction(WithMoments):
         the mean of `y`, from draws with a fixed key, and its `info.error` includes their error.
         """
         source, new, noise = self._single("This is a batch of predictions. Average it inside jax.vmap.")
+        source = source if self._for_averages is None else to_numpy(self._for_averages)
         shares = read_weights(weights, self._layout)
         blocks, info = xp.atleast_2d(shares), to_numpy(self.info)
         variable: Variable | Sampled
@@ -255,14 +260,17 @@ def predict(
 
     It can be differentiated in the new sites, the new covariates and, through `fit`, in `y`.
     """
-    source, info, noise = source_of(posterior), posterior.info, _read_noise(noise)
-    new, layout = read_map(source.model, new_sites, new_covariates)
+    fitted, noise, solution = source_of(posterior), _read_noise(noise), to_numpy(solution_of(posterior))
+    new, layout = read_map(fitted.model, new_sites, new_covariates)
+    with one_blas_thread(len(fitted.y)):
+        source, info = with_few_nodes(fitted, to_numpy(posterior.info), solution, new, noise)
     if posterior.power is not None and len(new.sites):
         measure = jax.tree_util.Partial(measure_predictions, new, noise)
-        source, info, _ = choose_powers(source, *to_numpy((info, solution_of(posterior).tol)), len(new.sites), measure)
+        source, info, _ = choose_powers(source, info, solution.tol, len(new.sites), measure)
         if is_known(posterior.info.converged):
             warn_unless_converged(info)
-    return _predict(info, source, new, layout, noise)
+    whole = None if source.rules is fitted.rules else dataclasses.replace(source, rules=fitted.rules)
+    return dataclasses.replace(_predict(info, source, new, layout, noise), _for_averages=whole)
 
 
 @public

@@ -1,7 +1,7 @@
-"""Where nodes are costly, predictions take a rule of very few: a Gauss rule along each axis, given the axes before it.
+"""Predictions can take a rule of very few nodes: a Gauss rule along each axis, given the axes before it.
 
-Its error is measured on probes: steps in the logarithms that a prediction's width may follow, as steep as a cdf can be
-in a log variance.
+Where nodes are costly, its error is measured on probes: steps in the logarithms that a prediction's width may follow,
+as steep as a cdf can be in a log variance.
 """
 
 from collections.abc import Callable
@@ -9,16 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
-from ..numerics.gauss import gauss_rule
+from ..numerics.gauss import Gauss, gauss_rule
+from ..numerics.stencils import even_stencil
 from ..runtime.arrays import TINY, Array, pick, xp
 from .chart import Chart
 from .rule import Rule
+from .surface import Surface
 
 _MOST = 12  # nodes along an axis
+_ORDER = 4  # points through which the mass is interpolated
 _STEPS = np.array([-1.0, 0.0, 1.0])  # in logs about the mean: where the probes step
 # A prediction's mean may move by its own width for each unit of `u`. The probes miss that, and so would a single node.
 _ONE_NODE_ERROR = 0.12  # times the variance of the coordinate
+# In logs: predictions change fastest this far below the median length, and this many times more slowly with w.
+_BELOW_MEDIAN, _INNER_SCALE = 1.0, 2.0
 
 Logs = Callable[[Float[Array, "nodes size"]], Float[Array, "nodes logs"]]
 
@@ -37,7 +43,9 @@ def few_nodes(chart: Chart, cube: list[Array], mass: Array, many: Rule, logs: Lo
 
     marginals = [xp.moveaxis(mass, k, 0).reshape(len(points), -1).sum(axis=1) for k, points in enumerate(cube)]
     counts = [_count_for(chart, k, cube[k], marginals[k], probe, allowed / len(cube)) for k in range(len(cube))]
-    rule = _conditional_rule(chart, cube, mass, counts)
+    nodes, weights = _conditional_rule(cube, mass, _MOST, counts)
+    order = xp.argsort(weights == 0, stable=True)
+    rule = Rule(chart.u_of(pick(nodes, order)), pick(weights, order), np.arange(len(order)), xp.sum(weights != 0), 1)
     return FewNodes(rule, xp.abs(rule.weights @ probe(rule.nodes) - many.weights @ probe(many.nodes)).max())
 
 
@@ -52,18 +60,36 @@ def _count_for(chart: Chart, axis: int, points: Array, mass: Array, probe: Logs,
     return xp.where(errors > allowed, counts + 1, 1).max()
 
 
-def _conditional_rule(chart: Chart, cube: list[Array], mass: Array, counts: list[Array]) -> Rule:
+def gauss_on_surface(surface: Surface, count: int) -> Rule:
+    """Return a rule of `count` nodes along each axis, which is a Gauss rule in a logistic function of that axis.
+
+    A prediction levels off toward both ends of a length or a noise ratio, and is nearly polynomial in that function.
+    """
+    grid, outer = surface.grid, len(surface.grid.origin)
+    centres, scales = np.zeros(len(grid.axes)), np.where(np.arange(len(grid.axes)) < outer, 1.0, _INNER_SCALE)
+    for k, axis in enumerate(grid.axes):
+        below = np.cumsum(np.moveaxis(surface.mass, k, 0).reshape(axis.size, -1).sum(axis=1))
+        centres[k] = axis.value(np.searchsorted(below, 0.5)) - _BELOW_MEDIAN * (k < outer)
+    bounded = [special.expit((axis.points - centres[k]) / scales[k]) for k, axis in enumerate(grid.axes)]
+    nodes, weights = _conditional_rule(bounded, surface.mass, count, [np.array(count)] * len(bounded))
+    lower, upper = np.transpose([axis.points[[0, -1]] for axis in grid.axes])
+    u = grid.u_at(np.clip(centres + scales * special.logit(nodes), lower, upper))
+    width = len(u) // count**outer
+    return Rule(u, weights, np.arange(0, len(u), width), np.array(count**outer), width)
+
+
+def _conditional_rule(axes: list[Array], mass: Array, most: int, counts: list[Array]) -> Gauss:
+    """`mass` lies on the product of the `axes`. Each has `most` nodes, of which those beyond its count are padding."""
     nodes: Array = np.zeros((1, 0))
     weights: Array = np.ones(1)
-    for points, count in zip(cube, counts, strict=True):
+    for points, count in zip(axes, counts, strict=True):
         mass = mass.reshape(len(weights), len(points), -1)
         marginal = mass.sum(axis=2) + TINY
-        found = gauss_rule(points, marginal / marginal.sum(axis=1, keepdims=True), _MOST, count)
-        # What is left of the mass at each new node, between the two nearest points.
-        index = xp.interp(found.nodes, points, np.arange(len(points)) * 1.0)
-        mass = xp.maximum(1 - xp.abs(index[..., None] - np.arange(len(points))), 0.0) @ mass
-        nodes = xp.column_stack([xp.repeat(nodes, _MOST, axis=0), found.nodes.ravel()])
+        found = gauss_rule(points, marginal / marginal.sum(axis=1, keepdims=True), most, count)
+        # What is left of the mass at each new node.
+        index = xp.interp(found.nodes.ravel(), points, np.arange(len(points)) * 1.0)
+        between = even_stencil(index, len(points), _ORDER).matrix(len(points))
+        mass = xp.maximum(between.reshape(len(weights), most, -1) @ mass, 0.0)
+        nodes = xp.column_stack([xp.repeat(nodes, most, axis=0), found.nodes.ravel()])
         weights = (weights[:, None] * found.weights).ravel()
-    order = xp.argsort(weights == 0, stable=True)
-    u = chart.u_of(pick(nodes, order))
-    return Rule(u, pick(weights, order), np.arange(len(u)), xp.sum(weights != 0), 1)
+    return Gauss(nodes, weights)

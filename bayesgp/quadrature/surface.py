@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Float
 
 from ..numerics.interpolation import Axis
+from ..numerics.stencils import even_stencil
 from ..runtime.arrays import Array, frozen, side_by_side, xp
 
 OUTER_SCALE, W_SCALE = 2.0, 2.5  # in logs; this far from the peak, the points of an axis begin to thin out
 
+_ORDER = 4  # rows through which the offset is interpolated
 _DEEPEST = 200.0  # a log density is cut off this far below its peak, which keeps interpolation of it tame
 
 
@@ -55,6 +56,15 @@ class Grid(NamedTuple):
         volumes = xp.asarray(math.prod(xp.ix_(*(axis.spacing(axis.points) for axis in self.axes))))
         return volumes[..., None] if self.inner_axis is None else volumes
 
+    def u_at(self, values: Float[Array, "count size"]) -> Float[Array, "count size"]:
+        """Return `u` at any values along the axes. The offset is interpolated between the rows."""
+        a, w = xp.split(values, [len(self.origin)], axis=1)
+        stencils = [even_stencil(axis.index(a[:, k]), axis.size, _ORDER) for k, axis in enumerate(self.row_axes)]
+        offset = stencils[0].apply(self.offset)
+        for indices, weights in stencils[1:]:
+            offset = xp.sum(weights[..., None] * xp.take_along_axis(offset, indices[..., None], axis=1), axis=1)
+        return side_by_side(self.origin + a @ self.rotation.T, w + offset)
+
 
 def axes_over(lower: Array, upper: Array, outer: int, rows: int, columns: int) -> tuple[Axis, ...]:
     """Return the axes of a grid over a box around zero, whose first `outer` coordinates are outer ones."""
@@ -85,16 +95,12 @@ class Surface(NamedTuple):
 
     def draw(self, key: Array, count: int) -> Float[Array, "count coordinates"]:
         """Draw values of `u`: a cell by its mass, then a point within it."""
-        grid, outer = self.grid, len(self.grid.origin)
+        grid = self.grid
         cell_key, jitter_key = jax.random.split(key)
         cells = jax.random.choice(cell_key, self.mass.size, (count,), p=self.mass.ravel())
         index = xp.stack(xp.unravel_index(cells, [axis.size for axis in grid.axes])).astype(float)
         index += jax.random.uniform(jitter_key, index.shape, minval=-0.5, maxval=0.5)
-        values = xp.stack([axis.value(i) for axis, i in zip(grid.axes, index, strict=True)], axis=1)
-        inner = values[:, outer:]
-        if grid.inner_axis is not None:
-            inner += map_coordinates(grid.offset[..., 0], list(index[:outer]), order=1, mode="nearest")[:, None]
-        return side_by_side(grid.origin + values[:, :outer] @ grid.rotation.T, inner)
+        return grid.u_at(xp.stack([axis.value(i) for axis, i in zip(grid.axes, index, strict=True)], axis=1))
 
 
 class Summed(NamedTuple):

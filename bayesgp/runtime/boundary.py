@@ -1,4 +1,4 @@
-"""The boundary between a user's program and ours settles precision, promotion, meshes and the type of the results."""
+"""The boundary between a user's program and ours settles precision, promotion, devices and the type of the results."""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from .arrays import has_tracer, to_numpy
-from .backends import require_backend
+from .backends import on_the_device_of, require_backend
 from .forks import jax_can_run
 from .internals import is_tracer, outside_any_trace
 from .memory import failed_allocations_explained
@@ -26,17 +26,19 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         x64 = jax.config.read("jax_enable_x64")
-        tracers = [leaf for leaf in jax.tree.leaves((args, tuple(kwargs.values()))) if is_tracer(leaf)]
+        leaves = jax.tree.leaves((args, tuple(kwargs.values())))
+        tracers = [leaf for leaf in leaves if is_tracer(leaf)]
         if tracers:
             require_backend()
             require_x64(x64)
-        with own_settings(varying_axes().union(*map(axes_of, tracers))), failed_allocations_explained():
-            mesh = _explicit_mesh(tracers)
-            if mesh is None:
-                result = function(*args, **kwargs)
-            else:
-                result = _with_automatic_axes(mesh, function, *args, **kwargs)
-        return _to_jax(result) if x64 and jax_can_run() else to_numpy(result)
+        with on_the_device_of([] if tracers else leaves):
+            with own_settings(varying_axes().union(*map(axes_of, tracers))), failed_allocations_explained():
+                mesh = _explicit_mesh(tracers)
+                if mesh is None:
+                    result = function(*args, **kwargs)
+                else:
+                    result = _with_automatic_axes(mesh, function, *args, **kwargs)
+            return _to_jax(result) if x64 and jax_can_run() else to_numpy(result)
 
     return wrapper
 

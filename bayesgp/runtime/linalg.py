@@ -53,11 +53,11 @@ def _apply(concrete: Callable[[np.ndarray], T], traced: Callable[[Array], T], ma
         for _ in matrix.shape[:-2]:
             traced = jax.vmap(traced)
         return traced(matrix)
-    if matrix.ndim > 2:
-        return stack_trees([_apply(concrete, traced, single) for single in matrix])
     try:
         return concrete(np.asarray(matrix))
     except np.linalg.LinAlgError:
+        if matrix.ndim > 2:  # one failure must not spoil the rest
+            return stack_trees([_apply(concrete, traced, single) for single in matrix])
         return jax.tree.map(lambda leaf: leaf * np.nan, concrete(np.eye(*matrix.shape)))
 
 
@@ -88,6 +88,8 @@ def invert_triangle(upper: Float[Array, "*batch n n"]) -> Float[Array, "*batch n
 
 
 def _invert_in_numpy(upper: np.ndarray) -> Array:
+    if upper.ndim > 2:
+        return np.stack([_invert_in_numpy(single) for single in upper])
     inverse, failed = lapack.dtrtri(upper)
     return inverse * np.nan if failed else inverse
 
@@ -161,7 +163,7 @@ def _relative_change(whitener: Array, tangent: Array) -> Array:
 
 def whitener(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Return the upper-triangular V with VV' the inverse of `matrix`. It is the transposed inverse Cholesky factor."""
-    return _apply(lambda matrix: _invert_in_numpy(np.linalg.cholesky(matrix).T), _whitener, matrix)
+    return _apply(lambda matrix: _invert_in_numpy(np.linalg.cholesky(matrix).mT), _whitener, matrix)
 
 
 @jax.custom_jvp
@@ -182,6 +184,11 @@ def qr(matrix: Float[Array, "*batch n p"]) -> Orthogonal:
     if not matrix.size:
         return Orthogonal(matrix, matrix[..., :0, :])
     return _apply(lambda matrix: Orthogonal(*np.linalg.qr(matrix)), _qr, matrix)
+
+
+def qr_triangle(matrix: Float[Array, "*batch n p"]) -> Float[Array, "*batch p p"]:
+    """Return the triangle of `qr` alone, at half the cost."""
+    return _apply(functools.partial(np.linalg.qr, mode="r"), lambda matrix: _qr(matrix).triangle, matrix)
 
 
 @jax.custom_jvp

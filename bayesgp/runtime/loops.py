@@ -1,5 +1,6 @@
 """Control flow. Python drives it as long as nothing is traced, so that it can show progress and Ctrl-C stops it."""
 
+import functools
 import time
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -15,6 +16,7 @@ from .compiling import compiled
 from .progress import progress
 from .settings import vary
 
+F = TypeVar("F")
 S = TypeVar("S")
 T = TypeVar("T")
 
@@ -61,6 +63,19 @@ def map_rows(function: Callable[[S], T], rows: S) -> T:
     if has_tracer(rows) and count > 1:
         return lax.map(function, rows)
     return stack_trees([function(take_tree(rows, k)) for k in range(count)])
+
+
+def map_stack(function: Callable[[F, S], T], shared: F, rows: S) -> T:
+    """Apply `function(shared, row)` to a few rows at once. In NumPy it must take them with their leading axis.
+
+    A trace maps it by `vmap`, but on a CPU one row at a time, which stays in the cache.
+    """
+    if not has_tracer(shared, rows):
+        return function(shared, rows)
+    if len(jax.tree.leaves(rows)[0]) == 1:
+        return map_rows(functools.partial(function, shared), rows)
+    one = jax.jit(lambda row: vary(function(shared, row)))  # traced once, for both kinds of back end
+    return lax.platform_dependent(rows, cpu=functools.partial(lax.map, one), default=jax.vmap(one))
 
 
 def fold(

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Int
 
 from .arrays import Array, Count, has_tracer, pick, take_tree, xp
-from .backends import default_platform
+from .backends import default_platform, has_chosen_device
 from .batching import batch_any
 from .compiling import compiled, top_level
 from .devices import device_count, map_batch
@@ -27,6 +27,7 @@ S = TypeVar("S")
 Items = TypeVar("Items")
 T = TypeVar("T")
 
+_STACKED_ENTRIES = 60_000  # enough to dwarf Python's overhead, while the temporaries stay in the cache
 _LONG_SECONDS = 60
 _FEWEST_ITEMS = 27  # that a fit usually takes
 
@@ -43,6 +44,10 @@ class Batches(NamedTuple):
     def even(size: int, width: int, stop: Count | None = None) -> "Batches":
         stop = size if stop is None else stop
         return Batches(np.arange(0, size, width), -(-stop // width), stop, width)
+
+    def joined(self, count: int) -> "Batches":
+        """Join every `count` batches into one."""
+        return Batches(self.starts[::count], -(-self.used // count), self.stop, count * self.width)
 
     def end(self, batch: Count) -> Array:
         """Return one past the last item of a batch."""
@@ -61,7 +66,7 @@ class Work(NamedTuple):
     label: str
     unit: str = "factorisations"
     workers: int = MOST_THREADS  # the most threads that may share it
-    compiling: bool = False  # whether there will be thousands of items, which repay compiling
+    compiling: bool = False  # whether a plain call runs it in JAX, on a device
     advice: str = ""  # what the progress bar says once the work looks like taking over a minute
     total: int | None = None  # items, if that is known
 
@@ -71,9 +76,14 @@ def workers_for(entries: int) -> int:
     return MOST_THREADS if entries >= LEAST_THREADED_ORDER**2 else 1
 
 
+def stack_size(entries: int) -> int:
+    """Return how many matrices with this many entries to work on at once."""
+    return max(_STACKED_ENTRIES // entries, 1)
+
+
 def belongs_on_the_device(order: int) -> bool:
-    """Tell whether matrices of this order are worth sending to an accelerator, if there is one."""
-    return order > SMALL_ORDER and default_platform() != "cpu"
+    """Tell whether the caller has chosen a device, or matrices of this order are worth sending to an accelerator."""
+    return has_chosen_device() or (order > SMALL_ORDER and default_platform() != "cpu")
 
 
 class Mapper(contextlib.ExitStack, Generic[S]):
@@ -101,30 +111,21 @@ class Mapper(contextlib.ExitStack, Generic[S]):
         for copy in copies:
             self._free.put(copy)
 
-    def evenly(
-        self,
-        function: Callable[[S, Items], T],
-        items: Items,
-        width: int,
-        stop: Count | None = None,
-        seldom: bool = False,
-    ) -> T:
+    def evenly(self, function: Callable[[S, Items], T], items: Items, width: int, stop: Count | None = None) -> T:
         """Map over the items before `stop`, or over all, in batches of `width` for each device."""
-        width *= device_count(self._mesh) if self.traced else 1
-        return self.over(function, items, Batches.even(_size(items), width, stop), seldom)
+        if self.traced:
+            width = min(width, _size(items)) * device_count(self._mesh)
+        return self.over(function, items, Batches.even(_size(items), width, stop))
 
-    def over(self, function: Callable[[S, Items], T], items: Items, batches: Batches, seldom: bool = False) -> T:
-        """The result has an entry for each item, and a finite one for those not in use.
-
-        A plain call does not compile a function that is `seldom` needed.
-        """
+    def over(self, function: Callable[[S, Items], T], items: Items, batches: Batches) -> T:
+        """The result has an entry for each item, and a finite one for those not in use."""
         if self.traced or has_tracer(items, batches):
             return _traced(function, self.shared, items, batches, self._mesh)
         starts = batches.starts[: max(int(batches.used), 1)].tolist()  # a fit that failed may have no items
         spans = list(map(slice, starts, [*starts[1:], max(int(batches.stop), 1)]))
 
         def at(batch: int) -> T:
-            if seldom or not self._compiling:
+            if not self._compiling:
                 return function(self.shared, take_tree(items, spans[batch]))
             shared = self._free.get()
             try:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ..model.noise import Scaling
 from ..runtime.arrays import TINY, Array, row_dots, xp
-from ..runtime.linalg import qr
+from ..runtime.linalg import qr_triangle
 
 _PROBE_DECAY = 3.0  # over the sites' extent, for the kernel that stands for all in `has_information`
 _DEPENDENT = 1e-13  # the share of a matrix that rounding leaves when it is a combination of others
@@ -41,9 +41,10 @@ def squared_heights(rows: list[Array]) -> list[Array]:
     return norms
 
 
-def stacked_heights(rows: Float[Array, "rows entries"]) -> Float[Array, " rows"]:
-    """Return `squared_heights` for one set of many rows, in a single call."""
-    return xp.diagonal(qr(rows.T).triangle) ** 2 + TINY
+def stacked_heights(rows: Float[Array, "rows *stack entries"]) -> Float[Array, " rows *stack"]:
+    """Return `squared_heights` for many rows, in a single call."""
+    triangle = qr_triangle(xp.moveaxis(rows, 0, -1))
+    return xp.moveaxis(xp.diagonal(triangle, axis1=-2, axis2=-1), -1, 0) ** 2 + TINY
 
 
 def log_volume(squared_heights: list[Array]) -> Array:

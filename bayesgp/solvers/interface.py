@@ -3,6 +3,9 @@
 Write G = K + noise_ratio * D, X for the regressors, and R = G⁻¹ - G⁻¹X (X'G⁻¹X)⁻¹ X'G⁻¹. A `Solver` holds the sites
 and a correlation. At some lengths it gives a `Covariance`, which at some noise ratios gives a `Factor` of R.
 Residuals are those of `Data`: of unit norm, with a row for each power of a transform.
+
+A solver with slices also takes a stack of values of the lengths, each with its own noise ratios, which spares small
+matrices Python's overhead. Its factor reports on all those ratios along one axis, and has no joint distribution.
 """
 
 import math
@@ -179,9 +182,9 @@ class Covariance(Protocol):
     def level(self) -> Array:
         """The level is the mean eigenvalue of K off the regressors."""
 
-    def at(self, noise_ratio: Array) -> SingleFactor: ...
+    def at(self, noise_ratio: Float[Array, "*stack"]) -> SingleFactor: ...
 
-    def slice(self, noise_ratios: Float[Array, " ratios"]) -> Factor:
+    def slice(self, noise_ratios: Float[Array, "*stack ratios"]) -> Factor:
         """Factorise once for many noise ratios. That has a derivative in the residuals and the targets only."""
 
     def draw(self, key: Array, noise_ratio: Array) -> Float[Array, " n"]:
@@ -201,7 +204,7 @@ class Solver(Protocol):
     def has_slices(self) -> bool:
         """Tell whether `Covariance.slice` exists. If not, every node is costly, and engines must do with few."""
 
-    def at(self, outer: Float[Array, " outer"]) -> Covariance: ...
+    def at(self, outer: Float[Array, "*stack outer"]) -> Covariance: ...
 
     def locate(self, targets: Targets, joint: bool = False) -> Located:
         """Prepare the targets for kriging, and with `joint` for their joint distribution too."""
@@ -230,6 +233,6 @@ class Solver(Protocol):
         """Return the same solver, with each factorisation split over these devices if it can be."""
 
 
-def factorise(covariance: Covariance, noise_ratios: Float[Array, " ratios"]) -> Factor:
+def factorise(covariance: Covariance, noise_ratios: Float[Array, "*stack ratios"]) -> Factor:
     """Take whichever factorisation is cheaper for this many noise ratios."""
-    return covariance.at(noise_ratios[0]) if len(noise_ratios) == 1 else covariance.slice(noise_ratios)
+    return covariance.at(noise_ratios[..., 0]) if noise_ratios.shape[-1] == 1 else covariance.slice(noise_ratios)

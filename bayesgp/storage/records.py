@@ -103,7 +103,7 @@ _LAYOUTS = {
     "surface": _Layout(Surface, "grid mass"),
     "grid": _Layout(Grid, "axes origin rotation offset"),
     "cloud": _Layout(Cloud, "nodes mass"),
-    "prediction": _Layout(Prediction, "info source new noise stored layout"),
+    "prediction": _Layout(Prediction, "info source new noise stored layout for_averages"),
     "layout": _Layout(Layout, "shape present arrangement"),
     "rows": _Layout(Rows, "index"),
     "geometries": _Layout(Geometries, "geometry"),

@@ -104,15 +104,19 @@ def test_three_lengths_and_a_group_match_brute_force(groups, step, tol):
 
 
 @pytest.mark.slow
-def test_a_surrogate_for_the_prior_moves_no_cdf(monkeypatch):
+@pytest.mark.parametrize("whole", [True, False], ids=["nodes", "prior"])
+def test_a_surrogate_moves_no_cdf(monkeypatch, whole):
     """Both fits have the same points, so the surrogate is all that differs."""
-    sites, _, y = reference.sample_data(1, size=72, dimension=3, noise=0.0)
+    sites, _, y = reference.sample_data(1, size=40, dimension=3, noise=0.0)
     model, spared, cheap = bgp.Model(sites, kernel="matern52", per_axis=True), [], Nodes.without_costly_term
     monkeypatch.setattr(Nodes, "without_costly_term", lambda *inputs: spared.append(inputs[-1]) or cheap(*inputs))
+    monkeypatch.setattr(engine, "_USUAL_ROUNDS", engine._FEWEST_ROUNDS)
+    monkeypatch.setattr(engine, "_WHOLE_NODES", engine._WHOLE_NODES * whole)
     found = bgp.fit(model, y, tol=3e-2)
-    monkeypatch.setattr(engine, "_SURROGATE", 0.0)
+    monkeypatch.setattr(engine, "_WHOLE_NODES", 0.0)
+    monkeypatch.setattr(engine, "_COSTLY_TERMS", 0.0)
     exact = bgp.fit(model, y, tol=3e-2)
-    assert sum(spared) > found.info.evaluations / 2
+    assert found.info.evaluations < exact.info.evaluations / 3 if whole else sum(spared) > found.info.evaluations / 2
     for name, q in itertools.product(bgp.Params._fields, LEVELS):
         np.testing.assert_allclose(getattr(found, name).cdf(getattr(exact, name).quantile(q)), q, atol=4e-3)
 

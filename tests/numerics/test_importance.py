@@ -3,7 +3,8 @@ import pytest
 from scipy import stats
 
 from bayesgp.numerics import importance
-from bayesgp.numerics.surrogate import Surrogate
+from bayesgp.numerics.lattice_points import lattice_points
+from bayesgp.numerics.surrogate import cdf_error, regress
 
 
 def test_scattered_points_integrate_a_skewed_density():
@@ -11,9 +12,11 @@ def test_scattered_points_integrate_a_skewed_density():
 
     def evaluate(points):  # sums of the logarithms of gamma variables
         z = points @ np.linalg.inv(mix).T
-        return np.sum(2 * z - np.exp(np.minimum(z, 50)), axis=1), z[:, 3:]
+        return importance.Evaluated(np.sum(2 * z - np.exp(np.minimum(z, 50)), axis=1), z[:, 3:], len(z))
 
-    trained = importance.train(evaluate, np.zeros((1, 5)), np.eye(5)[None], 2)
+    trained = importance.Trained.start(np.zeros((1, 5)), np.eye(5)[None], 2, most_rounds=6)
+    for _ in range(6):
+        trained = trained.one_more_round(evaluate)
     sample = importance.integrate(evaluate, trained, 5e-3, 2**17)
     np.testing.assert_allclose(sample.values, np.diff(sample.points)[:, 2:], atol=1e-9)
     assert sample.error <= 5e-3
@@ -22,16 +25,18 @@ def test_scattered_points_integrate_a_skewed_density():
         assert found == pytest.approx(stats.gamma.cdf(value, 2), abs=5e-3)
 
 
-@pytest.mark.parametrize(("factor", "smooth"), [(np.logaddexp, True), (lambda a, b: 0.3 * np.sin(4 * a), False)])
+def test_lattice_points_integrate_far_better_than_random_ones():
+    means = [np.prod(1 + np.cos(np.pi * lattice_points(5, np.arange(4096), k)) ** 2, axis=1).mean() for k in range(16)]
+    assert np.abs(np.array(means) / 1.5**5 - 1).max() < 1e-3  # the standard error of random points is 9e-3
+
+
+@pytest.mark.parametrize(("factor", "smooth"), [(np.logaddexp, True), (lambda a, b: np.sin(20 * a), False)])
 def test_a_surrogate_states_what_it_does_to_a_cdf(factor, smooth):
-    points, others = np.split(np.random.default_rng(0).normal(size=(403_000, 3)), [3000])
-    surrogate = Surrogate.of(points, np.full(3000, 1 / 3000), factor(*points.T[:2]))
-    guess, covered = surrogate.at(others)
-    weights = np.exp(np.where(covered, guess - factor(*others.T[:2]), 0.0))
-    shift = max(
-        abs(np.average(others[:, 0] < cut, weights=weights) - np.mean(others[:, 0] < cut)) for cut in (-1, 0, 1)
-    )
-    assert shift < surrogate.error
-    assert (surrogate.error < 5e-3) == smooth
-    assert covered.mean() > 0.9
-    assert not surrogate.at(np.array([[6.0, 0.0, 0.0]]))[1][0]
+    points, others = np.split(np.random.default_rng(0).normal(size=(3000 + 2**16, 3)), [3000])
+    weights, values = np.full(3000, 1 / 3000), factor(*points.T[:2])
+    surrogate, guesses = regress(points, weights, values[:, None])
+    error = cdf_error(points, weights, weights * -np.expm1(guesses[:, 0] - values), np.zeros(()))
+    ratios = np.exp(surrogate.at(others)[:, 0] - factor(*others.T[:2]))
+    shift = max(abs(np.average(others[:, 0] < cut, weights=ratios) - np.mean(others[:, 0] < cut)) for cut in (-1, 0, 1))
+    assert shift < error
+    assert (error < 5e-3) == smooth

@@ -35,11 +35,11 @@ def through_grid(a):
 
 def through_importance(a):
     def evaluate(points):
-        return -a * xp.sum(points**2, axis=1), points[:, :1] ** 2
+        return importance.Evaluated(-a * xp.sum(points**2, axis=1), points[:, :1] ** 2, len(points))
 
-    trained = importance.train(evaluate, a * np.zeros((1, 2)), np.eye(2)[None], 1)
+    trained = importance.Trained.start(a * np.zeros((1, 2)), np.eye(2)[None], 1, most_rounds=1).one_more_round(evaluate)
     sample = importance.integrate(evaluate, trained, 1e-2, 2**14)
-    return sample.weights @ sample.values, sample.error, sample.evaluations
+    return sample.weights @ sample.values, sample.error, sample.cost
 
 
 def through_interpolation(a):

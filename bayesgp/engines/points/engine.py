@@ -1,30 +1,30 @@
-"""The engine weights Sobol points by the density.
+"""The engine weights low-discrepancy points by the density, or by a surrogate for it."""
 
-Most of a node's cost is one smooth term. So the points that train the proposal also fit a surrogate for that term.
-"""
-
+import functools
 from typing import NamedTuple
 
-import jax
 from jax.sharding import Mesh
-from jaxtyping import Float
 
 from ...numerics import importance
-from ...numerics.surrogate import Surrogate
+from ...numerics.importance import Trained
 from ...quadrature.cloud import Cloud
-from ...runtime.arrays import Array, is_known, pick, take_tree, xp
+from ...runtime.arrays import Array, Count, is_known, take_tree, xp
 from ...runtime.linalg import cholesky
+from ...runtime.loops import repeat, while_loop
 from ...runtime.pytrees import pack, unpack
 from ..modes import find_modes
 from ..nodes import Nodes, blank_node
 from ..results import Errors, Scattered, Sizes
-from ..target import Node, Target
+from ..target import Target
+from .stand_in import Guessing, StandIn, evaluate, fit_stand_in
 
 SIZES = Sizes(rows=0, columns=0, kept_rows=0, nodes=4096, bins=4096)
 
 # Shares of tol, and the points get the rest. The three errors are independent, so they add as squares.
-_SURROGATE, _THINNING = 0.6, 0.5
-_LEAST_WORK = 1e6  # outer coordinates times the order cubed; below this the surrogate does not repay compiling
+_WHOLE_NODES, _COSTLY_TERMS, _THINNING = 0.7, 0.6, 0.4
+# Rounds of training: the fewest, as many as a proposal needs on its own, and the most for a surrogate's sake.
+_FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 3, 6, 12
+_LEAST_WORK = 15_000  # outer coordinates times the order squared; below this no sample repays compiling
 _BUDGET, _SMALL_BUDGET = 2**18, 2**16  # points; either takes a few minutes,
 _LARGE_ORDER = 150  # since the smaller applies above this order
 
@@ -38,23 +38,38 @@ class _Found(NamedTuple):
 
 def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Found:
     like, order = blank_node(target), target.cost.order
-
-    def packed(found: Node) -> tuple[Array, Array]:
-        return found.smooth, pack(found, like)
-
-    with Nodes(target, mesh, many=True) as nodes:
+    with Nodes(target, mesh) as nodes:
         modes = find_modes(nodes)
-        trained = importance.train(
-            lambda x: packed(nodes.at(x)), modes.modes, cholesky(modes.spreads), pack(like, like).size
-        )
-        seen = unpack(trained.values, like)
-        surrogate = Surrogate.of(trained.points, trained.weights, seen.costly_term)
-        trusted = (surrogate.error < _SURROGATE * tol) & (target.domain.outer * order**3 > _LEAST_WORK)
-        error = xp.where(trusted, surrogate.error, 0.0)
-        allowed = xp.sqrt((1 - _THINNING**2) * tol**2 - error**2)
-        budget = _SMALL_BUDGET if order > _LARGE_ORDER else _BUDGET
-        sample = importance.integrate(lambda x: packed(_at(nodes, surrogate, trusted, x)), trained, allowed, budget)
-    return _Found(sample, error, trusted * trained.weights @ seen.rounding, modes.evaluations + sample.evaluations)
+        start = Trained.start(modes.modes, cholesky(modes.spreads), pack(like, like).size, _MOST_ROUNDS)
+        trained, (surrogate, whole_error, term_error) = _train(nodes, start, _WHOLE_NODES * tol)
+    for_nodes, for_terms = whole_error < _WHOLE_NODES * tol, term_error < _COSTLY_TERMS * tol
+    guessing = Guessing(trained, surrogate, for_nodes, for_nodes | for_terms)
+    error = xp.where(for_nodes, whole_error, xp.where(for_terms, term_error, 0.0))
+    allowed = xp.sqrt((1 - _THINNING**2) * tol**2 - error**2)
+    budget = _SMALL_BUDGET if order > _LARGE_ORDER else _BUDGET
+    with Nodes(target, mesh, many=is_known(~for_nodes) and target.domain.outer * order**2 > _LEAST_WORK) as nodes:
+        sample = importance.integrate(functools.partial(guessing.at, nodes), trained, allowed, budget)
+    seen = trained.seen()
+    rounding = guessing.for_terms * seen.weights @ unpack(seen.values, like).rounding
+    return _Found(sample, error, rounding, modes.evaluations + sample.cost)
+
+
+def _train(nodes: Nodes, start: Trained, allowed: Array) -> tuple[Trained, StandIn]:
+    """Go on until a surrogate for whole nodes has no more error than is `allowed`, or has no prospect of that."""
+
+    def one_round(_: Count, trained: Trained) -> Trained:
+        return trained.one_more_round(functools.partial(evaluate, nodes))
+
+    def step(state: tuple[Trained, StandIn]) -> tuple[Trained, StandIn]:
+        trained = repeat(xp.maximum(_FEWEST_ROUNDS - state[0].rounds, 1), one_round, state[0])
+        return trained, fit_stand_in(nodes.shared, trained)
+
+    def unfinished(state: tuple[Trained, StandIn]) -> Array:
+        rounds, error = state[0].rounds, state[1].whole_error
+        has_prospects = error * xp.sqrt(rounds / _MOST_ROUNDS) < allowed
+        return ~(error < allowed) & ((rounds < _USUAL_ROUNDS) | has_prospects)
+
+    return while_loop(unfinished, step, (start, StandIn.blank(start)))
 
 
 def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
@@ -69,19 +84,3 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
     return Scattered(
         padded, cloud, values.channels.T, values.offset, sample.log_integral, rule, errors, found.evaluations
     )
-
-
-def _at(nodes: Nodes, surrogate: Surrogate, trusted: Array, points: Float[Array, "count size"]) -> Node:
-    """Take the surrogate where it is trusted and covers the point, and the true term elsewhere."""
-    if is_known(~trusted):
-        return nodes.at(points)
-    term, covered = surrogate.at(points)
-    covered = covered & trusted
-    order, count = xp.argsort(covered, stable=True), xp.sum(~covered)
-    exact = nodes.at(pick(points, order), count)
-    cheap = nodes.without_costly_term(pick(points, order[::-1]), len(points) - count)
-
-    place = xp.argsort(order)
-    exact, cheap = take_tree(exact, place), take_tree(cheap, len(points) - 1 - place)
-    cheap = cheap._replace(smooth=cheap.smooth + term, costly_term=term)
-    return jax.tree.map(lambda a, b: xp.where(covered, a.T, b.T).T, cheap, exact)

@@ -7,10 +7,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ...numerics import leja
-from ...numerics.box import Box
 from ...quadrature.chart import Chart
 from ...quadrature.surface import Grid
-from ...runtime.arrays import Array, Count, Scalar, has_tracer, xp
+from ...runtime.arrays import Array, Scalar, has_tracer, xp
 from ..axes import ModeAxes
 from ..modes import find_modes
 from ..nodes import Nodes
@@ -48,18 +47,14 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Foun
     with Nodes(target) as nodes:
         modes = find_modes(nodes)
         axes, peak = ModeAxes.of(modes, domain.outer, straight=True), modes.log_density.max()
-
-        def heights(points: Array, count: Count) -> Array:
-            return nodes.at(axes.to_grid(points), count).smooth
-
-        box, probes = axes.box(modes, heights, domain.size, -xp.log(_EACH_FACE * tol), is_costly=True)
+        box, probes = axes.box(modes, axes.heights(nodes), domain.size, -xp.log(_EACH_FACE * tol), is_costly=True)
         mode, units = modes.modes[0], np.eye(domain.size)
         room = np.repeat([_OUTER_ROOM, _INNER_ROOM], [domain.outer, domain.free])
         chart = Chart(
             mode, (axes.to_grid(units) - mode).T, axes.from_grid(mode + units).T, room * box.lower, room * box.upper
         )
         grown = grow(nodes, chart, peak, _INTERPOLATION * tol, _EACH_FACE * tol)
-        grid, _ = axes.fine_grid(nodes, Box(grown.chart.lower, grown.chart.upper, axes.widths), sizes)
+        grid, _ = axes.fine_grid(nodes, grown.chart.lower, grown.chart.upper, sizes)
     return _Found(grown, grid, peak, modes.evaluations + probes + grown.evaluations)
 
 

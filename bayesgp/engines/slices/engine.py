@@ -11,7 +11,7 @@ from ...runtime.batching import one_at_a_time
 from ...runtime.devices import device_count
 from ...runtime.mapping import Mapper
 from ...runtime.pytrees import pack, unpack
-from ..nodes import work_of
+from ..nodes import for_each, width_of, work_of
 from ..results import Filled, Sizes
 from ..target import Domain, Target
 from .errors import interval_errors
@@ -71,8 +71,10 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Foun
     schedule, count = Schedule.plan(target.domain)
     slicer, blank = _Slicer(target, schedule), Slice.blank(target)
     with Mapper(slicer, work_of(target), mesh) as mapper:
+        # The members of a `vmap` batch share single slices.
+        stack = 1 if mapper.traced else width_of(target, len(target.domain.w))
         state = refine(
-            lambda points, count: mapper.evenly(_one_slice, points, 1, count),
+            lambda points, count: mapper.evenly(_slices, points, stack, count),
             lambda state, order: one_at_a_time(_errors, (slicer, state), order),
             like=pack(blank, blank),
             count=count,
@@ -89,9 +91,9 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
     return fill_grid(target.domain, tol, sizes, schedule, slices, knots, state)
 
 
-def _one_slice(slicer: _Slicer, points: Array) -> Array:
+def _slices(slicer: _Slicer, points: Array) -> Array:
     target, schedule = slicer
-    return pack(Slice.at(target, schedule.outer(schedule.coordinate(points[0]))), Slice.blank(target))[None]
+    return pack(for_each(Slice.at, target, schedule.outer(schedule.coordinate(points))), Slice.blank(target))
 
 
 def _errors(search: tuple[_Slicer, Refinement[Array]], order: Array) -> Array:

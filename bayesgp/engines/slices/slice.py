@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...numerics.special import log_sum_exp
-from ...runtime.arrays import Array, xp
+from ...runtime.arrays import Array, row_dots, xp
 from ..target import Target
 
 
@@ -29,10 +29,10 @@ class Slice(NamedTuple):
         return Slice(row, row if domain.is_steep else None, channels, details, scalar, scalar, scalar)
 
     @staticmethod
-    def at(target: Target, outer: Array) -> "Slice":
-        row = target.row(outer[None], target.domain.w, with_details=True)
+    def at(target: Target, outer: Float[Array, "*slices"]) -> "Slice":
+        row = target.row(outer[..., None], target.domain.w, with_details=True)
         assert row.details is not None
         log_density, rounding = row.log_density, row.rounding + (0.0 if row.inflation is None else row.inflation)
-        log_mass = log_sum_exp(log_density, axis=0)
-        rounding = xp.exp(log_density - log_mass) @ xp.minimum(rounding, 1.0)
-        return Slice(row.smooth, row.log_steep, row.channels.T, row.details.T, row.offset[0], log_mass, rounding)
+        log_mass = log_sum_exp(log_density, axis=-1)
+        rounding = row_dots(xp.exp(log_density - log_mass[..., None]), xp.minimum(rounding, 1.0))
+        return Slice(row.smooth, row.log_steep, row.channels.mT, row.details.mT, row.offset[..., 0], log_mass, rounding)

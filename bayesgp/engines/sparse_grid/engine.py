@@ -10,14 +10,14 @@ from ...numerics.box import Box
 from ...numerics.sparse_grid import SparseGrid
 from ...quadrature.cloud import Cloud
 from ...quadrature.surface import Grid, summed
-from ...runtime.arrays import Array, Count, xp
+from ...runtime.arrays import Array, xp
 from ...runtime.pytrees import pack, unpack
 from ..axes import ModeAxes
 from ..modes import find_modes
 from ..nodes import Nodes
 from ..results import Errors, Filled, Sizes
 from ..target import Target
-from .interpolation import BUDGETS, CANCELLATION, ROOT, Held, interpolate, log_factor
+from .interpolation import CANCELLATION, ROOT, Held, interpolate, log_factor
 
 _LEAST_ROOT = 1e-20  # the interpolant can dip below zero where there is no mass
 _MARGIN = 1.0  # a channel is held within this of its values at the nodes, since it is noise where there is no mass
@@ -36,17 +36,13 @@ class _Found(NamedTuple):
 def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Found:
     """Find the mode, bracket the mass along its axes, and interpolate the density in that box."""
     domain = target.domain
-    with Nodes(target, mesh, many=domain.size > 1) as nodes:
+    with Nodes(target, mesh) as nodes:
         modes = find_modes(nodes)
         axes, peak = ModeAxes.of(modes, domain.outer), modes.log_density.max()
-
-        def heights(points: Array, count: Count) -> Array:
-            return nodes.at(axes.to_grid(points), count).smooth
-
-        box, probes = axes.box(modes, heights, domain.size, axes.depth(tol), is_costly=False)
-        sparse = interpolate(nodes, axes, box, peak, tol)
-        evaluations = modes.evaluations + probes + BUDGETS[domain.size].checks + sparse.interpolant.count
-        return _Found(axes, box, sparse, peak, *axes.fine_grid(nodes, box, sizes), evaluations)
+        box, probes = axes.box(modes, axes.heights(nodes), domain.size, axes.depth(tol), is_costly=False)
+        sparse, evaluations = interpolate(nodes, axes, box, peak, tol)
+        evaluations = modes.evaluations + probes + evaluations
+        return _Found(axes, box, sparse, peak, *axes.fine_grid(nodes, box.lower, box.upper, sizes), evaluations)
 
 
 def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:

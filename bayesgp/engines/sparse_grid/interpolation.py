@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...numerics.box import Box
+from ...numerics.ordering import even_sequence
 from ...numerics.sparse_grid import SparseGrid, approximate
 from ...runtime.arrays import TINY, Array, xp
 from ...runtime.pytrees import pack, unpack
@@ -23,14 +24,15 @@ _LOOSEST = 5e-3  # with fewer nodes than this tol takes, their error estimate ca
 _HIGHEST = 50.0  # in logs above the highest mode that was found; it keeps a missed one finite
 _DEPTH = 5  # levels that are always evaluated, since the mass may fill only a corner of the box
 _CAUTION = 0.05  # the share of the latest surpluses that counts as error; they overstate it by far
+_CHECKS_IN_A_ROW = 4  # points off the grid that share their outer coordinates, and so an evaluation
 
 
-class Budget(NamedTuple):
+class _Budget(NamedTuple):
     nodes: int
     checks: int  # points off the grid, which measure the error
 
 
-BUDGETS = {1: Budget(512, 64), 2: Budget(16384, 192), 3: Budget(131072, 2048)}  # by the number of axes
+_BUDGETS = {1: _Budget(512, 64), 2: _Budget(16384, 192), 3: _Budget(131072, 2048)}  # by the number of axes
 
 
 class Held(NamedTuple):
@@ -42,11 +44,12 @@ class Held(NamedTuple):
     unresolved: Array  # the part of it that float64 does not resolve
     channels: Float[Array, "*points channels"]
     offset: Array
+    cost: Array  # the node's share of an evaluation
 
     @staticmethod
     def like(target: Target) -> "Held":
         scalar, by_channel = np.zeros(()), np.zeros(target.channels)
-        return Held(scalar, by_channel, scalar, scalar, by_channel, scalar)
+        return Held(scalar, by_channel, scalar, scalar, by_channel, scalar, scalar)
 
 
 def log_factor(x: Array) -> Array:
@@ -57,12 +60,13 @@ def log_factor(x: Array) -> Array:
     return -(x**2) / 4
 
 
-def interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array) -> SparseGrid:
+def interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array) -> tuple[SparseGrid, Array]:
+    """Return the sparse grid, and the evaluations that it took."""
     like = Held.like(nodes.shared)
 
     def values_at(x: Array, count: Array) -> Array:
         points, volume = box.warp(x)
-        found = nodes.at(axes.to_grid(points), count)
+        found, cost = nodes.by_rows(axes.to_grid(points), count)
         height = xp.minimum(found.smooth - peak, _HIGHEST)
         root, mass = xp.exp(height / ROOT - log_factor(x).sum(axis=1)), xp.exp(height) * volume
         held = Held(
@@ -72,6 +76,7 @@ def interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array)
             unresolved=mass * found.rounding,
             channels=found.channels,
             offset=found.offset,
+            cost=cost,
         )
         return pack(held, like)
 
@@ -85,6 +90,14 @@ def interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array)
     def tolerance(integrals: Array) -> Array:
         return _SHARE / CANCELLATION * xp.minimum(tol, _LOOSEST) * xp.abs(unpack(integrals, like).mass)
 
-    size = len(axes.widths)
-    budget = BUDGETS[size]
-    return approximate(values_at, error, tolerance, size, budget.nodes, _DEPTH, budget.checks, _CAUTION)
+    domain = nodes.shared.domain
+    budget = _BUDGETS[domain.size]
+    rows = budget.checks // _CHECKS_IN_A_ROW**domain.free
+    checks = np.hstack(
+        [
+            np.repeat(even_sequence(rows, domain.outer), budget.checks // rows, axis=0),
+            even_sequence(budget.checks, domain.size)[:, domain.outer :],
+        ]
+    )
+    grid = approximate(values_at, error, tolerance, domain.size, budget.nodes, _DEPTH, 2 * checks - 1, _CAUTION)
+    return grid, rows + xp.round(unpack(grid.values, like).cost.sum()).astype(int)

@@ -6,43 +6,42 @@ import numpy as np
 from jaxtyping import Float
 
 from ...model.noise import Scaling
-from ...runtime.arrays import TINY, Array, xp
+from ...runtime.arrays import TINY, Array, row_dots, xp
 from ...runtime.linalg import qr, whitener
 from ..information import log_volume, scale_rows, stacked_heights
 from ..interface import Information, Regression
 from .derivatives import DenseExpansion
 from .factor import DenseFactor
-from .matrices import Matrices, noise_diagonal, root, slope_rounding
+from .matrices import Matrices, log_triangle, noise_diagonal, root, slope_rounding
 
 
 @dataclasses.dataclass(frozen=True)
 class CholeskyFactor(DenseFactor):
     """Here R = VV'. V has n columns, and `removed` spans its null space."""
 
-    removed: Float[Array, "n p"]
+    removed: Float[Array, "*stack n p"]
 
     @property
-    def whitened_total(self) -> Float[Array, "n n"]:
+    def whitened_total(self) -> Float[Array, "*stack n n"]:
         """V'GV is the identity less p directions, along which every whitened matrix vanishes."""
-        return np.eye(len(self.removed)) - self.removed @ self.removed.T
+        return np.eye(self.matrices.design.size) - self.removed @ self.removed.mT
 
     def information(self, scaling: Scaling, any_ratio: bool = True) -> Information:
-        matrices, vectors = self.matrices, self.vectors
-        smaller = self.noise_ratios[0] * noise_diagonal(matrices.design)[:, None] * vectors
-        signal_is_smaller = any_ratio & (self.noise_ratios[0] > matrices.level)
+        matrices, vectors, ratio = self.matrices, self.vectors, self.noise_ratios[..., None]
+        smaller = ratio * noise_diagonal(matrices.design)[:, None] * vectors
+        signal_is_smaller = any_ratio & (ratio > matrices.level[..., None, None])
         if any_ratio:  # the signal costs one more product
             smaller = xp.where(signal_is_smaller, matrices.projected @ vectors, smaller)
-        rows = scale_rows(scaling, self.whitened_total, vectors.T @ smaller, signal_is_smaller)
+        scales = scale_rows(scaling, self.whitened_total, vectors.mT @ smaller, signal_is_smaller)
         slopes = matrices.slopes()
-        # Two products serve all the slopes, since each is symmetric.
-        halves = (slopes.reshape(-1, len(vectors)) @ vectors).reshape(slopes.shape)
-        whitened = (halves.mT.reshape(-1, len(vectors)) @ vectors).reshape(slopes.shape)
-        heights = stacked_heights(xp.concatenate([xp.stack(rows), whitened]).reshape(-1, vectors.size))
+        # Each slope is symmetric, so XLA needs only two products for all of them.
+        rows = xp.concatenate([xp.stack(scales), (slopes @ vectors).mT @ vectors])
+        heights = stacked_heights(rows.reshape(*rows.shape[:-2], -1))
 
         # The share of each whitened slope's height that rounding in its entries could account for.
-        mean_inverse = xp.sum(vectors**2) / matrices.design.freedom
-        inflation = xp.sum((slope_rounding(slopes) * mean_inverse) ** 2 / heights[len(rows) :])
-        return Information(log_volume(list(heights))[None], inflation[None])
+        mean_inverse = row_dots(vectors, vectors).sum(axis=-1) / matrices.design.freedom
+        inflation = xp.sum((slope_rounding(slopes) * mean_inverse) ** 2 / heights[len(scales) :], axis=0)
+        return Information(log_volume(list(heights)).ravel(), inflation.ravel())
 
     def regression(self, residuals: Float[Array, "powers n"]) -> Regression:
         basis, noise_ratio = self.matrices.design.basis, self.noise_ratios[0]
@@ -62,21 +61,22 @@ class CholeskyFactor(DenseFactor):
         return DenseExpansion.of(self, self.whitened_total, scaling)
 
 
-def cholesky_factor(matrices: Matrices, noise_ratio: Array) -> CholeskyFactor:
-    design, basis = matrices.design, matrices.design.basis
-    asked = noise_ratio * noise_diagonal(design)
-    noise = xp.maximum(asked, matrices.floor)
+def cholesky_factor(matrices: Matrices, noise_ratio: Float[Array, "*stack"]) -> CholeskyFactor:
+    design, basis, ratios = matrices.design, matrices.design.basis, xp.asarray(noise_ratio)[..., None]
+    asked = ratios * noise_diagonal(design)
+    noise = xp.maximum(asked, matrices.floor[..., None])
     # The projection left no variance along the regressors. Any may be put back, since R ignores it.
-    vectors = whitener(matrices.projected + (matrices.level * basis) @ basis.T + noise * np.eye(design.size))
-    removed, triangle = qr(vectors.T @ basis)
-    log_determinant = 2 * (xp.log(xp.abs(xp.diagonal(triangle))).sum() - xp.log(xp.diagonal(vectors)).sum())
-    vectors = vectors - (vectors @ removed) @ removed.T
+    along = (matrices.level[..., None, None] * basis) @ basis.T
+    vectors = whitener(matrices.projected + along + noise[..., None] * np.eye(design.size))
+    removed, triangle = qr(vectors.mT @ basis)
+    log_determinant = 2 * (log_triangle(triangle) - log_triangle(vectors))
+    vectors = vectors - (vectors @ removed) @ removed.mT
     return CholeskyFactor(
         matrices=matrices,
         vectors=vectors,
         inverse=np.ones((1, design.size)),
-        noise_ratios=xp.reshape(noise_ratio, 1),
-        log_determinant=log_determinant[None],
-        rounding=((noise - asked) @ xp.sum(vectors**2, axis=1))[None],  # tr(R dG), for what the floor added
+        noise_ratios=ratios,
+        log_determinant=log_determinant.ravel(),
+        rounding=row_dots(noise - asked, row_dots(vectors, vectors)).ravel(),  # tr(R dG), for what the floor added
         removed=removed,
     )

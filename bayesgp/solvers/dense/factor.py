@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from ...covariance.points import among
 from ...model.blocks import Blocks
-from ...runtime.arrays import Array, pick, xp
+from ...runtime.arrays import Array, has_tracer, pick, side_by_side, xp
 from ..interface import Averaged, FieldDraw, Kriged, LeftOut, Located, without_each
 from .matrices import DenseTargets, Matrices, noise_diagonal, root
 
@@ -21,8 +21,8 @@ class Errors(NamedTuple):
     """These are the errors of the least-squares estimates of some targets, before the noise."""
 
     regressors: Float[Array, "targets p"]
-    link: Float[Array, "rank targets"]  # their covariance with the residual along each of the factor's vectors
-    variance: Float[Array, " targets"]
+    link: Float[Array, "*stack rank targets"]  # their covariance with the residual along each of the factor's vectors
+    variance: Float[Array, "*stack targets"]
     ones: Float[Array, " targets"]  # their weight on the ones that K - 1 omits
 
 
@@ -31,20 +31,22 @@ class DenseFactor:
     """A dense factor has R = vectors @ diag(inverse[k]) @ vectors.T at each noise ratio k."""
 
     matrices: Matrices
-    vectors: Float[Array, "n rank"]
-    inverse: Float[Array, "ratios rank"]
-    noise_ratios: Float[Array, " ratios"]
-    log_determinant: Float[Array, " ratios"]
-    rounding: Float[Array, " ratios"]
+    vectors: Float[Array, "*stack n rank"]
+    inverse: Float[Array, "*stack ratios rank"]
+    noise_ratios: Float[Array, "*stack ratios"]
+    log_determinant: Float[Array, " all_ratios"]
+    rounding: Float[Array, " all_ratios"]
 
     def residual_sum(self, residuals: Float[Array, "powers n"]) -> Float[Array, "powers ratios"]:
-        return (residuals @ self.vectors) ** 2 @ self.inverse.T
+        return self._by_power((residuals @ self.vectors) ** 2 @ self.inverse.mT)
 
     def coefficients(self, residuals: Float[Array, "powers n"]) -> Kriged:
         return self._correct(self.coefficient_errors(self.matrices.design.to_user), residuals)
 
     def krige(self, residuals: Float[Array, "powers n"], targets: Located) -> Kriged:
-        return self._correct(self._field_errors(_own(targets)), residuals)
+        blocks = [_own(targets)] if has_tracer(self.vectors, residuals, targets) else _own(targets).in_blocks()
+        found = [self._correct(self._field_errors(block), residuals) for block in blocks]
+        return Kriged(*(xp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
 
     def krige_blocks(self, residuals: Float[Array, "powers n"], blocks: Averaged) -> Kriged:
         assert isinstance(blocks, Blocks), "blocks must be located by the solver that kriges them"
@@ -69,10 +71,9 @@ class DenseFactor:
         return field + trend + trend.T - errors.link.T @ (plain[:, None] * errors.link)
 
     def left_out(self, residuals: Float[Array, "powers n"], rows: Int[Array, " targets"]) -> LeftOut:
-        vectors, weights = pick(self.vectors, rows), pick(self.matrices.design.weights, rows)
-        vectors = weights[:, None] * vectors
-        scores = self._weighted_scores(residuals) @ vectors.T
-        return without_each(scores, self.inverse @ (vectors**2).T, self.residual_sum(residuals))
+        vectors = pick(self.vectors.mT, (..., rows)) * pick(self.matrices.design.weights, rows)
+        scores = self._by_power(self._weighted_scores(residuals) @ vectors[..., None, :, :])
+        return without_each(scores, (self.inverse @ vectors**2).reshape(scores.shape[1:]), self.residual_sum(residuals))
 
     def field_sampler(self, residuals: Float[Array, "powers n"], targets: Located) -> Callable[[FieldDraw], Array]:
         """Each draw is the kriged value plus the error that kriging makes on a simulated field.
@@ -81,7 +82,7 @@ class DenseFactor:
         """
         design, errors = self.matrices.design, self._field_errors(_own(targets))
         points = xp.vstack([design.points, _own(targets).targets.points])
-        field = self.matrices.correlation.minus_one(among(design.metrics, points), self.matrices.u)
+        field = self.matrices.correlation.minus_one(among(design.metrics, points), self.matrices.outer)
         # An intercept absorbs the field's level, so pin that at one site and keep the precision of K - 1.
         field_root = root(field - field[:1] - field[:, :1] if design.has_intercept else field + 1)
         noise_link = self.noise_link() @ errors.regressors.T
@@ -102,7 +103,7 @@ class DenseFactor:
     def noise_link(self) -> Float[Array, "rank p"]:
         """Return V'DX, by which unequal noise links a least-squares estimate to the residual. Equal noise does not."""
         design = self.matrices.design
-        return self.vectors.T @ (design.basis * (0.0 if design.noise_shape is None else design.noise_shape[:, None]))
+        return self.vectors.mT @ (design.basis * (0.0 if design.noise_shape is None else design.noise_shape[:, None]))
 
     def noise_spread(self) -> Float[Array, "p p"]:
         """Return X'DX, the covariance that the noise gives the least-squares estimate, at a noise ratio of one."""
@@ -127,47 +128,57 @@ class DenseFactor:
         ones = (1 - regressors @ design.ones_in_basis) * (not design.has_intercept)
         side = self.matrices.reduced @ design.basis
         errors = self._trend_errors(regressors, ones, design.basis.T @ side, side)
-        link = self.vectors.T @ cross
+        link = self.vectors.mT @ cross
         link += errors.link
         return errors._replace(
             link=link,
-            variance=errors.variance - 2 * xp.sum(regressors.T * (design.basis.T @ cross), axis=0),
+            variance=errors.variance - 2 * xp.sum(regressors.T * (design.basis.T @ cross), axis=-2),
         )
 
     def _trend_errors(self, regressors: Array, ones: Array, spread: Array, side: Array) -> Errors:
         """`spread` is X'(K - 1)X, and `side` is (K - 1)X."""
-        links = self.vectors.T @ xp.column_stack([self.matrices.design.constant, -side])
+        links = self.vectors.mT @ side_by_side(self.matrices.design.constant[:, None], -side)
         variance = _quadratic_forms(regressors, spread) + ones**2
         return Errors(regressors, links @ xp.column_stack([ones, regressors]).T, variance, ones)
 
-    def _weighted_scores(self, residuals: Array) -> Float[Array, "powers ratios rank"]:
-        return (residuals @ self.vectors)[:, None] * self.inverse
+    def _weighted_scores(self, residuals: Array) -> Float[Array, "*stack powers ratios rank"]:
+        return (residuals @ self.vectors)[..., None, :] * self.inverse[..., None, :, :]
+
+    def _by_power(self, values: Array) -> Float[Array, "powers all_ratios ..."]:
+        """Join the ratios of a stack along one axis, for `values` of shape (*stack, powers, ratios, ...)."""
+        if self.noise_ratios.ndim == 1:
+            return values
+        return values.swapaxes(0, 1).reshape(values.shape[1], self.noise_ratios.size, *values.shape[3:])
 
     def _correct(self, errors: Errors, residuals: Array) -> Kriged:
-        link, ratios = errors.link, self.noise_ratios[:, None]
+        link, ratios, targets = errors.link, self.noise_ratios[..., None], len(errors.regressors)
         noise = ratios * _quadratic_forms(errors.regressors, self.noise_spread())
-        variance = errors.variance + noise - self.inverse @ link**2
+        variance = errors.variance[..., None, :] + noise - self.inverse @ link**2
         # Scale the smaller operand: under vmap this product is repeated for each residual.
-        if link.shape[1] < len(self.inverse):
-            shift = self.inverse @ ((residuals @ self.vectors)[:, :, None] * link)
+        if targets < ratios.shape[-2]:
+            shift = self.inverse[..., None, :, :] @ ((residuals @ self.vectors)[..., None] * link[..., None, :, :])
         else:
             scores = self._weighted_scores(residuals)
-            shift = (scores.reshape(-1, len(link)) @ link).reshape(*scores.shape[:2], link.shape[1])
+            shift = (scores.reshape(*link.shape[:-2], -1, link.shape[-2]) @ link).reshape(*scores.shape[:-1], targets)
         if self.matrices.design.noise_shape is not None:
             change = self._unequal_noise(errors, residuals)
             shift, variance = shift + change.shift, variance + change.variance
         # A variance below rounding is unknown, but it is not negative.
         leverage = xp.sum(errors.regressors**2, axis=1) + errors.ones**2 / self.matrices.design.size
-        return Kriged(shift, xp.maximum(variance, self.matrices.rounding * leverage))
+        variance = xp.maximum(variance, self.matrices.rounding[..., None, None] * leverage)
+        return Kriged(self._by_power(shift), variance.reshape(ratios.size, targets))
 
     def _unequal_noise(self, errors: Errors, residuals: Array) -> Kriged:
         """Return what changes when the link is `errors.link - noise_ratio * noise_link @ regressors.T`."""
-        noise_link, regressors = self.noise_link(), errors.regressors
-        pull = (self.noise_ratios[:, None] * self.inverse)[:, None] * noise_link.T  # (ratios, p, rank)
-        shift = -xp.einsum("kpr,qr->qkp", pull, residuals @ self.vectors) @ regressors.T
-        mixed = xp.sum((pull @ errors.link) * regressors.T, axis=1)
-        square = self.noise_ratios[:, None] * _quadratic_forms(regressors, pull @ noise_link)
-        return Kriged(shift, 2 * mixed - square)
+        noise_link, regressors, ratios = (
+            self.noise_link()[..., None, :, :],
+            errors.regressors,
+            self.noise_ratios[..., None],
+        )
+        pull = (ratios * self.inverse)[..., None, :] * noise_link.mT  # (*stack, ratios, p, rank)
+        shift = -xp.einsum("...kpr,...qr->...qkp", pull, residuals @ self.vectors) @ regressors.T
+        mixed = xp.sum((pull @ errors.link[..., None, :, :]) * regressors.T, axis=-2)
+        return Kriged(shift, 2 * mixed - ratios * _quadratic_forms(regressors, pull @ noise_link))
 
 
 def _quadratic_forms(rows: Float[Array, "targets p"], matrix: Float[Array, "*batch p p"]) -> Array:

@@ -8,26 +8,31 @@ from jaxtyping import Bool, Float, Int
 
 from ...covariance import points
 from ...covariance.metrics import Distances, Orders
+from ...covariance.points import Pairs
 from ...covariance.shapes import Absorbed
 from ...covariance.terms import Correlation
 from ...model import trends
 from ...model.design import Design, Targets
-from ...runtime.arrays import EPSILON, Array, frozen, is_known, xp
+from ...runtime.arrays import EPSILON, Array, frozen, is_known, side_by_side, take_tree, xp
 from ...runtime.linalg import cholesky
 
 _FLOOR = 4  # times an eigenvalue's rounding; this much on the diagonal lets any correlation matrix be factorised
+_BLOCK_ENTRIES, _LEAST_BLOCK = 2**16, 384  # between the sites and a block of targets; fewer would slow a product
 
 
 class Matrices(NamedTuple):
-    """These are the weighted correlations at one value of the outer coordinates. R depends only on `projected`."""
+    """These are the weighted correlations at one value of the outer coordinates, or at a stack of them.
+
+    R depends only on `projected`.
+    """
 
     design: Design
     correlation: Correlation
-    distances: Distances
-    u: Float[Array, " outer"]  # with the lengths as shares of the sites' extent
+    pairs: Pairs
+    outer: Float[Array, "*stack outer"]  # with the lengths as shares of the sites' extent
     absorbed: Absorbed
-    by_degree: tuple[Float[Array, "n n"], ...]  # entry k is K - 1 less its terms in r², ..., r^2k
-    projected: Float[Array, "n n"]  # K off the regressors
+    by_degree: tuple[Float[Array, "*stack n n"], ...]  # entry k is K - 1 less its terms in r², ..., r^2k
+    projected: Float[Array, "*stack n n"]  # K off the regressors
     level: Array  # the mean eigenvalue of that
     entry: Array  # the mean size of an entry of `reduced`
     rounding: Array  # how far rounding may have moved an eigenvalue
@@ -59,21 +64,22 @@ class Matrices(NamedTuple):
 
     def derivatives(self, orders: Orders) -> list[Array]:
         """Return weighted derivatives of K in the outer coordinates."""
-        found = self.correlation.derivatives(self.distances, self.u, orders, self.absorbed)
-        return [weigh(self.design, matrix) for matrix in found]
+        found = self.correlation.derivatives(self.pairs.distances, self.outer, orders, self.absorbed)
+        return [weigh(self.design, self.pairs.square(values)) for values in found]
 
-    def slopes(self) -> Float[Array, "outer n n"]:
+    def slopes(self) -> Float[Array, "outer *stack n n"]:
         """Return all the weighted first derivatives."""
-        return weigh(self.design, self.correlation.slopes(self.distances, self.u, self.absorbed))
+        found = self.correlation.slopes(self.pairs.distances, self.outer, self.absorbed)
+        return weigh(self.design, self.pairs.square(found))
 
     def cross(self, targets: "DenseTargets") -> Float[Array, "n m"]:
         """Return K - 1 between the weighted sites and the targets, less the terms that `reduced` leaves out."""
-        cross = self.correlation.minus_one(targets.distances, self.u, self.absorbed)
+        cross = self.correlation.minus_one(targets.distances, self.outer, self.absorbed)
         return cross if self.design.noise_shape is None else self.design.weights[:, None] * cross
 
     def between(self, rows: Float[Array, "rows d"], columns: Float[Array, "columns d"]) -> Float[Array, "rows columns"]:
         """Return the same between any two sets of points, with no weights."""
-        return self.correlation.minus_one(points.between(self.design.metrics, rows, columns), self.u, self.absorbed)
+        return self.correlation.minus_one(points.between(self.design.metrics, rows, columns), self.outer, self.absorbed)
 
 
 class DenseTargets(NamedTuple):
@@ -81,35 +87,45 @@ class DenseTargets(NamedTuple):
     distances: Distances
     resolution: Float[Array, " lengths"]
 
+    def in_blocks(self) -> list["DenseTargets"]:
+        """Split concrete targets, so that NumPy's temporaries stay in the cache."""
+        _, sites, count = self.distances.sizes.shape
+        width = max(_BLOCK_ENTRIES // sites, _LEAST_BLOCK)
+        spans = (slice(start, start + width) for start in range(0, max(count, 1), width))
+        return [
+            self._replace(targets=take_tree(self.targets, span), distances=take_tree(self.distances, (..., span)))
+            for span in spans
+        ]
+
     def coincident(self, rows: Bool[Array, " n"]) -> Int[Array, " m"]:
         same = (self.distances.sizes <= self.resolution[:, None, None]).all(axis=0) & rows[:, None]
         return xp.where(same.any(axis=0), same.argmax(axis=0), -1)
 
 
-def _absorbed_terms(design: Design, correlation: Correlation, u: Array) -> Absorbed:
+def _absorbed_terms(design: Design, correlation: Correlation, outer: Array) -> Absorbed:
     """Leaving terms out saves precision once the length exceeds the sites' extent."""
-    if not (correlation.is_smooth and design.has_intercept) or is_known(u[0] <= 0):
+    if not (correlation.is_smooth and design.has_intercept) or is_known((outer <= 0).all()):
         return Absorbed()
-    return Absorbed(trends.TRENDS[design.trend], u[0] > 0)
+    return Absorbed(trends.TRENDS[design.trend], outer[..., 0] > 0)
 
 
 def weigh(design: Design, matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     return matrix if design.noise_shape is None else design.weights[:, None] * matrix * design.weights
 
 
-def project(design: Design, matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def project(design: Design, matrix: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
     """Return P M P for a symmetric M, where P removes the regressors. It costs n² p."""
     basis = design.basis
     side = matrix @ basis
     side = side - basis @ (basis.T @ side) / 2
-    return matrix - xp.hstack([side, basis]) @ xp.vstack([basis.T, side.T])
+    return matrix - side_by_side(side, basis) @ side_by_side(basis, side).mT
 
 
-def matrices_at(design: Design, correlation: Correlation, distances: Distances, outer: Array) -> Matrices:
-    u = correlation.in_extents(outer, design.placement.extent)
-    absorbed = _absorbed_terms(design, correlation, u)
+def matrices_at(design: Design, correlation: Correlation, pairs: Pairs, outer: Array) -> Matrices:
+    outer = correlation.in_extents(outer, design.placement.extent)
+    absorbed = _absorbed_terms(design, correlation, outer)
     by_degree = tuple(
-        weigh(design, correlation.minus_one(distances, u, absorbed._replace(degree=degree)))
+        weigh(design, pairs.square(correlation.minus_one(pairs.distances, outer, absorbed._replace(degree=degree))))
         for degree in range(absorbed.degree + 1)
     )
     reduced = by_degree[-1]
@@ -118,14 +134,14 @@ def matrices_at(design: Design, correlation: Correlation, distances: Distances, 
         projected = projected + design.constant[:, None] * design.constant
     ones = design.constant @ design.constant
     # The diagonal of K - 1 is zero, so the trace needs no n² work beyond this product.
-    level = (ones - xp.sum(design.basis * (reduced @ design.basis))) / design.freedom
-    entry = xp.abs(reduced).mean()
-    rounded_entry = entry if correlation.is_precise else 1.0
+    level = (ones - xp.sum(design.basis * (reduced @ design.basis), axis=(-2, -1))) / design.freedom
+    entry = xp.abs(reduced).mean(axis=(-2, -1))
+    rounded_entry = entry if correlation.is_precise else xp.ones_like(entry)
     return Matrices(
         design=design,
         correlation=correlation,
-        distances=distances,
-        u=u,
+        pairs=pairs,
+        outer=outer,
         absorbed=absorbed,
         by_degree=by_degree,
         projected=projected,
@@ -135,9 +151,15 @@ def matrices_at(design: Design, correlation: Correlation, distances: Distances, 
     )
 
 
-def slope_rounding(slopes: Float[Array, "lengths n n"]) -> Float[Array, " lengths"]:
+def slope_rounding(slopes: Float[Array, "*stack n n"]) -> Float[Array, "*stack"]:
     """Return how far rounding in its entries may have moved an eigenvalue of each matrix."""
-    return 2 * EPSILON * (xp.abs(slopes).reshape(len(slopes), -1) @ np.ones(slopes[0].size)) / slopes.shape[-1]
+    size = slopes.shape[-1]
+    return 2 * EPSILON * (xp.abs(slopes).reshape(*slopes.shape[:-2], size**2) @ np.ones(size**2)) / size
+
+
+def log_triangle(triangle: Float[Array, "*stack n n"]) -> Float[Array, "*stack"]:
+    """Return the logarithm of the size of a triangular matrix's determinant."""
+    return xp.log(xp.abs(xp.diagonal(triangle, axis1=-2, axis2=-1))).sum(axis=-1)
 
 
 def noise_diagonal(design: Design) -> Float[Array, " n"]:

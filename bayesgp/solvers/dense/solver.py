@@ -8,8 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from ...covariance.metrics import Distances
-from ...covariance.points import among, between
+from ...covariance.points import Pairs, among, between
 from ...covariance.terms import Correlation
 from ...model.blocks import Blocks, blocks_of
 from ...model.design import Design, Targets
@@ -35,7 +34,7 @@ class DenseCovariance(NamedTuple):
     def at(self, noise_ratio: Array) -> CholeskyFactor:
         return cholesky_factor(self.matrices, noise_ratio)
 
-    def slice(self, noise_ratios: Float[Array, " ratios"]) -> SpectralFactor:
+    def slice(self, noise_ratios: Float[Array, "*stack ratios"]) -> SpectralFactor:
         return spectral_factor(self.matrices, noise_ratios)
 
     def draw(self, key: Array, noise_ratio: Array) -> Float[Array, " n"]:
@@ -51,8 +50,8 @@ class DenseSolver:
 
     has_slices: ClassVar[bool] = True
 
-    def at(self, outer: Float[Array, " outer"]) -> DenseCovariance:
-        return DenseCovariance(matrices_at(self.design, self.correlation, self._distances(), outer))
+    def at(self, outer: Float[Array, "*stack outer"]) -> DenseCovariance:
+        return DenseCovariance(matrices_at(self.design, self.correlation, self._pairs(outer), outer))
 
     def locate(self, targets: Targets, joint: bool = False) -> DenseTargets:
         distances = between(self.design.metrics, self.design.points, targets.points)
@@ -62,7 +61,7 @@ class DenseSolver:
         return blocks_of(targets, weights)
 
     def neighbours(self) -> Neighbours:
-        distances = self._distances().sizes
+        distances = self._distances()
         apart = distances > self.design.resolution[:, None, None]
         elsewhere = apart.any(axis=0)
         # No distance exceeds the extent, which is one.
@@ -77,7 +76,7 @@ class DenseSolver:
     def identifies_lengths(self, scaling: Scaling) -> Array:
         design, ones = self.design, np.ones((self.design.size,) * 2)
         off_regressors = functools.partial(project, design)
-        sizes, identity = self._distances().sizes, np.eye(design.size)
+        sizes, identity = self._distances(), np.eye(design.size)
         return has_information(sizes, identity, weigh(design, ones), off_regressors, scaling, design.resolution)
 
     @property
@@ -96,11 +95,15 @@ class DenseSolver:
     def spread_over(self, mesh: Mesh | None) -> "DenseSolver":
         return self
 
-    def _distances(self) -> Distances:
-        """NumPy keeps them. A tracer must not outlive its scope, and XLA fuses them into the kernel anyway."""
-        if "_kept" in vars(self):
-            return vars(self)["_kept"]
-        distances = among(self.design.metrics, self.design.points)
-        if isinstance(distances.sizes, np.ndarray) and not has_tracer(self):
-            vars(self)["_kept"] = distances
-        return distances
+    def _distances(self) -> Float[Array, "lengths n n"]:
+        pairs = self._pairs()
+        return pairs.square(pairs.distances.sizes)
+
+    def _pairs(self, outer: Array | None = None) -> Pairs:
+        """NumPy keeps each pair once. XLA fuses the distances into the kernel, and a gather would only slow it."""
+        metrics, points = self.design.metrics, self.design.points
+        if not isinstance(points, np.ndarray) or has_tracer(outer):
+            return Pairs(among(metrics, points), None)
+        if "_kept" not in vars(self):
+            vars(self)["_kept"] = Pairs.once_each(metrics, points)
+        return vars(self)["_kept"]
