@@ -43,13 +43,25 @@ def bbai_fit():
 
 def our_map(posterior):
     prediction = bgp.predict(posterior, MAP.sites, MAP.covariates)
-    return prediction.mean(), prediction.interval(0.95)
+    return prediction.mean(), prediction.std(), prediction.interval(0.95)
 
 
 def bbai_map(peer, count):
     regressors = np.column_stack([np.ones(count), MAP.covariates[:count]])
     mean, distributions = peer.predict(MAP.sites[:count], regressors, with_pdf=True)
     return mean, [[distributions[k].ppf(q) for q in (0.025, 0.975)] for k in range(count)]
+
+
+def scikit_learn_fit():
+    kernel = kernels.ConstantKernel() * kernels.Matern(nu=0.5) + kernels.WhiteKernel()
+    residual = Y - np.polyval(np.polyfit(COVARIATES[:, 0], Y, 1), COVARIATES[:, 0])
+    return GaussianProcessRegressor(kernel).fit(SITES, residual)
+
+
+def map_over_plug_in(posterior, plug_in):
+    """The time of our map over that of scikit-learn's mean and deviation at its point estimate."""
+    theirs = timed(lambda: plug_in.predict(MAP.sites, return_std=True), 11, True)[0]
+    return timed(lambda: our_map(posterior), 11, True)[0] / theirs
 
 
 def new_process(program):
@@ -78,15 +90,13 @@ def main():
     rows = [
         ("fit and all medians", ours, theirs),
         ("new process to printed summary", new_process(OUR_PROCESS), new_process(BBAI_PROCESS)),
-        ("mean and 95% interval at 3,103 sites", timed(lambda: our_map(posterior), 11, True)[0], their_map),
+        ("mean, deviation and 95% interval at 3,103 sites", timed(lambda: our_map(posterior), 11, True)[0], their_map),
     ]
     table(["Task", "bayesgp (s)", "bbai (s)", "Ratio"], [(*row, row[2] / row[1]) for row in rows])
 
     sampling, draws = timed(lambda: common.nuts(model, Y, np.array([-1.5, -1.0]), 500, 1000))
     cdfs = np.mean(np.exp(draws)[:, None] < quantiles[:, :2], axis=0)
-    kernel = kernels.ConstantKernel() * kernels.Matern(nu=0.5) + kernels.WhiteKernel()
-    residual = Y - np.polyval(np.polyfit(COVARIATES[:, 0], Y, 1), COVARIATES[:, 0])
-    point = timed(lambda: GaussianProcessRegressor(kernel).fit(SITES, residual), 5, True)[0]
+    point, plug_in = timed(scikit_learn_fit, 5, True)
     rows = [
         ("bayesgp", ours, common.cdf_error(posterior, quantiles)),
         ("bbai", theirs, common.bbai_cdf_error(peer, quantiles)),
@@ -94,6 +104,7 @@ def main():
         ("scikit-learn point estimate", point, "no posterior"),
     ]
     table(["Method", "Seconds", "Times ours", "cdf error"], [(name, s, s / ours, error) for name, s, error in rows])
+    print(f"Our map takes {map_over_plug_in(posterior, plug_in):.1f} times as long as scikit-learn's plug-in.")
 
 
 if __name__ == "__main__":

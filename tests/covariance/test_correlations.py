@@ -105,6 +105,13 @@ def test_derivatives_up_to_the_third_are_differences_of_those_below(case):
     np.testing.assert_allclose(correlation.slopes(distances, u), [derivative(u, unit) for unit in units], atol=1e-14)
 
 
+def test_a_stack_of_parameters_gives_what_each_does_alone(case):
+    correlation, _, distances, u = case
+    stack = u + np.random.default_rng(2).normal(size=(3, len(u)))
+    for method, axis in ((correlation.minus_one, 0), (correlation.slopes, 1)):
+        np.testing.assert_allclose(method(distances, stack), np.stack([method(distances, one) for one in stack], axis))
+
+
 def test_long_lengths_keep_the_precision_of_one_less_the_correlation(case):
     """There K - 1 is proportional to a power of the length: the first for a rough shape, and else the second."""
     correlation, _, distances, u = case

@@ -68,3 +68,51 @@ def test_a_batch_is_a_loop_only_in_a_program_for_a_cpu(host, monkeypatch):
     loops = {name: "stablehlo.while" in program.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "tpu")}
     assert loops == {"cpu": True, "tpu": False}
     np.testing.assert_array_equal(mapped(rows), rows @ shift)
+
+
+def test_a_plain_call_uses_the_chosen_device_or_that_of_its_data(monkeypatch):
+    program = """
+import jax, numpy as np, bayesgp as bgp
+from bayesgp.runtime import compiling
+jax.config.update("jax_enable_x64", True)
+first, second = jax.devices()
+used, fetch = set(), compiling.to_numpy
+compiling.to_numpy = lambda tree: used.update(*(leaf.devices() for leaf in jax.tree.leaves(tree))) or fetch(tree)
+
+def noting(call):
+    used.clear()
+    result = call()
+    print(sum(1 + device.id for device in used), *(device.id for device in jax.tree.leaves(result)[0].devices()))
+    return result
+
+def analyse(y):
+    posterior = noting(lambda: bgp.fit(bgp.Model(sites), y))
+    print(noting(lambda: bgp.predict(posterior, sites[:2] + 0.01).mean())[0])
+
+sites, _, y = bgp.datasets.example_1()
+analyse(y)
+analyse(jax.device_put(y, second))
+with jax.default_device(second):
+    analyse(y)
+"""
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
+    plain, by_data, chosen = np.array(printed(program), float).reshape(3, 5)
+    assert plain[:4].tolist() == [0, 0, 0, 0]  # NumPy did the work, and the results are on the first device
+    assert by_data[:4].tolist() == chosen[:4].tolist() == [2, 1, 2, 1]
+    np.testing.assert_allclose([by_data[4], chosen[4]], plain[4], rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["fit", "sparse_grid", "predict", "study"])
+def test_the_main_calls_lower_for_cuda(name):
+    model = bgp.Model(SITES)
+    function, argument = {
+        "fit": (lambda y: bgp.fit(model, y), Y),
+        "sparse_grid": (lambda y: bgp.fit(model, y, "sparse_grid"), Y),
+        "predict": (lambda posterior: bgp.predict(posterior, SITES).interval(), bgp.fit(model, Y)),
+        "study": (lambda key: bgp.coverage.parameters(key, model, PARAMS, 4).coverage, jax.random.key(0)),
+    }[name]
+    text = jax.jit(function).trace(argument).lower(lowering_platforms=("cuda",)).as_text()
+    assert "cusolver" in text
+    assert "lapack_" not in text
+    assert "callback" not in text

@@ -9,6 +9,7 @@ import pytest
 from examples import COVARIATE, MODEL, SITES, Y, slow_if
 
 import bayesgp as bgp
+from bayesgp.runtime import linalg
 
 PARAMS = bgp.Params(0.3, 0.1, 1.0, [1.0, 0.5])
 KEY = jax.random.key(0)
@@ -63,3 +64,8 @@ def test_only_the_guard_names_jax_linalg():
     pattern = re.compile(r"(jnp|jax\.numpy|lax|jax\.scipy)(\.| import )linalg|import .*(cho_solve|solve_triangular)")
     found = [path for path in package.rglob("*.py") if pattern.search(path.read_text(encoding="utf-8"))]
     assert found == [package / "runtime/linalg.py"]
+
+
+def test_one_matrix_that_cannot_be_factorised_leaves_the_rest_of_a_stack():
+    found = linalg.whitener(np.array([4.0, -1.0, 0.25])[:, None, None] * np.eye(2))
+    np.testing.assert_array_equal(found[:, 0, 0], [0.5, np.nan, 2.0])

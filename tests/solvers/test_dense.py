@@ -1,9 +1,14 @@
-"""The dense solver keeps its precision at long lengths."""
+"""The dense solver keeps its precision at long lengths, and takes stacks of them."""
 
+import jax
 import numpy as np
 import pytest
+import reference
 
 import bayesgp as bgp
+from bayesgp.inference.observation import observe
+from bayesgp.model.design import locate
+from bayesgp.model.transforms import Powers
 
 
 @pytest.mark.slow
@@ -18,3 +23,39 @@ def test_harmonics_beside_a_trend_converge_to_the_coefficients_of_the_other_engi
     posterior, other = bgp.fit(model, y), bgp.fit(model, y, "sparse_grid", 1e-3)
     assert posterior.info.converged
     np.testing.assert_allclose(other.coefficients.cdf(posterior.coefficients.quantile(0.2)), 0.2, atol=1e-3)
+
+
+@pytest.mark.parametrize("ratios", [1, 4], ids=["cholesky", "slices"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kernel": "matern52", "trend": "quadratic", "transform": "box_cox"},
+        {"per_axis": True, "trend": "zero"},
+        {"noise_std": np.linspace(0, 0.3, 20)},
+    ],
+    ids=["absorbed", "two_lengths", "known_errors"],
+)
+def test_a_stack_of_lengths_gives_what_each_does_alone(options, ratios):
+    sites, covariate, y = reference.sample_data(0, size=20)
+    powers = Powers(np.array([0.2, 1.0]), np.zeros(2)) if "transform" in options else Powers.single()
+    (problem,) = observe(bgp.Model(sites, covariate, **options), np.exp(y / 3)).problems(powers)
+    targets = locate(problem.design, sites[:3] + 0.05, np.ones((3, 1)))
+    located, blocks = problem.solver.locate(targets), problem.solver.locate_blocks(targets, np.full((2, 3), 1 / 3))
+    residual = problem.likelihood.data.residual
+
+    def answers(u):
+        given = problem.given(u)
+        return (
+            given.log_likelihood().value,
+            given.factor.rounding,
+            given.factor.information(problem.space.noise.scaling),
+            given.coefficients(),
+            given.predict(given.factor.krige(residual, located), np.ones(3)),
+            given.predict(given.factor.krige_blocks(residual, blocks), np.ones(2)),
+            given.without_each(np.arange(5)),
+        )
+
+    u = np.random.default_rng(1).normal(-2, 1, (3, ratios, problem.space.size))
+    u[..., :-1] = np.array([-1.5, 0.5, 2.0])[:, None, None] + 0.3 * np.arange(problem.space.size - 1)
+    alone = jax.tree.map(lambda *parts: np.concatenate(parts), *map(answers, u))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-12), answers(u), alone)
