@@ -76,8 +76,14 @@ import jax, numpy as np, bayesgp as bgp
 from bayesgp.runtime import compiling
 jax.config.update("jax_enable_x64", True)
 first, second = jax.devices()
-used, fetch = set(), compiling.to_numpy
-compiling.to_numpy = lambda tree: used.update(*(leaf.devices() for leaf in jax.tree.leaves(tree))) or fetch(tree)
+used, run = set(), compiling._run
+
+def watched(*arguments):
+    result = run(*arguments)
+    used.update(*(leaf.devices() for leaf in jax.tree.leaves(result)))
+    return result
+
+compiling._run = watched
 
 def noting(call):
     used.clear()
