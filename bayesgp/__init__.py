@@ -11,7 +11,8 @@ from .inference.given import log_density, simulate
 from .inference.loo import loo
 from .inference.maximum_likelihood import maximum_likelihood
 from .inference.mode import posterior_mode
-from .model.model import Model, Params, WideParams
+from .model.kernel import Kernel
+from .model.model import Model, Params, SumParams, WideParams
 from .posterior.info import ConvergenceWarning
 from .posterior.posterior import Posterior
 from .prediction.grid import grid
@@ -20,10 +21,12 @@ from .storage import load, save
 
 __all__ = [
     "ConvergenceWarning",
+    "Kernel",
     "Model",
     "Params",
     "Posterior",
     "Prediction",
+    "SumParams",
     "WideParams",
     "coverage",
     "datasets",

@@ -26,8 +26,8 @@ from .inputs import (
     warn,
 )
 from .model.groups import PerAxis
-from .model.model import Model, labels_of
-from .model.options import Kernels, read_noise_std
+from .model.model import Model, labels_of, level_columns
+from .model.options import Kernels, read_kernel, read_noise_std
 from .model.reading import read_new_sites
 from .posterior.posterior import Posterior
 from .prediction.draws import seeded_key
@@ -96,6 +96,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
     noise_std: Values | None = None
     neighbours: int | None = None
     anisotropic: bool = False
+    nugget: bool = False
 
     def __init__(
         self,
@@ -108,6 +109,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         transform: str | None = None,
         noise_ratio: float | None = None,
         noise_std: Values | None = None,
+        nugget: bool = False,
         neighbours: int | None = None,
         method: str = "auto",
         tol: float | None = None,
@@ -121,6 +123,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         self.transform = transform
         self.noise_ratio = noise_ratio
         self.noise_std = noise_std
+        self.nugget = nugget
         self.neighbours = neighbours
         self.method = method
         self.tol = tol
@@ -155,6 +158,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
             transform=getattr(self, "transform", None),
             noise_ratio=self.noise_ratio,
             noise_std=None if errors is None else errors.values[rows] if errors.values.ndim else errors.values,
+            nugget=self.nugget,
             neighbours=self.neighbours,
             max_sites=self.max_sites,
         )
@@ -193,13 +197,14 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         # A single column counts as a vector, with scikit-learn's usual warning.
         several = y is not None and np.asarray(y).shape[1:] not in ((), (1,))
         checks = {"y_numeric": True, "multi_output": several}
-        if not (has_geometry(X) or holds_dates(X) or has_unit(X)):
+        coded = level_columns(read_kernel(self.kernel))
+        if not (coded or has_geometry(X) or holds_dates(X) or has_unit(X)):
             numbers, values = validate_data(
                 self, unmask(X), unmask(y), dtype=np.float64, ensure_min_samples=2, **checks
             )
             names = _feature_names(X)
             return Sites(Columns(numbers, names, index=None), Schema(names), crs=None), values
-        sites, values = learn_sites(X, "X"), validate_data(self, y=unmask(y), **checks)
+        sites, values = learn_sites(X, "X", coded), validate_data(self, y=unmask(y), **checks)
         check_consistent_length(sites.columns.values, values)
         validate_data(self, sites.columns.values if has_geometry(X) else X, skip_check_array=True)
         self.n_features_in_ = sites.columns.values.shape[1]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..runtime.arrays import Array, has_tracer, xp
 from . import shapes
@@ -22,15 +22,23 @@ _ROUNDING = 1e-15
 class Distances(NamedTuple):
     """These are the distances of some pairs of points: one for each length, before that scales it.
 
+    A metric without a length has one too.
+
     A distance has no derivative where it is zero, and gets a derivative of zero there. Its square does curve, so for
     points that may be differentiated, `vanishing` holds that square where it is zero, and a plain zero elsewhere.
     """
 
     sizes: Float[Array, " lengths *pairs"]
     vanishing: Float[Array, " lengths *pairs"] | None = None
+    itself: Bool[Array, "*pairs"] | None = None  # flags the pairs of a row with itself, if there can be any
 
-    def of_lengths(self, span: slice) -> "Distances":
-        return Distances(self.sizes[span], None if self.vanishing is None else self.vanishing[span])
+    def part(self, span: slice) -> "Distances":
+        return Distances(self.sizes[span], None if self.vanishing is None else self.vanishing[span], self.itself)
+
+    def over_lengths(self, u: Float[Array, "*stack lengths"]) -> list[Array]:
+        """Divide each distance by its own length."""
+        rates = self.for_each_pair(xp.moveaxis(xp.exp(-u), -1, 0))
+        return [size * rate for size, rate in zip(self.sizes, rates, strict=True)]
 
     def for_each_pair(self, values: Float[Array, "*stack"]) -> Array:
         """Add axes to `values`, so that each of them broadcasts against all the pairs."""
@@ -56,6 +64,11 @@ class Metric:
     lengths: ClassVar[int] = 1  # parameters
     reported: ClassVar[int] = 1  # lengths that the user sees
     has_angle: ClassVar[bool] = False
+    is_flat: ClassVar[bool] = True  # whether its squared distance is a polynomial in the columns
+
+    @property
+    def distances(self) -> int:
+        return max(self.lengths, 1)
 
     @property
     def sources(self) -> tuple[int, ...]:
@@ -65,6 +78,10 @@ class Metric:
     def embed(self, sites: Float[Array, "n d"]) -> Float[Array, "n dimension"]:
         """Return coordinates between which the distance is Euclidean."""
         return sites[:, np.array(self.columns)]
+
+    def at_lag(self, lags: Array) -> Array:
+        """Return the distance between sites that lie this far apart."""
+        return lags
 
     def components(self, gaps: Sequence[Array]) -> list[Sequence[Array]]:
         """From the gap in each coordinate, return for each length the gaps whose norm it scales."""
@@ -101,19 +118,22 @@ class Metric:
 
 @dataclasses.dataclass(frozen=True)
 class Chord(Metric):
-    """This metric is the chord through the Earth in km. Its columns hold longitude and latitude, in degrees."""
+    """This metric is the chord through the Earth in km. Its first columns hold longitude and latitude, in degrees.
+
+    Any others are further coordinates of the same distance.
+    """
 
     @property
     def sources(self) -> tuple[int, ...]:
-        longitude, latitude = sorted(self.columns)
-        return longitude, longitude, latitude
+        return min(self.columns), *sorted(self.columns)
 
-    def embed(self, sites: Float[Array, "n d"]) -> Float[Array, "n 3"]:
-        longitude, latitude = (sites[:, column] for column in sorted(self.columns))
+    def embed(self, sites: Float[Array, "n d"]) -> Float[Array, "n dimension"]:
+        longitude, latitude, *others = (sites[:, column] for column in sorted(self.columns))
         east = xp.radians(longitude % 360)
         north = xp.where(xp.abs(latitude) > 90, np.nan, xp.radians(latitude))  # traced values cannot raise
         ring = xp.cos(north)
-        return EARTH_RADIUS * xp.stack([ring * xp.cos(east), ring * xp.sin(east), xp.sin(north)], axis=1)
+        on_the_globe = ring * xp.cos(east), ring * xp.sin(east), xp.sin(north)
+        return xp.stack([*(EARTH_RADIUS * axis for axis in on_the_globe), *others], axis=1)
 
 
 def norm(gaps: Sequence[Array]) -> Array:

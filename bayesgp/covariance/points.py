@@ -38,9 +38,9 @@ def by_coordinate(metrics: Metrics, values: Sequence[Array]) -> Float[Array, " d
     return _in_slots(metrics, [value * np.ones(len(own)) for value, own in zip(values, slots(metrics), strict=True)])
 
 
-def by_length(metrics: Metrics, values: Sequence[Array]) -> Float[Array, " lengths"]:
-    """Give each length the value of its metric."""
-    return xp.stack([value for metric, value in zip(metrics, values, strict=True) for _ in range(metric.lengths)])
+def by_distance(metrics: Metrics, values: Sequence[Array]) -> Float[Array, " lengths"]:
+    """Give each distance the value of its metric."""
+    return xp.stack([value for metric, value in zip(metrics, values, strict=True) for _ in range(metric.distances)])
 
 
 class Placement(NamedTuple):
@@ -56,8 +56,8 @@ class Placement(NamedTuple):
         origin = coordinates.mean(axis=0)
         extents = [2 * _radius(pick(coordinates - origin, (slice(None), own))) for own in slots(metrics)]
         sums = [xp.abs(pick(origin, own)).sum() for own in slots(metrics)]
-        extent = by_length(metrics, extents)
-        return Placement(origin, by_coordinate(metrics, extents), extent, by_length(metrics, sums) / extent)
+        extent = by_distance(metrics, extents)
+        return Placement(origin, by_coordinate(metrics, extents), extent, by_distance(metrics, sums) / extent)
 
     def place(self, coordinates: Float[Array, "m dimension"]) -> Float[Array, "m dimension"]:
         return (coordinates - self.origin) / self.unit
@@ -84,7 +84,7 @@ def _gaps(rows: Float[Array, "rows dimension"], columns: Float[Array, "columns d
 
 def among(metrics: Metrics, points: Float[Array, "n dimension"]) -> Distances:
     """Return the distances of all pairs of some points."""
-    return Distances(sizes_of(metrics, _gaps(points, points)))
+    return Distances(sizes_of(metrics, _gaps(points, points)), itself=np.eye(len(points), dtype=bool))
 
 
 class Pairs(NamedTuple):
@@ -98,7 +98,8 @@ class Pairs(NamedTuple):
         rows, columns = np.triu_indices(len(points))
         places = np.empty((len(points), len(points)), int)
         places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-        return Pairs(Distances(sizes_of(metrics, [axis[rows] - axis[columns] for axis in points.T])), places)
+        sizes = sizes_of(metrics, [axis[rows] - axis[columns] for axis in points.T])
+        return Pairs(Distances(sizes, itself=rows == columns), places)
 
     def square(self, values: Array) -> Float[Array, "*stack n n"]:
         """Lay a value for each pair out as a matrix."""

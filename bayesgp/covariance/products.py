@@ -34,7 +34,7 @@ class Product(Composite):
     def slopes(self, distances: Distances, u: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
         if (form := self._common_form) is None:
             return super().slopes(distances, u)
-        return form.slope_within(_Joined.of(form, distances, u).value(), xp.stack(_scaled(distances, u)))
+        return form.slope_within(_Joined.of(form, distances, u).value(), xp.stack(distances.over_lengths(u)))
 
     @functools.cached_property
     def _common_form(self) -> Decaying | None:
@@ -43,11 +43,6 @@ class Product(Composite):
             return None
         forms = {decaying_form(term.shape) for term in self.terms}
         return forms.pop() if len(forms) == 1 else None
-
-
-def _scaled(distances: Distances, u: Array) -> list[Array]:
-    rates = distances.for_each_pair(xp.moveaxis(xp.exp(-u), -1, 0))
-    return [size * rate for size, rate in zip(distances.sizes, rates, strict=True)]
 
 
 def _times(first: Array, second: Array) -> Array:
@@ -68,7 +63,7 @@ class _Joined(NamedTuple):
     def of(form: Decaying, distances: Distances, u: Array) -> "_Joined":
         total: Array = np.zeros(())
         rest: Array = np.zeros(())
-        for r in _scaled(distances, u):
+        for r in distances.over_lengths(u):
             a = xp.minimum(form.argument(r), VANISHED)
             if form.polynomial[1:]:  # then it is 1 + a + bend
                 bend = horner(np.array([0.0, *form.polynomial[2:]]), a) * a

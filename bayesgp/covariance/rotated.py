@@ -9,18 +9,17 @@ gradient of ½ tr exp(-2S) = exp(-2m) cosh 2ρ.
 """
 
 import dataclasses
-import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
 from ..runtime.arrays import Array, xp
-from . import shapes
-from .metrics import Distances, Metric, Orders, Scaled, root_of
+from .metrics import Distances, Metric, Orders, Scaled
 from .shapes import Absorbed, Shape
+from .squares import derivatives_through, distance_of, slope_in_square
 
 _DIRECTIONS = np.radians([0.0, 60.0, 120.0])
 # cosh 2ρ and its first four derivatives as series in ρ², which have no kink at isotropy. They hold for ρ up to 35.
@@ -28,7 +27,6 @@ _COSH_TERMS = 80
 _COSH_SERIES = np.array(
     [[4 ** (k + j) * math.perm(k + j, j) / math.factorial(2 * (k + j)) for k in range(_COSH_TERMS)] for j in range(5)]
 )
-_LEAST_SQUARE = 1e-100  # of a scaled distance; it is below that of any two points that differ
 _NEAR_ZERO = 1e-30  # keeps automatic derivatives of those powers finite
 
 
@@ -45,46 +43,22 @@ class Rotated(Metric):
         (weights,) = _weights(u, 0)
         square = xp.maximum(_square(weights, distances), 0.0)
         if distances.vanishing is None:
-            return Scaled(root_of(square, _LEAST_SQUARE), None)
+            return Scaled(distance_of(square), None)
         # A gap may vanish along one direction, or along all.
         vanishing, coincide = xp.tensordot(weights, distances.vanishing, (0, 0)), square == 0
         square = xp.where(coincide, 0.0, square + vanishing)
-        return Scaled(root_of(square, _LEAST_SQUARE), xp.where(coincide, vanishing, 0.0))
+        return Scaled(distance_of(square), xp.where(coincide, vanishing, 0.0))
 
     def slopes(self, shape: Shape, distances: Distances, u: Array, absorbed: Absorbed) -> Array:
         weights, gradient = _weights(u, 1)
-        square = xp.maximum(_square(weights, distances), 0.0)
-        in_square = shapes.minus_one(shape, root_of(square, _LEAST_SQUARE), 1) / xp.where(square == 0, 1.0, -2 * square)
-        return in_square * _square(gradient, distances)
+        return slope_in_square(shape, xp.maximum(_square(weights, distances), 0.0)) * _square(gradient, distances)
 
     def derivatives(
         self, shape: Shape, distances: Distances, u: Array, orders: Orders, absorbed: Absorbed
     ) -> list[Array]:
-        """Apply Faà di Bruno's formula to K as a function of r²."""
-        highest = max(map(sum, orders))
-        weights = _weights(u, highest)
+        weights = _weights(u, max(map(sum, orders)))
         square = xp.maximum(_square(weights[0], distances), 0.0)
-        inverse = 1 / xp.where(square == 0, np.inf, square)
-        in_log_length = [
-            shapes.minus_one(shape, root_of(square, _LEAST_SQUARE), order) for order in range(1, highest + 1)
-        ]
-
-        @functools.cache
-        def outer(order: int) -> Array:
-            """Return the derivative in r² times r² to that power. It is θ (θ - 1) ... K, for θ = -½ ∂/∂ log length."""
-            falling = np.poly(np.arange(order))[::-1]
-            return xp.asarray(sum(falling[k] * (-0.5) ** k * in_log_length[k - 1] for k in range(1, order + 1)))
-
-        @functools.cache
-        def inner(coordinates: tuple[int, ...]) -> Array:
-            """Return the derivative of r² in these coordinates, over r²."""
-            return _square(weights[len(coordinates)][coordinates], distances) * inverse
-
-        def derivative(row: tuple[int, ...]) -> Array:
-            partitions = _partitions(tuple(k for k, order in enumerate(row) for _ in range(order)))
-            return xp.asarray(sum(math.prod(map(inner, parts), start=outer(len(parts))) for parts in partitions))
-
-        return [derivative(row) for row in orders]
+        return derivatives_through(shape, square, lambda axes: _square(weights[len(axes)][axes], distances), orders)
 
     def report(self, u: Float[Array, "*points 3"]) -> Float[Array, "*points 2"]:
         """The long length comes first, and then the short."""
@@ -126,14 +100,3 @@ def _weights(u: Float[Array, "*stack 3"], highest: int) -> list[Array]:
             tensor = tensor + xp.moveaxis(xp.tensordot(x_bend, tensors[-2][..., 1:-1], 0), 1, 1 + axis)
         tensors.append(tensor)
     return [-tensor[..., 0] for tensor in tensors[1:]]
-
-
-def _partitions(items: tuple[int, ...]) -> Iterator[list[tuple[int, ...]]]:
-    """Yield every way to split the items into parts."""
-    if not items:
-        yield []
-        return
-    for parts in _partitions(items[1:]):
-        yield [items[:1], *parts]
-        for k, part in enumerate(parts):
-            yield [*parts[:k], items[:1] + part, *parts[k + 1 :]]

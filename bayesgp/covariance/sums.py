@@ -3,14 +3,16 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime.arrays import Array, put, side_by_side, xp
+from ..numerics.special import log_sum_exp
+from ..runtime.arrays import Array, pick, put, side_by_side, xp
 from .metrics import Distances, Orders
 from .shapes import KEEP_ALL, Absorbed
-from .terms import Composite
+from .terms import Composite, Swap
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +39,42 @@ class Sum(Composite):
                     totals[k] = totals[k] + share * (value() if found is None else found)
         return totals
 
+    def share_parameters(self, shares: Iterator[Array]) -> list[Array]:
+        logs, within = [], []
+        for part in self.parts:
+            logs.append(xp.log(next(shares)))
+            within += part.share_parameters(shares)
+        return [*within, *(log - logs[-1] for log in logs[:-1])]
+
+    def _addends_in(self, position: int) -> list[range]:
+        return [self._terms_of(position), *super()._addends_in(position)]
+
+    def _logits_in(self, position: int, u: Array) -> list[Array]:
+        logs = self._logs(u)
+        others = log_sum_exp(pick(logs, np.delete(np.arange(len(logs)), position)), axis=0)
+        return [logs[position] - others, *super()._logits_in(position, u)]
+
+    def _own_swaps(self) -> list[Swap]:
+        """Parts are compared by the sum of their log lengths."""
+        found, count, units = [], len(self.parts), np.eye(self.size)
+        for i, j in itertools.combinations(range(count), 2):
+            if self.parts[i] != self.parts[j] or not self.parts[i].lengths:
+                continue
+            first, second, lengths = self.positions[i], self.positions[j], self.parts[i].lengths
+            matrix, logs = units.copy(), np.asarray(self._logs(units))
+            matrix[first], matrix[second], logs[[i, j]] = units[second], units[first], logs[[j, i]]
+            matrix[self.size + 1 - count :] = logs[:-1] - logs[-1]
+            earlier = self.parts[i:j].count(self.parts[i])
+            test = (units[first[:lengths]] - units[second[:lengths]]).sum(axis=0)
+            found.append(Swap(test, matrix, 1 + 1 / earlier))
+        return found
+
+    def _logs(self, u: Array) -> Float[Array, " parts *stack"]:
+        """Return the log of each share over the last."""
+        return xp.moveaxis(side_by_side(u[..., self.size + 1 - len(self.parts) : self.size], np.zeros(1)), -1, 0)
+
     def _weights(self, u: Array) -> Float[Array, " parts *stack"]:
-        logs = xp.moveaxis(side_by_side(u[..., 1 - len(self.parts) :], np.zeros(1)), -1, 0)
+        logs = self._logs(u)
         weights = xp.exp(logs - logs.max(axis=0))
         return weights / weights.sum(axis=0)
 

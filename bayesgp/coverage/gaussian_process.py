@@ -15,7 +15,8 @@ from ..inference.given import simulate
 from ..inference.maximum_likelihood import maximum_likelihood
 from ..inputs import Values, as_array, choose
 from ..model.design import design_of
-from ..model.model import AnyParams, Model, Params, WideParams, kernels_of
+from ..model.given import outer_of
+from ..model.model import AnyParams, Model, Params, Record, SumParams, WideParams, kernels_of
 from ..model.reading import NewSites, Truth, as_params, read_new_sites, read_params
 from ..model.space import space_of
 from ..model.transforms import bend, box_cox_constants, recipe_of
@@ -28,7 +29,7 @@ from ..solvers import solvers_for
 from .replicates import Coverage, Schedule, Trial, run
 
 _Draw: TypeAlias = Callable[[jax.Array], jax.Array]
-_ByParameter: TypeAlias = Params[Array | None] | WideParams[Array | None]
+_ByParameter: TypeAlias = Record[Array | None]
 
 _CHUNK_FLOATS = 300e6 / 8  # what a chunk of the default size takes
 # It has this many replicates at up to so many sites, and shrinks as their tables grow.
@@ -80,10 +81,12 @@ def _on_scale_of(model: Model, y: Array, truth: Truth) -> Truth:
     return truth._replace(variance=factor**2 * truth.variance, coefficients=coefficients, centre=centre, shift=shift)
 
 
-def _long_axis_first(truth: Truth) -> Truth:
-    if truth.angle is None:
-        return truth
-    return truth._replace(length=-jnp.sort(-truth.length), angle=truth.angle + 90 * (truth.length[0] < truth.length[1]))
+def _as_reported(model: Model, truth: Truth) -> Truth:
+    """Put the long axis first, and the shorter of two equal terms."""
+    space = space_of(model)
+    correlation = space.correlation
+    u = correlation.in_order(outer_of(correlation, truth))
+    return truth._replace(length=space.length(u), angle=correlation.angle(u), share=correlation.share(u))
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,7 @@ class _Parameters:
         y = simulate(key, model, as_params(model, truth))
         posterior = fit(model, y, tol=self.tol)
         truth = truth if posterior.power is None else _on_scale_of(model, y, truth)
-        truth = around_the_mode(_long_axis_first(truth), posterior.angle)
+        truth = around_the_mode(_as_reported(model, truth), posterior.angle)
         cdfs = Params(
             length=posterior.length.cdf(truth.length),
             noise_ratio=None if posterior.noise_ratio is None else posterior.noise_ratio.cdf(truth.noise_ratio),
@@ -104,6 +107,10 @@ class _Parameters:
         )
         power = None if posterior.power is None else posterior.power.cdf(truth.power)
         angle = None if posterior.angle is None or truth.angle is None else posterior.angle.cdf(truth.angle)
+        if posterior.share is not None and truth.share is not None:
+            return SumParams(
+                *cdfs, posterior.share.cdf(truth.share), power=power, angle=angle
+            ), posterior.info.converged
         wide = WideParams(*cdfs, power=power, angle=angle)
         return cdfs if power is None and angle is None else wide, posterior.info.converged
 
@@ -122,9 +129,10 @@ def parameters(
 ) -> Coverage[_ByParameter]:
     """Measure how often each credible interval holds its parameter's value in `params`, from which data are drawn.
 
-    `coverage` and `standard_error` are each a `Params`, or a `WideParams` if there is a power or an angle, with None
-    for what has no interval. Replicate i fits `simulate(jax.random.fold_in(key, i), model, params)` to within `tol`,
-    whose default is that of `fit`. The other arguments are those of `study`.
+    `coverage` and `standard_error` are each a `Params`, or a `WideParams` if there is a power or an angle, or a
+    `SumParams` if there is a sum, with None for what has no interval. Replicate i fits
+    `simulate(jax.random.fold_in(key, i), model, params)` to within `tol`, whose default is that of `fit`.
+    The other arguments are those of `study`.
     """
     inputs = _read(model, params)
     trial = Trial(_Parameters(float(read_tol(model, tol))), vectorised=_shares_slices(model))
@@ -187,7 +195,7 @@ def predictions(
         new_covariates: (m, q), or a JAX function of the new sites.
         estimator: "bayes" for the full posterior, or "maximum_likelihood" to plug in that estimate.
 
-    With `noise_std` it is the true value that is to be held.
+    With `noise_std` it is the true value that is to be held, with any nugget.
     The other arguments are those of `parameters`. The standard error allows for dependence within a replicate.
     """
     choose("estimator", estimator, ("bayes", "maximum_likelihood"))

@@ -72,6 +72,19 @@ class Logarithm(Link):
 
 
 @pytree
+class Logit(Link):
+    """This link takes the log odds of a share."""
+
+    def forward(self, x: Array) -> Mapped:
+        inside = xp.where((x <= 0) | (x >= 1), 0.5, x)
+        z = xp.where(x >= 1, -_LOWEST_LOG, xp.log(inside) - xp.log1p(-inside))
+        return Mapped(z, 1 / (inside * (1 - inside)), x <= 0)
+
+    def inverse(self, z: Array) -> Array:
+        return 1 / (1 + xp.exp(-z))
+
+
+@pytree
 class ShiftedLogarithm(Link):
     """This link maps a quantity x ≥ 0 to log((x + shift) / centre)."""
 

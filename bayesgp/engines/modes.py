@@ -12,11 +12,12 @@ from ..numerics.peaks import Peak, climb, climb_by_differences
 from ..runtime.arrays import Array, Count, pick, put, stack_trees, take_tree, xp
 from ..runtime.loops import repeat
 from .nodes import NOTHING, Nodes
+from .target import Derivatives, Target
 
 FLAT = 0.4  # in logs for each standard deviation: near enough to centre a box, and less than a tail's slope of one
 VERY_FLAT = 0.02  # for a point estimate; differences do not resolve much less
 
-_STARTS, _COSTLY_STARTS = 3, 2  # peaks that are climbed; densities with more modes than two are rare
+_STARTS, _COSTLY_STARTS, _MANY_STARTS = 3, 2, 7  # peaks that are climbed; most densities have one mode or two
 _WORTH_CLIMBING = 40.0  # in logs below the scan's best; a coarse scan can miss a peak's top by tens
 _WORTH_KEEPING = 25.0  # in logs below the highest mode
 _OFFSET_STEP = 1e-3  # for the offset's slope by differences
@@ -62,17 +63,30 @@ def scan_and_climb(nodes: Nodes, flat: float = FLAT) -> Climbed:
     lowest = NOTHING if is_costly else scan.smooth.max() - _WORTH_CLIMBING  # a costly scan is too coarse to judge by
     heights = xp.where(scan.smooth >= lowest, scan.smooth, -np.inf).reshape(table.shape[:2])
     u = target.domain.shift(points, scan.offset).reshape(table.shape)
-    starts, exist = best_peaks(u, heights, _COSTLY_STARTS if is_costly else _STARTS)
+    starts, exist = best_peaks(
+        u, heights, _COSTLY_STARTS if is_costly else _MANY_STARTS if target.domain.has_many_modes else _STARTS
+    )
 
     def twice(peak: Peak) -> Peak:
         """A guess says little about the scales on which to take differences."""
         return repeat(2, lambda _, peak: climb_by_differences(nodes.heights, peak, flat), peak)
 
     derivatives = target.derivatives_near(pick(scan.channels, scan.smooth.argmax()))
-    ascend: Callable[[Peak], Peak] = twice if derivatives is None else functools.partial(climb, derivatives)
+
+    def ascend(peak: Peak) -> Peak:
+        if derivatives is None:
+            return twice(peak)
+        return climb(lambda u: _within_fold(target, derivatives, u), peak)
+
     guesses = stack_trees([Peak.guess(start, target.domain.sharpness**-0.5) for start in starts])
     peaks = repeat(exist.sum(), functools.partial(_replace_one, ascend), guesses)
     return Climbed(peaks, exist, points, scan.smooth, scanned + peaks.evaluations.sum())
+
+
+def _within_fold(target: Target, derivatives: Callable[[Array], Derivatives], u: Array) -> Derivatives:
+    """The trust region rejects a step to NaN."""
+    found = derivatives(u)
+    return found._replace(value=xp.where((target.folded(u) == u).all(), found.value, np.nan))
 
 
 def _replace_one(function: Callable[[Peak], Peak], position: Count, peaks: Peak) -> Peak:

@@ -58,6 +58,7 @@ class Domain(NamedTuple):
     w: Float[np.ndarray, "count free"]  # even values that resolve every row; no columns without an inner coordinate
     sharpness: int  # no width is much below one over the root of this
     is_kinked: bool = False  # the density has kinks along the outer coordinates
+    has_many_modes: bool = False  # several modes are usual
     has_one_ridge: bool = False  # it has a single ridge, at constant w
     is_steep: bool = False  # its nodes have a `log_steep`, and it is narrower in w
 
@@ -134,6 +135,10 @@ class Target:
     def derivatives_near(self, channels: Float[Array, " channels"]) -> Callable[[Array], Derivatives] | None:
         """Return exact derivatives in `u` near a node with these channels, or None to have differences taken."""
         return None
+
+    def folded(self, u: Float[Array, " size"]) -> Float[Array, " size"]:
+        """If the density is symmetric and `node` keeps one image of it, return the image of `u` in that."""
+        return u
 
     def rougher(self) -> tuple["Target", ...]:
         """Return cheaper targets with about the same modes, the cheapest first."""

@@ -12,9 +12,11 @@ from ..covariance.shapes import Shape, minus_one, shape_name
 from ..inputs import listing
 from ..model.checks import NEGLIGIBLE, ROUNDING, is_dependent
 from ..model.design import Data, Design
-from ..model.model import Model, kernels_of, table_of, terms_of
+from ..model.model import Model, kernels_of, table_of, terms_of, written_kernels
 from ..model.noise import Noise, Scaling
+from ..model.options import shapes_in
 from ..model.strays import describe_stray_rows, describe_stray_values
+from ..model.titles import parameter_owners
 from ..model.transforms import describe_small_values, recipe_of
 from ..posterior.info import warn
 from ..runtime.arrays import EPSILON, Array, has_tracer, is_known, pick, xp
@@ -32,7 +34,15 @@ _STILL_FALLING = 0.95  # a kernel that keeps more than this from the first range
 
 def check_design(model: Model, solver: Solver, noise: Noise) -> Array:
     """Tell whether any data could give this design a posterior. It raises if concrete values show otherwise."""
-    blind = ~solver.identifies_lengths(noise.scaling)
+    identified = solver.identifies_lengths(noise.scaling)
+    blind = ~identified.all()
+    if is_known(blind) and (written_kernels(model) or model.nugget):
+        owner = parameter_owners(model)[identified.argmin()]
+        raise ValueError(
+            f"These sites cannot tell the parameters of {model.kernel!r} apart: {owner} changes the covariance only as "
+            "the others and the noise do. Drop a term that repeats another or a "
+            "covariate, or add sites at other distances."
+        )
     if is_known(blind):
         raise ValueError(
             "These sites cannot identify a length: their distances are too alike (all equal, say) to tell it apart "
@@ -72,7 +82,7 @@ def _is_explained(model: Model, design: Design, noise: Noise, data: Data, roundi
     direction = design.constant / xp.where(size > NEGLIGIBLE, size, np.inf)
     explained = (_norms(data.residual - (data.residual @ direction)[:, None] * direction) <= rounding).any()
     if not noise.integrates_variance:  # known errors can explain the lack of variation, unless some are zero
-        explained = explained & xp.asarray(noise.exact_rows(design.size)).any()
+        explained = explained & (xp.asarray(model.noise_std) == 0).any()
     if is_known(explained):
         names = listing(map(repr, model.coefficient_names)) or "none"
         apart = "" if design.has_intercept else " but for a constant"
@@ -145,9 +155,10 @@ def warn_of_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Ar
 def _describe_kernels(model: Model) -> list[str]:
     return [
         f"The kernel {shape_name(kernel)!r} does not decay to zero with distance: it is periodic, or levels off. The "
-        "search for the length relies on that decay, so this fit may be wrong. For a cycle, pass its sine and cosine "
-        "as covariates. For a level that all sites share, leave it out of the kernel, since the intercept holds it."
-        for kernel in kernels_of(model)
+        "search for the length relies on that decay, so this fit may be wrong. For a cycle, use a Kernel with a "
+        "period, or pass its sine and cosine as covariates. "
+        "For a level that all sites share, leave it out of the kernel, since the intercept holds it."
+        for kernel in dict.fromkeys(shapes_in(kernels_of(model)))
         if callable(kernel) and not _decays(kernel)
     ]
 

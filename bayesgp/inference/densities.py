@@ -31,7 +31,8 @@ def log_likelihood(model: Model, y: Values, u: Values, *, power: Values | None =
     """Return -½ log det G - ½ log det X'G⁻¹X - ½ (n - p) log S², a scalar in the user's units.
 
     `y` is (n,). `u` is `[log length..., log noise_ratio]`; it has no last entry if the noise ratio is fixed, and the
-    log variance there with `noise_std`. The coefficients are integrated out, and so is a variance that is not in `u`.
+    log variance there with `noise_std`. Each sum adds log(share / last share) after the lengths, and `nugget` then adds
+    the log noise ratio. The coefficients are integrated out, and so is a variance that is not in `u`.
 
     Under a transform it is the likelihood of the transformed values, and "box_cox" needs its `power`. Several kernels
     are averaged over, with their priors at `u` as weights.

@@ -46,8 +46,8 @@ def fit(
         method: "spectral" (one length only), "sparse_grid" (the paper's engine), or "auto" for the fastest. With
             more than two lengths, low-discrepancy points take the sparse grid's place.
         tol: the largest error that the quadrature may leave in any marginal or predictive cdf: 1e-4 unless given, or
-            1e-2 with `neighbours`, `anisotropic` or more than two lengths. A fit that misses it warns, and
-            `info.converged` is false.
+            1e-2 with `neighbours`, `anisotropic`, or more than two lengths, shares and nuggets in all. A fit that
+            misses it warns, and `info.converged` is false.
         mesh: devices to spread the matrix factorisations over. The result does not depend on it.
 
     It works under `jax.jit` and `jax.vmap`, and can be differentiated in `y`.

@@ -12,7 +12,7 @@ from ..engines.nodes import Nodes
 from ..engines.target import Cost, Domain, Node, Target
 from ..inputs import Values
 from ..likelihoods.gaussian import Conditional
-from ..model.model import Model, Params, WideParams
+from ..model.model import Model, Record
 from ..model.reading import Truth, as_params
 from ..model.transforms import Powers, box_cox_constants, recipe_of
 from ..numerics.descent import Descent, descend
@@ -43,7 +43,7 @@ _SLOPE_ALLOWED = 100 * _SLOPE  # rounding can end the line search a little befor
 class MaximumLikelihood(NamedTuple):
     """This holds the estimate `params`, the `steps` from the best start, and whether they `converged`."""
 
-    params: Params[Array] | WideParams[Array]
+    params: Record[Array]
     steps: Array
     converged: Array
 
@@ -121,7 +121,7 @@ class _Profile(Target):
 
     def heights(self, conditional: Conditional, u: Float[Array, "nodes size"]) -> Float[Array, "powers nodes"]:
         """S² is the same as with the coefficients integrated out. The determinant is that of G alone."""
-        noise_ratio, log_variance = conditional.scales
+        noise_ratio, log_variance, _ = conditional.scales
         factor = factorise(self.known_mean.at(self.posterior.problem.space.outer(u)[0]), noise_ratio)
         variance = dataclasses.replace(conditional.likelihood.variance, freedom=self.known_mean.design.size)
         return variance.log_likelihood(factor.log_determinant, conditional.log_residual, log_variance).value
@@ -133,7 +133,7 @@ class _Profile(Target):
         """Scan with slices, each point at its best power, and descend from the peaks by optax."""
         problem, noise = self.posterior.problem, self.posterior.problem.space.noise
         inner = noise.columns(np.linspace(*noise.plausible, _SCAN_COLUMNS)) + noise.offset(jnp.zeros(()))
-        u = side_by_side(self.posterior.lengths.scan(_SCAN_LENGTHS)[:, None], inner)
+        u = side_by_side(self.posterior.outer_scan(_SCAN_LENGTHS)[:, None], inner)
         heights = map_rows(lambda row: self.heights(problem.given(row), row), u)
         table = jnp.concatenate([u, jnp.asarray(self.angles)[heights.argmax(axis=1)]], axis=-1)
 
@@ -185,6 +185,7 @@ def _best_for(observation: Observation, kernel: int) -> _Candidate:
     best = profile.climb() if posterior.cost.is_high else profile.descend_from_peaks()
 
     conditional, (u,) = found = profile.given(best.x)
+    u = posterior.folded(u)
     data, variance = (
         conditional.likelihood.data,
         dataclasses.replace(conditional.likelihood.variance, freedom=design.size),
@@ -194,7 +195,7 @@ def _best_for(observation: Observation, kernel: int) -> _Candidate:
     poison = observation.poison + 0 * data.scale[0]  # invalid traced data give NaN throughout
     truth = Truth(
         length=space.length(u) * poison,
-        noise_ratio=space.noise_ratio(u) * poison,
+        noise_ratio=space.scales(u).new_noise * poison,
         variance=xp.exp(log_variance) * poison,
         coefficients=design.to_user @ data.fitted[0]
         + data.scale[0] * conditional.factor.coefficients(data.residual).shift[0, 0],
@@ -203,6 +204,7 @@ def _best_for(observation: Observation, kernel: int) -> _Candidate:
         shift=shift,
         centre=centre,
         angle=space.correlation.angle(u * poison),
+        share=space.correlation.share(u * poison),
     )
     inside = (space.inner(best.x[: space.size]) > space.inner(profile.bounds[0])).all()
     return _Candidate(truth, -profile.heights(*found)[0, 0], best.steps, best.converged & inside & xp.isfinite(poison))

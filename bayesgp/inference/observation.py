@@ -12,7 +12,7 @@ from ..model.design import design_of, split
 from ..model.model import Model, table_of, with_error_unit
 from ..model.noise import Noise
 from ..model.reading import read_y
-from ..model.space import LengthRange, space_of
+from ..model.space import OuterRange, space_of
 from ..model.strays import blaming_strays
 from ..model.transforms import Powers, Transform, recipe_of, transform_for
 from ..posterior.costly import CostlyTarget
@@ -55,11 +55,12 @@ class Observation(NamedTuple):
     def target(self, problem: Problem, mesh: Mesh | None = None) -> PosteriorTarget:
         """This is the one place that chooses the kind of target."""
         solver, typical = problem.solver, xp.median(self.neighbours.distance)
-        extent, log_reach = solver.design.placement.extent, solver.correlation.log_reach
-        lengths = frozen(LengthRange.of(extent, self.neighbours.least, typical, log_reach))
+        ranges = frozen(
+            OuterRange.of(solver.correlation, solver.design.placement.extent, self.neighbours.least, typical)
+        )
         if not solver.has_slices:
-            return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), lengths)
-        return ExactTarget(problem, lengths) if self.sharing is None else SharingTarget(problem, lengths, *self.sharing)
+            return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), ranges)
+        return ExactTarget(problem, ranges) if self.sharing is None else SharingTarget(problem, ranges, *self.sharing)
 
 
 def observe(model: Model, y: Values) -> Observation:

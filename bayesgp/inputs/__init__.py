@@ -20,4 +20,4 @@ from .points import has_geometry
 from .schemas import Schema
 from .sites import Expected, Labels, Sites, is_geographic, learn_covariates, learn_sites
 from .tables import read, read_matrix, read_vector
-from .units import convert, has_unit
+from .units import check_same_unit, convert, has_unit, stated_unit

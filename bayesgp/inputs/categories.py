@@ -1,4 +1,4 @@
-"""Turn text and categorical columns into contrasts."""
+"""Turn text and categorical columns into contrasts, or into codes."""
 
 import dataclasses
 import re
@@ -39,6 +39,31 @@ class Levels:
         contrasts = (np.array(found, object)[:, None] == np.array(kept, object)).astype(float)
         contrasts[[level is None for level in found]] = np.nan
         return contrasts[codes]
+
+
+@dataclasses.dataclass(frozen=True)
+class Codes:
+    """A column of the sites that only tells groups apart is held as the position of each row's level."""
+
+    levels: tuple[str, ...]
+
+    def names(self, name: str) -> tuple[str, ...]:
+        return (name,)
+
+    def encode(self, column: Decoded, name: str) -> Float[np.ndarray, "rows 1"]:
+        """Each level that the model has not seen is a new group."""
+        found, codes = _factorise(column.values)
+        known = {level: position for position, level in enumerate(self.levels)}
+        numbers = [np.nan if level is None else known.setdefault(level, len(known)) for level in found]
+        return np.array(numbers, float)[codes, None]
+
+
+def learn_codes(column: Decoded) -> Codes | None:
+    """Find the levels of a column that holds categories or any text. Other columns give None."""
+    is_text = column.values.dtype.kind in "OUST" and any(isinstance(item, str | bytes) for item in column.values)
+    if column.categories is None and not is_text and column.values.dtype != bool:
+        return None
+    return Codes(tuple(sorted({level for level in _factorise(column.values)[0] if level is not None})))
 
 
 def learn_levels(column: Decoded, name: str, has_reference: bool) -> Levels | None:

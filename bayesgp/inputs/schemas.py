@@ -1,12 +1,13 @@
 """Learn how a table with dates or categories becomes numbers, and read later tables in the same way."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..runtime.arrays import Array, has_tracer
-from .categories import Levels, learn_levels
+from .categories import Codes, Levels, learn_codes, learn_levels
 from .columns import Columns, Index, Names, Stated
 from .dates import Days, learn_days
 from .decoding import Decoded, as_table, decode
@@ -14,7 +15,7 @@ from .labels import check_upright, names_of_one_row, row_labels
 from .numbers import as_column, shape_of
 from .tables import column_positions, names_of_columns, read_like, read_matrix, wrong_width
 
-Encoding: TypeAlias = Days | Levels
+Encoding: TypeAlias = Days | Levels | Codes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +36,9 @@ class Schema:
         pairs = zip(given, self.encodings or (None,) * len(given), strict=True)
         return tuple(part for name, encoding in pairs for part in (encoding.names(name) if encoding else [name]))
 
+    def codes(self, position: int) -> bool:
+        return bool(self.encodings) and isinstance(self.encodings[position], Codes)
+
     def days(self, position: int) -> Days | None:
         encoding = self.encodings[position] if self.encodings else None
         return encoding if isinstance(encoding, Days) else None
@@ -48,10 +52,13 @@ class _Split(NamedTuple):
     index: Index | None  # type: ignore[assignment]  # hides tuple.index, which nothing calls
 
 
-def learn_table(values: object, name: str, *, categories: bool, intercept: bool = True) -> tuple[Columns, Schema]:
+def learn_table(
+    values: object, name: str, *, categories: bool, intercept: bool = True, coded: Sequence[int | str] = ()
+) -> tuple[Columns, Schema]:
     """Read a table as finite numbers, and record how it became those.
 
-    Without an `intercept`, the first column of categories keeps all its levels.
+    Without an `intercept`, the first column of categories keeps all its levels. Categories in the `coded` columns,
+    which go by position or by name, become codes.
     """
     split = _split(values, name) or _Split([], names=None, index=None)
     encodings: list[Encoding | None] = []
@@ -59,7 +66,9 @@ def learn_table(values: object, name: str, *, categories: bool, intercept: bool 
         title = _title(split.names, position, name)
         has_reference = intercept or any(isinstance(earlier, Levels) for earlier in encodings)
         levels = learn_levels(column, title, has_reference) if categories else None
-        encodings.append(levels or learn_days(column, title))
+        aliases = {position, position - len(split.columns), split.names[position] if split.names else position}
+        codes = learn_codes(column) if aliases.intersection(coded) else None
+        encodings.append(codes or levels or learn_days(column, title))
     if any(encodings):
         schema = Schema(split.names, tuple(encodings))
         columns = read_matrix(_encode(split, schema, name), name)

@@ -1,6 +1,7 @@
 """Read a model's own sites and covariates, and the labels that it keeps from them."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -77,11 +78,12 @@ class Sites(NamedTuple):
     crs: Crs | None
 
 
-def learn_sites(values: object, name: str) -> Sites:
+def learn_sites(values: object, name: str, coded: Sequence[int | str] = ()) -> Sites:
+    """The `coded` columns may hold categories."""
     if isinstance(values, Sites):
         return values
     if not has_geometry(values):
-        return Sites(*learn_table(values, name, categories=False), crs=None)
+        return Sites(*learn_table(values, name, categories=False, coded=coded), crs=None)
     points, names = read_points(values, name), MAP_AXES[:2]
     crs, coordinates = None, points.coordinates
     if points.crs is not None:

@@ -141,7 +141,7 @@ class Conditional:
 
     def predict(self, kriged: Kriged, noise_share: Float[Array, "*#targets"]) -> Shifted:
         """Each target has this share of one observation's noise variance."""
-        noisy = kriged._replace(variance=kriged.variance + noise_share * self.scales.noise_ratio[:, None])
+        noisy = kriged._replace(variance=kriged.variance + noise_share * self.scales.new_noise[:, None])
         return self.likelihood.shifted(noisy, self.log_estimate[..., None])
 
     def without_each(self, rows: Int[Array, " targets"]) -> Shifted:

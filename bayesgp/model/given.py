@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
+from ..covariance.terms import Correlation
 from ..runtime.arrays import Array, to_numpy, xp
 from . import trends
 from .model import Model, terms_of
@@ -14,16 +15,20 @@ from .transforms import Transform, fixed_transform
 
 
 class Given(NamedTuple):
-    space: Space  # with the lengths as its only coordinates
+    space: Space  # with the outer ones as its only coordinates
     u: Float[Array, " lengths"]
     kernel: Array  # a position among the model's kernels
     transform: Transform
 
 
+def outer_of(correlation: Correlation, truth: Truth) -> Float[Array, " outer"]:
+    return correlation.parameters(xp.log(truth.length).ravel(), truth.angle, truth.share, truth.noise_ratio)
+
+
 def given(model: Model, truth: Truth) -> Given:
     free = space_of(model)
     # A traced parameter that is not allowed is NaN, which a whole number cannot carry.
-    u = free.correlation.parameters(xp.log(truth.length).ravel(), truth.angle) + 0 * (truth.kernel + truth.noise_ratio)
+    u = outer_of(free.correlation, truth) + 0 * (truth.kernel + truth.noise_ratio)
     return Given(
         space=dataclasses.replace(free, noise=free.noise.given(truth.noise_ratio, truth.variance)),
         u=u,

@@ -10,9 +10,9 @@ from ..covariance.metrics import Chord, Metric
 from ..covariance.points import Metrics
 from ..covariance.rotated import Rotated
 from ..inputs import listing
+from .kernel import Column
 
 Groups: TypeAlias = tuple[tuple[int, ...], ...]  # of columns
-Column: TypeAlias = int | str
 PerAxis: TypeAlias = bool | Sequence[Column | Sequence[Column]]
 
 _EXAMPLE = "such as ((0, 1), (2,))"
@@ -25,7 +25,7 @@ def read_per_axis(per_axis: PerAxis, names: tuple[str, ...] | None, dimension: i
     if not isinstance(per_axis, tuple | list):
         raise ValueError(f"per_axis must be True or False, or groups of columns {_EXAMPLE}, not {per_axis!r}.")
     entries = [entry if isinstance(entry, tuple | list | range) else (entry,) for entry in per_axis]
-    groups = tuple(tuple(_position(column, names, dimension) for column in entry) for entry in entries)
+    groups = tuple(tuple(position_of(column, names, dimension, "per_axis") for column in entry) for entry in entries)
     if not all(groups):
         raise ValueError(f"per_axis has an empty group: {per_axis!r}.")
     counts = np.bincount([column for group in groups for column in group], minlength=dimension)
@@ -36,13 +36,13 @@ def read_per_axis(per_axis: PerAxis, names: tuple[str, ...] | None, dimension: i
     return groups
 
 
-def _position(column: object, names: tuple[str, ...] | None, dimension: int) -> int:
+def position_of(column: object, names: tuple[str, ...] | None, dimension: int, asker: str) -> int:
     if isinstance(column, str) and names and column in names:
         return names.index(column)
     if isinstance(column, numbers.Integral) and not isinstance(column, bool) and -dimension <= int(column) < dimension:
         return int(column) % dimension
     named = f", or one of the names {listing(map(repr, names))}" if names else "; these sites have no names"
-    raise ValueError(f"per_axis names the column {column!r}, but needs a position from 0 to {dimension - 1}{named}.")
+    raise ValueError(f"{asker} names the column {column!r}, but needs a position from 0 to {dimension - 1}{named}.")
 
 
 def check_combination(shape: tuple[int, ...], per_axis: bool | Groups, geographic: bool, anisotropic: bool) -> None:

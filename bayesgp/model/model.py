@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..covariance.nugget import WithNugget
 from ..covariance.points import Metrics
 from ..covariance.products import Product
-from ..covariance.shapes import Shape
 from ..covariance.terms import Correlation, Term
 from ..inputs import (
     Columns,
@@ -26,10 +26,12 @@ from ..inputs import (
 )
 from ..runtime.arrays import Array, has_tracer, to_numpy
 from ..runtime.boundary import require_float64
-from . import checks, groups, noise, options, strays, trends
+from . import checks, groups, noise, options, spelling, strays, trends
 from .groups import Groups, PerAxis
-from .options import Kernels
+from .kernel import Kernel
+from .options import Kernels, Member
 from .pattern import Pattern, block_width, pattern_of
+from .shapes import read_flag
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -45,6 +47,7 @@ _OPTIONS = (
     "max_sites",
     "_labels",
     "_shift_skips_tiny",
+    "nugget",
 )
 
 
@@ -80,7 +83,26 @@ class WideParams(NamedTuple, Generic[T_co]):
     angle: T_co | None = None
 
 
-AnyParams: TypeAlias = Params[object] | WideParams[object]  # as a user writes them: numbers, lists or arrays
+class SumParams(NamedTuple, Generic[T_co]):
+    """This is the record of a model whose `Kernel` has a sum. The fields other than `share` are those of `WideParams`.
+
+    `share` lists the parts of every sum in the order written, and those of each sum add up to one.
+    """
+
+    length: T_co
+    noise_ratio: T_co
+    variance: T_co
+    coefficients: T_co
+    share: T_co
+    kernel: T_co | None = None
+    power: T_co | None = None
+    centre: T_co | None = None
+    shift: T_co | None = None
+    angle: T_co | None = None
+
+
+Record: TypeAlias = Params[T_co] | WideParams[T_co] | SumParams[T_co]
+AnyParams: TypeAlias = Record[object]  # as a user writes them: numbers, lists or arrays
 
 
 @jax.tree_util.register_pytree_node_class
@@ -94,8 +116,8 @@ class Model:
         covariates: (n, q) or (n,); regressors that follow the trend's columns. Dates become days, and text or
             categories become contrasts with the first level.
         kernel: "exponential", "squared_exponential", "matern32", "matern52", "spherical", or an elementwise JAX
-            function of r = distance / length that is 1 at zero. A tuple of these is averaged over, and "matern"
-            stands for `("exponential", "matern32", "matern52")`.
+            function of r = distance / length that is 1 at zero. Or a `Kernel`, which may be a sum or a product. A
+            tuple of these is averaged over, and "matern" stands for `("exponential", "matern32", "matern52")`.
         trend: "zero", "constant", "linear" or "quadratic". For sites (u, v) the columns are 1, u, v, u², uv, v².
         per_axis: give each axis its own length, and multiply the kernel over the axes. Or give groups of columns
             that share a length, by position or by name: `((0, 1), (2,))` has one for a plane and one for depth.
@@ -107,6 +129,7 @@ class Model:
         noise_ratio: fix the noise variance over the process variance. Zero interpolates.
         noise_std: the known standard deviation of each observation's error, a scalar or (n,); zeros are allowed.
             There is then no other noise, and predictions are of the true value.
+        nugget: with `noise_std`, there is also noise of an unknown ratio, which predictions include.
         neighbours: for large data, condition each site on at least this many others and not on all: 30 is usual.
             Time and memory then grow with n, and `posterior.approximation_error` says what it costs in accuracy.
         max_sites: the most sites that a fit or a joint draw may have: 20,000 unless given, or 5,000,000 with
@@ -115,7 +138,7 @@ class Model:
 
     sites: Float[Array, "n d"]
     covariates: Float[Array, "n q"]
-    kernel: Shape | tuple[Shape, ...]
+    kernel: Member | tuple[Member, ...]
     trend: str
     per_axis: bool | Groups
     geographic: bool
@@ -131,6 +154,7 @@ class Model:
     _index: Index | None = None  # only for checking `y`; outside the pytree, so that another index compiles nothing
     _error_unit: Array | None = None  # set only where `y` shows that the usual one would lose precision
     _shift_skips_tiny: bool = False  # the default serves stored models that predate this rule for Box-Cox
+    nugget: bool = False
 
     def __init__(
         self,
@@ -145,26 +169,27 @@ class Model:
         transform: str | None = None,
         noise_ratio: Values | None = None,
         noise_std: Values | None = None,
+        nugget: bool = False,
         neighbours: int | None = None,
         max_sites: int | None = None,
     ) -> None:
         trend = choose("trend", trend, trends.TRENDS)
         transform = options.read_transform(transform, trend)
-        options.check_noise_options(noise_std, noise_ratio, transform)
-        located = learn_sites(sites, "sites")
-        geographic = is_geographic(located, options.read_flag(geographic, "geographic"))
+        nugget, kernel = read_flag(nugget, "nugget"), options.read_kernel(kernel)
+        options.check_noise_options(noise_std, noise_ratio, nugget, transform)
+        located = learn_sites(sites, "sites", level_columns(kernel))
+        geographic = is_geographic(located, read_flag(geographic, "geographic"))
         places, (extra, labels) = located.columns, learn_covariates(covariates, located, intercept=trend != "zero")
         index = extra.index if places.index is None else places.index
-        dimension, anisotropic = places.values.shape[1], options.read_flag(anisotropic, "anisotropic")
+        dimension, anisotropic = places.values.shape[1], read_flag(anisotropic, "anisotropic")
         per_axis = groups.read_per_axis(per_axis, labels.sites.names, dimension)
         groups.check_combination(places.values.shape, per_axis, geographic, anisotropic)
-        metrics = groups.metrics_for(dimension, per_axis, geographic, anisotropic)
-        neighbours = options.read_neighbours(neighbours, places.values, metrics)
+        options.check_dimension(kernel, dimension)
         errors = options.read_noise_std(noise_std, places._replace(index=index))
         vars(self).update(
             sites=places.values,
             covariates=extra.values,
-            kernel=options.read_kernel(kernel, dimension),
+            kernel=kernel,
             trend=trend,
             per_axis=per_axis,
             geographic=geographic,
@@ -172,15 +197,17 @@ class Model:
             transform=transform,
             noise_ratio=options.read_noise_ratio(noise_ratio),
             noise_std=None if errors is None else errors.values,
-            neighbours=neighbours,
-            max_sites=options.read_max_sites(max_sites, neighbours),
+            nugget=nugget,
             _shift_skips_tiny=True,
             _labels=dataclasses.replace(labels, noise_unit=None if errors is None else errors.unit),
             _index=errors.index if index is None and errors is not None else index,
         )
+        _check_kernels(self)
+        neighbours = options.read_neighbours(neighbours, places.values, correlations_of(self)[0])
+        vars(self).update(neighbours=neighbours, max_sites=options.read_max_sites(max_sites, neighbours))
         _check(self)
         if neighbours is not None and len(self.sites) > block_width(neighbours):
-            vars(self).update(_pattern=pattern_of(np.asarray(self.sites), metrics, neighbours))
+            vars(self).update(_pattern=pattern_of(np.asarray(self.sites), metrics_of(self), neighbours))
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], tuple[Hashable, ...]]:
         return tuple(getattr(self, name) for name in _ARRAYS), tuple(getattr(self, name) for name in _OPTIONS)
@@ -199,7 +226,7 @@ class Model:
         parts += [f"kernel={self.kernel!r}", f"trend={self.trend!r}"]
         parts += [
             f"{name}={value!r}"
-            for name in ("per_axis", "geographic", "anisotropic", "transform", "neighbours")
+            for name in ("per_axis", "geographic", "anisotropic", "transform", "nugget", "neighbours")
             if (value := getattr(self, name))
         ]
         for name in ("noise_ratio", "noise_std"):
@@ -212,6 +239,27 @@ class Model:
         """This holds a label for each coefficient, from the column names where there are any."""
         names = column_names(self)
         return tuple(trends.term_name(term, names) for term in terms_of(self))
+
+
+def level_columns(kernel: Kernels) -> tuple[int | str, ...]:
+    """List the columns of the sites that may hold text."""
+    return spelling.level_columns(options.as_terms(options.expand_kernels(kernel)))
+
+
+def _check_kernels(model: Model) -> None:
+    if not (kernels := written_kernels(model)):
+        return
+    for name, advice in (
+        ("per_axis", "Multiply a Kernel for each group"),
+        ("anisotropic", "Give that option to a Kernel"),
+    ):
+        if getattr(model, name):
+            raise ValueError(
+                f"{name} cannot be combined with a kernel that is a Kernel, such as {kernels[0]}. {advice}."
+            )
+    spelling.check_kernels(kernels, axes_of(model), model._labels.sites, model.trend)
+    if not has_tracer(model.sites) and len(model.sites) > 1:
+        spelling.check_levels(kernels[0], axes_of(model), np.asarray(model.sites))
 
 
 def _check(model: Model) -> None:
@@ -277,41 +325,33 @@ def column_names(model: Model) -> tuple[str, ...]:
     return sites + model._labels.covariates.number_names("covariate", model.covariates.shape[-1])
 
 
+def axes_of(model: Model) -> spelling.Axes:
+    return spelling.Axes(model.sites.shape[-1], model._labels.sites.names, model.geographic)
+
+
+def written_kernels(model: Model) -> tuple[Kernel, ...]:
+    """Return the model's kernels if it was given a `Kernel`, and else none."""
+    return options.as_terms(kernels_of(model))
+
+
 def metrics_of(model: Model) -> Metrics:
-    return groups.metrics_for(model.sites.shape[-1], model.per_axis, model.geographic, model.anisotropic)
+    return correlations_of(model)[0].metrics
 
 
 def correlations_of(model: Model) -> tuple[Correlation, ...]:
     """Return the correlation function for each of the kernels that the model averages over."""
-    by_kernel = [tuple(Term(shape, metric) for metric in metrics_of(model)) for shape in kernels_of(model)]
-    return tuple(Product(terms) if len(terms) > 1 else terms[0] for terms in by_kernel)
+    found = [spelling.spell(kernel, axes_of(model)) for kernel in written_kernels(model)]
+    if not found:
+        metrics = groups.metrics_for(model.sites.shape[-1], model.per_axis, model.geographic, model.anisotropic)
+        by_kernel = [tuple(Term(shape, metric) for metric in metrics) for shape in options.shapes_in(kernels_of(model))]
+        found = [Product(terms) if len(terms) > 1 else terms[0] for terms in by_kernel]
+    return tuple(WithNugget((own,)) if model.nugget else own for own in found)
 
 
 def length_shape(model: Model) -> tuple[int, ...]:
     """Return the shape of `length`. A single one is a scalar, unless `per_axis` asks for a list."""
     count = sum(metric.reported for metric in metrics_of(model))
     return (count,) if count > 1 or model.per_axis else ()
-
-
-def with_unit(label: str, model: Model, group: int = 0) -> str:
-    """Return `label`, followed by the unit of distance within a group of columns, if that is known."""
-    labels, columns = model._labels, metrics_of(model)[group].columns
-    if model.geographic and 0 in columns:
-        return f"{label} (km)"
-    if labels.crs is not None:
-        return f"{label} ({labels.crs.unit})"
-    return f"{label} (days)" if all(map(labels.sites.days, columns)) else label
-
-
-def length_labels(model: Model, template: str) -> list[str]:
-    """Label each entry of `length`. Where there are several, the `template` takes what tells them apart."""
-    names = column_names(model)
-    if not length_shape(model):
-        return [with_unit("length", model)]
-    if model.anisotropic:
-        return [with_unit(template.format(axis), model) for axis in ("long axis", "short axis")]
-    titles = [", ".join(names[column] for column in metric.columns) for metric in metrics_of(model)]
-    return [with_unit(template.format(title), model, group) for group, title in enumerate(titles)]
 
 
 def terms_of(model: Model) -> list[trends.Term]:
@@ -328,10 +368,14 @@ def most_square(model: Model) -> int:
     return model.max_sites if model.neighbours is None else min(model.max_sites, options.MOST_EXACT_SITES)
 
 
-def kernels_of(model: Model) -> tuple[Shape, ...]:
+def kernels_of(model: Model) -> tuple[Member, ...]:
     return options.expand_kernels(model.kernel)
+
+
+def angle_count(model: Model) -> int:
+    return sum(metric.has_angle for metric in metrics_of(model))
 
 
 def is_wide(model: Model) -> bool:
     """Say whether the model has parameters that `Params` lacks."""
-    return len(kernels_of(model)) > 1 or model.transform == "box_cox" or model.anisotropic
+    return len(kernels_of(model)) > 1 or model.transform == "box_cox" or angle_count(model) > 0

@@ -37,6 +37,7 @@ class Scales(NamedTuple):
 
     noise_ratio: Array
     log_variance: Array  # zero where the variance is integrated out
+    new_noise: Array  # the noise ratio of a new observation, which the user sees; known errors are no part of it
 
 
 class Noise:
@@ -49,7 +50,6 @@ class Noise:
     plausible: ClassVar[tuple[float, float]] = (0.0, 0.0)  # the range of w in which the likelihood usually peaks
     level_sign: ClassVar[float] = 1.0
     unresolved: ClassVar[str] = "smoothness"  # the cause to blame when float64 does not resolve the covariance
-    in_new_values: bool = True  # whether a new observation has noise that the model can state
 
     @property
     def free(self) -> int:
@@ -90,7 +90,7 @@ class Noise:
 
     def given(self, noise_ratio: Array, variance: Array) -> "GivenNoise":
         """Return the noise at one value of the parameters."""
-        return GivenNoise(noise_ratio, xp.log(variance), exact=None, in_new_values=True)
+        return GivenNoise(Scales(noise_ratio, xp.log(variance), noise_ratio), exact=None)
 
 
 @pytree
@@ -105,7 +105,8 @@ class UnknownNoise(Noise):
     unresolved: ClassVar[str] = "noise"
 
     def scales(self, inner: Array) -> Scales:
-        return Scales(xp.exp(inner[..., 0]), np.zeros(inner.shape[:-1]))
+        ratio = xp.exp(inner[..., 0])
+        return Scales(ratio, np.zeros(ratio.shape), ratio)
 
     def w_range(self, size: int) -> tuple[float, float]:
         return _noise_to_signal_range(size)
@@ -118,13 +119,14 @@ class FixedNoise(Noise):
     ratio: Array
 
     def scales(self, inner: Array) -> Scales:
-        return Scales(xp.broadcast_to(self.ratio, inner.shape[:-1]), np.zeros(inner.shape[:-1]))
+        ratio = xp.broadcast_to(self.ratio, inner.shape[:-1])
+        return Scales(ratio, np.zeros(ratio.shape), ratio)
 
     def exact_rows(self, size: int) -> Array:
         return xp.broadcast_to(self.ratio == 0, (size,))
 
     def given(self, noise_ratio: Array, variance: Array) -> "GivenNoise":
-        return GivenNoise(noise_ratio, xp.log(variance), exact=noise_ratio == 0, in_new_values=True)
+        return GivenNoise(Scales(noise_ratio, xp.log(variance), noise_ratio), exact=noise_ratio == 0)
 
 
 @pytree
@@ -134,6 +136,7 @@ class KnownNoise(Noise):
     std: Array  # a scalar or (n,)
     unit: Array  # the error at which D is one
     log_spread: Scalar  # the log variance of the values about their trend, near which w is zero
+    has_nugget: bool = static()
 
     parameter: ClassVar[str | None] = "variance"
     scaling: ClassVar[Scaling] = Scaling.SIGNAL
@@ -141,11 +144,10 @@ class KnownNoise(Noise):
     scan: ClassVar[tuple[float, ...]] = (-7, -4.5, -3, -2, -1, 0, 1, 2, 3.5, 5, 7, 10, 13)
     plausible: ClassVar[tuple[float, float]] = (-8.0, 12.0)
     level_sign: ClassVar[float] = -1.0
-    in_new_values = False
 
     def scales(self, inner: Array) -> Scales:
         log_variance = inner[..., 0]
-        return Scales((self.unit * xp.exp(-log_variance / 2)) ** 2, log_variance)
+        return Scales((self.unit * xp.exp(-log_variance / 2)) ** 2, log_variance, np.zeros(log_variance.shape))
 
     def offset(self, log_level: Array) -> Array:
         return xp.logaddexp(self.log_spread, 2 * xp.log(frozen(self.std).min() + TINY)) - log_level
@@ -154,28 +156,26 @@ class KnownNoise(Noise):
         lower, upper = _noise_to_signal_range(size)
         return -upper, -lower
 
-    def exact_rows(self, size: int) -> Array:
-        return xp.broadcast_to(self.std == 0, (size,))
+    def exact_rows(self, size: int) -> Array | None:
+        return None if self.has_nugget else xp.broadcast_to(self.std == 0, (size,))
 
     def given(self, noise_ratio: Array, variance: Array) -> "GivenNoise":
-        log_variance = xp.log(variance)
-        ratio = self.scales(log_variance[None]).noise_ratio
-        return GivenNoise(ratio, log_variance, exact=self.std == 0, in_new_values=False)
+        return GivenNoise(
+            self.scales(xp.log(variance)[None]), (self.std == 0) & ((noise_ratio == 0) | (not self.has_nugget))
+        )
 
 
 @pytree
 class GivenNoise(Noise):
     """Both factors are taken as the truth."""
 
-    ratio: Array
-    log_variance: Array
+    known: Scales
     exact: Array | None  # a scalar or (n,)
-    in_new_values: bool = static()
 
     scaling: ClassVar[Scaling] = Scaling.SIGNAL
 
     def scales(self, inner: Array) -> Scales:
-        return Scales(*(xp.broadcast_to(scale, inner.shape[:-1]) for scale in (self.ratio, self.log_variance)))
+        return Scales(*(xp.broadcast_to(scale, inner.shape[:-1]) for scale in self.known))
 
     def exact_rows(self, size: int) -> Array | None:
         return None if self.exact is None else xp.broadcast_to(self.exact, (size,))

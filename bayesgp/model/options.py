@@ -1,21 +1,21 @@
 """These functions read the options of a `Model`, and refuse those that do not combine."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..covariance.points import Metrics
-from ..covariance.shapes import FAMILIES, SHAPES, Shape, shape_name
+from ..covariance.shapes import FAMILIES, Shape, shape_name
+from ..covariance.terms import Correlation
 from ..inputs import Columns, Values, check_aligned, choose, listing, read, read_count
 from ..runtime.arrays import Array, is_known, require_concrete, xp
-from ..runtime.backends import require_backend
 from .checks import require
+from .kernel import Kernel, members_of, terms_in
 from .pattern import block_width
+from .shapes import read_shape
 
-Kernels: TypeAlias = Shape | Sequence[Shape]
+Member: TypeAlias = Shape | Kernel  # one of the kernels that a model averages over
+Kernels: TypeAlias = Member | Sequence[Member]
 
 TRANSFORMS = ("log", "box_cox")
 
@@ -25,59 +25,58 @@ _MOST_NEIGHBOURS = 300  # a hundred times the time of 30
 _MOST_NEAREST_LENGTHS = 2  # more would take thousands of passes over the sites
 
 
-def read_flag(value: bool, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def expand_kernels(kernel: Kernels) -> tuple[Shape, ...]:
+def expand_kernels(kernel: Kernels) -> tuple[Member, ...]:
     """List each kernel of a model, with any family written out."""
     if isinstance(kernel, str):
         return FAMILIES.get(kernel, (kernel,))
+    if isinstance(kernel, Kernel):
+        return members_of(kernel)
     if callable(kernel):
         return (kernel,)
     return tuple(member for entry in kernel for member in expand_kernels(entry))
 
 
-def read_kernel(kernel: Kernels, dimension: int) -> Shape | tuple[Shape, ...]:
+def read_kernel(kernel: Kernels) -> Member | tuple[Member, ...]:
     given = kernel.tolist() if isinstance(kernel, np.ndarray) else kernel
     entries = tuple(map(_read_one_kernel, given if isinstance(given, tuple | list) else (given,)))
     members = expand_kernels(entries)
     if not members:
         raise ValueError("kernel is empty. Name at least one kernel.")
-    if repeated := {shape_name(member): None for member in members if members.count(member) > 1}:
+    if repeated := {name_of(member): None for member in members if members.count(member) > 1}:
         raise ValueError(f"kernel names {listing(map(repr, repeated))} twice, which would double its weight.")
-    if "spherical" in members and dimension > 3:
+    return entries if isinstance(given, tuple | list) else entries[0]
+
+
+def check_dimension(kernel: Kernels, dimension: int) -> None:
+    if "spherical" in expand_kernels(kernel) and dimension > 3:
         raise ValueError(
             f"The spherical kernel is a valid covariance in up to three dimensions, and these sites have {dimension}. "
             'Use "exponential", which is as rough.'
         )
-    return entries if isinstance(given, tuple | list) else entries[0]
 
 
-def _read_one_kernel(kernel: Shape) -> Shape:
-    if not callable(kernel):
-        return choose("kernel", kernel, [*SHAPES, *FAMILIES], ", a function of distance / length, or a tuple of these")
-    _check_function(kernel)
-    return kernel
+def _read_one_kernel(kernel: Member) -> Member:
+    if isinstance(kernel, Kernel):
+        return kernel
+    return read_shape(kernel, ", a function of distance / length, a bayesgp.Kernel, or a tuple of these")
 
 
-def _check_function(kernel: Callable[[jax.Array], jax.Array]) -> None:
-    require_backend()
-    r = np.array([[1e-100, 0.01], [1.0, 100.0]])
-    try:
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
-            values, _ = jax.jvp(kernel, (jnp.asarray(r),), (jnp.asarray(r),))
-    except TypeError as error:
-        raise ValueError("A kernel must be a function of one array, r, written with jax.numpy.") from error
-    require_concrete(values, "A kernel must not close over traced values. Fix its own parameters as Python numbers.")
-    values = np.asarray(values)
-    if values.shape != r.shape or not (abs(values[0, 0] - 1) < 1e-8 and np.all(np.abs(values) <= 1 + 1e-12)):
-        raise ValueError(
-            "A kernel must work elementwise, be 1 at r = 0 and stay within [-1, 1]: the variance is a parameter of "
-            f"its own. At r = 0, 0.01, 1 and 100 this one gives {listing(values.ravel())}."
-        )
+def shapes_in(kernels: tuple[Member, ...]) -> list[Shape]:
+    """List the name or function of every term."""
+    return [
+        shape for k in kernels for shape in ([term.shape for term in terms_in(k)] if isinstance(k, Kernel) else [k])
+    ]
+
+
+def name_of(kernel: Member) -> str:
+    return repr(kernel) if isinstance(kernel, Kernel) else shape_name(kernel)
+
+
+def as_terms(kernels: tuple[Member, ...]) -> tuple[Kernel, ...]:
+    """Write every kernel as a `Kernel` if any is one. Otherwise the result is empty."""
+    if not any(isinstance(kernel, Kernel) for kernel in kernels):
+        return ()
+    return tuple(kernel if isinstance(kernel, Kernel) else Kernel(kernel) for kernel in kernels)
 
 
 def read_transform(transform: str | None, trend: str) -> str | None:
@@ -119,7 +118,7 @@ def read_noise_std(noise_std: Values | None, sites: Columns) -> Columns | None:
     return columns._replace(values=xp.where(values < 0, np.nan, values))
 
 
-def read_neighbours(neighbours: int | None, sites: Array, metrics: Metrics) -> int | None:
+def read_neighbours(neighbours: int | None, sites: Array, correlation: Correlation) -> int | None:
     if neighbours is None:
         return None
     count = read_count(neighbours, "neighbours")
@@ -128,7 +127,11 @@ def read_neighbours(neighbours: int | None, sites: Array, metrics: Metrics) -> i
         "neighbours needs concrete sites, to put them in order, and these are traced. Build the Model outside jit, "
         "vmap and grad, and close over it or pass it in.",
     )
-    if (lengths := sum(metric.lengths for metric in metrics)) > _MOST_NEAREST_LENGTHS:
+    if correlation.nuggets or not all(metric.lengths for metric in correlation.metrics) or correlation.shares:
+        raise ValueError(
+            'neighbours cannot be combined with nugget, or a Kernel with a sum or "same". Drop neighbours.'
+        )
+    if (lengths := correlation.lengths) > _MOST_NEAREST_LENGTHS:
         raise ValueError(
             f"neighbours takes up to {_MOST_NEAREST_LENGTHS} lengths, so it cannot be combined with anisotropic or "
             f"with more groups of columns, and this model has {lengths}. Join some columns, as in "
@@ -148,7 +151,11 @@ def read_max_sites(max_sites: int | None, neighbours: int | None) -> int:
     return read_count(max_sites, "max_sites")
 
 
-def check_noise_options(noise_std: object, noise_ratio: object, transform: str | None) -> None:
+def check_noise_options(noise_std: object, noise_ratio: object, nugget: bool, transform: str | None) -> None:
+    if nugget and noise_ratio is not None:
+        raise ValueError("nugget cannot be combined with noise_ratio, since it leaves that ratio unknown. Drop one.")
+    if nugget and noise_std is None:
+        raise ValueError("nugget=True is for a model with noise_std. Any other has an unknown noise ratio already.")
     if noise_std is not None and noise_ratio is not None:
         raise ValueError("noise_std cannot be combined with noise_ratio: each states all the noise. Drop one.")
     if noise_std is not None and transform is not None:

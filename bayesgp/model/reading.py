@@ -6,14 +6,29 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..inputs import Expected, Layout, Values, in_order_of, read, read_new_rows, read_vector
+from ..inputs import (
+    Expected,
+    Layout,
+    Values,
+    as_array,
+    check_same_unit,
+    in_order_of,
+    read,
+    read_new_rows,
+    read_vector,
+    stated_unit,
+)
 from ..runtime.arrays import Array, xp
 from .checks import check_latitudes, require
 from .model import (
     AnyParams,
     Model,
     Params,
+    Record,
+    SumParams,
     WideParams,
+    angle_count,
+    correlations_of,
     is_wide,
     kernels_of,
     labels_of,
@@ -24,6 +39,8 @@ from .model import (
 )
 from .space import space_of
 from .transforms import POWER_RANGE, check_domain
+
+_SHARE_ROUNDING = 2e-3  # so that shares may be typed with three digits
 
 
 def read_y(model: Model, y: Values) -> Float[Array, " n"]:
@@ -61,18 +78,25 @@ class Truth(NamedTuple):
     centre: Array
     shift: Array
     angle: Array | None = None
+    share: Array | None = None
 
 
 def read_params(model: Model, params: AnyParams) -> Truth:
     require_model(model)
-    if not isinstance(params, Params | WideParams):
+    if not isinstance(params, Params | WideParams | SumParams):
         raise ValueError(f"params must be a bayesgp.Params, not {type(params).__name__}.")
+    if bool(correlations_of(model)[0].shares) != isinstance(params, SumParams):
+        raise ValueError(
+            "params must be a bayesgp.SumParams if the model's Kernel has a sum, as in SumParams(*params, share=[0.3, "
+            f"0.7]), and not otherwise. These are a {type(params).__name__}, and the kernel is {model.kernel!r}."
+        )
     if is_wide(model) and isinstance(params, Params):
         raise ValueError(
             "This model has a kernel, a power or an angle, so params must be a bayesgp.WideParams, such as "
             "WideParams(*params, kernel=0) or WideParams(*params, power=0.5), or a draw from posterior.sample."
         )
-    given, names = WideParams(*params), model.coefficient_names
+    fields: dict[str, object] = {"share": None} | params._asdict()
+    given, names = SumParams(**fields), model.coefficient_names
     # A labelled vector is matched by name.
     length = in_order_of(read(given.length, "params.length"), _length_names(model))
     coefficients = read(() if given.coefficients is None else given.coefficients, "params.coefficients")
@@ -86,18 +110,18 @@ def read_params(model: Model, params: AnyParams) -> Truth:
         centre=_read_positive(1.0 if given.centre is None else given.centre, "params.centre", ()),
         shift=_read_not_negative(0.0 if given.shift is None else given.shift, "params.shift"),
         angle=_read_angle(model, given.angle),
+        share=_read_share(model, given.share),
     )
 
 
-def as_params(model: Model, truth: Truth) -> Params[Array] | WideParams[Array]:
+def as_params(model: Model, truth: Truth) -> Record[Array]:
     """Return the record that the user sees for this model. This is the inverse of `read_params`."""
     common = Params(truth.length, truth.noise_ratio, truth.variance, truth.coefficients)
-    if not is_wide(model):
-        return common
-    wide = WideParams(*common, kernel=truth.kernel if len(kernels_of(model)) > 1 else None, angle=truth.angle)
-    if model.transform == "box_cox":
-        return wide._replace(power=truth.power, centre=truth.centre, shift=truth.shift)
-    return wide
+    kernel = truth.kernel if len(kernels_of(model)) > 1 else None
+    power, centre, shift = (truth.power, truth.centre, truth.shift) if model.transform == "box_cox" else (None,) * 3
+    if truth.share is not None:
+        return SumParams(*common, truth.share, kernel, power, centre, shift, truth.angle)
+    return WideParams(*common, kernel, power, centre, shift, truth.angle) if is_wide(model) else common
 
 
 def _read_field(given: object, name: str, shape: tuple[int, ...]) -> Array:
@@ -118,7 +142,7 @@ def _read_not_negative(given: object, name: str) -> Array:
 
 
 def _read_noise_ratio(model: Model, given: object) -> Array:
-    if model.noise_std is not None:
+    if model.noise_std is not None and not model.nugget:
         value = _read_field(0.0 if given is None else given, "params.noise_ratio", ())
         return require(value, value == 0, "noise_std leaves no other noise, so params.noise_ratio must be None or 0")
     stated = model.noise_ratio if given is None else given
@@ -129,16 +153,29 @@ def _read_noise_ratio(model: Model, given: object) -> Array:
 
 def _length_names(model: Model) -> tuple[str, ...] | None:
     """Return a name for each length, if each belongs to one named column."""
-    names, groups = site_columns(model).names, [metric.columns for metric in metrics_of(model)]
-    return tuple(names[group[0]] for group in groups) if names and len(names) == len(groups) else None
+    names, groups = site_columns(model).names, [metric.columns for metric in metrics_of(model) if metric.lengths]
+    if not names or max(map(len, groups)) > 1 or len(set(groups)) < len(groups):
+        return None
+    return tuple(names[group[0]] for group in groups)
 
 
 def _read_angle(model: Model, given: object) -> Array | None:
-    if model.anisotropic and given is None:
+    count = angle_count(model)
+    if count and given is None:
         raise ValueError("An anisotropic model needs params.angle, in degrees.")
-    if given is not None and not model.anisotropic:
+    if given is not None and not count:
         raise ValueError("params.angle was given, but only a model with anisotropic=True has one. Leave it out.")
-    return None if given is None else _read_field(given, "params.angle", ())
+    return None if given is None else _read_field(given, "params.angle", (count,) if count > 1 else ())
+
+
+def _read_share(model: Model, given: object) -> Array | None:
+    correlation = correlations_of(model)[0]
+    if not correlation.shares:
+        return None
+    share = _read_positive(given, "params.share", (len(correlation.addends),))
+    u = xp.hstack([np.zeros(correlation.lengths), *correlation.share_parameters(iter(share))])
+    gaps = xp.abs(xp.asarray(correlation.share(u)) - share)
+    return require(share, gaps < _SHARE_ROUNDING, "In params.share, the shares of each sum must add up to one")
 
 
 def _read_kernel(model: Model, given: object) -> Array:
@@ -153,6 +190,7 @@ def _read_kernel(model: Model, given: object) -> Array:
 class NewSites(NamedTuple):
     sites: Float[Array, "m d"]
     covariates: Float[Array, "m q"]
+    errors: Float[Array, " m"] | None = None  # the known standard deviations of new observations
 
 
 def read_map(
@@ -169,3 +207,21 @@ def read_map(
 def read_new_sites(model: Model, new_sites: Values, new_covariates: Values | None) -> NewSites:
     """Read new sites of which none may be missing."""
     return read_map(model, new_sites, new_covariates, allow_missing=False)[0]
+
+
+def read_new_errors(model: Model, noise_std: Values | None, layout: Layout) -> Float[Array, " m"] | None:
+    """Return the known error at each new site that is not missing."""
+    if noise_std is None:
+        return None
+    if model.noise_std is None:
+        raise ValueError(
+            "noise_std at the new sites is for a model with known errors. In this one, the noise ratio already stands "
+            "for the error of every observation. Fit Model(..., noise_std=, nugget=True), or leave it out here."
+        )
+    given = as_array(layout.align(noise_std, "noise_std"), "noise_std")
+    unit = stated_unit(getattr(noise_std, "attrs", {}))
+    check_same_unit(unit, labels_of(model).noise_unit, "noise_std", "the model's noise_std")
+    if given.shape not in ((), layout.shape, (layout.size,), (layout.size, 1)):
+        raise ValueError(f"noise_std has shape {given.shape}, but must be one number or of shape {layout.shape}.")
+    errors = layout.gather(xp.broadcast_to(given.ravel(), layout.size))
+    return require(errors, (errors >= 0) & (errors < np.inf), "noise_std must be zero or more at every new site")

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..covariance.metrics import Chord
+from ..covariance.periodic import Periodic
 from ..covariance.points import Metrics
 from ..inputs import listing
 
@@ -42,15 +43,20 @@ class Table(NamedTuple):
 
     def groups(self) -> list[tuple[int, ...]]:
         """The columns that share a length form a group, and each covariate is a group of its own."""
-        shared = [tuple(sorted(metric.columns)) for metric in self.metrics]
-        return [*dict.fromkeys(shared), *((k,) for k in range(max(map(max, shared)) + 1, len(self.names)))]
+        shared = [tuple(sorted(metric.columns)) for metric in self.metrics if metric.lengths]
+        dimension = 1 + max(max(metric.columns) for metric in self.metrics)
+        return [*dict.fromkeys(shared), *((k,) for k in range(dimension, len(self.names)))]
+
+    def repeats(self, group: tuple[int, ...]) -> bool:
+        """Tell whether a term is periodic in these columns, so that it predicts at any distance."""
+        return any(isinstance(metric, Periodic) and metric.columns == group for metric in self.metrics)
 
     def is_on_the_globe(self, group: tuple[int, ...]) -> bool:
-        return any(isinstance(metric, Chord) and group[0] in metric.columns for metric in self.metrics)
+        return any(isinstance(metric, Chord) and set(group) == set(metric.columns) for metric in self.metrics)
 
     def points(self, group: tuple[int, ...], values: Float[np.ndarray, "m group"]) -> Float[np.ndarray, "m dimension"]:
         """Put values of a group's columns into coordinates whose distance is Euclidean."""
-        return np.asarray(Chord((0, 1)).embed(values)) if self.is_on_the_globe(group) else values
+        return np.asarray(Chord(tuple(range(len(group)))).embed(values)) if self.is_on_the_globe(group) else values
 
     def title(self, group: tuple[int, ...]) -> str:
         return listing(repr(self.names[k]) for k in group)
@@ -160,7 +166,7 @@ def _continues_a_skewed_tail(values: np.ndarray, others: Float[np.ndarray, " ris
 def describe_far_sites(table: Table, new: Float[np.ndarray, "m columns"]) -> list[str]:
     """Return a message for the first group of columns in which all the new rows lie far outside the data."""
     for group in table.groups() if len(new) else []:
-        if cause := _why_far(table, group, new[:, group]):
+        if not table.repeats(group) and (cause := _why_far(table, group, new[:, group])):
             return [
                 f"The new sites lie far outside the data in {table.title(group)}: they run {_span(new[:, group])}, "
                 f"and the data {_span(table.columns[:, group])}. So far away, a prediction is only the trend "

@@ -7,14 +7,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv
 
-from ..covariance.metrics import norm
-from ..covariance.shapes import minus_one
+from ..covariance.metrics import Distances, Metric, norm
 from ..inference.loo import LeaveOneOut
 from ..inputs import read_count
 from ..model.design import design_of, split
-from ..model.model import Model, WideParams, kernels_of, with_unit
+from ..model.model import Model, correlations_of, metrics_of
+from ..model.titles import with_unit
 from ..model.transforms import recipe_of, transform_for
-from ..posterior.posterior import Posterior
+from ..posterior.draws import draw_coordinates
+from ..posterior.posterior import Posterior, solution_of
 from ..runtime.arrays import require_concrete, to_numpy
 from ..runtime.memory import require_memory
 from ..runtime.settings import own_settings
@@ -59,14 +60,25 @@ def _residual(posterior: Posterior) -> np.ndarray:
     return np.asarray(data.scale[0] * data.residual[0] / design.weights)
 
 
-def _curves(model: Model, draws: WideParams[object], distances: np.ndarray) -> np.ndarray:
-    """Return the variogram of each draw, with shape (draws, distances)."""
-    length, noise_ratio, variance = (np.reshape(np.asarray(part), (-1, 1)) for part in draws[:3])
-    chosen = np.reshape(np.asarray(0 if draws.kernel is None else draws.kernel), (-1, 1))
-    rises = (-np.asarray(minus_one(kernel, distances / length)) for kernel in kernels_of(model))
-    rise = sum(np.where(chosen == k, rise, 0.0) for k, rise in enumerate(rises))
+def _curves(posterior: Posterior, count: int, lags: np.ndarray) -> np.ndarray:
+    """Return the variogram of each of some draws, with shape (draws, lags)."""
+    model, key = posterior.model, jax.random.key(0)
+    draws, (_, kernel, u) = to_numpy(posterior.sample(key, count)), draw_coordinates(key, solution_of(posterior), count)
+    distances = Distances(np.stack([metric.at_lag(lags) for metric in metrics_of(model)]))
+    rises = [-own.minus_one(distances, u[:, : own.size]) for own in correlations_of(model)]
     known = 0.0 if model.noise_std is None else np.mean(model.noise_std**2)
-    return variance * (noise_ratio + rise) + known
+    return draws.variance[:, None] * (draws.noise_ratio[:, None] + np.array(rises)[kernel, np.arange(count)]) + known
+
+
+def _lag_metric(model: Model) -> Metric:
+    """Return the metric whose distance is the lag, which must decide the correlation."""
+    metrics = metrics_of(model)
+    if len({metric.columns for metric in metrics}) > 1 or any(metric.lengths != 1 for metric in metrics):
+        raise ValueError(
+            "With per_axis, anisotropic or time, or terms on different columns, the variogram depends on direction. "
+            "Fit one length, or a sum on the same columns, to draw it."
+        )
+    return metrics[0] if metrics[0].is_flat else Metric(metrics[0].columns)
 
 
 def variogram(
@@ -85,24 +97,21 @@ def variogram(
     the curve.
 
     Args:
-        posterior: the result of `fit`, for a model with one length.
+        posterior: the result of `fit`, for a model whose terms each have one length on the same columns.
         bins: the number of equal bins of distance, which reach to about half the sites' diameter.
         level: the probability of the interval at each distance.
         draws: the number of posterior draws, from a fixed key. Each costs one matrix factorisation.
     """
     posterior = concrete(posterior)
-    model, design = posterior.model, design_of(posterior.model)
-    if len(design.placement.extent) > 1:
-        raise ValueError(
-            "With per_axis, anisotropic or time, the variogram depends on direction. Fit one length to draw it."
-        )
+    model = posterior.model
+    points = np.asarray(_lag_metric(model).embed(model.sites))
     bins, level, draws = read_count(bins, "bins"), read_level(level), read_count(draws, "draws")
     floats = 6 * bins + 4 * draws * _CURVE_POINTS  # three sums twice over, and the curves with their temporaries
     require_memory(floats, f"A variogram of {bins:,} bins and {draws:,} draws", "Use fewer.")
     with own_settings(frozenset()):  # a user's kernel runs in JAX
-        lags, empirical = _empirical(np.asarray(design.points * design.placement.unit), _residual(posterior), bins)
+        lags, empirical = _empirical(points, _residual(posterior), bins)
         x = np.linspace(0, 1.05 * lags.max(), _CURVE_POINTS)
-        curves = _curves(model, WideParams(*to_numpy(posterior.sample(jax.random.key(0), draws))), x)
+        curves = _curves(posterior, draws, x)
     lower, median, upper = np.quantile(curves, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
 
     ax = labelled(ax, with_unit("distance", model), "semivariance")

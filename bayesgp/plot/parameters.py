@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter
 
 from ..inputs import Values, choose, read_fraction
-from ..model.model import Model, length_labels
+from ..model.model import Model, written_kernels
 from ..model.space import Space, space_of
+from ..model.titles import angle_labels, length_labels, share_labels
 from ..posterior.draws import draw_coordinates
 from ..posterior.posterior import Posterior, solution_of
 from ..quadrature.surface import Surface
@@ -20,8 +21,13 @@ from ..runtime.settings import own_settings
 from .canvas import Style, concrete, labelled, legend, line, logarithmic, percent
 
 _LOGARITHMIC = ("length", "noise_ratio", "variance")
-_PARAMETERS = (*_LOGARITHMIC, "coefficients", "power", "angle")
-_ABSENT = {"noise_ratio": "states its noise", "power": 'lacks transform="box_cox"', "angle": "is not anisotropic"}
+_PARAMETERS = (*_LOGARITHMIC, "coefficients", "power", "angle", "share")
+_ABSENT = {
+    "noise_ratio": "states its noise",
+    "power": 'lacks transform="box_cox"',
+    "angle": "is not anisotropic",
+    "share": "has no sum of kernels",
+}
 _SHOWN = [0.002, 0.025, 0.25, 0.75, 0.975, 0.998]  # the ends of a curve, its interval and its quartiles
 _CURVE_POINTS = 400
 _REACH = 6  # interquartile ranges; an intercept's tails can be long enough to squeeze its peak into a spike
@@ -36,8 +42,10 @@ def _labels(model: Model, parameter: str) -> list[str]:
     if parameter == "coefficients":
         return [name if name == "intercept" else f"coefficient of {name}" for name in model.coefficient_names]
     if parameter == "length":
-        return length_labels(model, "length along {}")
-    return ["angle (degrees)" if parameter == "angle" else parameter.replace("_", " ")]
+        return length_labels(model, "length[{}]" if written_kernels(model) else "length along {}")
+    if parameter in ("angle", "share"):
+        return (angle_labels if parameter == "angle" else share_labels)(model)
+    return [parameter.replace("_", " ")]
 
 
 def _read_index(index: object, name: str, labels: list[str]) -> int:
@@ -72,8 +80,8 @@ def marginal(
 
     Args:
         posterior: the result of `fit`.
-        parameter: "length", "noise_ratio", "variance", "coefficients", "power" or "angle".
-        index: which of the (p,) coefficients or the (d,) lengths, where there are several.
+        parameter: "length", "noise_ratio", "variance", "coefficients", "power", "angle" or "share".
+        index: which of the coefficients, lengths, angles or shares, where there are several.
     """
     posterior = concrete(posterior)
     choose("parameter", parameter, _PARAMETERS)
@@ -112,7 +120,7 @@ class _Mesh(NamedTuple):
 def _mesh(posterior: Posterior, space: Space, columns: list[int]) -> _Mesh:
     solution = solution_of(posterior)
     first, *others = solution.densities
-    if space.size == 2 and not others and isinstance(first, Surface):
+    if len(space.coordinates) == 2 and not others and isinstance(first, Surface):
         u = first.grid.nodes
         shape = [axis.size for axis in first.grid.axes]
         density = np.reshape(first.mass / first.grid.volumes, shape)
@@ -142,14 +150,14 @@ def joint(
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
-    """Draw contours of the joint density of two entries of `u`, which holds the lengths and then the noise ratio or,
-    with `noise_std`, the variance.
+    """Draw contours of the joint density of two parameters. They are counted through the lengths, any shares, any
+    unknown noise ratio and, with `noise_std`, the variance.
 
     Other entries, and several kernels, are integrated out by smoothing draws from a fixed key.
 
     Args:
         posterior: the result of `fit`.
-        pair: the positions in `u` of the horizontal and the vertical axis.
+        pair: the positions of the parameters on the horizontal and the vertical axis.
         levels: (k,) the probability that each contour encloses.
     """
     posterior = concrete(posterior)
@@ -179,7 +187,7 @@ def nodes(posterior: Posterior, pair: tuple[int, int] = (0, -1), *, ax: Axes | N
 
     Args:
         posterior: the result of `fit`, whose `nodes` are drawn unless their weight is zero.
-        pair: the positions in `u` of the horizontal and the vertical axis.
+        pair: the positions of the parameters on the horizontal and the vertical axis.
     """
     posterior = concrete(posterior)
     columns, labels = _read_pair(posterior.model, pair)

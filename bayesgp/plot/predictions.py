@@ -188,7 +188,7 @@ def _map(model: Model, sites: np.ndarray, values: Array, label: str, ax: Axes | 
     ax.plot(*observed[near].T, "o", markersize=3, color="white", markeredgecolor="black", markeredgewidth=0.6)
     if model.geographic:
         ax.set_aspect(1 / max(np.cos(np.radians(centre[1])), 0.1))
-    elif len(metrics_of(model)) == 1 or spans.max() < _MIXED_UNITS * spans.min():
+    elif len({metric.columns for metric in metrics_of(model)}) == 1 or spans.max() < _MIXED_UNITS * spans.min():
         ax.set_aspect("equal")
     ax.locator_params(nbins=5)
     return ax

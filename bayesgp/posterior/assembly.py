@@ -8,13 +8,13 @@ import numpy as np
 
 from ..distributions.interface import Marginal
 from ..distributions.laws import Law, Mixture, blend
-from ..distributions.links import WHOLE_LINE, Line, Link, Logarithm
+from ..distributions.links import WHOLE_LINE, Line, Link, Logarithm, Logit
 from ..distributions.variables import Variable
 from ..model.model import Model
 from ..model.space import Space
 from ..model.transforms import POWER_RANGE
 from ..quadrature.cloud import Cloud
-from ..runtime.arrays import Array, choose_tree, take_tree, xp
+from ..runtime.arrays import Array, choose_tree, stack_trees, take_tree, xp
 from ..runtime.compiling import staged
 from .angles import angle_marginal
 from .info import cause_code, judge
@@ -43,14 +43,17 @@ def assemble(model: Model, y: Array, problem: Problem, total: Total, tol: Array)
     def marginal(laws: list[Law], link: Link) -> Marginal:
         return Marginal(Variable(blend(total.shares, laws), link))
 
-    def parameter(name: str) -> Marginal:
-        return marginal([_laws(part.marginals, problem.space)[name] for part in total.integrals], Logarithm())
+    laws = [_laws(part.marginals, problem.space) for part in total.integrals]
+
+    def parameter(name: str, link: Link) -> Marginal:
+        return marginal([own[name] for own in laws], link)
 
     power = None if total.power is None else Marginal(Variable(total.power.table(), Line(*POWER_RANGE)))
     return Posterior(
-        length=parameter("length"),
-        noise_ratio=parameter("noise_ratio") if problem.space.noise.parameter == "noise_ratio" else None,
-        variance=parameter("variance"),
+        length=parameter("length", Logarithm()),
+        noise_ratio=parameter("noise_ratio", Logarithm()) if "noise_ratio" in laws[0] else None,
+        share=parameter("share", Logit()) if "share" in laws[0] else None,
+        variance=parameter("variance", Logarithm()),
         coefficients=marginal([_coefficient_law(problem, total, part) for part in total.integrals], WHOLE_LINE),
         power=power,
         angle=_angle(problem.space, total),
@@ -79,18 +82,27 @@ def _angle(space: Space, total: Total) -> Marginal | None:
         return None
     angles = space.correlation.angle(xp.concatenate([cloud.nodes for cloud in clouds]))
     mass = xp.concatenate([share * cloud.mass for share, cloud in zip(total.shares, clouds, strict=True)])
-    return None if angles is None else angle_marginal(angles, mass)
+    if angles is None:
+        return None
+    return (
+        angle_marginal(angles, mass)
+        if angles.ndim == 1
+        else stack_trees([angle_marginal(own, mass) for own in angles.T])
+    )
 
 
 def _laws(marginals: Marginals, space: Space) -> dict[str, Law]:
-    """Return the law of each positive parameter's logarithm, by its name."""
+    """Return the law of each parameter's logarithm, or of a share's logit, by its name."""
     lengths = marginals.lengths if space.length_shape else take_tree(marginals.lengths, 0)
-    laws: dict[str, Law] = {"length": lengths}
-    if marginals.variance is not None:
-        laws["variance"] = marginals.variance
-    if marginals.inner is not None and space.noise.parameter is not None:
+    laws = {
+        "length": lengths,
+        "share": marginals.shares,
+        "noise_ratio": marginals.nugget,
+        "variance": marginals.variance,
+    }
+    if space.noise.parameter is not None:
         laws[space.noise.parameter] = marginals.inner
-    return laws
+    return {name: law for name, law in laws.items() if law is not None}
 
 
 class _ByPower(NamedTuple):

@@ -46,7 +46,7 @@ class CostlyTarget(PosteriorTarget):
         return np.asarray(self._details(weights))
 
     def scan(self) -> Float[Array, "rows columns size"]:
-        noise, outer = self.problem.space.noise, self.lengths.scan(_SCAN_LENGTHS)
+        noise, outer = self.problem.space.noise, self.outer_scan(_SCAN_LENGTHS)
         offset = noise.offset(xp.log(map_rows(lambda point: self.problem.solver.at(point).level, outer)))
         return side_by_side(
             outer[:, None], noise.columns(np.linspace(*noise.plausible, _SCAN_COLUMNS)) + offset[:, None, None]

@@ -76,7 +76,7 @@ def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, coun
     shift, centre = box_cox_constants(recipe_of(model), y)
     return Truth(
         length=space.length(chosen.u),
-        noise_ratio=space.noise_ratio(chosen.u),
+        noise_ratio=space.scales(chosen.u).new_noise,
         variance=drawn.variance,
         coefficients=drawn.coefficients,
         kernel=chosen.kernel,
@@ -84,6 +84,7 @@ def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, coun
         centre=centre * np.ones(count),
         shift=shift * np.ones(count),
         angle=space.correlation.angle(chosen.u),
+        share=space.correlation.share(chosen.u),
     )
 
 

@@ -1,5 +1,6 @@
 """This module finds the laws of one kernel's parameters, from its posterior on a grid or on a cloud."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ class Marginals(NamedTuple):
     inner: Table | None  # None if there is no inner coordinate
     variance: Mixture | None  # None if it is the inner coordinate
     power_mass: Float[Array, " powers"]
+    shares: Table | None = None  # of their logits
+    nugget: Table | None = None
 
 
 class OnGrid(NamedTuple):
@@ -37,16 +40,30 @@ def _variance(problem: Problem, log_residual: Array, mass: Array, bins: int) -> 
 
 
 def on_a_cloud(problem: Problem, cloud: Cloud, log_residual: Float[Array, "powers count"], bins: int) -> Marginals:
-    space = problem.space
-    lengths = stack_trees([binned_marginal(column, cloud.mass) for column in space.correlation.report(cloud.nodes).T])
-    inner = binned_marginal(space.inner(cloud.nodes)[:, 0], cloud.mass) if space.noise.free else None
-    return Marginals(lengths, inner, *_variance(problem, log_residual, cloud.mass, bins))
+    space, correlation, (u, mass) = problem.space, problem.space.correlation, cloud
+
+    def laws(columns: Iterable[Array]) -> Table:
+        return stack_trees([binned_marginal(column, mass) for column in columns])
+
+    return Marginals(
+        laws(correlation.report(u).T),
+        binned_marginal(space.inner(u)[:, 0], mass) if space.noise.free else None,
+        *_variance(problem, log_residual, mass, bins),
+        shares=laws(correlation.share_logits(u)) if correlation.shares else None,
+        nugget=binned_marginal(space.outer(u)[:, -1], mass) if correlation.nuggets else None,
+    )
 
 
 def on_a_surface(problem: Problem, surface: Surface, log_density: Array, log_residual: Array, bins: int) -> OnGrid:
     (grid, mass), variance = surface, problem.likelihood.variance
-    lengths = stack_trees([_outer_marginal(surface, k) for k in range(len(grid.origin))])
+    correlation = problem.space.correlation
+    lengths = stack_trees([_outer_marginal(surface, k) for k in range(correlation.lengths)])
     marginals = Marginals(lengths, None, *_variance(problem, log_residual, mass, bins))
+    # A grid has room for one coordinate besides a length, so any sum has two parts.
+    if correlation.shares:
+        marginals = marginals._replace(shares=stack_trees([_outer_marginal(surface, 1, sign) for sign in (1, -1)]))
+    if correlation.nuggets:
+        marginals = marginals._replace(nugget=_outer_marginal(surface, 1))
     likeliest = pick(log_residual, marginals.power_mass.argmax())
     log_variance = variance.log_estimate(likeliest, problem.space.noise.scales(grid.inner).log_variance)
 
@@ -61,14 +78,14 @@ def on_a_surface(problem: Problem, surface: Surface, log_density: Array, log_res
     return OnGrid(marginals, error, frozen(row_dots(mass, log_variance) / mass.sum(axis=-1)))
 
 
-def _outer_marginal(surface: Surface, k: int) -> Table:
-    """Integrate along the axis that moves coordinate k the most, which the rotation's diagonal holds."""
+def _outer_marginal(surface: Surface, k: int, sign: int = 1) -> Table:
+    """Return the law of coordinate k times `sign`. The rotation's diagonal holds the axis that moves it the most."""
     grid = surface.grid
     axis, stretch = grid.axes[k], grid.rotation[k, k]
     mass = xp.moveaxis(surface.mass.sum(axis=-1), k, -1).reshape(-1, axis.size)
     first = xp.moveaxis(grid.outer[..., k], k, -1).reshape(-1, axis.size)[:, 0]
     log_density = xp.log(mass / axis.spacing(axis.points) + TINY)
-    return sheared_marginal(log_density, mass, axis, first - stretch * axis.points[0], stretch)
+    return sheared_marginal(log_density, mass, axis, sign * (first - stretch * axis.points[0]), sign * stretch)
 
 
 def _inner_marginal(surface: Surface, axis: Axis, log_density: Array) -> Table:

@@ -3,11 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from ..covariance.shapes import shape_name
 from ..distributions.interface import Marginal
 from ..inputs import Values, read_count, read_key
-from ..model.model import Model, Params, WideParams, kernels_of, length_labels
+from ..model.model import Model, Record, kernels_of
+from ..model.options import name_of
 from ..model.reading import as_params
+from ..model.titles import angle_labels, length_labels, share_labels
 from ..runtime.arrays import Array, has_tracer
 from ..runtime.boundary import public, require_float64
 from ..runtime.pytrees import pytree
@@ -33,6 +34,8 @@ class Posterior:
 
     Attributes:
         length: a scalar, or one for each axis or group of columns. With `anisotropic` it is (long, short).
+            Those of a `Kernel` are in the order written, and of two equal terms in a sum the shorter comes first.
+        share: each part's share of its sum, in the order written.
         angle: that of an anisotropic model's long axis, in degrees anticlockwise from the first coordinate. It runs
             over the 180 that centre on its mode, which lies between -45 and 135.
         noise_ratio: the noise variance over the process variance, unless the model states its noise.
@@ -64,6 +67,7 @@ class Posterior:
     y: Float[Array, " n"]
     _solution: Solution
     angle: Marginal | None = None
+    share: Marginal | None = None
 
     def summary(self, level: Values = 0.95) -> Summary:
         """Return medians and equal-tailed intervals, as a string that a notebook shows as a table."""
@@ -72,7 +76,8 @@ class Posterior:
         model = self.model
         groups = [
             (length_labels(model, "length[{}]"), self.length),
-            (["angle (degrees)"], self.angle),
+            (angle_labels(model), self.angle),
+            (share_labels(model), self.share),
             (["noise_ratio"], self.noise_ratio),
             (["variance"], self.variance),
             (["power"], self.power),
@@ -82,10 +87,11 @@ class Posterior:
         return summarise(present, level, [*self._notes(), self.info.explain()])
 
     @public
-    def sample(self, key: Array, count: int) -> Params[Array] | WideParams[Array]:
+    def sample(self, key: Array, count: int) -> Record[Array]:
         """Return `count` independent joint draws, in a record whose fields have a first axis of that size.
 
-        The record is a `Params`, or a `WideParams` for a model with several kernels, a power or an angle.
+        The record is a `Params`, or a `WideParams` for a model with several kernels, a power or an angle, or a
+        `SumParams` for one with a sum.
         """
         solution = solution_of(self)
         draws = draw_parameters(read_key(key), self.model, self.y, solution, read_count(count, "count"))
@@ -97,14 +103,16 @@ class Posterior:
     def _notes(self) -> list[str]:
         model, notes = self.model, []
         if len(kernels := kernels_of(model)) > 1:
-            shares = zip(map(shape_name, kernels), np.asarray(self.kernel_probabilities), strict=True)
+            shares = zip(map(name_of, kernels), np.asarray(self.kernel_probabilities), strict=True)
             notes.append(f"Kernel probabilities: {', '.join(f'{name} {share:.3f}' for name, share in shares)}.")
         if model.transform is not None:
             notes.append(_SCALES[model.transform])
         if model.noise_ratio is not None:
             notes.append(f"The noise ratio is fixed at {float(model.noise_ratio):g}.")
-        if model.noise_std is not None:
+        if model.noise_std is not None and not model.nugget:
             notes.append("The errors are known, and there is no other noise.")
+        if model.nugget:
+            notes.append("The noise ratio is that of the nugget, beside the known errors.")
         if model.neighbours is not None:
             error = float(self.approximation_error)
             advice = " More neighbours would help." if error > _ROUGH else ""

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..engines.results import Filled
 from ..engines.target import Cost, Derivatives, Domain, Node, Target
 from ..likelihoods.gaussian import Coefficients, Conditional
-from ..model.space import LengthRange
+from ..model.space import OuterRange
 from ..numerics.special import log_sum_exp
 from ..priors.interface import LogPrior
 from ..quadrature.thinning import Thinned
@@ -34,7 +34,7 @@ class PosteriorTarget(Target):
     """This class holds what the targets of all solvers share, and reads their results back in the model's terms."""
 
     problem: Problem
-    lengths: LengthRange
+    ranges: OuterRange
 
     @functools.cached_property
     def domain(self) -> Domain:
@@ -47,12 +47,13 @@ class PosteriorTarget(Target):
         # The posterior of the paper's model has one ridge. Others bend or fork.
         is_exponential = all(term.shape == "exponential" for term in correlation.terms)
         return Domain(
-            lower=self.lengths.shortest,
-            knee=self.lengths.extent,
-            upper=self.lengths.longest,
+            lower=self.ranges.shortest,
+            knee=self.ranges.extent,
+            upper=self.ranges.longest,
             w=self.problem.space.noise.w_grid(design.size, design.freedom),
             sharpness=design.freedom,
             is_kinked=correlation.has_kinks,
+            has_many_modes=correlation.shares > 0,
             has_one_ridge=is_exponential and design.has_intercept and not variance.is_steep,
             is_steep=variance.is_steep,
         )
@@ -60,6 +61,9 @@ class PosteriorTarget(Target):
     @property
     def channels(self) -> int:
         return len(self.problem.likelihood.log_weights)
+
+    def outer_scan(self, count: int) -> Float[Array, "count outer"]:
+        return self.ranges.scan(self.problem.solver.correlation, count)
 
     def log_residual(self, channels: Float[Array, " powers *points"], offset: Float[Array, "*#points"]) -> Array:
         """Return log S². A channel has the log level added, which makes it nearly constant along the ridge."""
@@ -115,7 +119,9 @@ class ExactTarget(PosteriorTarget):
 
     def scan(self) -> Float[Array, "rows columns size"]:
         noise = self.problem.space.noise
-        return side_by_side(self.lengths.scan(_SCAN_LENGTHS)[:, None], noise.columns(np.array(noise.scan, float)))
+        outer = self.outer_scan(_SCAN_LENGTHS)
+        w = np.array(noise.scan, float)[:: len(outer) // _SCAN_LENGTHS]  # more rows take fewer columns
+        return side_by_side(outer[:, None], noise.columns(w))
 
     def offset(self, outer: Array) -> Array:
         return self.problem.space.noise.offset(xp.log(self.problem.solver.at(outer).level))
@@ -124,7 +130,9 @@ class ExactTarget(PosteriorTarget):
         conditional, u, offset = self.condition(outer, w, by_slice=False)
         flat = LogPrior(np.zeros(len(u)), np.zeros(len(u)))
         prior = self.problem.prior.at(u, conditional.factor, any_ratio=False) if with_costly_term else flat
-        return self.record(conditional, prior, offset)
+        found = self.record(conditional, prior, offset)
+        # Equal terms of a sum give a mirror image of every mode, so the density is folded onto one ordering.
+        return found._replace(smooth=found.smooth + self.problem.solver.correlation.log_orderings(outer[..., None, :]))
 
     def row(self, outer: Array, w: Array, with_details: bool = False) -> Node:
         conditional, u, offset = self.condition(outer, w, by_slice=True)
@@ -136,7 +144,8 @@ class ExactTarget(PosteriorTarget):
         covariance, noise = self.problem.solver.at(outer), self.problem.space.noise
         offset = noise.offset(xp.log(covariance.level))[..., None] + np.zeros(w.shape[:-1])
         inner = w + offset[..., None]
-        scales, u = noise.scales(inner), side_by_side(outer[..., None, :], inner)
+        u = side_by_side(outer[..., None, :], inner)
+        scales = self.problem.space.scales(u)
         factor = covariance.slice(scales.noise_ratio) if by_slice else factorise(covariance, scales.noise_ratio)
         return self.problem.likelihood.given(factor, scales), u.reshape(-1, u.shape[-1]), offset
 
@@ -161,12 +170,16 @@ class ExactTarget(PosteriorTarget):
         likeliest = xp.argmax(likelihood.log_shares(likelihood.log_residual(channels)))
         return dataclasses.replace(self.problem, likelihood=likelihood.at_power(likeliest)).derivatives
 
+    def folded(self, u: Array) -> Array:
+        space = self.problem.space
+        return side_by_side(self.problem.solver.correlation.in_order(space.outer(u)), space.inner(u))
+
     def log_power_mass(self) -> Float[Array, " powers"]:
         def row(outer: Array) -> Array:
             conditional = self.condition(outer, self.domain.w, by_slice=True)[0]
             return log_sum_exp(conditional.log_likelihood().value + conditional.log_shares, axis=1)
 
-        return log_sum_exp(map_rows(row, self.lengths.scan(PILOT_LENGTHS)), axis=0)
+        return log_sum_exp(map_rows(row, self.outer_scan(PILOT_LENGTHS)), axis=0)
 
     def coefficients(self, filled: Filled, thinned: Thinned, log_residual: Array) -> Coefficients | None:
         if filled.details is None:

@@ -52,8 +52,9 @@ def block_components(
     what = f"Averages over {len(weights):,} blocks"
     require_memory(2 * len(weights) * conditioning.components, what, "Average fewer blocks at a time.")
     targets, base = source.place(conditioning, new)
-    noise_share = conditioning.has_noise(noise) * xp.sum(weights**2, axis=1)
-    wanted = Wanted(conditioning.solver.locate_blocks(targets, weights), base @ weights.T, noise_share)
+    noise_share = noise * xp.sum(weights**2, axis=1)
+    errors = None if new.errors is None else xp.sqrt(weights**2 @ new.errors**2)
+    wanted = Wanted(conditioning.solver.locate_blocks(targets, weights), base @ weights.T, noise_share, errors)
     return components_of(conditioning, wanted, "average", len(new.sites))
 
 

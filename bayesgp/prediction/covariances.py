@@ -45,6 +45,8 @@ def exact_covariance(source: Source, new: NewSites, noise: Array) -> Float[Array
         for problem, rule, share in zip(conditioning.problems, conditioning.rules, conditioning.shares, strict=True):
             kernel, start = _Kernel(problem, rule, share, wanted), _Sum(total, np.array(0))
             total = fold(_add_row, kernel, start, rule.rows, len(rule.starts), "covariance", compiling=False).matrix
+    if new.errors is not None:
+        total = total + xp.diag(new.errors**2)
     known = known_values(source, conditioning, new, wanted.targets)
     if known is not None:
         total = xp.where(known.exact[:, None] | known.exact, 0.0, total)
@@ -58,7 +60,7 @@ def _add_row(kernel: _Kernel, total: _Sum, row: Array) -> _Sum:
     variance = problem.likelihood.variance.family.variance * xp.exp(conditional.log_estimate[0])
     counts = (xp.diff(nodes, prepend=-1) > 0) & (row == total.rows)
     weights = xp.where(counts, share * pick(rule.weights, nodes) * variance, 0.0)
-    noise = wanted.noise_share * (weights @ conditional.scales.noise_ratio) * np.eye(len(total.matrix))
+    noise = wanted.noise_share * (weights @ conditional.scales.new_noise) * np.eye(len(total.matrix))
     matrix = total.matrix + conditional.factor.error_covariance(wanted.targets, weights) + noise
     return _Sum(matrix, xp.asarray(row + 1))
 

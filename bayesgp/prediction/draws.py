@@ -64,6 +64,8 @@ def draw_predictions(key: Array, source: Source, new: NewSites, noise: Array, co
         kernel = _Kernel(problem, rule, chosen, wanted, conditioning.transform)
         draws = fold(_draw_row, kernel, draws, rule.rows, len(rule.starts), "draws")
         chosen = chosen._replace(nodes=chosen.nodes - len(rule.weights))
+    if new.errors is not None:
+        draws = _with_errors(chosen.key, draws, new.errors)
     known = known_values(source, conditioning, new, wanted.targets)
     return draws if known is None else xp.where(known.exact, known.value, draws)
 
@@ -90,6 +92,12 @@ def _choose(key: Array, weights: Array, count: int) -> _Chosen:
     return _Chosen(key, nodes[order], order)
 
 
+@compiled
+def _with_errors(key: Array, draws: Float[Array, "count m"], errors: Float[Array, " m"]) -> Float[Array, "count m"]:
+    """The draws have taken the keys up to their count."""
+    return draws + errors * jax.random.normal(jax.random.fold_in(key, len(draws)), draws.shape)
+
+
 def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
     problem, rule, chosen, wanted, transform = kernel
     data, variance = problem.likelihood.data, problem.likelihood.variance
@@ -107,7 +115,8 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
             power = jax.random.categorical(power_key, log_shares[:, column])
             log_variance = pick(conditional.scales.log_variance, column)
             deviation = variance.draw_deviation(variance_key, log_residual[power, column], log_variance)
-            draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, wanted.noise_share)
+            new_noise = wanted.noise_share * pick(conditional.scales.new_noise, column)
+            draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise)
             return transform.inverse(wanted.base[power] + sampler(draw), power)
 
         def block(k: Count, draws: Array) -> Array:

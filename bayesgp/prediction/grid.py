@@ -43,6 +43,10 @@ def grid_axes(model: Model, spacing: Values | None = None) -> list[Float[np.ndar
     require_model(model)
     if has_tracer(model) or np.ndim(model.sites) != 2:
         raise ValueError("A grid needs one concrete model. Make it outside jit, vmap and grad.")
+    if not all(metric.lengths for metric in metrics_of(model)):
+        raise ValueError(
+            'A column of a "same" term holds levels, so no grid covers it. Pass new sites that name theirs.'
+        )
     sites = np.array(model.sites)
     if model.geographic:
         sites[:, 0] = _without_a_break(sites[:, 0])
@@ -71,7 +75,7 @@ def _without_a_break(longitudes: Float[np.ndarray, " n"]) -> Float[np.ndarray, "
 def _default_steps(model: Model, spans: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
     """Make the cells square, unless the axes have units of their own."""
     intervals = max(min(round(_CELLS ** (1 / len(spans))), _MOST_ALONG_AN_AXIS) - 1, 1)
-    own_units = len(metrics_of(model)) > 1 or bool(labels_of(model).sites.encodings)
+    own_units = len({metric.columns for metric in metrics_of(model)}) > 1 or bool(labels_of(model).sites.encodings)
     return np.where(own_units & (spans > 0), spans, spans.max()) / intervals
 
 

@@ -48,6 +48,7 @@ class Wanted(NamedTuple, Generic[Where]):
     targets: Where
     base: Float[Array, "powers targets"]  # their least-squares estimates, or their known means
     noise_share: Float[Array, "*#targets"]  # of one observation's noise variance, in each
+    errors: Float[Array, " targets"] | None  # further known ones
 
     def krige(self, factor: Factor, residuals: Float[Array, "powers n"]) -> Kriged:
         if isinstance(self.targets, Averaged):
@@ -60,13 +61,14 @@ def wanted_at(
 ) -> Wanted[Located]:
     """Ask for single sites, and with `joint` for their joint distribution too."""
     targets, base = source.place(conditioning, new)
-    return Wanted(conditioning.solver.locate(targets, joint), base, conditioning.has_noise(noise))
+    return Wanted(conditioning.solver.locate(targets, joint), base, noise, new.errors)
 
 
 def _components(conditional: Conditional, wanted: Wanted[Where]) -> Components:
     """The share of each power takes the place of the weights."""
     kriged = wanted.krige(conditional.factor, conditional.likelihood.data.residual)
     shift, width = conditional.predict(kriged, wanted.noise_share)
+    width = width if wanted.errors is None else xp.hypot(width, wanted.errors)
     return Components(xp.exp(conditional.log_shares).T[..., None], wanted.base + shift, width)
 
 
@@ -103,5 +105,5 @@ def known_values(source: Source, conditioning: Conditioning, new: NewSites, loca
     if rows is None:
         return None
     row = located.coincident(rows)
-    found, row = row >= 0, xp.maximum(row, 0)
+    found, row = (row >= 0) & (new.errors is None or new.errors == 0), xp.maximum(row, 0)
     return Known(found & (pick(source.model.covariates, row) == new.covariates).all(axis=1), pick(source.y, row))

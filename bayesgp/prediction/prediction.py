@@ -13,7 +13,7 @@ from ..distributions.variables import TAIL, CutMoments, Variable
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
 from ..model.checks import check_size, check_square
 from ..model.model import AnyParams, Model, most_square, table_of, with_error_unit
-from ..model.reading import NewSites, read_map, read_params, read_y
+from ..model.reading import NewSites, read_map, read_new_errors, read_params, read_y
 from ..model.strays import describe_far_sites
 from ..posterior.info import Info, cause_code, warn, warn_unless_converged
 from ..posterior.posterior import Posterior, solution_of
@@ -231,7 +231,7 @@ def _predict(info: Info, source: Source, new: NewSites, layout: Layout, noise: A
 
 def _warn_if_far(source: Source, new: NewSites, noise: Array) -> None:
     if not has_tracer(source, new, noise) and (table := table_of(source.model)) is not None:
-        for message in describe_far_sites(table, np.hstack(new)):
+        for message in describe_far_sites(table, np.hstack([new.sites, new.covariates])):
             warn(message, UserWarning)
 
 
@@ -244,7 +244,12 @@ def source_of(posterior: Posterior) -> FromPosterior:
 
 @public
 def predict(
-    posterior: Posterior, new_sites: Values, new_covariates: Values | None = None, noise: bool | Array = True
+    posterior: Posterior,
+    new_sites: Values,
+    new_covariates: Values | None = None,
+    noise: bool | Array = True,
+    *,
+    noise_std: Values | None = None,
 ) -> Prediction:
     """Return the posterior predictive distribution at new sites, with every parameter integrated out.
 
@@ -254,7 +259,9 @@ def predict(
             shape (..., d), a GeoSeries or GeoDataFrame of points, or an xarray Dataset whose coordinates and variables
             have the names of the model's columns. Points and grids in another CRS are reprojected.
         new_covariates: (m, q) or (m,), if the model has covariates that a Dataset or GeoDataFrame does not hold.
-        noise: True for a new observation, False for the latent field. With `noise_std` it is always the field.
+        noise: True for a new observation, False for the latent field. Known errors are no part of a new
+            observation, so it differs from the field only by any `nugget`.
+        noise_std: for a model with known errors, those of the new observations: one number, or one for each site.
 
     A site with a missing coordinate or covariate gets NaN, and costs nothing.
 
@@ -262,6 +269,7 @@ def predict(
     """
     fitted, noise, solution = source_of(posterior), _read_noise(noise), to_numpy(solution_of(posterior))
     new, layout = read_map(fitted.model, new_sites, new_covariates)
+    new = new._replace(errors=read_new_errors(fitted.model, noise_std, layout))
     with one_blas_thread(len(fitted.y)):
         source, info = with_few_nodes(fitted, to_numpy(posterior.info), solution, new, noise)
     if posterior.power is not None and len(new.sites):
@@ -281,6 +289,8 @@ def predict_at(
     new_sites: Values,
     new_covariates: Values | None = None,
     noise: bool | Array = True,
+    *,
+    noise_std: Values | None = None,
 ) -> Prediction:
     """Return the prediction that takes `params` as the truth, coefficients included.
 
@@ -291,4 +301,6 @@ def predict_at(
     source = FromParams(with_error_unit(model, values), values, read_params(model, params))
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(to_numpy(source))]).all()
     info = Info(xp.where(finite, 0.0, np.nan), finite, np.array(1), np.array(cause_code("invalid")))
-    return _predict(info, source, *read_map(model, new_sites, new_covariates), _read_noise(noise))
+    new, layout = read_map(model, new_sites, new_covariates)
+    new = new._replace(errors=read_new_errors(model, noise_std, layout))
+    return _predict(info, source, new, layout, _read_noise(noise))

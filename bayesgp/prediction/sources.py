@@ -44,10 +44,6 @@ class Conditioning(NamedTuple):
         """The mixture at each site has this many."""
         return len(self.problem.likelihood.log_weights) * sum(len(rule.weights) for rule in self.rules)
 
-    def has_noise(self, noise: Array) -> Array:
-        """Say whether new values get noise, if `noise` asks for it."""
-        return noise & self.problem.space.noise.in_new_values
-
 
 @pytree
 class FromPosterior:

@@ -5,15 +5,20 @@ unknown scales and in the outer coordinates. Its determinant cancels in the tail
 orthogonalising them.
 """
 
+import math
 from collections.abc import Callable
 
-from jaxtyping import Float
+import numpy as np
+from jaxtyping import Bool, Float
 
+from ..covariance.metrics import Distances
+from ..covariance.terms import Correlation
 from ..model.noise import Scaling
 from ..runtime.arrays import TINY, Array, row_dots, xp
 from ..runtime.linalg import qr_triangle
 
-_PROBE_DECAY = 3.0  # over the sites' extent, for the kernel that stands for all in `has_information`
+_PROBE_LENGTH = 1 / 3  # of the sites' extent, for the kernel that stands for all in `has_information`
+_PROBE_STEP = 0.4  # in logs between its parameters, so that equal terms of a sum differ
 _DEPENDENT = 1e-13  # the share of a matrix that rounding leaves when it is a combination of others
 
 
@@ -52,21 +57,23 @@ def log_volume(squared_heights: list[Array]) -> Array:
 
 
 def has_information(
-    distances: Float[Array, " lengths *pairs"],
-    identity: Float[Array, "*pairs"],
+    correlation: Correlation,
+    distances: Distances,
     weights: Array | float,
     project: Callable[[Array], Array],
     scaling: Scaling,
     resolution: Array,
-) -> Array:
-    """Tell whether the derivatives of the covariance are independent once projected. One kernel stands for all.
+) -> Bool[Array, " outer"]:
+    """Flag each parameter whose derivative of the covariance is independent of the scales' and the earlier ones'.
 
-    Each matrix is given by its entries at some pairs of rows, which have these `weights`.
+    The matrices are compared once projected, at some pairs of rows that have these `weights`. One shape and one value
+    of the parameters stand for all.
     """
-    kernel = weights * xp.exp(-_PROBE_DECAY * distances.sum(axis=0))
-    noise = [identity] if scaling is Scaling.SIGNAL_AND_NOISE else []
-    rows = [*noise, kernel, *(distance * kernel for distance in distances)]
+    assert distances.itself is not None
+    probe, places = correlation.with_shape("exponential"), np.arange(correlation.size)
+    u = np.where(places < correlation.lengths, math.log(_PROBE_LENGTH), 0.0) - _PROBE_STEP * places * (probe.shares > 0)
+    noise = [1.0 * distances.itself] if scaling is Scaling.SIGNAL_AND_NOISE else []
+    rows = [*noise, weights * (1 + probe.minus_one(distances, u)), *(weights * probe.slopes(distances, u))]
     heights = xp.stack(squared_heights([project(row).ravel() for row in rows]))
-    return xp.all(
-        heights > 2 * TINY + (_DEPENDENT + resolution.max()) ** 2 * xp.stack([xp.sum(row**2) for row in rows])
-    )
+    least = 2 * TINY + (_DEPENDENT + resolution.max()) ** 2 * xp.stack([xp.sum(row**2) for row in rows])
+    return (heights > least)[-correlation.size :] & (heights > least)[: -correlation.size].all()

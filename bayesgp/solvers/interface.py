@@ -105,7 +105,7 @@ class FieldDraw(NamedTuple):
     power: Array  # which of the residuals
     scale: Array  # its `Data.scale`
     deviation: Array  # the root of the process variance
-    noisy: Array  # whether the targets are new observations
+    new_noise: Array  # the noise ratio of the targets
 
 
 class Located(Protocol):
@@ -213,8 +213,8 @@ class Solver(Protocol):
 
     def neighbours(self) -> Neighbours: ...
 
-    def identifies_lengths(self, scaling: Scaling) -> Array:
-        """Tell whether the sites can tell the lengths apart from the scales. If not, the prior is zero."""
+    def identifies_lengths(self, scaling: Scaling) -> Bool[Array, " outer"]:
+        """Flag each parameter that the sites tell from the scales and the earlier ones. If not, the prior is zero."""
 
     @property
     def order(self) -> int:

@@ -19,7 +19,7 @@ def check_consistent(posterior: Posterior) -> None:
     count, dimension = model.sites.shape
     choose("trend", model.trend, trends.TRENDS)
     options.read_transform(model.transform, model.trend)
-    options.read_kernel(model.kernel, dimension)
+    options.check_dimension(options.read_kernel(model.kernel), dimension)
     kernels, coordinates = len(kernels_of(model)), space_of(model).size
     shapes = [
         ("y", posterior.y.shape, (count,)),

@@ -19,7 +19,7 @@ import numpy as np
 from ..covariance.shapes import Shape, minus_one, shape_name
 from ..inputs import listing
 from ..model.model import kernels_of
-from ..model.options import expand_kernels
+from ..model.options import Kernels, expand_kernels, name_of, shapes_in
 from ..posterior.posterior import Posterior
 from ..runtime.arrays import require_concrete
 from ..runtime.boundary import public, require_float64
@@ -118,7 +118,7 @@ def _fingerprint(kernel: Callable[[jax.Array], jax.Array]) -> np.ndarray:
 
 
 @public
-def load(path: str | os.PathLike[str], kernel: Shape | Sequence[Shape] | None = None) -> Posterior:
+def load(path: str | os.PathLike[str], kernel: Kernels | None = None) -> Posterior:
     """Read a posterior that `save` wrote. Nothing is fitted again, and no code in the file is run.
 
     Args:
@@ -127,16 +127,24 @@ def load(path: str | os.PathLike[str], kernel: Shape | Sequence[Shape] | None = 
     """
     record = _read(Path(path))
     given = () if kernel is None else expand_kernels(kernel)
-    functions = [entry for entry in given if callable(entry)]
+    functions = [entry for entry in _as_written(kernel) if callable(entry)]
     record = map_leaves(lambda leaf: _own_kernel(leaf, functions) if isinstance(leaf, dict) else leaf, record)
     with _damage_explained(path):
         posterior = from_record(record)
         if not isinstance(posterior, Posterior):
             raise ValueError("it holds no posterior")
         check_consistent(posterior)
-    if unused := [entry for entry in given if entry not in kernels_of(posterior.model)]:
-        raise ValueError(f"The model in {path} does not use the kernel {listing(map(shape_name, unused))}.")
+    own = kernels_of(posterior.model)
+    if unused := [entry for entry in given if entry not in own and entry not in shapes_in(own)]:
+        raise ValueError(f"The model in {path} does not use the kernel {listing(map(name_of, unused))}.")
     return posterior
+
+
+def _as_written(kernel: Kernels | None) -> list[Shape]:
+    """List the shapes in the order in which a file holds them."""
+    if kernel is None:
+        return []
+    return shapes_in(tuple(kernel) if isinstance(kernel, Sequence) and not isinstance(kernel, str) else (kernel,))
 
 
 def _own_kernel(stored: dict[str, object], functions: list[Callable[[jax.Array], jax.Array]]) -> Shape:

@@ -11,7 +11,8 @@ from ..engines.target import Derivatives
 from ..inference.loo import LeaveOneOut
 from ..inference.maximum_likelihood import MaximumLikelihood
 from ..inference.mode import Mode
-from ..model.model import Model, Params, WideParams
+from ..model.kernel import Combination, Kernel
+from ..model.model import Model, Params, SumParams, WideParams
 from ..posterior.info import Info
 from ..posterior.posterior import Posterior
 from ..prediction.averages import Average
@@ -27,6 +28,7 @@ _TUPLES: dict[str, type] = {
     "maximum likelihood": MaximumLikelihood,
     "mode": Mode,
     "params": Params,
+    "sum params": SumParams,
     "wide params": WideParams,
 }
 _TUPLE_NAMES = {cls: name for name, cls in _TUPLES.items()}
@@ -61,7 +63,7 @@ def _without_jax(leaf: object) -> object:
 
 
 def register() -> None:
-    for cls in (Model, Posterior, Marginal, Prediction, Average):
+    for cls in (Kernel, Combination, Model, Posterior, Marginal, Prediction, Average):
         copyreg.pickle(cls, _reduce)
     for record in _TUPLES.values():
         copyreg.pickle(record, _reduce_tuple)

@@ -13,14 +13,15 @@ import numpy as np
 
 from ..distributions.interface import Marginal
 from ..distributions.laws import Blend, Mixture, PowerSum, Table
-from ..distributions.links import Line, Logarithm, ShiftedLogarithm, Window
+from ..distributions.links import Line, Logarithm, Logit, ShiftedLogarithm, Window
 from ..distributions.sampled import Sampled
 from ..distributions.variables import Pinned, Variable
 from ..inputs import Labels, Schema
-from ..inputs.categories import Levels
+from ..inputs.categories import Codes, Levels
 from ..inputs.crs import Crs
 from ..inputs.dates import Days
 from ..inputs.layouts import Cells, Geometries, Layout, Rows
+from ..model.kernel import Combination, Kernel
 from ..model.model import Model, unchecked_model
 from ..model.pattern import Pattern
 from ..model.reading import NewSites, Truth
@@ -61,17 +62,20 @@ _LAYOUTS = {
     "posterior": _Layout(
         Posterior,
         "length noise_ratio variance coefficients power kernel_probabilities approximation_error info "
-        "nodes weights model y solution angle",
+        "nodes weights model y solution angle share",
     ),
     "model": _Layout(
         Model,
         "sites covariates kernel trend per_axis geographic max_sites labels transform noise_ratio noise_std "
-        "neighbours anisotropic pattern index error_unit shift_skips_tiny",
+        "neighbours anisotropic pattern index error_unit shift_skips_tiny nugget",
     ),
+    "kernel": _Layout(Kernel, "shape columns ard anisotropic period"),
+    "combination": _Layout(Combination, "operator parts"),
     "labels": _Layout(Labels, "sites covariates crs noise_unit"),
     "schema": _Layout(Schema, "names encodings units"),
     "days": _Layout(Days, "kind origin"),
     "levels": _Layout(Levels, "levels has_reference"),
+    "codes": _Layout(Codes, "levels"),
     "crs": _Layout(Crs, "wkt unit geographic"),
     "info": _Layout(Info, "error converged evaluations cause"),
     "marginal": _Layout(Marginal, "variable"),
@@ -80,6 +84,7 @@ _LAYOUTS = {
     "line": _Layout(Line, "lower upper"),
     "window": _Layout(Window, "lower upper"),
     "logarithm": _Layout(Logarithm, ""),
+    "logit": _Layout(Logit, ""),
     "shifted logarithm": _Layout(ShiftedLogarithm, "shift centre"),
     "table": _Layout(Table, "axis spline width"),
     "axis": _Layout(Axis, "centre scale start step size"),
@@ -112,8 +117,8 @@ _LAYOUTS = {
     "sampled": _Layout(Sampled, "knots mean std cut"),
     "from posterior": _Layout(FromPosterior, "model y rules powers"),
     "from parameters": _Layout(FromParams, "model y parameters"),
-    "parameters": _Layout(Truth, "length noise_ratio variance coefficients kernel power centre shift angle"),
-    "new sites": _Layout(NewSites, "sites covariates"),
+    "parameters": _Layout(Truth, "length noise_ratio variance coefficients kernel power centre shift angle share"),
+    "new sites": _Layout(NewSites, "sites covariates errors"),
 }
 _NAMES = {layout.cls: name for name, layout in _LAYOUTS.items()}
 

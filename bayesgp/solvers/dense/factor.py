@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Float, Int
 
 from ...covariance.points import among
@@ -82,17 +83,22 @@ class DenseFactor:
         """
         design, errors = self.matrices.design, self._field_errors(_own(targets))
         points = xp.vstack([design.points, _own(targets).targets.points])
-        field = self.matrices.correlation.minus_one(among(design.metrics, points), self.matrices.outer)
+        is_seen = np.diag(np.arange(len(points)) < design.size)  # a target's nugget is part of its noise
+        distances = among(design.metrics, points)._replace(itself=is_seen)
+        field = self.matrices.correlation.minus_one(distances, self.matrices.outer)
         # An intercept absorbs the field's level, so pin that at one site and keep the precision of K - 1.
-        field_root = root(field - field[:1] - field[:, :1] if design.has_intercept else field + 1)
+        field_root = root(field - field[:1] - field[:, :1] + field[0, 0] if design.has_intercept else field + 1)
         noise_link = self.noise_link() @ errors.regressors.T
 
         def draw(inputs: FieldDraw) -> Array:
             noise_ratio = pick(self.noise_ratios, inputs.column)
             latent = field_root @ jax.random.normal(inputs.field_key, (len(points),))
-            noise = xp.sqrt(noise_ratio) * jax.random.normal(inputs.noise_key, (len(points),))
-            seen = design.weights * latent[: design.size] + xp.sqrt(noise_diagonal(design)) * noise[: design.size]
-            wanted = (latent + inputs.noisy * noise)[design.size :]
+            noise = jax.random.normal(inputs.noise_key, (len(points),))
+            seen = (
+                design.weights * latent[: design.size]
+                + xp.sqrt(noise_ratio * noise_diagonal(design)) * noise[: design.size]
+            )
+            wanted = (latent + xp.sqrt(inputs.new_noise) * noise)[design.size :]
             residual = inputs.scale * pick(residuals, inputs.power)
             scores = pick(self.inverse, inputs.column) * ((residual - inputs.deviation * seen) @ self.vectors)
             correction = scores @ errors.link - noise_ratio * (scores @ noise_link)

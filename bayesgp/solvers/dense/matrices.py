@@ -133,8 +133,8 @@ def matrices_at(design: Design, correlation: Correlation, pairs: Pairs, outer: A
     if not design.has_intercept:
         projected = projected + design.constant[:, None] * design.constant
     ones = design.constant @ design.constant
-    # The diagonal of K - 1 is zero, so the trace needs no n² work beyond this product.
-    level = (ones - xp.sum(design.basis * (reduced @ design.basis), axis=(-2, -1))) / design.freedom
+    trace = ones + xp.trace(reduced, axis1=-2, axis2=-1)
+    level = (trace - xp.sum(design.basis * (reduced @ design.basis), axis=(-2, -1))) / design.freedom
     entry = xp.abs(reduced).mean(axis=(-2, -1))
     rounded_entry = entry if correlation.is_precise else xp.ones_like(entry)
     return Matrices(

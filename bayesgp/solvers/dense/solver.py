@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from ...covariance.metrics import Distances
 from ...covariance.points import Pairs, among, between
 from ...covariance.terms import Correlation
 from ...model.blocks import Blocks, blocks_of
@@ -76,15 +77,17 @@ class DenseSolver:
     def identifies_lengths(self, scaling: Scaling) -> Array:
         design, ones = self.design, np.ones((self.design.size,) * 2)
         off_regressors = functools.partial(project, design)
-        sizes, identity = self._distances(), np.eye(design.size)
-        return has_information(sizes, identity, weigh(design, ones), off_regressors, scaling, design.resolution)
+        distances = Distances(self._distances(), itself=np.eye(design.size, dtype=bool))
+        return has_information(
+            self.correlation, distances, weigh(design, ones), off_regressors, scaling, design.resolution
+        )
 
     @property
     def order(self) -> int:
         return self.design.size
 
     def most_targets(self) -> int:
-        return max(_CROSS_ENTRIES // (self.design.size * self.correlation.lengths), 1)
+        return max(_CROSS_ENTRIES // (self.design.size * len(self.design.resolution)), 1)
 
     def rougher(self) -> tuple["DenseSolver", ...]:
         return ()

@@ -93,8 +93,8 @@ class NearestFactor:
         def draw(inputs: FieldDraw) -> Array:
             field_key, trend_key = jax.random.split(inputs.field_key)
             error = field.draw(field_key, count) + found.trend_root @ jax.random.normal(trend_key, (regressors,))
-            noise = xp.sqrt(self.parameters.noise_ratio) * jax.random.normal(inputs.noise_key, (count,))
-            return inputs.scale * pick(found.shift, inputs.power) + inputs.deviation * (error + inputs.noisy * noise)
+            noise = xp.sqrt(inputs.new_noise) * jax.random.normal(inputs.noise_key, (count,))
+            return inputs.scale * pick(found.shift, inputs.power) + inputs.deviation * (error + noise)
 
         return draw
 

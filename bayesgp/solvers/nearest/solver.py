@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from ...covariance.metrics import Distances
 from ...covariance.points import among, sizes_of
 from ...covariance.terms import Correlation
 from ...model.design import Design, Targets
@@ -107,7 +108,9 @@ class NearestSolver:
         def centred(row: Array) -> Array:
             return row - row.mean() * design.has_intercept
 
-        return has_information(distances, 1.0 * identity, 1.0, centred, scaling, design.resolution)
+        return has_information(
+            self.correlation, Distances(distances, itself=identity), 1.0, centred, scaling, design.resolution
+        )
 
     def _to_nearest(self) -> Float[Array, "lengths places"]:
         points = self.blocks.places.points
