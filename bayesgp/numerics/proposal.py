@@ -15,7 +15,9 @@ _WIDENING = 1.08  # of the spread of the mass that a component covers
 _EVEN_SHARE = 0.1  # of the points are split evenly between the components, so that none dies out
 _POOLING = 3  # times d points' worth of weight pull a component's shape toward that of all, so that it stays regular
 # One more component is much wider than all the others. It keeps the weights of rare points in long tails small.
-_GUARD_SHARE, _GUARD_WIDENING = 0.08, 2.2
+_GUARD_SHARE, _GUARD_WIDENING = 0.07, 2.2
+# It is too wide to hit a thin ridge. So each component also has a copy that is stretched along its longest axis.
+_SCOUT_SHARE, _SCOUT_STRETCH = 0.18, 3.0
 _PATCH_SIZES = (0.6, 0.3)  # in turns, as shares of a typical component's
 _CACHED = 65_536  # entries in each of NumPy's temporaries, so that they stay in the processor's cache
 
@@ -43,13 +45,19 @@ class Proposal(NamedTuple):
         )
 
     def guarded(self) -> "Proposal":
-        """Return the mixture with the wide component added."""
-        mean = self.shares @ self.centres
+        """Return the mixture with the stretched copies and the wide component added after its own."""
+        mean, squares = self.shares @ self.centres, self.roots @ self.roots.mT
         gaps = (self.centres - mean)[..., None]
-        spread = xp.tensordot(self.shares, self.roots @ self.roots.mT + gaps @ gaps.mT / _LOGISTIC_VARIANCE, 1)
-        return self.with_part(
-            Proposal(np.full(1, _GUARD_SHARE), mean[None], _GUARD_WIDENING * linalg.cholesky(spread)[None])
+        spread = xp.tensordot(self.shares, squares + gaps @ gaps.mT / _LOGISTIC_VARIANCE, 1)
+        values, vectors = linalg.eigh(squares)
+        longest = vectors[..., -1:] * xp.sqrt(values[:, None, -1:])
+        stretched = squares + (_SCOUT_STRETCH**2 - 1) * longest @ longest.mT
+        guards = Proposal(
+            shares=np.append(np.full(len(squares), _SCOUT_SHARE / len(squares)), _GUARD_SHARE),
+            centres=xp.vstack([self.centres, mean]),
+            roots=linalg.cholesky(xp.concatenate([stretched, _GUARD_WIDENING**2 * spread[None]])),
         )
+        return self.with_part(guards)
 
     def with_part(self, part: "Proposal") -> "Proposal":
         """The `part` keeps its shares, and this one's make room."""

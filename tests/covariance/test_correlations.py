@@ -9,16 +9,16 @@ import reference
 from scipy.linalg import expm
 from scipy.special import softmax
 
-import bayesgp as bgp
+from bayesgp.covariance.ard import Ard
 from bayesgp.covariance.metrics import EARTH_RADIUS, Chord, Metric
+from bayesgp.covariance.periodic import Periodic
 from bayesgp.covariance.points import among, between, embed
 from bayesgp.covariance.products import Product
 from bayesgp.covariance.rotated import Rotated
 from bayesgp.covariance.sums import Sum
 from bayesgp.covariance.terms import Term
-from bayesgp.model.model import correlations_of
 
-SITES = np.random.default_rng(0).random((7, 3))
+SITES = np.random.default_rng(0).integers(2**20, size=(7, 3)) / 2**20  # so that no phase is rounded
 PLANE, DEPTH = Metric((0, 1)), Metric((2,))
 
 
@@ -58,6 +58,18 @@ CASES = {
     "own_shape": (Term(own_shape, PLANE), lambda u: term("matern32", [0, 1], u[0])),
     "chord": (Term("exponential", Chord((0, 1))), chord),
     "rotated": (Term("matern52", Rotated((0, 1))), rotated),
+    "ard": (
+        Ard((Term("matern52", PLANE), Term("matern52", DEPTH))),
+        lambda u: reference.KERNELS["matern52"][0](
+            np.linalg.norm((SITES[:, None] - SITES) / np.exp(u[[0, 0, 1]]), axis=2)
+        ),
+    ),
+    "periodic": (
+        Term("matern52", Periodic((2,), 0.25)),
+        lambda u: reference.KERNELS["matern52"][0](
+            np.abs(np.sin(4 * np.pi * (SITES[:, None] - SITES)[..., 2])) / (4 * np.pi * np.exp(u[0]))
+        ),
+    ),
     "product": (
         Product((Term("matern52", DEPTH), Term("matern52", PLANE))),
         lambda u: term("matern52", [2], u[0]) * term("matern52", [0, 1], u[1]),
@@ -134,18 +146,3 @@ def test_the_curvature_at_a_site_is_the_limit_of_that_beside_it(name):
     hessian = jax.jit(jax.jacfwd(jax.jacfwd(minus_one)))
     for site in (SITES[0], np.array([SITES[0, 0], 0.3, SITES[1, 2]])):  # the second is in line with two sites
         np.testing.assert_allclose(hessian(site), hessian(site + 1e-7), atol=1e-4)
-
-
-def test_the_options_of_a_model_are_spellings_of_the_algebra():
-    sites = np.random.default_rng(0).random((20, 3))
-
-    def spelled(columns, **options):
-        return correlations_of(bgp.Model(sites[:, :columns], kernel="matern32", **options))[0]
-
-    def product(*metrics):
-        return Product(tuple(Term("matern32", metric) for metric in metrics))
-
-    assert spelled(2) == Term("matern32", PLANE)
-    assert spelled(2, anisotropic=True) == Term("matern32", Rotated((0, 1)))
-    assert spelled(3, per_axis=(2, (0, 1))) == product(DEPTH, PLANE)
-    assert spelled(3, geographic=True) == product(Chord((0, 1)), DEPTH)

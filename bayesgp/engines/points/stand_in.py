@@ -17,7 +17,7 @@ from ..nodes import Nodes, blank_node
 from ..target import Node, Target
 
 _HEAVY = 2.5  # times the mean weight; at a heavier point a wrong guess would matter
-_REMOTE = 0.75  # a point is in the tails, where spikes may hide, if the proposal's guard has this share of it
+_REMOTE = 0.85  # a point is in the tails, where spikes may hide, if the proposal's guards have this share of it
 # With more coordinates than this, remote points are many and nearly weightless, so each stands for a few of them.
 _FEW_COORDINATES, _REMOTE_STRIDE = 6, 4
 
@@ -54,7 +54,7 @@ def _heavy_and_remote(trained: Trained, points: Float[Array, "count size"], log_
     parts = trained.proposal.guarded().densities(points)
     offered = parts.sum(axis=0) + TINY
     is_heavy = ~(log_density - xp.log(_HEAVY * offered) < trained.log_integral)
-    return is_heavy, ~is_heavy & (parts[-1] > _REMOTE * offered)
+    return is_heavy, ~is_heavy & (parts[len(trained.proposal.shares) :].sum(axis=0) > _REMOTE * offered)
 
 
 class Guessing(NamedTuple):
