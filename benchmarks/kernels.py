@@ -11,7 +11,7 @@ from common import table, timed
 import bayesgp as bgp
 from bayesgp import Kernel
 
-SETS, HELD_OUT = 5, 300
+SETS, HELD_OUT = 4, 300
 TWO_SCALES = Kernel("matern32") + Kernel("matern32")
 
 

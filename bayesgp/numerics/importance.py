@@ -68,20 +68,39 @@ class Seen(NamedTuple):
     log_factors: Float[Array, " count"]  # added to the log density, they give the log weights before that
 
 
+class _Stored(NamedTuple):
+    points: Float[Array, "count d"]
+    values: Float[Array, "count channels"]
+    log_density: Float[Array, " count"]
+    offered: Float[Array, " count"]  # the sum of the densities of every round's proposal
+
+
 class Trained(NamedTuple):
-    """This is a proposal in training. Each round draws from it, and refits it to all the points so far."""
+    """This is a proposal in training. Each round draws from it, and refits it to all the points so far.
+
+    A point's weight is its density over the sum of all the rounds' proposals, so a poor early one does no harm.
+    """
 
     proposal: Proposal
-    stored: Seen  # with room for all the rounds, each of which counts by its effective number of points
+    past: Proposal  # the guarded one of each round
+    stored: _Stored  # with room for all the rounds
     rounds: Array
-    log_integral: Array  # as the last round saw it
+    log_integral: Array
+    power: Array  # of the density that it is fitted to; a low one spreads it over minor modes and long arms
 
     @staticmethod
-    def start(centres: Float[Array, "k d"], roots: Float[Array, "k d d"], channels: int, most_rounds: int) -> "Trained":
+    def start(
+        centres: Float[Array, "k d"], roots: Float[Array, "k d d"], channels: int, most_rounds: int, power: float = 1.0
+    ) -> "Trained":
         """The density has peaks at `centres`, with Cholesky factors `roots` of their spread."""
-        zeros = xp.zeros_like(centres, shape=(most_rounds * _TRAINING_ROUND, 1))
-        stored = Seen(zeros + centres[0], zeros + np.zeros(channels), zeros[:, 0], zeros[:, 0] - np.inf)
-        return Trained(Proposal.around(centres, roots), stored, np.array(0), np.zeros(()))
+        zeros, proposal = (
+            xp.zeros_like(centres, shape=(most_rounds * _TRAINING_ROUND, 1)),
+            Proposal.around(centres, roots),
+        )
+        stored = _Stored(zeros + centres[0], zeros + np.zeros(channels), zeros[:, 0] - np.inf, zeros[:, 0] + np.inf)
+        return Trained(
+            proposal, _repeated(proposal.guarded(), most_rounds), stored, np.array(0), np.zeros(()), np.array(power)
+        )
 
     @property
     def cost(self) -> Array:
@@ -89,25 +108,37 @@ class Trained(NamedTuple):
 
     def seen(self) -> Seen:
         """Return the points so far, with weights that add up to one. Under a trace the unused rows remain."""
-        seen = take_tree(self.stored, slice(None if has_tracer(self.rounds) else self.cost))
-        total = seen.weights.sum()
-        return seen._replace(weights=seen.weights / total, log_factors=seen.log_factors - xp.log(total))
+        points, values, _, offered = take_tree(self.stored, self._filled)
+        weights = xp.exp(self._levelled() - self.log_integral)
+        return Seen(points, values, weights, -xp.log(_TRAINING_ROUND * offered + TINY) - self.log_integral)
 
     def one_more_round(self, evaluate: Evaluate) -> "Trained":
-        guarded, indices = self.proposal.guarded(), np.arange(_TRAINING_ROUND)
+        guarded, indices, filled = self.proposal.guarded(), np.arange(_TRAINING_ROUND), self._filled
+        past = jax.tree.map(lambda old, part: put(old, self.rounds, part), self.past, guarded)
         points = guarded.transform(lattice_points(guarded.centres.shape[1] + 1, indices, _SHIFTS + self.rounds))
-        (log_density, values, _), log_offered = evaluate(points), xp.log(guarded.density(points) + TINY)
-        levelled = xp.minimum(log_density - log_offered, xp.sort(log_density - log_offered)[-_CAPPED])
-        log_total = log_sum_exp(levelled, axis=0)
-        own = xp.exp(levelled - log_total)
-        new = Seen(points, values, own / (own @ own), -log_offered - log_total - xp.log(own @ own))
+        log_density, values, _ = evaluate(points)
+        new = _Stored(points, values, log_density, _summed(past, self.rounds, points))
+        offered = self.stored.offered[filled] + guarded.density(self.stored.points[filled])
+        stored = self.stored._replace(offered=put(self.stored.offered, filled, offered))
+        stored = jax.tree.map(lambda old, part: put(old, self.cost + indices, part), stored, new)
 
-        stored = jax.tree.map(lambda old, part: put(old, self.cost + indices, part), self.stored, new)
-        grown = Trained(self.proposal, stored, self.rounds + 1, log_total - np.log(_TRAINING_ROUND))
-        seen = grown.seen()
-        return grown._replace(
-            proposal=repeat(_REFITS, lambda _, old: old.refit(seen.points, seen.weights), self.proposal)
-        )
+        grown = self._replace(past=past, stored=stored, rounds=self.rounds + 1)
+        grown = grown._replace(log_integral=log_sum_exp(grown._levelled(), axis=0))
+        points, weights = grown.stored.points[grown._filled], _normalised(grown._levelled(self.power))
+        proposal = repeat(_REFITS, lambda _, old: old.refit(points, weights), self.proposal)
+        return grown._replace(proposal=proposal)
+
+    @property
+    def _filled(self) -> slice:
+        return slice(None if has_tracer(self.rounds) else self.cost)
+
+    def _levelled(self, power: Scalar = 1.0) -> Float[Array, " count"]:
+        logs = (power * self.stored.log_density - xp.log(_TRAINING_ROUND * self.stored.offered + TINY))[self._filled]
+        return xp.minimum(logs, xp.sort(logs)[-_CAPPED])
+
+
+def _repeated(proposal: Proposal, count: int) -> Proposal:
+    return jax.tree.map(lambda leaf: xp.repeat(leaf[None], count, axis=0), proposal)
 
 
 class _Sampling(NamedTuple):
@@ -140,7 +171,7 @@ def integrate(evaluate: Evaluate, trained: Trained, tolerance: Scalar, budget: i
         points = proposal.with_part(patch).transform(lattice_points(dimension + 1, slots // _SHIFTS, slots % _SHIFTS))
         log_density, values, cost = evaluate(points)
         new = _Draws(
-            points, values, log_density, proposal.density(points), _patched(state.patches, state.rounds, points)
+            points, values, log_density, proposal.density(points), _summed(state.patches, state.rounds, points)
         )
         draws = _Draws(*(put(stored, slots, part) for stored, part in zip(state.draws, new, strict=True)))
 
@@ -152,7 +183,7 @@ def integrate(evaluate: Evaluate, trained: Trained, tolerance: Scalar, budget: i
     zeros = xp.zeros_like(proposal.centres, shape=(budget,))  # traced if that is, and so not a large constant
     points, values = (zeros[:, None] + np.zeros(width) for width in (dimension, channels))
     unused = trained.proposal.patch(points[:_PATCHED], 0.0)
-    patches = jax.tree.map(lambda leaf: xp.repeat(leaf[None], budget // _ROUND, axis=0), unused)
+    patches = _repeated(unused, budget // _ROUND)
     start = _Sampling(
         _Draws(points, values, zeros - np.inf, zeros, zeros),
         patches,
@@ -192,12 +223,12 @@ def _with_a_patch(proposal: Proposal, state: _Sampling, share: Array) -> _Sampli
     return state._replace(draws=draws._replace(patched=patched), patches=patches)
 
 
-def _patched(patches: Proposal, last: Array, points: Float[Array, "count d"]) -> Float[Array, " count"]:
-    """Return the summed density of the patches up to the `last`."""
+def _summed(parts: Proposal, last: Array, points: Float[Array, "count d"]) -> Float[Array, " count"]:
+    """Return the summed density of a stack of mixtures, up to the `last`."""
 
     def add(k: Count, total: Array) -> Array:
-        patch = take_tree(patches, k)
-        return total if is_known(~patch.shares.any()) else total + patch.density(points)
+        part = take_tree(parts, k)
+        return total if is_known(~part.shares.any()) else total + part.density(points)
 
     zeros: Array = xp.zeros_like(points[:, 0])
     return repeat(last + 1, add, zeros)

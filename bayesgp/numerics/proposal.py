@@ -77,8 +77,8 @@ class Proposal(NamedTuple):
         return pick(self.centres, component) + xp.sum(pick(self.roots, component) * t[:, None], axis=2)
 
     def density(self, points: Float[Array, "count d"]) -> Float[Array, " count"]:
-        step = len(points) if has_tracer(self, points) else max(_CACHED // self.centres.size, 1)
-        parts = [self.densities(points[start : start + step]).sum(axis=0) for start in range(0, len(points), step)]
+        step = max(len(points), 1) if has_tracer(self, points) else max(_CACHED // self.centres.size, 1)
+        parts = [self.densities(points[start : start + step]).sum(axis=0) for start in range(0, len(points) or 1, step)]
         return xp.concatenate(parts)
 
     def densities(self, points: Float[Array, "count d"]) -> Float[Array, "k count"]:

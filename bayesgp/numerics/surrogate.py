@@ -1,6 +1,7 @@
 """A surrogate cheaply stands in for smooth functions, by regression at points that are weighted by a density.
 
 Its terms are a quadratic that levels off, and multiquadrics: in each coordinate alone, and around some of the points.
+It also predicts the size of its own miss in the first function, as one more function after the others.
 """
 
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime.arrays import TINY, Array, pick, row_dots, xp
+from ..runtime.arrays import TINY, Array, pick, row_dots, side_by_side, xp
 from ..runtime.linalg import whitener
 from ..runtime.loops import map_rows
 
@@ -17,6 +18,7 @@ _ANCHORS = 384  # of the radial terms; more would fit a little better, at the sq
 _RIDGE = 1e-8
 _KNOTS = np.arange(-2.0, 3.0)  # in standard deviations, of the terms in one coordinate
 _TEMPERING = 0.75  # points count by this power of their weight, so that the fit follows the tails too
+_LARGEST_MISS = 2.0  # that counts in predicting the misses; a few wild ones would swamp the rest
 _BLOCK = 256  # points at a time, whose terms then stay in the cache
 _STANDARD_ERRORS = 3
 _UNSEEN = 6  # points' worth of mass may lie where none of them fell
@@ -46,7 +48,7 @@ class Surrogate(NamedTuple):
     @staticmethod
     def blank(dimension: int, functions: int) -> "Surrogate":
         basis = _Basis(np.zeros(dimension), np.ones(dimension), np.eye(dimension), np.zeros((_ANCHORS, dimension)))
-        return Surrogate(basis, np.zeros((basis.at(basis.centre[None]).size, functions)))
+        return Surrogate(basis, np.zeros((basis.at(basis.centre[None]).size, functions + 1)))
 
     def at(self, points: Float[Array, "count d"]) -> Float[Array, "count functions"]:
         """The count must be a multiple of 256."""
@@ -73,9 +75,16 @@ def regress(
     weighted = xp.sqrt(shares)[:, None] * terms
     inverse_root = whitener(weighted.T @ weighted + _RIDGE * np.eye(terms.shape[1]))
     white = weighted @ inverse_root
-    coefficients = inverse_root @ (white.T @ (xp.sqrt(shares)[:, None] * values))
-    fitted, leverage = terms @ coefficients, row_dots(white, white)[:, None]
-    return Regressed(Surrogate(basis, coefficients), (fitted - leverage * values) / (1 - leverage))
+    leverage = row_dots(white, white)[:, None]
+
+    def solve(values: Array) -> tuple[Array, Array]:
+        coefficients = inverse_root @ (white.T @ (xp.sqrt(shares)[:, None] * values))
+        return coefficients, (terms @ coefficients - leverage * values) / (1 - leverage)
+
+    found = solve(values)
+    of_misses = solve(xp.minimum(xp.abs(found[1] - values)[:, :1], _LARGEST_MISS))
+    coefficients, guesses = map(side_by_side, found, of_misses)
+    return Regressed(Surrogate(basis, coefficients), guesses)
 
 
 def cdf_error(

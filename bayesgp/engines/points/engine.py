@@ -24,6 +24,7 @@ SIZES = Sizes(rows=0, columns=0, kept_rows=0, nodes=4096, bins=4096)
 _WHOLE_NODES, _COSTLY_TERMS, _THINNING = 0.7, 0.6, 0.4
 # Rounds of training: the fewest, as many as a proposal needs on its own, and the most for a surrogate's sake.
 _FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 3, 6, 12
+_MANY_MODES_POWER = 0.65  # of the density, that the proposal follows if there may be minor modes
 _LEAST_WORK = 15_000  # outer coordinates times the order squared; below this no sample repays compiling
 _BUDGET, _SMALL_BUDGET = 2**18, 2**16  # points; either takes a few minutes,
 _LARGE_ORDER = 150  # since the smaller applies above this order
@@ -40,18 +41,19 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Foun
     like, order = blank_node(target), target.cost.order
     with Nodes(target, mesh) as nodes:
         modes = find_modes(nodes)
-        start = Trained.start(modes.modes, cholesky(modes.spreads), pack(like, like).size, _MOST_ROUNDS)
-        trained, (surrogate, whole_error, term_error) = _train(nodes, start, _WHOLE_NODES * tol)
-    for_nodes, for_terms = whole_error < _WHOLE_NODES * tol, term_error < _COSTLY_TERMS * tol
-    guessing = Guessing(trained, surrogate, for_nodes, for_nodes | for_terms)
-    error = xp.where(for_nodes, whole_error, xp.where(for_terms, term_error, 0.0))
-    allowed = xp.sqrt((1 - _THINNING**2) * tol**2 - error**2)
+        power = _MANY_MODES_POWER if target.domain.has_many_modes else 1.0
+        start = Trained.start(modes.modes, cholesky(modes.spreads), pack(like, like).size, _MOST_ROUNDS, power)
+        trained, stand_in = _train(nodes, start, _WHOLE_NODES * tol)
+    guessing = Guessing.of(trained, stand_in, _WHOLE_NODES * tol, _COSTLY_TERMS * tol)
+    allowed = xp.sqrt((1 - _THINNING**2) * tol**2 - guessing.error**2)
     budget = _SMALL_BUDGET if order > _LARGE_ORDER else _BUDGET
-    with Nodes(target, mesh, many=is_known(~for_nodes) and target.domain.outer * order**2 > _LEAST_WORK) as nodes:
+    with Nodes(
+        target, mesh, many=is_known(~guessing.for_nodes) and target.domain.outer * order**2 > _LEAST_WORK
+    ) as nodes:
         sample = importance.integrate(functools.partial(guessing.at, nodes), trained, allowed, budget)
     seen = trained.seen()
     rounding = guessing.for_terms * seen.weights @ unpack(seen.values, like).rounding
-    return _Found(sample, error, rounding, modes.evaluations + sample.cost)
+    return _Found(sample, guessing.error, rounding, modes.evaluations + sample.cost)
 
 
 def _train(nodes: Nodes, start: Trained, allowed: Array) -> tuple[Trained, StandIn]:
@@ -65,9 +67,9 @@ def _train(nodes: Nodes, start: Trained, allowed: Array) -> tuple[Trained, Stand
         return trained, fit_stand_in(nodes.shared, trained)
 
     def unfinished(state: tuple[Trained, StandIn]) -> Array:
-        rounds, error = state[0].rounds, state[1].whole_error
-        has_prospects = error * xp.sqrt(rounds / _MOST_ROUNDS) < allowed
-        return ~(error < allowed) & ((rounds < _USUAL_ROUNDS) | has_prospects)
+        rounds, errors = state[0].rounds, state[1].whole_errors
+        has_prospects = (errors.min() >= allowed) & (errors.min() * xp.sqrt(rounds / _MOST_ROUNDS) < allowed)
+        return ~(errors[0] < allowed) & ((rounds < _USUAL_ROUNDS) | has_prospects)
 
     return while_loop(unfinished, step, (start, StandIn.blank(start)))
 

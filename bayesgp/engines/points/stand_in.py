@@ -1,17 +1,19 @@
 """The points that train the proposal also fit a surrogate, which then spares the work at most of the later points.
 
-It stands in for a whole node if that adds little enough error. Failing that, it may stand in for the costly term.
+It stands in for whole nodes, but for the riskiest, if that adds little enough error. Failing that, it may stand in
+for their costly terms. Heavy points and remote ones are evaluated either way.
 """
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...numerics.importance import Evaluated, Trained
 from ...numerics.surrogate import Surrogate, cdf_error, regress
 from ...runtime.arrays import TINY, Array, is_known, pick, take_tree, xp
+from ...runtime.loops import map_rows
 from ...runtime.pytrees import pack, unpack
 from ..nodes import Nodes, blank_node
 from ..target import Node, Target
@@ -20,17 +22,38 @@ _HEAVY = 2.5  # times the mean weight; at a heavier point a wrong guess would ma
 _REMOTE = 0.85  # a point is in the tails, where spikes may hide, if the proposal's guards have this share of it
 # With more coordinates than this, remote points are many and nearly weightless, so each stands for a few of them.
 _FEW_COORDINATES, _REMOTE_STRIDE = 6, 4
+_RISKY_SHARES = np.array([0.0, 0.08, 0.16, 0.25, 0.35])  # of the points; evaluating more would cost as the terms do
+_LEAST_WEIGHT = 0.3  # of the mean, that a guess is taken to have when its risk is judged, since it may be too low
 
 
 class StandIn(NamedTuple):
+    """A risk is the expected error in a point's weight, over the mean weight."""
+
     surrogate: Surrogate  # of packed nodes
-    whole_error: Array  # in any cdf, if it stands in for whole nodes
-    term_error: Array  # and if only for their costly terms
+    risks: Float[Array, " choices"]  # falling
+    whole_errors: Float[Array, " choices"]  # in any cdf, if it stands in for the whole nodes up to each risk
+    term_error: Array  # and if it does for all the costly terms
 
     @staticmethod
     def blank(trained: Trained) -> "StandIn":
         dimension, functions = (part.shape[1] for part in trained.stored[:2])
-        return StandIn(Surrogate.blank(dimension, functions), np.array(np.inf), np.array(np.inf))
+        unknown = np.full(len(_RISKY_SHARES), np.inf)
+        return StandIn(Surrogate.blank(dimension, functions), unknown, unknown, np.array(np.inf))
+
+
+class _Judged(NamedTuple):
+    is_heavy: Bool[Array, " count"]
+    is_remote: Bool[Array, " count"]  # and not heavy
+    risk: Float[Array, " count"]
+
+
+def _judge(trained: Trained, points: Float[Array, "count size"], log_density: Array, miss: Array) -> _Judged:
+    """Judge some guesses at the log density, which are expected to `miss` by this much."""
+    parts = trained.proposal.guarded().densities(points)
+    offered = parts.sum(axis=0) + TINY
+    weight = xp.exp(log_density - trained.log_integral) / offered
+    is_remote = parts[len(trained.proposal.shares) :].sum(axis=0) > _REMOTE * offered
+    return _Judged(~(weight < _HEAVY), is_remote & (weight < _HEAVY), miss * (xp.fmin(weight, _HEAVY) + _LEAST_WEIGHT))
 
 
 def fit_stand_in(target: Target, trained: Trained) -> StandIn:
@@ -38,23 +61,24 @@ def fit_stand_in(target: Target, trained: Trained) -> StandIn:
     surrogate, guesses = regress(points, weights, values)
     true, guess = unpack(values, like), unpack(guesses, like)
 
-    def error(log_density: Array, other_misses: Array) -> Array:
+    def error(log_density: Array, judged: _Judged, most_risk: Array | float, other_misses: Array) -> Array:
         changes = xp.exp(true.smooth + log_factors) - xp.exp(log_density + log_factors)
-        is_guessed = ~xp.logical_or(*_heavy_and_remote(trained, points, log_density))
-        return cdf_error(points, weights, xp.where(is_guessed, changes, 0.0), xp.minimum(other_misses, 1.0))
+        is_guessed = ~(judged.is_heavy | judged.is_remote | (judged.risk > most_risk))
+        return cdf_error(points, weights, xp.where(is_guessed, changes, 0.0), is_guessed * xp.fmin(other_misses, 1.0))
 
-    in_channels = target.channel_error(true.channels.T, (guess.channels - true.channels).T)
-    whole_error = error(guess.smooth, in_channels + xp.abs(guess.offset - true.offset))
-    term_error = error(true.smooth - true.costly_term + guess.costly_term, np.zeros(()))
-    return StandIn(surrogate, whole_error, term_error)
-
-
-def _heavy_and_remote(trained: Trained, points: Float[Array, "count size"], log_density: Array) -> tuple[Array, Array]:
-    """Flag the points that seem heavy by this guess at their log density, and the others that are remote."""
-    parts = trained.proposal.guarded().densities(points)
-    offered = parts.sum(axis=0) + TINY
-    is_heavy = ~(log_density - xp.log(_HEAVY * offered) < trained.log_integral)
-    return is_heavy, ~is_heavy & (parts[len(trained.proposal.shares) :].sum(axis=0) > _REMOTE * offered)
+    whole = _judge(trained, points, guess.smooth, guesses[:, -1])
+    falling = xp.sort(xp.where(xp.isfinite(log_factors), whole.risk, -np.inf))[::-1]
+    risks = xp.where(_RISKY_SHARES > 0, pick(falling, (_RISKY_SHARES * trained.cost).astype(int)), np.inf)
+    others = target.channel_error(true.channels.T, (guess.channels - true.channels).T) + xp.abs(
+        guess.offset - true.offset
+    )
+    with_term = true.smooth - true.costly_term + guess.costly_term
+    return StandIn(
+        surrogate=surrogate,
+        risks=risks,
+        whole_errors=map_rows(lambda risk: error(guess.smooth, whole, risk, others), risks),
+        term_error=error(with_term, _judge(trained, points, with_term, np.zeros(())), np.inf, np.zeros(())),
+    )
 
 
 class Guessing(NamedTuple):
@@ -64,12 +88,24 @@ class Guessing(NamedTuple):
     surrogate: Surrogate
     for_nodes: Array
     for_terms: Array  # true also where it is trusted with whole nodes
+    most_risk: Array
+    error: Array  # in any cdf
+
+    @staticmethod
+    def of(trained: Trained, stand_in: StandIn, for_nodes: Array, for_terms: Array) -> "Guessing":
+        """Take the cheapest use whose error is within what is allowed for whole nodes, or for terms."""
+        passes = stand_in.whole_errors < for_nodes
+        whole, term = passes.any(), stand_in.term_error < for_terms
+        risk, error = pick(stand_in.risks, passes.argmax()), pick(stand_in.whole_errors, passes.argmax())
+        error = xp.where(whole, error, xp.where(term, stand_in.term_error, 0.0))
+        return Guessing(trained, stand_in.surrogate, whole, whole | term, xp.where(whole, risk, np.inf), error)
 
     def at(self, nodes: Nodes, points: Float[Array, "count size"]) -> Evaluated:
         """Guess where that is trusted, and evaluate elsewhere."""
         if is_known(~self.for_terms):
             return evaluate(nodes, points)
-        guess = unpack(self.surrogate.at(points), blank_node(nodes.shared))
+        guesses = self.surrogate.at(points)
+        guess = unpack(guesses, blank_node(nodes.shared))
         guess = guess._replace(rounding=xp.zeros_like(guess.rounding))  # it is not smooth, but the training shows it
         cheap_count = len(points) * (self.for_terms & ~self.for_nodes)
         if not is_known(self.for_nodes):
@@ -77,10 +113,10 @@ class Guessing(NamedTuple):
             cheap = cheap._replace(smooth=cheap.smooth + guess.costly_term, costly_term=guess.costly_term)
             guess = _choose(self.for_nodes, guess, cheap)
 
-        is_heavy, is_remote = _heavy_and_remote(self.trained, points, guess.smooth)
+        is_heavy, is_remote, risk = _judge(self.trained, points, guess.smooth, guesses[:, -1])
         stride = xp.where(self.for_terms & (points.shape[1] > _FEW_COORDINATES), _REMOTE_STRIDE, 1)
         is_kept = is_remote & (xp.cumsum(is_remote) % stride == 0)
-        is_exact = ~self.for_terms | is_heavy | is_kept
+        is_exact = ~self.for_terms | xp.where(is_remote, is_kept, is_heavy | (risk > self.most_risk))
         order = xp.argsort(~is_exact, stable=True)
         exact = take_tree(nodes.at(pick(points, order), is_exact.sum()), xp.argsort(order))
         found = _choose(is_exact, exact, guess)
