@@ -46,15 +46,15 @@ class Sum(Composite):
             within += part.share_parameters(shares)
         return [*within, *(log - logs[-1] for log in logs[:-1])]
 
-    def _addends_in(self, position: int) -> list[range]:
-        return [self._terms_of(position), *super()._addends_in(position)]
+    def addends_in(self, position: int) -> list[range]:
+        return [self.terms_of(position), *super().addends_in(position)]
 
-    def _logits_in(self, position: int, u: Array) -> list[Array]:
+    def logits_in(self, position: int, u: Array) -> list[Array]:
         logs = self._logs(u)
         others = log_sum_exp(pick(logs, np.delete(np.arange(len(logs)), position)), axis=0)
-        return [logs[position] - others, *super()._logits_in(position, u)]
+        return [logs[position] - others, *super().logits_in(position, u)]
 
-    def _own_swaps(self) -> list[Swap]:
+    def own_swaps(self) -> list[Swap]:
         """Parts are compared by the sum of their log lengths."""
         found, count, units = [], len(self.parts), np.eye(self.size)
         for i, j in itertools.combinations(range(count), 2):

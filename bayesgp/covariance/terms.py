@@ -236,10 +236,10 @@ class Composite(Correlation):
 
     @property
     def addends(self) -> tuple[range, ...]:
-        return tuple(addend for k in range(len(self.parts)) for addend in self._addends_in(k))
+        return tuple(addend for k in range(len(self.parts)) for addend in self.addends_in(k))
 
     def share_logits(self, u: Array) -> list[Array]:
-        return [logit for k in range(len(self.parts)) for logit in self._logits_in(k, u)]
+        return [logit for k in range(len(self.parts)) for logit in self.logits_in(k, u)]
 
     def share_parameters(self, shares: Iterator[Array]) -> list[Array]:
         return [ratio for part in self.parts for ratio in part.share_parameters(shares)]
@@ -252,7 +252,7 @@ class Composite(Correlation):
                 test, matrix = np.zeros(self.size), np.eye(self.size)
                 test[positions], matrix[np.ix_(positions, positions)] = swap.test, swap.matrix
                 found.append(Swap(test, matrix, swap.factor))
-        return found + self._own_swaps()
+        return found + self.own_swaps()
 
     def with_shape(self, shape: Shape) -> "Composite":
         return dataclasses.replace(self, parts=tuple(part.with_shape(shape) for part in self.parts))
@@ -274,15 +274,19 @@ class Composite(Correlation):
             start = span.stop
         return found
 
-    def _terms_of(self, position: int) -> range:
+    def terms_of(self, position: int) -> range:
+        """Return where one part's terms lie among the whole's."""
         start = sum(len(part.terms) for part in self.parts[:position])
         return range(start, start + len(self.parts[position].terms))
 
-    def _addends_in(self, position: int) -> list[range]:
-        return [self._terms_of(position)[own.start : own.stop] for own in self.parts[position].addends]
+    def addends_in(self, position: int) -> list[range]:
+        """Return the `addends` that belong to one part."""
+        return [self.terms_of(position)[own.start : own.stop] for own in self.parts[position].addends]
 
-    def _logits_in(self, position: int, u: Array) -> list[Array]:
+    def logits_in(self, position: int, u: Array) -> list[Array]:
+        """Return the `share_logits` that belong to one part."""
         return self.parts[position].share_logits(pick(u, (..., self.positions[position])))
 
-    def _own_swaps(self) -> list[Swap]:
+    def own_swaps(self) -> list[Swap]:
+        """Return the `swaps` of whole parts."""
         return []

@@ -35,7 +35,7 @@ _STILL_FALLING = 0.95  # a kernel that keeps more than this from the first range
 def check_design(model: Model, solver: Solver, noise: Noise) -> Array:
     """Tell whether any data could give this design a posterior. It raises if concrete values show otherwise."""
     identified = solver.identifies_lengths(noise.scaling)
-    blind = ~identified.all()
+    blind = ~xp.all(identified)
     if is_known(blind) and (written_kernels(model) or model.nugget):
         owner = parameter_owners(model)[identified.argmin()]
         raise ValueError(

@@ -136,7 +136,7 @@ def _read_columns(columns: object) -> tuple[Column, ...] | None:
     entries = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
     if not entries or not all(isinstance(k, str | numbers.Integral) and not isinstance(k, bool) for k in entries):
         raise ValueError(f"A Kernel's columns must be one or more positions or names of columns, not {columns!r}.")
-    return tuple(str(column) if isinstance(column, str) else int(column) for column in entries)
+    return tuple(int(column) if isinstance(column, numbers.Integral) else str(column) for column in entries)
 
 
 def _read_period(period: object, kernel: Kernel) -> float:

@@ -139,7 +139,8 @@ def check_levels(kernel: Kernel, axes: Axes, sites: Float[np.ndarray, "n d"]) ->
 
 def term_titles(kernels: tuple[Kernel, ...], axes: Axes) -> list[str]:
     """Name the term and the columns of each metric. A term has each of the shapes that it takes in these kernels."""
-    titles, terms = [], terms_in(kernels[0])
+    titles: list[str] = []
+    terms = terms_in(kernels[0])
     for place, term in enumerate(terms, 1):
         period = "" if term.period is None else f", period {term.period:g}"
         for metric in spell(term, axes).metrics:

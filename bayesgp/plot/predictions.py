@@ -32,7 +32,7 @@ def _predict(
     new, _ = read_map(model, _default_grid(model) if new_sites is None else new_sites, new_covariates)
     if not len(new.sites):
         raise ValueError("new_sites is empty or all missing, so there is nothing to draw. Pass at least one site.")
-    sites, covariates = (Columns(values, names=None, index=None) for values in new)
+    sites, covariates = (Columns(values, names=None, index=None) for values in (new.sites, new.covariates))
     return model, np.asarray(new.sites), predict(posterior, sites, covariates, noise)
 
 

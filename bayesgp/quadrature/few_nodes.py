@@ -68,8 +68,8 @@ def gauss_on_surface(surface: Surface, count: int) -> Rule:
     grid, outer = surface.grid, len(surface.grid.origin)
     centres, scales = np.zeros(len(grid.axes)), np.where(np.arange(len(grid.axes)) < outer, 1.0, _INNER_SCALE)
     for k, axis in enumerate(grid.axes):
-        below = np.cumsum(np.moveaxis(surface.mass, k, 0).reshape(axis.size, -1).sum(axis=1))
-        centres[k] = axis.value(np.searchsorted(below, 0.5)) - _BELOW_MEDIAN * (k < outer)
+        below = np.cumsum(xp.moveaxis(surface.mass, k, 0).reshape(axis.size, -1).sum(axis=1))
+        centres[k] = axis.value(int(np.searchsorted(below, 0.5))) - _BELOW_MEDIAN * (k < outer)
     bounded = [special.expit((axis.points - centres[k]) / scales[k]) for k, axis in enumerate(grid.axes)]
     nodes, weights = _conditional_rule(bounded, surface.mass, count, [np.array(count)] * len(bounded))
     lower, upper = np.transpose([axis.points[[0, -1]] for axis in grid.axes])

@@ -188,7 +188,9 @@ def qr(matrix: Float[Array, "*batch n p"]) -> Orthogonal:
 
 def qr_triangle(matrix: Float[Array, "*batch n p"]) -> Float[Array, "*batch p p"]:
     """Return the triangle of `qr` alone, at half the cost."""
-    return _apply(functools.partial(np.linalg.qr, mode="r"), lambda matrix: _qr(matrix).triangle, matrix)
+    return _apply(
+        lambda matrix: np.asarray(np.linalg.qr(matrix, mode="r")), lambda matrix: _qr(matrix).triangle, matrix
+    )
 
 
 @jax.custom_jvp

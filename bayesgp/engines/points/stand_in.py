@@ -95,7 +95,7 @@ class Guessing(NamedTuple):
     def of(trained: Trained, stand_in: StandIn, for_nodes: Array, for_terms: Array) -> "Guessing":
         """Take the cheapest use whose error is within what is allowed for whole nodes, or for terms."""
         passes = stand_in.whole_errors < for_nodes
-        whole, term = passes.any(), stand_in.term_error < for_terms
+        whole, term = xp.any(passes), stand_in.term_error < for_terms
         risk, error = pick(stand_in.risks, passes.argmax()), pick(stand_in.whole_errors, passes.argmax())
         error = xp.where(whole, error, xp.where(term, stand_in.term_error, 0.0))
         return Guessing(trained, stand_in.surrogate, whole, whole | term, xp.where(whole, risk, np.inf), error)
