@@ -128,8 +128,15 @@ def first_true(flags: Array, size: int, fill: int) -> Array:
 
 def side_by_side(*parts: Array) -> Array:
     """Join arrays along their last axis, and broadcast the others."""
-    leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return xp.concatenate([xp.broadcast_to(part, (*leading, part.shape[-1])) for part in parts], axis=-1)
+    leading = np.broadcast_shapes(*{part.shape[:-1] for part in parts})
+    if has_tracer(parts):
+        return jnp.concatenate([jnp.broadcast_to(part, (*leading, part.shape[-1])) for part in parts], axis=-1)
+    # Assigning broadcasts several times sooner than `broadcast_to`, and a slice does this often.
+    joined, stop = np.empty((*leading, sum(part.shape[-1] for part in parts)), np.result_type(*parts)), 0
+    for part in parts:
+        start, stop = stop, stop + part.shape[-1]
+        joined[..., start:stop] = part
+    return joined
 
 
 def row_dots(a: Array, b: Array) -> Array:

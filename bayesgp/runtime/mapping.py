@@ -27,7 +27,7 @@ S = TypeVar("S")
 Items = TypeVar("Items")
 T = TypeVar("T")
 
-_STACKED_ENTRIES = 60_000  # enough to dwarf Python's overhead, while the temporaries stay in the cache
+_STACKED_ENTRIES = 110_000  # enough to dwarf Python's overhead, while the temporaries stay in the cache
 _LONG_SECONDS = 60
 _FEWEST_ITEMS = 27  # that a fit usually takes
 
