@@ -25,7 +25,9 @@ _WHOLE_NODES, _COSTLY_TERMS, _THINNING = 0.7, 0.6, 0.4
 # Rounds of training: the fewest, as many as a proposal needs on its own, and the most for a surrogate's sake.
 _FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 3, 6, 12
 _MANY_MODES_POWER = 0.65  # of the density, that the proposal follows if there may be minor modes
-_LEAST_WORK = 15_000  # outer coordinates times the order squared; below this no sample repays compiling
+# In outer coordinates times the order squared. Compiling repays itself above the first for a sample without guesses,
+# and above the second for any.
+_LEAST_WORK, _HEAVY_WORK = 15_000, 25_000
 _BUDGET, _SMALL_BUDGET = 2**18, 2**16  # points; either takes a few minutes,
 _LARGE_ORDER = 150  # since the smaller applies above this order
 
@@ -39,7 +41,8 @@ class _Found(NamedTuple):
 
 def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Found:
     like, order = blank_node(target), target.cost.order
-    with Nodes(target, mesh) as nodes:
+    work = target.domain.outer * order**2
+    with Nodes(target, mesh, many=work > _HEAVY_WORK) as nodes:
         modes = find_modes(nodes)
         power = _MANY_MODES_POWER if target.domain.has_many_modes else 1.0
         start = Trained.start(modes.modes, cholesky(modes.spreads), pack(like, like).size, _MOST_ROUNDS, power)
@@ -47,9 +50,7 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Foun
     guessing = Guessing.of(trained, stand_in, _WHOLE_NODES * tol, _COSTLY_TERMS * tol)
     allowed = xp.sqrt((1 - _THINNING**2) * tol**2 - guessing.error**2)
     budget = _SMALL_BUDGET if order > _LARGE_ORDER else _BUDGET
-    with Nodes(
-        target, mesh, many=is_known(~guessing.for_nodes) and target.domain.outer * order**2 > _LEAST_WORK
-    ) as nodes:
+    with Nodes(target, mesh, many=work > (_LEAST_WORK if is_known(~guessing.for_nodes) else _HEAVY_WORK)) as nodes:
         sample = importance.integrate(functools.partial(guessing.at, nodes), trained, allowed, budget)
     seen = trained.seen()
     rounding = guessing.for_terms * seen.weights @ unpack(seen.values, like).rounding
