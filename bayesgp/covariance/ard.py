@@ -3,10 +3,9 @@
 import dataclasses
 
 from ..runtime.arrays import Array, xp
-from . import shapes
 from .metrics import Distances, Orders
 from .shapes import KEEP_ALL, Absorbed, Shape
-from .squares import derivatives_through, distance_of, slope_in_square
+from .squares import derivatives_through, scaled_by_square, slope_in_square
 from .terms import Composite
 
 
@@ -15,13 +14,8 @@ class Ard(Composite):
     """Its parts are terms of one length and the same shape, whose squared distances it adds up."""
 
     def minus_one(self, distances: Distances, u: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
-        square = xp.asarray(sum(_squares(distances, u)))
-        if distances.vanishing is None:
-            return shapes.minus_one(self._shape, distance_of(square))
-        # A gap may vanish in one group, or in all.
-        vanishing, coincide = xp.tensordot(xp.exp(-2 * u), distances.vanishing, 1), square == 0
-        value = shapes.minus_one(self._shape, distance_of(xp.where(coincide, 0.0, square + vanishing)))
-        return value + shapes.square_coefficient(self._shape, KEEP_ALL) * xp.where(coincide, vanishing, 0.0)
+        square, weights = xp.asarray(sum(_squares(distances, u))), xp.exp(-2 * u)
+        return scaled_by_square(square, weights, distances).minus_one(self._shape, KEEP_ALL)
 
     def slopes(self, distances: Distances, u: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
         squares = xp.stack(_squares(distances, u))

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..runtime.arrays import Array, has_tracer, xp
+from ..runtime.arrays import Array, has_tracer, with_axes, xp
 from . import shapes
 from .shapes import Absorbed, Shape
 
@@ -42,7 +42,7 @@ class Distances(NamedTuple):
 
     def for_each_pair(self, values: Float[Array, "*stack"]) -> Array:
         """Add axes to `values`, so that each of them broadcasts against all the pairs."""
-        return xp.reshape(values, values.shape + (1,) * (self.sizes.ndim - 1))
+        return with_axes(values, self.sizes.ndim - 1)
 
 
 class Scaled(NamedTuple):
@@ -50,6 +50,11 @@ class Scaled(NamedTuple):
 
     r: Float[Array, "*pairs"]
     vanishing: Float[Array, "*pairs"] | None
+
+    def minus_one(self, shape: Shape, absorbed: Absorbed) -> Float[Array, "*pairs"]:
+        """Return a shape of this distance, less one."""
+        value = shapes.minus_one(shape, self.r, 0, absorbed)
+        return value if self.vanishing is None else value + shapes.square_coefficient(shape, absorbed) * self.vanishing
 
 
 @dataclasses.dataclass(frozen=True)

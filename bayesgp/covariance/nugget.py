@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import numpy as np
-
 from ..runtime.arrays import Array, xp
 from .metrics import Distances, Orders
 from .shapes import KEEP_ALL, Absorbed
@@ -31,5 +29,5 @@ class WithNugget(Composite):
         return [noise if found is None else xp.zeros_like(noise) if order[-1] else found for order, found in pairs]
 
     def _noise(self, distances: Distances, u: Array) -> Array:
-        itself = np.zeros(distances.sizes.shape[1:]) if distances.itself is None else distances.itself
-        return distances.for_each_pair(self.nugget(u)) * itself
+        assert distances.itself is not None, "only the pairs among some sites hold a row with itself"
+        return distances.for_each_pair(self.nugget(u)) * distances.itself

@@ -19,7 +19,7 @@ from jaxtyping import Float
 from ..runtime.arrays import Array, xp
 from .metrics import Distances, Metric, Orders, Scaled
 from .shapes import Absorbed, Shape
-from .squares import derivatives_through, distance_of, slope_in_square
+from .squares import derivatives_through, scaled_by_square, slope_in_square
 
 _DIRECTIONS = np.radians([0.0, 60.0, 120.0])
 # cosh 2ρ and its first four derivatives as series in ρ², which have no kink at isotropy. They hold for ρ up to 35.
@@ -41,13 +41,7 @@ class Rotated(Metric):
 
     def scaled(self, distances: Distances, u: Array) -> Scaled:
         (weights,) = _weights(u, 0)
-        square = xp.maximum(_square(weights, distances), 0.0)
-        if distances.vanishing is None:
-            return Scaled(distance_of(square), None)
-        # A gap may vanish along one direction, or along all.
-        vanishing, coincide = xp.tensordot(weights, distances.vanishing, (0, 0)), square == 0
-        square = xp.where(coincide, 0.0, square + vanishing)
-        return Scaled(distance_of(square), xp.where(coincide, vanishing, 0.0))
+        return scaled_by_square(xp.maximum(_square(weights, distances), 0.0), weights, distances)
 
     def slopes(self, shape: Shape, distances: Distances, u: Array, absorbed: Absorbed) -> Array:
         weights, gradient = _weights(u, 1)

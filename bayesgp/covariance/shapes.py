@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from numpy.polynomial import polynomial
 
-from ..runtime.arrays import Array, Scalar, has_tracer, piecewise, xp
+from ..runtime.arrays import Array, Scalar, has_tracer, piecewise, with_axes, xp
 from ..runtime.compiling import compiled
 
 Shape: TypeAlias = str | Callable[[jax.Array], jax.Array]
@@ -34,11 +34,6 @@ class Absorbed(NamedTuple):
 
     degree: int = 0
     active: Array | bool = False  # for each of a stack
-
-    def is_active(self, values: Array) -> Array:
-        """Return `active` with the axes to broadcast against `values`."""
-        active = xp.asarray(self.active)
-        return active.reshape(active.shape + (1,) * (values.ndim - active.ndim))
 
 
 KEEP_ALL = Absorbed()
@@ -65,7 +60,7 @@ class Decaying(NamedTuple):
             a = xp.minimum(a, _FARTHEST)
             is_small = a < _SERIES_BELOW
             # The series lacks the absorbed terms, and the closed form has them.
-            missing = xp.where(is_small, 1.0, 0.0) - absorbed.is_active(a)
+            missing = xp.where(is_small, 1.0, 0.0) - with_axes(absorbed.active, a.ndim - np.ndim(absorbed.active))
             value = piecewise(a, is_small, lambda a: horner(expansion.kept, a), closed)
             return value + missing * horner(expansion.absorbed, a)
         if order > 0:  # nothing cancels

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..runtime.arrays import Array, xp
 from . import shapes
-from .metrics import Orders, root_of
+from .metrics import Distances, Orders, Scaled, root_of
 from .shapes import Shape
 
 _LEAST_SQUARE = 1e-100  # of a scaled distance; it is below that of any two points that differ
@@ -16,6 +16,15 @@ _LEAST_SQUARE = 1e-100  # of a scaled distance; it is below that of any two poin
 
 def distance_of(square: Array) -> Array:
     return root_of(square, _LEAST_SQUARE)
+
+
+def scaled_by_square(square: Array, weights: Array, distances: Distances) -> Scaled:
+    """Return the distance whose `square` is the sum of the squared `distances` times these `weights`."""
+    if distances.vanishing is None:
+        return Scaled(distance_of(square), None)
+    # A gap may vanish in one of the distances, or in all.
+    vanishing, coincide = xp.tensordot(weights, distances.vanishing, (0, 0)), square == 0
+    return Scaled(distance_of(xp.where(coincide, 0.0, square + vanishing)), xp.where(coincide, vanishing, 0.0))
 
 
 def slope_in_square(shape: Shape, square: Array) -> Array:

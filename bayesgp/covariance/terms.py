@@ -190,9 +190,7 @@ class Term(Correlation):
         return dataclasses.replace(self, shape=shape) if self.lengths else self
 
     def minus_one(self, distances: Distances, u: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
-        r, vanishing = self.metric.scaled(distances, u)
-        value = shapes.minus_one(self.shape, r, 0, absorbed)
-        return value if vanishing is None else value + shapes.square_coefficient(self.shape, absorbed) * vanishing
+        return self.metric.scaled(distances, u).minus_one(self.shape, absorbed)
 
     def derivatives(self, distances: Distances, u: Array, orders: Orders, absorbed: Absorbed = KEEP_ALL) -> list[Array]:
         return self.metric.derivatives(self.shape, distances, u, orders, absorbed)

@@ -1,7 +1,7 @@
 """A box and a grid are laid along the Hessian's axes at the mode."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from jaxtyping import Float
 
@@ -12,6 +12,9 @@ from ..runtime.linalg import eigh
 from .modes import Modes
 from .nodes import Nodes
 from .results import Sizes
+
+# From some points and how many of them are needed to the log density there, and the evaluations that this took.
+Heights: TypeAlias = Callable[[Array, Count], tuple[Array, Count]]
 
 _REACH_IN_WIDTHS, _LEAST_REACH = 3.0, 1.5  # beyond the larger of these from the mode, the ridge runs at constant w
 _ENDLESS = 1e8  # a reach at which the ridge is straight, to within rounding
@@ -66,17 +69,25 @@ class ModeAxes(NamedTuple):
         """Return how far below the peak a box's faces lie. A narrow peak holds less mass, so its faces lie deeper."""
         return -xp.log(_OUTSIDE_SHARE * xp.minimum(tol, _LOOSEST) * xp.minimum(self.widths.min(), 1.0))
 
-    def heights(self, nodes: Nodes) -> Callable[[Array, Count], Array]:
-        """Return the log density as a function of (a, b), for the first so many points."""
-        return lambda points, count: nodes.at(self.to_grid(points), count).smooth
+    def heights(self, nodes: Nodes) -> Heights:
+        """Return the log density as a function of (a, b)."""
 
-    def box(
-        self, modes: Modes, heights: Callable[[Array, Count], Array], size: int, depth: Array, is_costly: bool
-    ) -> Bracket:
+        def at(points: Array, count: Count) -> tuple[Array, Count]:
+            found, evaluations = nodes.by_rows(self.to_grid(points), count)
+            return found.smooth, evaluations
+
+        return at
+
+    def box(self, modes: Modes, heights: Heights, size: int, depth: Array, is_costly: bool) -> Bracket:
         """Bracket the first `size` coordinates, so as to hold every high point that the search for modes has seen."""
         peak = modes.log_density.max()
         seeds = xp.where(modes.log_density[:, None] > peak - depth, self.from_grid(modes.points)[:, :size], 0.0)
-        return bracket(lambda points, count: peak - heights(points, count), self.widths[:size], seeds, depth, is_costly)
+
+        def depths(points: Array, count: Count) -> tuple[Array, Count]:
+            found, evaluations = heights(points, count)
+            return peak - found, evaluations
+
+        return bracket(depths, self.widths[:size], seeds, depth, is_costly)
 
     def fine_grid(self, nodes: Nodes, lower: Array, upper: Array, sizes: Sizes) -> tuple[Grid, Float[Array, "*rows"]]:
         """Return a grid over a box, and the target's offset at each of its rows."""

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from ..numerics.grouping import group_rows
-from ..runtime.arrays import Array, Count, pick, take_tree, xp
+from ..runtime.arrays import Array, Count, choose_tree, pick, take_tree, xp
 from ..runtime.loops import map_rows, map_stack
 from ..runtime.mapping import Mapper, Work, belongs_on_the_device, stack_size, workers_for
 from .target import Node, Target
@@ -23,7 +23,7 @@ NOTHING = -1e30  # the log density where it cannot be computed
 _FADE = 30  # times the inflation; the density is gone before rounding has raised it by a third
 _FARTHEST = 21.0  # beyond the domain's upper end, at which a target is still asked
 _ROW_COST = 8  # in nodes
-_SHARED_COLUMNS = 16  # scattered nodes that one row serves; they cost little beside its factorisation
+_SHARED_COLUMNS = 20  # scattered nodes that one row serves; they cost little beside its factorisation
 
 
 def blank_node(target: Target) -> Node:
@@ -51,7 +51,7 @@ def _tamed(target: Target, outer: Array, w: Float[Array, "*stack count free"], w
         details=None if blank.details is None else found.details,
     )
     finite = xp.isfinite(found.smooth + found.channels.sum(axis=-1) + found.rounding)
-    return jax.tree.map(lambda own, other: xp.where(finite[(..., *[None] * other.ndim)], own, other), found, blank)
+    return choose_tree(finite, found, blank)
 
 
 def for_each(function: Callable[[Target, S], T], target: Target, rows: S) -> T:
@@ -113,17 +113,14 @@ class Nodes(Mapper[Target]):
         """Each field has the leading axes of `w`."""
         return self.evenly(_rows, (outer, w[..., None]), width_of(self.shared, w.shape[1]), count)
 
-    def by_rows(self, points: Float[Array, "count size"], count: Count) -> tuple[Node, Float[Array, " count"]]:
-        """Do what `at` does, with one evaluation for the points that share their outer coordinates.
-
-        It also returns each point's share of an evaluation.
-        """
+    def by_rows(self, points: Float[Array, "count size"], count: Count) -> tuple[Node, Count]:
+        """Do what `at` does, with one evaluation for the points that share their outer coordinates, and count those."""
         outer, w = self.shared.domain.split(points)
-        if not self.shared.domain.free:
-            return self.at(points, count), np.ones(len(points))
+        if self.shared.cost.is_high or not self.shared.domain.free:
+            return self.at(points, count), count
         table = group_rows(outer, count, _SHARED_COLUMNS)
         found = self.rows(pick(outer, table.members[:, 0]), pick(w[:, 0], table.members), table.rows)
-        return take_tree(found, table.places), 1 / pick(table.sizes, table.places[0])
+        return take_tree(found, table.places), table.rows
 
     def table(self, points: Float[Array, "rows columns size"]) -> tuple[Node, int]:
         """Return the flattened nodes at a few rows of points, and the evaluations that they took."""

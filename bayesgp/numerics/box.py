@@ -11,8 +11,9 @@ from ..runtime.arrays import Array, Count, Scalar, pick, xp
 from ..runtime.loops import while_loop
 from .interpolation import asinh
 
-# From some points and a count to how far the log density lies below its peak. Only the first `count` are needed.
-Depths: TypeAlias = Callable[[Float[Array, "points d"], Count], Float[Array, " points"]]
+# From some points and a count to how far the log density lies below its peak, and the evaluations that this took.
+# Only the first `count` points are needed.
+Depths: TypeAlias = Callable[[Float[Array, "points d"], Count], tuple[Float[Array, " points"], Count]]
 
 _LINEAR_WIDTHS = 3  # the warp is nearly linear for this many widths from the mode, which hold most of a peak's mass
 _MOST_SCALES = 25  # a side spans at most this many scales, or the warp would leave its ends with too few points
@@ -93,6 +94,7 @@ class _Faces(NamedTuple):
     reach: Float[Array, " faces"]
     moved: Array  # whether the last round moved any
     rounds: Count
+    evaluations: Count
 
 
 def bracket(
@@ -110,18 +112,20 @@ def bracket(
         return Box(lower=-reach[:dimension], upper=reach[dimension:], widths=widths)
 
     def move_faces(faces: _Faces) -> _Faces:
-        found = depths(box_at(faces.reach).warp(on_faces).points, len(on_faces))
+        found, cost = depths(box_at(faces.reach).warp(on_faces).points, len(on_faces))
         excess = depth - found.reshape(len(directions), -1).min(axis=1)
         # The logarithm of a tail is taken to fall by one for each unit, so the excess is also a distance.
         growth = xp.minimum(excess + _LEAST_GROWTH * faces.reach, _MOST_GROWTH * faces.reach)
-        return _Faces(xp.where(excess > 0, faces.reach + growth, faces.reach), xp.any(excess > 0), faces.rounds + 1)
+        reach = xp.where(excess > 0, faces.reach + growth, faces.reach)
+        return _Faces(reach, xp.any(excess > 0), faces.rounds + 1, faces.evaluations + cost)
 
     start = xp.tile(widths, 2) * xp.sqrt(_FIRST_PROBE * depth)
     probes = _probe_axes(depths, directions, start, depth, _COSTLY_OVERSHOOT if is_costly else _OVERSHOOT)
-    faces = _Faces(xp.maximum(probes.reach, _SEED_MARGIN * (seeds @ directions.T).max(axis=0)), np.array(True), 0)
+    reach = xp.maximum(probes.reach, _SEED_MARGIN * (seeds @ directions.T).max(axis=0))
+    faces = _Faces(reach, np.array(True), 0, probes.evaluations)
     if not is_costly:
         faces = while_loop(lambda faces: faces.moved & (faces.rounds < _MOST_ROUNDS), move_faces, faces)
-    return Bracket(box_at(faces.reach), probes.evaluations + faces.rounds * len(on_faces))
+    return Bracket(box_at(faces.reach), faces.evaluations)
 
 
 def _probe_axes(depths: Depths, directions: np.ndarray, start: Array, depth: Scalar, overshoot: float) -> _Probes:
@@ -130,7 +134,8 @@ def _probe_axes(depths: Depths, directions: np.ndarray, start: Array, depth: Sca
 
     def probe(state: _Probes) -> _Probes:
         order, count = xp.argsort(state.done, stable=True), xp.sum(~state.done)
-        found = pick(depths(pick(state.reach[:, None] * directions, order), count), xp.argsort(order))
+        found, cost = depths(pick(state.reach[:, None] * directions, order), count)
+        found = pick(found, xp.argsort(order))
         here, shallow = xp.stack([state.reach, xp.clip(found, depth / _CLIP, depth * _CLIP)]), found < depth
         inside, outside = xp.where(shallow, here, state.inside), xp.where(shallow, state.outside, here)
         # A tail falls in proportion to the distance, and a cliff about exponentially.
@@ -138,7 +143,7 @@ def _probe_axes(depths: Depths, directions: np.ndarray, start: Array, depth: Sca
         between = inside[0] + (outside[0] - inside[0]) * xp.log(goal / inside[1]) / xp.log(outside[1] / inside[1])
         done = state.done | (~shallow & (found < overshoot * depth))
         reach = xp.where(done, state.reach, xp.where(xp.isfinite(outside[0]), between, further))
-        return _Probes(reach, inside, outside, done, state.rounds + 1, state.evaluations + count)
+        return _Probes(reach, inside, outside, done, state.rounds + 1, state.evaluations + cost)
 
     near = xp.stack([xp.zeros_like(start), _NEAR_DEPTH * depth + xp.zeros_like(start)])
     first = _Probes(start, near, np.full(near.shape, np.inf), np.zeros(len(start), bool), 0, np.array(0))

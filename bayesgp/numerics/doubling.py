@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import Array, Count, Scalar, pick, xp
+from ..runtime.arrays import Array, Count, Scalar, choose_tree, has_tracer, pick, put, take_tree, xp
 from .stencils import even_stencil
 
 T = TypeVar("T")
@@ -38,6 +38,7 @@ def fill_square(
     errors: Callable[[Int[np.ndarray, "points 2"], T, T], Float[Array, " points"]],
     size: int,
     tolerance: Scalar,
+    sample: Callable[[T], T],
 ) -> Doubled[T]:
     """Fill a grid whose `size` is one more than a multiple of `2**DOUBLINGS`.
 
@@ -46,15 +47,17 @@ def fill_square(
         errors: from places and two guesses there, the better one first, to what each place adds to the error.
         size: of the grid, along each axis.
         tolerance: for the sum of the errors.
+        sample: picks the part of the values that `errors` is given.
     """
     places = places_of(size, 2**DOUBLINGS)
     found = Doubled(evaluate(places, len(places)), np.zeros(()), np.array(len(places)))
     for remaining in reversed(range(DOUBLINGS)):
         places, side = places_of(size, 2**remaining), (size - 1) // 2 ** (remaining + 1) + 1
-        better, worse = (jax.tree.map(functools.partial(_double, side, k), found.values) for k in (_ORDER, _ORDER - 2))
+        better = jax.tree.map(functools.partial(_double, side, _ORDER), found.values)
+        worse = jax.tree.map(functools.partial(_double, side, _ORDER - 2), sample(found.values))
         # The last doubling has the most points to spare, so it keeps most of the tolerance.
         allowed = (tolerance - found.error) / (1 + remaining) ** 2
-        step = _correct(evaluate, places, better, errors(places, better, worse), allowed)
+        step = _correct(evaluate, places, better, errors(places, sample(better), worse), allowed)
         found = Doubled(step.values, found.error + step.error, found.evaluations + step.evaluations)
     return found._replace(values=jax.tree.map(lambda leaf: leaf.reshape(size, size, *leaf.shape[1:]), found.values))
 
@@ -71,10 +74,9 @@ def _correct(
     """Evaluate the worst guesses, until the errors of the others add up to what is `allowed`."""
     worst_first = xp.argsort(-errors)
     beyond = xp.cumsum(pick(errors, worst_first)[::-1])[::-1]
-    count, rank = xp.sum(beyond > allowed), xp.argsort(worst_first)
-
-    def merge(guess: Array, exact: Array) -> Array:
-        return xp.where((rank < count).reshape((-1,) + (1,) * (guess.ndim - 1)), pick(exact, rank), guess)
-
-    values = jax.tree.map(merge, guesses, evaluate(pick(places, worst_first), count))
-    return Doubled(values, xp.sum(xp.where(rank < count, 0.0, errors)), count)
+    count = xp.sum(beyond > allowed)
+    chosen = worst_first if has_tracer(count) else worst_first[: max(count, 1)]
+    is_needed = np.arange(len(chosen)) < count
+    exact = choose_tree(is_needed, evaluate(pick(places, chosen), count), take_tree(guesses, chosen))
+    values = jax.tree.map(lambda old, new: put(old, chosen, new), guesses, exact)
+    return Doubled(values, xp.where(beyond > allowed, 0.0, beyond).max(), count)

@@ -10,7 +10,6 @@ from ..runtime.arrays import Array, Count, first_true, pick, xp
 
 class Table(NamedTuple):
     members: Int[Array, "items width"]  # the items in each row, padded with its last
-    sizes: Int[Array, " items"]  # of each row
     rows: Array  # that are in use
     places: tuple[Int[Array, " items"], Int[Array, " items"]]  # each item's row and column
 
@@ -27,4 +26,4 @@ def group_rows(keys: Float[Array, "items d"], count: Count, width: int) -> Table
     stops = xp.minimum(xp.searchsorted(row, positions, side="right"), count)
     members = pick(order, xp.minimum(starts[:, None] + np.arange(width), xp.maximum(stops - 1, 0)[:, None]))
     back = xp.argsort(order)
-    return Table(members, xp.maximum(stops - starts, 1), opens_row.sum(), (pick(row, back), pick(column, back)))
+    return Table(members, opens_row.sum(), (pick(row, back), pick(column, back)))

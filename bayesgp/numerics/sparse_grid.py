@@ -8,17 +8,21 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from ..runtime.arrays import Array, Scalar, first_true, pick, put, totals, xp
+from ..runtime.arrays import Array, Count, Scalar, first_true, pick, put, totals, xp
 from ..runtime.loops import while_loop
-from .chebyshev import hierarchy
+from .chebyshev import SIZE, hierarchy
 from .interpolant import Interpolant
 from .ordering import even_sequence
 from .subgrids import CAPACITY, Subgrids, candidates, grow
 
 Points: TypeAlias = Float[Array, "k d"]
 Values: TypeAlias = Float[Array, "k channels"]
+# From points and a count to values, of which only the first `count` are needed, and the evaluations that they took.
+Evaluate: TypeAlias = Callable[[Points, Array], tuple[Values, Count]]
+# The same for whole lines of a square: from values of the first coordinate, at every point of the second.
+EvaluateLines: TypeAlias = Callable[[Float[Array, " k"], Array], Float[Array, "k SIZE channels"]]
 
 _CHECKS = 256  # points off the grid, unless the caller has its own
 _MOST_PER_ROUND = 8192  # candidate nodes; shapes are fixed, so even a round with few nodes pays for this many
@@ -31,12 +35,14 @@ class SparseGrid(NamedTuple):
     values: Float[Array, "budget channels"]  # at its nodes
     error: Array  # integrated over the cube, in the units of the tolerance
     converged: Array
+    evaluations: Count
 
 
 class _Problem(NamedTuple):
     """This stays the same in every round. `approximate` explains its arguments."""
 
-    evaluate: Callable[[Points, Array], Values]
+    evaluate: Evaluate
+    evaluate_lines: EvaluateLines | None
     error: Callable[[Points, Values, Values], Float[Array, " k"]]
     tolerance: Callable[[Float[Array, " channels"]], Scalar]
     budget: int
@@ -51,12 +57,20 @@ class _Problem(NamedTuple):
         return min(self.budget // 2, _MOST_PER_ROUND)
 
 
+class _Lines(NamedTuple):
+    """These are the values at all the points of a square, on the lines that have been evaluated."""
+
+    values: Float[Array, "SIZE SIZE channels"]
+    known: Bool[Array, " SIZE"]
+
+
 class _State(NamedTuple):
     grid: SparseGrid
     subgrids: Subgrids
     visited: Array  # how many of the subgrids have been evaluated
     slot_errors: Float[Array, " slots"]  # zero for a node that was skipped
     cutoff: Array  # nodes beside none with a larger error than this are skipped
+    lines: _Lines | None
 
 
 class _NewNodes(NamedTuple):
@@ -79,7 +93,7 @@ class _NewNodes(NamedTuple):
 
 
 def approximate(
-    evaluate: Callable[[Points, Array], Values],
+    evaluate: Evaluate,
     error: Callable[[Points, Values, Values], Float[Array, " k"]],
     tolerance: Callable[[Float[Array, " channels"]], Scalar],
     dimension: int,
@@ -87,11 +101,12 @@ def approximate(
     depth: int = 3,
     checks: Points | None = None,
     caution: float = 1.0,
+    evaluate_lines: EvaluateLines | None = None,
 ) -> SparseGrid:
     """Refine until the integrated error is within the tolerance, or `budget` nodes are used.
 
     Args:
-        evaluate: from points and a count to values; only the first `count` are needed.
+        evaluate: gives the function's values.
         error: from points, their values and the interpolant's earlier guesses to an error at each point.
         tolerance: from the current integral of each channel to the integrated error allowed.
         dimension: of the cube.
@@ -101,39 +116,45 @@ def approximate(
         checks: points off the grid, which measure the error. The nodes alone can miss what lies between them.
         caution: the share of the latest surpluses that counts as error too. They are the error before they were
             added, so they overstate it by far once a smooth function is resolved.
+        evaluate_lines: in two dimensions, if a line costs little more than a point. Each is then evaluated once.
     """
     check_points = 2 * even_sequence(_CHECKS, dimension) - 1 if checks is None else checks
+    check_values, evaluations = evaluate(check_points, np.asarray(len(check_points)))
     problem = _Problem(
         evaluate=evaluate,
+        evaluate_lines=evaluate_lines,
         error=error,
         tolerance=tolerance,
         budget=budget,
         depth=depth,
         caution=caution,
         check_points=check_points,
-        check_values=evaluate(check_points, np.asarray(len(check_points))),
+        check_values=check_values,
     )
 
     def unfinished(state: _State) -> Array:
         return state.visited < state.subgrids.opened
 
-    return while_loop(unfinished, lambda state: _one_round(problem, state), _start(problem)).grid
+    return while_loop(unfinished, lambda state: _one_round(problem, state), _start(problem, evaluations)).grid
 
 
-def _start(problem: _Problem) -> _State:
+def _start(problem: _Problem, evaluations: Count) -> _State:
     def zeros(*shape: int, dtype: type = float) -> Array:
         """These are traced if the function's values are, and so not a large constant of the program."""
         return xp.zeros_like(problem.check_values, dtype, shape=shape)
 
-    dimension = problem.check_points.shape[1]
-    blank = zeros(problem.budget, problem.check_values.shape[1])
+    dimension, channels = problem.check_points.shape[1], problem.check_values.shape[1]
+    blank = zeros(problem.budget, channels)
     empty = Interpolant(numbers=zeros(problem.budget, dimension, dtype=int), surpluses=blank, count=np.array(0))
     return _State(
-        grid=SparseGrid(empty, values=blank, error=np.array(np.inf), converged=np.array(False)),
+        grid=SparseGrid(
+            empty, values=blank, error=np.array(np.inf), converged=np.array(False), evaluations=evaluations
+        ),
         subgrids=Subgrids.centre(dimension),
         visited=np.array(0),
         slot_errors=zeros(_SLOTS_PER_NODE * problem.budget),
         cutoff=np.array(0.0),
+        lines=None if problem.evaluate_lines is None else _Lines(zeros(SIZE, SIZE, channels), np.zeros(SIZE, bool)),
     )
 
 
@@ -176,11 +197,21 @@ def _choose_nodes(problem: _Problem, state: _State) -> _NewNodes:
     )
 
 
+def _values_at(problem: _Problem, lines: _Lines | None, nodes: _NewNodes) -> tuple[Values, Count, _Lines | None]:
+    """Return the values at the nodes, the evaluations that they took, and the lines that are known after that."""
+    if lines is None or problem.evaluate_lines is None:
+        return *problem.evaluate(pick(hierarchy().points, nodes.numbers), nodes.size), None
+    is_new = (totals(nodes.numbers[:, 0], 1.0 * nodes.real, SIZE) > 0) & ~lines.known
+    found = problem.evaluate_lines(pick(hierarchy().points, first_true(is_new, SIZE, 0)), is_new.sum())
+    values = xp.where(is_new[:, None, None], pick(found, xp.maximum(xp.cumsum(is_new) - 1, 0)), lines.values)
+    return pick(values, tuple(nodes.numbers.T)), is_new.sum(), _Lines(values, lines.known | is_new)
+
+
 def _add_nodes(problem: _Problem, state: _State, nodes: _NewNodes) -> _State:
     """Evaluate the `nodes`, add them to the interpolant, and record by how much it had missed them."""
     old = state.grid.interpolant
     points = pick(hierarchy().points, nodes.numbers)
-    values = problem.evaluate(points, nodes.size)
+    values, evaluations, lines = _values_at(problem, state.lines, nodes)
     guesses = old(points, nodes.size)
     volumes = pick(np.abs(hierarchy().integrals), nodes.numbers).prod(axis=1)
     errors = xp.where(nodes.real, problem.error(points, values, guesses) * volumes, 0.0)
@@ -193,9 +224,14 @@ def _add_nodes(problem: _Problem, state: _State, nodes: _NewNodes) -> _State:
     )
     subgrid_errors = state.subgrids.errors + totals(nodes.owners, errors, CAPACITY)
     return state._replace(
-        grid=state.grid._replace(interpolant=interpolant, values=nodes.write(state.grid.values, places, values)),
+        grid=state.grid._replace(
+            interpolant=interpolant,
+            values=nodes.write(state.grid.values, places, values),
+            evaluations=state.grid.evaluations + evaluations,
+        ),
         subgrids=state.subgrids._replace(errors=subgrid_errors),
         slot_errors=nodes.write(state.slot_errors, nodes.slots, errors),
+        lines=lines,
     )
 
 

@@ -53,21 +53,27 @@ def simpson_table(axis: Axis, slopes: Float[Array, " half_steps"], deviation: Ar
 
 
 def sheared_marginal(
-    log_density: Float[Array, "rows columns"],
-    mass: Float[Array, "rows columns"],
+    log_density: Float[Array, "*rows columns"],
+    mass: Float[Array, "*rows columns"],
     axis: Axis,
-    shift: Float[Array, " rows"],
+    shift: Float[Array, "*rows"],
     stretch: Array | float,
 ) -> Table:
     """Return the law of `shift[row] + stretch * axis.points[column]`.
 
     `log_density` is each row's density along `axis`, and `mass` the same as cell masses.
     """
-    coarse, deviation = _axis_for(shift[:, None] + stretch * axis.points, mass, max(axis.size, _LEAST_KNOTS))
-    index = axis.index((coarse.points - shift[:, None]) / stretch)
-    inside = (index > -_AT_THE_END) & (index < axis.size - 1 + _AT_THE_END)
-    by_row = xp.exp(log_interpolate(log_density, xp.clip(index, 0, axis.size - 1)))
-    per_index = xp.sum(inside * by_row, axis=0) * coarse.spacing(coarse.points)
+    coarse, deviation = _axis_for(shift[..., None] + stretch * axis.points, mass, max(axis.size, _LEAST_KNOTS))
+
+    def density(slab: tuple[Float[Array, "rows columns"], Float[Array, " rows"]]) -> Float[Array, " knots"]:
+        log_density, shift = slab
+        index = axis.index((coarse.points - shift[:, None]) / stretch)
+        inside = (index > -_AT_THE_END) & (index < axis.size - 1 + _AT_THE_END)
+        return xp.sum(inside * xp.exp(log_interpolate(log_density, xp.clip(index, 0, axis.size - 1))), axis=0)
+
+    # A plane of rows is summed a line at a time, which stays in the cache.
+    slabs = log_density.reshape(-1, *log_density.shape[-2:]), shift.reshape(-1, shift.shape[-1])
+    per_index = map_rows(density, slabs).sum(axis=0) * coarse.spacing(coarse.points)
 
     cells = _REFINEMENT * (coarse.size - 1)
     fine = Axis(coarse.centre, coarse.scale, coarse.start, coarse.step / _REFINEMENT, cells + 1)

@@ -91,5 +91,4 @@ def _outer_marginal(surface: Surface, k: int, sign: int = 1) -> Table:
 def _inner_marginal(surface: Surface, axis: Axis, log_density: Array) -> Table:
     grid = surface.grid
     row_volumes = grid.volumes[..., :1] / axis.spacing(axis.points[0])
-    rows = (log_density + xp.log(row_volumes)).reshape(-1, axis.size)
-    return sheared_marginal(rows, surface.mass.reshape(-1, axis.size), axis, grid.offset.ravel(), 1.0)
+    return sheared_marginal(log_density + xp.log(row_volumes), surface.mass, axis, grid.offset[..., 0], 1.0)

@@ -71,7 +71,7 @@ def _row(task: _Task[S, T], nodes: Array) -> T:
 
 def _stack(width: int, task: _Task[S, T], nodes: Array) -> T:
     """Evaluate several rows at once, each padded to this `width`."""
-    members, _, rows, (row, column) = group_rows(task.problem.space.outer(nodes), len(nodes), width)
+    members, rows, (row, column) = group_rows(task.problem.space.outer(nodes), len(nodes), width)
     return take_tree(_row(task, nodes[members[: int(rows)]]), row * width + column)
 
 

@@ -156,8 +156,17 @@ def piecewise(x: Array, chosen: Array, inside: Callable[[Array], Array], outside
 
 
 def choose_tree(flag: Array, if_true: T, if_false: T) -> T:
-    """Apply `where` to the leaves of two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: xp.where(flag, a, b), if_true, if_false)
+    """Apply `where` to the leaves of two pytrees of one structure. Any axes of `flag` are their leading ones."""
+
+    def choose(first: Array, second: Array) -> Array:
+        return xp.where(with_axes(flag, np.ndim(first) - np.ndim(flag)), first, second)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def with_axes(values: Scalar, count: int) -> Array:
+    """Add this many trailing axes, along which `values` then broadcast."""
+    return xp.reshape(values, np.shape(values) + (1,) * count)
 
 
 def stack_trees(trees: list[T]) -> T:

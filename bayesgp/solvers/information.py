@@ -15,10 +15,12 @@ from ..covariance.metrics import Distances
 from ..covariance.terms import Correlation
 from ..model.noise import Scaling
 from ..runtime.arrays import TINY, Array, row_dots, xp
-from ..runtime.linalg import qr_triangle
+from ..runtime.linalg import qr_triangle, whitener
+from ..runtime.loops import branch
 
 _PROBE_LENGTH = 1 / 3  # of the sites' extent, for the kernel that stands for all in `has_information`
 _PROBE_STEP = 0.4  # in logs between its parameters, so that equal terms of a sum differ
+_MOST_CONDITION = 1e6  # of a Gram matrix, which then gives the heights to ten digits
 _DEPENDENT = 1e-13  # the share of a matrix that rounding leaves when it is a combination of others
 
 
@@ -47,9 +49,18 @@ def squared_heights(rows: list[Array]) -> list[Array]:
 
 
 def stacked_heights(rows: Float[Array, "rows *stack entries"]) -> Float[Array, " rows *stack"]:
-    """Return `squared_heights` for many rows, in a single call."""
-    triangle = qr_triangle(xp.moveaxis(rows, 0, -1))
-    return xp.moveaxis(xp.diagonal(triangle, axis1=-2, axis2=-1), -1, 0) ** 2 + TINY
+    """Return `squared_heights` for many rows: from their Gram matrix, unless that cancels and QR must be used."""
+    lines = xp.moveaxis(rows, 0, -2)
+    gram = lines @ lines.mT
+    inverse_root = whitener(gram)
+    # This is the trace of the inverse, for rows of unit norm. It is NaN if the factorisation failed.
+    condition = row_dots(xp.diagonal(gram, axis1=-2, axis2=-1), row_dots(inverse_root, inverse_root))
+    heights = branch(
+        (condition < _MOST_CONDITION).all(),
+        lambda: 1 / xp.diagonal(inverse_root, axis1=-2, axis2=-1),
+        lambda: xp.diagonal(qr_triangle(lines.mT), axis1=-2, axis2=-1),
+    )
+    return xp.moveaxis(heights, -1, 0) ** 2 + TINY
 
 
 def log_volume(squared_heights: list[Array]) -> Array:

@@ -11,5 +11,4 @@ KEYS = np.array([[2.0, 0], [1, 0], [2, 0], [2, 1], [2, 0], [1, 0], [2, 0], [0, 0
 def test_items_with_one_key_share_rows(group):
     table = jax.device_get(group(KEYS, 7, 3))
     assert sorted(table.members[: table.rows].tolist()) == [[0, 2, 4], [1, 5, 5], [3, 3, 3], [6, 6, 6]]
-    assert sorted(table.sizes[: table.rows].tolist()) == [1, 1, 2, 3]
     np.testing.assert_array_equal(table.members[table.places][:7], np.arange(7))

@@ -4,14 +4,18 @@ import numpy as np
 import pytest
 from scipy import special
 
+from bayesgp.numerics.chebyshev import hierarchy
 from bayesgp.numerics.sparse_grid import approximate
 
 
-def grid_for(function, dimension, tolerance, budget=16384, depth=3):
+def grid_for(function, dimension, tolerance, budget=16384, depth=3, **options):
     def error(_, values, guesses):
         return np.abs(values - guesses)[:, 0] / 2**dimension
 
-    return approximate(lambda x, _: function(x)[:, None], error, lambda _: tolerance, dimension, budget, depth)
+    def evaluate(x, count):
+        return function(x)[:, None], count
+
+    return approximate(evaluate, error, lambda _: tolerance, dimension, budget, depth, **options)
 
 
 def test_grid_is_exact_on_the_polynomials_it_spans():
@@ -27,6 +31,21 @@ def test_grid_is_exact_on_the_polynomials_it_spans():
     )
     product = np.array(list(itertools.product(*points[:3].T)))
     np.testing.assert_allclose(interpolant.on_grid(list(points[:3].T), 0).ravel(), polynomial(product), atol=1e-12)
+
+
+def test_grid_by_lines_is_the_same_and_evaluates_each_line_once():
+    def function(x):
+        return np.exp(-3 * x[..., 0] ** 2 - 2 * (x[..., 1] - x[..., 0] / 2) ** 2)
+
+    def lines(first, count):
+        asked.extend(first[:count])
+        return function(np.stack(np.meshgrid(first, hierarchy().points, indexing="ij"), axis=-1))[..., None]
+
+    asked = []
+    by_points, by_lines = grid_for(function, 2, 1e-6), grid_for(function, 2, 1e-6, evaluate_lines=lines)
+    np.testing.assert_array_equal(by_lines.interpolant.surpluses, by_points.interpolant.surpluses)
+    assert sorted(asked) == sorted(set(by_points.interpolant.nodes[:, 0]))
+    assert by_points.evaluations - by_lines.evaluations == by_points.interpolant.count - len(asked)
 
 
 def genz(name, dimension):

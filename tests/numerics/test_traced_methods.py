@@ -20,12 +20,12 @@ from bayesgp.runtime.boundary import public
 
 
 def through_box(a):
-    return bracket(lambda x, _: a * xp.sum(x**2, axis=1), np.ones(1), np.zeros((1, 1)), 10.0)
+    return bracket(lambda x, count: (a * xp.sum(x**2, axis=1), count), np.ones(1), np.zeros((1, 1)), 10.0)
 
 
 def through_grid(a):
-    def evaluate(x, _):
-        return xp.exp(-a * xp.sum(x**2, axis=1, keepdims=True))
+    def evaluate(x, count):
+        return xp.exp(-a * xp.sum(x**2, axis=1, keepdims=True)), count
 
     grid = approximate(evaluate, lambda _, values, guesses: xp.abs(values - guesses)[:, 0], lambda _: 1e-3, 2, 512)
     interpolant, axes = grid.interpolant, [np.linspace(-1, 1, 5)] * 2

@@ -8,10 +8,10 @@ from jaxtyping import Float, Int
 
 from ...numerics.doubling import Doubled, fill_square
 from ...quadrature.surface import Grid, row_coordinates, summed
-from ...runtime.arrays import Array, Count, Scalar, has_tracer, pick, xp
+from ...runtime.arrays import Array, Count, Scalar, has_tracer, pick, take_tree, xp
 from ..nodes import Nodes
 from ..results import Errors, Filled, Sizes
-from ..target import Domain, Node, Target
+from ..target import Domain, Target
 from .layout import Layout, find_layout
 
 _SHARE = 0.3  # of tol, for the interpolation between slices
@@ -34,9 +34,18 @@ def sizes_for(domain: Domain, tol: Scalar) -> Sizes:
     return _USUAL if has_tracer(tol) or tol >= _USUAL_TOL else _TIGHT
 
 
+class _Rows(NamedTuple):
+    """These are the fields of `Node` that the grid holds."""
+
+    smooth: Float[Array, "*rows columns"]  # relative to the peak
+    rounding: Float[Array, "*rows columns"]
+    channels: Float[Array, "*rows columns channels"]
+    offset: Float[Array, "*rows 1"]
+
+
 class _Found(NamedTuple):
     layout: Layout
-    cells: Doubled[Node]  # with log densities relative to the peak
+    cells: Doubled[_Rows]
 
 
 def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Found:
@@ -63,25 +72,25 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
     )
 
 
-def _fill_cells(nodes: Nodes, layout: Layout, tolerance: Array) -> Doubled[Node]:
+def _fill_cells(nodes: Nodes, layout: Layout, tolerance: Array) -> Doubled[_Rows]:
     a, (first, second), columns = row_coordinates(layout.rows), layout.rows, layout.columns
     areas = first.spacing(first.points)[:, None] * second.spacing(second.points)
 
-    def slices(places: Int[Array, "points 2"], count: Count) -> Node:
+    def slices(places: Int[Array, "points 2"], count: Count) -> _Rows:
         outer = layout.axes.outer(pick(a, tuple(places.T)))
         found = nodes.rows(outer, pick(layout.ridge, tuple(places.T))[:, None] + columns.points, count)
-        return found._replace(smooth=xp.logaddexp(found.smooth - layout.peak, -_DEEPEST))
+        smooth = xp.logaddexp(found.smooth - layout.peak, -_DEEPEST)
+        return _Rows(smooth, found.rounding, found.channels, found.offset[:, :1])
 
-    def errors(places: Int[np.ndarray, "points 2"], better: Node, worse: Node) -> Float[Array, " points"]:
-        some = np.s_[:, ::_STRIDE]
-        height, in_density = better.smooth[some], xp.abs(better.smooth - worse.smooth)[some]
+    def errors(places: Int[np.ndarray, "points 2"], better: _Rows, worse: _Rows) -> Float[Array, " points"]:
+        height, in_density = better.smooth, xp.abs(better.smooth - worse.smooth)
         volumes = pick(areas, tuple(places.T))[:, None] * columns.spacing(columns.points)[::_STRIDE]
         total = xp.sum(volumes * xp.exp(xp.minimum(height, 0.0)))
         possible = volumes * xp.exp(xp.minimum(height + _HIDDEN * in_density, xp.maximum(height, 0.0))) / total
-        channels, other = (xp.moveaxis(guess.channels[some], -1, 0) for guess in (better, worse))
-        in_others = nodes.shared.channel_error(channels, other - channels) + xp.abs(better.offset - worse.offset)[some]
+        channels, other = (xp.moveaxis(guess.channels, -1, 0) for guess in (better, worse))
+        in_others = nodes.shared.channel_error(channels, other - channels) + xp.abs(better.offset - worse.offset)
         # More slices cannot mend rounding.
-        mendable = xp.clip(in_density + in_others - xp.abs(better.rounding[some]), 0.0, 1.0)
+        mendable = xp.clip(in_density + in_others - xp.abs(better.rounding), 0.0, 1.0)
         return _TO_CDF * xp.sum(possible * mendable, axis=1)
 
-    return fill_square(slices, errors, first.size, tolerance)
+    return fill_square(slices, errors, first.size, tolerance, lambda rows: take_tree(rows, np.s_[:, ::_STRIDE]))

@@ -39,7 +39,10 @@ def find_layout(nodes: Nodes, tol: Array, sizes: Sizes) -> Layout:
     def slices(a: Float[Array, "count 2"], count: Count | None = None) -> Float[Array, "count w"]:
         return nodes.rows(axes.outer(a), np.tile(w, (len(a), 1)), count).smooth
 
-    box, probes = axes.box(modes, lambda a, count: slices(a, count).max(axis=1), 2, axes.depth(tol), is_costly=False)
+    def highest(a: Float[Array, "count 2"], count: Count) -> tuple[Array, Count]:
+        return slices(a, count).max(axis=1), count
+
+    box, probes = axes.box(modes, highest, 2, axes.depth(tol), is_costly=False)
     first, second = axes_over(box.lower, box.upper, 2, sizes.rows, sizes.columns)
 
     a = row_coordinates((first, second))

@@ -42,10 +42,11 @@ class _Found(NamedTuple):
 def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Found:
     like, order = blank_node(target), target.cost.order
     work = target.domain.outer * order**2
-    with Nodes(target, mesh, many=work > _HEAVY_WORK) as nodes:
+    with Nodes(target, mesh) as nodes:
         modes = find_modes(nodes)
-        power = _MANY_MODES_POWER if target.domain.has_many_modes else 1.0
-        start = Trained.start(modes.modes, cholesky(modes.spreads), pack(like, like).size, _MOST_ROUNDS, power)
+    power = _MANY_MODES_POWER if target.domain.has_many_modes else 1.0
+    start = Trained.start(modes.modes, cholesky(modes.spreads), pack(like, like).size, _MOST_ROUNDS, power)
+    with Nodes(target, mesh, many=work > _HEAVY_WORK) as nodes:
         trained, stand_in = _train(nodes, start, _WHOLE_NODES * tol)
     guessing = Guessing.of(trained, stand_in, _WHOLE_NODES * tol, _COSTLY_TERMS * tol)
     allowed = xp.sqrt((1 - _THINNING**2) * tol**2 - guessing.error**2)

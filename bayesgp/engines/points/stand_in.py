@@ -6,17 +6,16 @@ for their costly terms. Heavy points and remote ones are evaluated either way.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ...numerics.importance import Evaluated, Trained
 from ...numerics.surrogate import Surrogate, cdf_error, regress
-from ...runtime.arrays import TINY, Array, is_known, pick, take_tree, xp
+from ...runtime.arrays import TINY, Array, choose_tree, is_known, pick, take_tree, xp
 from ...runtime.loops import map_rows
 from ...runtime.pytrees import pack, unpack
 from ..nodes import Nodes, blank_node
-from ..target import Node, Target
+from ..target import Target
 
 _HEAVY = 2.5  # times the mean weight; at a heavier point a wrong guess would matter
 _REMOTE = 0.85  # a point is in the tails, where spikes may hide, if the proposal's guards have this share of it
@@ -92,10 +91,10 @@ class Guessing(NamedTuple):
     error: Array  # in any cdf
 
     @staticmethod
-    def of(trained: Trained, stand_in: StandIn, for_nodes: Array, for_terms: Array) -> "Guessing":
+    def of(trained: Trained, stand_in: StandIn, node_allowance: Array, term_allowance: Array) -> "Guessing":
         """Take the cheapest use whose error is within what is allowed for whole nodes, or for terms."""
-        passes = stand_in.whole_errors < for_nodes
-        whole, term = xp.any(passes), stand_in.term_error < for_terms
+        passes = stand_in.whole_errors < node_allowance
+        whole, term = xp.any(passes), stand_in.term_error < term_allowance
         risk, error = pick(stand_in.risks, passes.argmax()), pick(stand_in.whole_errors, passes.argmax())
         error = xp.where(whole, error, xp.where(term, stand_in.term_error, 0.0))
         return Guessing(trained, stand_in.surrogate, whole, whole | term, xp.where(whole, risk, np.inf), error)
@@ -111,7 +110,7 @@ class Guessing(NamedTuple):
         if not is_known(self.for_nodes):
             cheap = nodes.without_costly_term(points, cheap_count)
             cheap = cheap._replace(smooth=cheap.smooth + guess.costly_term, costly_term=guess.costly_term)
-            guess = _choose(self.for_nodes, guess, cheap)
+            guess = choose_tree(self.for_nodes, guess, cheap)
 
         is_heavy, is_remote, risk = _judge(self.trained, points, guess.smooth, guesses[:, -1])
         stride = xp.where(self.for_terms & (points.shape[1] > _FEW_COORDINATES), _REMOTE_STRIDE, 1)
@@ -119,7 +118,7 @@ class Guessing(NamedTuple):
         is_exact = ~self.for_terms | xp.where(is_remote, is_kept, is_heavy | (risk > self.most_risk))
         order = xp.argsort(~is_exact, stable=True)
         exact = take_tree(nodes.at(pick(points, order), is_exact.sum()), xp.argsort(order))
-        found = _choose(is_exact, exact, guess)
+        found = choose_tree(is_exact, exact, guess)
         log_density = found.smooth + xp.where(is_remote, xp.log(stride * is_kept), 0.0)
         return Evaluated(log_density, pack(found, blank_node(nodes.shared)), cheap_count + is_exact.sum())
 
@@ -127,7 +126,3 @@ class Guessing(NamedTuple):
 def evaluate(nodes: Nodes, points: Float[Array, "count size"]) -> Evaluated:
     found = nodes.at(points)
     return Evaluated(found.smooth, pack(found, blank_node(nodes.shared)), len(points))
-
-
-def _choose(flags: Array, first: Node, second: Node) -> Node:
-    return jax.tree.map(lambda a, b: xp.where(flags, a.T, b.T).T, first, second)

@@ -40,8 +40,8 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Foun
         modes = find_modes(nodes)
         axes, peak = ModeAxes.of(modes, domain.outer), modes.log_density.max()
         box, probes = axes.box(modes, axes.heights(nodes), domain.size, axes.depth(tol), is_costly=False)
-        sparse, evaluations = interpolate(nodes, axes, box, peak, tol)
-        evaluations = modes.evaluations + probes + evaluations
+        sparse = interpolate(nodes, axes, box, peak, tol)
+        evaluations = modes.evaluations + probes + sparse.evaluations
         return _Found(axes, box, sparse, peak, *axes.fine_grid(nodes, box.lower, box.upper, sizes), evaluations)
 
 

@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ...numerics.box import Box
+from ...numerics.chebyshev import hierarchy
 from ...numerics.ordering import even_sequence
 from ...numerics.sparse_grid import SparseGrid, approximate
-from ...runtime.arrays import TINY, Array, xp
+from ...runtime.arrays import TINY, Array, Count, side_by_side, xp
 from ...runtime.pytrees import pack, unpack
 from ..axes import ModeAxes
 from ..nodes import Nodes
-from ..target import Target
+from ..target import Node, Target
 
 # The grid interpolates this root of the density. A root is wider and smoother, so it needs far fewer nodes, and
 # raising it back makes the density positive and flattens the oscillations in its tails.
@@ -44,12 +45,11 @@ class Held(NamedTuple):
     unresolved: Array  # the part of it that float64 does not resolve
     channels: Float[Array, "*points channels"]
     offset: Array
-    cost: Array  # the node's share of an evaluation
 
     @staticmethod
     def like(target: Target) -> "Held":
         scalar, by_channel = np.zeros(()), np.zeros(target.channels)
-        return Held(scalar, by_channel, scalar, scalar, by_channel, scalar, scalar)
+        return Held(scalar, by_channel, scalar, scalar, by_channel, scalar)
 
 
 def log_factor(x: Array) -> Array:
@@ -60,25 +60,30 @@ def log_factor(x: Array) -> Array:
     return -(x**2) / 4
 
 
-def interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array) -> tuple[SparseGrid, Array]:
-    """Return the sparse grid, and the evaluations that it took."""
+def interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array) -> SparseGrid:
     like = Held.like(nodes.shared)
 
-    def values_at(x: Array, count: Array) -> Array:
-        points, volume = box.warp(x)
-        found, cost = nodes.by_rows(axes.to_grid(points), count)
+    def held_at(x: Float[Array, "*points size"], found: Node) -> Array:
         height = xp.minimum(found.smooth - peak, _HIGHEST)
-        root, mass = xp.exp(height / ROOT - log_factor(x).sum(axis=1)), xp.exp(height) * volume
+        root, mass = xp.exp(height / ROOT - log_factor(x).sum(axis=-1)), xp.exp(height) * box.warp(x).volume
         held = Held(
             root=root,
-            weighted=root[:, None] * found.channels,
+            weighted=root[..., None] * found.channels,
             mass=mass,
             unresolved=mass * found.rounding,
             channels=found.channels,
             offset=found.offset,
-            cost=cost,
         )
         return pack(held, like)
+
+    def values_at(x: Array, count: Array) -> tuple[Array, Count]:
+        found, evaluations = nodes.by_rows(axes.to_grid(box.warp(x).points), count)
+        return held_at(x, found), evaluations
+
+    def lines_at(first: Array, count: Array) -> Array:
+        x = side_by_side(first[:, None, None], hierarchy().points[:, None])
+        points = axes.to_grid(box.warp(x).points)
+        return held_at(x, nodes.rows(points[:, 0, :1], points[..., 1], count))
 
     def error(x: Array, values: Array, guesses: Array) -> Array:
         true, guess = unpack(values, like), unpack(guesses, like)
@@ -99,5 +104,5 @@ def interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array)
             even_sequence(budget.checks, domain.size)[:, domain.outer :],
         ]
     )
-    grid = approximate(values_at, error, tolerance, domain.size, budget.nodes, _DEPTH, 2 * checks - 1, _CAUTION)
-    return grid, rows + xp.round(unpack(grid.values, like).cost.sum()).astype(int)
+    lines = lines_at if domain.outer == domain.free else None  # two outer coordinates have too many lines to keep
+    return approximate(values_at, error, tolerance, domain.size, budget.nodes, _DEPTH, 2 * checks - 1, _CAUTION, lines)
