@@ -10,6 +10,7 @@ from ..model.transforms import Powers
 from ..numerics.special import log_sum_exp
 from ..posterior.problem import Problem
 from ..priors import prior_for
+from ..priors.interface import Prior
 from ..runtime.arrays import Array, xp
 from ..runtime.boundary import public
 from ..runtime.compiling import staged
@@ -51,14 +52,15 @@ def _log_likelihood(problems: tuple[Problem, ...], u: Array) -> Array:
 
 @public
 def log_prior(model: Model, u: Values) -> Array:
-    """Return the unnormalised log reference prior, a scalar: a density in `u`, summed over the model's kernels."""
-    return _log_prior(solvers_for(model, design_of(model)), space_of(model), read_u(model, u))
+    """Return the log prior, a scalar: a density in `u`, summed over the model's kernels. It is not normalised."""
+    solvers, space = solvers_for(model, design_of(model)), space_of(model)
+    return _log_prior(prior_for(model, space), solvers, space, read_u(model, u))
 
 
 @staged
-def _log_prior(solvers: tuple[Solver, ...], space: Space, u: Array) -> Array:
+def _log_prior(prior: Prior, solvers: tuple[Solver, ...], space: Space, u: Array) -> Array:
     factors = [solver.at(space.outer(u)).at(space.scales(u).noise_ratio) for solver in solvers]
-    return _sum_over_kernels([prior_for(space).at(u[None], factor).value[0] for factor in factors])
+    return _sum_over_kernels([prior.at(u[None], factor).value[0] for factor in factors])
 
 
 @public

@@ -50,7 +50,7 @@ class Observation(NamedTuple):
         values = transform.forward(self.without(left_out)) * self.poison
         likelihood = likelihood_for(design, self.noise, values, log_weights, left_out)
         log_spread = 2 * xp.log(likelihood.data.scale[0]) - np.log(design.freedom)
-        return problems_of(self.solvers, space_of(self.model, log_spread), likelihood)
+        return problems_of(self.model, self.solvers, space_of(self.model, log_spread), likelihood)
 
     def target(self, problem: Problem, mesh: Mesh | None = None) -> PosteriorTarget:
         """This is the one place that chooses the kind of target."""

@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from ..covariance.nugget import WithNugget
@@ -31,11 +32,12 @@ from .groups import Groups, PerAxis
 from .kernel import Kernel
 from .options import Kernels, Member
 from .pattern import Pattern, block_width, pattern_of
+from .priors import LogDensity, name_of_prior, read_prior
 from .shapes import read_flag
 
 T_co = TypeVar("T_co", covariant=True)
 
-_ARRAYS = ("sites", "covariates", "noise_ratio", "noise_std", "_pattern", "_error_unit")
+_ARRAYS = ("sites", "covariates", "noise_ratio", "noise_std", "_pattern", "_error_unit", "prior")
 _OPTIONS = (
     "kernel",
     "trend",
@@ -134,6 +136,9 @@ class Model:
             Time and memory then grow with n, and `posterior.approximation_error` says what it costs in accuracy.
         max_sites: the most sites that a fit or a joint draw may have: 20,000 unless given, or 5,000,000 with
             `neighbours`.
+        prior: a JAX function that returns the log density of `u`, as `log_posterior` takes it, in the reference
+            prior's place. It is minus infinity outside its support. The arrays of a `jax.tree_util.Partial` may be
+            traced. The coefficients stay flat, and a variance that is not in `u` keeps 1 / variance.
     """
 
     sites: Float[Array, "n d"]
@@ -155,6 +160,7 @@ class Model:
     _error_unit: Array | None = None  # set only where `y` shows that the usual one would lose precision
     _shift_skips_tiny: bool = False  # the default serves stored models that predate this rule for Box-Cox
     nugget: bool = False
+    prior: Partial | None = None
 
     def __init__(
         self,
@@ -172,6 +178,7 @@ class Model:
         nugget: bool = False,
         neighbours: int | None = None,
         max_sites: int | None = None,
+        prior: LogDensity | None = None,
     ) -> None:
         trend = choose("trend", trend, trends.TRENDS)
         transform = options.read_transform(transform, trend)
@@ -206,6 +213,7 @@ class Model:
         neighbours = options.read_neighbours(neighbours, places.values, correlations_of(self)[0])
         vars(self).update(neighbours=neighbours, max_sites=options.read_max_sites(max_sites, neighbours))
         _check(self)
+        vars(self).update(prior=read_prior(prior, correlations_of(self)[0].size + (noise_ratio is None)))
         if neighbours is not None and len(self.sites) > block_width(neighbours):
             vars(self).update(_pattern=pattern_of(np.asarray(self.sites), metrics_of(self), neighbours))
 
@@ -232,6 +240,8 @@ class Model:
         for name in ("noise_ratio", "noise_std"):
             if (value := getattr(self, name)) is not None:
                 parts.append(f"{name} {np.shape(value)}" if np.shape(value) else f"{name}={value}")
+        if self.prior is not None:
+            parts.append(f"prior={name_of_prior(self.prior)}")
         return f"Model({', '.join(parts)})"
 
     @property

@@ -64,6 +64,7 @@ def assemble(model: Model, y: Array, problem: Problem, total: Total, tol: Array)
         weights=xp.concatenate(
             [share * part.shown.mass for share, part in zip(total.shares, total.integrals, strict=True)]
         ),
+        _log_evidence=total.log_evidence,
         model=model,
         y=y,
         _solution=Solution(

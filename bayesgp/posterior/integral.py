@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..likelihoods.gaussian import Coefficients, Conditional, Gaussian
+from ..model.transforms import POWER_RANGE
 from ..numerics.special import log_sum_exp
 from ..quadrature.cloud import Cloud
 from ..quadrature.rule import Rule
@@ -35,7 +36,7 @@ class Approximation(NamedTuple):
 
 
 class Integral(NamedTuple):
-    log_evidence: Array  # the log of the integral of `log_posterior`, up to a constant that all kernels share
+    log_evidence: Array  # the log of the integral of `log_posterior`, over `u` and any power
     density: Surface | Cloud
     marginals: Marginals
     rule: Rule
@@ -66,6 +67,13 @@ class Total(NamedTuple):
     power: PowerDensity | None
     errors: Float[Array, " causes"]
     evaluations: Array
+
+    @property
+    def log_evidence(self) -> Array:
+        """The kernels are equally likely, and the prior of a power is uniform."""
+        logs = xp.stack([integral.log_evidence for integral in self.integrals])
+        extent = 1.0 if self.power is None else POWER_RANGE[1] - POWER_RANGE[0]
+        return log_sum_exp(logs, axis=0) - np.log(len(logs) * extent)
 
     @property
     def approximation_error(self) -> Array:

@@ -68,6 +68,20 @@ class Posterior:
     _solution: Solution
     angle: Marginal | None = None
     share: Marginal | None = None
+    _log_evidence: Array | None = None  # None in posteriors that were stored without it
+
+    @property
+    def log_evidence(self) -> Array:
+        """This is the log of the integral of `exp(log_posterior)` over `u`, averaged over the kernels and the power.
+
+        It compares models with the same `y`, transform and regressors. Only proper priors make that a Bayes factor.
+        """
+        if self._log_evidence is None:
+            raise ValueError(
+                "This posterior was stored by a release that did not keep the evidence. "
+                "Fit it again: bayesgp.fit(posterior.model, posterior.y).log_evidence."
+            )
+        return self._log_evidence
 
     def summary(self, level: Values = 0.95) -> Summary:
         """Return medians and equal-tailed intervals, as a string that a notebook shows as a table."""

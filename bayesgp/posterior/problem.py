@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ..engines.target import Derivatives
 from ..likelihoods.gaussian import Conditional, Gaussian
 from ..model.design import Design
+from ..model.model import Model
 from ..model.space import Space
 from ..priors import prior_for
 from ..priors.interface import Prior
@@ -63,8 +64,8 @@ class Problem:
         return dataclasses.replace(self, solver=solver)
 
 
-def problems_of(solvers: tuple[Solver, ...], space: Space, likelihood: Gaussian) -> tuple[Problem, ...]:
-    return tuple(Problem(solver, space, prior_for(space), likelihood) for solver in solvers)
+def problems_of(model: Model, solvers: tuple[Solver, ...], space: Space, likelihood: Gaussian) -> tuple[Problem, ...]:
+    return tuple(Problem(solver, space, prior_for(model, space), likelihood) for solver in solvers)
 
 
 @compiled

@@ -62,7 +62,7 @@ class FromPosterior:
         space = space_of(self.model)
         likelihood = likelihood_for(design, space.noise, transform.forward(self.y), powers.log_weights)
         rules = tuple(rule.trimmed() if trim else rule for rule in self.rules.by_kernel)
-        problems = problems_of(solvers_for(self.model, design), space, likelihood)
+        problems = problems_of(self.model, solvers_for(self.model, design), space, likelihood)
         return Conditioning(problems, rules, self.rules.shares, transform)
 
     def place(self, conditioning: Conditioning, new: NewSites) -> tuple[Targets, Float[Array, "powers m"]]:
@@ -84,7 +84,7 @@ class FromParams:
         deviations = known.transform.forward(self.y) - trend_at(model, self.truth, model.sites, model.covariates)
         likelihood = likelihood_for(design, known.space.noise, deviations, np.zeros(1))
         return Conditioning(
-            problems=problems_of(solvers, known.space, likelihood),
+            problems=problems_of(model, solvers, known.space, likelihood),
             rules=(Rule.scattered(known.u[None], np.ones(1)),) * len(solvers),
             shares=xp.where(known.kernel == np.arange(len(solvers)), 1.0, 0.0),
             transform=known.transform,

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from ..distributions.interface import Marginal
 from ..distributions.laws import Blend, Mixture, PowerSum, Table
@@ -46,7 +47,7 @@ from ..runtime.internals import is_tracer
 
 VERSION = 1
 
-Record: TypeAlias = object  # None, a number, a string, an array, a user's kernel, or a list or dictionary of records
+Record: TypeAlias = object  # None, a number, a string, an array, a user's function, or a list or dictionary of records
 
 
 class _Layout(NamedTuple):
@@ -62,12 +63,12 @@ _LAYOUTS = {
     "posterior": _Layout(
         Posterior,
         "length noise_ratio variance coefficients power kernel_probabilities approximation_error info "
-        "nodes weights model y solution angle share",
+        "nodes weights model y solution angle share log_evidence",
     ),
     "model": _Layout(
         Model,
         "sites covariates kernel trend per_axis geographic max_sites labels transform noise_ratio noise_std "
-        "neighbours anisotropic pattern index error_unit shift_skips_tiny nugget",
+        "neighbours anisotropic pattern index error_unit shift_skips_tiny nugget prior",
     ),
     "kernel": _Layout(Kernel, "shape columns ard anisotropic period"),
     "combination": _Layout(Combination, "operator parts"),
@@ -135,6 +136,8 @@ def to_record(item: object) -> Record:
         return [to_record(part) for part in item]
     if isinstance(item, str):  # NumPy's strings are scalars too
         return str(item)
+    if isinstance(item, Partial):
+        return jax.tree.map(to_record, item)
     # Unlike a JAX array, a NumPy array is still float64 when it is read with jax_enable_x64 off.
     if isinstance(item, jax.Array | np.generic) and not is_tracer(item):
         return np.asarray(item)

@@ -1,0 +1,64 @@
+"""These functions read a prior of the user's own."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from ..runtime.arrays import Scalar, has_tracer, require_concrete
+from ..runtime.backends import require_backend
+
+LogDensity: TypeAlias = Callable[[jax.Array], Scalar]
+
+
+def read_prior(prior: LogDensity | None, size: int) -> Partial | None:
+    """Return the prior as a pytree, whose leaves are the arrays of a `Partial`. `u` has this `size`."""
+    if prior is None:
+        return None
+    if not callable(prior):
+        raise ValueError(
+            f"prior must be a function that returns the log density of u, not {prior!r}. "
+            "Leave it out for the reference prior."
+        )
+    if not isinstance(prior, Partial):
+        prior = Partial(prior if isinstance(prior, Hashable) else functools.partial(prior))
+    prior = jax.tree.map(_in_float64, prior)
+    _check_function(prior, size)
+    return prior
+
+
+def name_of_prior(prior: Partial) -> str:
+    return getattr(prior.func, "__name__", "prior")
+
+
+def _in_float64(leaf: jax.Array) -> jax.Array | np.ndarray:
+    array = leaf if has_tracer(leaf) else np.asarray(leaf)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The arguments in a prior's Partial must be arrays or numbers, and {leaf!r} is neither. "
+            "Bind it with functools.partial first."
+        )
+    return array.astype(float) if array.dtype.kind == "f" else array
+
+
+def _check_function(prior: Partial, size: int) -> None:
+    require_backend()
+    try:
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            program, result = jax.make_jaxpr(Partial.__call__, return_shape=True)(prior, np.zeros(size))
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"prior must be a function of one array, u, which has shape ({size},) in this model. Write it with "
+            f"jax.numpy, and with jnp.where in place of if. This one raised: {str(error).partition(chr(10))[0]}"
+        ) from error
+    require_concrete(
+        program.consts, "A prior must not close over traced values. Pass them as in jax.tree_util.Partial(f, values)."
+    )
+    if getattr(result, "shape", None) != () or result.dtype.kind not in "iuf":
+        raise ValueError(
+            f"prior must return one real number, the log density of u, but it returns {result}. "
+            "For independent coordinates, add up their log densities."
+        )
