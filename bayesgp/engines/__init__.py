@@ -26,7 +26,6 @@ class Engine(NamedTuple, Generic[State]):
     search: Callable[[Target, Array, Sizes, Mesh | None], State]  # evaluates the target
     fill: Callable[[Target, Array, Sizes, State], Filled | Scattered]  # interpolates between those values
     sizes: Sizes
-    no_derivative: str | None = None  # the reason, if the result cannot be differentiated
 
 
 def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
@@ -35,13 +34,13 @@ def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
     if target.cost.is_high:
         if method != "auto":
             raise ValueError(f'method="{method}" is for exact models, and this one has neighbours. Use "auto".')
-        return Engine(polynomial.search, polynomial.fill, polynomial.sizes_for(domain, tol), "With neighbours")
+        return Engine(polynomial.search, polynomial.fill, polynomial.sizes_for(domain, tol))
     if domain.outer == 1:
         module = sparse_grid if method == "sparse_grid" else slices
         return Engine(module.search, module.fill, slices.sizes_for(domain, tol))
     if method == "spectral":
         raise ValueError(f'method="spectral" takes one length, and this model has {domain.outer}. Use "auto".')
     if domain.outer > MOST_GRID_COORDINATES:
-        return Engine(points.search, points.fill, points.SIZES, "With more than two lengths")
+        return Engine(points.search, points.fill, points.SIZES)
     module = plane if domain.free and method == "auto" else sparse_grid
     return Engine(module.search, module.fill, plane.sizes_for(domain, tol))

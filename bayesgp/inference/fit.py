@@ -74,7 +74,6 @@ def _fit(
     device_count(mesh)
     check_fit_memory(len(model.sites), exact=neighbour_pattern(model) is None)
     tolerance = no_derivative(read_tol(model, tol), "fit has no derivative in tol.")
-    model = no_derivative(model, "fit has no derivative in the model's arrays, only in y. log_posterior has.")
     with one_blas_thread(len(model.sites)):
         observation = observe(model, y)._replace(sharing=sharing)
         warn_of_data(observation.model, observation.noise, observation.neighbours, observation.y)

@@ -70,9 +70,6 @@ class Gaussian:
         shift, width = self.shifted(kriged, log_estimate[..., None])
         return Coefficients(shift / width, xp.log(width))
 
-    def with_residual(self, residual: Float[Array, "powers n"]) -> "Gaussian":
-        return dataclasses.replace(self, data=self.data._replace(residual=residual))
-
     def at_power(self, index: Array) -> "Gaussian":
         """Return the same likelihood at one of its powers."""
         return dataclasses.replace(self, data=take_tree(self.data, xp.reshape(index, 1)), log_weights=np.zeros(1))

@@ -1,85 +1,123 @@
 """This is the one rule for differentiating a fit, whatever its engine.
 
-The nodes stay where they are. Their log densities and conditionals keep the values that the engine found, and take
-their derivatives from the likelihood, which is evaluated again only when a derivative is asked for.
+The nodes stay where they are, and each weight is multiplied by exp(ℓ - ℓ), where ℓ is the log posterior at the node and
+only the first ℓ has a derivative. All values stay those that the engine found. Only a derivative evaluates the nodes
+again, each by a Cholesky factor of its own, since an eigendecomposition has no derivative where eigenvalues meet.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from ..likelihoods.gaussian import Coefficients
 from ..numerics.stencils import stencil
 from ..quadrature.cloud import Cloud
 from ..quadrature.rule import Rule
 from ..quadrature.surface import Grid
-from ..runtime.arrays import Array, frozen, pick, xp
+from ..runtime.arrays import Array, has_tracer, pick, xp
+from ..runtime.batching import batch_any
 from ..runtime.derivatives import with_derivative
-from ..runtime.loops import map_rows
-from .integral import conditionals_at
+from ..runtime.loops import branch, map_rows
+from .integral import Conditionals
 from .problem import Problem
 
-# Derivatives vary as smoothly as the values do. So they are taken at some of a grid's rows, and interpolated.
-_FEWEST_ROWS, _ROW_STRIDE, _ORDER = 33, 4, 8
+# Derivatives vary as smoothly as the values do. So they are taken at some of a grid's points, and interpolated.
+_POINTS, _ORDER = 25, 8  # along each axis
+_DEEPEST = 30.0  # below the peak, in logs; further out no mass carries a derivative, and rounding may spoil a factor
 
 
 class Cells(NamedTuple):
-    log_density: Float[Array, "*rows columns"]
-    log_residual: Float[Array, "powers *rows columns"]
+    log_density: Float[Array, "*points"]
+    log_residual: Float[Array, " powers *points"]
 
 
-def on_a_grid(cells: Cells, grid: Grid, problem: Problem) -> Cells:
-    return with_derivative(cells, _interpolated, problem.likelihood.data.residual, (frozen(problem), grid))
+class _AtNodes(NamedTuple):
+    log_density: Float[Array, " nodes"]
+    conditionals: Conditionals
 
 
-def at_a_rule(coefficients: Coefficients, rule: Rule, problem: Problem) -> Coefficients:
-    return with_derivative(coefficients, _coefficients, problem.likelihood.data.residual, frozen((problem, rule)))
+class Reweighted(NamedTuple):
+    rule: Rule
+    conditionals: Conditionals
+    log_evidence: Array
 
 
-def reweighted(cloud: Cloud, problem: Problem) -> Cloud:
-    """Multiply each weight by exp(ℓ - ℓ), where only the first ℓ has a derivative."""
-    zeros: Array = xp.zeros_like(cloud.mass)
-    change = with_derivative(zeros, _at_points, problem.likelihood.data.residual, (frozen(problem), cloud.nodes))
-    mass = cloud.mass * xp.exp(change)
-    return Cloud(cloud.nodes, mass / mass.sum())
+def of_a_rule(found: Reweighted, problem: Problem) -> Reweighted:
+    """Give these their derivatives in the arrays of `problem`."""
+    if not has_tracer(problem):
+        return found
+    rule = found.rule
+    still = _AtNodes(xp.zeros_like(rule.weights), found.conditionals)
+    change, conditionals = with_derivative(still, _at_nodes, problem, (rule.nodes, rule.weights != 0))
+    weights, growth = _reweighted(rule.weights, change)
+    return Reweighted(dataclasses.replace(rule, weights=weights), conditionals, found.log_evidence + xp.log(growth))
 
 
-def _at_rows(residual: Array, problem: Problem, u: Float[Array, "*rows columns size"]) -> Cells:
+def of_a_cloud(cloud: Cloud, log_residual: Float[Array, "#powers count"], problem: Problem) -> tuple[Cloud, Array]:
+    if not has_tracer(problem):
+        return cloud, log_residual
+    log_residual = xp.broadcast_to(log_residual, (len(problem.likelihood.log_weights), len(cloud.mass)))
+    still = Cells(xp.zeros_like(cloud.mass), log_residual)
+    wanted = xp.abs(cloud.mass) > np.exp(-_DEEPEST) * cloud.mass.max()
+    change, log_residual = with_derivative(still, _cells, problem, (cloud.nodes, wanted))
+    return Cloud(cloud.nodes, _reweighted(cloud.mass, change)[0]), log_residual
+
+
+def of_a_grid(cells: Cells, grid: Grid, problem: Problem) -> Cells:
+    return with_derivative(cells, _interpolated, problem, (grid, cells.log_density))
+
+
+def _reweighted(weights: Float[Array, " nodes"], change: Float[Array, " nodes"]) -> tuple[Array, Array]:
+    """Return the weights with their sum kept, and the factor by which it would have grown."""
+    moved = weights * xp.exp(change)
+    growth = moved.sum() / weights.sum()
+    return moved / growth, growth
+
+
+def _at_node(problem: Problem, u: Float[Array, " size"]) -> _AtNodes:
+    given = problem.given(u[None])
+    logs = problem.logs_of(given, u)
+    conditionals = jax.tree.map(lambda leaf: leaf[0], Conditionals.of(given))
+    return _AtNodes(logs.likelihood + logs.prior, conditionals)
+
+
+def _at_nodes(problem: Problem, where: tuple[Float[Array, "nodes size"], Bool[Array, " nodes"]]) -> _AtNodes:
+    """Evaluate the nodes that are wanted. The others get zeros."""
+    nodes, wanted = where
+    evaluate = jax.jit(_at_node)
+    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape), jax.eval_shape(evaluate, problem, nodes[0]))
+
     @jax.checkpoint
-    def row(residual: Array, nodes: Array) -> tuple[Array, Array]:
-        given = problem.given(nodes)
-        # Rounding can spoil a factor far out, where there is no mass to carry a derivative.
-        sound = xp.isfinite(given.factor.log_determinant).all()
-        likelihood = problem.likelihood.with_residual(xp.where(sound, residual, frozen(residual)))
-        moving = likelihood.given(given.factor, given.scales)
-        return xp.where(sound, moving.log_likelihood().value, 0.0), xp.where(sound, moving.log_residual, 0.0)
+    def step(problem: Problem, u: Array, is_needed: Array) -> _AtNodes:
+        return branch(is_needed, functools.partial(evaluate, problem, u), lambda: zeros)
 
-    log_density, log_residual = map_rows(lambda nodes: row(residual, nodes), u.reshape(-1, *u.shape[-2:]))
-    return Cells(log_density.reshape(u.shape[:-1]), log_residual.swapaxes(0, 1).reshape(-1, *u.shape[:-1]))
+    # Under `vmap` a node is evaluated if any member wants it, so the others need a sound one in its place.
+    sound = xp.where(wanted[:, None], nodes, pick(nodes, wanted.argmax()))
+    found = map_rows(lambda row: step(problem, *row), (sound, batch_any(wanted)))
+    return jax.tree.map(lambda leaf: (leaf.T * wanted).T, found)
 
 
-def _at_points(residual: Array, fixed: tuple[Problem, Array]) -> Array:
-    problem, nodes = fixed
-    return _at_rows(residual, problem, nodes[:, None]).log_density[:, 0]
+def _cells(problem: Problem, where: tuple[Float[Array, "*points size"], Bool[Array, "*points"]]) -> Cells:
+    nodes, wanted = where
+    log_density, conditionals = _at_nodes(problem, (nodes.reshape(wanted.size, -1), wanted.ravel()))
+    return Cells(log_density.reshape(wanted.shape), conditionals.log_residual.T.reshape(-1, *wanted.shape))
 
 
-def _interpolated(residual: Array, fixed: tuple[Problem, Grid]) -> Cells:
-    problem, grid = fixed
-    sizes = [axis.size for axis in grid.row_axes]
-    kept = [np.linspace(0, size - 1, max(_FEWEST_ROWS, size // _ROW_STRIDE)).round().astype(int) for size in sizes]
-    found = _at_rows(residual, problem, pick(grid.nodes, np.ix_(*kept)))
+def _interpolated(problem: Problem, fixed: tuple[Grid, Float[Array, "*rows columns"]]) -> Cells:
+    grid, log_density = fixed
+    sizes = log_density.shape
+    kept = [np.linspace(0, size - 1, min(_POINTS, size)).round().astype(int) for size in sizes]
+    wanted = log_density > log_density.max() - _DEEPEST
+    found = _cells(problem, (pick(grid.nodes, np.ix_(*kept)), pick(wanted, np.ix_(*kept))))
 
     def fill(table: Array) -> Array:
-        for k, (size, rows) in enumerate(zip(sizes, kept, strict=True), -1 - len(sizes)):
-            matrix = stencil(1.0 * rows, len(rows), np.arange(1.0 * size), _ORDER).matrix(len(rows))
-            table = xp.moveaxis(xp.tensordot(matrix, table, (1, k)), 0, k)
+        for k, (size, points) in enumerate(zip(sizes, kept, strict=True), -len(sizes)):
+            if size > len(points):
+                matrix = stencil(1.0 * points, len(points), np.arange(1.0 * size), _ORDER).matrix(len(points))
+                table = xp.moveaxis(xp.tensordot(matrix, table, (1, k)), 0, k)
         return table
 
     return jax.tree.map(fill, found)
-
-
-def _coefficients(residual: Array, fixed: tuple[Problem, Rule]) -> Coefficients:
-    problem, rule = fixed
-    return conditionals_at(rule, problem.with_residual(residual)).coefficients

@@ -27,6 +27,10 @@ class Conditionals(NamedTuple):
     log_residual: Float[Array, "nodes powers"]
     coefficients: Coefficients
 
+    @staticmethod
+    def of(conditional: Conditional, _: None = None) -> "Conditionals":
+        return Conditionals(conditional.log_residual.T, conditional.coefficients())
+
 
 class Approximation(NamedTuple):
     """This says what an exact solver would change, as far as can be told."""
@@ -52,11 +56,7 @@ class Integral(NamedTuple):
 
 def conditionals_at(rule: Rule, problem: Problem) -> Conditionals:
     """Evaluate them anew, at the cost of a factorisation for each row."""
-    return at_nodes(_conditionals, rule, problem, None, label="fit")
-
-
-def _conditionals(conditional: Conditional, _: None) -> Conditionals:
-    return Conditionals(conditional.log_residual.T, conditional.coefficients())
+    return at_nodes(Conditionals.of, rule, problem, None, label="fit")
 
 
 class Total(NamedTuple):

@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 from jax.sharding import Mesh
 
 from ..engines import Engine
@@ -22,17 +23,17 @@ from .targets import PosteriorTarget
 
 @staged
 def integral_of(target: PosteriorTarget, engine: Engine[object], tol: Array, mesh: Mesh | None) -> Integral:
-    if engine.no_derivative:
-        target = no_derivative(target, f"{engine.no_derivative}, fit has no derivative in y. log_posterior has.")
+    if target.cost.is_high:
+        target = no_derivative(target, "With neighbours, fit has no derivative. log_posterior has.")
     still = frozen(target)
     found = engine.search(still, tol, engine.sizes, mesh)
-    residual = target.problem.likelihood.data.residual
-    return one_at_a_time(functools.partial(_summarise, engine), residual, (still, tol, found))
+    return one_at_a_time(functools.partial(_summarise, engine), target.problem, (still, tol, found))
 
 
-def _summarise(engine: Engine[object], residual: Array, fixed: tuple[PosteriorTarget, Array, object]) -> Integral:
+def _summarise(engine: Engine[object], problem: Problem, fixed: tuple[PosteriorTarget, Array, object]) -> Integral:
+    """`problem` is the target's own, but for its derivatives."""
     target, tol, found = fixed
-    result, problem = engine.fill(target, tol, engine.sizes, found), target.problem.with_residual(residual)
+    result = engine.fill(target, tol, engine.sizes, found)
     if isinstance(result, Scattered):
         return _of_a_cloud(target, problem, result, engine.sizes)
     return target.completed(_of_a_grid(target, problem, result, engine.sizes, tol), result, tol)
@@ -44,13 +45,16 @@ def _by_cause(problem: Problem, errors: Errors) -> Array:
 
 
 def _of_a_cloud(target: PosteriorTarget, problem: Problem, result: Scattered, sizes: Sizes) -> Integral:
-    log_residual, rule = target.log_residual(result.channels, result.offset), result.rule
+    log_residual = target.log_residual(result.channels, result.offset)
+    cloud, log_residual = derivatives.of_a_cloud(result.cloud, log_residual, problem)
+    still = derivatives.Reweighted(result.rule, conditionals_at(result.rule, target.problem), result.log_integral)
+    rule, conditionals, log_evidence = derivatives.of_a_rule(still, problem)
     return Integral(
-        log_evidence=result.log_integral,
-        density=result.padded,
-        marginals=marginals.on_a_cloud(problem, result.cloud, log_residual, sizes.bins),
+        log_evidence=log_evidence,
+        density=cloud if len(cloud.mass) == len(result.padded.mass) else result.padded,
+        marginals=marginals.on_a_cloud(problem, cloud, log_residual, sizes.bins),
         rule=rule,
-        conditionals=conditionals_at(rule, problem),
+        conditionals=conditionals,
         shown=Cloud(rule.nodes, rule.weights),
         errors=_by_cause(problem, result.errors),
         evaluations=result.evaluations + rule.rows,
@@ -58,18 +62,22 @@ def _of_a_cloud(target: PosteriorTarget, problem: Problem, result: Scattered, si
 
 
 def _of_a_grid(target: PosteriorTarget, problem: Problem, filled: Filled, sizes: Sizes, tol: Array) -> Integral:
-    cells = derivatives.Cells(filled.log_density, target.log_residual(filled.channels, filled.offset[..., None]))
-    log_density, log_residual = derivatives.on_a_grid(cells, filled.grid, problem)
+    still = derivatives.Cells(filled.log_density, target.log_residual(filled.channels, filled.offset[..., None]))
+    log_density, log_residual = derivatives.of_a_grid(still, filled.grid, problem)
     surface, log_evidence = summed(filled.grid, log_density)
     found = marginals.on_a_surface(problem, surface, log_density, log_residual, sizes.bins)
-    thinned = thin(surface, found.log_variance, sizes.thinning_share * tol, sizes.kept_rows, sizes.nodes)
+    thinned = thin(frozen(surface), found.log_variance, sizes.thinning_share * tol, sizes.kept_rows, sizes.nodes)
 
     rule, evaluations = thinned.rule, filled.evaluations
-    at_nodes = pick(log_residual, (slice(None), *map(pick, thinned.kept, thinned.places)))
-    if (coefficients := target.coefficients(filled, thinned, frozen(at_nodes))) is None:
-        conditionals, evaluations = conditionals_at(rule, problem), evaluations + rule.rows
+    at_nodes = pick(still.log_residual, (slice(None), *map(pick, thinned.kept, thinned.places)))
+    if (coefficients := target.coefficients(filled, thinned, at_nodes)) is None:
+        conditionals, evaluations = conditionals_at(rule, target.problem), evaluations + rule.rows
     else:
-        conditionals = Conditionals(at_nodes.T, derivatives.at_a_rule(coefficients, rule, problem))
+        conditionals = Conditionals(at_nodes.T, coefficients)
+    # The rule has fewer nodes than the grid, so the evidence takes its derivative from there.
+    rule, conditionals, log_evidence = derivatives.of_a_rule(
+        derivatives.Reweighted(rule, conditionals, frozen(log_evidence)), problem
+    )
     own = filled.own_rule
     return Integral(
         log_evidence=log_evidence,
@@ -77,7 +85,7 @@ def _of_a_grid(target: PosteriorTarget, problem: Problem, filled: Filled, sizes:
         marginals=found.marginals,
         rule=rule,
         conditionals=conditionals,
-        shown=Cloud(rule.nodes, rule.weights) if own is None else derivatives.reweighted(own, problem),
+        shown=Cloud(rule.nodes, rule.weights) if own is None else derivatives.of_a_cloud(own, np.zeros(()), problem)[0],
         errors=_by_cause(problem, filled.errors._replace(grid=filled.errors.grid + found.error + thinned.error)),
         evaluations=evaluations,
     )

@@ -11,6 +11,7 @@ from ..likelihoods.gaussian import Conditional
 from ..numerics.grouping import group_rows
 from ..quadrature.rule import Rule
 from ..runtime.arrays import Array, has_tracer, take_tree, to_numpy
+from ..runtime.derivatives import with_fallback
 from ..runtime.loops import map_rows
 from ..runtime.mapping import Mapper, Work, belongs_on_the_device, stack_size, workers_for
 from ..runtime.pytrees import pytree, static
@@ -38,8 +39,23 @@ def at_nodes(
 
     They are finite at the rule's padding. `targets` says how many sites the function kriges, to plan threads by.
     """
-    task, rule = to_numpy((_Task(function, problem, inputs), rule))
-    solver, outer = problem.solver, problem.space.correlation.size
+    return by_rows_or_nodes(functools.partial(_by_rows, function, label, targets), *to_numpy((rule, problem, inputs)))
+
+
+def by_rows_or_nodes(function: Callable[[Rule, Problem, S], T], rule: Rule, problem: Problem, inputs: S) -> T:
+    """Call a function that factorises each row of a rule. A derivative in what it factorises takes each node alone."""
+    return with_fallback(
+        lambda arguments: function(*arguments),
+        lambda arguments: function(arguments[0].node_by_node(), *arguments[1:]),
+        (rule, problem, inputs),
+        hard=(problem.solver, problem.space) if rule.width > 1 else (),
+    )
+
+
+def _by_rows(
+    function: Callable[[Conditional, S], T], label: str, targets: int, rule: Rule, problem: Problem, inputs: S
+) -> T:
+    task, solver, outer = _Task(function, problem, inputs), problem.solver, problem.space.correlation.size
     entries = solver.order * (solver.order + targets)
     work = Work(solver.order, label, "nodes", workers=1)  # a solver without slices shares the cores itself
     batch: Callable[[_Task[S, T], Array], T] = _row

@@ -57,9 +57,6 @@ class Problem:
         hessian, logs = first.hessian + second.hessian, self.logs_of(conditional, u)
         return Derivatives(logs.likelihood + logs.prior, first.gradient + second.gradient, (hessian + hessian.T) / 2)
 
-    def with_residual(self, residual: Float[Array, "powers n"]) -> "Problem":
-        return dataclasses.replace(self, likelihood=self.likelihood.with_residual(residual))
-
     def with_solver(self, solver: Solver) -> "Problem":
         return dataclasses.replace(self, solver=solver)
 

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from ..distributions.variables import CutMoments
 from ..model.reading import NewSites
+from ..posterior.nodes import by_rows_or_nodes
 from ..posterior.problem import Problem
 from ..quadrature.rule import Rule
 from ..runtime.arrays import Array, pick, xp
@@ -43,14 +44,19 @@ def exact_covariance(source: Source, new: NewSites, noise: Array) -> Float[Array
     total: Array = gaps.T @ (weights[:, None] * gaps)
     with one_blas_thread(max(len(source.y), len(total))):
         for problem, rule, share in zip(conditioning.problems, conditioning.rules, conditioning.shares, strict=True):
-            kernel, start = _Kernel(problem, rule, share, wanted), _Sum(total, np.array(0))
-            total = fold(_add_row, kernel, start, rule.rows, len(rule.starts), "covariance", compiling=False).matrix
+            total = by_rows_or_nodes(_add_rows, rule, problem, (share, wanted, total))
     if new.errors is not None:
         total = total + xp.diag(new.errors**2)
     known = known_values(source, conditioning, new, wanted.targets)
     if known is not None:
         total = xp.where(known.exact[:, None] | known.exact, 0.0, total)
     return (total + total.T) / 2
+
+
+def _add_rows(rule: Rule, problem: Problem, inputs: tuple[Array, Wanted[Located], Array]) -> Float[Array, "m m"]:
+    share, wanted, total = inputs
+    kernel, start = _Kernel(problem, rule, share, wanted), _Sum(total, np.array(0))
+    return fold(_add_row, kernel, start, rule.rows, len(rule.starts), "covariance", compiling=False).matrix
 
 
 def _add_row(kernel: _Kernel, total: _Sum, row: Array) -> _Sum:

@@ -19,7 +19,6 @@ from ..posterior.info import Info, cause_code, warn, warn_unless_converged
 from ..posterior.posterior import Posterior, solution_of
 from ..runtime.arrays import Array, has_tracer, is_known, take_tree, to_numpy, xp
 from ..runtime.boundary import public, require_float64
-from ..runtime.derivatives import no_derivative
 from ..runtime.mapping import Mapper, Work
 from ..runtime.pytrees import pytree, static
 from ..runtime.threads import one_blas_thread
@@ -236,10 +235,8 @@ def _warn_if_far(source: Source, new: NewSites, noise: Array) -> None:
 
 
 def source_of(posterior: Posterior) -> FromPosterior:
-    """Take one posterior, whose model may not be differentiated. An unknown power has yet to be given its nodes."""
-    rules = solution_of(posterior).rules
-    message = "A posterior can be differentiated through fit, in y, but not in its own fields."
-    return to_numpy(FromPosterior(no_derivative(posterior.model, message), posterior.y, rules, powers=1))
+    """Take one posterior. An unknown power has yet to be given its nodes."""
+    return to_numpy(FromPosterior(posterior.model, posterior.y, solution_of(posterior).rules, powers=1))
 
 
 @public

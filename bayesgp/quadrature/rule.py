@@ -28,6 +28,10 @@ class Rule:
         """Each row is a batch."""
         return Batches(self.starts, self.rows, xp.sum(self.weights != 0), self.width)
 
+    def node_by_node(self) -> "Rule":
+        """Return the same rule, with each node as a row of its own."""
+        return Rule(self.nodes, self.weights, np.arange(len(self.nodes)), self.batches.stop, 1)
+
     def trimmed(self) -> "Rule":
         """Return the rule without its padding, if it is concrete."""
         if has_tracer(self) or not np.isfinite(self.weights).all():

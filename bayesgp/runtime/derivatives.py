@@ -14,6 +14,33 @@ F = TypeVar("F")
 T = TypeVar("T")
 
 
+def _tracers_of(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
+    """Return the traced leaves, and a function that puts others in their place. The concrete ones stay concrete."""
+    leaves, structure = jax.tree.flatten(tree)
+    known = [None if has_tracer(leaf) else leaf for leaf in leaves]
+
+    def rebuild(tracers: list[Array]) -> T:
+        remaining = iter(tracers)
+        return jax.tree.unflatten(structure, [next(remaining) if leaf is None else leaf for leaf in known])
+
+    return [leaf for leaf in leaves if has_tracer(leaf)], rebuild
+
+
+def _moves(tangents: list[Array]) -> bool:
+    return not all(isinstance(tangent, SymbolicZero) for tangent in tangents)
+
+
+def _jvp(function: Callable[[list[Array]], T], primals: list[Array], tangents: list[Array]) -> tuple[T, T]:
+    """This is `jax.jvp`, but it spends nothing on the arguments that do not move."""
+    moving = [k for k, tangent in enumerate(tangents) if _moves([tangent])]
+
+    def of_moving(*moved: Array) -> T:
+        by_place = dict(zip(moving, moved, strict=True))
+        return vary(function([by_place.get(k, primal) for k, primal in enumerate(primals)]))
+
+    return jax.jvp(of_moving, [primals[k] for k in moving], [tangents[k] for k in moving])
+
+
 def no_derivative(tree: T, message: str) -> T:
     """Return `tree`, and raise if anything is differentiated with respect to it."""
     if not has_tracer(tree):
@@ -24,33 +51,53 @@ def no_derivative(tree: T, message: str) -> T:
         return tracers
 
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[list[Array], list[Array]]:
-        if not all(isinstance(leaf, SymbolicZero) for leaf in tangents[0]):
+        if _moves(tangents[0]):
             raise NotImplementedError(message)
         return primals[0], tangents[0]
 
     identity.defjvp(rule, symbolic_zeros=True)
-    leaves, structure = jax.tree.flatten(tree)
-    guarded = iter(identity([leaf for leaf in leaves if has_tracer(leaf)]))
-    return jax.tree.unflatten(structure, [next(guarded) if has_tracer(leaf) else leaf for leaf in leaves])
+    tracers, rebuild = _tracers_of(tree)
+    return rebuild(identity(tracers))
 
 
 def with_derivative(value: T, recompute: Callable[[V, F], T], varying: V, fixed: F) -> T:
-    """Return `value`, which equals `recompute(varying, fixed)`. Only a derivative in `varying` pays for that call."""
+    """Return `value`, with the derivative of `recompute(varying, fixed)` in `varying`. Only a derivative calls that."""
     if not has_tracer(varying):
         return value
+    tracers, rebuild = _tracers_of(varying)
 
     @jax.custom_jvp
-    def attach(known: T, varying: V, fixed: F) -> T:
+    def attach(known: T, tracers: list[Array], fixed: F) -> T:
         return known
 
-    @attach.defjvp
     @with_own_settings
-    def rule(primals: tuple[T, V, F], tangents: tuple[T, V, F]) -> tuple[T, T]:
-        known, varying, fixed = primals
-        _, tangent = jax.jvp(lambda moved: vary(recompute(moved, fixed)), (varying,), (tangents[1],))
-        return attach(known, varying, fixed), tangent
+    def rule(primals: tuple[T, list[Array], F], tangents: tuple[T, list[Array], F]) -> tuple[T, T]:
+        known, tracers, fixed = primals
+        _, tangent = _jvp(lambda moved: recompute(rebuild(moved), fixed), tracers, tangents[1])
+        return attach(known, tracers, fixed), tangent
 
-    return attach(vary(value), varying, fixed)
+    attach.defjvp(rule, symbolic_zeros=True)
+    return attach(vary(value), tracers, fixed)
+
+
+def with_fallback(quick: Callable[[V], T], general: Callable[[V], T], inputs: V, hard: object) -> T:
+    """Return `quick(inputs)`, which has no derivative in their `hard` part. That is taken of `general`, its equal."""
+    if not has_tracer(hard):
+        return quick(inputs)
+    tracers, rebuild = _tracers_of(inputs)
+
+    @jax.custom_jvp
+    @with_own_settings
+    def either(tracers: list[Array], hard: list[Array]) -> T:
+        return quick(rebuild(tracers))
+
+    @with_own_settings
+    def rule(primals: tuple[list[Array], list[Array]], tangents: tuple[list[Array], list[Array]]) -> tuple[T, T]:
+        function = general if _moves(tangents[1]) else quick
+        return _jvp(lambda moved: function(rebuild(moved)), primals[0], tangents[0])
+
+    either.defjvp(rule, symbolic_zeros=True)
+    return either(tracers, _tracers_of(hard)[0])
 
 
 def implicit_root(

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from ..covariance.metrics import Distances
 from ..covariance.terms import Correlation
 from ..model.noise import Scaling
-from ..runtime.arrays import TINY, Array, row_dots, xp
+from ..runtime.arrays import TINY, Array, frozen, has_tracer, row_dots, xp
 from ..runtime.linalg import qr_triangle, whitener
 from ..runtime.loops import branch
 
@@ -52,12 +52,12 @@ def stacked_heights(rows: Float[Array, "rows *stack entries"]) -> Float[Array, "
     """Return `squared_heights` for many rows: from their Gram matrix, unless that cancels and QR must be used."""
     lines = xp.moveaxis(rows, 0, -2)
     gram = lines @ lines.mT
-    inverse_root = whitener(gram)
+    inverse_root = whitener(frozen(gram))  # if it fails, its derivative must not reach the other branch
     # This is the trace of the inverse, for rows of unit norm. It is NaN if the factorisation failed.
     condition = row_dots(xp.diagonal(gram, axis1=-2, axis2=-1), row_dots(inverse_root, inverse_root))
     heights = branch(
         (condition < _MOST_CONDITION).all(),
-        lambda: 1 / xp.diagonal(inverse_root, axis1=-2, axis2=-1),
+        lambda: 1 / xp.diagonal(whitener(gram) if has_tracer(gram) else inverse_root, axis1=-2, axis2=-1),
         lambda: xp.diagonal(qr_triangle(lines.mT), axis1=-2, axis2=-1),
     )
     return xp.moveaxis(heights, -1, 0) ** 2 + TINY
