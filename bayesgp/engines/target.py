@@ -61,6 +61,7 @@ class Domain(NamedTuple):
     has_many_modes: bool = False  # several modes are usual
     has_one_ridge: bool = False  # it has a single ridge, at constant w
     is_steep: bool = False  # its nodes have a `log_steep`, and it is narrower in w
+    is_tame: bool = True  # if not, `w` may not resolve a row after all, and the density may go on below `lower`
 
     @property
     def outer(self) -> int:

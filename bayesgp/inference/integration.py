@@ -62,7 +62,8 @@ def _fails_by(outcome: Outcome, plan: Plan, cause: str) -> bool:
 
 
 def _targets(observation: Observation, plan: Plan, powers: Powers) -> list[PosteriorTarget]:
-    return [observation.target(problem, plan.mesh) for problem in observation.problems(powers, plan.left_out)]
+    problems = observation.for_engines(observation.problems(powers, plan.left_out))
+    return [observation.target(problem, plan.mesh) for problem in problems]
 
 
 def _engines(targets: list[PosteriorTarget], plan: Plan) -> list[Engine[object]]:

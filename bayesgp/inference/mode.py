@@ -6,7 +6,9 @@ from ..engines.modes import VERY_FLAT, find_modes
 from ..engines.nodes import Nodes
 from ..inputs import Values
 from ..model.model import Model
+from ..numerics.peaks import climb
 from ..posterior.info import warn
+from ..posterior.problem import Problem
 from ..posterior.targets import PosteriorTarget
 from ..runtime.arrays import Array, is_known, take_tree
 from ..runtime.boundary import public
@@ -29,16 +31,20 @@ class Mode(NamedTuple):
 def posterior_mode(model: Model, y: Values, *, power: Values | None = None) -> Mode:
     """Find the highest mode of one kernel's `log_posterior` in `u`, given `y` (n,) and, for "box_cox", its `power`."""
     observation = observe(model, y)
-    target = observation.target(one_problem(observation, power, "posterior_mode"))
-    mode = _mode(no_derivative(target, "posterior_mode has no derivative. log_posterior has."))
+    problem = one_problem(observation, power, "posterior_mode")
+    problem = no_derivative(problem, "posterior_mode has no derivative. log_posterior has.")
+    mode = _mode(observation.target(*observation.for_engines((problem,))), problem)
     if is_known(~mode.converged):
-        warn("The search for the mode did not converge, perhaps because the data have no noise.")
+        ending = "." if model.prior is None else ", or because the prior is improper or peaks at a bound or a kink."
+        warn("The search for the mode did not converge, perhaps because the data have no noise" + ending)
     return mode
 
 
 @staged
-def _mode(target: PosteriorTarget) -> Mode:
+def _mode(target: PosteriorTarget, problem: Problem) -> Mode:
     with Nodes(target) as nodes:
         peak = take_tree(find_modes(nodes, VERY_FLAT).peaks, 0)
+    if not target.problem.prior.is_tame:  # a warp's Jacobian has moved the mode
+        peak = climb(problem.derivatives, peak._replace(x=target.problem.prior.warp.forward(peak.x)))
     poison = 0 * target.problem.likelihood.data.scale[0]  # invalid traced data give NaN
     return Mode(peak.x + poison, peak.hessian, peak.steps, peak.converged)

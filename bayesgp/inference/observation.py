@@ -1,5 +1,6 @@
 """An observation is a model and its values, read and checked once. It poses a problem for each kernel."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -52,12 +53,19 @@ class Observation(NamedTuple):
         log_spread = 2 * xp.log(likelihood.data.scale[0]) - np.log(design.freedom)
         return problems_of(self.model, self.solvers, space_of(self.model, log_spread), likelihood)
 
+    def for_engines(self, problems: tuple[Problem, ...]) -> list[Problem]:
+        """Put the problems into coordinates that suit the engines, which are the same for all kernels."""
+        first = problems[0]
+        prior = first.prior.for_engines(first.space, self._ranges(first.solver), len(self.y))
+        return [dataclasses.replace(problem, prior=prior) for problem in problems]
+
+    def _ranges(self, solver: Solver) -> OuterRange:
+        extent, typical = solver.design.placement.extent, xp.median(self.neighbours.distance)
+        return frozen(OuterRange.of(solver.correlation, extent, self.neighbours.least, typical))
+
     def target(self, problem: Problem, mesh: Mesh | None = None) -> PosteriorTarget:
         """This is the one place that chooses the kind of target."""
-        solver, typical = problem.solver, xp.median(self.neighbours.distance)
-        ranges = frozen(
-            OuterRange.of(solver.correlation, solver.design.placement.extent, self.neighbours.least, typical)
-        )
+        solver, ranges = problem.solver, problem.prior.widened(self._ranges(problem.solver))
         if not solver.has_slices:
             return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), ranges)
         return ExactTarget(problem, ranges) if self.sharing is None else SharingTarget(problem, ranges, *self.sharing)

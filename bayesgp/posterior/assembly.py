@@ -56,7 +56,7 @@ def assemble(model: Model, y: Array, problem: Problem, total: Total, tol: Array)
         variance=parameter("variance", Logarithm()),
         coefficients=marginal([_coefficient_law(problem, total, part) for part in total.integrals], WHOLE_LINE),
         power=power,
-        angle=_angle(problem.space, total),
+        angle=_angle(problem, total),
         kernel_probabilities=total.shares,
         approximation_error=total.approximation_error + poison,
         info=choose_tree(failed, invalid, info),
@@ -72,16 +72,18 @@ def assemble(model: Model, y: Array, problem: Problem, total: Total, tol: Array)
             tuple(part.density for part in total.integrals),
             tol,
             tuple(part.interpolated for part in total.integrals if part.interpolated),
+            problem.prior.warp,
         ),
     )
 
 
-def _angle(space: Space, total: Total) -> Marginal | None:
+def _angle(problem: Problem, total: Total) -> Marginal | None:
     """All the kernels share one mode, so their points are pooled."""
     clouds = [part.density for part in total.integrals if isinstance(part.density, Cloud)]
     if not clouds:
         return None
-    angles = space.correlation.angle(xp.concatenate([cloud.nodes for cloud in clouds]))
+    u = problem.prior.warp.forward(xp.concatenate([cloud.nodes for cloud in clouds]))
+    angles = problem.space.correlation.angle(u)
     mass = xp.concatenate([share * cloud.mass for share, cloud in zip(total.shares, clouds, strict=True)])
     if angles is None:
         return None

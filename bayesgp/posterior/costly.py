@@ -47,7 +47,7 @@ class CostlyTarget(PosteriorTarget):
 
     def scan(self) -> Float[Array, "rows columns size"]:
         noise, outer = self.problem.space.noise, self.outer_scan(_SCAN_LENGTHS)
-        offset = noise.offset(xp.log(map_rows(lambda point: self.problem.solver.at(point).level, outer)))
+        offset = noise.offset(xp.log(map_rows(lambda point: self.problem.covariance(point).level, outer)))
         return side_by_side(
             outer[:, None], noise.columns(np.linspace(*noise.plausible, _SCAN_COLUMNS)) + offset[:, None, None]
         )
@@ -80,7 +80,7 @@ class CostlyTarget(PosteriorTarget):
     def coefficients(self, filled: Filled, thinned: Thinned, log_residual: Array) -> Coefficients:
         u, likelihood = thinned.rule.nodes, self.problem.likelihood
         kriged = self._interpolated(filled).at(u).regression.coefficients(self.problem.design)
-        log_variance = self.problem.space.scales(u).log_variance
+        log_variance = self.problem.scales(u).log_variance
         return likelihood.coefficients(kriged, likelihood.variance.log_estimate(log_residual, log_variance))
 
     def completed(self, integral: Integral, filled: Filled, tol: Array) -> Integral:
@@ -91,13 +91,11 @@ class CostlyTarget(PosteriorTarget):
         def log_variance(u: Array) -> Array:
             """This holds up to a constant."""
             log_sum = pick(interpolated.at(u).log_sum.T, likeliest)
-            return problem.likelihood.variance.log_estimate(log_sum, problem.space.scales(u).log_variance)
+            return problem.likelihood.variance.log_estimate(log_sum, problem.scales(u).log_variance)
 
         def logs(u: Array) -> Float[Array, "nodes logs"]:
             """Return the coordinates, and the logs of the variance and of the noise variance."""
-            return xp.column_stack(
-                [u, log_variance(u), log_variance(u) + xp.log(problem.space.scales(u).noise_ratio + TINY)]
-            )
+            return xp.column_stack([u, log_variance(u), log_variance(u) + xp.log(problem.scales(u).noise_ratio + TINY)])
 
         mass = cast(Surface, integral.density).mass
         few = few_nodes(chart, chart.cube_axes(filled.grid), mass, rule, logs, _PREDICTIONS * tol)

@@ -14,6 +14,7 @@ from ..model.model import Model
 from ..model.reading import Truth
 from ..model.space import Space, space_of
 from ..model.transforms import Powers, Recipe, box_cox_constants, recipe_of, transform_for
+from ..numerics.warp import Unwarped
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative
@@ -51,6 +52,7 @@ class _Inputs:
     powers: PowerGrid | None
     likelihood: Gaussian  # at the nodes for the power
     interpolated: tuple[Interpolated, ...]
+    warp: Unwarped
     transform: Recipe = static()
 
 
@@ -68,7 +70,9 @@ def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, coun
     values = transform_for(recipe_of(model), y, powers.values).forward(y)
     likelihood = likelihood_for(design, space.noise, values, powers.log_weights)
     solvers, grid = solvers_for(model, design), power and power.grid
-    inputs = _Inputs(chosen, solvers, space, y, grid, likelihood, solution.interpolated, recipe_of(model))
+    inputs = _Inputs(
+        chosen, solvers, space, y, grid, likelihood, solution.interpolated, solution.warp, recipe_of(model)
+    )
     blank = _Conditional(np.zeros(count), np.zeros((count, design.basis.shape[1])), np.zeros(count))
     blocks = -(-count // BLOCK)
     drawn = fold(_draw_block, inputs, blank, blocks, blocks, "draws")
@@ -94,7 +98,7 @@ def draw_coordinates(key: Array, solution: Solution, count: int) -> Chosen:
     shares = solution.rules.shares
     kernel = jax.random.choice(jax.random.fold_in(node_key, len(shares) + 2), len(shares), (count,), p=shares)
     by_kernel = jnp.stack([density.draw(node_key, count) for density in solution.densities])
-    return Chosen(key, kernel, by_kernel[kernel, jnp.arange(count)])
+    return Chosen(key, kernel, solution.warp.forward(by_kernel[kernel, jnp.arange(count)]))
 
 
 def _draw_block(inputs: _Inputs, draws: _Conditional, block: Array) -> _Conditional:
@@ -118,7 +122,7 @@ def _draw_one(inputs: _Inputs, kernel: int, index: Array) -> _Conditional:
     design, u = inputs.solvers[0].design, inputs.chosen.u[index]
     scales = inputs.space.scales(u)
     if inputs.interpolated:
-        found = _by_interpolation(power_key, inputs, inputs.interpolated[kernel].at(u).regression)
+        found = _by_interpolation(power_key, inputs, inputs.interpolated[kernel].at(inputs.warp.inverse(u)).regression)
     else:
         found = _by_factor(power_key, inputs, inputs.solvers[kernel].at(inputs.space.outer(u)).at(scales.noise_ratio))
     residual_sum, shift, root = found.regression

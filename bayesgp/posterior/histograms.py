@@ -11,6 +11,7 @@ from ..numerics.interpolation import Axis
 from ..numerics.special import LogInverseChiSquared
 from ..numerics.splines import monotone_spline
 from ..numerics.stencils import log_interpolate
+from ..numerics.warp import Warp
 from ..runtime.arrays import TINY, Array, frozen, totals, xp
 from ..runtime.loops import map_rows
 
@@ -80,6 +81,18 @@ def sheared_marginal(
     logs = xp.log(per_index + _NO_MASS * frozen(per_index.max()) + TINY)
     half_steps = np.arange(2 * cells + 1) / (2 * _REFINEMENT)
     return simpson_table(fine, xp.exp(log_interpolate(logs[None], half_steps[None])[0]), deviation)
+
+
+def warped_table(table: Table, warp: Warp) -> Table:
+    """Return the law of a quantity's image under a warp of one coordinate."""
+    old = table.axis
+    lower, upper, centre = warp.forward(xp.stack([old.value(0), old.value(old.size - 1), old.centre])[:, None])[:, 0]
+    slope = xp.exp(warp.log_slopes(old.centre[None])[0])
+    axis = Axis.between(lower, upper, centre, slope * old.scale, old.size)
+    v = warp.inverse(axis.points[:, None])
+    cdf, pdf = table.cdf_and_pdf(xp.clip(v[:, 0], old.value(_AT_THE_END), old.value(old.size - 1 - _AT_THE_END)))
+    slopes = pdf * xp.exp(-warp.log_slopes(v)[:, 0]) * axis.spacing(axis.points)
+    return _table(axis, xp.diff(cdf), slopes, slope * table.width)
 
 
 def binned_marginal(values: Float[Array, " count"], mass: Float[Array, " count"]) -> Table:

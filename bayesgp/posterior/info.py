@@ -35,8 +35,16 @@ _CAUSES = {
         "a prediction moves by many times its width as the power varies, as it can far from the data. "
         "Ask for a larger tol, or fix the transform. Outside jit and vmap, more powers are tried"
     ),
+    "vague_prior": (
+        "the prior is improper, or so vague that the posterior reaches beyond what float64 resolves. The likelihood "
+        "levels off at short lengths and at much noise, so the prior must fall off there. Use a narrower one"
+    ),
+    "rough_prior": (
+        "the nodes do not resolve the posterior, as happens where a prior has a kink, or a jump that is not a bound on "
+        "one coordinate. Smooth the prior, or ask for a larger tol"
+    ),
 }
-_ROOT_CAUSES = ("noise", "smoothness")  # these upset everything else too, so they take the blame
+_ROOT_CAUSES = ("noise", "smoothness", "vague_prior")  # these upset everything else too, so they take the blame
 _PLAINLY_AT_FAULT = 1e-3  # once their own error exceeds this
 
 

@@ -1,5 +1,6 @@
 """An integral is one kernel's posterior, and those of several kernels add up to a total."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtyping import Float
 from ..likelihoods.gaussian import Coefficients, Conditional, Gaussian
 from ..model.transforms import POWER_RANGE
 from ..numerics.special import log_sum_exp
+from ..numerics.warp import Unwarped
 from ..quadrature.cloud import Cloud
 from ..quadrature.rule import Rule
 from ..quadrature.surface import Surface
@@ -52,6 +54,15 @@ class Integral(NamedTuple):
     few_nodes: Rule | None = None
     interpolated: Interpolated | None = None
     approximation: Approximation | None = None
+
+    def with_nodes_in_u(self, warp: Unwarped) -> "Integral":
+        """The `density` and the `interpolated` conditionals stay in the coordinates that the engine had."""
+
+        def moved(rule: Rule) -> Rule:
+            return dataclasses.replace(rule, nodes=warp.forward(rule.nodes))
+
+        shown = self.shown._replace(nodes=warp.forward(self.shown.nodes))
+        return self._replace(rule=moved(self.rule), shown=shown, few_nodes=self.few_nodes and moved(self.few_nodes))
 
 
 def conditionals_at(rule: Rule, problem: Problem) -> Conditionals:

@@ -35,13 +35,16 @@ def _summarise(engine: Engine[object], problem: Problem, fixed: tuple[PosteriorT
     target, tol, found = fixed
     result = engine.fill(target, tol, engine.sizes, found)
     if isinstance(result, Scattered):
-        return _of_a_cloud(target, problem, result, engine.sizes)
-    return target.completed(_of_a_grid(target, problem, result, engine.sizes, tol), result, tol)
+        integral = _of_a_cloud(target, problem, result, engine.sizes)
+    else:
+        integral = target.completed(_of_a_grid(target, problem, result, engine.sizes, tol), result, tol)
+    return integral.with_nodes_in_u(problem.prior.warp)
 
 
 def _by_cause(problem: Problem, errors: Errors) -> Array:
     rounding = problem.space.noise.unresolved
-    return by_cause({"budget": errors.budget, rounding: errors.rounding, "length": errors.tails, "grid": errors.grid})
+    named = {"budget": errors.budget, rounding: errors.rounding, "length": errors.tails, "grid": errors.grid}
+    return by_cause(problem.prior.blame(named))
 
 
 def _of_a_cloud(target: PosteriorTarget, problem: Problem, result: Scattered, sizes: Sizes) -> Integral:

@@ -8,11 +8,12 @@ from jaxtyping import Float
 
 from ..distributions.laws import Mixture, Table
 from ..numerics.interpolation import Axis
+from ..numerics.warp import Unwarped, Warp
 from ..quadrature import lumping
 from ..quadrature.cloud import Cloud
-from ..quadrature.surface import Surface, below_peak
+from ..quadrature.surface import Grid, Surface, below_peak
 from ..runtime.arrays import TINY, Array, frozen, pick, row_dots, stack_trees, xp
-from .histograms import binned_marginal, sheared_marginal, variance_marginal
+from .histograms import binned_marginal, sheared_marginal, variance_marginal, warped_table
 from .problem import Problem
 
 
@@ -40,7 +41,8 @@ def _variance(problem: Problem, log_residual: Array, mass: Array, bins: int) -> 
 
 
 def on_a_cloud(problem: Problem, cloud: Cloud, log_residual: Float[Array, "powers count"], bins: int) -> Marginals:
-    space, correlation, (u, mass) = problem.space, problem.space.correlation, cloud
+    space, correlation = problem.space, problem.space.correlation
+    u, mass = problem.prior.warp.forward(cloud.nodes), cloud.mass
 
     def laws(columns: Iterable[Array]) -> Table:
         return stack_trees([binned_marginal(column, mass) for column in columns])
@@ -56,20 +58,23 @@ def on_a_cloud(problem: Problem, cloud: Cloud, log_residual: Float[Array, "power
 
 def on_a_surface(problem: Problem, surface: Surface, log_density: Array, log_residual: Array, bins: int) -> OnGrid:
     (grid, mass), variance = surface, problem.likelihood.variance
-    correlation = problem.space.correlation
-    lengths = stack_trees([_outer_marginal(surface, k) for k in range(correlation.lengths)])
+    correlation, warp = problem.space.correlation, problem.prior.warp
+    lengths = stack_trees([_outer_marginal(surface, warp, k) for k in range(correlation.lengths)])
     marginals = Marginals(lengths, None, *_variance(problem, log_residual, mass, bins))
     # A grid has room for one coordinate besides a length, so any sum has two parts.
     if correlation.shares:
-        marginals = marginals._replace(shares=stack_trees([_outer_marginal(surface, 1, sign) for sign in (1, -1)]))
+        marginals = marginals._replace(
+            shares=stack_trees([_outer_marginal(surface, warp, 1, sign) for sign in (1, -1)])
+        )
     if correlation.nuggets:
-        marginals = marginals._replace(nugget=_outer_marginal(surface, 1))
+        marginals = marginals._replace(nugget=_outer_marginal(surface, warp, 1))
     likeliest = pick(log_residual, marginals.power_mass.argmax())
-    log_variance = variance.log_estimate(likeliest, problem.space.noise.scales(grid.inner).log_variance)
+    log_variance = variance.log_estimate(likeliest, problem.space.noise.scales(_inner_in_u(grid, warp)).log_variance)
 
     error: Array = np.zeros(())
     if grid.inner_axis is not None:
-        marginals = marginals._replace(inner=_inner_marginal(surface, grid.inner_axis, below_peak(log_density)))
+        inner = _inner_marginal(surface, grid.inner_axis, below_peak(log_density))
+        marginals = marginals._replace(inner=_in_u(inner, warp, correlation.size))
         error = lumping.between_rows(mass, grid.inner[..., 0], 0.0)
     if marginals.variance is not None:
         error = error + sum(
@@ -78,14 +83,23 @@ def on_a_surface(problem: Problem, surface: Surface, log_density: Array, log_res
     return OnGrid(marginals, error, frozen(row_dots(mass, log_variance) / mass.sum(axis=-1)))
 
 
-def _outer_marginal(surface: Surface, k: int, sign: int = 1) -> Table:
+def _outer_marginal(surface: Surface, warp: Unwarped, k: int, sign: int = 1) -> Table:
     """Return the law of coordinate k times `sign`. The rotation's diagonal holds the axis that moves it the most."""
     grid = surface.grid
     axis, stretch = grid.axes[k], grid.rotation[k, k]
     mass = xp.moveaxis(surface.mass.sum(axis=-1), k, -1).reshape(-1, axis.size)
     first = xp.moveaxis(grid.outer[..., k], k, -1).reshape(-1, axis.size)[:, 0]
     log_density = xp.log(mass / axis.spacing(axis.points) + TINY)
-    return sheared_marginal(log_density, mass, axis, sign * (first - stretch * axis.points[0]), sign * stretch)
+    table = sheared_marginal(log_density, mass, axis, sign * (first - stretch * axis.points[0]), sign * stretch)
+    return _in_u(table, warp, k, sign)
+
+
+def _inner_in_u(grid: Grid, warp: Unwarped) -> Array:
+    return warp.forward(grid.nodes)[..., len(grid.origin) :] if isinstance(warp, Warp) else grid.inner
+
+
+def _in_u(table: Table, warp: Unwarped, k: int, sign: int = 1) -> Table:
+    return warped_table(table, warp.along(k, sign)) if isinstance(warp, Warp) else table
 
 
 def _inner_marginal(surface: Surface, axis: Axis, log_density: Array) -> Table:

@@ -10,13 +10,14 @@ from ..engines.target import Derivatives
 from ..likelihoods.gaussian import Conditional, Gaussian
 from ..model.design import Design
 from ..model.model import Model
+from ..model.noise import Scales
 from ..model.space import Space
 from ..priors import prior_for
 from ..priors.interface import Prior
 from ..runtime.arrays import Array
 from ..runtime.compiling import compiled
 from ..runtime.pytrees import pytree
-from ..solvers.interface import SingleFactor, Solver, factorise
+from ..solvers.interface import Covariance, SingleFactor, Solver, factorise
 
 
 class Logs(NamedTuple):
@@ -26,6 +27,8 @@ class Logs(NamedTuple):
 
 @pytree
 class Problem:
+    """Its points are in the coordinates of its prior, which are `u` itself unless that has been given a warp."""
+
     solver: Solver
     space: Space
     prior: Prior
@@ -35,10 +38,15 @@ class Problem:
     def design(self) -> Design:
         return self.solver.design
 
+    def covariance(self, outer: Float[Array, "*stack outer"]) -> Covariance:
+        return self.solver.at(self.prior.warp.forward(outer))
+
+    def scales(self, u: Float[Array, "*points size"]) -> Scales:
+        return self.space.scales(self.prior.warp.forward(u))
+
     def given(self, u: Float[Array, "*stack nodes size"]) -> Conditional:
         """Condition on nodes that share their outer coordinates. A single node's factor can be differentiated."""
-        scales = self.space.scales(u)
-        covariance = self.solver.at(self.space.outer(u)[..., 0, :])
+        scales, covariance = self.scales(u), self.covariance(self.space.outer(u)[..., 0, :])
         return self.likelihood.given(factorise(covariance, scales.noise_ratio), scales)
 
     def logs(self, u: Float[Array, " size"]) -> Logs:

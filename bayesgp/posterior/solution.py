@@ -3,6 +3,7 @@
 from jaxtyping import Float
 
 from ..model.transforms import Powers
+from ..numerics.warp import Unwarped
 from ..quadrature.cloud import Cloud
 from ..quadrature.rule import Rule
 from ..quadrature.surface import Surface
@@ -31,3 +32,4 @@ class Solution:
     densities: tuple[Surface | Cloud, ...]  # for each kernel
     tol: Array
     interpolated: tuple[Interpolated, ...] = ()  # for each kernel, where nodes are costly
+    warp: Unwarped = Unwarped()  # from the coordinates of those and of the densities to `u`

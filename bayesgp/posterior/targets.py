@@ -25,6 +25,7 @@ from .problem import Problem
 PILOT_LENGTHS = 5  # at which the power is first looked for; it depends little on the lengths
 
 _SCAN_LENGTHS = 18  # about two for each unit of log length
+_WIDEST_STRIDE = 3  # a scan with more rows takes fewer columns, but at least one in this many
 _COEFFICIENT_WEIGHT = 0.5  # a cdf moves less with a coefficient's score or log width than with log S²
 _MANY_SITES = 500  # with fewer, neighbours would save little
 
@@ -46,6 +47,7 @@ class PosteriorTarget(Target):
         )
         # The posterior of the paper's model has one ridge. Others bend or fork.
         is_exponential = all(term.shape == "exponential" for term in correlation.terms)
+        is_tame = self.problem.prior.is_tame
         return Domain(
             lower=self.ranges.shortest,
             knee=self.ranges.extent,
@@ -54,8 +56,9 @@ class PosteriorTarget(Target):
             sharpness=design.freedom,
             is_kinked=correlation.has_kinks,
             has_many_modes=correlation.shares > 0,
-            has_one_ridge=is_exponential and design.has_intercept and not variance.is_steep,
+            has_one_ridge=is_exponential and design.has_intercept and is_tame and not variance.is_steep,
             is_steep=variance.is_steep,
+            is_tame=is_tame,
         )
 
     @property
@@ -63,7 +66,12 @@ class PosteriorTarget(Target):
         return len(self.problem.likelihood.log_weights)
 
     def outer_scan(self, count: int) -> Float[Array, "count outer"]:
-        return self.ranges.scan(self.problem.solver.correlation, count)
+        correlation = self.problem.solver.correlation
+        points = self.ranges.scan(correlation, count)
+        # A prior that tells the equal terms of a sum apart may favour any order of them.
+        for swap in [] if self.problem.prior.is_tame else correlation.swaps:
+            points = xp.vstack([points, points @ swap.matrix.T])
+        return points
 
     def log_residual(self, channels: Float[Array, " powers *points"], offset: Float[Array, "*#points"]) -> Array:
         """Return log S². A channel has the log level added, which makes it nearly constant along the ridge."""
@@ -120,11 +128,11 @@ class ExactTarget(PosteriorTarget):
     def scan(self) -> Float[Array, "rows columns size"]:
         noise = self.problem.space.noise
         outer = self.outer_scan(_SCAN_LENGTHS)
-        w = np.array(noise.scan, float)[:: len(outer) // _SCAN_LENGTHS]  # more rows take fewer columns
+        w = np.array(noise.scan, float)[:: min(len(outer) // _SCAN_LENGTHS, _WIDEST_STRIDE)]
         return side_by_side(outer[:, None], noise.columns(w))
 
     def offset(self, outer: Array) -> Array:
-        return self.problem.space.noise.offset(xp.log(self.problem.solver.at(outer).level))
+        return self.problem.space.noise.offset(xp.log(self.problem.covariance(outer).level))
 
     def node(self, outer: Array, w: Array, with_costly_term: bool = True) -> Node:
         conditional, u, offset = self.condition(outer, w, by_slice=False)
@@ -132,7 +140,8 @@ class ExactTarget(PosteriorTarget):
         prior = self.problem.prior.at(u, conditional.factor, any_ratio=False) if with_costly_term else flat
         found = self.record(conditional, prior, offset)
         # Equal terms of a sum give a mirror image of every mode, so the density is folded onto one ordering.
-        return found._replace(smooth=found.smooth + self.problem.solver.correlation.log_orderings(outer[..., None, :]))
+        log_orderings = self.problem.solver.correlation.log_orderings(outer[..., None, :])
+        return found._replace(smooth=found.smooth + xp.where(self.problem.prior.is_symmetric, log_orderings, 0.0))
 
     def row(self, outer: Array, w: Array, with_details: bool = False) -> Node:
         conditional, u, offset = self.condition(outer, w, by_slice=True)
@@ -141,11 +150,11 @@ class ExactTarget(PosteriorTarget):
 
     def condition(self, outer: Array, w: Array, by_slice: bool) -> tuple[Conditional, Array, Array]:
         """Return the conditional at some grid coordinates, a list of their values of `u`, and their offsets."""
-        covariance, noise = self.problem.solver.at(outer), self.problem.space.noise
+        covariance, noise = self.problem.covariance(outer), self.problem.space.noise
         offset = noise.offset(xp.log(covariance.level))[..., None] + np.zeros(w.shape[:-1])
         inner = w + offset[..., None]
         u = side_by_side(outer[..., None, :], inner)
-        scales = self.problem.space.scales(u)
+        scales = self.problem.scales(u)
         factor = covariance.slice(scales.noise_ratio) if by_slice else factorise(covariance, scales.noise_ratio)
         return self.problem.likelihood.given(factor, scales), u.reshape(-1, u.shape[-1]), offset
 
@@ -163,9 +172,9 @@ class ExactTarget(PosteriorTarget):
         return xp.abs(common) + likelihood.variance.freedom / 2 * xp.sum(shares * xp.abs(errors - common), axis=0)
 
     def derivatives_near(self, channels: Array) -> Callable[[Array], Derivatives] | None:
-        """The likeliest power stands for all. The derivatives by hand are those of all the rows."""
+        """The likeliest power stands for all. The derivatives by hand are those of all the rows, with no warp."""
         likelihood = self.problem.likelihood
-        if likelihood.left_out is not None:
+        if likelihood.left_out is not None or not self.problem.prior.is_tame:
             return None
         likeliest = xp.argmax(likelihood.log_shares(likelihood.log_residual(channels)))
         return dataclasses.replace(self.problem, likelihood=likelihood.at_power(likeliest)).derivatives

@@ -4,11 +4,11 @@ from ..model.noise import Scaling
 from ..runtime.arrays import Array
 from ..runtime.pytrees import pytree, static
 from ..solvers.interface import Expansion, Factor, Slopes
-from .interface import LogPrior
+from .interface import LogPrior, Prior
 
 
 @pytree
-class ReferencePrior:
+class ReferencePrior(Prior):
     scaling: Scaling = static()
 
     def at(self, u: Array, factor: Factor, any_ratio: bool = True) -> LogPrior:

@@ -31,6 +31,7 @@ from ..numerics.interpolation import Axis
 from ..numerics.leja import Polynomial
 from ..numerics.special import LogInverseChiSquared, Normal, StudentT
 from ..numerics.splines import Spline
+from ..numerics.warp import Unwarped, Warp
 from ..posterior.info import Info
 from ..posterior.interpolated import Interpolated
 from ..posterior.posterior import Posterior
@@ -96,7 +97,9 @@ _LAYOUTS = {
     "log inverse chi-squared": _Layout(LogInverseChiSquared, "freedom"),
     "blend": _Layout(Blend, "shares parts"),
     "power sum": _Layout(PowerSum, "by_power powers origin centre"),
-    "solution": _Layout(Solution, "rules densities tol interpolated"),
+    "solution": _Layout(Solution, "rules densities tol interpolated warp"),
+    "unwarped": _Layout(Unwarped, ""),
+    "warp": _Layout(Warp, "lower upper centre scale"),
     "pattern": _Layout(Pattern, "place first nearest blocks wider"),
     "interpolated": _Layout(Interpolated, "chart polynomial powers regressors"),
     "chart": _Layout(Chart, "mode axes inverse lower upper"),

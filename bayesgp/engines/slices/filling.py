@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ...numerics.interpolation import Axis
 from ...numerics.refinement import Refinement
 from ...numerics.stencils import even_stencil
-from ...quadrature.surface import OUTER_SCALE, W_SCALE, Grid
+from ...quadrature.surface import OUTER_SCALE, W_SCALE, Grid, summed
 from ...quadrature.thinning import Thinned
 from ...runtime.arrays import Array, pick, xp
 from ..results import Errors, Filled, Sizes
@@ -19,6 +19,7 @@ from .slice import Slice
 
 _NEGLIGIBLE = 1 / 300  # of tol: the mass that the grid may leave beyond each end of an axis
 _LEFT_OUT = 1 / 100  # of tol: what that comes to in a cdf
+_KINK_CAUTION = 2.0  # across a kink, polynomials of two orders differ by less than either errs
 
 
 class _Outline(NamedTuple):
@@ -35,6 +36,7 @@ class _Columns(NamedTuple):
     axes: tuple[Axis, ...]
     matrix: Float[Array, "columns w"]  # interpolates from the slices' values of w
     beyond: Array | float  # the mass beyond the slices' values of w
+    doubt: Float[Array, "columns w"] | None = None  # gives the error of `matrix`, unless the domain is tame
 
 
 def fill_grid(
@@ -44,7 +46,7 @@ def fill_grid(
     outline = _outline(slices, knots, outer)
     row_axis = _covering_axis(outer, outline.by_row, tol, OUTER_SCALE, sizes.rows, knots.size - 1)
     rows = knots.between(schedule.coordinate_of(row_axis.points))
-    columns = _columns(domain.w, outline.by_w, tol, sizes.columns)
+    columns = _columns(domain, outline.by_w, tol, sizes.columns)
     smooth, log_steep, channels = jax.tree.map(
         lambda table: _along_w(rows.apply(table), columns.matrix), (slices.smooth, slices.log_steep, slices.channels)
     )
@@ -56,16 +58,21 @@ def fill_grid(
         return pick(kept, (row, ..., column))
 
     rounding = outline.by_row @ xp.where(knots.used, pick(slices.rounding, knots.order), 0.0)
-    below = 0.0 if domain.is_kinked else outline.profile[0]  # such a density ends at the first slice
+    below = 0.0 if domain.is_kinked and domain.is_tame else outline.profile[0]  # such a one ends at the first slice
     tail = knots.tail(outline.profile)
     # Without an inner coordinate, it is rounding that ends the slices before the tail does.
     spoilt = 0.0 if domain.free else tail
+    grid = Grid((row_axis, *columns.axes), np.zeros(1), np.eye(1), offset[:, None] + np.zeros(domain.free))
+    log_density, budget = less_steep(smooth, log_steep), search.error
+    if columns.doubt is not None:
+        in_density = xp.minimum(xp.abs(_along_w(rows.apply(slices.smooth), columns.doubt)), 1.0)
+        budget = budget + _KINK_CAUTION * xp.sum(summed(grid, log_density).surface.mass * in_density)
     return Filled(
-        grid=Grid((row_axis, *columns.axes), np.zeros(1), np.eye(1), offset[:, None] + np.zeros(domain.free)),
-        log_density=less_steep(smooth, log_steep),
+        grid=grid,
+        log_density=log_density,
         channels=channels.swapaxes(0, 1),
         offset=offset,
-        errors=Errors(search.error, rounding + columns.beyond + spoilt, below + tail - spoilt, _LEFT_OUT * tol),
+        errors=Errors(budget, rounding + columns.beyond + spoilt, below + tail - spoilt, _LEFT_OUT * tol),
         evaluations=search.evaluations,
         details=details,
     )
@@ -93,11 +100,20 @@ def _covering_axis(values: Array, mass: Array, tol: Array, scale: float, size: i
     return Axis.between(pick(values, lower), pick(values, upper), pick(values, mass.argmax()), scale, size)
 
 
-def _columns(w: Float[np.ndarray, "w free"], mass: Array, tol: Array, size: int) -> _Columns:
-    if not w.size:
+def _columns(domain: Domain, mass: Array, tol: Array, size: int) -> _Columns:
+    if not domain.free:
         return _Columns(axes=(), matrix=np.ones((1, 1)), beyond=0.0)
-    values, step = w[:, 0], w[1, 0] - w[0, 0]
+    values, step = domain.w[:, 0], domain.w[1, 0] - domain.w[0, 0]
     axis = _covering_axis(values, mass, tol, W_SCALE, size, len(values) - 1)
-    matrix = even_stencil((axis.points - values[0]) / step, len(values), ORDER).matrix(len(values))
+
+    def of_order(order: int) -> Array:
+        return even_stencil((axis.points - values[0]) / step, len(values), order).matrix(len(values))
+
+    matrix = of_order(ORDER)
     # The tails in w fall by one for each unit.
-    return _Columns(axes=(axis,), matrix=matrix, beyond=(mass[0] + mass[-1]) / step)
+    return _Columns(
+        axes=(axis,),
+        matrix=matrix,
+        beyond=(mass[0] + mass[-1]) / step,
+        doubt=None if domain.is_tame else matrix - of_order(ORDER - 2),
+    )
