@@ -28,6 +28,7 @@ from .inputs import (
 from .model.groups import PerAxis
 from .model.model import Model, labels_of, level_columns
 from .model.options import Kernels, read_kernel, read_noise_std
+from .model.priors import LogDensity
 from .model.reading import read_new_sites
 from .posterior.posterior import Posterior
 from .prediction.draws import seeded_key
@@ -70,7 +71,7 @@ class _TransformOption:
 
 
 class BayesianGPRegressor(RegressorMixin, BaseEstimator):
-    """This regressor fits a Gaussian process, with every parameter integrated out under the reference prior.
+    """This regressor integrates out every parameter of a Gaussian process, by default under the reference prior.
 
     The rows of `X` are the sites. `method` and `tol` are the options of `bayesgp.fit`, and the others are those of
     `bayesgp.Model`. Give errors that differ by row to `fit`: an array `noise_std` here cannot follow resampled rows.
@@ -97,6 +98,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
     neighbours: int | None = None
     anisotropic: bool = False
     nugget: bool = False
+    prior: LogDensity | None = None
 
     def __init__(
         self,
@@ -114,6 +116,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         method: str = "auto",
         tol: float | None = None,
         max_sites: int | None = None,
+        prior: LogDensity | None = None,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -128,6 +131,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         self.method = method
         self.tol = tol
         self.max_sites = max_sites
+        self.prior = prior
 
     def get_params(self, deep: bool = True) -> dict[str, object]:
         visible = copy.copy(self)
@@ -161,6 +165,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
             nugget=self.nugget,
             neighbours=self.neighbours,
             max_sites=self.max_sites,
+            prior=self.prior,
         )
         outputs = list(values[rows].reshape(len(rows), -1).T)
         posteriors = to_numpy(fit_several(model, outputs, self.method, self.tol))

@@ -63,7 +63,26 @@ FIRST_CALLS = {
 }
 
 
+GROWING, FIRST_SITES, GROWING_ROUNDS = "12 rounds of a growing design, with jax.grad", 10, 12
+
+
+def grow():
+    """Bayesian optimisation: each round fits, takes the gradient of an upper bound, and adds a site uphill."""
+    random, converged = np.random.default_rng(0), True
+    sites = random.random((FIRST_SITES, 2))
+    y = np.sin(5 * sites[:, 0]) + sites[:, 1] + 0.1 * random.normal(size=FIRST_SITES)
+    for _ in range(GROWING_ROUNDS):
+        posterior, start = bgp.fit(bgp.Model(sites, kernel="matern52"), y), random.random(2)
+        slope = jax.grad(lambda site, posterior: bgp.predict(posterior, site[None]).quantile(0.9)[0])(start, posterior)
+        site = np.clip(start + 0.05 * np.asarray(slope), 0, 1)
+        sites, y = np.vstack([sites, site]), np.append(y, np.sin(5 * site[0]) + site[1] + 0.1 * random.normal())
+        converged &= bool(posterior.info.converged)
+    return converged
+
+
 def first_call(name):
+    if name == GROWING:
+        return timed(grow)
     model, y = FIRST_CALLS[name]()
     fit = jax.jit(bgp.fit) if "jit" in name else bgp.fit
     seconds, posterior = timed(lambda: fit(model, y))
@@ -125,7 +144,8 @@ def main(folder):
         return name, ours[0], theirs[0], theirs[0] / ours[0], ours[1]
 
     common.table(
-        ["First call", "This checkout (s)", "The other (s)", "Times as fast", "Converged"], map(row, FIRST_CALLS)
+        ["First call", "This checkout (s)", "The other (s)", "Times as fast", "Converged"],
+        map(row, [*FIRST_CALLS, GROWING]),
     )
 
 

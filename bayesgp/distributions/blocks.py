@@ -10,6 +10,7 @@ from ..runtime.arrays import Array, has_tracer
 from ..runtime.compiling import staged
 from ..runtime.loops import map_rows
 from ..runtime.threads import MOST_THREADS, threads
+from .laws import with_families_as_arrays
 from .variables import Variable
 
 Method: TypeAlias = Literal["cdf", "pdf", "quantile", "moments"]
@@ -17,9 +18,13 @@ Method: TypeAlias = Literal["cdf", "pdf", "quantile", "moments"]
 _BLOCK = 2**16  # components at a time: NumPy's temporaries then stay in the cache, and dwarf Python's overhead
 
 
-@staged
 def apply(variable: Variable, method: Method, x: Array) -> Array:
     """Evaluate `method` at each row of `x`, whose shape is (rows, *variable.shape)."""
+    return _apply(with_families_as_arrays(variable) if has_tracer(variable, x) else variable, method, x)
+
+
+@staged
+def _apply(variable: Variable, method: Method, x: Array) -> Array:
     traced = has_tracer(variable, x)
     if len(x) == 1 and traced or not x.size:
         return getattr(variable, method)(x)

@@ -6,8 +6,9 @@ have shape (rows, *shape).
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 from jaxtyping import Float
 
 from ..model.transforms import bend, unbend
@@ -16,6 +17,8 @@ from ..numerics.special import Family
 from ..numerics.splines import Spline
 from ..runtime.arrays import Array, xp
 from ..runtime.pytrees import pytree, static
+
+T = TypeVar("T")
 
 _LARGEST_LOG = 300.0  # of a ratio under a power, whose square must not overflow
 _WIDEST_GUESS = 3.0  # in logs; near zero a power's slope says little about the width
@@ -129,6 +132,22 @@ class Mixture(Law):
         if math.prod(self.weights.shape[:-1]) == 1:
             return values @ self.weights.reshape(-1)
         return xp.vecdot(values, self.weights)
+
+
+@pytree
+class _AnyMixture(Mixture):
+    family: Family
+
+
+def with_families_as_arrays(tree: T) -> T:
+    """Make the degrees of freedom of each mixture data, so that a growing design does not compile anew."""
+
+    def opened(law: object) -> object:
+        if not isinstance(law, Mixture) or (family := law.family.as_arrays()) is None:
+            return law
+        return _AnyMixture(law.weights, law.location, law.scale, family)
+
+    return jax.tree.map(opened, tree, is_leaf=lambda law: isinstance(law, Mixture))
 
 
 @pytree

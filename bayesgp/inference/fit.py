@@ -38,7 +38,7 @@ def read_tol(model: Model, tol: Values | None) -> Array:
 def fit(
     model: Model, y: Values, method: str = "auto", tol: Values | None = None, *, mesh: Mesh | None = None
 ) -> Posterior:
-    """Find the posterior of all the parameters under the reference prior, by quadrature.
+    """Find the posterior of all the parameters under the reference prior or the model's own, by quadrature.
 
     Args:
         model: the sites, the kernel, the regressors, and what is known about the scale of `y` and its noise.
@@ -50,7 +50,8 @@ def fit(
             misses it warns, and `info.converged` is false.
         mesh: devices to spread the matrix factorisations over. The result does not depend on it.
 
-    It works under `jax.jit` and `jax.vmap`, and can be differentiated in `y`.
+    It works under `jax.jit` and `jax.vmap`, and without `neighbours` it can be differentiated in `y` and in all the
+    model's arrays.
     """
     return _fit(model, y, method, tol, mesh, None)
 

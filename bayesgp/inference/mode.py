@@ -33,7 +33,7 @@ def posterior_mode(model: Model, y: Values, *, power: Values | None = None) -> M
     observation = observe(model, y)
     problem = one_problem(observation, power, "posterior_mode")
     problem = no_derivative(problem, "posterior_mode has no derivative. log_posterior has.")
-    mode = _mode(observation.target(*observation.for_engines((problem,))), problem)
+    mode = _mode(observation.target(observation.for_engines((problem,))[0]), problem)
     if is_known(~mode.converged):
         ending = "." if model.prior is None else ", or because the prior is improper or peaks at a bound or a kink."
         warn("The search for the mode did not converge, perhaps because the data have no noise" + ending)

@@ -11,7 +11,7 @@ from ..model.design import Data
 from ..model.noise import Scales
 from ..numerics.special import log_sum_exp
 from ..runtime.arrays import TINY, Array, take_tree, xp
-from ..runtime.pytrees import pytree, static
+from ..runtime.pytrees import pytree
 from ..solvers.interface import Expansion, Factor, Kriged, Slopes
 from .variances import LogLikelihood, Variance
 
@@ -36,7 +36,7 @@ class Gaussian:
     log_weights: Float[Array, " powers"]  # of the quadrature over the power
     log_jacobian: Array  # of the design
     left_out: Array | None  # a row that the likelihood omits, while the prior stays that of the whole design
-    variance: Variance = static()
+    variance: Variance
 
     @property
     def variance_without_one(self) -> Variance:

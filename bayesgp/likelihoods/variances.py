@@ -3,14 +3,15 @@
 `log_residual` is the log of the paper's S² = y'Ry, in the units of the process. `log_variance` is that of `Scales`.
 """
 
-import dataclasses
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
+import numpy as np
 
 from ..numerics.special import Family, Normal, StudentT
 from ..runtime.arrays import Array, Scalar, xp
+from ..runtime.pytrees import pytree, static
 from ..solvers.interface import Slopes
 
 
@@ -25,17 +26,17 @@ class LogLikelihood(NamedTuple):
         return self.smooth if self.log_steep is None else self.smooth - xp.exp(self.log_steep)
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class IntegratedVariance:
     """Under the prior 1 / variance, the variance is S² over a chi-squared variable, and a prediction is Student's t."""
 
-    freedom: int
+    freedom: int = static()
 
     is_steep: ClassVar[bool] = False  # whether the log likelihood has a `log_steep`
 
     @property
     def family(self) -> Family:
-        return StudentT(self.freedom)
+        return StudentT(int(self.freedom))
 
     @property
     def spread(self) -> float:
@@ -44,7 +45,7 @@ class IntegratedVariance:
 
     def log_estimate(self, log_residual: Array, log_variance: Array) -> Array:
         """Return the log of what multiplies a kriging variance to give the squared width of a prediction."""
-        return log_residual - math.log(self.freedom)
+        return log_residual - xp.log(self.freedom)
 
     def log_likelihood(self, log_determinant: Scalar, log_residual: Array, log_variance: Array) -> LogLikelihood:
         return LogLikelihood(-(log_determinant + self.freedom * log_residual) / 2, None)
@@ -57,12 +58,21 @@ class IntegratedVariance:
         """Draw the root of the process variance."""
         return xp.exp(log_residual / 2) / xp.sqrt(xp.sum(jax.random.normal(key, (self.freedom,)) ** 2))
 
+    def as_arrays(self) -> "IntegratedVariance":
+        """Return the same for predictions, but with its degrees of freedom as data, so that programs are shared."""
+        return _AnyFreedom(cast(int, np.array(float(self.freedom))))
 
-@dataclasses.dataclass(frozen=True)
+
+@pytree
+class _AnyFreedom(IntegratedVariance):
+    freedom: int
+
+
+@pytree
 class GivenVariance:
     """The variance is a coordinate or a stated value, so a prediction at a node is normal."""
 
-    freedom: int
+    freedom: int = static()
 
     is_steep: ClassVar[bool] = True
 
@@ -87,6 +97,10 @@ class GivenVariance:
 
     def draw_deviation(self, key: Array, log_residual: Array, log_variance: Array) -> Array:
         return xp.exp(log_variance / 2)
+
+    def as_arrays(self) -> "GivenVariance":
+        """A prediction does not depend on the degrees of freedom."""
+        return GivenVariance(0)
 
 
 Variance = IntegratedVariance | GivenVariance

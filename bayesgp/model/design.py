@@ -3,11 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..covariance.points import Metrics, Placement, embed
-from ..runtime.arrays import Array, frozen, to_numpy, xp
+from ..runtime.arrays import Array, Count, frozen, to_numpy, xp
 from ..runtime.linalg import invert_triangle, qr
 from ..runtime.pytrees import pytree, static
 from . import trends
@@ -49,6 +50,15 @@ class Design:
         return self.basis.shape[0] - self.basis.shape[1]
 
     @property
+    def count(self) -> Count:
+        """So many of the rows are observations. Any others are padding."""
+        return self.size
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.noise_shape is not None
+
+    @property
     def has_intercept(self) -> bool:
         return self.trend != "zero"
 
@@ -80,6 +90,31 @@ class Design:
             trend="zero",
             degrees=(),
         )
+
+
+@pytree
+class _PaddedDesign(Design):
+    observed: Array
+
+    @property
+    def count(self) -> Count:
+        return self.observed
+
+    @property
+    def is_weighted(self) -> bool:
+        return True
+
+
+def padded_design(design: Design, more: int) -> Design:
+    """Add rows of weight zero, which change no prediction."""
+    rows = {
+        "points": np.pad(design.points, ((0, more), (0, 0)), "edge"),
+        "weights": np.pad(design.weights, (0, more)),
+        "noise_shape": jax.tree.map(lambda shape: np.pad(shape, (0, more), constant_values=1.0), design.noise_shape),
+        "basis": np.pad(design.basis, ((0, more), (0, 0))),
+        "constant": np.pad(design.constant, (0, more)),
+    }
+    return _PaddedDesign(**vars(design) | rows, observed=np.array(float(design.size)))
 
 
 def design_of(model: Model) -> Design:

@@ -213,7 +213,8 @@ class Model:
         neighbours = options.read_neighbours(neighbours, places.values, correlations_of(self)[0])
         vars(self).update(neighbours=neighbours, max_sites=options.read_max_sites(max_sites, neighbours))
         _check(self)
-        vars(self).update(prior=read_prior(prior, correlations_of(self)[0].size + (noise_ratio is None)))
+        coordinates = correlations_of(self)[0].size + (noise_ratio is None)
+        vars(self).update(prior=None if prior is None else read_prior(prior, coordinates))
         if neighbours is not None and len(self.sites) > block_width(neighbours):
             vars(self).update(_pattern=pattern_of(np.asarray(self.sites), metrics_of(self), neighbours))
 

@@ -18,6 +18,7 @@ from ..runtime.pytrees import pytree, static
 
 _DROWNED = 17.0  # this far beyond the largest eigenvalue, in logs, the noise hides the signal and the prior is e^-17
 _WIDEST_STEP = 0.42  # in w; a polynomial through eight such points follows the density to about 1e-7
+_CAREFUL_STEP = 0.21  # under a prior that is not known to be as smooth as the likelihood
 _STEP_IN_WIDTHS = 1.4  # the trapezoid rule is good to 1e-4 on a Gaussian at this many standard deviations
 _LEAST_TYPICAL = 1e-3  # of the largest error; it keeps the design's weights within three orders of magnitude
 _SAFE_FACTOR = 100.0  # the unit of the errors may be this far from the best one at no cost in accuracy
@@ -71,12 +72,12 @@ class Noise:
         """Return the range of w that holds the posterior and that float64 resolves, for this many sites."""
         return 0.0, 0.0
 
-    def w_grid(self, size: int, freedom: int) -> Float[np.ndarray, "points free"]:
+    def w_grid(self, size: int, freedom: int, is_tame: bool = True) -> Float[np.ndarray, "points free"]:
         """Return even values of w, close enough to resolve any conditional distribution."""
         if not self.free:
             return np.zeros((1, 0))
         lower, upper = self.w_range(size)
-        step = min(_WIDEST_STEP, _STEP_IN_WIDTHS / math.sqrt(self.information * freedom))
+        step = min(_WIDEST_STEP if is_tame else _CAREFUL_STEP, _STEP_IN_WIDTHS / math.sqrt(self.information * freedom))
         intervals = math.ceil((upper - lower) / step)
         return lower + (upper - lower) / intervals * np.arange(intervals + 1)[:, None]
 

@@ -14,10 +14,15 @@ from ..runtime.backends import require_backend
 LogDensity: TypeAlias = Callable[[jax.Array], Scalar]
 
 
-def read_prior(prior: LogDensity | None, size: int) -> Partial | None:
-    """Return the prior as a pytree, whose leaves are the arrays of a `Partial`. `u` has this `size`."""
-    if prior is None:
-        return None
+def read_prior(prior: LogDensity, size: int) -> Partial:
+    """Check that the prior is a function of a `u` of this `size`, and return it `as_partial`."""
+    prior = as_partial(prior)
+    _check_function(prior, size)
+    return prior
+
+
+def as_partial(prior: LogDensity) -> Partial:
+    """Return the prior as a pytree, whose leaves are the arrays of a `Partial`."""
     if not callable(prior):
         raise ValueError(
             f"prior must be a function that returns the log density of u, not {prior!r}. "
@@ -25,9 +30,7 @@ def read_prior(prior: LogDensity | None, size: int) -> Partial | None:
         )
     if not isinstance(prior, Partial):
         prior = Partial(prior if isinstance(prior, Hashable) else functools.partial(prior))
-    prior = jax.tree.map(_in_float64, prior)
-    _check_function(prior, size)
-    return prior
+    return jax.tree.map(_in_float64, prior)
 
 
 def name_of_prior(prior: Partial) -> str:

@@ -114,6 +114,19 @@ def read_params(model: Model, params: AnyParams) -> Truth:
     )
 
 
+def read_partial_params(model: Model, params: AnyParams) -> tuple[Truth, tuple[str, ...]]:
+    """Also name the fields that are None, to be integrated out. They get values that change nothing."""
+    require_model(model)
+    neutral = {"variance": 1.0, "coefficients": np.zeros(len(model.coefficient_names))}
+    lacking = {name: value for name, value in neutral.items() if getattr(params, name, 0) is None}
+    if "variance" in lacking and model.noise_std is not None:
+        raise ValueError(
+            "With noise_std the variance cannot be integrated out on its own: its logarithm is the last entry of u. "
+            "Give it as params.variance."
+        )
+    return read_params(model, params._replace(**lacking) if lacking else params), tuple(lacking)
+
+
 def as_params(model: Model, truth: Truth) -> Record[Array]:
     """Return the record that the user sees for this model. This is the inverse of `read_params`."""
     common = Params(truth.length, truth.noise_ratio, truth.variance, truth.coefficients)

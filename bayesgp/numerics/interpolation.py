@@ -2,7 +2,7 @@
 
 from jaxtyping import Float
 
-from ..runtime.arrays import Array, Count, Scalar, xp
+from ..runtime.arrays import Array, Scalar, xp
 from ..runtime.pytrees import pytree, static
 
 
@@ -26,7 +26,7 @@ class Axis:
         start, stop = asinh((ends - centre) / scale)
         return Axis(centre, xp.asarray(scale, float), start, step=(stop - start) / (size - 1), size=size)
 
-    def value(self, index: Count) -> Array:
+    def value(self, index: Scalar) -> Array:
         """Return the point at `index`, which need not be whole."""
         growth = xp.exp(self.start + self.step * index)
         return self.centre + self.scale * (growth - 1 / growth) / 2

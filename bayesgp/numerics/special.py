@@ -1,7 +1,7 @@
 """These are standard distributions for large mixtures, and the logarithm of a sum.
 
 Incomplete beta and gamma functions take a microsecond a value, and seconds to compile. Degrees of freedom are known
-when tracing, so each cdf is a spline through SciPy's values instead, good to 1e-10.
+before tracing, so each cdf is a spline through SciPy's values instead, good to 1e-10.
 """
 
 import dataclasses
@@ -11,7 +11,8 @@ import math
 import numpy as np
 from scipy import special
 
-from ..runtime.arrays import Array, frozen, has_tracer, pick, xp
+from ..runtime.arrays import Array, Scalar, frozen, has_tracer, pick, xp
+from ..runtime.pytrees import pytree
 from .splines import Cubic, monotone_spline
 
 _HALF = 1024  # cells on each side of zero
@@ -33,7 +34,7 @@ class Family:
     """A family is a distribution on the real line with a width near one."""
 
     @property
-    def variance(self) -> float:
+    def variance(self) -> Scalar:
         raise NotImplementedError
 
     def log_pdf(self, x: Array) -> Array:
@@ -41,6 +42,14 @@ class Family:
 
     def exact_cdf(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    @property
+    def cubics(self) -> Cubic:
+        return _cubics(self)
+
+    def as_arrays(self) -> "Family | None":
+        """Return the same as a pytree of arrays, if that lets compiled programs serve other degrees of freedom too."""
+        return None
 
     def cdf(self, x: Array) -> Array:
         (constant, linear, square, cube), t, _ = self._cell(x)
@@ -62,8 +71,8 @@ class Family:
         position = _HALF * (1 + x * shrink)
         cell = position.astype(np.int32 if has_tracer(x) else np.intp)
         if has_tracer(x):
-            return [pick(column, xp.clip(cell, 0, 2 * _HALF)) for column in _cubics(self)], position - cell, shrink
-        return [column.take(cell, mode="clip") for column in _cubics(self)], position - cell, shrink
+            return [pick(column, xp.clip(cell, 0, 2 * _HALF)) for column in self.cubics], position - cell, shrink
+        return [column.take(cell, mode="clip") for column in self.cubics], position - cell, shrink
 
 
 @functools.lru_cache(_MOST_TABLES)
@@ -79,7 +88,7 @@ def _cubics(family: Family) -> Cubic:
 @dataclasses.dataclass(frozen=True)
 class Normal(Family):
     @property
-    def variance(self) -> float:
+    def variance(self) -> Scalar:
         return 1.0
 
     def log_pdf(self, x: Array) -> Array:
@@ -94,15 +103,46 @@ class StudentT(Family):
     freedom: int
 
     @property
-    def variance(self) -> float:
+    def variance(self) -> Scalar:
         return self.freedom / (self.freedom - 2) if self.freedom > 2 else math.inf
 
     def log_pdf(self, x: Array) -> Array:
-        constant = special.betaln(self.freedom / 2, 0.5) + math.log(self.freedom) / 2
-        return -(self.freedom + 1) / 2 * xp.log1p(x**2 / self.freedom) - constant
+        return _student_log_pdf(x, self.freedom, self._log_norm)
 
     def exact_cdf(self, x: np.ndarray) -> np.ndarray:
         return special.stdtr(self.freedom, x)
+
+    def as_arrays(self) -> Family:
+        return _AnyStudentT(
+            np.array(float(self.freedom)), np.array(self._log_norm), np.array(self.variance), self.cubics
+        )
+
+    @property
+    def _log_norm(self) -> float:
+        return special.betaln(self.freedom / 2, 0.5) + math.log(self.freedom) / 2
+
+
+@pytree
+class _AnyStudentT(Family):
+    freedom: Array
+    log_norm: Array
+    second_moment: Array
+    table: Cubic
+
+    @property
+    def variance(self) -> Scalar:
+        return self.second_moment
+
+    @property
+    def cubics(self) -> Cubic:
+        return self.table
+
+    def log_pdf(self, x: Array) -> Array:
+        return _student_log_pdf(x, self.freedom, self.log_norm)
+
+
+def _student_log_pdf(x: Array, freedom: Scalar, log_norm: Scalar) -> Array:
+    return -(freedom + 1) / 2 * xp.log1p(x**2 / freedom) - log_norm
 
 
 @dataclasses.dataclass(frozen=True)

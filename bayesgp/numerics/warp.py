@@ -20,6 +20,10 @@ class Unwarped:
     def inverse(self, u: Float[Array, "*points size"]) -> Float[Array, "*points size"]:
         return u
 
+    def log_slopes(self, v: Float[Array, "*points size"]) -> Float[Array, "*points size"]:
+        """Return the logarithm of each coordinate's derivative."""
+        return np.zeros(v.shape)
+
 
 @pytree
 class Warp(Unwarped):
@@ -44,7 +48,6 @@ class Warp(Unwarped):
         return own._zoomed(u + _log_gap(u - own.lower) - _log_gap(own.upper - u), 1 / own.scale)
 
     def log_slopes(self, v: Float[Array, "*points size"]) -> Float[Array, "*points size"]:
-        """Return the logarithm of each coordinate's derivative."""
         x, t = self._zoomed(v, self.scale), (v - self.centre) / _ZOOM_SCALE
         of_zoom = xp.log(self.scale * xp.cosh(t) / xp.hypot(1.0, self.scale * xp.sinh(t)))
         return of_zoom + _log_gap(self.upper - self.lower) - _softplus(self.lower - x) - _softplus(x - self.upper)

@@ -121,9 +121,10 @@ def _mesh(posterior: Posterior, space: Space, columns: list[int]) -> _Mesh:
     solution = solution_of(posterior)
     first, *others = solution.densities
     if len(space.coordinates) == 2 and not others and isinstance(first, Surface):
-        u = first.grid.nodes
+        u, warp = solution.warp.forward(first.grid.nodes), solution.warp
         shape = [axis.size for axis in first.grid.axes]
-        density = np.reshape(first.mass / first.grid.volumes, shape)
+        volumes = first.grid.volumes * np.exp(warp.log_slopes(first.grid.nodes).sum(axis=-1))
+        density = np.reshape(first.mass / volumes, shape)
         return _Mesh(np.reshape(u[..., np.array(columns)], (*shape, 2)), density, np.reshape(first.mass, shape))
     with own_settings(frozenset()):
         draws = draw_coordinates(jax.random.key(0), solution, _DRAWS).u

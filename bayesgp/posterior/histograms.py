@@ -92,7 +92,10 @@ def warped_table(table: Table, warp: Warp) -> Table:
     v = warp.inverse(axis.points[:, None])
     cdf, pdf = table.cdf_and_pdf(xp.clip(v[:, 0], old.value(_AT_THE_END), old.value(old.size - 1 - _AT_THE_END)))
     slopes = pdf * xp.exp(-warp.log_slopes(v)[:, 0]) * axis.spacing(axis.points)
-    return _table(axis, xp.diff(cdf), slopes, slope * table.width)
+    # At a bound both factors vanish, so the end cells are taken to be parabolas.
+    rises = xp.diff(cdf)
+    slopes = xp.hstack([2 * rises[0] - slopes[1], slopes[1:-1], 2 * rises[-1] - slopes[-2]])
+    return _table(axis, rises, slopes, slope * table.width)
 
 
 def binned_marginal(values: Float[Array, " count"], mass: Float[Array, " count"]) -> Table:

@@ -1,6 +1,5 @@
 """An integral is one kernel's posterior, and those of several kernels add up to a total."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -57,12 +56,11 @@ class Integral(NamedTuple):
 
     def with_nodes_in_u(self, warp: Unwarped) -> "Integral":
         """The `density` and the `interpolated` conditionals stay in the coordinates that the engine had."""
-
-        def moved(rule: Rule) -> Rule:
-            return dataclasses.replace(rule, nodes=warp.forward(rule.nodes))
-
-        shown = self.shown._replace(nodes=warp.forward(self.shown.nodes))
-        return self._replace(rule=moved(self.rule), shown=shown, few_nodes=self.few_nodes and moved(self.few_nodes))
+        return self._replace(
+            rule=self.rule.moved(warp.forward),
+            shown=self.shown._replace(nodes=warp.forward(self.shown.nodes)),
+            few_nodes=self.few_nodes and self.few_nodes.moved(warp.forward),
+        )
 
 
 def conditionals_at(rule: Rule, problem: Problem) -> Conditionals:

@@ -52,7 +52,7 @@ class PosteriorTarget(Target):
             lower=self.ranges.shortest,
             knee=self.ranges.extent,
             upper=self.ranges.longest,
-            w=self.problem.space.noise.w_grid(design.size, design.freedom),
+            w=self.problem.space.noise.w_grid(design.size, design.freedom, is_tame),
             sharpness=design.freedom,
             is_kinked=correlation.has_kinks,
             has_many_modes=correlation.shares > 0,

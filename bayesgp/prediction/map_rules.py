@@ -46,7 +46,8 @@ def with_few_nodes(
 
     @functools.cache
     def attempt(count: int) -> tuple[FromPosterior, Variable]:
-        rules = dataclasses.replace(source.rules, by_kernel=tuple(gauss_on_surface(own, count) for own in surfaces))
+        by_kernel = tuple(gauss_on_surface(own, count).moved(solution.warp.forward) for own in surfaces)
+        rules = dataclasses.replace(source.rules, by_kernel=by_kernel)
         trial = dataclasses.replace(source, rules=rules, powers=_POWERS)
         return trial, predictive(trial, trial.conditioning(), probes, noise)
 

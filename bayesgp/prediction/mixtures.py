@@ -2,6 +2,7 @@
 
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
 from jaxtyping import Bool, Float
 
 from ..distributions.laws import Law, Mixture, PowerSum, blend
@@ -101,9 +102,10 @@ class Known(NamedTuple):
 
 def known_values(source: Source, conditioning: Conditioning, new: NewSites, located: Located) -> Known | None:
     """Find the new sites that were observed without noise, covariates and all, if the model allows any."""
-    rows = conditioning.problem.space.noise.exact_rows(len(source.y))
+    size = conditioning.problem.design.size
+    rows = conditioning.problem.space.noise.exact_rows(size)
     if rows is None:
         return None
-    row = located.coincident(rows)
+    row = located.coincident(rows & (np.arange(size) < len(source.y)))
     found, row = (row >= 0) & (new.errors is None or new.errors == 0), xp.maximum(row, 0)
     return Known(found & (pick(source.model.covariates, row) == new.covariates).all(axis=1), pick(source.y, row))

@@ -120,7 +120,7 @@ def _at_powers(conditioning: Conditioning, span: slice) -> Conditioning:
 @staged
 def measure_predictions(new: NewSites, noise: Array, trials: Trials, targets: Array) -> Array:
     """Return the cdfs at the first rule's quantiles."""
-    conditioning, new = trials.conditioning(), take_tree(frozen(new), targets)
+    conditioning, new = trials.conditioning(), take_tree(new, targets)
     wanted = wanted_at(trials.source, conditioning, new, noise)
     parts = components_of(conditioning, wanted, "predict", len(targets))
     variables = [

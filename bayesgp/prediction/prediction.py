@@ -13,11 +13,11 @@ from ..distributions.variables import TAIL, CutMoments, Variable
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
 from ..model.checks import check_size, check_square
 from ..model.model import AnyParams, Model, most_square, table_of, with_error_unit
-from ..model.reading import NewSites, read_map, read_new_errors, read_params, read_y
+from ..model.reading import NewSites, read_map, read_new_errors, read_partial_params, read_y
 from ..model.strays import describe_far_sites
 from ..posterior.info import Info, cause_code, warn, warn_unless_converged
 from ..posterior.posterior import Posterior, solution_of
-from ..runtime.arrays import Array, has_tracer, is_known, take_tree, to_numpy, xp
+from ..runtime.arrays import Array, frozen, has_tracer, is_known, take_tree, to_numpy, xp
 from ..runtime.boundary import public, require_float64
 from ..runtime.mapping import Mapper, Work
 from ..runtime.pytrees import pytree, static
@@ -29,6 +29,7 @@ from .drawn_averages import drawn_average
 from .draws import check_draws, draw_predictions
 from .map_rules import with_few_nodes
 from .mixtures import mix, predictive
+from .padding import conditioning_for
 from .powers import choose_powers, measure_predictions
 from .sources import Conditioning, FromParams, FromPosterior, Source
 
@@ -222,7 +223,7 @@ def _read_noise(noise: bool | Array) -> Array:
 def _predict(info: Info, source: Source, new: NewSites, layout: Layout, noise: Array) -> Prediction:
     source = to_numpy(source)
     _warn_if_far(source, new, noise)
-    conditioning = source.conditioning()
+    conditioning = conditioning_for(source, new)
     fits = len(new.sites) <= _chunk_size(conditioning, has_tracer(source, new, noise))
     stored = predictive(source, conditioning, new, noise) if fits else None
     return Prediction(info=info, _source=source, _new=new, _noise=noise, _stored=stored, _layout=layout)
@@ -262,7 +263,7 @@ def predict(
 
     A site with a missing coordinate or covariate gets NaN, and costs nothing.
 
-    It can be differentiated in the new sites, the new covariates and, through `fit`, in `y`.
+    It can be differentiated in the new sites, in the new covariates, and through `fit`.
     """
     fitted, noise, solution = source_of(posterior), _read_noise(noise), to_numpy(solution_of(posterior))
     new, layout = read_map(fitted.model, new_sites, new_covariates)
@@ -270,7 +271,7 @@ def predict(
     with one_blas_thread(len(fitted.y)):
         source, info = with_few_nodes(fitted, to_numpy(posterior.info), solution, new, noise)
     if posterior.power is not None and len(new.sites):
-        measure = jax.tree_util.Partial(measure_predictions, new, noise)
+        measure = jax.tree_util.Partial(measure_predictions, to_numpy(frozen(new)), noise)
         source, info, _ = choose_powers(source, info, solution.tol, len(new.sites), measure)
         if is_known(posterior.info.converged):
             warn_unless_converged(info)
@@ -291,11 +292,12 @@ def predict_at(
 ) -> Prediction:
     """Return the prediction that takes `params` as the truth, coefficients included.
 
-    It is Gaussian on the scale of the process. `y` is (n,), and the other arguments are those of `predict`. It can
-    be differentiated in every array.
+    It is Gaussian on the scale of the process. Coefficients that are None are integrated out, and so is a variance
+    that is None, which makes it Student's t: that is the prediction given a draw of `u`. `y` is (n,), and the other
+    arguments are those of `predict`. It can be differentiated in every array.
     """
     values = read_y(model, y)
-    source = FromParams(with_error_unit(model, values), values, read_params(model, params))
+    source = FromParams(with_error_unit(model, values), values, *read_partial_params(model, params))
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(to_numpy(source))]).all()
     info = Info(xp.where(finite, 0.0, np.nan), finite, np.array(1), np.array(cause_code("invalid")))
     new, layout = read_map(model, new_sites, new_covariates)

@@ -1,5 +1,6 @@
 """A source is what a prediction is conditioned on: a posterior, or one value of the parameters."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..likelihoods import likelihood_for
 from ..model.design import Targets, design_of, locate
 from ..model.given import given, trend_at
 from ..model.model import Model
+from ..model.noise import FixedNoise
 from ..model.reading import NewSites, Truth
 from ..model.space import space_of
 from ..model.transforms import Powers, Transform, recipe_of, transform_for
@@ -67,8 +69,7 @@ class FromPosterior:
 
     def place(self, conditioning: Conditioning, new: NewSites) -> tuple[Targets, Float[Array, "powers m"]]:
         """Return the new sites as targets, and the least-squares prediction there."""
-        targets = locate(conditioning.problem.design, new.sites, new.covariates)
-        return targets, conditioning.problem.likelihood.data.fitted @ targets.regressors.T
+        return _least_squares(conditioning, new)
 
 
 @pytree
@@ -76,24 +77,34 @@ class FromParams:
     model: Model
     y: Float[Array, " n"]
     truth: Truth
+    integrated: tuple[str, ...] = static(default=())  # of "variance" and "coefficients"
 
     def conditioning(self, trim: bool = True) -> Conditioning:
-        """Take the data less their known mean, and a rule of one node. Only the chosen kernel has a share."""
-        model, design = self.model, design_of(self.model).without_regressors()
+        """Take the data less any known mean, and a rule of one node. Only the chosen kernel has a share."""
+        model, design = self.model, design_of(self.model)
+        design = design if "coefficients" in self.integrated else design.without_regressors()
         known, solvers = given(model, self.truth), solvers_for(model, design)
         deviations = known.transform.forward(self.y) - trend_at(model, self.truth, model.sites, model.covariates)
-        likelihood = likelihood_for(design, known.space.noise, deviations, np.zeros(1))
+        space = known.space
+        if "variance" in self.integrated:
+            space = dataclasses.replace(space, noise=FixedNoise(self.truth.noise_ratio))
+        likelihood = likelihood_for(design, space.noise, deviations, np.zeros(1))
         return Conditioning(
-            problems=problems_of(model, solvers, known.space, likelihood),
+            problems=problems_of(model, solvers, space, likelihood),
             rules=(Rule.scattered(known.u[None], np.ones(1)),) * len(solvers),
             shares=xp.where(known.kernel == np.arange(len(solvers)), 1.0, 0.0),
             transform=known.transform,
         )
 
     def place(self, conditioning: Conditioning, new: NewSites) -> tuple[Targets, Float[Array, "1 m"]]:
-        """Return the new sites as targets, and the known mean there."""
-        targets = locate(conditioning.problem.design, new.sites, new.covariates)
-        return targets, trend_at(self.model, self.truth, new.sites, new.covariates)[None]
+        """Return the new sites as targets, and the known mean or else the least-squares prediction there."""
+        targets, fitted = _least_squares(conditioning, new)
+        return targets, fitted + trend_at(self.model, self.truth, new.sites, new.covariates)
+
+
+def _least_squares(conditioning: Conditioning, new: NewSites) -> tuple[Targets, Float[Array, "powers m"]]:
+    targets = locate(conditioning.problem.design, new.sites, new.covariates)
+    return targets, conditioning.problem.likelihood.data.fitted @ targets.regressors.T
 
 
 Source = FromPosterior | FromParams

@@ -60,7 +60,8 @@ class SurveyedPrior(Prior):
     def at(self, u: Array, factor: Factor, any_ratio: bool = True) -> LogPrior:
         value, floor = in_warped(self.own._within_support, self.warp, u), self.survey.height - self.depth
         value = xp.where(value > floor, value, floor + self.depth * xp.tanh((value - floor) / self.depth))
-        return LogPrior(with_derivative(np.zeros(()), _at_bounds, self.own, self.survey) + value, np.zeros(len(u)))
+        zero: Array = np.zeros(())
+        return LogPrior(with_derivative(zero, _at_bounds, self.own, self.survey) + value, np.zeros(len(u)))
 
     @property
     def warp(self) -> Warp:

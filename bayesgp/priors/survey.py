@@ -97,7 +97,7 @@ def _scattered(density: LogDensity, middle: Float[Array, " size"]) -> tuple[Arra
         return state[0] + 1, probes, density(probes)
 
     def is_empty(state: tuple[Count, Array, Array]) -> Array:
-        return ~(state[2] > -np.inf).any() & (state[0] < _MOST_ROUNDS)
+        return ~xp.any(state[2] > -np.inf) & (state[0] < _MOST_ROUNDS)
 
     _, probes, values = while_loop(is_empty, attempt, attempt((np.array(0), middle, middle)))
     if is_known(~(values > -np.inf).any()):
@@ -117,7 +117,8 @@ def _clamp(density: LogDensity, anchor: Array, probes: Array, is_inside: Bool[Ar
         steps = inside[..., None] + sections * _REACH / _SECTIONS ** (k + 1.0)
         return xp.where(density(_rays(anchor, steps)) > -np.inf, steps, inside[..., None]).max(axis=-1)
 
-    distances = repeat(_NARROWINGS, narrow, np.zeros((2, size)))
+    distances: Array = np.zeros((2, size))
+    distances = repeat(_NARROWINGS, narrow, distances)
     bounds = anchor + np.array([[-1.0], [1.0]]) * xp.where(distances < _REACH, distances, np.inf)
     box = Warp(bounds[0], bounds[1], np.zeros(size), np.ones(size))
 

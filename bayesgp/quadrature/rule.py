@@ -1,5 +1,8 @@
 """A rule is a small set of nodes with positive weights."""
 
+import dataclasses
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -28,9 +31,13 @@ class Rule:
         """Each row is a batch."""
         return Batches(self.starts, self.rows, xp.sum(self.weights != 0), self.width)
 
+    def moved(self, function: Callable[[Array], Array]) -> "Rule":
+        """Return the rule in other coordinates, each of which is a function of one of these."""
+        return dataclasses.replace(self, nodes=function(self.nodes))
+
     def node_by_node(self) -> "Rule":
         """Return the same rule, with each node as a row of its own."""
-        return Rule(self.nodes, self.weights, np.arange(len(self.nodes)), self.batches.stop, 1)
+        return Rule(self.nodes, self.weights, np.arange(len(self.nodes)), xp.asarray(self.batches.stop), 1)
 
     def trimmed(self) -> "Rule":
         """Return the rule without its padding, if it is concrete."""

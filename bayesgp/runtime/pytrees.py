@@ -10,9 +10,9 @@ from .arrays import Array, xp
 T = TypeVar("T")
 
 
-def static() -> Any:  # noqa: ANN401  (it stands in for a field of any type)
+def static(default: object = dataclasses.MISSING) -> Any:  # noqa: ANN401  (it stands in for a field of any type)
     """Mark a field of a `pytree` as part of its structure."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))

@@ -56,7 +56,7 @@ def stacked_heights(rows: Float[Array, "rows *stack entries"]) -> Float[Array, "
     # This is the trace of the inverse, for rows of unit norm. It is NaN if the factorisation failed.
     condition = row_dots(xp.diagonal(gram, axis1=-2, axis2=-1), row_dots(inverse_root, inverse_root))
     heights = branch(
-        (condition < _MOST_CONDITION).all(),
+        xp.all(condition < _MOST_CONDITION),
         lambda: 1 / xp.diagonal(whitener(gram) if has_tracer(gram) else inverse_root, axis1=-2, axis2=-1),
         lambda: xp.diagonal(qr_triangle(lines.mT), axis1=-2, axis2=-1),
     )

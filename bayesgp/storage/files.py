@@ -20,11 +20,13 @@ from ..covariance.shapes import Shape, minus_one, shape_name
 from ..inputs import listing
 from ..model.model import kernels_of
 from ..model.options import Kernels, expand_kernels, name_of, shapes_in
+from ..model.priors import LogDensity
 from ..posterior.posterior import Posterior
 from ..runtime.arrays import require_concrete
 from ..runtime.boundary import public, require_float64
 from ..runtime.memory import require_memory
 from .consistency import check_consistent
+from .priors import with_prior, without_prior
 from .records import VERSION, Record, from_record, map_leaves, to_record
 
 _FORMAT = "bayesgp"
@@ -38,8 +40,8 @@ _SAME_KERNEL = 1e-9  # what another machine's rounding may change in it
 def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
     """Write a posterior to a file of arrays and JSON, which later releases read too.
 
-    The file appears whole or not at all, so `path` cannot be a pipe or a device. A kernel of your own is not stored,
-    so pass it to `load` again.
+    The file appears whole or not at all, so `path` cannot be a pipe or a device. A kernel or a prior of your own is
+    not stored, so pass it to `load` again.
     """
     if isinstance(path, Posterior):
         raise ValueError("save takes the path first: save(path, posterior).")
@@ -47,7 +49,7 @@ def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
         raise ValueError(f"save takes the result of bayesgp.fit, not {type(posterior).__name__}.")
     require_concrete(posterior, "save needs a concrete posterior. Call it outside jit, vmap and grad.")
     require_float64(posterior, "posterior")
-    _write_atomically(Path(path), lambda file: _write(file, to_record(posterior)))
+    _write_atomically(Path(path), lambda file: _write(file, to_record(without_prior(posterior))))
 
 
 def _write(file: BinaryIO, record: Record) -> None:
@@ -118,12 +120,13 @@ def _fingerprint(kernel: Callable[[jax.Array], jax.Array]) -> np.ndarray:
 
 
 @public
-def load(path: str | os.PathLike[str], kernel: Kernels | None = None) -> Posterior:
+def load(path: str | os.PathLike[str], kernel: Kernels | None = None, *, prior: LogDensity | None = None) -> Posterior:
     """Read a posterior that `save` wrote. Nothing is fitted again, and no code in the file is run.
 
     Args:
         path: the file.
         kernel: what the model was given as its `kernel`, if that held a function of your own.
+        prior: the model's `prior`, if it had one.
     """
     record = _read(Path(path))
     given = () if kernel is None else expand_kernels(kernel)
@@ -137,7 +140,7 @@ def load(path: str | os.PathLike[str], kernel: Kernels | None = None) -> Posteri
     own = kernels_of(posterior.model)
     if unused := [entry for entry in given if entry not in own and entry not in shapes_in(own)]:
         raise ValueError(f"The model in {path} does not use the kernel {listing(map(name_of, unused))}.")
-    return posterior
+    return with_prior(posterior, prior)
 
 
 def _as_written(kernel: Kernels | None) -> list[Shape]:

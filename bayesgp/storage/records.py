@@ -60,6 +60,14 @@ class _Layout(NamedTuple):
         return dict(zip(self.fields.split(), vars(self.cls)["__match_args__"], strict=True))
 
 
+class StoredPrior(NamedTuple):
+    """This stands for the user's prior in a file."""
+
+    name: str
+    arrays: tuple[np.ndarray, ...]
+    values: np.ndarray  # of its log density, at some of the posterior's nodes
+
+
 _LAYOUTS = {
     "posterior": _Layout(
         Posterior,
@@ -71,6 +79,7 @@ _LAYOUTS = {
         "sites covariates kernel trend per_axis geographic max_sites labels transform noise_ratio noise_std "
         "neighbours anisotropic pattern index error_unit shift_skips_tiny nugget prior",
     ),
+    "prior": _Layout(StoredPrior, "name arrays values"),
     "kernel": _Layout(Kernel, "shape columns ard anisotropic period"),
     "combination": _Layout(Combination, "operator parts"),
     "labels": _Layout(Labels, "sites covariates crs noise_unit"),
@@ -120,7 +129,7 @@ _LAYOUTS = {
     "average": _Layout(Average, "info variable"),
     "sampled": _Layout(Sampled, "knots mean std cut"),
     "from posterior": _Layout(FromPosterior, "model y rules powers"),
-    "from parameters": _Layout(FromParams, "model y parameters"),
+    "from parameters": _Layout(FromParams, "model y parameters integrated"),
     "parameters": _Layout(Truth, "length noise_ratio variance coefficients kernel power centre shift angle share"),
     "new sites": _Layout(NewSites, "sites covariates errors"),
 }

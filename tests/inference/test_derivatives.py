@@ -1,13 +1,10 @@
 """Every derivative of a fit is held to central differences."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from jax.tree_util import Partial
 
 import bayesgp as bgp
-from bayesgp import Kernel
 
 RANDOM = np.random.default_rng(4)
 SIZE = 24
@@ -32,7 +29,9 @@ def summaries(moves, options, fit_options):
 
     options = dict(options)
     if "noise_std" in options:
-        options["noise_std"] = options["noise_std"] * library.exp(in_errors * (1 + np.ndim(options["noise_std"]) * NUDGES[2]))
+        options["noise_std"] = options["noise_std"] * library.exp(
+            in_errors * (1 + np.ndim(options["noise_std"]) * NUDGES[2])
+        )
     if "prior" in options:
         options["prior"] = Partial(normal, options["prior"] + in_prior)
     model = bgp.Model(warped(SITES), COVARIATE + in_covariate * NUDGES[1], **options)

@@ -110,10 +110,6 @@ def _columns(domain: Domain, mass: Array, tol: Array, size: int) -> _Columns:
         return even_stencil((axis.points - values[0]) / step, len(values), order).matrix(len(values))
 
     matrix = of_order(ORDER)
+    doubt = None if domain.is_tame else matrix - of_order(ORDER - 2)
     # The tails in w fall by one for each unit.
-    return _Columns(
-        axes=(axis,),
-        matrix=matrix,
-        beyond=(mass[0] + mass[-1]) / step,
-        doubt=None if domain.is_tame else matrix - of_order(ORDER - 2),
-    )
+    return _Columns((axis,), matrix, beyond=(mass[0] + mass[-1]) / step, doubt=doubt)

@@ -170,7 +170,7 @@ class DenseFactor:
             change = self._unequal_noise(errors, residuals)
             shift, variance = shift + change.shift, variance + change.variance
         # A variance below rounding is unknown, but it is not negative.
-        leverage = xp.sum(errors.regressors**2, axis=1) + errors.ones**2 / self.matrices.design.size
+        leverage = xp.sum(errors.regressors**2, axis=1) + errors.ones**2 / self.matrices.design.count
         variance = xp.maximum(variance, self.matrices.rounding[..., None, None] * leverage)
         return Kriged(self._by_power(shift), variance.reshape(ratios.size, targets))
 

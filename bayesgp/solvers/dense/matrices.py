@@ -75,7 +75,7 @@ class Matrices(NamedTuple):
     def cross(self, targets: "DenseTargets") -> Float[Array, "n m"]:
         """Return K - 1 between the weighted sites and the targets, less the terms that `reduced` leaves out."""
         cross = self.correlation.minus_one(targets.distances, self.outer, self.absorbed)
-        return cross if self.design.noise_shape is None else self.design.weights[:, None] * cross
+        return self.design.weights[:, None] * cross if self.design.is_weighted else cross
 
     def between(self, rows: Float[Array, "rows d"], columns: Float[Array, "columns d"]) -> Float[Array, "rows columns"]:
         """Return the same between any two sets of points, with no weights."""
@@ -110,7 +110,7 @@ def _absorbed_terms(design: Design, correlation: Correlation, outer: Array) -> A
 
 
 def weigh(design: Design, matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    return matrix if design.noise_shape is None else design.weights[:, None] * matrix * design.weights
+    return design.weights[:, None] * matrix * design.weights if design.is_weighted else matrix
 
 
 def project(design: Design, matrix: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
@@ -133,9 +133,9 @@ def matrices_at(design: Design, correlation: Correlation, pairs: Pairs, outer: A
     if not design.has_intercept:
         projected = projected + design.constant[:, None] * design.constant
     ones = design.constant @ design.constant
-    trace = ones + xp.trace(reduced, axis1=-2, axis2=-1)
-    level = (trace - xp.sum(design.basis * (reduced @ design.basis), axis=(-2, -1))) / design.freedom
-    entry = xp.abs(reduced).mean(axis=(-2, -1))
+    trace, freedom = ones + xp.trace(reduced, axis1=-2, axis2=-1), design.count - design.basis.shape[1]
+    level = (trace - xp.sum(design.basis * (reduced @ design.basis), axis=(-2, -1))) / freedom
+    entry = xp.abs(reduced).sum(axis=(-2, -1)) / design.count**2
     rounded_entry = entry if correlation.is_precise else xp.ones_like(entry)
     return Matrices(
         design=design,
@@ -147,7 +147,7 @@ def matrices_at(design: Design, correlation: Correlation, pairs: Pairs, outer: A
         projected=projected,
         level=level,
         entry=entry,
-        rounding=EPSILON * (ones + design.size * rounded_entry) / 2,
+        rounding=EPSILON * (ones + design.count * rounded_entry) / 2,
     )
 
 

@@ -1,0 +1,57 @@
+"""A design that grows by one site would compile its derivatives anew, so it is padded to shapes that seldom change."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from ..model.design import padded_design
+from ..model.reading import NewSites
+from ..posterior.problem import Problem
+from ..quadrature.rule import Rule
+from ..runtime.arrays import Array, has_tracer
+from ..runtime.compiling import join_trace
+from ..solvers.dense.solver import DenseSolver
+from .sources import Conditioning, Source
+
+_LEAST_SITES, _SITES_MULTIPLE = 64, 32  # up to the first, a factorisation costs less than the calls around it
+_LEAST_NODES, _LEAST_ROWS = 1024, 128  # few rules have more; larger ones go by powers of two
+_MOST_NEW_SITES = 128  # with more, the padding would cost more than compiling does
+
+
+def conditioning_for(source: Source, new: NewSites) -> Conditioning:
+    """Pad a concrete posterior if its new sites are traced, but not by `jit`, which compiles in any case."""
+    conditioning = source.conditioning()
+    is_small = isinstance(conditioning.solver, DenseSolver) and len(new.sites) <= _MOST_NEW_SITES
+    if not is_small or has_tracer(source) or not has_tracer(new) or has_tracer(join_trace(np.zeros(()))):
+        return conditioning
+    rules = tuple(map(_padded_rule, conditioning.rules))
+    return conditioning._replace(problems=tuple(map(_padded_problem, conditioning.problems)), rules=rules)
+
+
+def _padded_problem(problem: Problem) -> Problem:
+    """The new rows have no weight and no residual."""
+    size, likelihood = problem.design.size, problem.likelihood
+    more = max(_LEAST_SITES - size, -size % _SITES_MULTIPLE)
+    assert isinstance(problem.solver, DenseSolver)
+    data = likelihood.data._replace(residual=np.pad(likelihood.data.residual, ((0, 0), (0, more))))
+    return dataclasses.replace(
+        problem,
+        solver=dataclasses.replace(problem.solver, design=padded_design(problem.design, more)),
+        space=jax.tree.map(lambda leaf: _lengthened(leaf, len(leaf) + more) if np.ndim(leaf) else leaf, problem.space),
+        likelihood=dataclasses.replace(likelihood, data=data, variance=likelihood.variance.as_arrays()),
+    )
+
+
+def _padded_rule(rule: Rule) -> Rule:
+    def rounded(size: int, least: int) -> int:
+        return size if size == 1 else max(2 ** (size - 1).bit_length(), least)
+
+    nodes, rows = rounded(len(rule.nodes), _LEAST_NODES), rounded(len(rule.starts), _LEAST_ROWS)
+    weights = np.pad(rule.weights, (0, nodes - len(rule.nodes)))
+    return Rule(_lengthened(rule.nodes, nodes), weights, _lengthened(rule.starts, rows), rule.rows, rule.width)
+
+
+def _lengthened(array: Array, size: int) -> Array:
+    """Repeat the last row."""
+    return array[np.minimum(np.arange(size), len(array) - 1)]
