@@ -40,8 +40,8 @@ _CAUSES = {
         "levels off at short lengths and at much noise, so the prior must fall off there. Use a narrower one"
     ),
     "rough_prior": (
-        "the nodes do not resolve the posterior, as happens where a prior has a kink, or a jump that is not a bound on "
-        "one coordinate. Smooth the prior, or ask for a larger tol"
+        "the nodes do not resolve the posterior. If the prior has a kink, or a jump that is not a bound on one "
+        "coordinate, smooth it. Otherwise ask for a larger tol"
     ),
 }
 _ROOT_CAUSES = ("noise", "smoothness", "vague_prior")  # these upset everything else too, so they take the blame

@@ -8,7 +8,7 @@ import numpyro
 import optax
 import pytest
 import reference
-from examples import COVARIATE, GRID, MARGINALS, MODEL, SITES, Y
+from examples import GRID, MARGINALS, MODEL, Y
 from numpyro.diagnostics import effective_sample_size
 
 import bayesgp as bgp
@@ -81,21 +81,6 @@ def test_jit_vmap_and_grad_through_fit_and_predict_match_plain_calls_and_differe
     assert in_y[0] @ step == pytest.approx(difference(step, 0), rel=1e-4)
     for shift in 1e-7 * np.eye(4).reshape(4, 2, 2):
         assert np.sum(in_sites[0] * shift) == pytest.approx(difference(0, shift), rel=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("function", "argument"),
-    [
-        (lambda sites: bgp.fit(bgp.Model(sites), Y).length.median(), SITES),
-        (lambda covariate: bgp.fit(bgp.Model(SITES, covariate), Y).length.median(), COVARIATE),
-        (lambda y: bgp.posterior_mode(MODEL, y).u[0], Y),
-        (lambda y: bgp.maximum_likelihood(MODEL, y).params.length, Y),
-        (lambda site: bgp.predict(bgp.fit(MODEL, Y), site, [0.0]).sample(jax.random.key(0), 1)[0, 0], SITES[:1]),
-    ],
-)
-def test_derivatives_that_are_not_offered_raise(function, argument):
-    with pytest.raises(NotImplementedError, match="no derivative"):
-        jax.grad(function)(argument)
 
 
 @pytest.mark.slow

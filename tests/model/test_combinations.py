@@ -7,6 +7,7 @@ import itertools
 import pickle
 from pathlib import Path
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -28,6 +29,11 @@ SITES, Y = ALL_SITES[:30], ALL_Y[:30]
 NEW_SITES = SITES[:4] + 0.001
 TOL = 5e-2  # other files test the accuracy
 
+
+def within_bounds(u):
+    return jnp.where((jnp.abs(u) < 7).all(), -u @ u / 18, -jnp.inf)
+
+
 # For each heading of the table, the arguments of `Model` that it stands for.
 OPTIONS = {
     "`transform`": [{"transform": "log"}, {"transform": "box_cox"}],
@@ -39,6 +45,7 @@ OPTIONS = {
     "`geographic`": [{"geographic": True}],
     "`anisotropic`": [{"anisotropic": True}],
     "`neighbours`": [{"neighbours": 4}],  # up to 24 sites would be exact
+    "`prior`": [{"prior": within_bounds}],
 }
 
 
@@ -55,7 +62,9 @@ TABLE = read_table()
 
 
 def name(options):
-    return ",".join(f"{key}={value}" if np.size(value) < 3 else key for key, value in options.items())
+    return ",".join(
+        f"{key}={value}" if np.size(value) < 3 and not callable(value) else key for key, value in options.items()
+    )
 
 
 def compiles(options):
@@ -95,7 +104,7 @@ def test_an_allowed_pair_fits_predicts_and_is_stored(options, tmp_path):
     assert "nan" not in posterior.summary()
 
     bgp.save(tmp_path / "fit", posterior)
-    for copy in (bgp.load(tmp_path / "fit"), pickle.loads(pickle.dumps(posterior))):
+    for copy in (bgp.load(tmp_path / "fit", prior=options.get("prior")), pickle.loads(pickle.dumps(posterior))):
         assert copy.summary() == posterior.summary()
         np.testing.assert_array_equal(bgp.predict(copy, NEW_SITES).median(), median)
 

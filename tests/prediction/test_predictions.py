@@ -1,11 +1,14 @@
 """The moments, densities and draws of predictions."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
 import reference
 from examples import COVARIATE, MODEL, NEW_COVARIATE, NEW_SITES, SITES, Y, brute_force
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 import bayesgp as bgp
 
@@ -66,3 +69,30 @@ def test_moments_scale_with_extreme_units(scale):
     plain, scaled = (bgp.predict(bgp.fit(MODEL, y), SITES[:3] + 0.1, COVARIATE[:3]) for y in (Y, scale * Y))
     np.testing.assert_allclose(scaled.std() / scale, plain.std(), rtol=1e-6)
     np.testing.assert_allclose(scaled.mean() / scale, plain.mean(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("lacking", [("variance",), ("coefficients",), ("variance", "coefficients")])
+def test_predict_at_integrates_out_what_is_none(lacking):
+    params = bgp.Params(0.4, 0.2, 1.5, np.array([0.3, -0.2]))
+    x, new_x = np.column_stack([np.ones(len(Y)), COVARIATE]), np.column_stack([np.ones(3), NEW_COVARIATE])
+    inverse = np.linalg.inv(np.exp(-cdist(SITES, SITES) / 0.4) + 0.2 * np.eye(len(Y)))
+    cross, spread = np.exp(-cdist(NEW_SITES, SITES) / 0.4), np.linalg.inv(x.T @ inverse @ x)
+    is_free = "coefficients" in lacking
+    coefficients = spread @ x.T @ inverse @ Y if is_free else params.coefficients
+    residual, gap, freedom = Y - x @ coefficients, new_x - cross @ inverse @ x, len(Y) - 2 * is_free
+    mean = new_x @ coefficients + cross @ inverse @ residual
+    share = 1.2 - np.diag(cross @ inverse @ cross.T) + is_free * np.diag(gap @ spread @ gap.T)
+    expected = stats.norm(mean, np.sqrt(1.5 * share))
+    if "variance" in lacking:
+        expected = stats.t(freedom, mean, np.sqrt(share * (residual @ inverse @ residual) / freedom))
+    found = bgp.predict_at(MODEL, Y, params._replace(**dict.fromkeys(lacking)), NEW_SITES, NEW_COVARIATE)
+    np.testing.assert_allclose(found.quantile(0.9), expected.ppf(0.9), rtol=1e-7)
+    np.testing.assert_allclose(np.diag(found.covariance()), expected.var(), rtol=1e-7)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)).covariance(), found.covariance())
+    below = np.mean(found.sample(jax.random.key(0), 2000) < expected.ppf(0.9), axis=0)
+    np.testing.assert_allclose(below, 0.9, atol=0.03)
+
+
+def test_known_errors_need_the_variance_in_predict_at():
+    with pytest.raises(ValueError, match="Give it as params.variance"):
+        bgp.predict_at(bgp.Model(SITES, noise_std=0.1), Y, bgp.Params(0.4, None, None, None), NEW_SITES)

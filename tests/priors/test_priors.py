@@ -1,9 +1,11 @@
 """Every prior passes this suite, with each kind of noise. A new prior is an entry in `PRIORS`."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
 from examples import COVARIATE, ERRORS, SITES, Y
+from scipy import stats
 from variant_reference import BruteForce
 
 import bayesgp as bgp
@@ -13,8 +15,15 @@ def fisher_information(sites, x, u, **noise):
     return BruteForce(sites, x, Y, np.reshape(u, (-1, 1)), **noise).log_prior[0]
 
 
+def cauchy(u):
+    return -jnp.log(np.pi * (1 + u**2)).sum()
+
+
 # The options that choose each prior, and the textbook's form of its logarithm.
-PRIORS = {"reference": ({}, fisher_information)}
+PRIORS = {
+    "reference": ({}, fisher_information),
+    "own": ({"prior": cauchy}, lambda sites, x, u, **noise: stats.cauchy.logpdf(u).sum()),
+}
 NOISES = {"unknown": {}, "fixed": {"noise_ratio": 0.1}, "none": {"noise_ratio": 0.0}, "known": {"noise_std": ERRORS}}
 POINTS = np.array([[-1.0, -2.0], [0.5, 1.0], [-2.5, -5.0]])
 
