@@ -41,7 +41,9 @@ def moved(moves, *, errors=None, centre=None, **options):
         options["noise_std"] = errors * (1 + in_errors * (1 + NUDGES[2] / 3))
     if centre is not None:
         options["prior"] = Partial(normal, centre + in_prior)
-    model = bgp.Model(SITES + in_sites * SITES**2 * np.array([1, -0.3]), COVARIATE + in_covariate * NUDGES[1] / 2, **options)
+    model = bgp.Model(
+        SITES + in_sites * SITES**2 * np.array([1, -0.3]), COVARIATE + in_covariate * NUDGES[1] / 2, **options
+    )
     return Inputs(model, Y + in_y * NUDGES[0] / 5, NEW + in_new * np.array([0.3, -0.2]))
 
 
@@ -75,7 +77,7 @@ def read_table():
 
 
 TABLE = read_table()
-WITH_EVERY_ARRAY = functools.partial(moved, errors=ERRORS, centre=U)
+WITH_EVERY_ARRAY = functools.partial(moved, errors=ERRORS, centre=U + 0.5)
 
 
 def offered(moves):
@@ -128,7 +130,7 @@ MODEL_ARRAYS = ("sites", "covariates", "noise_std", "prior")
 
 # The options, the fit's tol, the step, and the error allowed. A difference errs by about three tol over the step.
 CASES = {
-    "the reference prior": ({"kernel": "matern52", "trend": "linear"}, 1e-5, 0.02, 3e-3),
+    "the reference prior": ({"kernel": "matern52", "trend": "linear"}, 1e-6, 0.004, 3e-3),
     "two lengths": ({"per_axis": True}, 1e-4, 0.04, 1e-2),
     "a sum": (
         {"kernel": Kernel("matern52") + Kernel("exponential"), "centre": np.array([0, -2, 0, -2])},
@@ -146,7 +148,7 @@ def test_a_fit_has_its_derivatives_whatever_its_engine(case):
     slopes, differences = slopes_and_differences(lambda moves: of_a_fit(*moved(moves, **options), tol), step)
     for row, found in slopes.items():
         np.testing.assert_allclose(found, differences[row], rtol=allowed, atol=allowed, err_msg=row)
-        assert np.abs(found[..., :3]).reshape(-1, 3).max(axis=0).min() > 2 * allowed, row
+        assert np.abs(found).max() > 10 * allowed, row
 
 
 @pytest.mark.slow
