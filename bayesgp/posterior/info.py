@@ -40,11 +40,20 @@ _CAUSES = {
         "levels off at short lengths and at much noise, so the prior must fall off there. Use a narrower one"
     ),
     "rough_prior": (
-        "the nodes do not resolve the posterior. If the prior has a kink, or a jump that is not a bound on one "
-        "coordinate, smooth it. Otherwise ask for a larger tol"
+        "the nodes do not resolve the posterior. If the prior has a kink, a thin ridge, or a jump that is not a bound "
+        "on one coordinate, smooth it. Otherwise ask for a larger tol"
+    ),
+    "prior_with_peaks": (
+        "the prior has several peaks with a deep valley between them, and the nodes may miss one. Fit with each part "
+        "of it in turn, and weigh the fits by their log_evidence"
+    ),
+    "prior_in_conflict": (
+        "the data and the prior conflict grossly, so that the posterior lies where the prior is next to nothing. "
+        "Check that the prior is on logarithms, in the units of the sites and of y"
     ),
 }
-_ROOT_CAUSES = ("noise", "smoothness", "vague_prior")  # these upset everything else too, so they take the blame
+# These upset everything else too, so they take the blame, and a later one before an earlier.
+_ROOT_CAUSES = ("noise", "smoothness", "vague_prior", "prior_in_conflict", "prior_with_peaks")
 _PLAINLY_AT_FAULT = 1e-3  # once their own error exceeds this
 
 

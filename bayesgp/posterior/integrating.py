@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from ..engines import Engine
 from ..engines.results import Errors, Filled, Scattered, Sizes
 from ..quadrature.cloud import Cloud
+from ..quadrature.rule import Rule
 from ..quadrature.surface import summed
 from ..quadrature.thinning import thin
 from ..runtime.arrays import Array, frozen, pick
@@ -41,10 +42,10 @@ def _summarise(engine: Engine[object], problem: Problem, fixed: tuple[PosteriorT
     return integral.with_nodes_in_u(problem.prior.warp)
 
 
-def _by_cause(problem: Problem, errors: Errors) -> Array:
+def _by_cause(problem: Problem, errors: Errors, rule: Rule) -> Array:
     rounding = problem.space.noise.unresolved
     named = {"budget": errors.budget, rounding: errors.rounding, "length": errors.tails, "grid": errors.grid}
-    return by_cause(problem.prior.blame(named))
+    return by_cause(problem.prior.blame(named, rule))
 
 
 def _of_a_cloud(target: PosteriorTarget, problem: Problem, result: Scattered, sizes: Sizes) -> Integral:
@@ -59,7 +60,7 @@ def _of_a_cloud(target: PosteriorTarget, problem: Problem, result: Scattered, si
         rule=rule,
         conditionals=conditionals,
         shown=Cloud(rule.nodes, rule.weights),
-        errors=_by_cause(problem, result.errors),
+        errors=_by_cause(target.problem, result.errors, result.rule),
         evaluations=result.evaluations + rule.rows,
     )
 
@@ -81,7 +82,7 @@ def _of_a_grid(target: PosteriorTarget, problem: Problem, filled: Filled, sizes:
     rule, conditionals, log_evidence = derivatives.of_a_rule(
         derivatives.Reweighted(rule, conditionals, frozen(log_evidence)), problem
     )
-    own = filled.own_rule
+    own, errors = filled.own_rule, filled.errors._replace(grid=filled.errors.grid + found.error + thinned.error)
     return Integral(
         log_evidence=log_evidence,
         density=surface,
@@ -89,6 +90,6 @@ def _of_a_grid(target: PosteriorTarget, problem: Problem, filled: Filled, sizes:
         rule=rule,
         conditionals=conditionals,
         shown=Cloud(rule.nodes, rule.weights) if own is None else derivatives.of_a_cloud(own, np.zeros(()), problem)[0],
-        errors=_by_cause(problem, filled.errors._replace(grid=filled.errors.grid + found.error + thinned.error)),
+        errors=_by_cause(target.problem, errors, thinned.rule),
         evaluations=evaluations,
     )

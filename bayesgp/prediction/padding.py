@@ -5,13 +5,11 @@ import dataclasses
 import jax
 import numpy as np
 
-from ..model.design import padded_design
 from ..model.reading import NewSites
 from ..posterior.problem import Problem
 from ..quadrature.rule import Rule
 from ..runtime.arrays import Array, has_tracer
 from ..runtime.compiling import join_trace
-from ..solvers.dense.solver import DenseSolver
 from .sources import Conditioning, Source
 
 _LEAST_SITES, _SITES_MULTIPLE = 64, 32  # up to the first, a factorisation costs less than the calls around it
@@ -22,22 +20,24 @@ _MOST_NEW_SITES = 128  # with more, the padding would cost more than compiling d
 def conditioning_for(source: Source, new: NewSites) -> Conditioning:
     """Pad a concrete posterior if its new sites are traced, but not by `jit`, which compiles in any case."""
     conditioning = source.conditioning()
-    is_small = isinstance(conditioning.solver, DenseSolver) and len(new.sites) <= _MOST_NEW_SITES
-    if not is_small or has_tracer(source) or not has_tracer(new) or has_tracer(join_trace(np.zeros(()))):
+    is_worth_it = has_tracer(new) and not has_tracer(source) and len(new.sites) <= _MOST_NEW_SITES
+    if not is_worth_it or has_tracer(join_trace(np.zeros(()))):
         return conditioning
-    rules = tuple(map(_padded_rule, conditioning.rules))
-    return conditioning._replace(problems=tuple(map(_padded_problem, conditioning.problems)), rules=rules)
-
-
-def _padded_problem(problem: Problem) -> Problem:
-    """The new rows have no weight and no residual."""
-    size, likelihood = problem.design.size, problem.likelihood
+    size = conditioning.problem.design.size
     more = max(_LEAST_SITES - size, -size % _SITES_MULTIPLE)
-    assert isinstance(problem.solver, DenseSolver)
+    if conditioning.solver.padded(more) is conditioning.solver:
+        return conditioning
+    problems = tuple(_padded_problem(problem, more) for problem in conditioning.problems)
+    return conditioning._replace(problems=problems, rules=tuple(map(_padded_rule, conditioning.rules)))
+
+
+def _padded_problem(problem: Problem, more: int) -> Problem:
+    """The new rows have no weight and no residual."""
+    likelihood = problem.likelihood
     data = likelihood.data._replace(residual=np.pad(likelihood.data.residual, ((0, 0), (0, more))))
     return dataclasses.replace(
         problem,
-        solver=dataclasses.replace(problem.solver, design=padded_design(problem.design, more)),
+        solver=problem.solver.padded(more),
         space=jax.tree.map(lambda leaf: _lengthened(leaf, len(leaf) + more) if np.ndim(leaf) else leaf, problem.space),
         likelihood=dataclasses.replace(likelihood, data=data, variance=likelihood.variance.as_arrays()),
     )

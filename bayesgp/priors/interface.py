@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from ..model.space import OuterRange, Space
 from ..numerics.warp import Unwarped
+from ..quadrature.rule import Rule
 from ..runtime.arrays import Array, Scalar
 from ..solvers.interface import Expansion, Factor, Slopes
 
@@ -53,6 +54,6 @@ class Prior:
         """Return ranges that hold the prior's mass too."""
         return ranges
 
-    def blame(self, errors: dict[str, Scalar]) -> dict[str, Scalar]:
-        """Take an engine's errors by cause, and return them with the prior's part in them."""
+    def blame(self, errors: dict[str, Scalar], rule: Rule) -> dict[str, Scalar]:
+        """Take an engine's errors by cause and its rule, and return the errors with the prior's part in them."""
         return errors

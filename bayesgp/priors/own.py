@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from ..model.space import OuterRange, Space
 from ..numerics.warp import Warp
+from ..quadrature.rule import Rule
 from ..runtime.arrays import Array, Scalar, frozen, has_tracer, xp
 from ..runtime.compiling import compiled
 from ..runtime.derivatives import with_derivative
@@ -16,7 +17,7 @@ from .interface import LogPrior, Prior
 from .survey import JUST, Survey, in_warped, survey
 
 _BLOCK = 2**11  # points at a time: one shape, so the function compiles once
-_DEPTH, _DEPTH_PER_ROW = 500.0, 50.0  # in logs below the prior's peak; no likelihood makes up for more
+_DEPTH, _DEPTH_PER_ROW = 500.0, 50.0  # in logs below the prior's peak; only data in gross conflict with it reach there
 _VAGUE = 1.5  # the engines expect a tail to fall by a factor of e within one unit, and this is clearly longer
 _TAIL_CAUTION = 2.0  # a tail as heavy as Cauchy's holds this many times what its slope suggests
 _NUDGE = 1e-4  # of a prior's arrays, to see whether its bounds move with them
@@ -37,9 +38,9 @@ class OwnPrior(Prior):
         return SurveyedPrior(self, found, _DEPTH + _DEPTH_PER_ROW * rows)
 
     def _within_support(self, u: Array) -> Array:
-        """NaN is what a logarithm gives outside the support."""
+        """A logarithm gives NaN outside the support, and an overflow far out may give plus infinity."""
         value = self.log_density(u)
-        return xp.where(xp.isnan(value), -np.inf, value)
+        return xp.where(xp.isfinite(value), value, -np.inf)
 
     def log_density(self, u: Float[Array, "*points size"]) -> Float[Array, "*points"]:
         points = u.reshape(-1, u.shape[-1])
@@ -81,14 +82,20 @@ class SurveyedPrior(Prior):
         shortest = xp.minimum(ranges.shortest, self.survey.lowest[:outer])
         return OuterRange(shortest, ranges.local, ranges.extent + beyond, ranges.longest + beyond)
 
-    def blame(self, errors: dict[str, Scalar]) -> dict[str, Scalar]:
-        """Under a vague prior, the mass at the ends of the nodes goes on for a long way."""
-        is_vague = self.survey.is_improper | (self.survey.tail_length > _VAGUE)
-        own = {"grid": errors["grid"], "rough_prior": errors["budget"]}
+    def blame(self, errors: dict[str, Scalar], rule: Rule) -> dict[str, Scalar]:
+        found = self.survey
+        is_floored = in_warped(self.own._within_support, self.warp, rule.nodes) < found.height - self.depth
+        own = {"grid": errors["grid"], "prior_in_conflict": rule.weights @ is_floored}
+        own["prior_with_peaks"] = xp.where(found.has_other_peaks, 1.0, 0.0)
+
+        # Under a vague prior, the mass at the ends of the nodes goes on for a long way.
+        is_vague = found.is_improper | (found.tail_length > _VAGUE)
         at_ends = {name: error for name, error in errors.items() if name not in ("grid", "budget")}
-        lost = is_vague * _TAIL_CAUTION * self.survey.tail_length * sum(at_ends.values())
-        own["vague_prior"] = xp.where(self.survey.is_improper, 1.0, lost)
-        return own | {name: error * ~is_vague for name, error in at_ends.items()}
+        lost = is_vague * _TAIL_CAUTION * found.tail_length * sum(at_ends.values())
+        own["vague_prior"] = xp.where(found.is_improper, 1.0, lost)
+        rest = {name: error * ~is_vague for name, error in at_ends.items()}
+        own["rough_prior"] = errors["budget"] + rest.pop("length")
+        return own | rest
 
 
 def _at_bounds(prior: OwnPrior, found: Survey) -> Array:

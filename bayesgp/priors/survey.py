@@ -14,7 +14,7 @@ from ..numerics.ordering import even_sequence
 from ..numerics.peaks import Peak, climb_by_differences
 from ..numerics.warp import Warp
 from ..runtime.arrays import Array, Count, is_known, pick, side_by_side, xp
-from ..runtime.loops import repeat, while_loop
+from ..runtime.loops import branch, repeat, while_loop
 
 LogDensity: TypeAlias = Callable[[Float[Array, "*points size"]], Float[Array, "*points"]]
 
@@ -29,8 +29,10 @@ _WIDTHS = 0.5 ** np.arange(24.0)
 _TWO_DEVIATIONS = 2.0  # a normal density has fallen this far there, in logs
 _NEGLIGIBLE, _FURTHEST = 25.0, 40  # the depth at which the prior ends, and how far from its peak that is looked for
 _TAIL_AT, _LONGEST_TAIL = 30.0, 60.0  # where a tail's decay is measured, and the most that is assumed of its length
-_FAR = 300.0  # a proper prior falls faster than one over the distance here, unless it is vague beyond all use
+_FAR = 100.0  # a proper prior falls faster than one over the distance here, unless it is vague beyond all use
 _SAME = 1e-6
+_WAYPOINTS = np.arange(1, 8) / 8  # on the way from the peak to another point
+_VALLEY, _MINOR = 4.0, 50.0  # in logs: the engines find a peak across a shallower valley, and need not find a lower one
 
 
 class Survey(NamedTuple):
@@ -42,6 +44,7 @@ class Survey(NamedTuple):
     lowest: Float[Array, " size"]  # below this the density is negligible
     tail_length: Array  # the longest distance over which a tail falls by a factor of e
     is_improper: Array  # it does not fall off in a direction in which the likelihood does not either
+    has_other_peaks: Array  # beyond a deep valley
     is_symmetric: Array  # it treats the equal terms of a sum alike
 
 
@@ -57,9 +60,7 @@ def survey(density: LogDensity, space: Space, ranges: OuterRange, rows: int) -> 
     clamp = _clamp(density, anchor, probes, values > -np.inf)
 
     clamped = functools.partial(in_warped, density, clamp)
-    start = Peak.guess(clamp.inverse(anchor), _FIRST_WIDTH)
-    # The first climb finds the scales on which the second takes its differences.
-    peak = repeat(2, lambda _, peak: climb_by_differences(clamped, peak, _FLAT), start)
+    peak = _climb(clamped, clamp.inverse(anchor))
     centre = xp.clip(peak.x, middle - _FURTHEST, middle + _FURTHEST)
     drops = clamped(centre) - clamped(_rays(centre, _WIDTHS)).max(axis=0)
     scale = xp.where(drops <= _TWO_DEVIATIONS, _WIDTHS, _WIDTHS[-1]).max(axis=-1)
@@ -77,8 +78,30 @@ def survey(density: LogDensity, space: Space, ranges: OuterRange, rows: int) -> 
         lowest=centre - reach - 1,
         tail_length=1 / xp.maximum(decay.min(), 1 / _LONGEST_TAIL),
         is_improper=(_levels_off(space, rows) & (further > far - np.log(2) - _SAME)).any(),
+        has_other_peaks=_has_other_peaks(clamped, peak, clamp.inverse(probes), values > -np.inf),
         is_symmetric=_is_symmetric(warped, warp, space.correlation, probes - middle + centre),
     )
+
+
+def _climb(density: LogDensity, start: Float[Array, " size"]) -> Peak:
+    """The first climb finds the scales on which the second takes its differences."""
+    return repeat(2, lambda _, peak: climb_by_differences(density, peak, _FLAT), Peak.guess(start, _FIRST_WIDTH))
+
+
+def _has_other_peaks(density: LogDensity, peak: Peak, probes: Array, is_inside: Bool[Array, " probes"]) -> Array:
+    """Climb from the highest probe that has a valley between it and the peak. Along a curved ridge, that leads back."""
+
+    def is_cut_off(points: Array, heights: Array) -> Array:
+        way = peak.x + _WAYPOINTS[:, None] * (points - peak.x)[..., None, :]
+        return density(way).min(axis=-1) < xp.minimum(heights, peak.height) - _VALLEY
+
+    def leads_elsewhere() -> Array:
+        other = _climb(density, pick(probes, xp.where(cut_off, heights, -np.inf).argmax()))
+        return xp.asarray(is_cut_off(other.x, other.height) & (other.height > peak.height - _MINOR))
+
+    heights = density(probes)
+    cut_off = is_inside & is_cut_off(probes, heights)
+    return branch(xp.any(cut_off), leads_elsewhere, lambda: np.array(False))
 
 
 def _rays(origin: Float[Array, " size"], steps: Array | list[float]) -> Float[Array, "2 size steps size"]:

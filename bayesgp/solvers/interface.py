@@ -229,6 +229,9 @@ class Solver(Protocol):
     def finer(self) -> "Solver":
         """Return a solver that is much closer to the exact one, or the exact one itself."""
 
+    def padded(self, rows: int) -> "Solver":
+        """Return a solver that predicts the same with so many more rows of weight zero, or itself if it cannot."""
+
     def spread_over(self, mesh: Mesh | None) -> "Solver":
         """Return the same solver, with each factorisation split over these devices if it can be."""
 

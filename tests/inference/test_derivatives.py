@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 import bayesgp as bgp
 from bayesgp import Kernel
+from bayesgp.model.model import unchecked_model
 
 RANDOM = np.random.default_rng(4)
 SIZE = 28
@@ -115,9 +116,10 @@ def test_the_derivatives_that_the_table_refuses_raise(row):
     def along(column, move):
         moves = [move if k == column else 0.0 for k in range(len(COLUMNS))]
         model, y, new = WITH_EVERY_ARRAY(moves)
-        if "neighbours" in row:  # the neighbours are found in concrete sites, which a model's leaves may then replace
-            model = jax.tree.map(lambda leaf: leaf, WITH_EVERY_ARRAY(STILL, neighbours=4).model)
-            vars(model).update({name: getattr(WITH_EVERY_ARRAY(moves).model, name) for name in MODEL_ARRAYS})
+        if "neighbours" in row:  # they are found in concrete sites, so the arrays move only afterwards
+            still = WITH_EVERY_ARRAY(STILL, neighbours=4).model
+            arrays = {name: getattr(model, name) for name in ("sites", "covariates", "noise_std", "prior")}
+            model = unchecked_model(vars(still) | arrays)
         return REFUSED[row](model, y, new).sum()
 
     assert set(TABLE[row][:-1]) == {"raises"}
@@ -125,8 +127,6 @@ def test_the_derivatives_that_the_table_refuses_raise(row):
         with jax.enable_x64(True), pytest.raises(NotImplementedError, match="no derivative"):
             jax.eval_shape(jax.grad(functools.partial(along, column)), 0.0)
 
-
-MODEL_ARRAYS = ("sites", "covariates", "noise_std", "prior")
 
 # The options, the fit's tol, the step, and the error allowed. A difference errs by about three tol over the step.
 CASES = {

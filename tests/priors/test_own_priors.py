@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from examples import SITES, Y
 from jax.tree_util import Partial
+from numpyro.distributions import InverseGamma
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
@@ -74,6 +75,11 @@ PRIORS = {
     "bounded": a_uniform([-2, 0], [-4, 0]),
     "narrowly bounded": a_uniform([-1, -0.95], [-1, -0.9]),
     "bounded far from the likelihood": a_uniform([3, 4], [1, 2]),
+    "inverse gamma": (lambda u: (InverseGamma(3.0).log_prob(jnp.exp(u)) + u).sum(), np.array([[-4.0, 7], [-4, 7]])),
+    "two peaks close together": (
+        lambda u: jnp.logaddexp(normal(-2, 0.6, u), normal(np.array([0.0, -1]), 0.6, u)),
+        np.array([[-6.0, 4], [-6, 3]]),
+    ),
     "gamma": (lambda u: jnp.sum(2 * u - 3 * jnp.exp(u)), np.array([[-11.0, 3], [-11, 3]])),
 }
 
@@ -106,6 +112,8 @@ def test_a_kink_is_within_the_stated_error():
         (lambda u: -(u[0] ** 2), "prior is improper"),
         (lambda u: -jnp.log1p(u**2).sum(), "so vague"),
         (lambda u: jnp.where(((u + 1) ** 2).sum() < 1, 0.0, -jnp.inf), "a jump"),
+        (lambda u: jnp.logaddexp(*(normal(np.array([at, -2]), 0.05, u) for at in (-2, 1))), "several peaks"),
+        (lambda u: jnp.logaddexp(normal(-2, 1.0, u), normal(np.array([4, 1]), 0.1, u)), "several peaks"),
     ],
 )
 def test_a_prior_that_cannot_be_integrated_is_named(prior, cause):
@@ -118,6 +126,13 @@ def test_an_improper_prior_is_named_though_the_data_hide_its_plateau():
     y = np.sin(20 * sites) + 0.05 * np.random.default_rng(0).normal(size=150)
     with pytest.warns(bgp.ConvergenceWarning, match="prior is improper"):
         bgp.fit(bgp.Model(sites, kernel="squared_exponential", prior=lambda u: 0 * u.sum()), y)
+
+
+@pytest.mark.parametrize("unit", [1e4, 1e5])
+def test_a_prior_on_the_variance_in_the_wrong_units_is_named(unit):
+    model = bgp.Model(SITES, noise_std=0.03 * unit, prior=a_normal([-1, 0], [0.3, 0.2])[0])
+    with pytest.warns(bgp.ConvergenceWarning, match="data and the prior conflict"):
+        bgp.fit(model, unit * Y)
 
 
 def test_a_prior_without_support_is_refused():
@@ -191,7 +206,8 @@ def test_a_large_map_takes_its_few_nodes_within_the_bounds():
 
 
 def test_the_mode_is_that_of_the_density_in_u():
-    for prior, _ in (PRIORS["tight"], PRIORS["mild"], a_uniform([-2, 3], [-4, 0])):
+    (mild, _), (bounded, _) = PRIORS["mild"], PRIORS["bounded"]
+    for prior in (PRIORS["tight"][0], mild, lambda u: mild(u) + bounded(u)):
         model = bgp.Model(SITES, prior=prior)
         _, gradient, hessian = bgp.posterior_derivatives(model, Y, bgp.posterior_mode(model, Y).u)
         assert abs(gradient @ np.linalg.solve(hessian, gradient)) < 1e-6

@@ -12,7 +12,7 @@ from ...covariance.metrics import Distances
 from ...covariance.points import Pairs, among, between
 from ...covariance.terms import Correlation
 from ...model.blocks import Blocks, blocks_of
-from ...model.design import Design, Targets
+from ...model.design import Design, Targets, padded_design
 from ...model.noise import Scaling
 from ...runtime.arrays import Array, has_tracer, xp
 from ...runtime.pytrees import pytree, static
@@ -94,6 +94,9 @@ class DenseSolver:
 
     def finer(self) -> "DenseSolver":
         return self
+
+    def padded(self, rows: int) -> "DenseSolver":
+        return DenseSolver(padded_design(self.design, rows), self.correlation)
 
     def spread_over(self, mesh: Mesh | None) -> "DenseSolver":
         return self

@@ -136,5 +136,8 @@ class NearestSolver:
         blocks = dataclasses.replace(self.blocks, table=table, weights=np.ones(len(table)))
         return dataclasses.replace(self, blocks=blocks, prior_blocks=self.blocks.sample(_FINE_PRIOR_BLOCKS))
 
+    def padded(self, rows: int) -> "NearestSolver":
+        return self
+
     def spread_over(self, mesh: Mesh | None) -> "NearestSolver":
         return dataclasses.replace(self, blocks=dataclasses.replace(self.blocks, mesh=mesh))
