@@ -23,6 +23,7 @@ _KINK_CAUTION = 5  # across kinks both polynomials are wrong alike, so they diff
 _HIDDEN = 2  # the log density in a gap may exceed its estimate by this many times its error
 _ROUNDINGS = 2  # this many times a slice's rounding is not blamed on interpolation
 _LARGEST_LOG = 50.0  # of a relative density; it keeps a wild estimate finite
+_AT_THE_PEAK = 1 - 1e-9  # not one, since XLA may compute the density twice and round it differently
 _CLOSEST = SPACING // 16  # to a spoilt slice, at which the search for the last good one ends
 
 
@@ -69,13 +70,15 @@ def _at_middles(target: Target, slices: Slice, knots: Knots, centres: Array) -> 
     log_density = _log_density(slices, high)
     peak = log_density.max(axis=1)
     relative = xp.exp(log_density - peak[:, None])
-    total = relative.sum(axis=1)
-    in_density = xp.sum(relative * xp.abs(log_density - _log_density(slices, low)), axis=1) / total
+    # XLA runs products and maxima far sooner than it does sums and `argmax`, and a batch does this for every member.
+    columns = np.arange(log_density.shape[1], dtype=float)
+    total = relative @ np.ones_like(columns)
+    in_density = (relative * xp.abs(log_density - _log_density(slices, low))) @ np.ones_like(columns) / total
 
     # The other quantities are compared at the likeliest w.
     shared = high.indices[:, :, None] == low.indices[:, None, :]
     gap = high.weights - xp.sum(shared * low.weights[:, None, :], axis=2)
-    likeliest = _STRIDE * log_density.argmax(axis=1)[:, None]
+    likeliest = _STRIDE * xp.where(relative > _AT_THE_PEAK, columns, 0.0).max(axis=1, keepdims=True).astype(int)
 
     def combine(table: Array, weights: Array) -> Float[Array, "gaps entries"]:
         return xp.sum(pick(table, (high.indices, ..., likeliest)) * weights[..., None], axis=1)
