@@ -25,7 +25,8 @@ from .integral import Conditionals
 from .problem import Problem
 
 # Derivatives vary as smoothly as the values do. So they are taken at some of a grid's points, and interpolated.
-_POINTS, _ORDER = 25, 8  # along each axis
+_POINTS = {1: 129, 2: 41, 3: 25}  # along each axis, by the number of axes: each point is a factorisation
+_ORDER = 8
 _DEEPEST = 30.0  # below the peak, in logs; further out no mass carries a derivative, and rounding may spoil a factor
 
 
@@ -109,7 +110,7 @@ def _cells(problem: Problem, where: tuple[Float[Array, "*points size"], Bool[Arr
 def _interpolated(problem: Problem, fixed: tuple[Grid, Float[Array, "*rows columns"]]) -> Cells:
     grid, log_density = fixed
     sizes = log_density.shape
-    kept = [np.linspace(0, size - 1, min(_POINTS, size)).round().astype(int) for size in sizes]
+    kept = [np.linspace(0, size - 1, min(_POINTS[len(grid.axes)], size)).round().astype(int) for size in sizes]
     wanted = log_density > log_density.max() - _DEEPEST
     found = _cells(problem, (pick(grid.nodes, np.ix_(*kept)), pick(wanted, np.ix_(*kept))))
 

@@ -36,16 +36,19 @@ class Inputs(NamedTuple):
 
 
 def moved(moves, *, errors=None, centre=None, **options):
-    """Each of the `moves` changes the array of one column, in some direction."""
+    """Each of the `moves` changes the array of one column, in some direction.
+
+    The sites move little, since a prediction bends sharply as they near a new site, and a difference would miss that.
+    """
     in_y, in_sites, in_covariate, in_errors, in_prior, in_new = moves
     if errors is not None:
         options["noise_std"] = errors * (1 + in_errors * (1 + NUDGES[2] / 3))
     if centre is not None:
         options["prior"] = Partial(normal, centre + in_prior)
     model = bgp.Model(
-        SITES + in_sites * SITES**2 * np.array([1, -0.3]), COVARIATE + in_covariate * NUDGES[1] / 2, **options
+        SITES + in_sites * SITES**2 * np.array([0.3, -0.1]), COVARIATE + in_covariate * NUDGES[1] / 2, **options
     )
-    return Inputs(model, Y + in_y * NUDGES[0] / 5, NEW + in_new * np.array([0.3, -0.2]))
+    return Inputs(model, Y + in_y * NUDGES[0] / 5, NEW + in_new * np.array([0.1, -0.06]))
 
 
 def of_a_fit(model, y, new, tol=None):
@@ -148,7 +151,7 @@ def test_a_fit_has_its_derivatives_whatever_its_engine(case):
     slopes, differences = slopes_and_differences(lambda moves: of_a_fit(*moved(moves, **options), tol), step)
     for row, found in slopes.items():
         np.testing.assert_allclose(found, differences[row], rtol=allowed, atol=allowed, err_msg=row)
-        assert np.abs(found).max() > 10 * allowed, row
+        assert np.abs(found).max() > 5 * allowed, row
 
 
 @pytest.mark.slow
