@@ -23,6 +23,10 @@ class Sum(Composite):
     def shares(self) -> int:
         return super().shares + len(self.parts) - 1
 
+    @property
+    def products(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(product for k in range(len(self.parts)) for product in self.products_in(k))
+
     def minus_one(self, distances: Distances, u: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
         pairs = zip(distances.for_each_pair(self._weights(u)), self.operands(distances, u), strict=True)
         return xp.asarray(sum(weight * operand.minus_one() for weight, operand in pairs))

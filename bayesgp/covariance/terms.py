@@ -9,6 +9,7 @@ the rest is what matters.
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -51,6 +52,11 @@ class Correlation:
     def addends(self) -> tuple[range, ...]:
         """For each share that the user sees, in the order written, these are the positions of its `terms`."""
         return ()
+
+    @property
+    def products(self) -> tuple[tuple[int, ...], ...]:
+        """With all its sums multiplied out, these are the positions of the `terms` in each product."""
+        return ((0,),)
 
     def share_logits(self, u: Float[Array, "*points size"]) -> list[Float[Array, "*points"]]:
         """Return the logit of each of those shares."""
@@ -164,11 +170,12 @@ class Correlation:
         ratios = self.share_parameters(iter(() if share is None else share))
         return xp.hstack([*lengths, *ratios, *(xp.log(nugget) for _ in range(self.nuggets))])
 
+    def by_term(self, u: Float[Array, "*points size"]) -> list[Array]:
+        """Return the log lengths of each term."""
+        return xp.split(u, np.cumsum([metric.lengths for metric in self.metrics]), axis=-1)[:-1]
+
     def _by_metric(self, u: Array) -> Iterator[tuple[Metric, Array]]:
-        stops = np.cumsum([metric.lengths for metric in self.metrics])
-        return (
-            (metric, u[..., stop - metric.lengths : stop]) for metric, stop in zip(self.metrics, stops, strict=True)
-        )
+        return zip(self.metrics, self.by_term(u), strict=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -236,6 +243,11 @@ class Composite(Correlation):
     def addends(self) -> tuple[range, ...]:
         return tuple(addend for k in range(len(self.parts)) for addend in self.addends_in(k))
 
+    @property
+    def products(self) -> tuple[tuple[int, ...], ...]:
+        choices = itertools.product(*map(self.products_in, range(len(self.parts))))
+        return tuple(sum(choice, ()) for choice in choices)
+
     def share_logits(self, u: Array) -> list[Array]:
         return [logit for k in range(len(self.parts)) for logit in self.logits_in(k, u)]
 
@@ -280,6 +292,10 @@ class Composite(Correlation):
     def addends_in(self, position: int) -> list[range]:
         """Return the `addends` that belong to one part."""
         return [self.terms_of(position)[own.start : own.stop] for own in self.parts[position].addends]
+
+    def products_in(self, position: int) -> list[tuple[int, ...]]:
+        """Return the `products` of one part."""
+        return [tuple(self.terms_of(position)[k] for k in own) for own in self.parts[position].products]
 
     def logits_in(self, position: int, u: Array) -> list[Array]:
         """Return the `share_logits` that belong to one part."""

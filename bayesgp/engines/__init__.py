@@ -9,7 +9,7 @@ from ..runtime.arrays import Array, Scalar
 from .plane import engine as plane
 from .points import engine as points
 from .polynomial import engine as polynomial
-from .results import Filled, Scattered, Sizes
+from .results import CLOUD_SIZES, MOST_GRID_COORDINATES, Filled, Scattered, Sizes
 from .slices import engine as slices
 from .sparse_grid import engine as sparse_grid
 from .target import Target
@@ -17,7 +17,6 @@ from .target import Target
 State = TypeVar("State")
 
 METHODS = ("auto", "spectral", "sparse_grid")
-MOST_GRID_COORDINATES = 2  # outer ones; beyond this a grid needs too many nodes
 
 
 class Engine(NamedTuple, Generic[State]):
@@ -41,6 +40,6 @@ def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
     if method == "spectral":
         raise ValueError(f'method="spectral" takes one length, and this model has {domain.outer}. Use "auto".')
     if domain.outer > MOST_GRID_COORDINATES:
-        return Engine(points.search, points.fill, points.SIZES)
+        return Engine(points.search, points.fill, CLOUD_SIZES)
     module = plane if domain.free and method == "auto" else sparse_grid
     return Engine(module.search, module.fill, plane.sizes_for(domain, tol))

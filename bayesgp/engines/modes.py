@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..numerics.peaks import Peak, climb, climb_by_differences
-from ..runtime.arrays import Array, Count, pick, put, stack_trees, take_tree, xp
-from ..runtime.loops import repeat
+from ..runtime.arrays import Array, Count, choose_tree, pick, put, stack_trees, take_tree, xp
+from ..runtime.linalg import whitener
+from ..runtime.loops import map_rows, repeat
 from .nodes import NOTHING, Nodes
 from .target import Derivatives, Target
 
@@ -21,6 +22,7 @@ _STARTS, _COSTLY_STARTS, _MANY_STARTS = 3, 2, 7  # peaks that are climbed; most 
 _WORTH_CLIMBING = 40.0  # in logs below the scan's best; a coarse scan can miss a peak's top by tens
 _WORTH_KEEPING = 25.0  # in logs below the highest mode
 _OFFSET_STEP = 1e-3  # for the offset's slope by differences
+_FOLD_STEP = 1e-7  # too short to cross a fold
 _MOST_CURVATURE = 1e4  # so that a mode is at least 0.01 wide, unless its domain is sharper than that
 
 
@@ -89,6 +91,19 @@ def _within_fold(target: Target, derivatives: Callable[[Array], Derivatives], u:
     return found._replace(value=xp.where((target.folded(u) == u).all(), found.value, np.nan))
 
 
+def _folded(target: Target, peak: Peak) -> Peak:
+    """Take a peak to the image that is kept. That map is linear near it, so differences give its matrix."""
+    if not target.domain.is_folded:
+        return peak
+    x = target.folded(peak.x)
+    matrix = (target.folded(peak.x + _FOLD_STEP * np.eye(len(x))) - x) / _FOLD_STEP
+    inverse = whitener(matrix.T @ matrix)
+    inverse = inverse @ inverse.T @ matrix.T
+    return choose_tree(
+        xp.isfinite(target.log_fold(peak.x)), peak, peak._replace(x=x, hessian=inverse @ peak.hessian @ inverse.T)
+    )
+
+
 def _replace_one(function: Callable[[Peak], Peak], position: Count, peaks: Peak) -> Peak:
     return jax.tree.map(lambda old, new: put(old, position, new), peaks, function(take_tree(peaks, position)))
 
@@ -98,6 +113,7 @@ def _through_stages(nodes: Nodes, flat: float) -> Climbed:
     first, *later = *nodes.shared.rougher(), nodes.shared
     with Nodes(first) as rough:
         peaks, exist, points, _, _ = scan_and_climb(rough)
+    peaks = map_rows(functools.partial(_folded, first), peaks)
     for stage in later:
         with Nodes(stage) as finer:
             if stage is later[0]:

@@ -26,6 +26,10 @@ class Sizes(NamedTuple):
     thinning_share: float = 1.0  # of tol, that the rule is thinned to
 
 
+MOST_GRID_COORDINATES = 2  # outer ones; beyond this a grid needs too many nodes, and a cloud takes its place
+CLOUD_SIZES = Sizes(rows=0, columns=0, kept_rows=0, nodes=4096, bins=4096)
+
+
 class Errors(NamedTuple):
     """Each is an estimate of the error in any cdf, from one cause."""
 
@@ -68,3 +72,4 @@ class Scattered(NamedTuple):
     rule: Rule
     errors: Errors
     evaluations: Array
+    fitted: Fitted | None = None

@@ -59,6 +59,7 @@ class Domain(NamedTuple):
     sharpness: int  # no width is much below one over the root of this
     is_kinked: bool = False  # the density has kinks along the outer coordinates
     has_many_modes: bool = False  # several modes are usual
+    is_folded: bool = False  # it may have mirror images, of which `log_fold` keeps one
     has_one_ridge: bool = False  # it has a single ridge, at constant w
     is_steep: bool = False  # its nodes have a `log_steep`, and it is narrower in w
     is_tame: bool = True  # if not, `w` may not resolve a row after all, and the density may go on below `lower`
@@ -137,9 +138,16 @@ class Target:
         """Return exact derivatives in `u` near a node with these channels, or None to have differences taken."""
         return None
 
-    def folded(self, u: Float[Array, " size"]) -> Float[Array, " size"]:
-        """If the density is symmetric and `node` keeps one image of it, return the image of `u` in that."""
+    def folded(self, u: Float[Array, "*points size"]) -> Float[Array, "*points size"]:
+        """If the density is symmetric and one image of it is kept, return the image of `u` in that."""
         return u
+
+    def log_fold(self, u: Float[Array, "*points size"]) -> Float[Array, "*#points"]:
+        """Return the log of the number of images within that one, and minus infinity outside it.
+
+        A `node` includes this unless its cost is high, since a polynomial could not follow it.
+        """
+        return np.zeros(())
 
     def rougher(self) -> tuple["Target", ...]:
         """Return cheaper targets with about the same modes, the cheapest first."""

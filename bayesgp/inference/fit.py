@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from jax.sharding import Mesh
 
-from ..engines import METHODS, MOST_GRID_COORDINATES
+from ..engines import METHODS
+from ..engines.results import MOST_GRID_COORDINATES
 from ..inputs import Values, choose, read_one_fraction
 from ..model.checks import check_fit_memory
 from ..model.model import Model, neighbour_pattern, require_model
@@ -22,6 +23,7 @@ from ..runtime.devices import device_count
 from ..runtime.threads import one_blas_thread
 from .checks import warn_of_data
 from .integration import Plan, integrate
+from .neighbours import exact_if_few, with_chosen_neighbours
 from .observation import observe
 
 _USUAL_TOL = 1e-4
@@ -73,11 +75,13 @@ def _fit(
     require_model(model)
     choose("method", method, METHODS)
     device_count(mesh)
+    model = exact_if_few(model)
     check_fit_memory(len(model.sites), exact=neighbour_pattern(model) is None)
     tolerance = no_derivative(read_tol(model, tol), "fit has no derivative in tol.")
     with one_blas_thread(len(model.sites)):
         observation = observe(model, y)._replace(sharing=sharing)
         warn_of_data(observation.model, observation.noise, observation.neighbours, observation.y)
+        observation = with_chosen_neighbours(observation, mesh)
         targets, total = integrate(observation, Plan(method, tolerance, tolerance, mesh))
         posterior = assemble(observation.model, observation.y, targets[0].problem, total, tolerance)
     warn_unless_converged(posterior.info)

@@ -37,6 +37,10 @@ class Observation(NamedTuple):
     poison: Array  # one, or NaN where traced data have no posterior
     sharing: tuple[SharedRows, int] | None = None  # the slices that it shares with other fits, and its place among them
 
+    def with_model(self, model: Model) -> "Observation":
+        """Take a model that differs in its neighbours alone."""
+        return self._replace(model=model, solvers=solvers_for(model, self.solvers[0].design))
+
     def transform(self, powers: Powers) -> Transform:
         return transform_for(recipe_of(self.model), self.y, powers.values)
 

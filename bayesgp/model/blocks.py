@@ -52,6 +52,11 @@ class Blocks(NamedTuple):
     regressors: Float[Array, "k p"]  # the mean of each block's, in the coordinates of the design's basis
     pairs: tuple[_Pairs, ...]
 
+    @property
+    def cost(self) -> int:
+        """This many pairs are summed by `within`."""
+        return sum(part.cost for part in self.pairs)
+
     def between(self, correlation: Pairwise, points: Float[Array, "rows d"]) -> Float[Array, "rows k"]:
         """Return the mean correlation of each of these points with each block."""
         return weighted_sums(correlation, points, self.points, self.weights)

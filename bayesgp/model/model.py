@@ -28,6 +28,7 @@ from ..inputs import (
 from ..runtime.arrays import Array, has_tracer, to_numpy
 from ..runtime.boundary import require_float64
 from . import checks, groups, noise, options, spelling, strays, trends
+from .frames import Guide
 from .groups import Groups, PerAxis
 from .kernel import Kernel
 from .options import Kernels, Member
@@ -134,8 +135,8 @@ class Model:
         nugget: with `noise_std`, there is also noise of an unknown ratio, which predictions include.
         neighbours: for large data, condition each site on at least this many others and not on all: 30 is usual.
             Time and memory then grow with n, and `posterior.approximation_error` says what it costs in accuracy.
-        max_sites: the most sites that a fit or a joint draw may have: 20,000 unless given, or 5,000,000 with
-            `neighbours`.
+        max_sites: the most sites that a fit, a covariance or an exact joint draw may have: 20,000 unless given. With
+            `neighbours`, a fit may have 5,000,000.
         prior: a JAX function that returns the log density of `u`, as `log_posterior` takes it, in the reference
             prior's place. It is minus infinity outside its support. The arrays of a `jax.tree_util.Partial` may be
             traced. The coefficients stay flat, and a variance that is not in `u` keeps 1 / variance.
@@ -210,13 +211,13 @@ class Model:
             _index=errors.index if index is None and errors is not None else index,
         )
         _check_kernels(self)
-        neighbours = options.read_neighbours(neighbours, places.values, correlations_of(self)[0])
+        neighbours = options.read_neighbours(neighbours, places.values, errors, correlations_of(self)[0])
         vars(self).update(neighbours=neighbours, max_sites=options.read_max_sites(max_sites, neighbours))
         _check(self)
         coordinates = correlations_of(self)[0].size + (noise_ratio is None)
         vars(self).update(prior=None if prior is None else read_prior(prior, coordinates))
         if neighbours is not None and len(self.sites) > block_width(neighbours):
-            vars(self).update(_pattern=pattern_of(np.asarray(self.sites), metrics_of(self), neighbours))
+            vars(self).update(_pattern=_pattern_of(self, None))
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], tuple[Hashable, ...]]:
         return tuple(getattr(self, name) for name in _ARRAYS), tuple(getattr(self, name) for name in _OPTIONS)
@@ -372,6 +373,22 @@ def terms_of(model: Model) -> list[trends.Term]:
 def neighbour_pattern(model: Model) -> Pattern | None:
     """Return None if the model is exact, as it also is when every predecessor would be a neighbour."""
     return model._pattern
+
+
+def with_neighbours_by(model: Model, guide: Guide | None) -> Model:
+    """Return the same model, with its neighbours chosen under these parameters, or else by the sites alone."""
+    return unchecked_model(vars(model) | {"_pattern": _pattern_of(model, guide)})
+
+
+def without_pattern(model: Model) -> Model:
+    """Return the same model, to be solved exactly."""
+    return unchecked_model(vars(model) | {"_pattern": None})
+
+
+def _pattern_of(model: Model, guide: Guide | None) -> Pattern:
+    assert model.neighbours is not None
+    errors = np.asarray(model.noise_std) if model.nugget and np.ndim(model.noise_std) else None
+    return pattern_of(np.asarray(model.sites), correlations_of(model)[0], model.neighbours, errors, guide)
 
 
 def most_square(model: Model) -> int:

@@ -22,7 +22,7 @@ TRANSFORMS = ("log", "box_cox")
 MOST_EXACT_SITES = 20_000  # some 30 GB
 _MOST_NEAREST_SITES = 5_000_000  # some 10 GB
 _MOST_NEIGHBOURS = 300  # a hundred times the time of 30
-_MOST_NEAREST_LENGTHS = 2  # more would take thousands of passes over the sites
+_MOST_NEAREST_PARAMETERS = 8  # more would take thousands of passes over the sites
 
 
 def expand_kernels(kernel: Kernels) -> tuple[Member, ...]:
@@ -118,24 +118,22 @@ def read_noise_std(noise_std: Values | None, sites: Columns) -> Columns | None:
     return columns._replace(values=xp.where(values < 0, np.nan, values))
 
 
-def read_neighbours(neighbours: int | None, sites: Array, correlation: Correlation) -> int | None:
+def read_neighbours(
+    neighbours: int | None, sites: Array, errors: Columns | None, correlation: Correlation
+) -> int | None:
     if neighbours is None:
         return None
     count = read_count(neighbours, "neighbours")
     require_concrete(
-        sites,
-        "neighbours needs concrete sites, to put them in order, and these are traced. Build the Model outside jit, "
-        "vmap and grad, and close over it or pass it in.",
+        (sites, errors.values if errors is not None and correlation.nuggets else None),
+        "neighbours needs concrete sites, and beside a nugget concrete errors, to put them in order. These are traced. "
+        "Build the Model outside jit, vmap and grad, and close over it or pass it in.",
     )
-    if correlation.nuggets or not all(metric.lengths for metric in correlation.metrics) or correlation.shares:
+    if correlation.size - correlation.nuggets > _MOST_NEAREST_PARAMETERS:
         raise ValueError(
-            'neighbours cannot be combined with nugget, or a Kernel with a sum or "same". Drop neighbours.'
-        )
-    if (lengths := correlation.lengths) > _MOST_NEAREST_LENGTHS:
-        raise ValueError(
-            f"neighbours takes up to {_MOST_NEAREST_LENGTHS} lengths, so it cannot be combined with anisotropic or "
-            f"with more groups of columns, and this model has {lengths}. Join some columns, as in "
-            "per_axis=((0, 1), (2,)), or drop neighbours."
+            f"neighbours takes a kernel with up to {_MOST_NEAREST_PARAMETERS} parameters, and this one has "
+            f"{correlation.size - correlation.nuggets}: one for each length, three for a rotated term, and one for "
+            "each part of a sum but the last. Let some columns share a length, or drop neighbours."
         )
     if count > _MOST_NEIGHBOURS and len(sites) > min(block_width(count), MOST_EXACT_SITES):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""A pattern says which neighbours each site is conditioned on. It depends on the sites alone.
+"""A pattern says which neighbours each site is conditioned on. It depends on the sites, and on any guide.
 
 Rows at one site are merged into a place. Places are ordered from coarse to fine, in compact blocks, and the members
 of a block share their neighbours, so that one small factorisation serves them all.
@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from ..covariance.points import Metrics, by_coordinate, embed, slots
+from ..covariance.points import Placement, by_coordinate, embed, slots
+from ..covariance.terms import Correlation
 from ..numerics import ordering
 from ..runtime.arrays import Array
 from ..runtime.progress import progress
+from .frames import Guide, Mapped, frames_of
 
 _MEMBERS_PER_NEIGHBOUR = 2  # with twice as many shared neighbours again, this gave the least error for the time
 _VECTOR = 8  # members come in multiples of this, which suits the processor
@@ -21,7 +23,6 @@ _PARTS = 3  # of a block: two of neighbours and one of members
 _WIDER, _WIDEST = 2, 4  # times as many neighbours, in the pattern that measures the error;
 _FEW_PLACES, _QUICK_ORDER = 20_000, 800  # the larger where neither the places nor a block then exceed these
 _SAME_PLACE = 2.0**-48  # of the coordinates' size: rounding
-_TIE_BREAK = 1e-7  # of the least spacing that the places could have; it settles equal distances, as on a grid
 
 
 class Pattern(NamedTuple):
@@ -32,7 +33,7 @@ class Pattern(NamedTuple):
 
     place: Int[Array, " n"]  # of each row
     first: Int[Array, " places"]  # the first row at each place
-    nearest: Int[Array, " places"]  # the nearest other place
+    nearest: Int[Array, " places"]  # the nearest place at another site
     blocks: Int[Array, "blocks width"]
     wider: Int[Array, "fewer_blocks more_width"]  # the same with more neighbours
 
@@ -56,28 +57,43 @@ def head_of(blocks: Int[Array, "blocks width"]) -> int:
     return min(_PARTS, len(blocks)) - 1
 
 
-def pattern_of(sites: Float[np.ndarray, "n d"], metrics: Metrics, neighbours: int) -> Pattern:
-    """Nothing here depends on the order of the rows, since the places are sorted by their coordinates."""
+def pattern_of(
+    sites: Float[np.ndarray, "n d"],
+    correlation: Correlation,
+    neighbours: int,
+    errors: Float[np.ndarray, " n"] | None = None,
+    guide: Guide | None = None,
+) -> Pattern:
+    """Nothing here depends on the order of the rows, since the places are sorted by their coordinates.
 
-    def largest_in_group(values: Float[np.ndarray, " dimension"]) -> np.ndarray:
-        return np.asarray(by_coordinate(metrics, [values[own].max() for own in slots(metrics)]))
-
+    Beside a nugget, rows merge exactly only if their known `errors` are equal too.
+    """
+    metrics = correlation.metrics
     coordinates = np.asarray(embed(metrics, sites))
-    lowest, rounding = coordinates.min(axis=0), _SAME_PLACE * largest_in_group(np.abs(coordinates).max(axis=0))
-    first, place = ordering.distinct(np.round((coordinates - lowest) / rounding))
-    points = (coordinates[first] - lowest) / largest_in_group(np.ptp(coordinates, axis=0))
-    nearest = ordering.nearest(KDTree(points), points, 2)[:, -1]
-    points = points + _TIE_BREAK / len(points) * ordering.even_sequence(*points.shape)
+    sizes = by_coordinate(metrics, [np.abs(coordinates[:, own]).max() for own in slots(metrics)])
+    keys = np.round((coordinates - coordinates.min(axis=0)) / (_SAME_PLACE * np.asarray(sizes)))
+    first_at_site, site = ordering.distinct(keys)
+    first, place = first_at_site, site
+    if correlation.nuggets and errors is not None:
+        first, place = ordering.distinct(np.column_stack([errors, site]))
+
+    placement = Placement.of(metrics, coordinates)
+    points = np.asarray(placement.place(coordinates))
+    at_sites, points = points[first_at_site], points[first]
+    nearest = place[first_at_site][ordering.nearest(KDTree(at_sites), at_sites, 2)[:, -1]][site[first]]
+    frames = frames_of(correlation, np.asarray(placement.unit), points, guide).each
 
     width = block_width(neighbours)
     small = len(points) <= _FEW_PLACES and _WIDEST * width <= _QUICK_ORDER
-    blocks, wider = (_blocks(points, size) for size in (width, width * (_WIDEST if small else _WIDER)))
+    mapped, widths = Mapped.of(points, frames), (width, width * (_WIDEST if small else _WIDER))
+    blocks, wider = (_blocks(mapped, frames[-1].lifts, size) for size in widths)
     return Pattern(place.astype(np.int32), first.astype(np.int32), nearest.astype(np.int32), blocks, wider)
 
 
-def _blocks(points: Float[np.ndarray, "places dimension"], width: int) -> Int[np.ndarray, "blocks width"]:
-    members = members_of(width)
-    earlier, *levels = ordering.coarse_to_fine(points, np.arange(len(points)), width)
+def _blocks(mapped: Mapped, lifts: np.ndarray | None, width: int) -> Int[np.ndarray, "blocks width"]:
+    """Precise places come early, so that the noisy ones are conditioned on them."""
+    points, members = mapped.leading, members_of(width)
+    earlier, *levels = ordering.coarse_to_fine(points, np.arange(len(points)), width, lifts)
     starts = range(0, len(earlier), members)
     head = [[earlier[:start] for start in starts], [earlier[start : start + members] for start in starts]]
     tables = [np.hstack([ordering.padded(head[0], width - members), ordering.padded(head[1], members)])]
@@ -85,7 +101,7 @@ def _blocks(points: Float[np.ndarray, "places dimension"], width: int) -> Int[np
         for level in levels:
             blocks = ordering.padded(ordering.compact_groups(points, level, members), members)
             found = []
-            for part in ordering.nearest_predecessors(points, earlier, blocks, width - members):
+            for part in mapped.predecessors(earlier, blocks, width - members):
                 found.append(part)
                 bar.update(len(part) * members)
             tables.append(np.hstack([np.concatenate(found), blocks]))

@@ -3,7 +3,7 @@
 All of it is NumPy and SciPy's k-d tree, in about n log n. A table of indices is padded with -1.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -30,6 +30,11 @@ def distinct(keys: Float[np.ndarray, "n d"]) -> tuple[np.ndarray, np.ndarray]:
     return order[is_new], position
 
 
+def position_in_run(values: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """Count for each of some sorted values how many equal ones come before it."""
+    return np.arange(len(values)) - np.searchsorted(values, values)
+
+
 def compact_groups(points: Float[np.ndarray, "n d"], rows: Int[np.ndarray, " count"], size: int) -> list[np.ndarray]:
     """Split `rows` into compact groups of `size`, by halving along the widest axis. The last may be short."""
     if len(rows) <= size:
@@ -41,9 +46,15 @@ def compact_groups(points: Float[np.ndarray, "n d"], rows: Int[np.ndarray, " cou
 
 
 def coarse_to_fine(
-    points: Float[np.ndarray, "n d"], rows: Int[np.ndarray, " count"], coarsest: int
+    points: Float[np.ndarray, "n d"],
+    rows: Int[np.ndarray, " count"],
+    coarsest: int,
+    ranks: Float[np.ndarray, " n"] | None = None,
 ) -> list[np.ndarray]:
-    """Split `rows` into levels. Each is spread evenly, and is several times as large as those before it."""
+    """Split `rows` into levels. Each is spread evenly, and is several times as large as those before it.
+
+    Of points that lie together, the one with the lowest of the `ranks` comes first.
+    """
     if len(rows) <= coarsest:
         return [rows]
     # The leaves of a balanced tree run along a curve that keeps neighbours together.
@@ -51,7 +62,10 @@ def coarse_to_fine(
     levels = []
     while len(rows) > coarsest:
         kept = max(len(rows) // _LEVEL_RATIO, coarsest)
-        is_kept = np.diff(np.arange(len(rows) + 1) * kept // len(rows)) > 0
+        runs = np.arange(len(rows) + 1) * kept // len(rows)
+        is_kept = np.diff(runs) > 0  # the last of each run
+        if ranks is not None:
+            rows = rows[np.lexsort((-ranks[rows], runs[:-1]))]
         levels.append(rows[~is_kept])
         rows = rows[is_kept]
     return [rows, *reversed(levels)]
@@ -80,8 +94,14 @@ def first_distinct(candidates: Int[np.ndarray, "rows many"], count: int) -> Int[
     return np.where(places < width, np.take_along_axis(candidates, places % width, axis=1), -1).astype(np.int32)
 
 
+def in_turn(tables: Sequence[Int[np.ndarray, "*shape count"]]) -> Int[np.ndarray, "*shape all"]:
+    """Join tables along their last axis: the first entry of each, then the second of each, and so on."""
+    return np.stack(tables, axis=-1).reshape(*tables[0].shape[:-1], -1)
+
+
 def nearest_predecessors(
     points: Float[np.ndarray, "n d"],
+    asking: Float[np.ndarray, "n d"],
     earlier: Int[np.ndarray, " earlier"],
     blocks: Int[np.ndarray, "blocks size"],
     count: int,
@@ -89,7 +109,7 @@ def nearest_predecessors(
     """Yield for each block `count` rows from `earlier` and from the blocks before it. They come in parts.
 
     Every member's nearest comes first, then every member's second nearest, and so on. Any places left go to
-    the `earlier` rows that are nearest to the block's centre.
+    the `earlier` rows that are nearest to the block's centre. A member looks from its row of `asking`.
     """
     present = blocks >= 0
     rows = np.concatenate([earlier, blocks[present]])
@@ -99,7 +119,7 @@ def nearest_predecessors(
     step = max(_QUERIED // (blocks.shape[1] * each), 1)
     for start in range(0, len(blocks), step):
         some = blocks[start : start + step]
-        members = points[np.where(some >= 0, some, some[:, :1])]
+        members = asking[np.where(some >= 0, some, some[:, :1])]
         near = nearest(tree, members, each).swapaxes(1, 2).reshape(len(some), -1)
         candidates = [np.where(block_of[near] < start + np.arange(len(some))[:, None], rows[near], -1)]
         if len(earlier):

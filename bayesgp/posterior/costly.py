@@ -9,19 +9,18 @@ from jaxtyping import Float
 
 from ..engines.modes import scan_and_climb
 from ..engines.nodes import Nodes, work_of
-from ..engines.results import Filled
+from ..engines.results import Filled, Fitted, Scattered
 from ..engines.target import Cost, Node
-from ..likelihoods.gaussian import Coefficients
-from ..quadrature.few_nodes import few_nodes
+from ..quadrature.few_nodes import few_centres, few_nodes
+from ..quadrature.rule import Rule
 from ..quadrature.surface import Surface
-from ..quadrature.thinning import Thinned
-from ..runtime.arrays import TINY, Array, pick, side_by_side, xp
+from ..runtime.arrays import TINY, Array, Count, pick, side_by_side, xp
 from ..runtime.loops import map_rows
 from ..runtime.pytrees import pack, pytree
 from ..solvers.interface import SingleFactor
 from .approximation import approximation_of
 from .info import by_cause
-from .integral import Integral
+from .integral import Conditionals, Integral
 from .interpolated import Channels, Interpolated
 from .targets import PosteriorTarget
 
@@ -77,15 +76,16 @@ class CostlyTarget(PosteriorTarget):
         with Nodes(self) as nodes:
             return self.problem.likelihood.log_shares(self.log_residual(nodes.at(mode[None]).channels[0], np.zeros(())))
 
-    def coefficients(self, filled: Filled, thinned: Thinned, log_residual: Array) -> Coefficients:
-        u, likelihood = thinned.rule.nodes, self.problem.likelihood
-        kriged = self._interpolated(filled).at(u).regression.coefficients(self.problem.design)
-        log_variance = self.problem.scales(u).log_variance
-        return likelihood.coefficients(kriged, likelihood.variance.log_estimate(log_residual, log_variance))
+    def conditionals(self, rule: Rule, fitted: Fitted | None) -> tuple[Conditionals, Count]:
+        likelihood, found = self.problem.likelihood, self._interpolated(fitted).at(rule.nodes)
+        log_residual = likelihood.log_residual(found.log_sum.T)
+        log_estimate = likelihood.variance.log_estimate(log_residual, self.problem.scales(rule.nodes).log_variance)
+        kriged = found.regression.coefficients(self.problem.design)
+        return Conditionals(log_residual.T, likelihood.coefficients(kriged, log_estimate)), 0
 
-    def completed(self, integral: Integral, filled: Filled, tol: Array) -> Integral:
+    def completed(self, integral: Integral, result: Filled | Scattered, tol: Array) -> Integral:
         """Predictions take a smaller rule, and draws take interpolated conditionals."""
-        problem, interpolated, rule = self.problem, self._interpolated(filled), integral.rule
+        problem, interpolated, rule = self.problem, self._interpolated(result.fitted), integral.rule
         chart, likeliest = interpolated.chart, integral.marginals.power_mass.argmax()
 
         def log_variance(u: Array) -> Array:
@@ -97,8 +97,11 @@ class CostlyTarget(PosteriorTarget):
             """Return the coordinates, and the logs of the variance and of the noise variance."""
             return xp.column_stack([u, log_variance(u), log_variance(u) + xp.log(problem.scales(u).noise_ratio + TINY)])
 
-        mass = cast(Surface, integral.density).mass
-        few = few_nodes(chart, chart.cube_axes(filled.grid), mass, rule, logs, _PREDICTIONS * tol)
+        if isinstance(result, Scattered):
+            few = few_centres(chart, rule, logs, _PREDICTIONS * tol)
+        else:
+            mass = cast(Surface, integral.density).mass
+            few = few_nodes(chart, chart.cube_axes(result.grid), mass, rule, logs, _PREDICTIONS * tol)
         return integral._replace(
             errors=integral.errors + by_cause({"grid": few.error}),
             evaluations=integral.evaluations + 4 * problem.space.size,
@@ -114,6 +117,6 @@ class CostlyTarget(PosteriorTarget):
     def _details(self, channels: Channels) -> Array:
         return pack(channels, self._like)[1 + self.channels :]
 
-    def _interpolated(self, filled: Filled) -> Interpolated:
-        assert filled.fitted is not None, "a costly target is integrated by a polynomial"
-        return Interpolated(*filled.fitted, *self.problem.likelihood.data.fitted.shape)
+    def _interpolated(self, fitted: Fitted | None) -> Interpolated:
+        assert fitted is not None, "a costly target is integrated by a polynomial"
+        return Interpolated(*fitted, *self.problem.likelihood.data.fitted.shape)

@@ -17,7 +17,7 @@ from ..runtime.compiling import staged
 from ..runtime.derivatives import no_derivative
 from . import derivatives, marginals
 from .info import by_cause
-from .integral import Conditionals, Integral, conditionals_at
+from .integral import Conditionals, Integral
 from .problem import Problem
 from .targets import PosteriorTarget
 
@@ -38,8 +38,8 @@ def _summarise(engine: Engine[object], problem: Problem, fixed: tuple[PosteriorT
     if isinstance(result, Scattered):
         integral = _of_a_cloud(target, problem, result, engine.sizes)
     else:
-        integral = target.completed(_of_a_grid(target, problem, result, engine.sizes, tol), result, tol)
-    return integral.with_nodes_in_u(problem.prior.warp)
+        integral = _of_a_grid(target, problem, result, engine.sizes, tol)
+    return target.completed(integral, result, tol).with_nodes_in_u(problem.prior.warp)
 
 
 def _by_cause(problem: Problem, errors: Errors, rule: Rule) -> Array:
@@ -51,7 +51,8 @@ def _by_cause(problem: Problem, errors: Errors, rule: Rule) -> Array:
 def _of_a_cloud(target: PosteriorTarget, problem: Problem, result: Scattered, sizes: Sizes) -> Integral:
     log_residual = target.log_residual(result.channels, result.offset)
     cloud, log_residual = derivatives.of_a_cloud(result.cloud, log_residual, problem)
-    still = derivatives.Reweighted(result.rule, conditionals_at(result.rule, target.problem), result.log_integral)
+    conditionals, evaluations = target.conditionals(result.rule, result.fitted)
+    still = derivatives.Reweighted(result.rule, conditionals, result.log_integral)
     rule, conditionals, log_evidence = derivatives.of_a_rule(still, problem)
     return Integral(
         log_evidence=log_evidence,
@@ -61,7 +62,7 @@ def _of_a_cloud(target: PosteriorTarget, problem: Problem, result: Scattered, si
         conditionals=conditionals,
         shown=Cloud(rule.nodes, rule.weights),
         errors=_by_cause(target.problem, result.errors, result.rule),
-        evaluations=result.evaluations + rule.rows,
+        evaluations=result.evaluations + evaluations,
     )
 
 
@@ -72,12 +73,12 @@ def _of_a_grid(target: PosteriorTarget, problem: Problem, filled: Filled, sizes:
     found = marginals.on_a_surface(problem, surface, log_density, log_residual, sizes.bins)
     thinned = thin(frozen(surface), found.log_variance, sizes.thinning_share * tol, sizes.kept_rows, sizes.nodes)
 
-    rule, evaluations = thinned.rule, filled.evaluations
-    at_nodes = pick(still.log_residual, (slice(None), *map(pick, thinned.kept, thinned.places)))
-    if (coefficients := target.coefficients(filled, thinned, at_nodes)) is None:
-        conditionals, evaluations = conditionals_at(rule, target.problem), evaluations + rule.rows
+    rule = thinned.rule
+    if (coefficients := target.coefficients(filled, thinned)) is None:
+        conditionals, evaluations = target.conditionals(rule, filled.fitted)
     else:
-        conditionals = Conditionals(at_nodes.T, coefficients)
+        at_nodes = pick(still.log_residual, (slice(None), *map(pick, thinned.kept, thinned.places)))
+        conditionals, evaluations = Conditionals(at_nodes.T, coefficients), 0
     # The rule has fewer nodes than the grid, so the evidence takes its derivative from there.
     rule, conditionals, log_evidence = derivatives.of_a_rule(
         derivatives.Reweighted(rule, conditionals, frozen(log_evidence)), problem
@@ -91,5 +92,5 @@ def _of_a_grid(target: PosteriorTarget, problem: Problem, filled: Filled, sizes:
         conditionals=conditionals,
         shown=Cloud(rule.nodes, rule.weights) if own is None else derivatives.of_a_cloud(own, np.zeros(()), problem)[0],
         errors=_by_cause(target.problem, errors, thinned.rule),
-        evaluations=evaluations,
+        evaluations=filled.evaluations + evaluations,
     )

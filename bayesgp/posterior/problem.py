@@ -17,7 +17,7 @@ from ..priors.interface import Prior
 from ..runtime.arrays import Array
 from ..runtime.compiling import compiled
 from ..runtime.pytrees import pytree
-from ..solvers.interface import Covariance, SingleFactor, Solver, factorise
+from ..solvers.interface import Covariance, SingleFactor, Solver, Typical, factorise
 
 
 class Logs(NamedTuple):
@@ -43,6 +43,9 @@ class Problem:
 
     def scales(self, u: Float[Array, "*points size"]) -> Scales:
         return self.space.scales(self.prior.warp.forward(u))
+
+    def typical(self, u: Float[Array, " size"]) -> Typical:
+        return Typical(self.prior.warp.forward(self.space.outer(u)), self.scales(u).noise_ratio)
 
     def given(self, u: Float[Array, "*stack nodes size"]) -> Conditional:
         """Condition on nodes that share their outer coordinates. A single node's factor can be differentiated."""

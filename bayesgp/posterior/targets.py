@@ -8,18 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..engines.results import Filled
+from ..engines.results import Filled, Fitted, Scattered
 from ..engines.target import Cost, Derivatives, Domain, Node, Target
 from ..likelihoods.gaussian import Coefficients, Conditional
 from ..model.space import OuterRange
 from ..numerics.special import log_sum_exp
 from ..priors.interface import LogPrior
+from ..quadrature.rule import Rule
 from ..quadrature.thinning import Thinned
-from ..runtime.arrays import Array, side_by_side, xp
+from ..runtime.arrays import Array, Count, side_by_side, xp
 from ..runtime.loops import map_rows
 from ..runtime.pytrees import pytree
 from ..solvers.interface import factorise
-from .integral import Integral
+from .integral import Conditionals, Integral, conditionals_at
 from .problem import Problem
 
 PILOT_LENGTHS = 5  # at which the power is first looked for; it depends little on the lengths
@@ -56,6 +57,7 @@ class PosteriorTarget(Target):
             sharpness=design.freedom,
             is_kinked=correlation.has_kinks,
             has_many_modes=correlation.shares > 0,
+            is_folded=bool(correlation.swaps),
             has_one_ridge=is_exponential and design.has_intercept and is_tame and not variance.is_steep,
             is_steep=variance.is_steep,
             is_tame=is_tame,
@@ -72,6 +74,14 @@ class PosteriorTarget(Target):
         for swap in [] if self.problem.prior.is_tame else correlation.swaps:
             points = xp.vstack([points, points @ swap.matrix.T])
         return points
+
+    def folded(self, u: Array) -> Array:
+        space = self.problem.space
+        return side_by_side(self.problem.solver.correlation.in_order(space.outer(u)), space.inner(u))
+
+    def log_fold(self, u: Array) -> Array:
+        """Equal terms of a sum give a mirror image of every mode, so the density is folded onto one ordering."""
+        return xp.where(self.problem.prior.is_symmetric, self.problem.solver.correlation.log_orderings(u), 0.0)
 
     def log_residual(self, channels: Float[Array, " powers *points"], offset: Float[Array, "*#points"]) -> Array:
         """Return log S². A channel has the log level added, which makes it nearly constant along the ridge."""
@@ -102,11 +112,18 @@ class PosteriorTarget(Target):
         """Take a first look at the log probability of each power, up to a constant."""
         raise NotImplementedError
 
-    def coefficients(self, filled: Filled, thinned: Thinned, log_residual: Array) -> Coefficients | None:
-        """Return the coefficients at a rule's nodes, if the engine has interpolated what they need."""
-        raise NotImplementedError
+    def coefficients(self, filled: Filled, thinned: Thinned) -> Coefficients | None:
+        """Return the coefficients at a rule's nodes, if the engine has interpolated them as details."""
+        if filled.details is None:
+            return None
+        both = filled.details(thinned).reshape(len(thinned.rule.weights), 2, *self.problem.likelihood.data.fitted.shape)
+        return Coefficients(both[:, 0], both[:, 1])
 
-    def completed(self, integral: Integral, filled: Filled, tol: Array) -> Integral:
+    def conditionals(self, rule: Rule, fitted: Fitted | None) -> tuple[Conditionals, Count]:
+        """Return those at a rule's nodes, and the evaluations that they took."""
+        return conditionals_at(rule, self.problem), rule.rows
+
+    def completed(self, integral: Integral, result: Filled | Scattered, tol: Array) -> Integral:
         """Add whatever this kind of solver needs for predictions and draws."""
         return integral
 
@@ -139,9 +156,7 @@ class ExactTarget(PosteriorTarget):
         flat = LogPrior(np.zeros(len(u)), np.zeros(len(u)))
         prior = self.problem.prior.at(u, conditional.factor, any_ratio=False) if with_costly_term else flat
         found = self.record(conditional, prior, offset)
-        # Equal terms of a sum give a mirror image of every mode, so the density is folded onto one ordering.
-        log_orderings = self.problem.solver.correlation.log_orderings(outer[..., None, :])
-        return found._replace(smooth=found.smooth + xp.where(self.problem.prior.is_symmetric, log_orderings, 0.0))
+        return found._replace(smooth=found.smooth + self.log_fold(outer[..., None, :]))
 
     def row(self, outer: Array, w: Array, with_details: bool = False) -> Node:
         conditional, u, offset = self.condition(outer, w, by_slice=True)
@@ -179,19 +194,9 @@ class ExactTarget(PosteriorTarget):
         likeliest = xp.argmax(likelihood.log_shares(likelihood.log_residual(channels)))
         return dataclasses.replace(self.problem, likelihood=likelihood.at_power(likeliest)).derivatives
 
-    def folded(self, u: Array) -> Array:
-        space = self.problem.space
-        return side_by_side(self.problem.solver.correlation.in_order(space.outer(u)), space.inner(u))
-
     def log_power_mass(self) -> Float[Array, " powers"]:
         def row(outer: Array) -> Array:
             conditional = self.condition(outer, self.domain.w, by_slice=True)[0]
             return log_sum_exp(conditional.log_likelihood().value + conditional.log_shares, axis=1)
 
         return log_sum_exp(map_rows(row, self.outer_scan(PILOT_LENGTHS)), axis=0)
-
-    def coefficients(self, filled: Filled, thinned: Thinned, log_residual: Array) -> Coefficients | None:
-        if filled.details is None:
-            return None
-        both = filled.details(thinned).reshape(len(thinned.rule.weights), 2, *self.problem.likelihood.data.fitted.shape)
-        return Coefficients(both[:, 0], both[:, 1])

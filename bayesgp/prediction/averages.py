@@ -54,7 +54,8 @@ def block_components(
     targets, base = source.place(conditioning, new)
     noise_share = noise * xp.sum(weights**2, axis=1)
     errors = None if new.errors is None else xp.sqrt(weights**2 @ new.errors**2)
-    wanted = Wanted(conditioning.solver.locate_blocks(targets, weights), base @ weights.T, noise_share, errors)
+    blocks = conditioning.solver.locate_blocks(targets, weights, conditioning.typical)
+    wanted = Wanted(blocks, base @ weights.T, noise_share, errors)
     return components_of(conditioning, wanted, "average", len(new.sites))
 
 

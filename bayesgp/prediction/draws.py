@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..model.checks import FACTOR_MATRICES
-from ..model.model import neighbour_pattern
+from ..model.checks import FACTOR_MATRICES, check_size
+from ..model.model import most_square, neighbour_pattern
 from ..model.reading import NewSites
 from ..model.transforms import Transform
 from ..posterior.draws import BLOCK, NO_DERIVATIVE
@@ -20,13 +20,14 @@ from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative
 from ..runtime.loops import branch, fold, repeat
 from ..runtime.memory import require_memory
-from ..solvers.interface import FieldDraw, Located
+from ..solvers.interface import FieldDraw, Located, is_drawn_in_order
 from .mixtures import Wanted, known_values, wanted_at
 from .sources import Source
 
 DRAWS = 2**15  # for what has no closed form under a transform
 _MOST_VALUES = 2**24  # of those draws that are held at a time
 _FLOATS_TO_CHOOSE = 4  # for each draw, to pick its node and sort it
+_FLOATS_IN_ORDER = 400  # for each site, at the peak of the sequential sampler
 
 
 class _Chosen(NamedTuple):
@@ -43,11 +44,15 @@ class _Kernel(NamedTuple):
     transform: Transform
 
 
-def check_draws(source: Source, sites: int, cells: int, count: int) -> None:
-    """Raise unless there is memory for joint draws at so many `sites`, which lie among so many `cells`."""
-    if neighbour_pattern(source.model) is None:  # a model of few sites is exact even if it has `neighbours`
-        floats = FACTOR_MATRICES * (len(source.model.sites) + sites) ** 2
+def check_draws(source: Source, new: NewSites, cells: int, count: int) -> None:
+    """Raise unless there is memory for joint draws at the `new` sites, which lie among so many `cells`."""
+    model, sites = source.model, len(new.sites)
+    if neighbour_pattern(model) is None and not is_drawn_in_order(model.sites, new.sites):
+        check_size(sites, most_square(model), "An exact joint draw", None)
+        floats = FACTOR_MATRICES * (len(model.sites) + sites) ** 2
         require_memory(floats, f"An exact joint draw over {sites:,} sites", "Use fewer sites.")
+    else:
+        require_memory(_FLOATS_IN_ORDER * sites, f"A joint draw over {sites:,} sites", "Use fewer sites.")
     floats = count * (sites + cells + _FLOATS_TO_CHOOSE)
     require_memory(floats, f"{count:,} draws at {cells:,} sites", "Draw fewer at a time, with a new key for each call.")
 
@@ -73,7 +78,7 @@ def draw_predictions(key: Array, source: Source, new: NewSites, noise: Array, co
 def fixed_draws(source: Source, new: NewSites, noise: Array) -> Iterator[Float[Array, "some m"]]:
     """Yield `DRAWS` joint draws in batches, the same in every call."""
     count = min(DRAWS, 2 ** (max(_MOST_VALUES // len(new.sites), 1).bit_length() - 1))
-    check_draws(source, len(new.sites), len(new.sites), count)
+    check_draws(source, new, len(new.sites), count)
     for batch in range(DRAWS // count):
         yield draw_predictions(seeded_key(np.array(batch)), source, new, noise, count)
 

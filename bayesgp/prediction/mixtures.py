@@ -62,7 +62,7 @@ def wanted_at(
 ) -> Wanted[Located]:
     """Ask for single sites, and with `joint` for their joint distribution too."""
     targets, base = source.place(conditioning, new)
-    return Wanted(conditioning.solver.locate(targets, joint), base, noise, new.errors)
+    return Wanted(conditioning.solver.locate(targets, conditioning.typical, joint), base, noise, new.errors)
 
 
 def _components(conditional: Conditional, wanted: Wanted[Where]) -> Components:

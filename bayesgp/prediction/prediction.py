@@ -11,7 +11,7 @@ from ..distributions.blocks import Method, apply
 from ..distributions.sampled import Sampled
 from ..distributions.variables import TAIL, CutMoments, Variable
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
-from ..model.checks import check_size, check_square
+from ..model.checks import check_square
 from ..model.model import AnyParams, Model, most_square, table_of, with_error_unit
 from ..model.reading import NewSites, read_map, read_new_errors, read_partial_params, read_y
 from ..model.strays import describe_far_sites
@@ -72,11 +72,13 @@ class Prediction(WithMoments):
 
     @public
     def sample(self, key: Array, count: int) -> Float[Array, " count *shape"]:
-        """Return `count` independent draws, each joint over the sites."""
+        """Return `count` independent draws, each joint over the sites.
+
+        Over more than 4,096 sites, even an exact model draws each given some near ones and not given all.
+        """
         source, new, noise = self._single("This is a batch of predictions. Draw from it inside jax.vmap.")
-        check_size(len(new.sites), source.model.max_sites, "A joint draw", source.model.neighbours)
         count = read_count(count, "count")
-        check_draws(source, len(new.sites), self._layout.size, count)
+        check_draws(source, new, self._layout.size, count)
         return self._layout.unflatten(draw_predictions(read_key(key), source, new, noise, count))
 
     @public

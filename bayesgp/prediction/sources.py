@@ -20,7 +20,7 @@ from ..quadrature.rule import Rule
 from ..runtime.arrays import Array, xp
 from ..runtime.pytrees import pytree, static
 from ..solvers import solvers_for
-from ..solvers.interface import Solver
+from ..solvers.interface import Solver, Typical
 
 
 class Conditioning(NamedTuple):
@@ -40,6 +40,12 @@ class Conditioning(NamedTuple):
     def solver(self) -> Solver:
         """Any of the solvers can locate the targets for all."""
         return self.problem.solver
+
+    @property
+    def typical(self) -> Typical:
+        """This is taken at the mean of `u`."""
+        u = self.shares @ xp.stack([rule.weights @ rule.nodes for rule in self.rules])
+        return self.problem.typical(u)
 
     @property
     def components(self) -> int:

@@ -1,5 +1,7 @@
 """Predictions can take a rule of very few nodes: a Gauss rule along each axis, given the axes before it.
 
+A cloud has too many axes for that, and takes the centres of a few parts of its mass.
+
 Where nodes are costly, its error is measured on probes: steps in the logarithms that a prediction's width may follow,
 as steep as a cdf can be in a log variance.
 """
@@ -8,17 +10,21 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import special
 
 from ..numerics.gauss import Gauss, gauss_rule
 from ..numerics.stencils import even_stencil
 from ..runtime.arrays import TINY, Array, pick, xp
+from ..runtime.linalg import cholesky, eigh, invert_triangle
+from ..runtime.loops import while_loop
 from .chart import Chart
 from .rule import Rule
 from .surface import Surface
 
 _MOST = 12  # nodes along an axis
+_MOST_HALVINGS = 8  # of a cloud, which give 256 nodes
+_LEAST_SPREAD = 0.2  # centres with less than this share of the variance along an axis say little about its shape
 _ORDER = 4  # points through which the mass is interpolated
 _STEPS = np.array([-1.0, 0.0, 1.0])  # in logs about the mean: where the probes step
 # A prediction's mean may move by its own width for each unit of `u`. The probes miss that, and so would a single node.
@@ -34,19 +40,67 @@ class FewNodes(NamedTuple):
     error: Array
 
 
+def _probes(many: Rule, logs: Logs) -> Logs:
+    centres = (many.weights @ logs(many.nodes))[:, None] + _STEPS
+    return lambda u: xp.tanh((logs(u)[..., None] - centres) / 2).reshape(len(u), -1) / 4
+
+
 def few_nodes(chart: Chart, cube: list[Array], mass: Array, many: Rule, logs: Logs, allowed: Array) -> FewNodes:
     """`mass` lies on the product of the `cube`'s axes, and `many` is an accurate rule for it."""
-    centres = (many.weights @ logs(many.nodes))[:, None] + _STEPS
-
-    def probe(u: Array) -> Float[Array, "nodes probes"]:
-        return xp.tanh((logs(u)[..., None] - centres) / 2).reshape(len(u), -1) / 4
-
+    probe = _probes(many, logs)
     marginals = [xp.moveaxis(mass, k, 0).reshape(len(points), -1).sum(axis=1) for k, points in enumerate(cube)]
     counts = [_count_for(chart, k, cube[k], marginals[k], probe, allowed / len(cube)) for k in range(len(cube))]
     nodes, weights = _conditional_rule(cube, mass, _MOST, counts)
-    order = xp.argsort(weights == 0, stable=True)
-    rule = Rule(chart.u_of(pick(nodes, order)), pick(weights, order), np.arange(len(order)), xp.sum(weights != 0), 1)
+    rule = _padding_last(chart.u_of(nodes), weights)
     return FewNodes(rule, xp.abs(rule.weights @ probe(rule.nodes) - many.weights @ probe(many.nodes)).max())
+
+
+def few_centres(chart: Chart, many: Rule, logs: Logs, allowed: Array) -> FewNodes:
+    """Halve the mass of `many` again and again, until the centres of the parts make a rule whose error is `allowed`.
+
+    Centres follow a curved ridge, in any number of dimensions. They are moved apart to make up the spread they lack.
+    """
+    probe, x = _probes(many, logs), chart.x_at(many.nodes)
+    mean, goal = many.weights @ x, many.weights @ probe(many.nodes)
+    gaps, most = x - mean, 2**_MOST_HALVINGS
+    root = cholesky((gaps.T * many.weights) @ gaps)
+    white = gaps @ invert_triangle(root.T)
+
+    def halve(state: _Halved) -> _Halved:
+        members = (state.part == np.arange(most)[:, None]) * many.weights
+        weights = members.sum(axis=1)
+        members = members / (weights[:, None] + TINY)
+        centres = members @ white
+        spreads, axes = eigh((centres.T * weights) @ centres)
+        stretch = xp.maximum(spreads, _LEAST_SPREAD) ** -0.5
+        nodes = chart.mode + (mean + centres @ axes * stretch @ axes.T @ root.T) @ chart.axes.T
+        lacking = xp.sum((root @ axes) ** 2 * (1 - spreads * stretch**2))
+        error = xp.abs(weights @ probe(nodes) - goal).max() + _ONE_NODE_ERROR * lacking
+
+        within = gaps - pick(members @ gaps, state.part)
+        widest = pick((members @ within**2).argmax(axis=1), state.part)
+        is_above = xp.take_along_axis(within, widest[:, None], axis=1)[:, 0] > 0
+        return _Halved(2 * state.part + is_above, state.halvings + 1, nodes, weights, error)
+
+    def unfinished(state: _Halved) -> Array:
+        return (state.error > allowed) & (state.halvings <= _MOST_HALVINGS)
+
+    blank = np.zeros((most, len(mean))), np.zeros(most), np.array(np.inf)
+    found = while_loop(unfinished, halve, _Halved(np.zeros(len(x), int), np.array(0), *blank))
+    return FewNodes(_padding_last(found.nodes, found.weights), found.error)
+
+
+class _Halved(NamedTuple):
+    part: Int[Array, " many"]  # of each node of the large rule, for the next attempt
+    halvings: Array
+    nodes: Float[Array, "most size"]
+    weights: Float[Array, " most"]
+    error: Array
+
+
+def _padding_last(nodes: Float[Array, "count size"], weights: Float[Array, " count"]) -> Rule:
+    order = xp.argsort(weights == 0, stable=True)
+    return Rule(pick(nodes, order), pick(weights, order), np.arange(len(order)), xp.sum(weights != 0), 1)
 
 
 def _count_for(chart: Chart, axis: int, points: Array, mass: Array, probe: Logs, allowed: Array) -> Array:

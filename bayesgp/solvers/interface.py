@@ -17,10 +17,12 @@ from jaxtyping import Bool, Float, Int
 
 from ..covariance.terms import Correlation
 from ..model.design import Design, Targets
+from ..model.frames import Guide
 from ..model.noise import Scaling
-from ..runtime.arrays import Array, xp
+from ..runtime.arrays import Array, has_tracer, xp
 
 _LEAST_REMAINDER = 1e-15  # of S², once one observation is left out; less is rounding
+_MOST_EXACT_TARGETS = 4096  # of a joint draw, which then takes about a second for each value of the lengths
 
 
 class Kriged(NamedTuple):
@@ -94,6 +96,13 @@ class Neighbours(NamedTuple):
     nearest: Int[Array, " n"]  # the nearest row at another place
     distance: Float[Array, " n"]  # to that row; with several lengths, the largest over them
     least: Float[Array, " lengths"]  # the least distance that is not zero, for each length
+
+
+class Typical(NamedTuple):
+    """These are typical values of the parameters, by which a solver may choose neighbours."""
+
+    outer: Float[Array, " outer"]
+    noise_ratio: Array
 
 
 class FieldDraw(NamedTuple):
@@ -206,10 +215,13 @@ class Solver(Protocol):
 
     def at(self, outer: Float[Array, "*stack outer"]) -> Covariance: ...
 
-    def locate(self, targets: Targets, joint: bool = False) -> Located:
+    def guide(self, typical: Typical) -> Guide:
+        """Return the same parameters in the form that chooses neighbours."""
+
+    def locate(self, targets: Targets, typical: Typical, joint: bool = False) -> Located:
         """Prepare the targets for kriging, and with `joint` for their joint distribution too."""
 
-    def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"]) -> Averaged: ...
+    def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"], typical: Typical) -> Averaged: ...
 
     def neighbours(self) -> Neighbours: ...
 
@@ -234,6 +246,11 @@ class Solver(Protocol):
 
     def spread_over(self, mesh: Mesh | None) -> "Solver":
         """Return the same solver, with each factorisation split over these devices if it can be."""
+
+
+def is_drawn_in_order(sites: Float[Array, "n d"], targets: Float[Array, "m d"]) -> bool:
+    """Tell whether even an exact model draws these targets with the sequential sampler."""
+    return len(targets) > _MOST_EXACT_TARGETS and not has_tracer(sites, targets)
 
 
 def factorise(covariance: Covariance, noise_ratios: Float[Array, "*stack ratios"]) -> Factor:

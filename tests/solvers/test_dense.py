@@ -40,7 +40,9 @@ def test_a_stack_of_lengths_gives_what_each_does_alone(options, ratios):
     powers = Powers(np.array([0.2, 1.0]), np.zeros(2)) if "transform" in options else Powers.single()
     (problem,) = observe(bgp.Model(sites, covariate, **options), np.exp(y / 3)).problems(powers)
     targets = locate(problem.design, sites[:3] + 0.05, np.ones((3, 1)))
-    located, blocks = problem.solver.locate(targets), problem.solver.locate_blocks(targets, np.full((2, 3), 1 / 3))
+    typical = problem.typical(np.zeros(problem.space.size))
+    located = problem.solver.locate(targets, typical)
+    blocks = problem.solver.locate_blocks(targets, np.full((2, 3), 1 / 3), typical)
     residual = problem.likelihood.data.residual
 
     def answers(u):

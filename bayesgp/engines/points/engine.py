@@ -18,8 +18,6 @@ from ..results import Errors, Scattered, Sizes
 from ..target import Target
 from .stand_in import Guessing, StandIn, evaluate, fit_stand_in
 
-SIZES = Sizes(rows=0, columns=0, kept_rows=0, nodes=4096, bins=4096)
-
 # Shares of tol, and the points get the rest. The three errors are independent, so they add as squares.
 _WHOLE_NODES, _COSTLY_TERMS, _THINNING = 0.7, 0.6, 0.4
 # Rounds of training: the fewest, as many as a proposal needs on its own, and the most for a surrogate's sake.

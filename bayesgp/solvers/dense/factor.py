@@ -15,6 +15,7 @@ from ...covariance.points import among
 from ...model.blocks import Blocks
 from ...runtime.arrays import Array, has_tracer, pick, side_by_side, xp
 from ..interface import Averaged, FieldDraw, Kriged, LeftOut, Located, without_each
+from .many import ManyBlocks, ManyTargets
 from .matrices import DenseTargets, Matrices, noise_diagonal, root
 
 
@@ -50,11 +51,18 @@ class DenseFactor:
         return Kriged(*(xp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
 
     def krige_blocks(self, residuals: Float[Array, "powers n"], blocks: Averaged) -> Kriged:
-        assert isinstance(blocks, Blocks), "blocks must be located by the solver that kriges them"
+        assert isinstance(blocks, Blocks | ManyBlocks), "blocks must be located by the solver that kriges them"
         design, correlation = self.matrices.design, self.matrices.between
-        cross = design.weights[:, None] * blocks.between(correlation, design.points)
-        errors = self._errors_of(blocks.regressors, cross)
-        return self._correct(errors._replace(variance=errors.variance + blocks.within(correlation)), residuals)
+        plain = blocks if isinstance(blocks, Blocks) else blocks.blocks
+        cross = design.weights[:, None] * plain.between(correlation, design.points)
+        errors = self._errors_of(plain.regressors, cross)
+        if isinstance(blocks, Blocks):
+            within = blocks.within(correlation)
+        else:
+            middle = self.inverse[..., self.inverse.shape[-2] // 2, :, None]  # any of the noise ratios would do
+            estimates = design.basis @ errors.regressors.T + self.vectors @ (middle * errors.link)
+            within = blocks.within(self.matrices, cross, estimates)
+        return self._correct(errors._replace(variance=errors.variance + within), residuals)
 
     def error_covariance(self, targets: Located, weights: Float[Array, " ratios"]) -> Float[Array, "m m"]:
         """Return the matrix whose diagonal `_correct` finds. Each term is summed over the ratios before it is m × m."""
@@ -81,30 +89,50 @@ class DenseFactor:
 
         That takes one more factorisation, whatever the noise ratios.
         """
-        design, errors = self.matrices.design, self._field_errors(_own(targets))
-        points = xp.vstack([design.points, _own(targets).targets.points])
+        design = self.matrices.design
+        assert isinstance(targets, DenseTargets | ManyTargets), "targets must be located by the solver that kriges them"
+        regressors, count = targets.targets.regressors, design.size + len(targets.targets.points)
+        if isinstance(targets, DenseTargets):
+            field, link = self._exact_sampler(targets), self._field_errors(targets).link
+            nugget: Array = np.zeros(())
+        else:
+            field = targets.sequential.sampler(self.matrices)
+            nugget = self.matrices.correlation.nugget(self.matrices.outer) * design.weights**2
+            trend_link = self._trend_link(self.matrices.reduced @ design.basis)
+
+        def along(scores: Float[Array, " rank"]) -> Float[Array, " m"]:
+            """Return `scores @ link`."""
+            if isinstance(targets, DenseTargets):
+                return scores @ link
+            weights = self.vectors @ scores
+            through_trend = xp.column_stack([self._ones(regressors), regressors]) @ (scores @ trend_link)
+            return through_trend + targets.by_chunks(lambda chunk: weights @ self.matrices.cross(chunk))
+
+        def draw(inputs: FieldDraw) -> Array:
+            noise_ratio, latent = pick(self.noise_ratios, inputs.column), field(inputs.field_key)
+            noise = jax.random.normal(inputs.noise_key, (count,))
+            seen = (
+                design.weights * latent[: design.size]
+                + xp.sqrt(noise_ratio * noise_diagonal(design) + nugget) * noise[: design.size]
+            )
+            wanted = (latent + xp.sqrt(inputs.new_noise) * noise)[design.size :]
+            residual = inputs.scale * pick(residuals, inputs.power)
+            scores = pick(self.inverse, inputs.column) * ((residual - inputs.deviation * seen) @ self.vectors)
+            correction = along(scores) - noise_ratio * regressors @ (scores @ self.noise_link())
+            return correction + inputs.deviation * (wanted - regressors @ (seen @ design.basis))
+
+        return draw
+
+    def _exact_sampler(self, located: DenseTargets) -> Callable[[Array], Float[Array, " n+m"]]:
+        """Return a function of a key that draws the field at the sites, with any nugget, and at the targets."""
+        design = self.matrices.design
+        points = xp.vstack([design.points, located.targets.points])
         is_seen = np.diag(np.arange(len(points)) < design.size)  # a target's nugget is part of its noise
         distances = among(design.metrics, points)._replace(itself=is_seen)
         field = self.matrices.correlation.minus_one(distances, self.matrices.outer)
         # An intercept absorbs the field's level, so pin that at one site and keep the precision of K - 1.
         field_root = root(field - field[:1] - field[:, :1] + field[0, 0] if design.has_intercept else field + 1)
-        noise_link = self.noise_link() @ errors.regressors.T
-
-        def draw(inputs: FieldDraw) -> Array:
-            noise_ratio = pick(self.noise_ratios, inputs.column)
-            latent = field_root @ jax.random.normal(inputs.field_key, (len(points),))
-            noise = jax.random.normal(inputs.noise_key, (len(points),))
-            seen = (
-                design.weights * latent[: design.size]
-                + xp.sqrt(noise_ratio * noise_diagonal(design)) * noise[: design.size]
-            )
-            wanted = (latent + xp.sqrt(inputs.new_noise) * noise)[design.size :]
-            residual = inputs.scale * pick(residuals, inputs.power)
-            scores = pick(self.inverse, inputs.column) * ((residual - inputs.deviation * seen) @ self.vectors)
-            correction = scores @ errors.link - noise_ratio * (scores @ noise_link)
-            return correction + inputs.deviation * (wanted - errors.regressors @ (seen @ design.basis))
-
-        return draw
+        return lambda key: field_root @ jax.random.normal(key, (len(points),))
 
     def noise_link(self) -> Float[Array, "rank p"]:
         """Return V'DX, by which unequal noise links a least-squares estimate to the residual. Equal noise does not."""
@@ -130,10 +158,8 @@ class DenseFactor:
     def _errors_of(self, regressors: Float[Array, "targets p"], cross: Float[Array, "n targets"]) -> Errors:
         """The variance leaves out each target's own K - 1, which is zero for a single site."""
         design = self.matrices.design
-        # With an intercept this is exactly zero, and its rounding would swamp K - 1 at long lengths.
-        ones = (1 - regressors @ design.ones_in_basis) * (not design.has_intercept)
         side = self.matrices.reduced @ design.basis
-        errors = self._trend_errors(regressors, ones, design.basis.T @ side, side)
+        errors = self._trend_errors(regressors, self._ones(regressors), design.basis.T @ side, side)
         link = self.vectors.mT @ cross
         link += errors.link
         return errors._replace(
@@ -143,9 +169,17 @@ class DenseFactor:
 
     def _trend_errors(self, regressors: Array, ones: Array, spread: Array, side: Array) -> Errors:
         """`spread` is X'(K - 1)X, and `side` is (K - 1)X."""
-        links = self.vectors.mT @ side_by_side(self.matrices.design.constant[:, None], -side)
         variance = _quadratic_forms(regressors, spread) + ones**2
-        return Errors(regressors, links @ xp.column_stack([ones, regressors]).T, variance, ones)
+        return Errors(regressors, self._trend_link(side) @ xp.column_stack([ones, regressors]).T, variance, ones)
+
+    def _trend_link(self, side: Array) -> Float[Array, "*stack rank 1+p"]:
+        """Return the link for a unit of `ones`, and of each regressor."""
+        return self.vectors.mT @ side_by_side(self.matrices.design.constant[:, None], -side)
+
+    def _ones(self, regressors: Float[Array, "targets p"]) -> Float[Array, " targets"]:
+        """With an intercept this is exactly zero, and its rounding would swamp K - 1 at long lengths."""
+        design = self.matrices.design
+        return (1 - regressors @ design.ones_in_basis) * (not design.has_intercept)
 
     def _weighted_scores(self, residuals: Array) -> Float[Array, "*stack powers ratios rank"]:
         return (residuals @ self.vectors)[..., None, :] * self.inverse[..., None, :, :]
@@ -192,5 +226,7 @@ def _quadratic_forms(rows: Float[Array, "targets p"], matrix: Float[Array, "*bat
 
 
 def _own(targets: Located) -> DenseTargets:
+    if isinstance(targets, ManyTargets):
+        return DenseTargets.of(targets.design, targets.targets)
     assert isinstance(targets, DenseTargets), "targets must be located by the solver that kriges them"
     return targets

@@ -87,6 +87,10 @@ class DenseTargets(NamedTuple):
     distances: Distances
     resolution: Float[Array, " lengths"]
 
+    @staticmethod
+    def of(design: Design, targets: Targets) -> "DenseTargets":
+        return DenseTargets(targets, points.between(design.metrics, design.points, targets.points), design.resolution)
+
     def in_blocks(self) -> list["DenseTargets"]:
         """Split concrete targets, so that NumPy's temporaries stay in the cache."""
         _, sites, count = self.distances.sizes.shape

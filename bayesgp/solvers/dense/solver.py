@@ -9,20 +9,23 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from ...covariance.metrics import Distances
-from ...covariance.points import Pairs, among, between
+from ...covariance.points import Pairs, among
 from ...covariance.terms import Correlation
 from ...model.blocks import Blocks, blocks_of
 from ...model.design import Design, Targets, padded_design
+from ...model.frames import Guide
 from ...model.noise import Scaling
 from ...runtime.arrays import Array, has_tracer, xp
 from ...runtime.pytrees import pytree, static
 from ..information import has_information
-from ..interface import Neighbours
+from ..interface import Neighbours, Typical, is_drawn_in_order
 from .cholesky import CholeskyFactor, cholesky_factor
+from .many import ManyBlocks, ManyTargets, Sequential
 from .matrices import DenseTargets, Matrices, matrices_at, noise_diagonal, project, root, weigh
 from .spectral import SpectralFactor, spectral_factor
 
 _CROSS_ENTRIES = 2**24  # distances between sites and targets that are held at a time
+_MOST_PAIRS = 2048  # for each target of an average; the sequential sampler costs about as much
 
 
 class DenseCovariance(NamedTuple):
@@ -54,12 +57,22 @@ class DenseSolver:
     def at(self, outer: Float[Array, "*stack outer"]) -> DenseCovariance:
         return DenseCovariance(matrices_at(self.design, self.correlation, self._pairs(outer), outer))
 
-    def locate(self, targets: Targets, joint: bool = False) -> DenseTargets:
-        distances = between(self.design.metrics, self.design.points, targets.points)
-        return DenseTargets(targets, distances, self.design.resolution)
+    def guide(self, typical: Typical) -> Guide:
+        return Guide(self.correlation.in_extents(typical.outer, self.design.placement.extent))
 
-    def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"]) -> Blocks:
-        return blocks_of(targets, weights)
+    def locate(self, targets: Targets, typical: Typical, joint: bool = False) -> DenseTargets | ManyTargets:
+        if joint and is_drawn_in_order(self.design.points, targets.points):
+            return ManyTargets(targets, self.design, self._sequential(targets, typical))
+        return DenseTargets.of(self.design, targets)
+
+    def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"], typical: Typical) -> Blocks | ManyBlocks:
+        blocks = blocks_of(targets, weights)
+        if has_tracer(self.design.points, targets.points) or blocks.cost <= _MOST_PAIRS * len(targets.points):
+            return blocks
+        return ManyBlocks(blocks, self._sequential(targets, typical))
+
+    def _sequential(self, targets: Targets, typical: Typical) -> Sequential:
+        return Sequential.of(self.design, self.correlation, targets, self.guide(typical))
 
     def neighbours(self) -> Neighbours:
         distances = self._distances()

@@ -16,8 +16,8 @@ from ...runtime.chunks import map_chunks
 from ...runtime.linalg import invert_triangle
 from ...runtime.pytrees import pytree, static
 from ...runtime.settings import vary
-from .local import Parameters, Sites, factorise_locally
-from .places import Places, entries
+from ..local import Parameters, Sites, entries, factorise_locally
+from .places import Places
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ class Blocks:
 
     @property
     def head(self) -> Sites:
-        return self.places.sites(self.table[head_of(self.table)])
+        return self.places.sites.at(self.table[head_of(self.table)])
 
     def sample(self, count: int) -> "Blocks":
         """Keep the head and about `count` other blocks, each weighted by the sites in its stratum."""
@@ -63,7 +63,7 @@ class Blocks:
 
         def gather(chosen: np.ndarray) -> Block:
             table = pick(self.table, chosen)
-            return Block(self.places.sites(table), entries(values, table))
+            return Block(self.places.sites.at(table), entries(values, table))
 
         return map_chunks(function, parameters, gather, len(self.table), order=self.table.shape[1], mesh=self.mesh)
 
@@ -132,7 +132,7 @@ def draw_in_order(
 
     def step(values: jax.Array, block: tuple[Array, Array]) -> tuple[jax.Array, None]:
         rows, normal = block
-        local = factorise_locally(parameters, places.sites(rows))
+        local = factorise_locally(parameters, places.sites.at(rows))
         white = jnp.concatenate([local.whiten(entries(values, rows)[:, None])[:-members], normal[:, None]])
         drawn, own = local.differences.undo(local.lower @ white)[-members:, 0], rows[-members:]
         return values.at[jnp.where(own >= 0, own, count)].set(drawn, mode="drop"), None

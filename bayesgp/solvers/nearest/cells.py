@@ -3,109 +3,175 @@
 Space is cut into cells about as wide as the distance to a target's neighbours, so they are large inside a gap. The
 targets in a cell share its sites: those nearest to its centre, and those nearest to a spiral of probes around it. A
 probe in a gap finds the gap's rim, on every side.
+
+Cells overlap, and a target is a weighted mean over those that hold it. Every weight is continuous in the target, so a
+map has no steps.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
+from ...model.frames import Frame, Frames
 from ...model.pattern import neighbours_of
-from ...numerics import ordering
+from ...numerics import ordering, simplices
+from ...runtime.arrays import TINY
+from ..sequential import BLOCK
 
-BLOCK = 32  # targets that share one factorisation
+MOST_CELLS = 4  # of one target; any others have next to no weight
 
 _SIDE = 0.9 * np.pi / 3  # times the neighbours' reach, at least; irrational, so that no grid falls on a threshold
+_BETWEEN_SIDES = 0.3  # of a doubling of that reach, over which the larger cells take over
+_OVERLAP = 0.5  # a cell's weight ends where it is this share of the heaviest's; the less, the more they overlap
 _INNERMOST, _OUTERMOST = 0.35, 3.0  # the probes' radii, in sides; they also reach across all the sites
 _CROWDING = 2  # most probes are near: their log radii grow as this power
-_NEARLY = 1.25  # a cell suits a target if its sites are at most this much further than the very nearest
+# A cell suits a target if its sites are at most the first times as far as the very nearest, and not beyond the second.
+_NEARLY, _TOO_FAR = 1.15, 1.45
 _MOST_HALVINGS = 40  # of a cell that does not; by then it is a point
 _CHECKED = 2**13  # targets at a time
-EARLIER = 64  # targets that a block is drawn given, besides its cell's sites
 _SMALLEST = 1e-13  # a side, as a share of the sites' extent
 
 
 class Cells(NamedTuple):
-    cell: Int[np.ndarray, " m"]  # of each target
+    cell: Int[np.ndarray, "m MOST_CELLS"]  # of each target, the heaviest first; padded with -1
+    weights: Float[np.ndarray, "m MOST_CELLS"]
     sides: Float[np.ndarray, " cells"]
     sites: Int[np.ndarray, "cells width"]  # padded with -1
     nearest: Int[np.ndarray, " m"]  # site
 
 
-def cells_of(sites: Float[np.ndarray, "n d"], targets: Float[np.ndarray, "m d"], width: int) -> Cells:
-    tree, targets = KDTree(sites), np.nan_to_num(targets, posinf=0.0, neginf=0.0)
+class _Search(NamedTuple):
+    """This is the search in one frame, with what it has found for the targets."""
+
+    frame: Frame
+    tree: KDTree
+    targets: Float[np.ndarray, "m axes"]
+    distances: Float[np.ndarray, "m ranks"]  # to the neighbours of a few ranks
+    nearest: Int[np.ndarray, " m"]
+
+    @staticmethod
+    def of(frame: Frame, sites: np.ndarray, targets: np.ndarray, ranks: np.ndarray) -> "_Search":
+        tree, mapped = KDTree(frame.of_sites(sites)), frame.of_targets(targets)
+        distances, found = tree.query(mapped, ranks, workers=-1)
+        return _Search(frame, tree, mapped, distances, found[:, 0])
+
+
+class _Members(NamedTuple):
+    """These are pairs of a target and one of its cells."""
+
+    target: Int[np.ndarray, " pairs"]
+    cell: Int[np.ndarray, " pairs"]
+    weight: Float[np.ndarray, " pairs"]
+
+
+def cells_of(sites: Float[np.ndarray, "n d"], targets: Float[np.ndarray, "m d"], frames: Frames, width: int) -> Cells:
+    """Go from large cells to small ones. Each takes what it suits of a target's weight, and passes the rest on."""
+    targets = np.nan_to_num(targets, posinf=0.0, neginf=0.0)
     ranks = np.minimum([1, -(-neighbours_of(width) // 3), neighbours_of(width)], len(sites))
-    distances, nearest = tree.query(targets, ranks, workers=-1)
-    side = 2 ** np.ceil(np.log2(np.maximum(_SIDE * distances[:, -1], _SMALLEST)))
-    offset = ordering.even_sequence(1, targets.shape[1])
+    searches = [_Search.of(frame, sites, targets, ranks) for frame in frames.each]
+    doublings = np.log2(np.maximum(_SIDE * searches[0].distances[:, -1], _SMALLEST))
+    mapped, to_points = frames.for_cells.of_targets(targets), np.linalg.pinv(frames.for_cells.matrix)
 
-    cell, waiting = np.zeros(len(targets), int), np.arange(len(targets))
-    sides, tables = [np.zeros(0)], [np.zeros((0, width), np.int32)]
-    for halvings in range(_MOST_HALVINGS + 1):
-        if not len(waiting):
-            break
-        own = side[waiting, None] / 2**halvings
-        corners = np.floor(targets[waiting] / own - offset)
-        first, which = ordering.distinct(np.hstack([own, corners]))
-        table = _sites_around(tree, (corners[first] + offset + 0.5) * own[first], own[first], width)
-        cell[waiting] = sum(map(len, sides)) + which
-        sides.append(own[first, 0])
+    left, sides, tables = np.ones(len(targets)), [np.zeros(0)], [np.zeros((0, width), np.int32)]
+    found = [_Members(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    level = np.inf
+    while left.any():
+        level = min(level - 1, np.ceil(doublings[left > 0].max()))
+        waiting, side = np.flatnonzero((left > 0) & (doublings > level - 1)), 2.0**level
+        corners, weights = simplices.around(mapped[waiting] / side, _OVERLAP)
+        own, corner = np.nonzero(weights)
+        target, (first, cell) = waiting[own], ordering.distinct(corners[own, corner])
+        centres = side * simplices.position(corners[own, corner][first])
+        table = _sites_around(searches, centres, to_points, side, width)
+
+        suits = np.min([_suitability(search, table, cell, target, ranks[:2]) for search in searches], axis=0)
+        suits = np.where(doublings[target] - level >= _MOST_HALVINGS, 1.0, suits)
+        taken = weights[own, corner] * suits * np.minimum((doublings[target] - level + 1) / _BETWEEN_SIDES, 1.0)
+        found.append(_Members(target, sum(map(len, sides)) + cell, left[target] * taken))
+        left[waiting] *= np.bincount(own, weights[own, corner] - taken)
+        sides.append(np.full(len(table), side))
         tables.append(table)
-        waiting = waiting[~_suits(sites, table, which, targets[waiting], ranks[:2], distances[waiting, :2])]
-    return Cells(cell, np.concatenate(sides), np.concatenate(tables), nearest[:, 0])
+    members = _Members(*map(np.concatenate, zip(*found, strict=True)))
+    return Cells(*_heaviest(members, len(targets)), np.concatenate(sides), np.concatenate(tables), searches[0].nearest)
 
 
-def _sites_around(tree: KDTree, centres: np.ndarray, sides: Float[np.ndarray, "cells 1"], width: int) -> np.ndarray:
+def _heaviest(members: _Members, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Keep each target's heaviest cells. They lose the weight of the next one, which can then join without a jump."""
+    order = np.lexsort((-members.weight, members.target))
+    target = members.target[order]
+    rank = ordering.position_in_run(target)
+    kept = rank <= MOST_CELLS
+    cells, weights = np.full((count, MOST_CELLS + 1), -1), np.zeros((count, MOST_CELLS + 1))
+    cells[target[kept], rank[kept]] = members.cell[order[kept]]
+    weights[target[kept], rank[kept]] = members.weight[order[kept]]
+    weights = weights[:, :-1] - weights[:, -1:] + TINY * np.eye(MOST_CELLS)[0]
+    return np.where(weights > 0, cells[:, :-1], -1), weights / weights.sum(axis=1, keepdims=True)
+
+
+def _sites_around(
+    searches: list[_Search], centres: Float[np.ndarray, "cells axes"], to_points: np.ndarray, side: float, width: int
+) -> Int[np.ndarray, "cells width"]:
     count, found = width // 2, []
     directions = ndtri(ordering.even_sequence(count, centres.shape[1]))
     directions /= np.sqrt((directions**2).sum(axis=1, keepdims=True))
+    inner, outer = _INNERMOST * side, max(_OUTERMOST * side, 1.0)
+    spiral = (inner * (outer / inner) ** np.linspace(0, 1, count) ** _CROWDING)[:, None] * directions
+
+    def nearest(search: _Search, mapped: np.ndarray, count: int) -> np.ndarray:
+        return ordering.nearest(search.tree, search.frame.of_targets(mapped @ to_points), count)
+
     for start in range(0, len(centres), _CHECKED):
-        centre, side = centres[start : start + _CHECKED], sides[start : start + _CHECKED]
-        inner, outer = _INNERMOST * side, np.maximum(_OUTERMOST * side, 1.0)
-        radii = inner * (outer / inner) ** np.linspace(0, 1, count) ** _CROWDING
-        probed = ordering.nearest(tree, centre[:, None] + radii[..., None] * directions, 1)[..., 0]
-        near = ordering.nearest(tree, centre, width)
-        found.append(ordering.first_distinct(np.hstack([near[:, :-count], probed, near[:, -count:]]), width))
+        centre = centres[start : start + _CHECKED]
+        probed = [
+            nearest(own, centre[:, None] + spiral[k :: len(searches)], 1)[..., 0] for k, own in enumerate(searches)
+        ]
+        near = ordering.in_turn([nearest(own, centre, width) for own in searches])
+        found.append(ordering.first_distinct(np.hstack([near[:, :count], *probed, near[:, count:]]), width))
     return np.concatenate(found)
 
 
-def _suits(
-    sites: np.ndarray, table: np.ndarray, which: np.ndarray, targets: np.ndarray, ranks: np.ndarray, best: np.ndarray
-) -> Bool[np.ndarray, " m"]:
-    """Say whether each target's row of `table` has as many sites as `ranks` nearly within the `best` distances."""
-    suits = []
-    for start in range(0, len(targets), _CHECKED):
-        some = slice(start, start + _CHECKED)
-        rows = table[which[some]]
-        squared = np.sum([(sites[:, k][rows] - targets[some, k, None]) ** 2 for k in range(sites.shape[1])], axis=0)
-        within = (squared[:, None] <= (_NEARLY * best[some, :, None]) ** 2) & (rows[:, None] >= 0)
-        suits.append((within.sum(axis=2) >= ranks).all(axis=1))
+def _suitability(
+    search: _Search, table: np.ndarray, cell: np.ndarray, target: np.ndarray, ranks: np.ndarray
+) -> Float[np.ndarray, " pairs"]:
+    """Return one where a cell's sites of these `ranks` are nearly as near as the target's own, and zero where far."""
+    suits, sites = [], search.tree.data
+    for start in range(0, len(target), _CHECKED):
+        rows, own = table[cell[start : start + _CHECKED]], target[start : start + _CHECKED]
+        squared = np.where(rows < 0, np.inf, 0.0)
+        for k in range(sites.shape[1]):
+            squared += (sites[:, k][rows] - search.targets[own, k, None]) ** 2
+        in_cell = np.sqrt(np.sort(squared, axis=1)[:, ranks - 1])
+        ratio = (in_cell / (search.distances[own, : len(ranks)] + _SMALLEST)).max(axis=1)
+        suits.append(np.clip((_TOO_FAR - ratio) / (_TOO_FAR - _NEARLY), 0.0, 1.0))
     return np.concatenate(suits)
 
 
-def _by_cell(cells: Cells) -> list[np.ndarray]:
-    order = np.argsort(cells.cell, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(cells.cell[order])) + 1)
+class KrigingBlocks(NamedTuple):
+    """These are blocks of targets, each within one cell."""
+
+    members: Int[np.ndarray, "blocks members"]  # padded with -1
+    sites: Int[np.ndarray, "blocks width"]
+    slots: Int[np.ndarray, "m MOST_CELLS"]  # where each target is among all the members
 
 
-def kriging_blocks(cells: Cells) -> Int[np.ndarray, "blocks BLOCK"]:
-    """Put the targets in padded blocks, each within one cell."""
-    groups = [rows[start : start + BLOCK] for rows in _by_cell(cells) for start in range(0, max(len(rows), 1), BLOCK)]
-    return ordering.padded(groups, BLOCK)
+def kriging_blocks(cells: Cells) -> KrigingBlocks:
+    target, rank = np.nonzero(cells.cell >= 0)
+    order = np.argsort(cells.cell[target, rank], kind="stable")
+    target, rank = target[order], rank[order]
+    cell = cells.cell[target, rank]
+    position = ordering.position_in_run(cell) % BLOCK
+    block = np.cumsum(position == 0) - 1
+    members, slots = np.full((block.max(initial=0) + 1, BLOCK), -1), np.zeros(cells.cell.shape, int)
+    members[block, position], slots[target, rank] = target, BLOCK * block + position
+    sites = cells.sites[cell[position == 0]] if len(cell) else np.zeros((1, cells.sites.shape[1]), np.int32)
+    return KrigingBlocks(members, sites, slots)
 
 
-def drawing_blocks(cells: Cells, targets: Float[np.ndarray, "m d"]) -> Int[np.ndarray, "blocks width"]:
-    """List some earlier targets and then its own for each block, in the order of drawing. Large cells come first."""
-    by_size = sorted(_by_cell(cells), key=lambda rows: -cells.sides[cells.cell[rows[0]]])
-    levels = [ordering.coarse_to_fine(targets, rows, BLOCK) for rows in by_size]
-    earlier, tables = np.zeros(0, int), []
-    for depth in range(max(map(len, levels))):
-        stage = [own[depth] for own in levels if depth < len(own)]
-        groups = [group for rows in stage for group in ordering.compact_groups(targets, rows, BLOCK)]
-        blocks = ordering.padded(groups, BLOCK)
-        before = np.concatenate(list(ordering.nearest_predecessors(targets, earlier, blocks, EARLIER)))
-        tables.append(np.hstack([before, blocks]))
-        earlier = np.concatenate([earlier, *stage])
-    return np.concatenate(tables)
+def drawing_groups(cells: Cells) -> list[np.ndarray]:
+    """Group the targets by their heaviest cell. Large cells come first."""
+    cell = cells.cell[:, 0]
+    order = np.lexsort((cell, -cells.sides[cell]))
+    return np.split(order, np.flatnonzero(np.diff(cell[order])) + 1)

@@ -13,11 +13,11 @@ from ...model.noise import Scaling
 from ...runtime.arrays import Array, pick, xp
 from ...runtime.linalg import invert_triangle, qr
 from ..interface import Averaged, FieldDraw, Information, Kriged, LeftOut, Located, Regression, without_each
+from ..local import Parameters
+from ..sequential import ErrorField, covariance_of
 from .blocks import Blocks, precision_of, whiten
-from .errors import ErrorField, covariance_of, error_field
 from .information import log_volume_of
 from .kriging import NearestMeans, NearestTargets, krige_simply
-from .local import Parameters
 
 
 class _Fitted(NamedTuple):
@@ -78,7 +78,7 @@ class NearestFactor:
         places, regression, columns = self.blocks.places, self.regression(residuals), self._columns(residuals)
         merged = precision_of(self.blocks, self.parameters, places.means(columns))
         place, shares = pick(places.place, rows), pick(places.shares, rows)
-        within = pick(places.contrast_weights(self.parameters.noise_ratio), rows) ** 2
+        within = pick(places.contrast_weights(self.parameters), rows) ** 2
         diagonal = shares**2 * pick(merged.diagonal, place) + (1 - shares) * within
         product = shares * pick(merged.product, place).T + within * pick(places.about_means(columns), rows).T
         of_basis, of_residuals = xp.split(product, [self.design.basis.shape[1]])
@@ -114,7 +114,7 @@ class NearestFactor:
 
     def _error_field(self, located: NearestTargets) -> ErrorField:
         assert located.drawing is not None, "targets must be located for joint use"
-        return error_field(self.parameters, self.blocks.places, located.targets.points, located.drawing)
+        return located.drawing.field(self.parameters, self.blocks.places.sites, located.targets.points)
 
     def _columns(self, residuals: Float[Array, "powers n"]) -> Float[Array, "n columns"]:
         """Return the regressors and the residuals, without the design's weights."""
@@ -127,15 +127,15 @@ class NearestFactor:
         return self._passes[-1]
 
     def _fit(self, residuals: Float[Array, "powers n"]) -> _Fitted:
-        places, columns, noise_ratio = self.blocks.places, self._columns(residuals), self.parameters.noise_ratio
+        places, columns = self.blocks.places, self._columns(residuals)
         found = whiten(self.blocks, self.parameters, places.means(columns))
         white, log_determinant = found.values, found.log_determinant
         if self.design.noise_shape is not None:
             log_determinant += 2 * xp.log(self.design.weights).sum()
         if places.contrasts:
-            contrasts = places.contrast_weights(noise_ratio)[:, None] * places.about_means(columns)
+            contrasts = places.contrast_weights(self.parameters)[:, None] * places.about_means(columns)
             white = xp.vstack([white, contrasts])
-            log_determinant += places.contrast_log_determinant(noise_ratio)
+            log_determinant += places.contrast_log_determinant(self.parameters)
 
         regressors, values = xp.split(white, [self.design.basis.shape[1]], axis=1)
         basis, triangle = qr(regressors)

@@ -18,9 +18,9 @@ from ...runtime.arrays import Array, xp
 from ...runtime.compiling import compiled
 from ...runtime.linalg import Orthogonal, invert_triangle, qr, whitener
 from ..information import log_volume, scale_rows, squared_heights
+from ..local import Local, Parameters, entries, factorise_locally
 from .blocks import Block, Blocks
-from .local import Local, Parameters, factorise_locally
-from .places import entries
+from .places import Places
 
 _RIDGE = 1e-9  # of a regressor's size: less than a quadratic's bend within one block of millions
 
@@ -35,9 +35,7 @@ def log_volume_of(sample: Blocks, parameters: Parameters, basis: Float[Array, "n
     restricted = places.means(basis[:, : min(sample.members.shape[1] // 2, len(places.first) - 1)])
     head = _in_head(parameters, Block(sample.head, entries(restricted, sample.table[last])))
     rest = Blocks(places, sample.table[last + 1 :], sample.weights[last + 1 :], None)
-    # Contrasts within a place are all noise.
-    contrasts = np.full(1, math.sqrt(places.contrasts))
-    parts = [head, [contrasts, contrasts, *np.zeros((len(parameters.outer), 1))]]
+    parts = [head, _in_contrasts(parameters, places)] if places.contrasts else [head]
     if len(rest.table):
         found = rest.map(_in_block, parameters, restricted)
         parts.append([xp.sqrt(rest.weights)[:, None, None] * row for row in found])
@@ -45,12 +43,22 @@ def log_volume_of(sample: Blocks, parameters: Parameters, basis: Float[Array, "n
     return log_volume(squared_heights([*scale_rows(scaling, total, noise, np.array(False)), *outer]))
 
 
+def _in_contrasts(parameters: Parameters, places: Places) -> _Whitened:
+    """Contrasts within a place are all noise, of which a nugget may have a share."""
+    nuggets = parameters.correlation.nuggets
+    total, share = np.full(1, math.sqrt(places.contrasts)), np.zeros(1)
+    if nuggets:
+        total = xp.sqrt(1 - places.shares)
+        share = parameters.variances(np.zeros(()), 1.0) / parameters.variances(places.row_noise, 1.0)
+    return [total, total * (1 - share), *[0 * total] * (len(parameters.outer) - nuggets), *[total * share] * nuggets]
+
+
 def _whitened(
     parameters: Parameters, block: Block, local: Local, inverse: Array, rows: Array, columns: Array
 ) -> _Whitened:
     """Return the entries between these `rows` and `columns`, which are combinations of the rows of `inverse`, L⁻¹."""
     sites, differences = block.sites, local.differences
-    slopes = parameters.slopes(sites.points)
+    slopes = parameters.slopes(sites)
     left = differences.transposed((rows @ inverse).T).T
 
     def finish(half: Array) -> Array:

@@ -1,30 +1,35 @@
-"""This module locates targets among the sites, and kriges each from its cell's sites."""
+"""This module locates targets among the sites, and kriges each from the sites of its cells."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from ...covariance.points import sizes_of
+from ...covariance.terms import Correlation
 from ...model.design import Design, Targets
-from ...runtime.arrays import Array, frozen, has_tracer, pick, take_tree, totals, xp
+from ...model.frames import Guide, frames_of, needs_guide
+from ...runtime.arrays import Array, frozen, has_tracer, pick, totals, with_axes, xp
 from ...runtime.chunks import map_chunks
+from ..local import Parameters, entries, factorise_locally
+from ..sequential import EARLIER, Drawing, drawing_order
 from .blocks import Block
-from .cells import BLOCK, cells_of, drawing_blocks, kriging_blocks
-from .local import Parameters, factorise_locally
-from .places import Places, entries
+from .cells import MOST_CELLS, KrigingBlocks, cells_of, drawing_groups, kriging_blocks
+from .places import Places
+
+_FEW_TARGETS = 1000  # under a traced guide each takes factorisations of its own, so more than these go without one
 
 
 class NearestTargets(NamedTuple):
     targets: Targets
-    members: Int[Array, "blocks members"]  # padded
-    sites: Int[Array, "blocks width"]  # places
-    slots: Int[Array, " m"]  # where each target is in `members`
+    blocks: KrigingBlocks
+    shares: Float[Array, "m MOST_CELLS"]  # of each target's cells
     same_place: Int[Array, " m"]  # or -1
     place: Int[Array, " n"]
-    drawing: Int[Array, "drawn_blocks drawn_width"] | None  # of places and then targets, counted on from them
+    drawing: Drawing | None
 
     def coincident(self, rows: Bool[Array, " n"]) -> Int[Array, " m"]:
         """A fit has at most one row without noise at each place."""
@@ -38,41 +43,67 @@ class NearestMeans(NamedTuple):
     weights: Float[Array, "k m"]
 
 
-def locate_targets(design: Design, places: Places, width: int, targets: Targets, joint: bool) -> NearestTargets:
+class _Asked(NamedTuple):
+    """This is all that the choice of cells depends on."""
+
+    sites: Float[Array, "places dimension"]
+    unit: Float[Array, " dimension"]
+    targets: Float[Array, "m dimension"]
+    guide: Guide | None
+
+
+def locate_targets(
+    design: Design, correlation: Correlation, places: Places, width: int, targets: Targets, guide: Guide, joint: bool
+) -> NearestTargets:
     count, drawing = len(targets.points), None
-    if has_tracer(places.points, targets.points):
-        if joint:
-            raise ValueError(
-                "With neighbours, joint draws, averages and covariances need concrete sites to put in order. "
-                "Close over the model and the new sites, and do not pass them through jit, vmap or grad."
-            )
-        members, slots = np.arange(count)[:, None], np.arange(count)
-        sites, nearest = _on_the_host(frozen(places.points), frozen(targets.points), width)
+    asked = frozen(_Asked(places.points, design.placement.unit, targets.points, None))
+    is_traced = has_tracer(places.points, targets.points)
+    can_follow = is_traced or not has_tracer(guide) or (count <= _FEW_TARGETS and not joint)
+    if needs_guide(correlation, guide.noise is not None) and can_follow:
+        asked = asked._replace(guide=frozen(guide))
+    if is_traced and joint:
+        raise ValueError(
+            "With neighbours, joint draws, averages and covariances need concrete sites to put in order. "
+            "Close over the model and the new sites, and do not pass them through jit, vmap or grad."
+        )
+    if has_tracer(asked):
+        sites, weights, nearest = _on_the_host(correlation, width, asked)
+        slots = np.arange(count * MOST_CELLS)
+        blocks = KrigingBlocks(slots[:, None] // MOST_CELLS, sites.reshape(-1, width), slots.reshape(-1, MOST_CELLS))
     else:
-        points = np.asarray(targets.points)
-        cells = cells_of(np.asarray(places.points), points, width)
-        members, nearest = kriging_blocks(cells), cells.nearest
-        sites, slots = cells.sites[cells.cell[members[:, 0]]], np.argsort(members, axis=None)[members.size - count :]
+        known, unit, wanted, guide = jax.tree.map(np.asarray, asked)
+        frames = frames_of(correlation, unit, known, guide)
+        cells = cells_of(known, wanted, frames, width)
+        blocks, weights, nearest = kriging_blocks(cells), cells.weights, cells.nearest
         if joint:
-            order = drawing_blocks(cells, points)
-            drawing = np.hstack([cells.sites[cells.cell[order[:, -BLOCK]]], order + len(places.points) * (order >= 0)])
+            order = drawing_order(wanted, frames, drawing_groups(cells))
+            drawing = Drawing(cells.sites[cells.cell[order[:, EARLIER], 0]], order)
     apart = sizes_of(design.metrics, list((pick(places.points, nearest) - targets.points).T))
     same = (apart <= design.resolution[:, None]).all(axis=0)
-    return NearestTargets(targets, members, sites, slots, xp.where(same, nearest, -1), places.place, drawing)
+    return NearestTargets(targets, blocks, weights, xp.where(same, nearest, -1), places.place, drawing)
 
 
-def _on_the_host(sites: Array, targets: Array, width: int) -> tuple[Array, Array]:
-    """Find the sites of each traced target, and its nearest. The k-d tree runs when their values are known."""
+def _on_the_host(correlation: Correlation, width: int, asked: _Asked) -> tuple[Array, Array, Array]:
+    """Find the sites and the weights of each target's cells, and its nearest site, once their values are known.
 
-    def search(site_bits: np.ndarray, target_bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        known, wanted = (np.array(bits).view(np.float64)[..., 0] for bits in (site_bits, target_bits))
-        cells = cells_of(known, wanted, width)
-        return cells.sites[cells.cell], cells.nearest.astype(np.int32)
+    Floats travel as bits, since a callback's thread rounds to float32 unless jax_enable_x64 is on for the process.
+    """
 
-    shapes = jax.ShapeDtypeStruct((len(targets), width), np.int32), jax.ShapeDtypeStruct((len(targets),), np.int32)
-    # As bits, since a callback's thread rounds to float32 unless jax_enable_x64 is on for the whole process.
-    bits = (jax.lax.bitcast_convert_type(points, np.uint32) for points in (sites, targets))
-    return jax.pure_callback(search, shapes, *bits, vmap_method="sequential")
+    def search(bits: _Asked) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        known, unit, wanted, guide = jax.tree.map(lambda leaf: np.array(leaf).view(np.float64)[..., 0], bits)
+        cells = cells_of(known, wanted, frames_of(correlation, unit, known, guide), width)
+        sites = np.where(cells.cell[..., None] < 0, -1, cells.sites[cells.cell])
+        return sites, np.ascontiguousarray(cells.weights)[..., None].view(np.uint32), cells.nearest.astype(np.int32)
+
+    count = len(asked.targets)
+    shapes = (
+        jax.ShapeDtypeStruct((count, MOST_CELLS, width), np.int32),
+        jax.ShapeDtypeStruct((count, MOST_CELLS, 2), np.uint32),
+        jax.ShapeDtypeStruct((count,), np.int32),
+    )
+    bits = jax.tree.map(lambda leaf: lax.bitcast_convert_type(leaf, np.uint32), asked)
+    sites, weights, nearest = jax.pure_callback(search, shapes, bits, vmap_method="sequential")
+    return sites, lax.bitcast_convert_type(weights, np.float64), nearest
 
 
 class Simple(NamedTuple):
@@ -90,14 +121,21 @@ class _Cell(NamedTuple):
 def krige_simply(
     parameters: Parameters, places: Places, located: NearestTargets, values: Float[Array, "places columns"]
 ) -> Simple:
-    def gather(chosen: np.ndarray) -> _Cell:
-        table = pick(located.sites, chosen)
-        targets = entries(located.targets.points, pick(located.members, chosen))
-        return _Cell(Block(places.sites(table), entries(values, table)), targets)
+    """Blend the cells' estimates. Their mean variance is no less than that of the blend."""
+    blocks = located.blocks
 
-    found = map_chunks(_krige_cell, parameters, gather, len(located.sites), order=located.sites.shape[1])
-    by_slot = Simple(found.values.reshape(located.members.size, values.shape[1]), found.variance.ravel())
-    return take_tree(by_slot, located.slots)
+    def gather(chosen: np.ndarray) -> _Cell:
+        table = pick(blocks.sites, chosen)
+        targets = entries(located.targets.points, pick(blocks.members, chosen))
+        return _Cell(Block(places.sites.at(table), entries(values, table)), targets)
+
+    def blend(by_block: Array) -> Array:
+        by_slot = by_block.reshape(blocks.members.size, *by_block.shape[2:])
+        pairs = zip(located.shares.T, blocks.slots.T, strict=True)
+        return xp.asarray(sum(with_axes(weight, by_slot.ndim - 1) * pick(by_slot, slot) for weight, slot in pairs))
+
+    found = map_chunks(_krige_cell, parameters, gather, len(blocks.sites), order=blocks.sites.shape[1])
+    return Simple(*map(blend, found))
 
 
 def _krige_cell(parameters: Parameters, cell: _Cell) -> Simple:

@@ -8,14 +8,13 @@ from jaxtyping import Float, Int
 from ...model.design import Design
 from ...model.pattern import Pattern
 from ...runtime.arrays import Array, pick, totals, xp
-from .local import Sites
+from ..local import Parameters, Sites
 
 _LEAST_NOISE = 1e-10  # of a row that shares its site: its weight in the mean must stay finite
 
 
 class Places(NamedTuple):
-    points: Float[Array, "places dimension"]
-    noise: Float[Array, " places"]  # the variance of each mean, at a noise ratio of one
+    sites: Sites  # with the noise of each mean
     place: Int[Array, " n"]
     first: Int[Array, " places"]
     row_noise: Float[Array, " n"]
@@ -29,15 +28,18 @@ class Places(NamedTuple):
         row_noise = xp.where(alone, row_noise, xp.maximum(row_noise, _LEAST_NOISE))
         precision = 1 / xp.where(alone, 1.0, row_noise)
         shares = precision / pick(totals(place, precision, len(first)), place)
-        return Places(pick(design.points, first), pick(row_noise * shares, first), place, first, row_noise, shares)
+        # Beside a nugget the rows of a place have equal errors, and so equal shares.
+        sites = Sites.without_noise(pick(design.points, first))
+        sites = sites._replace(noise=pick(row_noise * shares, first), nugget=pick(shares, first))
+        return Places(sites, place, first, row_noise, shares)
+
+    @property
+    def points(self) -> Float[Array, "places dimension"]:
+        return self.sites.points
 
     @property
     def contrasts(self) -> int:
         return len(self.place) - len(self.first)
-
-    def sites(self, table: Int[Array, "*sets size"]) -> Sites:
-        """Gather the sites for a padded table of places."""
-        return Sites(entries(self.points, table), entries(self.noise, table), table >= 0)
 
     def means(self, values: Float[Array, "n columns"]) -> Float[Array, "places columns"]:
         if not self.contrasts:
@@ -48,18 +50,11 @@ class Places(NamedTuple):
     def about_means(self, values: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
         return values - pick(self.means(values), self.place)
 
-    def contrast_weights(self, noise_ratio: Array) -> Float[Array, " n"]:
+    def contrast_weights(self, parameters: Parameters) -> Float[Array, " n"]:
         """Return one over the deviation of each row's own noise, and zero for a row that is alone."""
         shared = self.shares < 1
-        return shared / xp.sqrt(xp.where(shared, noise_ratio * self.row_noise, 1.0))
+        return shared / xp.sqrt(xp.where(shared, parameters.variances(self.row_noise, 1.0), 1.0))
 
-    def contrast_log_determinant(self, noise_ratio: Array) -> Array:
-        shared = self.shares < 1
-        rows = xp.log(xp.where(shared, self.row_noise, 1.0)).sum()
-        means = xp.log(xp.where(pick(shared, self.first), self.noise, 1.0)).sum()
-        return self.contrasts * xp.log(noise_ratio) + rows - means
-
-
-def entries(values: Array, table: Int[Array, "*shape"]) -> Array:
-    """Return `values[table]`, with the first value at the table's padding."""
-    return xp.take(values, xp.maximum(table, 0), axis=0, mode="clip")
+    def contrast_log_determinant(self, parameters: Parameters) -> Array:
+        variances = xp.where(self.shares < 1, parameters.variances(self.row_noise, 1.0), 1.0)
+        return xp.log(variances).sum() - xp.log(pick(variances * self.shares, self.first)).sum()

@@ -12,16 +12,17 @@ from ...covariance.metrics import Distances
 from ...covariance.points import among, sizes_of
 from ...covariance.terms import Correlation
 from ...model.design import Design, Targets
+from ...model.frames import Guide
 from ...model.noise import Scaling
 from ...model.pattern import Pattern
 from ...runtime.arrays import Array, pick, xp
 from ...runtime.pytrees import pytree, static
 from ..information import has_information
-from ..interface import Neighbours
+from ..interface import Neighbours, Typical
+from ..local import Parameters
 from .blocks import Blocks, draw_in_order
 from .factor import NearestFactor
 from .kriging import NearestMeans, NearestTargets, locate_targets
-from .local import Parameters
 from .places import Places
 
 _MOST_TARGETS = 2**20  # each chunk of a map costs a pass over the sites, so chunks are large
@@ -53,7 +54,8 @@ class NearestCovariance(NamedTuple):
         field_key, noise_key = jax.random.split(key)
         normals = jax.random.normal(field_key, blocks.members.shape)
         means = draw_in_order(self._parameters(noise_ratio), places, blocks.table, normals)
-        noise = xp.sqrt(noise_ratio * places.row_noise) * jax.random.normal(noise_key, places.place.shape)
+        deviations = xp.sqrt(self._parameters(noise_ratio).variances(places.row_noise, 1.0))
+        noise = deviations * jax.random.normal(noise_key, places.place.shape)
         return pick(means, places.place) + places.about_means(noise[:, None])[:, 0]
 
     def _parameters(self, noise_ratio: Array) -> Parameters:
@@ -78,11 +80,17 @@ class NearestSolver:
     def at(self, outer: Float[Array, " outer"]) -> NearestCovariance:
         return NearestCovariance(self, self.correlation.in_extents(outer, self.design.placement.extent))
 
-    def locate(self, targets: Targets, joint: bool = False) -> NearestTargets:
-        return locate_targets(self.design, self.blocks.places, self.order, targets, joint)
+    def guide(self, typical: Typical) -> Guide:
+        parameters, sites = self.at(typical.outer).at(typical.noise_ratio).parameters, self.blocks.places.sites
+        noise = None if self.design.noise_shape is None else parameters.variances(sites.noise, sites.nugget)
+        return Guide(parameters.outer, noise)
 
-    def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"]) -> NearestMeans:
-        return NearestMeans(self.locate(targets, joint=True), weights)
+    def locate(self, targets: Targets, typical: Typical, joint: bool = False) -> NearestTargets:
+        places, guide = self.blocks.places, self.guide(typical)
+        return locate_targets(self.design, self.correlation, places, self.order, targets, guide, joint)
+
+    def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"], typical: Typical) -> NearestMeans:
+        return NearestMeans(self.locate(targets, typical, joint=True), weights)
 
     def neighbours(self) -> Neighbours:
         pattern, points, distances = self.pattern, self.blocks.places.points, self._to_nearest()
@@ -100,7 +108,7 @@ class NearestSolver:
     def identifies_lengths(self, scaling: Scaling) -> Array:
         """The pairs within the head and of each place with its nearest stand for all, and an intercept is removed."""
         design, places = self.design, self.blocks.places
-        within = among(design.metrics, self.blocks.head.points).sizes.reshape(self.correlation.lengths, -1)
+        within = among(design.metrics, self.blocks.head.points).sizes.reshape(len(design.resolution), -1)
         # The last pair is one of two rows at the same place, if there are any.
         distances = xp.hstack([within, self._to_nearest(), within[:, : min(places.contrasts, 1)]])
         identity = (distances == 0).all(axis=0) & (np.arange(distances.shape[1]) < within.shape[1])

@@ -7,14 +7,15 @@ the anchor's variance alone, so the rest keeps its precision at any length.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from ...covariance.points import among, between
-from ...covariance.terms import Correlation
-from ...runtime.arrays import EPSILON, Array, frozen, xp
-from ...runtime.linalg import cholesky, solve_lower
-from ...runtime.pytrees import pytree, static
+from ..covariance.points import among, between
+from ..covariance.terms import Correlation
+from ..runtime.arrays import EPSILON, Array, frozen, xp
+from ..runtime.linalg import cholesky, solve_lower
+from ..runtime.pytrees import pytree, static
 
 
 @pytree
@@ -24,21 +25,40 @@ class Parameters:
     correlation: Correlation = static()
 
     def among(self, points: Array) -> Float[Array, "size size"]:
-        """Return K - 1 among these points."""
-        return self.correlation.minus_one(among(self.correlation.metrics, points), self.outer)
+        """Return K - 1 among these points, without any nugget."""
+        return self.correlation.minus_one(among(self.correlation.metrics, points)._replace(itself=None), self.outer)
 
     def between(self, rows: Array, columns: Array) -> Float[Array, "rows columns"]:
         return self.correlation.minus_one(between(self.correlation.metrics, rows, columns), self.outer)
 
-    def slopes(self, points: Array) -> Float[Array, "outer size size"]:
-        """Return the derivatives of K among these points."""
-        return self.correlation.slopes(among(self.correlation.metrics, points), self.outer)
+    def variances(self, noise: Array, nugget: Array | float) -> Array:
+        """Return the variances of some noise, from their values at a noise ratio of one and at a nugget of one."""
+        return self.noise_ratio * noise + self.correlation.nugget(self.outer) * nugget
+
+    def slopes(self, sites: "Sites") -> Float[Array, "outer size size"]:
+        """Return the derivatives of K among these sites, with any nugget."""
+        distances = among(self.correlation.metrics, sites.points)._replace(itself=xp.diag(sites.nugget))
+        return self.correlation.slopes(distances, self.outer)
 
 
 class Sites(NamedTuple):
     points: Float[Array, "*sets size dimension"]
     noise: Float[Array, "*sets size"]  # the variance at a noise ratio of one
+    nugget: Float[Array, "*sets size"]  # and at a nugget of one
     present: Bool[Array, "*sets size"]  # false at padding
+
+    @staticmethod
+    def without_noise(points: Float[Array, "size dimension"]) -> "Sites":
+        return Sites(points, np.zeros(len(points)), np.zeros(len(points)), np.ones(len(points), bool))
+
+    def at(self, table: Int[Array, "*sets size"]) -> "Sites":
+        """Gather from one list of sites, for a padded table of positions in it."""
+        return Sites(entries(self.points, table), entries(self.noise, table), entries(self.nugget, table), table >= 0)
+
+
+def entries(values: Array, table: Int[Array, "*shape"]) -> Array:
+    """Return `values[table]`, with the first value at the table's padding."""
+    return xp.take(values, xp.maximum(table, 0), axis=0, mode="clip")
 
 
 class Differences(NamedTuple):
@@ -84,7 +104,7 @@ def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
     from_anchor = parameters.between(sites.points[anchor][None], sites.points)[0] * present
     entry = jnp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
     floor = frozen(xp.asarray(EPSILON * size * entry + EPSILON**2))
-    asked = parameters.noise_ratio * sites.noise
+    asked = parameters.variances(sites.noise, sites.nugget)
     noise = jnp.maximum(asked, floor)
 
     to_anchor = from_anchor + noise[anchor] * (present - others)

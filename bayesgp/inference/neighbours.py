@@ -1,0 +1,54 @@
+"""Before a fit with `neighbours`, this module settles which neighbours it takes, or whether it needs any."""
+
+import numpy as np
+from jax.sharding import Mesh
+
+from ..model.frames import Frames, Guide, choose_alike, frames_of, needs_guide
+from ..model.model import Model, neighbour_pattern, with_neighbours_by, without_pattern
+from ..model.transforms import Powers
+from ..posterior.costly import CostlyTarget
+from ..runtime.arrays import has_tracer
+from .observation import Observation
+
+FEW_SITES = 1000  # up to here an exact fit with one length takes no longer than compiling the approximation
+_MOST_ROUNDS = 3  # of choosing neighbours; a poor first choice can hide how long a length is
+_PILOT_POWERS = np.linspace(0.0, 2.0, 9)  # under Box-Cox
+
+
+def with_chosen_neighbours(observation: Observation, mesh: Mesh | None) -> Observation:
+    """Choose them under a rough fit, and again if a rough fit with those neighbours would choose others.
+
+    Traced values cannot choose, so they keep the neighbours that the model has.
+    """
+    model, solver = observation.model, observation.solvers[0]
+    if neighbour_pattern(model) is None or has_tracer(model, observation.y):
+        return observation
+    if not needs_guide(solver.correlation, solver.design.noise_shape is not None):
+        return observation
+    unit, points = np.asarray(solver.design.placement.unit), np.asarray(solver.design.points)
+
+    def frames(guide: Guide | None) -> Frames:
+        return frames_of(solver.correlation, unit, points, guide)
+
+    # A model that has been fitted before starts afresh, so that the result is the same every time.
+    observation, guide = observation.with_model(with_neighbours_by(model, None)), None
+    for _ in range(_MOST_ROUNDS):
+        earlier, guide = guide, _rough_guide(observation, mesh)
+        if choose_alike(frames(earlier), frames(guide)):
+            break
+        observation = observation.with_model(with_neighbours_by(model, guide))
+    return observation
+
+
+def _rough_guide(observation: Observation, mesh: Mesh | None) -> Guide:
+    powers = Powers.single()
+    if observation.model.transform == "box_cox":
+        powers = Powers(_PILOT_POWERS, np.zeros(len(_PILOT_POWERS)))
+    problems = observation.for_engines(observation.problems(powers))
+    target = observation.target(problems[len(problems) // 2], mesh)
+    assert isinstance(target, CostlyTarget)
+    return target.problem.solver.guide(target.problem.typical(target.rough_mode()))
+
+
+def exact_if_few(model: Model) -> Model:
+    return without_pattern(model) if len(model.sites) <= FEW_SITES else model
