@@ -5,7 +5,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 from jax.sharding import Mesh
 
-from ..runtime.arrays import Array, Scalar
+from ..runtime.arrays import Array, Scalar, is_known
+from .emulator import engine as emulator
 from .plane import engine as plane
 from .points import engine as points
 from .polynomial import engine as polynomial
@@ -17,6 +18,7 @@ from .target import Target
 State = TypeVar("State")
 
 METHODS = ("auto", "spectral", "sparse_grid")
+_LEAST_CLOUD_TOL = 5e-3  # for less, a costly target takes a grid if it can, though that needs more nodes
 
 
 class Engine(NamedTuple, Generic[State]):
@@ -33,6 +35,8 @@ def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
     if target.cost.is_high:
         if method != "auto":
             raise ValueError(f'method="{method}" is for exact models, and this one has neighbours. Use "auto".')
+        if domain.outer > MOST_GRID_COORDINATES or is_known(tol >= _LEAST_CLOUD_TOL):
+            return Engine(emulator.search, emulator.fill, CLOUD_SIZES)
         return Engine(polynomial.search, polynomial.fill, polynomial.sizes_for(domain, tol))
     if domain.outer == 1:
         module = sparse_grid if method == "sparse_grid" else slices

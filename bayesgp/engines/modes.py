@@ -13,14 +13,17 @@ from ..runtime.arrays import Array, Count, choose_tree, pick, put, stack_trees, 
 from ..runtime.linalg import whitener
 from ..runtime.loops import map_rows, repeat
 from .nodes import NOTHING, Nodes
-from .target import Derivatives, Target
+from .target import Climbed, Derivatives, Target
 
 FLAT = 0.4  # in logs for each standard deviation: near enough to centre a box, and less than a tail's slope of one
 VERY_FLAT = 0.02  # for a point estimate; differences do not resolve much less
 
 _STARTS, _COSTLY_STARTS, _MANY_STARTS = 3, 2, 7  # peaks that are climbed; most densities have one mode or two
 _WORTH_CLIMBING = 40.0  # in logs below the scan's best; a coarse scan can miss a peak's top by tens
+_COSTLY_SHARE = 0.75  # of a costly scan's points, that a peak must exceed otherwise
 _WORTH_KEEPING = 25.0  # in logs below the highest mode
+# In logs: a costly climb stops this far below the top. A sample's own mode is further than that from the true one.
+_ROUGH_GAIN, _FINE_GAIN = 5.0, 2.0
 _OFFSET_STEP = 1e-3  # for the offset's slope by differences
 _FOLD_STEP = 1e-7  # too short to cross a fold
 _MOST_CURVATURE = 1e4  # so that a mode is at least 0.01 wide, unless its domain is sharper than that
@@ -37,14 +40,6 @@ class Modes(NamedTuple):
     evaluations: Array
 
 
-class Climbed(NamedTuple):
-    peaks: Peak  # stacked
-    exist: Bool[Array, " starts"]
-    points: Float[Array, "count size"]  # of the scan
-    log_density: Float[Array, " count"]
-    evaluations: Array
-
-
 def best_peaks(
     points: Float[Array, "rows columns d"], values: Float[Array, "rows columns"], count: int = _STARTS
 ) -> tuple[Float[Array, "count d"], Bool[Array, " count"]]:
@@ -57,12 +52,14 @@ def best_peaks(
     return pick(points.reshape(rows * columns, -1), best), xp.isfinite(pick(heights, best))
 
 
-def scan_and_climb(nodes: Nodes, flat: float = FLAT) -> Climbed:
-    """Find the modes of this very target. Differences climb until the slope is within `flat`."""
+def scan_and_climb(nodes: Nodes, flat: float = FLAT, small_gain: float = 0.0) -> Climbed:
+    """Find the modes of this very target. Differences climb as `climb_by_differences` does."""
     target, table = nodes.shared, nodes.shared.scan()
     points, is_costly = table.reshape(-1, table.shape[-1]), target.cost.is_high
     scan, scanned = nodes.table(table)
-    lowest = NOTHING if is_costly else scan.smooth.max() - _WORTH_CLIMBING  # a costly scan is too coarse to judge by
+    lowest = scan.smooth.max() - _WORTH_CLIMBING
+    if is_costly:  # such a scan is too coarse to judge by, but most of it lies on the plateau of pure noise
+        lowest = xp.minimum(lowest, xp.quantile(scan.smooth, _COSTLY_SHARE))
     heights = xp.where(scan.smooth >= lowest, scan.smooth, -np.inf).reshape(table.shape[:2])
     u = target.domain.shift(points, scan.offset).reshape(table.shape)
     starts, exist = best_peaks(
@@ -70,8 +67,8 @@ def scan_and_climb(nodes: Nodes, flat: float = FLAT) -> Climbed:
     )
 
     def twice(peak: Peak) -> Peak:
-        """A guess says little about the scales on which to take differences."""
-        return repeat(2, lambda _, peak: climb_by_differences(nodes.heights, peak, flat), peak)
+        """A guess says little about the scales on which to take differences, but enough for a rough climb."""
+        return repeat(1 if small_gain else 2, lambda _, peak: climb_by_differences(nodes.heights, peak, flat, small_gain), peak)
 
     derivatives = target.derivatives_near(pick(scan.channels, scan.smooth.argmax()))
 
@@ -108,23 +105,41 @@ def _replace_one(function: Callable[[Peak], Peak], position: Count, peaks: Peak)
     return jax.tree.map(lambda old, new: put(old, position, new), peaks, function(take_tree(peaks, position)))
 
 
-def _through_stages(nodes: Nodes, flat: float) -> Climbed:
-    """Follow the roughest target's best mode through the others. Only the last one's work is counted."""
-    first, *later = *nodes.shared.rougher(), nodes.shared
-    with Nodes(first) as rough:
-        peaks, exist, points, _, _ = scan_and_climb(rough)
-    peaks = map_rows(functools.partial(_folded, first), peaks)
+def rough_peaks(target: Target) -> Climbed:
+    """Find the modes of the roughest target: by a scan, or from those of a like target that it has been given."""
+    with Nodes(target.rougher()[0]) as rough:
+        if (found := target.earlier_peaks()) is None:
+            found = scan_and_climb(rough, FLAT, _ROUGH_GAIN)
+        else:
+            found = _climb_one(rough, found, found.best, FLAT, _ROUGH_GAIN)
+    # What the scan has seen is no part of the target's own density.
+    peaks = map_rows(functools.partial(_folded, target), found.peaks)
+    return Climbed(peaks, found.exist, found.points[:0], np.zeros(0), np.array(0))
+
+
+def _climb_one(nodes: Nodes, found: Climbed, position: Array, flat: float, small_gain: float) -> Climbed:
+    """Go on from one of some peaks. Only this work is counted."""
+    ascend = functools.partial(climb_by_differences, nodes.heights, flat=flat, small_gain=small_gain)
+    peaks = _replace_one(ascend, position, found.peaks._replace(evaluations=0 * found.peaks.evaluations))
+    return found._replace(peaks=peaks, evaluations=peaks.evaluations.sum())
+
+
+def _through_stages(nodes: Nodes, flat: float, is_rough: bool) -> Climbed:
+    """Follow the roughest target's best mode through the others. A box needs its centre only roughly."""
+    later, found = (*nodes.shared.rougher()[1:], nodes.shared), rough_peaks(nodes.shared)
     for stage in later:
         with Nodes(stage) as finer:
             if stage is later[0]:
-                best = xp.where(exist, finer.heights(peaks.x), -np.inf).argmax()
-            peaks = peaks._replace(evaluations=0 * peaks.evaluations)
-            peaks = _replace_one(functools.partial(climb_by_differences, finer.heights, flat=flat), best, peaks)
-    return Climbed(peaks, exist, points[:0], np.zeros(0), peaks.evaluations.sum())
+                best = xp.where(found.exist, finer.heights(found.peaks.x), -np.inf).argmax()
+            small_gain = _ROUGH_GAIN if stage is not later[-1] else _FINE_GAIN * (flat >= FLAT)
+            if stage is not later[-1] or not is_rough:
+                found = _climb_one(finer, found, best, flat, small_gain)
+    return found
 
 
-def find_modes(nodes: Nodes, flat: float = FLAT) -> Modes:
-    found = _through_stages(nodes, flat) if nodes.shared.rougher() else scan_and_climb(nodes, flat)
+def find_modes(nodes: Nodes, flat: float = FLAT, is_rough: bool = False) -> Modes:
+    """If the search `is_rough`, it leaves the modes where the last of any rougher targets has them."""
+    found = _through_stages(nodes, flat, is_rough) if nodes.shared.rougher() else scan_and_climb(nodes, flat)
     modes = nodes.to_grid(found.peaks.x)
     # They are judged by the nodes' density, which discounts what rounding has inflated.
     heights = xp.where(found.exist, nodes.at(modes, found.exist.sum()).smooth, NOTHING)

@@ -13,6 +13,7 @@ from ..numerics.grouping import group_rows
 from ..runtime.arrays import Array, Count, choose_tree, pick, take_tree, xp
 from ..runtime.loops import map_rows, map_stack
 from ..runtime.mapping import Mapper, Work, belongs_on_the_device, stack_size, workers_for
+from ..runtime.threads import MOST_THREADS
 from .target import Node, Target
 
 S = TypeVar("S")
@@ -89,7 +90,7 @@ def work_of(target: Target, many: bool = False) -> Work:
     """Plan the work on a target. With `many`, there will be enough nodes to repay compiling."""
     order, advice = target.cost.order, target.cost.advice
     if target.cost.is_high:
-        return Work(order, "fit", "passes", workers=1)
+        return Work(order, "fit", "passes", workers=1 if target.cost.fills_cores else MOST_THREADS)
     workers = workers_for(width_of(target) * order**2)
     return Work(order, "fit", workers=workers, compiling=many or belongs_on_the_device(order), advice=advice)
 
@@ -125,7 +126,9 @@ class Nodes(Mapper[Target]):
     def table(self, points: Float[Array, "rows columns size"]) -> tuple[Node, int]:
         """Return the flattened nodes at a few rows of points, and the evaluations that they took."""
         domain, (rows, columns, size) = self.shared.domain, points.shape
-        if self.shared.cost.is_high or domain.outer > 1 or columns < _ROW_COST:
+        if self.shared.cost.is_high:  # such a scan is too coarse for the costly term to matter
+            return self.without_costly_term(points.reshape(-1, size), rows * columns), rows * columns
+        if domain.outer > 1 or columns < _ROW_COST:
             return self.at(points.reshape(-1, size)), rows * columns
         outer, w = domain.split(points)
         found = self.rows(outer[:, 0], w[..., 0])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
+from ..numerics.emulator import Emulator
 from ..numerics.leja import Polynomial
 from ..quadrature.chart import Chart
 from ..quadrature.cloud import Cloud
@@ -40,10 +41,10 @@ class Errors(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """This is a polynomial of the log density, the channels and the details, side by side."""
+    """This interpolates the log density, the channels and the details, side by side, in the chart's cube."""
 
     chart: Chart
-    polynomial: Polynomial
+    interpolant: Polynomial | Emulator
 
 
 class Filled(NamedTuple):

@@ -10,8 +10,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from ..numerics.peaks import Peak
 from ..runtime.arrays import Array, side_by_side, xp
 
 
@@ -87,11 +88,26 @@ class Domain(NamedTuple):
         return side_by_side(outer, rest + offset[..., None])
 
 
+class Climbed(NamedTuple):
+    """This is what a search for modes has found."""
+
+    peaks: Peak  # stacked
+    exist: Bool[Array, " starts"]
+    points: Float[Array, "count size"]  # of the scan
+    log_density: Float[Array, " count"]
+    evaluations: Array
+
+    @property
+    def best(self) -> Array:
+        return xp.where(self.exist, xp.nan_to_num(self.peaks.height, nan=-np.inf), -np.inf).argmax()
+
+
 class Cost(NamedTuple):
     order: int  # a node takes about as long as factorising a matrix of this order
-    is_high: bool = False  # if so, a node keeps all the cores busy, a row saves nothing, and there is no offset
+    is_high: bool = False  # if so, a node is worth much thought, a row saves nothing, and there is no offset
     advice: str = ""  # for the progress bar of a long run
     takes_stacks: bool = False  # whether `node`, `row` and `offset` also take several values of `outer`, to save time
+    fills_cores: bool = False  # whether one node keeps all the cores or devices busy, so that nodes must come in turn
 
 
 class Target:
@@ -152,3 +168,7 @@ class Target:
     def rougher(self) -> tuple["Target", ...]:
         """Return cheaper targets with about the same modes, the cheapest first."""
         return ()
+
+    def earlier_peaks(self) -> Climbed | None:
+        """Return those of a like target, if a search through the `rougher` ones may start from them."""
+        return None

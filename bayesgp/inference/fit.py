@@ -76,9 +76,10 @@ def _fit(
     choose("method", method, METHODS)
     device_count(mesh)
     model = exact_if_few(model)
-    check_fit_memory(len(model.sites), exact=neighbour_pattern(model) is None)
+    pattern = neighbour_pattern(model)
+    check_fit_memory(len(model.sites), exact=pattern is None)
     tolerance = no_derivative(read_tol(model, tol), "fit has no derivative in tol.")
-    with one_blas_thread(len(model.sites)):
+    with one_blas_thread(len(model.sites) if pattern is None else pattern.blocks.shape[1]):
         observation = observe(model, y)._replace(sharing=sharing)
         warn_of_data(observation.model, observation.noise, observation.neighbours, observation.y)
         observation = with_chosen_neighbours(observation, mesh)

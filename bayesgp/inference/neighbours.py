@@ -3,10 +3,11 @@
 import numpy as np
 from jax.sharding import Mesh
 
+from ..engines.modes import rough_peaks
 from ..model.frames import Frames, Guide, choose_alike, frames_of, needs_guide
 from ..model.model import Model, neighbour_pattern, with_neighbours_by, without_pattern
 from ..model.transforms import Powers
-from ..posterior.costly import CostlyTarget
+from ..posterior.targets import PosteriorTarget
 from ..runtime.arrays import has_tracer
 from .observation import Observation
 
@@ -21,7 +22,7 @@ def with_chosen_neighbours(observation: Observation, mesh: Mesh | None) -> Obser
     Traced values cannot choose, so they keep the neighbours that the model has.
     """
     model, solver = observation.model, observation.solvers[0]
-    if neighbour_pattern(model) is None or has_tracer(model, observation.y):
+    if (pattern := neighbour_pattern(model)) is None or has_tracer(model, observation.y):
         return observation
     if not needs_guide(solver.correlation, solver.design.noise_shape is not None):
         return observation
@@ -30,24 +31,26 @@ def with_chosen_neighbours(observation: Observation, mesh: Mesh | None) -> Obser
     def frames(guide: Guide | None) -> Frames:
         return frames_of(solver.correlation, unit, points, guide)
 
-    # A model that has been fitted before starts afresh, so that the result is the same every time.
-    observation, guide = observation.with_model(with_neighbours_by(model, None)), None
+    if pattern.guide is not None:  # start afresh, so that a second fit of `posterior.model` is the same as the first
+        observation = observation.with_model(with_neighbours_by(model, None))
+    guide = None
     for _ in range(_MOST_ROUNDS):
-        earlier, guide = guide, _rough_guide(observation, mesh)
+        target = _pilot(observation, mesh)
+        observation = observation._replace(peaks=(found := rough_peaks(target)))
+        earlier, guide = guide, solver.guide(target.problem.typical(found.peaks.x[found.best]))
         if choose_alike(frames(earlier), frames(guide)):
             break
         observation = observation.with_model(with_neighbours_by(model, guide))
     return observation
 
 
-def _rough_guide(observation: Observation, mesh: Mesh | None) -> Guide:
+def _pilot(observation: Observation, mesh: Mesh | None) -> PosteriorTarget:
+    """One kernel stands for all."""
     powers = Powers.single()
     if observation.model.transform == "box_cox":
         powers = Powers(_PILOT_POWERS, np.zeros(len(_PILOT_POWERS)))
     problems = observation.for_engines(observation.problems(powers))
-    target = observation.target(problems[len(problems) // 2], mesh)
-    assert isinstance(target, CostlyTarget)
-    return target.problem.solver.guide(target.problem.typical(target.rough_mode()))
+    return observation.target(problems[len(problems) // 2], mesh)
 
 
 def exact_if_few(model: Model) -> Model:

@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from ..engines.target import Climbed
 from ..inputs import Values
 from ..likelihoods import likelihood_for
 from ..model.design import design_of, split
@@ -36,6 +37,7 @@ class Observation(NamedTuple):
     neighbours: Neighbours
     poison: Array  # one, or NaN where traced data have no posterior
     sharing: tuple[SharedRows, int] | None = None  # the slices that it shares with other fits, and its place among them
+    peaks: Climbed | None = None  # of the rough fit that chose its neighbours
 
     def with_model(self, model: Model) -> "Observation":
         """Take a model that differs in its neighbours alone."""
@@ -71,7 +73,7 @@ class Observation(NamedTuple):
         """This is the one place that chooses the kind of target."""
         solver, ranges = problem.solver, problem.prior.widened(self._ranges(problem.solver))
         if not solver.has_slices:
-            return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), ranges)
+            return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), ranges, self.peaks)
         return ExactTarget(problem, ranges) if self.sharing is None else SharingTarget(problem, ranges, *self.sharing)
 
 

@@ -22,7 +22,7 @@ from ..runtime.arrays import TINY, Array
 _STEP = 0.25  # a guide's logarithms are rounded to this, so that the order of the rows cannot change a frame
 _FLOOR = 1e-6  # of a frame's extent: the least that any axis gets. It settles ties, and keeps the frame invertible
 _BETWEEN_LEVELS = 4.0  # in extents, so that all the sites of one group are nearer than any of another
-_ALIKE = 1.25  # frames whose axes are stretched alike to within this factor choose nearly the same neighbours
+_ALIKE = 1.4  # frames whose axes are stretched alike to within this factor choose nearly the same neighbours
 _TIE_BREAK = 1e-7  # of the least spacing that the points could have
 _LIFTS = np.geomspace(1e-9, 30.0, 200)  # in lengths, at which the shape is tabulated
 

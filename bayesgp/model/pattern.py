@@ -21,7 +21,7 @@ _MEMBERS_PER_NEIGHBOUR = 2  # with twice as many shared neighbours again, this g
 _VECTOR = 8  # members come in multiples of this, which suits the processor
 _PARTS = 3  # of a block: two of neighbours and one of members
 _WIDER, _WIDEST = 2, 4  # times as many neighbours, in the pattern that measures the error;
-_FEW_PLACES, _QUICK_ORDER = 20_000, 800  # the larger where neither the places nor a block then exceed these
+_FEW_PLACES, _QUICK_ORDER = 10_000, 800  # the larger where neither the places nor a block then exceed these
 _SAME_PLACE = 2.0**-48  # of the coordinates' size: rounding
 
 
@@ -36,6 +36,7 @@ class Pattern(NamedTuple):
     nearest: Int[Array, " places"]  # the nearest place at another site
     blocks: Int[Array, "blocks width"]
     wider: Int[Array, "fewer_blocks more_width"]  # the same with more neighbours
+    guide: Float[Array, " outer"] | None = None  # the parameters that chose them, unless the sites alone did
 
 
 def block_width(neighbours: int) -> int:
@@ -87,7 +88,8 @@ def pattern_of(
     small = len(points) <= _FEW_PLACES and _WIDEST * width <= _QUICK_ORDER
     mapped, widths = Mapped.of(points, frames), (width, width * (_WIDEST if small else _WIDER))
     blocks, wider = (_blocks(mapped, frames[-1].lifts, size) for size in widths)
-    return Pattern(place.astype(np.int32), first.astype(np.int32), nearest.astype(np.int32), blocks, wider)
+    place, first, nearest = (rows.astype(np.int32) for rows in (place, first, nearest))
+    return Pattern(place, first, nearest, blocks, wider, None if guide is None else guide.outer)
 
 
 def _blocks(mapped: Mapped, lifts: np.ndarray | None, width: int) -> Int[np.ndarray, "blocks width"]:

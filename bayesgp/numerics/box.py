@@ -106,13 +106,12 @@ def bracket(
     the density `is_costly`, each face then moves out until all of it is low.
     """
     dimension = len(widths)
-    directions = np.vstack([-np.eye(dimension), np.eye(dimension)])
+    directions, on_faces = np.vstack([-np.eye(dimension), np.eye(dimension)]), _points_on_faces(dimension)
 
     def box_at(reach: Array) -> Box:
         return Box(lower=-reach[:dimension], upper=reach[dimension:], widths=widths)
 
     def move_faces(faces: _Faces) -> _Faces:
-        on_faces = _points_on_faces(dimension)
         found, cost = depths(box_at(faces.reach).warp(on_faces).points, len(on_faces))
         excess = depth - found.reshape(len(directions), -1).min(axis=1)
         # The logarithm of a tail is taken to fall by one for each unit, so the excess is also a distance.

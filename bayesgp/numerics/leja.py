@@ -5,15 +5,13 @@ axis, and its node is the Leja point of each of those degrees. It vanishes at th
 """
 
 import functools
-import itertools
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import Array, has_tracer, pick, put, totals, xp
+from ..runtime.arrays import Array, pick, put, totals, xp
 
 DEGREES = 32  # along each axis. Stored polynomials depend on this and on the points
 
@@ -52,34 +50,19 @@ class Polynomial(NamedTuple):
     def empty(capacity: int, dimension: int, channels: int) -> "Polynomial":
         return Polynomial(np.zeros((capacity, dimension), int), np.zeros((capacity, channels)), np.array(0))
 
-    def trimmed(self) -> "Polynomial":
-        """Return it without the room for further terms, if it is concrete."""
-        used = slice(None if has_tracer(self) else max(int(self.terms), 1))
-        return Polynomial(self.degrees[used], self.surpluses[used], self.terms)
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (DEGREES,) * self.degrees.shape[1]
 
     def at(self, points: Float[Array, "*points d"]) -> Float[Array, "*points channels"]:
-        degrees, surpluses, _ = self.trimmed()
-        factors = (xp.take(basis(points[..., k]), column, axis=-1) for k, column in enumerate(degrees.T))
-        return functools.reduce(operator.mul, factors) @ surpluses
+        factors = [xp.take(basis(points[..., k]), column, axis=-1) for k, column in enumerate(self.degrees.T)]
+        return functools.reduce(lambda a, b: a * b, factors) @ self.surpluses
 
     def on_grid(self, axes: Sequence[Array], channel: int) -> Float[Array, "*grid"]:
-        """This takes a table of all the degrees, so it is for few dimensions."""
-        size = DEGREES ** len(axes)
-        values = totals(_keys(self.degrees), self.surpluses[:, channel], size).reshape((DEGREES,) * len(axes))
+        values = self._table(self.surpluses[:, channel])
         for axis in axes:
             values = xp.tensordot(values, basis(axis), (0, 1))
         return values
-
-    def on_lines(
-        self, axis: Float[np.ndarray, " points"], through: Int[Array, "lines d"], channel: int
-    ) -> Float[Array, "d lines points"]:
-        """Evaluate lines in each direction of a grid with this `axis` in every dimension, `through` some points."""
-        (degrees, surpluses, _), table = self.trimmed(), basis(axis)
-        by_term = [xp.take(table, column, axis=1) for column in degrees.T]
-        factors = [pick(own, places) for own, places in zip(by_term, through.T, strict=True)]
-        before = list(itertools.accumulate(factors[:-1], operator.mul, initial=surpluses[None, :, channel]))
-        after = list(itertools.accumulate(factors[:0:-1], operator.mul, initial=np.ones((len(through), 1))))[::-1]
-        return xp.stack([(first * second) @ own.T for first, second, own in zip(before, after, by_term, strict=True)])
 
     def with_term(self, degrees: Int[Array, " d"], values: Float[Array, " channels"]) -> "Polynomial":
         """`values` are those at `node(degrees)`."""
@@ -88,33 +71,31 @@ class Polynomial(NamedTuple):
             put(self.degrees, self.terms, degrees), put(self.surpluses, self.terms, surplus), self.terms + 1
         )
 
-    def outlook(self, sizes: Float[Array, " terms"]) -> Outlook:
+    def outlook(self, sizes: Float[Array, " capacity"]) -> Outlook:
         """`sizes` say how much each term matters. A missing one is expected to matter as much as those before it."""
-        dimension, is_used = self.degrees.shape[1], np.arange(len(sizes)) < self.terms
-        units, keys = np.eye(dimension, dtype=int), xp.where(is_used, _keys(self.degrees), -1)
-        order = xp.argsort(keys)
-
-        def size_of(degrees: Int[Array, "*terms d"]) -> Array:
-            """It is minus one for a missing term, and zero for a negative degree."""
-            place = pick(order, xp.minimum(xp.searchsorted(pick(keys, order), _keys(degrees)), len(keys) - 1))
-            found = xp.where(pick(keys, place) == _keys(degrees), pick(sizes, place), -1.0)
-            return xp.where((degrees < 0).any(axis=-1), 0.0, found)
-
-        # Each candidate is one degree above a term, along the first axis in which it has a degree at all.
-        candidates = self.degrees[:, None] + units
-        is_first = (xp.cumsum(self.degrees, axis=1) == self.degrees) & (self.degrees < DEGREES - 1)
-        before, earlier = (size_of(candidates[:, :, None] - steps * units) for steps in (1, 2))
-        ready = is_used[:, None] & is_first & (size_of(candidates) < 0) & (before >= 0).all(axis=-1)
-        expected = xp.maximum(before, _SKIP * earlier).max(axis=-1)
-        exhausted = (is_used * sizes) @ (self.degrees == DEGREES - 1).sum(axis=1)
+        present = self._table(1.0 * (np.arange(len(sizes)) < self.terms)) > 0
+        table, ready = self._table(sizes), ~present
+        expected: Array = np.zeros(self._shape)
+        exhausted: Array = np.zeros(())
+        for axis in range(table.ndim):
+            ready = ready & _moved_up(present, axis, True)
+            before = _moved_up(table, axis, 0.0)
+            expected = xp.maximum(expected, xp.maximum(before, _SKIP * _moved_up(before, axis, 0.0)))
+            exhausted = exhausted + xp.take(table, DEGREES - 1, axis=axis).sum()
         best = xp.where(ready, expected, -1.0).argmax()
-        return Outlook(pick(candidates.reshape(-1, dimension), best), xp.sum(ready * expected) + exhausted)
+        return Outlook(xp.stack(xp.unravel_index(best, self._shape)), xp.sum(ready * expected) + exhausted)
 
-
-def _keys(degrees: Int[Array, "*terms d"]) -> Int[Array, "*terms"]:
-    """Return each term's position in a table of all the degrees."""
-    return degrees @ DEGREES ** np.arange(degrees.shape[-1])[::-1]
+    def _table(self, values: Float[Array, " capacity"]) -> Array:
+        """Arrange a value for each term in a table, by its degrees."""
+        places = self.degrees @ DEGREES ** np.arange(self.degrees.shape[1])[::-1]
+        return totals(places, values, DEGREES ** self.degrees.shape[1]).reshape(self._shape)
 
 
 def node(degrees: Int[Array, "*terms d"]) -> Float[Array, "*terms d"]:
     return pick(leja_points(), degrees)
+
+
+def _moved_up(table: Array, axis: int, fill: float) -> Array:
+    """Each entry is the one of a degree less along `axis`."""
+    padding = [(int(k == axis), 0) for k in range(table.ndim)]
+    return xp.pad(table, padding, constant_values=fill)[(slice(DEGREES),) * table.ndim]

@@ -9,12 +9,13 @@ from jaxtyping import Float
 
 from ..runtime.arrays import Array, xp
 from ..runtime.linalg import Eigen, eigh
-from .trust_region import minimise
+from .trust_region import minimise, solve_subproblem
 
 _WIDEST = 2.2  # a standard deviation counts as at most this, in a flat direction
 _STRIDE, _LONGEST_STRIDE = 8.0, 1.5  # the first trust region reaches this many deviations, but no further than this
 _DIFFERENCE = 0.1  # of a standard deviation
 _MOST_STEPS = 30
+_TRUSTED = 0.5  # of the first trust region: the longest step that is taken unchecked
 _FLAT, _MOST_EXACT_STEPS = 1e-6, 60  # with exact derivatives, which converge quadratically or not at all
 
 
@@ -49,19 +50,28 @@ def climb(derivatives: Callable[[Array], tuple[Array, Array, Array]], start: Pea
     return Peak(found.x, -found.hessian, -found.value, found.steps, found.steps + 1, found.converged)
 
 
-def climb_by_differences(heights: Callable[[Float[Array, "count d"]], Array], start: Peak, flat: float) -> Peak:
-    """Go up until the log density rises by less than `flat` over a standard deviation along the start's axes."""
+def climb_by_differences(
+    heights: Callable[[Float[Array, "count d"]], Array], start: Peak, flat: float, small_gain: float = 0.0
+) -> Peak:
+    """Go up until the log density rises by less than `flat` over a standard deviation along the start's axes.
+
+    Or stop where the top seems less than `small_gain` higher, and take a short Newton step on trust.
+    """
     variances, axes = start.principal_axes()
     widths = xp.sqrt(variances)
     guessed = ~xp.isfinite(start.height)
     strides = xp.where(guessed, _LONGEST_STRIDE, xp.minimum(_STRIDE * widths, _LONGEST_STRIDE))
-    frame, step, pattern = axes * strides, _DIFFERENCE * widths / strides, _pattern(len(widths))
+    frame, step, pattern = axes * strides, _DIFFERENCE * widths / strides, stencil_of(len(widths))
 
     def downhill(z: Array) -> tuple[Array, Array, Array]:
         value, gradient, hessian = _derivatives(-heights(start.x + (z + step * pattern) @ frame.T), len(z))
         return value, gradient / step, hessian / xp.outer(step, step)
 
-    found = minimise(downhill, xp.zeros_like(start.x), flat * xp.where(guessed, 1.0, strides / widths), _MOST_STEPS)
+    tolerance = flat * xp.where(guessed, 1.0, strides / widths)
+    found = minimise(downhill, xp.zeros_like(start.x), tolerance, _MOST_STEPS, small_gain)
+    if small_gain:
+        last = solve_subproblem(*map(xp.nan_to_num, (found.gradient, found.hessian)), _TRUSTED)
+        found = found._replace(x=found.x + (found.converged & (last.multiplier <= 0)) * last.step)
     inverse = axes / strides
     return Peak(
         x=start.x + frame @ found.x,
@@ -73,7 +83,7 @@ def climb_by_differences(heights: Callable[[Float[Array, "count d"]], Array], st
     )
 
 
-def _pattern(size: int) -> Float[np.ndarray, "points size"]:
+def stencil_of(size: int) -> Float[np.ndarray, "points size"]:
     """Return the centre, then steps forward along each axis and each pair of axes, then the same steps back."""
     units = np.eye(size)
     forward = np.array([*units, *(a + b for a, b in itertools.combinations(units, 2))])

@@ -47,11 +47,16 @@ class _Search(NamedTuple):
 
 
 def minimise(
-    derivatives: Derivatives, start: Float[Array, " d"], tolerance: Scalar = 1e-8, most_steps: Count = 100
+    derivatives: Derivatives,
+    start: Float[Array, " d"],
+    tolerance: Scalar = 1e-8,
+    most_steps: Count = 100,
+    small_gain: float = 0.0,
 ) -> Minimum:
     """Minimise a function, given its value, gradient and Hessian. A point where any of them is NaN is rejected.
 
-    The search has converged where no entry of the gradient exceeds `tolerance` and the Hessian is positive definite.
+    The search has converged where no entry of the gradient exceeds `tolerance` and the Hessian is positive definite,
+    or where a step within the first trust region promises less than `small_gain`.
     """
 
     def unfinished(search: _Search) -> Array:
@@ -62,7 +67,7 @@ def minimise(
         # The first pass only evaluates the start, so that `derivatives` is traced and compiled once.
         first = here.steps < 0
         move = xp.where(first, 0.0, _solve(here.gradient, search.curvature, search.radius).step)
-        there, curvature = _evaluate(derivatives, here.x + move, here.steps, tolerance)
+        there, curvature = _evaluate(derivatives, here.x + move, here.steps, tolerance, small_gain)
         agreement = _agreement(here, there, move)
         accepted = first | (agreement > _ACCEPTABLE)
         best, curvature = choose_tree(accepted, (there, curvature), (here, search.curvature))
@@ -87,13 +92,16 @@ def _before_start(start: Float[Array, " d"]) -> _Search:
 
 
 def _evaluate(
-    derivatives: Derivatives, x: Float[Array, " d"], steps: Array, tolerance: Scalar
+    derivatives: Derivatives, x: Float[Array, " d"], steps: Array, tolerance: Scalar, small_gain: float
 ) -> tuple[Minimum, linalg.Eigen]:
     value, gradient, hessian = to_numpy(derivatives(x))
     flat = (xp.abs(gradient) <= tolerance).all()
     curvature = _eigen(hessian)
-    convex = curvature.values[0] > 0
-    return Minimum(x, xp.asarray(value), gradient, hessian, steps, converged=flat & convex), curvature
+    converged = flat & (curvature.values[0] > 0)
+    if small_gain:
+        step = _solve(gradient, curvature, _FIRST_RADIUS).step
+        converged = converged | (gradient @ step + step @ hessian @ step / 2 > -small_gain)
+    return Minimum(x, xp.asarray(value), gradient, hessian, steps, converged), curvature
 
 
 def _agreement(here: Minimum, there: Minimum, move: Float[Array, " d"]) -> Array:

@@ -7,10 +7,11 @@ from typing import cast
 import numpy as np
 from jaxtyping import Float
 
-from ..engines.modes import scan_and_climb
+from ..engines.modes import rough_peaks
 from ..engines.nodes import Nodes, work_of
 from ..engines.results import Filled, Fitted, Scattered
-from ..engines.target import Cost, Node
+from ..engines.target import Climbed, Cost, Node
+from ..priors.interface import LogPrior
 from ..quadrature.few_nodes import few_centres, few_nodes
 from ..quadrature.rule import Rule
 from ..quadrature.surface import Surface
@@ -32,9 +33,11 @@ _PREDICTIONS = 0.2  # of tol, for the rule of few nodes
 class CostlyTarget(PosteriorTarget):
     """Its log density, channels and details, side by side, are the packed fields of `Channels`."""
 
+    earlier: Climbed | None = None  # the peaks by which its neighbours were chosen
+
     @property
     def cost(self) -> Cost:
-        return Cost(self.problem.solver.order, is_high=True)
+        return Cost(self.problem.solver.order, is_high=True, fills_cores=self.problem.solver.fills_cores)
 
     @property
     def detail_weights(self) -> np.ndarray:
@@ -56,7 +59,9 @@ class CostlyTarget(PosteriorTarget):
         conditional = self.problem.given(u)
         regression = cast(SingleFactor, conditional.factor).regression(self.problem.likelihood.data.residual)
         details = self._details(Channels.of(np.zeros(()), regression))[None]
-        return self.record(conditional, self.problem.prior.at(u, conditional.factor), np.zeros(1), details)
+        is_wanted = with_costly_term or not self.problem.prior.is_tame  # a user's prior is cheap, and may be narrow
+        prior = self.problem.prior.at(u, conditional.factor) if is_wanted else LogPrior(np.zeros(1), np.zeros(1))
+        return self.record(conditional, prior, np.zeros(1), details)
 
     def channel_error(self, values: Array, errors: Array) -> Array:
         """Measure an error in log S² by the width of the log variance."""
@@ -66,10 +71,12 @@ class CostlyTarget(PosteriorTarget):
         solvers = self.problem.solver.rougher()
         return tuple(dataclasses.replace(self, problem=self.problem.with_solver(solver)) for solver in solvers)
 
+    def earlier_peaks(self) -> Climbed | None:
+        return self.earlier
+
     def rough_mode(self) -> Float[Array, " size"]:
-        with Nodes(self.rougher()[0]) as nodes:
-            peaks = scan_and_climb(nodes).peaks
-        return pick(peaks.x, peaks.height.argmax())
+        found = rough_peaks(self)
+        return pick(found.peaks.x, found.best)
 
     def log_power_mass(self) -> Float[Array, " powers"]:
         mode = self.rough_mode()
@@ -118,5 +125,5 @@ class CostlyTarget(PosteriorTarget):
         return pack(channels, self._like)[1 + self.channels :]
 
     def _interpolated(self, fitted: Fitted | None) -> Interpolated:
-        assert fitted is not None, "a costly target is integrated by a polynomial"
+        assert fitted is not None, "a costly target is integrated through an interpolant"
         return Interpolated(*fitted, *self.problem.likelihood.data.fitted.shape)

@@ -1,10 +1,11 @@
-"""Where every node is costly, a posterior keeps its density and conditionals as polynomials in `u`."""
+"""Where every node is costly, a posterior keeps its density and conditionals as smooth functions of `u`."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ..numerics.emulator import Emulator
 from ..numerics.leja import Polynomial
 from ..quadrature.chart import Chart
 from ..runtime.arrays import TINY, Array, xp
@@ -43,10 +44,10 @@ class Channels(NamedTuple):
 @pytree
 class Interpolated:
     chart: Chart
-    polynomial: Polynomial  # of packed channels
+    interpolant: Polynomial | Emulator  # of packed channels
     powers: int = static()
     regressors: int = static()
 
     def at(self, u: Float[Array, "*points size"]) -> Channels:
-        packed = self.polynomial.at(self.chart.cube_of(self.chart.x_at(u)))
+        packed = self.interpolant.at(self.chart.cube_of(self.chart.x_at(u)))
         return unpack(packed, Channels.like(self.powers, self.regressors))

@@ -74,11 +74,13 @@ def few_centres(chart: Chart, many: Rule, logs: Logs, allowed: Array) -> FewNode
         spreads, axes = eigh((centres.T * weights) @ centres)
         stretch = xp.maximum(spreads, _LEAST_SPREAD) ** -0.5
         nodes = chart.mode + (mean + centres @ axes * stretch @ axes.T @ root.T) @ chart.axes.T
-        lacking = xp.sum((root @ axes) ** 2 * (1 - spreads * stretch**2))
-        error = xp.abs(weights @ probe(nodes) - goal).max() + _ONE_NODE_ERROR * lacking
+        lacking = _ONE_NODE_ERROR * (root @ axes) ** 2 @ (1 - spreads * stretch**2)
+        error = xp.abs(weights @ probe(nodes) - goal).max() + lacking.sum()
 
+        # Each part is cut across its widest axis, unless the spread that is lacking along another matters more.
         within = gaps - pick(members @ gaps, state.part)
         widest = pick((members @ within**2).argmax(axis=1), state.part)
+        widest = xp.where(2 * lacking.sum() > error, lacking.argmax(), widest)
         is_above = xp.take_along_axis(within, widest[:, None], axis=1)[:, 0] > 0
         return _Halved(2 * state.part + is_above, state.halvings + 1, nodes, weights, error)
 

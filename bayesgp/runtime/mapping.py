@@ -134,7 +134,8 @@ class Mapper(contextlib.ExitStack, Generic[S]):
                 self._free.put(shared)
 
         results: list[np.ndarray] = []
-        for span, found in zip(spans, self._map(at, range(len(spans))), strict=True):
+        each = self._map if len(spans) > 1 else map  # a single batch leaves the threads to the work within it
+        for span, found in zip(spans, each(at, range(len(spans))), strict=True):
             leaves, structure = jax.tree.flatten(found)
             results = results or [np.empty((_size(items), *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
             for result, leaf in zip(results, leaves, strict=True):

@@ -232,6 +232,10 @@ class Solver(Protocol):
     def order(self) -> int:
         """The matrices that it factorises have this many rows."""
 
+    @property
+    def fills_cores(self) -> bool:
+        """Tell whether one factorisation keeps all the cores busy, or is spread over devices."""
+
     def most_targets(self) -> int:
         """Return how many targets to krige at a time."""
 

@@ -27,6 +27,7 @@ from ..model.model import Model, unchecked_model
 from ..model.pattern import Pattern
 from ..model.reading import NewSites, Truth
 from ..model.transforms import Powers
+from ..numerics import emulator
 from ..numerics.interpolation import Axis
 from ..numerics.leja import Polynomial
 from ..numerics.special import LogInverseChiSquared, Normal, StudentT
@@ -109,10 +110,12 @@ _LAYOUTS = {
     "solution": _Layout(Solution, "rules densities tol interpolated warp"),
     "unwarped": _Layout(Unwarped, ""),
     "warp": _Layout(Warp, "lower upper centre scale"),
-    "pattern": _Layout(Pattern, "place first nearest blocks wider"),
+    "pattern": _Layout(Pattern, "place first nearest blocks wider guide"),
     "interpolated": _Layout(Interpolated, "chart polynomial powers regressors"),
     "chart": _Layout(Chart, "mode axes inverse lower upper"),
     "leja polynomial": _Layout(Polynomial, "degrees surpluses terms"),
+    "emulator": _Layout(emulator.Emulator, "kernel points coefficients level"),
+    "emulator kernel": _Layout(emulator.Kernel, "centre widths length"),
     "rules": _Layout(Rules, "by_kernel shares power"),
     "rule": _Layout(Rule, "nodes weights starts rows width"),
     "power density": _Layout(PowerDensity, "grid log_density"),

@@ -1,1 +1,1 @@
-"""For a costly target, this engine fits a low polynomial to the log density at tens of nodes."""
+"""For a costly target and a tight tol, this engine fills a fine grid from a polynomial of the log density."""

@@ -53,6 +53,7 @@ class DenseSolver:
     correlation: Correlation = static()
 
     has_slices: ClassVar[bool] = True
+    fills_cores: ClassVar[bool] = False
 
     def at(self, outer: Float[Array, "*stack outer"]) -> DenseCovariance:
         return DenseCovariance(matrices_at(self.design, self.correlation, self._pairs(outer), outer))

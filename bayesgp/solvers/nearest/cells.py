@@ -19,11 +19,10 @@ from ...model.frames import Frame, Frames
 from ...model.pattern import neighbours_of
 from ...numerics import ordering, simplices
 from ...runtime.arrays import TINY
-from ..sequential import BLOCK
 
 MOST_CELLS = 4  # of one target; any others have next to no weight
 
-_SIDE = 0.9 * np.pi / 3  # times the neighbours' reach, at least; irrational, so that no grid falls on a threshold
+_SIDE = 1.3 * np.pi / 3  # times the neighbours' reach, at least; irrational, so that no grid falls on a threshold
 _BETWEEN_SIDES = 0.3  # of a doubling of that reach, over which the larger cells take over
 _OVERLAP = 0.5  # a cell's weight ends where it is this share of the heaviest's; the less, the more they overlap
 _INNERMOST, _OUTERMOST = 0.35, 3.0  # the probes' radii, in sides; they also reach across all the sites
@@ -31,6 +30,7 @@ _CROWDING = 2  # most probes are near: their log radii grow as this power
 # A cell suits a target if its sites are at most the first times as far as the very nearest, and not beyond the second.
 _NEARLY, _TOO_FAR = 1.15, 1.45
 _MOST_HALVINGS = 40  # of a cell that does not; by then it is a point
+_BLOCK_SIZES, _FACTOR_COST = (8, 32, 96), 40  # targets that may share a factorisation, which costs as much as these
 _CHECKED = 2**13  # targets at a time
 _SMALLEST = 1e-13  # a side, as a share of the sites' extent
 
@@ -162,10 +162,12 @@ def kriging_blocks(cells: Cells) -> KrigingBlocks:
     order = np.argsort(cells.cell[target, rank], kind="stable")
     target, rank = target[order], rank[order]
     cell = cells.cell[target, rank]
-    position = ordering.position_in_run(cell) % BLOCK
+    counts = np.bincount(cell)
+    size = min(_BLOCK_SIZES, key=lambda size: np.ceil(counts / size).sum() * (_FACTOR_COST + size))
+    position = ordering.position_in_run(cell) % size
     block = np.cumsum(position == 0) - 1
-    members, slots = np.full((block.max(initial=0) + 1, BLOCK), -1), np.zeros(cells.cell.shape, int)
-    members[block, position], slots[target, rank] = target, BLOCK * block + position
+    members, slots = np.full((block.max(initial=0) + 1, size), -1), np.zeros(cells.cell.shape, int)
+    members[block, position], slots[target, rank] = target, size * block + position
     sites = cells.sites[cell[position == 0]] if len(cell) else np.zeros((1, cells.sites.shape[1]), np.int32)
     return KrigingBlocks(members, sites, slots)
 

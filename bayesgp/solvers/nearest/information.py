@@ -59,13 +59,9 @@ def _whitened(
     """Return the entries between these `rows` and `columns`, which are combinations of the rows of `inverse`, L⁻¹."""
     sites, differences = block.sites, local.differences
     slopes = parameters.slopes(sites)
-    left = differences.transposed((rows @ inverse).T).T
-
-    def finish(half: Array) -> Array:
-        return differences.of_values(half.T).T @ inverse.T @ columns
-
-    noise = finish(left * (parameters.noise_ratio * sites.noise))
-    return [rows * differences.present @ columns, noise, *(finish(left @ slope) for slope in slopes)]
+    left, right = differences.transposed((rows @ inverse).T).T, differences.transposed(inverse.T @ columns)
+    noise = left * (parameters.noise_ratio * sites.noise) @ right
+    return [rows * differences.present @ columns, noise, *(left @ slope @ right for slope in slopes)]
 
 
 def _span(regressors: Float[Array, "size p"]) -> Orthogonal:

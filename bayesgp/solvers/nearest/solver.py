@@ -26,10 +26,11 @@ from .kriging import NearestMeans, NearestTargets, locate_targets
 from .places import Places
 
 _MOST_TARGETS = 2**20  # each chunk of a map costs a pass over the sites, so chunks are large
+_MANY_ROWS = 150_000  # up to here passes run side by side, and one that Ctrl-C must wait for takes about a second
 # Samples of the blocks, for a search. Each moves the mode by a few of the next one's standard deviations.
 _FEWEST_BLOCKS, _GROWTH, _MOST_STAGES = 29, 8, 4
 # Blocks beyond the head in the prior's sum. Each costs as much as five of the likelihood's, and the prior is smooth.
-_ROUGH_PRIOR_BLOCKS, _PRIOR_BLOCKS, _FINE_PRIOR_BLOCKS = 4, 12, 96
+_ROUGH_PRIOR_BLOCKS, _PRIOR_BLOCKS, _FINE_PRIOR_BLOCKS = 4, 8, 32
 
 
 class NearestCovariance(NamedTuple):
@@ -127,6 +128,10 @@ class NearestSolver:
     @property
     def order(self) -> int:
         return self.blocks.table.shape[1]
+
+    @property
+    def fills_cores(self) -> bool:
+        return self.blocks.mesh is not None or len(self.pattern.place) > _MANY_ROWS
 
     def most_targets(self) -> int:
         return _MOST_TARGETS

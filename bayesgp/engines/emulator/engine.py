@@ -1,0 +1,81 @@
+"""The engine finds the mode, lets an emulator learn the density around it, and weights a cloud of points by that."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from ...numerics import importance
+from ...numerics.proposal import Proposal
+from ...quadrature.chart import Chart
+from ...quadrature.cloud import Cloud
+from ...runtime.arrays import Array, take_tree, xp
+from ...runtime.linalg import cholesky, eigh
+from ...runtime.loops import repeat
+from ..modes import find_modes
+from ..nodes import Nodes
+from ..results import Errors, Fitted, Scattered, Sizes
+from ..target import Target
+from .learning import Learned, cautious, learn
+
+_EMULATOR, _POINTS, _THINNING = 0.6, 0.4, 0.3  # shares of tol. These errors are independent, so they add as squares
+_TRAINING_ROUNDS, _MOST_POINTS = 3, 2**17
+_REACH = 128.0  # in logs, of a box that holds everything
+
+
+class _Found(NamedTuple):
+    learned: Learned
+    chart: Chart
+    widths: Float[Array, " size"]
+    peak: Array  # the log density that the emulator is relative to
+    evaluations: Array
+
+
+def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Found:
+    """A costly target spreads each node over the mesh itself."""
+    with Nodes(target) as nodes:
+        modes = find_modes(nodes, is_rough=True)
+        (variances, axes), reach = eigh(modes.spreads[0]), np.full(target.domain.size, _REACH)
+        chart, widths, peak = (
+            Chart(modes.modes[0], axes, axes.T, -reach, reach),
+            xp.sqrt(variances),
+            modes.log_density.max(),
+        )
+        proposal = Proposal.around(chart.x_at(modes.modes), cholesky(axes.T @ modes.spreads @ axes))
+        learned = learn(nodes, chart, widths, proposal, peak, _EMULATOR * tol)
+    return _Found(learned, chart, widths, peak, modes.evaluations + learned.count)
+
+
+def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
+    learned, chart = found.learned, found.chart
+    regressed = learned.regressed(found.widths)
+
+    def evaluate(x: Float[Array, "count size"]) -> importance.Evaluated:
+        guess = regressed.guess(x)
+        log_density = cautious(regressed, guess) + target.log_fold(chart.mode + x @ chart.axes.T)
+        return importance.Evaluated(log_density, guess.values[:, 1 : 1 + target.channels], 0)
+
+    proposal = learned.proposal
+    start = importance.Trained.start(proposal.centres, proposal.roots, target.channels, _TRAINING_ROUNDS)
+    trained = repeat(_TRAINING_ROUNDS, lambda _, old: old.one_more_round(evaluate), start._replace(proposal=proposal))
+    sample = importance.integrate(evaluate, trained, _POINTS * tol, _MOST_POINTS)
+    padded = Cloud(chart.mode + sample.points @ chart.axes.T, sample.weights)
+    cloud, channels = take_tree((padded, sample.values), importance.filled_rows(sample.rounds))
+    rule, thinning = cloud.thin(_THINNING * tol, sizes.nodes)
+    weights = xp.exp(learned.values[:, 0] - learned.values[:, 0].max()) * (
+        np.arange(len(learned.values)) < learned.count
+    )
+    return Scattered(
+        padded=padded,
+        cloud=cloud,
+        channels=channels.T,
+        offset=np.zeros(len(channels)),
+        log_integral=found.peak + sample.log_integral,
+        rule=rule,
+        errors=Errors(
+            xp.sqrt(learned.error**2 + sample.error**2 + thinning**2), weights @ learned.rounding / weights.sum()
+        ),
+        evaluations=found.evaluations,
+        fitted=Fitted(chart, regressed.emulator.shrunk(_REACH)),
+    )
