@@ -1,4 +1,4 @@
-"""Large data: `python benchmarks/large.py scale`, or `race FILE [TREND]`, or `choose FILE`.
+"""Large data: `python benchmarks/large.py scale`, `race FILE [TREND]`, `stretched FILE [TREND]` or `choose FILE`.
 
 FILE is a CSV file of longitude, latitude, value and `train`, such as the land surface temperatures of Heaton et al.
 (2019), from github.com/finnlindgren/heatoncomparison.
@@ -21,8 +21,8 @@ NEIGHBOURS, GPBOOST_NEIGHBOURS = 30, 20  # GPBoost's is its default
 SIZES = (100_000, 1_000_000)
 TRUTH = bgp.Params(length=0.1, noise_ratio=0.05, variance=1.0, coefficients=[0.0])
 CANDIDATES = [
-    {"kernel": kernel, "trend": trend}
-    for kernel, trend in itertools.product(("exponential", "matern32"), ("constant", "linear", "quadratic"))
+    {"anisotropic": anisotropic, "trend": trend}
+    for anisotropic, trend in itertools.product((False, True), ("constant", "linear"))
 ]
 
 
@@ -62,15 +62,15 @@ def ours(sites, y, new_sites, truth, **options):
     return fitting, predicting, *scores(truth, *found)
 
 
-def gpboost(sites, y, new_sites, truth, trend):
+def gpboost(sites, y, new_sites, truth, trend, kernel="matern"):
     from gpboost import GPModel
 
     def regressors(points):
         return np.column_stack([np.ones(len(points)), *((points - sites.mean(axis=0)).T if trend == "linear" else ())])
 
     def fit():
-        options = {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": GPBOOST_NEIGHBOURS}
-        return GPModel(gp_coords=sites, **options).fit(y=y, X=regressors(sites))
+        options = {"cov_fct_shape": 0.5, "gp_approx": "vecchia", "num_neighbors": GPBOOST_NEIGHBOURS}
+        return GPModel(gp_coords=sites, cov_function=kernel, **options).fit(y=y, X=regressors(sites))
 
     fitting, model = timed(fit)
     predicting, found = timed(
@@ -85,21 +85,25 @@ def race(path, trend="constant"):
     table(["", "Fit (s)", "Predict (s)", "RMSE", "CRPS", "95% coverage"], rows)
 
 
+def stretched(path, trend="linear"):
+    """GPBoost's anisotropic kernel has a length for each axis, and no angle."""
+    data = split(path)
+    rows = [("bayesgp", *ours(*data, trend=trend, anisotropic=True)), ("GPBoost", *gpboost(*data, trend, "matern_ard"))]
+    table(["Anisotropic", "Fit (s)", "Predict (s)", "RMSE", "CRPS", "95% coverage"], rows)
+
+
 def choose(path):
-    """Each candidate predicts the training values under a mirror image of the gaps. The best is then tested."""
-    sites, y, new_sites, truth = split(path)
+    """Each candidate predicts the training values under a mirror image of the gaps."""
+    sites, y, new_sites, _ = split(path)
     mirrored = sites.min(axis=0) + sites.max(axis=0) - sites
     hidden = KDTree(new_sites).query(mirrored)[0] < KDTree(sites).query(mirrored)[0]
     found = [ours(sites[~hidden], y[~hidden], sites[hidden], y[hidden], **options)[2:] for options in CANDIDATES]
     rows = [(*options.values(), *row) for options, row in zip(CANDIDATES, found, strict=True)]
-    table(["Kernel", "Trend", "RMSE", "CRPS", "95% coverage"], rows)
-    best = CANDIDATES[np.argmin([float(crps) for _, crps, _ in found])]
-    row = *best.values(), *ours(sites, y, new_sites, truth, **best)[2:]
-    table(["Chosen kernel", "Trend", "Test RMSE", "CRPS", "95% coverage"], [row])
+    table(["Anisotropic", "Trend", "RMSE", "CRPS", "95% coverage"], rows)
 
 
 if __name__ == "__main__":
     if sys.argv[1] == "--size":
         print(json.dumps(fit_simulated(int(sys.argv[2]))))
     else:
-        {"scale": scale, "race": race, "choose": choose}[sys.argv[1]](*sys.argv[2:])
+        {"scale": scale, "race": race, "stretched": stretched, "choose": choose}[sys.argv[1]](*sys.argv[2:])

@@ -1,9 +1,10 @@
-"""The nearest-neighbour fit beside the exact one, on ten data sets: `python benchmarks/neighbours.py [SATELLITE]`.
+"""The nearest-neighbour fit beside the exact one, on thirteen data sets: `python benchmarks/neighbours.py [SATELLITE]`.
 
 SATELLITE is the path of Heaton et al.'s land surface temperatures, as in `large.py`. Two of the data sets come from it.
 """
 
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -13,16 +14,16 @@ from common import PROBABILITIES, table
 import bayesgp as bgp
 
 HELD_OUT = 300
-PARAMETERS = (*bgp.Params._fields, "power")
+PARAMETERS = (*bgp.Params._fields, "power", "angle", "share")
 
 
 def uniform(count, dimension=2):
     return np.random.default_rng(count).random((count + HELD_OUT, dimension))
 
 
-def simulated(sites, length, noise_ratio, **options):
+def simulated(sites, length, noise_ratio, record=bgp.Params, **options):
     model = bgp.Model(sites, **options)
-    params = bgp.Params(length, noise_ratio, 1.0, np.ones(len(model.coefficient_names)))
+    params = record(length, noise_ratio, 1.0, np.ones(len(model.coefficient_names)))
     return sites, np.asarray(bgp.simulate(jax.random.key(len(sites)), model, params)), options
 
 
@@ -41,6 +42,13 @@ def data_sets(satellite):
     yield "Repeated sites, weak signal", *simulated(repeats, 0.1, 5.0)
     yield "Three dimensions", *simulated(uniform(1600, 3), 0.3, 0.1)
     yield "The globe", *simulated(globe, 2000.0, 0.1, geographic=True)
+    # An exact fit of these takes thousands of factorisations, so they are smaller.
+    network = np.column_stack([np.tile(rng.random((12, 2)), (85, 1)), np.repeat(np.arange(85.0), 12)])
+    rotated, summed = partial(bgp.WideParams, angle=30.0), partial(bgp.SumParams, share=[0.5, 0.5])
+    two_scales = bgp.Kernel("matern32") + bgp.Kernel("matern32")
+    yield "Rotated, 5 to 1", *simulated(uniform(600), [0.4, 0.08], 0.05, rotated, anisotropic=True)
+    yield "12 stations on 85 days", *simulated(rng.permutation(network), [1.0, 2.0], 0.05, per_axis=((0, 1), (2,)))
+    yield "A sum of two scales", *simulated(uniform(610), [0.04, 0.3], 0.02, summed, kernel=two_scales)
     if satellite:
         data = pd.read_csv(satellite).query("train == 1").to_numpy()
         corner = np.argsort(np.abs(data[:, :2] - np.median(data[:, :2], axis=0)).max(axis=1))[:2300]
@@ -57,7 +65,7 @@ def largest_gap(posterior, exact):
 def compare(name, sites, y, options):
     (sites, new_sites), (y, new_y) = np.split(sites, [-HELD_OUT]), np.split(y, [-HELD_OUT])
     posterior = bgp.fit(bgp.Model(sites, neighbours=30, **options), y)
-    exact = bgp.fit(bgp.Model(sites, **options), y, tol=1e-3)
+    exact = bgp.fit(bgp.Model(sites, **options), y, tol=1e-3 if posterior.nodes.shape[1] == 2 else 1e-2)
     gaps = np.abs(bgp.predict(posterior, new_sites).cdf(new_y) - bgp.predict(exact, new_sites).cdf(new_y))
     errors = float(posterior.approximation_error), largest_gap(posterior, exact), float(gaps.mean())
     return name, f"{len(y):,}", *(f"{error:.3f}" for error in errors)

@@ -13,7 +13,17 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from bayesgp.inference import neighbours  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
+
+# The tests of the approximation can afford so few sites that a fit would otherwise be exact.
+USUAL_FEW_SITES, neighbours.FEW_SITES = neighbours.FEW_SITES, (0,)
+
+
+@pytest.fixture
+def exact_if_few(monkeypatch):
+    monkeypatch.setattr(neighbours, "FEW_SITES", USUAL_FEW_SITES)
 
 
 def pytest_unconfigure():

@@ -172,7 +172,7 @@ class Correlation:
 
     def by_term(self, u: Float[Array, "*points size"]) -> list[Array]:
         """Return the log lengths of each term."""
-        return xp.split(u, np.cumsum([metric.lengths for metric in self.metrics]), axis=-1)[:-1]
+        return [*xp.split(u, np.cumsum([metric.lengths for metric in self.metrics]), axis=-1)[:-1]]
 
     def _by_metric(self, u: Array) -> Iterator[tuple[Metric, Array]]:
         return zip(self.metrics, self.by_term(u), strict=True)

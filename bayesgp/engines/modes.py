@@ -68,7 +68,9 @@ def scan_and_climb(nodes: Nodes, flat: float = FLAT, small_gain: float = 0.0) ->
 
     def twice(peak: Peak) -> Peak:
         """A guess says little about the scales on which to take differences, but enough for a rough climb."""
-        return repeat(1 if small_gain else 2, lambda _, peak: climb_by_differences(nodes.heights, peak, flat, small_gain), peak)
+        return repeat(
+            1 if small_gain else 2, lambda _, peak: climb_by_differences(nodes.heights, peak, flat, small_gain), peak
+        )
 
     derivatives = target.derivatives_near(pick(scan.channels, scan.smooth.argmax()))
 

@@ -5,13 +5,14 @@ from jax.sharding import Mesh
 
 from ..engines.modes import rough_peaks
 from ..model.frames import Frames, Guide, choose_alike, frames_of, needs_guide
-from ..model.model import Model, neighbour_pattern, with_neighbours_by, without_pattern
+from ..model.model import Model, correlations_of, neighbour_pattern, with_neighbours_by, without_pattern
 from ..model.transforms import Powers
 from ..posterior.targets import PosteriorTarget
 from ..runtime.arrays import has_tracer
 from .observation import Observation
 
-FEW_SITES = 1000  # up to here an exact fit with one length takes no longer than compiling the approximation
+# Up to these many sites, for one, two, and more outer coordinates, an exact fit is about as quick as the approximation.
+FEW_SITES = (1000, 400, 300)
 _MOST_ROUNDS = 3  # of choosing neighbours; a poor first choice can hide how long a length is
 _PILOT_POWERS = np.linspace(0.0, 2.0, 9)  # under Box-Cox
 
@@ -54,4 +55,6 @@ def _pilot(observation: Observation, mesh: Mesh | None) -> PosteriorTarget:
 
 
 def exact_if_few(model: Model) -> Model:
-    return without_pattern(model) if len(model.sites) <= FEW_SITES else model
+    """Return the model that a fit takes. The densities keep the approximation, since each is a single pass."""
+    few = FEW_SITES[min(correlations_of(model)[0].size, len(FEW_SITES)) - 1]
+    return without_pattern(model) if neighbour_pattern(model) is not None and len(model.sites) <= few else model

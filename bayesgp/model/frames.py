@@ -160,7 +160,7 @@ def _distinct_coordinates(metrics: Metrics, unit: np.ndarray) -> tuple[np.ndarra
     return np.eye(len(unit))[:, kept], (kept[:, None] == first) * unit[first] / unit
 
 
-def _form(term: Term, u: np.ndarray, points: Float[np.ndarray, "n columns"]) -> Float[np.ndarray, "columns columns"]:
+def _form(term: Term, u: Array, points: Float[np.ndarray, "n columns"]) -> Float[np.ndarray, "columns columns"]:
     """Return the matrix of a term's squared scaled distance, from its values at the sums of two unit gaps."""
     units = np.eye(points.shape[1])
     if not term.lengths:

@@ -387,7 +387,7 @@ def without_pattern(model: Model) -> Model:
 
 def _pattern_of(model: Model, guide: Guide | None) -> Pattern:
     assert model.neighbours is not None
-    errors = np.asarray(model.noise_std) if model.nugget and np.ndim(model.noise_std) else None
+    errors = np.broadcast_to(np.asarray(model.noise_std), len(model.sites)) if model.nugget else None
     return pattern_of(np.asarray(model.sites), correlations_of(model)[0], model.neighbours, errors, guide)
 
 

@@ -67,7 +67,7 @@ def pattern_of(
 ) -> Pattern:
     """Nothing here depends on the order of the rows, since the places are sorted by their coordinates.
 
-    Beside a nugget, rows merge exactly only if their known `errors` are equal too.
+    Beside a nugget, rows merge exactly only if their known errors are equal too, so it comes with those `errors`.
     """
     metrics = correlation.metrics
     coordinates = np.asarray(embed(metrics, sites))
@@ -75,7 +75,7 @@ def pattern_of(
     keys = np.round((coordinates - coordinates.min(axis=0)) / (_SAME_PLACE * np.asarray(sizes)))
     first_at_site, site = ordering.distinct(keys)
     first, place = first_at_site, site
-    if correlation.nuggets and errors is not None:
+    if errors is not None:
         first, place = ordering.distinct(np.column_stack([errors, site]))
 
     placement = Placement.of(metrics, coordinates)

@@ -70,7 +70,7 @@ def climb_by_differences(
     tolerance = flat * xp.where(guessed, 1.0, strides / widths)
     found = minimise(downhill, xp.zeros_like(start.x), tolerance, _MOST_STEPS, small_gain)
     if small_gain:
-        last = solve_subproblem(*map(xp.nan_to_num, (found.gradient, found.hessian)), _TRUSTED)
+        last = solve_subproblem(xp.nan_to_num(found.gradient), xp.nan_to_num(found.hessian), _TRUSTED)
         found = found._replace(x=found.x + (found.converged & (last.multiplier <= 0)) * last.step)
     inverse = axes / strides
     return Peak(

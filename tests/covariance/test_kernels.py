@@ -315,7 +315,6 @@ REFUSALS = {
     "cannot be averaged over": model_of((GROUPS, Kernel("exponential"))),
     "holds categories, so Kernel": model_of(FARMS + Kernel("matern32"), NAMED),
     "holds categories, so it has no linear trend": model_of(FARMS, NAMED, trend="linear"),
-    "neighbours cannot be combined": model_of(GROUPS, neighbours=4),
     "nugget=True is for a model with noise_std": model_of("exponential", nugget=True),
     "must be a bayesgp.SumParams": lambda: bgp.log_density(CASES["sum"][0], Y, bgp.Params(1, 1, 1, [0])),
     "must add up to one": lambda: bgp.log_density(CASES["sum"][0], Y, bgp.SumParams(1, 1, 1, [0], [0.5, 0.7])),

@@ -76,6 +76,9 @@ CASES = {
     "sparse_grid": (1, 1, False, "sparse_grid", 1e-4),
     "points": (3, 1, False, "auto", 1e-2),
     "polynomial": (1, 1, True, "auto", 1e-3),
+    "emulator": (1, 1, True, "auto", 1e-2),
+    "emulator_in_four_dimensions": (3, 1, True, "auto", 1e-2),
+    "emulator_without_an_inner_coordinate": (1, 0, True, "auto", 1e-2),
 }
 
 

@@ -59,10 +59,11 @@ def test_parameters_out_of_range():
         bgp.log_prior(MODEL, [0, 0, 0])
 
 
-def test_too_many_sites_for_a_joint_draw(posterior):
+def test_too_many_traced_sites_for_a_joint_draw(posterior):
+    """Concrete ones would be put in order, and drawn in that."""
     many = np.tile(NEW, (3334, 1))
     with refused("joint draw over 20,004 sites", "GB", "max_sites"):
-        bgp.predict(posterior, many, many).sample(KEY, 1)
+        jax.jit(lambda sites: bgp.predict(posterior, sites, many).sample(KEY, 1))(many)
 
 
 @pytest.mark.slow

@@ -34,8 +34,7 @@ REQUESTS = {
     "5,151 regressors": lambda _: bgp.Model(RNG.random((10**4, 100)), trend="quadratic"),
     "1,000,000,000 draws would": lambda posterior: posterior.sample(KEY, 10**9),
     "100,000,000 draws at 20 sites": lambda _: at(SITES).sample(KEY, np.int32(10**8)),
-    "joint draw over 15,000 sites": lambda _: at(MANY).sample(KEY, 1),
-    "joint draw over 30,000 sites": lambda _: at(np.vstack([MANY, MANY + 1e-3]), neighbours=30).sample(KEY, 1),
+    "exact joint draw over 15,000 sites": lambda _: jax.jit(lambda sites: at(sites).sample(KEY, 1))(MANY),
     "A covariance over 15,000 sites": lambda _: at(MANY).covariance(),
     "A quantile of shape": lambda _: at(MANY).quantile(np.linspace(0, 1, 10**5)),
     "A cdf of shape": lambda _: at(MANY).cdf(np.zeros((10**5, 1))),
@@ -62,6 +61,13 @@ def test_a_machine_with_a_gigabyte_refuses(what, posterior, monkeypatch):
     finally:
         tracemalloc.stop()
     assert peak < 10**8
+
+
+def test_draws_in_order_are_refused_where_even_they_do_not_fit(monkeypatch):
+    prediction = at(MANY)
+    monkeypatch.setattr(memory, "_capacity", lambda: 10**7)
+    with pytest.raises(ValueError, match="A joint draw over 15,000 sites.* need about .*B of memory"):
+        prediction.sample(KEY, 1)
 
 
 def test_an_allocation_that_nothing_foresaw_gives_the_same_error():

@@ -222,7 +222,7 @@ REFUSALS = [
     ("limit of 300", lambda: bgp.Model(np.arange(30_000.0), neighbours=301)),
     ("neighbours", lambda: bgp.Model(SITES, neighbours=0)),
     ("neighbours", lambda: bgp.Model(SITES, neighbours=2.5)),
-    ("up to 2 lengths", lambda: bgp.Model(DESIGNS["cube"], per_axis=True, neighbours=10)),
+    ("up to 8 parameters", lambda: bgp.Model(np.tile(DESIGNS["cube"], 3), per_axis=True, neighbours=10)),
     ("concrete sites", lambda: jax.jit(lambda sites: bgp.Model(sites, neighbours=10))(SITES)),
     ("for exact models", lambda: bgp.fit(MODEL, Y, "spectral")),
 ]

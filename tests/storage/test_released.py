@@ -31,7 +31,11 @@ def assert_answers(name, item, expected, questions=answers):
     found = questions.of(name, item)
     assert found.keys() == expected.keys()
     for key in expected:
-        if isinstance(expected[key], list | float):
+        if key in ("mean", "std", "quantiles") and name.startswith("posterior") and item.model.neighbours:
+            # Those releases kriged a site from one cell, where cells are now blended. No cdf may move by tol for that.
+            gaps = np.abs(np.subtract(found[key], expected[key])) / expected["std"]
+            assert gaps.max() / np.sqrt(2 * np.pi) < item._solution.tol, key
+        elif isinstance(expected[key], list | float):
             np.testing.assert_allclose(found[key], expected[key], rtol=1e-7, err_msg=key)
         else:  # a corrected answer, which is as accurate as its reference
             assert found[key] == expected[key], key

@@ -44,7 +44,7 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Foun
         )
         proposal = Proposal.around(chart.x_at(modes.modes), cholesky(axes.T @ modes.spreads @ axes))
         learned = learn(nodes, chart, widths, proposal, peak, _EMULATOR * tol)
-    return _Found(learned, chart, widths, peak, modes.evaluations + learned.count)
+    return _Found(learned, chart, widths, peak, modes.evaluations + learned.used)
 
 
 def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
@@ -64,7 +64,7 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
     cloud, channels = take_tree((padded, sample.values), importance.filled_rows(sample.rounds))
     rule, thinning = cloud.thin(_THINNING * tol, sizes.nodes)
     weights = xp.exp(learned.values[:, 0] - learned.values[:, 0].max()) * (
-        np.arange(len(learned.values)) < learned.count
+        np.arange(len(learned.values)) < learned.used
     )
     return Scattered(
         padded=padded,

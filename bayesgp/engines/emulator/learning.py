@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ...numerics.emulator import Guess, Kernel, Regressed, regress
 from ...numerics.lattice_points import lattice_points
@@ -25,7 +25,7 @@ _FIRST_STEP = 1.5  # in widths, for the first nodes, which determine a quadratic
 _NODES_PER_AXIS = 2  # in a round
 _MOST_ROUNDS = 64
 _CANDIDATES, _SHIFTS = 2048, 32
-_REFITS = 2  # of the proposal in a round, each with new candidates
+_REFITS = 2  # of the proposal in a round
 _FIRST_LENGTH, _LENGTH_STEP, _LONGEST = 2.0, 1.25, 6.0  # of the kernel, in logs; it moves by a step in each round
 _DEEP, _SLACK, _LOWEST = 6.0, 0.05, 300.0  # in logs: nodes further below the mass may be missed by a share of that
 _CAUTION = 2.0  # times its variance is taken off a log density, so that no wild guess makes mass
@@ -42,7 +42,7 @@ class Learned(NamedTuple):
     points: Float[Array, "capacity size"]
     values: Float[Array, "capacity channels"]  # the log density less the peak, the channels and the details
     rounding: Float[Array, " capacity"]
-    count: Array
+    used: Array  # nodes so far
     length: Array
     amplitude: Array  # of the log density
     proposal: Proposal
@@ -51,9 +51,9 @@ class Learned(NamedTuple):
     error: Array
 
     def regressed(self, widths: Float[Array, " size"], length: Array | None = None) -> Regressed:
-        used = slice(None if has_tracer(self.count) else int(self.count))
-        points, values = self.points[used], self.values[used]
-        is_used = np.arange(len(points)) < self.count
+        filled = slice(None if has_tracer(self.used) else int(self.used))
+        points, values = self.points[filled], self.values[filled]
+        is_used = np.arange(len(points)) < self.used
         heights = xp.where(is_used, values[:, 0], -np.inf)
         depth = heights.max() - values[:, 0] - len(widths) / 2
         kernel = Kernel(pick(points, heights.argmax()), widths, self.length if length is None else length)
@@ -72,35 +72,35 @@ def learn(nodes: Nodes, chart: Chart, widths: Array, others: Proposal, peak: Arr
     capacity, fewest = len(first) + _MOST_ROUNDS * batch, math.comb(size + 2, 2) + 3 * batch
 
     def with_nodes(state: Learned, points: Array) -> Learned:
-        found, slots = nodes.at(chart.mode + points @ chart.axes.T), state.count + np.arange(len(points))
+        found, slots = nodes.at(chart.mode + points @ chart.axes.T), state.used + np.arange(len(points))
         assert found.details is not None
         values = xp.column_stack([xp.maximum(found.smooth - peak, -_LOWEST), found.channels, found.details])
         # Where nothing could be computed, the other functions keep their values at the first node.
-        ordinary = xp.where(state.count > 0, state.values[0], values[0])
+        ordinary = xp.where(state.used > 0, state.values[0], values[0])
         values = xp.where((found.smooth > NOTHING)[:, None], xp.nan_to_num(values), put(ordinary, 0, -_LOWEST))
         return state._replace(
             points=put(state.points, slots, points),
             values=put(state.values, slots, values),
             rounding=put(state.rounding, slots, found.rounding),
-            count=state.count + len(points),
+            used=state.used + len(points),
         )
 
     def step(state: Learned) -> Learned:
         guessed, deviations = state.expected
         state = with_nodes(state, state.following)
-        misses = (pick(state.values[:, 0], state.count - batch + np.arange(batch)) - guessed) / deviations
+        misses = (pick(state.values[:, 0], state.used - batch + np.arange(batch)) - guessed) / deviations
         state = _reviewed(target, chart, widths, state)
         # The new nodes are a test of how honest the deviations are.
         return state._replace(error=state.error * xp.maximum(xp.sqrt(xp.mean(misses**2)), 1.0))
 
     def unfinished(state: Learned) -> Array:
-        return (peak > NOTHING) & ((state.error > budget) | (state.count < fewest)) & (state.count < capacity)
+        return (peak > NOTHING) & ((state.error > budget) | (state.used < fewest)) & (state.used < capacity)
 
     blank = Learned(
         points=np.zeros((capacity, size)),
         values=np.zeros((capacity, 1 + target.channels + len(target.detail_weights))),
         rounding=np.zeros(capacity),
-        count=np.array(0),
+        used=np.array(0),
         length=np.array(_FIRST_LENGTH),
         amplitude=np.ones(()),
         proposal=others,
@@ -132,7 +132,7 @@ def _reviewed(target: Target, chart: Chart, widths: Array, state: Learned) -> Le
     def candidates(proposal: Proposal, turn: Count) -> _Candidates:
         guarded = proposal.guarded()
         points = guarded.transform(
-            lattice_points(len(widths) + 1, np.arange(_CANDIDATES), (state.count + turn) % _SHIFTS)
+            lattice_points(len(widths) + 1, np.arange(_CANDIDATES), (state.used + turn) % _SHIFTS)
         )
         guess, fold = regressed.guess(points), target.log_fold(chart.mode + points @ chart.axes.T)
         deviation = regressed.amplitudes[0] * xp.sqrt(guess.variance)
@@ -140,14 +140,12 @@ def _reviewed(target: Target, chart: Chart, widths: Array, state: Learned) -> Le
         log_volumes = -xp.log(guarded.density(points) + TINY)
         return _Candidates(points, log_volumes, guess, deviation, cautious(regressed, guess) + fold, high + fold)
 
-    def refit(turn: Count, proposal: Proposal) -> Proposal:
-        found = candidates(proposal, turn)
-        logs = _TEMPERING * found.low + found.log_volumes
-        weights = xp.exp(logs - log_sum_exp(logs, axis=0))
-        return proposal.refit(found.points, weights).refit(found.points, weights)
+    first = candidates(state.proposal, 0)
+    logs = _TEMPERING * first.low + first.log_volumes
+    weights = xp.exp(logs - log_sum_exp(logs, axis=0))
+    proposal = repeat(_REFITS, lambda _, old: old.refit(first.points, weights), state.proposal)
 
-    proposal = repeat(_REFITS - 1, refit, state.proposal)
-    found = candidates(proposal, _REFITS)
+    found = candidates(proposal, 1)
     mass = xp.exp(found.high + found.log_volumes - log_sum_exp(found.low + found.log_volumes, axis=0))
     picked = _least_sure(regressed, found, len(state.following))
     return state._replace(
@@ -167,16 +165,22 @@ def _worst_amplitude(target: Target, regressed: Regressed) -> Array:
     return xp.hstack([own, target.channel_error(level, channels), target.detail_weights * details]).max() / own[0]
 
 
+class _Picks(NamedTuple):
+    picked: Int[Array, " count"]
+    variance: Float[Array, " candidates"]  # that they leave
+    columns: Float[Array, "count candidates"]  # of a Cholesky factor of the errors' covariance
+
+
 def _least_sure(regressed: Regressed, found: _Candidates, count: int) -> Array:
     """Pick candidates in turn. Each lowers the variance at the others, whatever its value turns out to be."""
     kernel, (_, variance, links) = regressed.emulator.kernel, found.guess
     weight = xp.exp(_TEMPERING * (found.high - found.high.max()))
 
-    def pick_one(k: Count, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def pick_one(k: Count, state: _Picks) -> _Picks:
         picked, left, columns = state
         best = (weight * xp.minimum(regressed.amplitudes[0] * xp.sqrt(left), 1.0)).argmax()
         column = kernel.between(found.points, pick(found.points, best)[None])[:, 0] - links @ pick(links, best)
         column = (column - columns.T @ pick(columns.T, best)) / xp.sqrt(pick(left, best) + TINY)
-        return put(picked, k, best), put(xp.maximum(left - column**2, 0.0), best, 0.0), put(columns, k, column)
+        return _Picks(put(picked, k, best), put(xp.maximum(left - column**2, 0.0), best, 0.0), put(columns, k, column))
 
-    return repeat(count, pick_one, (np.zeros(count, int), variance, np.zeros((count, len(variance)))))[0]
+    return repeat(count, pick_one, _Picks(np.zeros(count, int), variance, np.zeros((count, len(variance))))).picked

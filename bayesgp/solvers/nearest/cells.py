@@ -18,7 +18,7 @@ from scipy.special import ndtri
 from ...model.frames import Frame, Frames
 from ...model.pattern import neighbours_of
 from ...numerics import ordering, simplices
-from ...runtime.arrays import TINY
+from ...runtime.arrays import TINY, Array
 
 MOST_CELLS = 4  # of one target; any others have next to no weight
 
@@ -153,7 +153,7 @@ class KrigingBlocks(NamedTuple):
     """These are blocks of targets, each within one cell."""
 
     members: Int[np.ndarray, "blocks members"]  # padded with -1
-    sites: Int[np.ndarray, "blocks width"]
+    sites: Int[Array, "blocks width"]
     slots: Int[np.ndarray, "m MOST_CELLS"]  # where each target is among all the members
 
 

@@ -46,7 +46,8 @@ def log_volume_of(sample: Blocks, parameters: Parameters, basis: Float[Array, "n
 def _in_contrasts(parameters: Parameters, places: Places) -> _Whitened:
     """Contrasts within a place are all noise, of which a nugget may have a share."""
     nuggets = parameters.correlation.nuggets
-    total, share = np.full(1, math.sqrt(places.contrasts)), np.zeros(1)
+    total: Array = np.full(1, math.sqrt(places.contrasts))
+    share: Array = np.zeros(1)
     if nuggets:
         total = xp.sqrt(1 - places.shares)
         share = parameters.variances(np.zeros(()), 1.0) / parameters.variances(places.row_noise, 1.0)

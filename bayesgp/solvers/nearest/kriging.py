@@ -12,7 +12,7 @@ from ...covariance.points import sizes_of
 from ...covariance.terms import Correlation
 from ...model.design import Design, Targets
 from ...model.frames import Guide, frames_of, needs_guide
-from ...runtime.arrays import Array, frozen, has_tracer, pick, totals, with_axes, xp
+from ...runtime.arrays import TINY, Array, frozen, has_tracer, pick, totals, with_axes, xp
 from ...runtime.chunks import map_chunks
 from ..local import Parameters, entries, factorise_locally
 from ..sequential import EARLIER, Drawing, drawing_order
@@ -20,6 +20,7 @@ from .blocks import Block
 from .cells import MOST_CELLS, KrigingBlocks, cells_of, drawing_groups, kriging_blocks
 from .places import Places
 
+_STEP = 1e-8  # of the sites' extent, for the slopes of the cells' weights
 _FEW_TARGETS = 1000  # under a traced guide each takes factorisations of its own, so more than these go without one
 
 
@@ -67,7 +68,9 @@ def locate_targets(
             "Close over the model and the new sites, and do not pass them through jit, vmap or grad."
         )
     if has_tracer(asked):
-        sites, weights, nearest = _on_the_host(correlation, width, asked)
+        sites, stepped, nearest = _on_the_host(correlation, width, asked)
+        change = (targets.points - asked.targets).T[..., None]  # zero, but for its derivative
+        weights: Array = stepped[0] + xp.sum(change * (stepped[1:] - stepped[0]), axis=0) / _STEP
         slots = np.arange(count * MOST_CELLS)
         blocks = KrigingBlocks(slots[:, None] // MOST_CELLS, sites.reshape(-1, width), slots.reshape(-1, MOST_CELLS))
     else:
@@ -84,21 +87,28 @@ def locate_targets(
 
 
 def _on_the_host(correlation: Correlation, width: int, asked: _Asked) -> tuple[Array, Array, Array]:
-    """Find the sites and the weights of each target's cells, and its nearest site, once their values are known.
+    """Find, once the values are known, the sites and the weights of each target's cells, and its nearest site.
+
+    The weights come at the target and then a step away along each axis, for their derivatives.
 
     Floats travel as bits, since a callback's thread rounds to float32 unless jax_enable_x64 is on for the process.
     """
+    count, dimension = asked.targets.shape
 
     def search(bits: _Asked) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         known, unit, wanted, guide = jax.tree.map(lambda leaf: np.array(leaf).view(np.float64)[..., 0], bits)
-        cells = cells_of(known, wanted, frames_of(correlation, unit, known, guide), width)
-        sites = np.where(cells.cell[..., None] < 0, -1, cells.sites[cells.cell])
-        return sites, np.ascontiguousarray(cells.weights)[..., None].view(np.uint32), cells.nearest.astype(np.int32)
+        moved = wanted + _STEP * np.eye(dimension + 1, dimension, -1)[:, None]
+        cells = cells_of(known, moved.reshape(-1, dimension), frames_of(correlation, unit, known, guide), width)
+        cell, weights = (part.reshape(dimension + 1, count, MOST_CELLS) for part in (cells.cell, cells.weights))
+        # The moved targets may list the same cells in another order.
+        weights = np.sum(weights[:, :, None] * (cell[:, :, None] == cell[0, ..., None]), axis=-1)
+        weights = weights / weights.sum(axis=-1, keepdims=True).clip(TINY)
+        sites = np.where(cell[0, ..., None] < 0, -1, cells.sites[cell[0]])
+        return sites, weights[..., None].view(np.uint32), cells.nearest[:count].astype(np.int32)
 
-    count = len(asked.targets)
     shapes = (
         jax.ShapeDtypeStruct((count, MOST_CELLS, width), np.int32),
-        jax.ShapeDtypeStruct((count, MOST_CELLS, 2), np.uint32),
+        jax.ShapeDtypeStruct((dimension + 1, count, MOST_CELLS, 2), np.uint32),
         jax.ShapeDtypeStruct((count,), np.int32),
     )
     bits = jax.tree.map(lambda leaf: lax.bitcast_convert_type(leaf, np.uint32), asked)

@@ -1,0 +1,77 @@
+"""Over many targets an exact model takes the sequential sampler. Here it is made to do so for few, beside the truth."""
+
+import jax
+import numpy as np
+import pytest
+import reference
+from examples import field
+
+import bayesgp as bgp
+from bayesgp.solvers import interface
+from bayesgp.solvers.dense import solver
+
+pytestmark = pytest.mark.usefixtures("optimised")
+
+KEY = jax.random.key(0)
+SITES, NEW_SITES = np.split(np.random.default_rng(0).random((630, 2)), [30])
+NEW_SITES = np.vstack([NEW_SITES[2:], SITES[:1], NEW_SITES[2:3]])  # one is observed, and one comes twice
+Y = field(SITES, 0)
+WEIGHTS = np.stack([np.ones(600), NEW_SITES[:, 0] < 0.3])
+CASES = {
+    "plain": ({}, bgp.Params(0.2, 0.1, 1.3, None)),
+    "known_mean": ({}, bgp.Params(0.2, 0.0, 1.3, [0.4])),
+    "smooth_and_long": ({"kernel": "matern52", "trend": "linear"}, bgp.Params(3.0, 1e-4, 1.3, None)),
+    "rotated": ({"anisotropic": True}, bgp.WideParams([0.5, 0.05], 0.1, 1.3, None, angle=30.0)),
+    "nugget": ({"noise_std": np.linspace(0, 0.6, 30), "nugget": True}, bgp.Params(0.2, 0.3, 1.3, None)),
+}
+
+
+@pytest.fixture
+def in_order(monkeypatch):
+    def switch():
+        monkeypatch.setattr(interface, "_MOST_EXACT_TARGETS", 100)
+        monkeypatch.setattr(solver, "_MOST_PAIRS", 10)
+
+    return switch
+
+
+def prediction_for(case):
+    options, params = CASES[case]
+    return bgp.predict_at(bgp.Model(SITES, **options), Y, params, NEW_SITES, noise=False)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_an_average_has_the_exact_mean_and_nearly_the_exact_deviation(case, in_order):
+    prediction = prediction_for(case)
+    exact = prediction.average(WEIGHTS)
+    in_order()
+    found = prediction.average(WEIGHTS)
+    np.testing.assert_allclose(found.mean(), exact.mean(), rtol=1e-9)
+    np.testing.assert_allclose(found.std(), exact.std(), rtol=0.02)
+    assert (found.std() != exact.std()).all()
+
+
+def test_a_posterior_s_average_follows_the_exact_one(in_order):
+    prediction = bgp.predict(bgp.fit(bgp.Model(SITES), Y), NEW_SITES, noise=False)
+    quantiles = prediction.average().quantile(np.array([0.025, 0.2]))
+    in_order()
+    np.testing.assert_allclose(prediction.average().cdf(quantiles), [0.025, 0.2], atol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
+def test_draws_have_the_exact_covariance(case, in_order):
+    prediction = prediction_for(case)
+    covariance, average, std = prediction.covariance(), prediction.average(), prediction.std() + 1e-6
+    in_order()
+    draws = prediction.sample(KEY, 6000)
+    np.testing.assert_allclose((draws.mean(axis=0) - prediction.mean()) / std, 0, atol=0.06)
+    np.testing.assert_allclose((np.cov(draws.T) - covariance) / np.outer(std, std), 0, atol=0.08)
+    assert reference.are_uniform(average.cdf(draws.mean(axis=1)))
+    np.testing.assert_allclose(prediction.covariance(), covariance, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_map_beyond_max_sites_is_drawn():
+    prediction = bgp.predict(bgp.fit(bgp.Model(SITES), Y), np.random.default_rng(1).random((21_000, 2)))
+    assert 0.9 < ((prediction.sample(KEY, 8) - prediction.mean()) / prediction.std()).std() < 1.1
