@@ -191,6 +191,11 @@ def is_smooth(shape: Shape) -> bool:
     return shape in ("squared_exponential", "matern32", "matern52")
 
 
+def screens(shape: Shape) -> bool:
+    """Tell whether near values are known to screen off far ones, as they do unless a shape is infinitely smooth."""
+    return isinstance(shape, str) and shape != "squared_exponential"
+
+
 def has_kinks(shape: Shape) -> bool:
     """Tell whether the posterior has a kink at each distance between two sites, where their correlation ends."""
     return isinstance(shape, str) and isinstance(SHAPES[shape], _Compact)

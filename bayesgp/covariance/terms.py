@@ -137,6 +137,10 @@ class Correlation:
         return any(shapes.has_kinks(term.shape) for term in self.terms if term.lengths)
 
     @property
+    def screens(self) -> bool:
+        return all(shapes.screens(term.shape) for term in self.terms)
+
+    @property
     def log_reach(self) -> Float[np.ndarray, " lengths"]:
         """Beyond this log distance, in units of each length, its term's correlation is negligible."""
         return np.array([shapes.log_reach(term.shape) for term in self.terms for _ in range(term.lengths)])

@@ -38,8 +38,8 @@ class Conditioning(NamedTuple):
 
     @property
     def solver(self) -> Solver:
-        """Any of the solvers can locate the targets for all."""
-        return self.problem.solver
+        """This one locates the targets for all. A kernel that does not screen asks the most of that."""
+        return min((problem.solver for problem in self.problems), key=lambda solver: solver.correlation.screens)
 
     @property
     def typical(self) -> Typical:

@@ -98,18 +98,19 @@ class Local(NamedTuple):
         return solve_lower(self.lower, self.differences.of_values(values))
 
 
-def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
+def factorise_locally(parameters: Parameters, sites: Sites, jitter: float = 0.0) -> Local:
+    """No noise variance is less than `jitter` times the largest entry of K - 1, or than its rounding."""
     differences, size = Differences.of(sites.present), len(sites.present)
     anchor, present, others = map(jnp.asarray, differences)
     from_anchor = parameters.between(sites.points[anchor][None], sites.points)[0] * present
     entry = jnp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
-    floor = frozen(xp.asarray(EPSILON * size * entry + EPSILON**2))
+    floor = frozen(xp.asarray(max(EPSILON * size, jitter) * entry + EPSILON**2))
     asked = parameters.variances(sites.noise, sites.nugget)
     noise = jnp.maximum(asked, floor)
 
     to_anchor = from_anchor + noise[anchor] * (present - others)
     # The ones that K - 1 omits, and the identity at padding, go on the diagonal too.
-    diagonal = noise * present + 1 - others
+    diagonal = noise * present + (1 - others)  # in this order, or the one would round a tiny noise away
     side = present * to_anchor - others * to_anchor[anchor] / 2
 
     def covariance() -> Array:

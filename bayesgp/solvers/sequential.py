@@ -23,6 +23,7 @@ from .local import Parameters, Sites, factorise_locally
 
 BLOCK = 32  # targets that share one factorisation
 EARLIER = 64  # targets that a block is drawn given, besides its sites
+_JITTER = 1e-7  # under an infinitely smooth kernel, each block would otherwise magnify the errors of those before it
 
 
 def drawing_order(
@@ -79,7 +80,8 @@ class Drawing(NamedTuple):
 
 def _given_earlier(parameters: Parameters, sites: Sites) -> tuple[Array, Array]:
     """Return a block's weights and root. The field is zero at the anchor, so differences from it are the errors."""
-    lower = factorise_locally(parameters, sites).lower[-BLOCK - EARLIER :, -BLOCK - EARLIER :]
+    jitter = 0.0 if parameters.correlation.screens else _JITTER
+    lower = factorise_locally(parameters, sites, jitter).lower[-BLOCK - EARLIER :, -BLOCK - EARLIER :]
     earlier, members = np.s_[:EARLIER], np.s_[EARLIER:]
     return lower[members, earlier] @ invert_triangle(lower[earlier, earlier].T).T, lower[members, members]
 

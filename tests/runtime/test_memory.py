@@ -64,9 +64,9 @@ def test_a_machine_with_a_gigabyte_refuses(what, posterior, monkeypatch):
 
 
 def test_draws_in_order_are_refused_where_even_they_do_not_fit(monkeypatch):
-    prediction = at(MANY)
-    monkeypatch.setattr(memory, "_capacity", lambda: 10**7)
-    with pytest.raises(ValueError, match="A joint draw over 15,000 sites.* need about .*B of memory"):
+    prediction = at(np.tile(MANY, (3, 1)))
+    monkeypatch.setattr(memory, "_capacity", lambda: 10**8)
+    with pytest.raises(ValueError, match="A joint draw over 45,000 sites.* need about .*B of memory"):
         prediction.sample(KEY, 1)
 
 

@@ -21,6 +21,7 @@ CASES = {
     "plain": ({}, bgp.Params(0.2, 0.1, 1.3, None)),
     "known_mean": ({}, bgp.Params(0.2, 0.0, 1.3, [0.4])),
     "smooth_and_long": ({"kernel": "matern52", "trend": "linear"}, bgp.Params(3.0, 1e-4, 1.3, None)),
+    "very_long": ({}, bgp.Params(1e6, 1e-7, 1.3, None)),
     "rotated": ({"anisotropic": True}, bgp.WideParams([0.5, 0.05], 0.1, 1.3, None, angle=30.0)),
     "nugget": ({"noise_std": np.linspace(0, 0.6, 30), "nugget": True}, bgp.Params(0.2, 0.3, 1.3, None)),
 }
@@ -69,6 +70,23 @@ def test_draws_have_the_exact_covariance(case, in_order):
     np.testing.assert_allclose((np.cov(draws.T) - covariance) / np.outer(std, std), 0, atol=0.08)
     assert reference.are_uniform(average.cdf(draws.mean(axis=1)))
     np.testing.assert_allclose(prediction.covariance(), covariance, atol=1e-12)
+
+
+def test_the_squared_exponential_keeps_its_exact_average(in_order):
+    model = bgp.Model(SITES, kernel=("exponential", "squared_exponential"))
+    prediction = bgp.predict_at(model, Y, bgp.WideParams(0.1, 0.1, 1.0, None, kernel=1), NEW_SITES)
+    exact = prediction.average().std()
+    in_order()
+    assert prediction.average().std() == exact
+
+
+@pytest.mark.slow
+def test_draws_in_order_under_the_squared_exponential_stay_bounded_and_warn():
+    model, sites = bgp.Model(SITES, kernel="squared_exponential"), np.random.default_rng(1).random((21_000, 2))
+    prediction = bgp.predict_at(model, Y, bgp.Params(0.06, 0.1, 1.0, None), sites, noise=False)
+    with pytest.warns(UserWarning, match="much too wide"):
+        draws = prediction.sample(KEY, 8)
+    assert 0.8 < ((draws - prediction.mean()) / prediction.std()).std() < 1.2
 
 
 @pytest.mark.slow

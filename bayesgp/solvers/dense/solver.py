@@ -62,13 +62,14 @@ class DenseSolver:
         return Guide(self.correlation.in_extents(typical.outer, self.design.placement.extent))
 
     def locate(self, targets: Targets, typical: Typical, joint: bool = False) -> DenseTargets | ManyTargets:
-        if joint and is_drawn_in_order(self.design.points, targets.points):
+        if joint and is_drawn_in_order(self.correlation, self.design.points, targets.points):
             return ManyTargets(targets, self.design, self._sequential(targets, typical))
         return DenseTargets.of(self.design, targets)
 
     def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"], typical: Typical) -> Blocks | ManyBlocks:
         blocks = blocks_of(targets, weights)
-        if has_tracer(self.design.points, targets.points) or blocks.cost <= _MOST_PAIRS * len(targets.points):
+        is_cheap = blocks.cost <= _MOST_PAIRS * len(targets.points)
+        if is_cheap or not self.correlation.screens or has_tracer(self.design.points, targets.points):
             return blocks
         return ManyBlocks(blocks, self._sequential(targets, typical))
 

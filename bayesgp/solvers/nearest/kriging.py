@@ -67,7 +67,7 @@ def locate_targets(
             "With neighbours, joint draws, averages and covariances need concrete sites to put in order. "
             "Close over the model and the new sites, and do not pass them through jit, vmap or grad."
         )
-    if has_tracer(asked):
+    if is_traced or has_tracer(asked):
         sites, stepped, nearest = _on_the_host(correlation, width, asked)
         change = (targets.points - asked.targets).T[..., None]  # zero, but for its derivative
         weights: Array = stepped[0] + xp.sum(change * (stepped[1:] - stepped[0]), axis=0) / _STEP
