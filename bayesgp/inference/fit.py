@@ -52,7 +52,7 @@ def fit(
             misses it warns, and `info.converged` is false.
         mesh: devices to spread the matrix factorisations over. The result does not depend on it.
 
-    It works under `jax.jit` and `jax.vmap`, and without `neighbours` it can be differentiated in `y` and in all the
+    It works under `jax.jit` and `jax.vmap`, and an exact fit can be differentiated in `y` and in all the
     model's arrays.
     """
     return _fit(model, y, method, tol, mesh, None)

@@ -53,6 +53,10 @@ class Blocks(NamedTuple):
     pairs: tuple[_Pairs, ...]
 
     @property
+    def error(self) -> float:
+        return 0.0
+
+    @property
     def cost(self) -> int:
         """This many pairs are summed by `within`."""
         return sum(part.cost for part in self.pairs)

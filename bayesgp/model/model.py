@@ -135,6 +135,7 @@ class Model:
         nugget: with `noise_std`, there is also noise of an unknown ratio, which predictions include.
         neighbours: for large data, condition each site on at least this many others and not on all: 30 is usual.
             Time and memory then grow with n, and `posterior.approximation_error` says what it costs in accuracy.
+            A fit of some hundreds of sites stays exact.
         max_sites: the most sites that a fit, a covariance or an exact joint draw may have: 20,000 unless given. With
             `neighbours`, a fit may have 5,000,000.
         prior: a JAX function that returns the log density of `u`, as `log_posterior` takes it, in the reference

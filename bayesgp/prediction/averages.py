@@ -47,8 +47,8 @@ class Average(WithMoments):
 
 def block_components(
     source: Source, conditioning: Conditioning, new: NewSites, noise: Array, weights: Float[Array, "k m"]
-) -> list[Components]:
-    """Return the mixtures of the weighted means of the process. Each new observation has noise of its own."""
+) -> tuple[list[Components], float]:
+    """Return the mixtures of the weighted means of the process, and their error. Each observation has its own noise."""
     what = f"Averages over {len(weights):,} blocks"
     require_memory(2 * len(weights) * conditioning.components, what, "Average fewer blocks at a time.")
     targets, base = source.place(conditioning, new)
@@ -56,7 +56,7 @@ def block_components(
     errors = None if new.errors is None else xp.sqrt(weights**2 @ new.errors**2)
     blocks = conditioning.solver.locate_blocks(targets, weights, conditioning.typical)
     wanted = Wanted(blocks, base @ weights.T, noise_share, errors)
-    return components_of(conditioning, wanted, "average", len(new.sites))
+    return components_of(conditioning, wanted, "average", len(new.sites)), blocks.error
 
 
 def read_weights(weights: Values | None, layout: Layout) -> Float[Array, "*k m"]:

@@ -98,7 +98,7 @@ def _thinned(
     samples = np.array([np.bincount(some, minlength=len(shares)) / len(some) for some in (chosen, chosen[::2])])
     ratios = _draw_used(source, new, noise, samples / np.where(means > 0, means, 1.0))
 
-    parts = block_components(source, conditioning, new, noise, np.vstack([shares, samples]))
+    parts, _ = block_components(source, conditioning, new, noise, np.vstack([shares, samples]))
     variances = conditioning.shares @ np.array([(part.weights * part.scale**2).sum(axis=(0, 1)) for part in parts])
     return total * np.maximum(1 + np.sqrt(variances[0] / variances[1:]) * (ratios - 1), 0.0)
 

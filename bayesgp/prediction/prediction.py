@@ -117,10 +117,11 @@ class Prediction(WithMoments):
         variable: Variable | Sampled
         if source.model.transform is None:
             conditioning = source.conditioning()
-            variable = mix(conditioning, block_components(source, conditioning, new, noise, blocks))
+            parts, error = block_components(source, conditioning, new, noise, blocks)
+            variable = mix(conditioning, parts)
         else:
             variable, error = drawn_average(source, new, noise, blocks, lambda sites: _means(source, sites, noise))
-            info = info._replace(error=xp.minimum(info.error + error, 1.0))
+        info = info._replace(error=xp.minimum(info.error + error, 1.0))
         return Average(info, variable if shares.ndim == 2 else take_tree(variable, 0))
 
     def to_frame(self, level: Values = 0.95) -> "pd.DataFrame":

@@ -132,6 +132,10 @@ class Averaged(Protocol):
     @property
     def weights(self) -> Float[Array, "k m"]: ...
 
+    @property
+    def error(self) -> float:
+        """A cdf may be off by this much more than the solver's own are."""
+
 
 class Factor(Protocol):
     """A factor is R at one value of the lengths and at one or several noise ratios."""

@@ -56,7 +56,8 @@ def test_a_posterior_s_average_follows_the_exact_one(in_order):
     prediction = bgp.predict(bgp.fit(bgp.Model(SITES), Y), NEW_SITES, noise=False)
     quantiles = prediction.average().quantile(np.array([0.025, 0.2]))
     in_order()
-    np.testing.assert_allclose(prediction.average().cdf(quantiles), [0.025, 0.2], atol=2e-3)
+    average = prediction.average()
+    assert np.abs(average.cdf(quantiles) - np.array([0.025, 0.2])).max() < average.info.error < 0.004
 
 
 @pytest.mark.slow

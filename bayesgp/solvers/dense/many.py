@@ -21,6 +21,7 @@ from ..sequential import Drawing, ErrorField, covariance_of, drawing_order
 from .matrices import DenseTargets, Matrices
 
 _ENTRIES = 2**20  # between the sites and the targets, that are held at a time
+_CDF_ERROR = 0.003  # of an average whose deviation is a little over 1% off, which is more than has been seen
 
 
 class _Field(NamedTuple):
@@ -91,6 +92,10 @@ class ManyBlocks(NamedTuple):
     @property
     def weights(self) -> Float[Array, "k m"]:
         return self.blocks.weights
+
+    @property
+    def error(self) -> float:
+        return _CDF_ERROR
 
     def within(self, matrices: Matrices, cross: Array, estimates: Float[Array, "*stack n k"]) -> Array:
         """Return what `Blocks.within` does, given their `cross` with the sites and the weights of unbiased `estimates`.

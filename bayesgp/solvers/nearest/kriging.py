@@ -43,6 +43,10 @@ class NearestMeans(NamedTuple):
     targets: NearestTargets
     weights: Float[Array, "k m"]
 
+    @property
+    def error(self) -> float:
+        return 0.0
+
 
 class _Asked(NamedTuple):
     """This is all that the choice of cells depends on."""
