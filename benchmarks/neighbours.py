@@ -34,7 +34,7 @@ def data_sets(satellite):
     clusters = rng.random((25, 2))[rng.integers(25, size=2100)] + 0.02 * rng.normal(size=(2100, 2))
     repeats = rng.random((1200, 2))[rng.integers(1200, size=1900)]
     globe = (uniform(1700) - 0.5) * [360, 150]
-    yield "Exponential", *simulated(uniform(3000), 0.1, 0.05)
+    yield "Exponential", *simulated(uniform(2000), 0.1, 0.05)
     yield "Matérn 3/2, noisy", *simulated(uniform(1500), 0.2, 0.5, kernel="matern32")
     yield "Matérn 5/2, linear trend", *simulated(uniform(1550), 0.1, 0.01, kernel="matern52", trend="linear")
     yield "Regular grid, long length", *simulated(grid, 100.0, 0.001)
@@ -43,12 +43,12 @@ def data_sets(satellite):
     yield "Three dimensions", *simulated(uniform(1600, 3), 0.3, 0.1)
     yield "The globe", *simulated(globe, 2000.0, 0.1, geographic=True)
     # An exact fit of these takes thousands of factorisations, so they are smaller.
-    network = np.column_stack([np.tile(rng.random((12, 2)), (85, 1)), np.repeat(np.arange(85.0), 12)])
+    network = np.column_stack([np.tile(rng.random((12, 2)), (75, 1)), np.repeat(np.arange(75.0), 12)])
     rotated, summed = partial(bgp.WideParams, angle=30.0), partial(bgp.SumParams, share=[0.5, 0.5])
     two_scales = bgp.Kernel("matern32") + bgp.Kernel("matern32")
-    yield "Rotated, 5 to 1", *simulated(uniform(600), [0.4, 0.08], 0.05, rotated, anisotropic=True)
-    yield "12 stations on 85 days", *simulated(rng.permutation(network), [1.0, 2.0], 0.05, per_axis=((0, 1), (2,)))
-    yield "A sum of two scales", *simulated(uniform(610), [0.04, 0.3], 0.02, summed, kernel=two_scales)
+    yield "Rotated, 5 to 1", *simulated(uniform(400), [0.4, 0.08], 0.05, rotated, anisotropic=True)
+    yield "12 stations on 75 days", *simulated(rng.permutation(network), [1.0, 2.0], 0.05, per_axis=((0, 1), (2,)))
+    yield "A sum of two scales", *simulated(uniform(410), [0.04, 0.3], 0.02, summed, kernel=two_scales)
     if satellite:
         data = pd.read_csv(satellite).query("train == 1").to_numpy()
         corner = np.argsort(np.abs(data[:, :2] - np.median(data[:, :2], axis=0)).max(axis=1))[:2300]

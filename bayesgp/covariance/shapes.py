@@ -191,9 +191,12 @@ def is_smooth(shape: Shape) -> bool:
     return shape in ("squared_exponential", "matern32", "matern52")
 
 
-def screens(shape: Shape) -> bool:
-    """Tell whether near values are known to screen off far ones, as they do unless a shape is infinitely smooth."""
-    return isinstance(shape, str) and shape != "squared_exponential"
+def smoothness(shape: Shape) -> float:
+    """Return how many derivatives a field of this shape has. A user's shape may give it any number."""
+    form = SHAPES.get(shape) if isinstance(shape, str) else None
+    if isinstance(form, _Compact):
+        return 0
+    return len(form.polynomial) - 1 if form is not None and form.power == 1 else math.inf
 
 
 def has_kinks(shape: Shape) -> bool:

@@ -137,8 +137,8 @@ class Correlation:
         return any(shapes.has_kinks(term.shape) for term in self.terms if term.lengths)
 
     @property
-    def screens(self) -> bool:
-        return all(shapes.screens(term.shape) for term in self.terms)
+    def smoothness(self) -> float:
+        return max(shapes.smoothness(term.shape) for term in self.terms if term.lengths)
 
     @property
     def log_reach(self) -> Float[np.ndarray, " lengths"]:

@@ -47,6 +47,11 @@ def check_fit_memory(count: int, exact: bool) -> None:
     require_memory(_peak_of_fit(count, exact), f"A fit over {count:,} sites", f"{advice} fewer sites.")
 
 
+def check_exact_draw(sites: int, targets: int) -> None:
+    floats = FACTOR_MATRICES * (sites + targets) ** 2
+    require_memory(floats, f"An exact joint draw over {targets:,} sites", "Use fewer sites.")
+
+
 def check_square(count: int, limit: int) -> None:
     what, advice = f"A covariance over {count:,} sites", "Use fewer sites, or average() or sample()."
     if count > limit:

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..model.checks import FACTOR_MATRICES, check_size
-from ..model.model import correlations_of, most_square, neighbour_pattern
+from ..model.checks import check_exact_draw, check_size
+from ..model.model import most_square, neighbour_pattern
 from ..model.reading import NewSites
 from ..model.transforms import Transform
 from ..posterior.draws import BLOCK, NO_DERIVATIVE
-from ..posterior.info import warn
 from ..posterior.problem import Problem
 from ..quadrature.rule import Rule
 from ..runtime.arrays import Array, Count, pick, to_numpy, xp
@@ -21,7 +20,7 @@ from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative
 from ..runtime.loops import branch, fold, repeat
 from ..runtime.memory import require_memory
-from ..solvers.interface import FieldDraw, Located, is_drawn_in_order
+from ..solvers.interface import FieldDraw, Located, may_draw_in_order
 from .mixtures import Wanted, known_values, wanted_at
 from .sources import Source
 
@@ -29,10 +28,6 @@ DRAWS = 2**15  # for what has no closed form under a transform
 _MOST_VALUES = 2**24  # of those draws that are held at a time
 _FLOATS_TO_CHOOSE = 4  # for each draw, to pick its node and sort it
 _FLOATS_IN_ORDER = 400  # for each site, at the peak of the sequential sampler
-_ROUGH_DRAWS = (
-    "So many sites are drawn in turn, each given some near ones. Under the squared exponential, or a kernel of your "
-    'own, such draws can be much too wide. Compare them with std(), or use "matern52" or at most 20,000 sites.'
-)
 
 
 class _Chosen(NamedTuple):
@@ -52,15 +47,11 @@ class _Kernel(NamedTuple):
 def check_draws(source: Source, new: NewSites, cells: int, count: int) -> None:
     """Raise unless there is memory for joint draws at the `new` sites, which lie among so many `cells`."""
     model, sites = source.model, len(new.sites)
-    smoothest = min(correlations_of(model), key=lambda correlation: correlation.screens)
-    if neighbour_pattern(model) is None and not is_drawn_in_order(smoothest, model.sites, new.sites):
+    if neighbour_pattern(model) is None and not may_draw_in_order(sites, (source, new)):
         check_size(sites, most_square(model), "An exact joint draw", None)
-        floats = FACTOR_MATRICES * (len(model.sites) + sites) ** 2
-        require_memory(floats, f"An exact joint draw over {sites:,} sites", "Use fewer sites.")
+        check_exact_draw(len(model.sites), sites)
     else:
         require_memory(_FLOATS_IN_ORDER * sites, f"A joint draw over {sites:,} sites", "Use fewer sites.")
-        if neighbour_pattern(model) is None and not smoothest.screens:
-            warn(_ROUGH_DRAWS, UserWarning)
     floats = count * (sites + cells + _FLOATS_TO_CHOOSE)
     require_memory(floats, f"{count:,} draws at {cells:,} sites", "Draw fewer at a time, with a new key for each call.")
 

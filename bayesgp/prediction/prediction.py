@@ -74,7 +74,7 @@ class Prediction(WithMoments):
     def sample(self, key: Array, count: int) -> Float[Array, " count *shape"]:
         """Return `count` independent draws, each joint over the sites.
 
-        Over more than 4,096 sites, even an exact model draws each given some near ones and not given all.
+        Over more than 4,096 sites, even an exact model draws each given some near ones, if that passes a check.
         """
         source, new, noise = self._single("This is a batch of predictions. Draw from it inside jax.vmap.")
         count = read_count(count, "count")
@@ -227,7 +227,7 @@ def _predict(info: Info, source: Source, new: NewSites, layout: Layout, noise: A
     source = to_numpy(source)
     _warn_if_far(source, new, noise)
     conditioning = conditioning_for(source, new)
-    fits = len(new.sites) <= _chunk_size(conditioning, has_tracer(source, new, noise))
+    fits = 0 < len(new.sites) <= _chunk_size(conditioning, has_tracer(source, new, noise))
     stored = predictive(source, conditioning, new, noise) if fits else None
     return Prediction(info=info, _source=source, _new=new, _noise=noise, _stored=stored, _layout=layout)
 

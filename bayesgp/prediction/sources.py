@@ -38,8 +38,8 @@ class Conditioning(NamedTuple):
 
     @property
     def solver(self) -> Solver:
-        """This one locates the targets for all. A kernel that does not screen asks the most of that."""
-        return min((problem.solver for problem in self.problems), key=lambda solver: solver.correlation.screens)
+        """This one locates the targets for all. The smoothest kernel asks the most of that."""
+        return max((problem.solver for problem in self.problems), key=lambda solver: solver.correlation.smoothness)
 
     @property
     def typical(self) -> Typical:

@@ -19,7 +19,6 @@ from ..covariance.terms import Correlation
 from ..model.design import Design, Targets
 from ..model.frames import Guide
 from ..model.noise import Scaling
-from ..model.options import MOST_EXACT_SITES
 from ..runtime.arrays import Array, has_tracer, xp
 
 _LEAST_REMAINDER = 1e-15  # of S², once one observation is left out; less is rounding
@@ -257,13 +256,9 @@ class Solver(Protocol):
         """Return the same solver, with each factorisation split over these devices if it can be."""
 
 
-def is_drawn_in_order(correlation: Correlation, sites: Float[Array, "n d"], targets: Float[Array, "m d"]) -> bool:
-    """Tell whether even an exact model draws these targets with the sequential sampler.
-
-    That is rough for a kernel that does not screen, which therefore stays exact as long as a fit of as many would.
-    """
-    most = _MOST_EXACT_TARGETS if correlation.screens else MOST_EXACT_SITES
-    return len(targets) > most and not has_tracer(sites, targets)
+def may_draw_in_order(count: int, inputs: object) -> bool:
+    """Tell whether even an exact model may draw so many targets with the sequential sampler, given its `inputs`."""
+    return count > _MOST_EXACT_TARGETS and not has_tracer(inputs)
 
 
 def factorise(covariance: Covariance, noise_ratios: Float[Array, "*stack ratios"]) -> Factor:

@@ -80,7 +80,7 @@ class Drawing(NamedTuple):
 
 def _given_earlier(parameters: Parameters, sites: Sites) -> tuple[Array, Array]:
     """Return a block's weights and root. The field is zero at the anchor, so differences from it are the errors."""
-    jitter = 0.0 if parameters.correlation.screens else _JITTER
+    jitter = _JITTER if parameters.correlation.smoothness == np.inf else 0.0
     lower = factorise_locally(parameters, sites, jitter).lower[-BLOCK - EARLIER :, -BLOCK - EARLIER :]
     earlier, members = np.s_[:EARLIER], np.s_[EARLIER:]
     return lower[members, earlier] @ invert_triangle(lower[earlier, earlier].T).T, lower[members, members]

@@ -129,6 +129,13 @@ def across_the_lines(points):
     return bgp.predict_at(model, NOISY, bgp.Params(0.3, 0.25, 1.0, [0.0]), points, noise=False)
 
 
+def test_there_may_be_no_targets_or_remote_ones():
+    assert across_the_lines(np.zeros((0, 2))).mean().shape == (0,)
+    assert np.isnan(across_the_lines(np.full((1, 2), np.nan)).mean()).all()
+    with pytest.warns(UserWarning, match="far outside"):
+        assert across_the_lines(np.full((1, 2), 1e200)).std()[0] == pytest.approx(1.0)
+
+
 def test_a_map_has_no_steps():
     """A step would stay as high where the sites are ten times as close."""
     steps = []

@@ -73,21 +73,33 @@ def test_draws_have_the_exact_covariance(case, in_order):
     np.testing.assert_allclose(prediction.covariance(), covariance, atol=1e-12)
 
 
-def test_the_squared_exponential_keeps_its_exact_average(in_order):
-    model = bgp.Model(SITES, kernel=("exponential", "squared_exponential"))
-    prediction = bgp.predict_at(model, Y, bgp.WideParams(0.1, 0.1, 1.0, None, kernel=1), NEW_SITES)
-    exact = prediction.average().std()
+def without_screening(new_sites):
+    """Under a smooth product with no noise, far sites still matter when the near ones are known."""
+    sites = np.random.default_rng(2).random((150, 2))
+    model = bgp.Model(sites, kernel="matern52", per_axis=True, noise_ratio=0)
+    return bgp.predict_at(model, sites[:, 0], bgp.Params([1.0, 1.0], 0.0, 1.0, None), new_sites)
+
+
+def test_a_sampler_that_fails_its_check_is_not_used(in_order):
+    prediction = without_screening(NEW_SITES)
+    exact = prediction.average().std(), prediction.sample(KEY, 2)
     in_order()
-    assert prediction.average().std() == exact
+    assert prediction.average().std() == exact[0]
+    np.testing.assert_array_equal(prediction.sample(KEY, 2), exact[1])
 
 
 @pytest.mark.slow
-def test_draws_in_order_under_the_squared_exponential_stay_bounded_and_warn():
+def test_where_it_must_be_used_it_warns():
+    with pytest.warns(UserWarning, match=r"deviations are about \d+% off"):
+        without_screening(np.random.default_rng(1).random((21_000, 2))).sample(KEY, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:So many sites")
+def test_draws_in_order_under_the_squared_exponential_stay_bounded():
     model, sites = bgp.Model(SITES, kernel="squared_exponential"), np.random.default_rng(1).random((21_000, 2))
     prediction = bgp.predict_at(model, Y, bgp.Params(0.06, 0.1, 1.0, None), sites, noise=False)
-    with pytest.warns(UserWarning, match="much too wide"):
-        draws = prediction.sample(KEY, 8)
-    assert 0.8 < ((draws - prediction.mean()) / prediction.std()).std() < 1.2
+    assert 0.8 < ((prediction.sample(KEY, 8) - prediction.mean()) / prediction.std()).std() < 1.2
 
 
 @pytest.mark.slow

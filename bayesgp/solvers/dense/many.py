@@ -14,14 +14,14 @@ from ...covariance.terms import Correlation
 from ...model.blocks import Blocks
 from ...model.design import Design, Targets
 from ...model.frames import Guide, frames_of
-from ...runtime.arrays import Array, has_tracer, take_tree, xp
+from ...runtime.arrays import Array, take_tree, xp
 from ...runtime.loops import map_rows
 from ..local import Parameters, Sites
 from ..sequential import Drawing, ErrorField, covariance_of, drawing_order
 from .matrices import DenseTargets, Matrices
 
 _ENTRIES = 2**20  # between the sites and the targets, that are held at a time
-_CDF_ERROR = 0.003  # of an average whose deviation is a little over 1% off, which is more than has been seen
+_CDF_ERROR = 0.003  # of an average whose deviation is a little over 1% off; the solver checks for less
 
 
 class _Field(NamedTuple):
@@ -38,7 +38,7 @@ class Sequential(NamedTuple):
     @staticmethod
     def of(design: Design, correlation: Correlation, targets: Targets, guide: Guide) -> "Sequential":
         points = np.vstack([design.points, targets.points])
-        frames = frames_of(correlation, np.asarray(design.placement.unit), points, None if has_tracer(guide) else guide)
+        frames = frames_of(correlation, np.asarray(design.placement.unit), points, guide)
         order = drawing_order(points, frames, [np.arange(len(points))])
         return Sequential(points, Drawing(np.zeros((len(order), 1), int), order))
 

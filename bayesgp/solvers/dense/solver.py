@@ -11,14 +11,18 @@ from jaxtyping import Float
 from ...covariance.metrics import Distances
 from ...covariance.points import Pairs, among
 from ...covariance.terms import Correlation
+from ...inputs.messages import warn
 from ...model.blocks import Blocks, blocks_of
+from ...model.checks import check_exact_draw
 from ...model.design import Design, Targets, padded_design
 from ...model.frames import Guide
 from ...model.noise import Scaling
-from ...runtime.arrays import Array, has_tracer, xp
+from ...model.options import MOST_EXACT_SITES
+from ...numerics.ordering import even_sequence
+from ...runtime.arrays import Array, has_tracer, take_tree, xp
 from ...runtime.pytrees import pytree, static
 from ..information import has_information
-from ..interface import Neighbours, Typical, is_drawn_in_order
+from ..interface import Neighbours, Typical, may_draw_in_order
 from .cholesky import CholeskyFactor, cholesky_factor
 from .many import ManyBlocks, ManyTargets, Sequential
 from .matrices import DenseTargets, Matrices, matrices_at, noise_diagonal, project, root, weigh
@@ -26,6 +30,14 @@ from .spectral import SpectralFactor, spectral_factor
 
 _CROSS_ENTRIES = 2**24  # distances between sites and targets that are held at a time
 _MOST_PAIRS = 2048  # for each target of an average; the sequential sampler costs about as much
+# The sampler's deviations are checked at some targets, and it is used where they are within these shares of the truth.
+_PROBES, _DRAWS_GAP, _AVERAGES_GAP = 24, 0.03, 0.01
+_LEAST_SHARE = 0.01  # of the mean deviation; a smaller one, as at an observed site, may be all rounding
+_ROUGH_DRAWS = (
+    "So many sites are drawn in turn, each given some near ones, and for this model the draws' deviations are about "
+    "{gap:.0%} off. That happens with little noise under a very smooth kernel or a product. Up to {most:,} sites can "
+    "be drawn exactly."
+)
 
 
 class DenseCovariance(NamedTuple):
@@ -62,19 +74,33 @@ class DenseSolver:
         return Guide(self.correlation.in_extents(typical.outer, self.design.placement.extent))
 
     def locate(self, targets: Targets, typical: Typical, joint: bool = False) -> DenseTargets | ManyTargets:
-        if joint and is_drawn_in_order(self.correlation, self.design.points, targets.points):
-            return ManyTargets(targets, self.design, self._sequential(targets, typical))
+        count = len(targets.points)
+        if joint and may_draw_in_order(count, (self, targets, typical)):
+            sequential, gap = self._sequential(targets, typical)
+            if gap < _DRAWS_GAP or count > MOST_EXACT_SITES:
+                if not gap < _DRAWS_GAP:
+                    warn(_ROUGH_DRAWS.format(gap=gap, most=MOST_EXACT_SITES), UserWarning)
+                return ManyTargets(targets, self.design, sequential)
+            check_exact_draw(self.design.size, count)
         return DenseTargets.of(self.design, targets)
 
     def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"], typical: Typical) -> Blocks | ManyBlocks:
         blocks = blocks_of(targets, weights)
-        is_cheap = blocks.cost <= _MOST_PAIRS * len(targets.points)
-        if is_cheap or not self.correlation.screens or has_tracer(self.design.points, targets.points):
+        if blocks.cost <= _MOST_PAIRS * len(targets.points) or has_tracer(self, targets, typical):
             return blocks
-        return ManyBlocks(blocks, self._sequential(targets, typical))
+        sequential, gap = self._sequential(targets, typical)
+        return ManyBlocks(blocks, sequential) if gap < _AVERAGES_GAP else blocks
 
-    def _sequential(self, targets: Targets, typical: Typical) -> Sequential:
-        return Sequential.of(self.design, self.correlation, targets, self.guide(typical))
+    def _sequential(self, targets: Targets, typical: Typical) -> tuple[Sequential, float]:
+        """Return the sampler, and by what share its deviations differ from the exact ones at a few of the targets."""
+        sequential = Sequential.of(self.design, self.correlation, targets, self.guide(typical))
+        factor, none = self.at(typical.outer).at(typical.noise_ratio), np.zeros((1, self.design.size))
+        count = len(targets.points)
+        probes = (count * even_sequence(_PROBES, 1)[:, 0]).astype(int)
+        singly = Blocks(targets.points, 1.0 * (probes[:, None] == np.arange(count)), targets.regressors[probes], ())
+        found = np.sqrt(factor.krige_blocks(none, ManyBlocks(singly, sequential)).variance)
+        exact = np.sqrt(factor.krige(none, DenseTargets.of(self.design, take_tree(targets, probes))).variance)
+        return sequential, float(np.mean(np.abs(found - exact) / np.maximum(exact, _LEAST_SHARE * exact.mean())))
 
     def neighbours(self) -> Neighbours:
         distances = self._distances()

@@ -32,7 +32,7 @@ _NEARLY, _TOO_FAR = 1.15, 1.45
 _MOST_HALVINGS = 40  # of a cell that does not; by then it is a point
 _BLOCK_SIZES, _FACTOR_COST = (8, 32, 96), 40  # targets that may share a factorisation, which costs as much as these
 _CHECKED = 2**13  # targets at a time
-_SMALLEST = 1e-13  # a side, as a share of the sites' extent
+_SMALLEST, _FARTHEST = 1e-13, 1e6  # a side and a target, as shares of the sites' extent
 
 
 class Cells(NamedTuple):
@@ -69,7 +69,7 @@ class _Members(NamedTuple):
 
 def cells_of(sites: Float[np.ndarray, "n d"], targets: Float[np.ndarray, "m d"], frames: Frames, width: int) -> Cells:
     """Go from large cells to small ones. Each takes what it suits of a target's weight, and passes the rest on."""
-    targets = np.nan_to_num(targets, posinf=0.0, neginf=0.0)
+    targets = np.nan_to_num(targets, posinf=0.0, neginf=0.0).clip(-_FARTHEST, _FARTHEST)
     ranks = np.minimum([1, -(-neighbours_of(width) // 3), neighbours_of(width)], len(sites))
     searches = [_Search.of(frame, sites, targets, ranks) for frame in frames.each]
     doublings = np.log2(np.maximum(_SIDE * searches[0].distances[:, -1], _SMALLEST))
