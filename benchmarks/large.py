@@ -88,8 +88,13 @@ def race(path, trend="constant"):
 def stretched(path, trend="linear"):
     """GPBoost's anisotropic kernel has a length for each axis, and no angle."""
     data = split(path)
-    rows = [("bayesgp", *ours(*data, trend=trend, anisotropic=True)), ("GPBoost", *gpboost(*data, trend, "matern_ard"))]
-    table(["Anisotropic", "Fit (s)", "Predict (s)", "RMSE", "CRPS", "95% coverage"], rows)
+    runs = {
+        "bayesgp": lambda: ours(*data, trend=trend, anisotropic=True),
+        "GPBoost, isotropic": lambda: gpboost(*data, trend),
+        "GPBoost, anisotropic": lambda: gpboost(*data, trend, "matern_ard"),
+    }
+    rows = ((name, *run()) for name, run in runs.items())
+    table(["", "Fit (s)", "Predict (s)", "RMSE", "CRPS", "95% coverage"], rows)
 
 
 def choose(path):
