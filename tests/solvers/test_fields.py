@@ -71,9 +71,9 @@ FIELDS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("case", FIELDS)
 def test_a_fit_is_within_its_stated_error(case):
-    """The reference takes thousands of factorisations, so half the sites must do."""
+    """The reference takes thousands of factorisations, so half the sites do where their posterior is narrow enough."""
     sites, params, options = FIELDS[case]
-    sites = sites[:140]
+    sites = sites if case == "rotated" else sites[:140]
     options = options | ({"noise_std": options["noise_std"][:140]} if "noise_std" in options else {})
     y, new_sites = simulated(sites, params, **options), sites[:30] + 0.02 * (np.arange(sites.shape[1]) < 2)
     found, exact = (bgp.fit(bgp.Model(sites, neighbours=k, **options), y, tol=1e-2) for k in (NEIGHBOURS, None))
