@@ -11,16 +11,29 @@ from jax.sharding import Mesh
 
 from ..inference.checks import check_design
 from ..inference.fit import fit, read_tol
-from ..inference.given import simulate
+from ..inference.given import draw_outcomes, draw_process
 from ..inference.maximum_likelihood import maximum_likelihood
 from ..inputs import Values, as_array, choose
+from ..model.censoring import Limits, read_limits, with_flags, without_outcomes
 from ..model.design import design_of
-from ..model.given import outer_of
-from ..model.model import AnyParams, Model, Params, Record, SumParams, WideParams, kernels_of
+from ..model.given import given, outer_of
+from ..model.model import (
+    AnyParams,
+    Model,
+    Params,
+    Record,
+    SumParams,
+    WideParams,
+    has_counts,
+    is_latent,
+    kernels_of,
+    require_model,
+)
 from ..model.reading import NewSites, Truth, as_params, read_new_sites, read_params
 from ..model.space import space_of
-from ..model.transforms import bend, box_cox_constants, recipe_of
+from ..model.transforms import bend, box_cox_constants
 from ..posterior.angles import around_the_mode
+from ..posterior.posterior import Posterior
 from ..prediction.prediction import Prediction, predict, predict_at
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.boundary import public
@@ -42,17 +55,29 @@ _CHUNK_ENTRIES, _CHUNK_TARGETS = 10**7, 5000  # of the matrices, and of the new 
 class _Inputs(NamedTuple):
     model: Model
     truth: Truth
+    limits: Limits
     new: NewSites | None = None
 
 
-def _read(model: Model, params: AnyParams) -> _Inputs:
+def _read(model: Model, params: AnyParams, lower_limit: Values | None, upper_limit: Values | None) -> _Inputs:
+    """The model has the flags of some censored values, if there are limits, so that it is planned as it is fitted."""
+    require_model(model)
+    limits, flags = read_limits(model, lower_limit, upper_limit), None
+    if limits.lower is not None or limits.upper is not None:
+        flags = np.arange(len(model.sites)) == 0
+    model = with_flags(model, flags, None)
     check_design(model, solvers_for(model, design_of(model))[0], space_of(model).noise)
-    return _Inputs(to_numpy(model), read_params(model, params))
+    return _Inputs(to_numpy(model), read_params(model, params), limits)
+
+
+def _fit(inputs: _Inputs, y: Array, tol: float) -> Posterior:
+    seen = inputs.limits.censor(y)
+    return fit(inputs.model, seen.y, tol=tol, below=seen.below, above=seen.above)
 
 
 def _shares_slices(model: Model) -> bool:
     """Say whether the replicates share their factorisations."""
-    return space_of(model).correlation.size == 1
+    return space_of(model).correlation.size == 1 and not is_latent(model)
 
 
 def _chunk_size(model: Model) -> int:
@@ -73,7 +98,7 @@ def _schedule(
 
 def _on_scale_of(model: Model, y: Array, truth: Truth) -> Truth:
     """Restate the process on the Box-Cox scale that a fit takes from `y`. It differs by a factor and an intercept."""
-    shift, centre = box_cox_constants(recipe_of(model), y)
+    shift, centre = box_cox_constants(model, y)
     log_ratio = jnp.log(truth.centre / centre)
     factor = jnp.exp((truth.power - 1) * log_ratio)
     intercept = centre * (1 + bend(log_ratio, truth.power)) - factor * truth.centre
@@ -95,9 +120,8 @@ class _Parameters:
 
     def __call__(self, key: Array, inputs: _Inputs) -> tuple[_ByParameter, Array]:
         model, truth = inputs.model, inputs.truth
-        y = simulate(key, model, as_params(model, truth))
-        posterior = fit(model, y, tol=self.tol)
-        truth = truth if posterior.power is None else _on_scale_of(model, y, truth)
+        posterior = _fit(inputs, draw_outcomes(key, model, truth, draw_process(key, model, truth)), self.tol)
+        truth = truth if posterior.power is None else _on_scale_of(posterior.model, posterior.y, truth)
         truth = around_the_mode(_as_reported(model, truth), posterior.angle)
         cdfs = Params(
             length=posterior.length.cdf(truth.length),
@@ -126,15 +150,19 @@ def parameters(
     tol: float | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
+    lower_limit: Values | None = None,
+    upper_limit: Values | None = None,
 ) -> Coverage[_ByParameter]:
     """Measure how often each credible interval holds its parameter's value in `params`, from which data are drawn.
 
     `coverage` and `standard_error` are each a `Params`, or a `WideParams` if there is a power or an angle, or a
     `SumParams` if there is a sum, with None for what has no interval. Replicate i fits
     `simulate(jax.random.fold_in(key, i), model, params)` to within `tol`, whose default is that of `fit`.
+    Values beyond `lower_limit` or `upper_limit`, each a scalar or (n,), are censored there before the fit.
     The other arguments are those of `study`.
     """
-    inputs = _read(model, params)
+    inputs = _read(model, params, lower_limit, upper_limit)
+    model = inputs.model
     trial = Trial(_Parameters(float(read_tol(model, tol))), vectorised=_shares_slices(model))
     return run(trial, key, inputs, level, _schedule(model, replicates, chunk_size, mesh, trial, _chunk_size(model)))
 
@@ -148,19 +176,28 @@ class _Prediction:
 
     def __call__(self, key: Array, inputs: _Inputs) -> tuple[Array, Array]:
         assert inputs.new is not None
-        model, params = inputs.model, as_params(inputs.model, inputs.truth)
+        model, truth = inputs.model, inputs.truth
         data_key, site_key, value_key = jax.random.split(key, 3)
         sites = self.draw_sites(site_key) if self.draw_sites else jnp.asarray(inputs.new.sites)
         covariates = self.draw_covariates(sites) if self.draw_covariates else inputs.new.covariates
-        y = simulate(data_key, model, params)
-        values = predict_at(model, y, params, sites, covariates).sample(value_key, 1)[0]
+        process = draw_process(data_key, model, truth)
+        y = draw_outcomes(data_key, model, truth, process)
+        values = _draw_new(value_key, model, truth, process, y, NewSites(sites, covariates))
         if self.estimator == "bayes":
-            prediction = predict(fit(model, y, tol=self.tol), sites, covariates)
+            prediction = predict(_fit(inputs, y, self.tol), sites, covariates)
             converged = prediction.info.converged
         else:
             estimate = maximum_likelihood(model, y)
             prediction, converged = predict_at(model, y, estimate.params, sites, covariates), estimate.converged
         return _place_in(prediction, values, model), converged
+
+
+def _draw_new(key: Array, model: Model, truth: Truth, process: Array, y: Array, new: NewSites) -> Array:
+    """Draw the truth at new sites. It is conditioned on the values that limits or counts hide, and so is exact."""
+    plain = without_outcomes(model)
+    known = predict_at(plain, process if has_counts(model) else y, as_params(model, truth), new.sites, new.covariates)
+    values = known.sample(key, 1)[0]
+    return given(model, truth).transform.inverse(values) if has_counts(model) else values
 
 
 def _place_in(prediction: Prediction, values: Array, model: Model) -> Array:
@@ -187,6 +224,8 @@ def predictions(
     tol: float | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
+    lower_limit: Values | None = None,
+    upper_limit: Values | None = None,
 ) -> Coverage[Array]:
     """Measure how often a prediction interval holds a new observation. The result pools the new sites in one scalar.
 
@@ -195,11 +234,15 @@ def predictions(
         new_covariates: (m, q), or a JAX function of the new sites.
         estimator: "bayes" for the full posterior, or "maximum_likelihood" to plug in that estimate.
 
-    With `noise_std` it is the true value that is to be held, with any nugget.
+    With `noise_std` it is the true value that is to be held, with any nugget. With limits it is the value before any
+    censoring, and with counts the rate or the probability.
     The other arguments are those of `parameters`. The standard error allows for dependence within a replicate.
     """
     choose("estimator", estimator, ("bayes", "maximum_likelihood"))
-    inputs = _read(model, params)
+    inputs = _read(model, params, lower_limit, upper_limit)
+    model = inputs.model
+    if estimator != "bayes" and is_latent(model):
+        raise ValueError('With limits or counts there is no maximum-likelihood estimate. Use estimator="bayes".')
     draw_sites = new_sites if callable(new_sites) else None
     draw_covariates = new_covariates if callable(new_covariates) else None
     if draw_sites or draw_covariates:  # they may close over traced values

@@ -70,6 +70,9 @@ class Logarithm(Link):
     def inverse(self, z: Array) -> Array:
         return xp.exp(z)
 
+    def growth(self, z: Array) -> Array:
+        return xp.exp(z)
+
 
 @pytree
 class Logit(Link):
@@ -82,6 +85,9 @@ class Logit(Link):
 
     def inverse(self, z: Array) -> Array:
         return 1 / (1 + xp.exp(-z))
+
+    def growth(self, z: Array) -> Array:
+        return self.inverse(z) * self.inverse(-z)
 
 
 @pytree

@@ -34,7 +34,8 @@ def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
     domain = target.domain
     if target.cost.is_high:
         if method != "auto":
-            raise ValueError(f'method="{method}" is for exact models, and this one has neighbours. Use "auto".')
+            kinds = "neighbours, censored values or counts"
+            raise ValueError(f'method="{method}" is for exact models, and this one has {kinds}. Use "auto".')
         if domain.outer > MOST_GRID_COORDINATES or is_known(tol >= _LEAST_CLOUD_TOL):
             return Engine(emulator.search, emulator.fill, CLOUD_SIZES)
         return Engine(polynomial.search, polynomial.fill, polynomial.sizes_for(domain, tol))

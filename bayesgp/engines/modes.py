@@ -109,7 +109,7 @@ def _replace_one(function: Callable[[Peak], Peak], position: Count, peaks: Peak)
 
 def rough_peaks(target: Target) -> Climbed:
     """Find the modes of the roughest target: by a scan, or from those of a like target that it has been given."""
-    with Nodes(target.rougher()[0]) as rough:
+    with Nodes((*target.rougher(), target)[0]) as rough:
         if (found := target.earlier_peaks()) is None:
             found = scan_and_climb(rough, FLAT, _ROUGH_GAIN)
         else:

@@ -6,18 +6,18 @@ Each test is a flag that NumPy and JAX can both compute. A concrete flag raises;
 import math
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..covariance.shapes import Shape, minus_one, shape_name
 from ..inputs import listing
 from ..model.checks import NEGLIGIBLE, ROUNDING, is_dependent
 from ..model.design import Data, Design
-from ..model.model import Model, kernels_of, table_of, terms_of, written_kernels
+from ..model.model import Model, has_counts, is_latent, kernels_of, table_of, terms_of, written_kernels
 from ..model.noise import Noise, Scaling
 from ..model.options import shapes_in
 from ..model.strays import describe_stray_rows, describe_stray_values
 from ..model.titles import parameter_owners
-from ..model.transforms import describe_small_values, recipe_of
+from ..model.transforms import describe_small_values, measured_rows
 from ..posterior.info import warn
 from ..runtime.arrays import EPSILON, Array, has_tracer, is_known, pick, xp
 from ..runtime.linalg import svd
@@ -58,8 +58,8 @@ def check_data(
     rounding = _rounding(design, values, data) / data.scale
     exact_rows = noise.exact_rows(design.size)
     improper = _is_explained(model, design, noise, data, rounding)
-    if noise.scaling is Scaling.SIGNAL_AND_NOISE:
-        improper = improper | _repeats_leave_no_noise(design, neighbours, data, rounding)
+    if model.noise_ratio is None and model.noise_std is None:
+        improper = improper | _repeats_leave_no_noise(design, _first_measured(model, neighbours), data, rounding)
     if exact_rows is not None:
         improper = improper | _exact_rows_repeat(neighbours, exact_rows, values[0])
     return ~improper & xp.isfinite(data.scale).all()
@@ -99,9 +99,17 @@ def _groups(first: Array, rows: Array) -> list[tuple[int, ...]]:
     return [tuple(np.flatnonzero(rows & (first == place)).tolist()) for place in places[counts > 1]]
 
 
-def _repeats_leave_no_noise(design: Design, neighbours: Neighbours, data: Data, rounding: Array) -> Array:
+def _first_measured(model: Model, neighbours: Neighbours) -> Int[Array, " n"]:
+    """Return the first measured row at the place of each row. A limit or a count stands alone."""
+    if not is_latent(model):
+        return neighbours.first
+    is_measured = measured_rows(model)
+    together = (neighbours.first[:, None] == neighbours.first) & is_measured
+    return xp.where(is_measured, together.argmax(axis=1), np.arange(len(is_measured)))
+
+
+def _repeats_leave_no_noise(design: Design, first: Int[Array, " n"], data: Data, rounding: Array) -> Array:
     """Tell whether the regressors explain every difference within repeated sites, with contrasts to spare."""
-    first = neighbours.first
     differences = data.residual - pick(data.residual, (slice(None), first))
     spare = xp.sum(first != np.arange(design.size))
     if is_known(spare == 0):
@@ -146,8 +154,8 @@ def warn_of_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Ar
     if table is None or has_tracer(model, neighbours, y):
         return
     y, errors = np.asarray(y), None if model.noise_std is None else np.asarray(model.noise_std)
-    strays = describe_stray_rows(table) + describe_stray_values(y, errors)
-    for message in strays + describe_small_values(recipe_of(model), y) + _describe_kernels(model):
+    strays = describe_stray_rows(table) + ([] if has_counts(model) else describe_stray_values(y, errors))
+    for message in strays + describe_small_values(model, y) + _describe_kernels(model):
         warn(message, UserWarning)
     _warn_of_ties(noise, neighbours, y)
 

@@ -1,10 +1,11 @@
 """These functions give the log likelihood, the log prior, their sum and its derivatives."""
 
 from ..engines.target import Derivatives
-from ..inputs import Values
+from ..inputs import Values, read
+from ..model.censoring import with_flags
 from ..model.design import design_of
 from ..model.model import Model
-from ..model.reading import read_power, read_u
+from ..model.reading import read_power, read_u, read_y
 from ..model.space import Space, space_of
 from ..model.transforms import Powers
 from ..numerics.special import log_sum_exp
@@ -23,21 +24,37 @@ def _problems(observation: Observation, power: Values | None) -> tuple[Problem, 
     return observation.problems(Powers.single(read_power(observation.model, power)))
 
 
+def _flagged(model: Model, u: Values, below: Values | None, above: Values | None) -> Model:
+    return with_flags(model, below, above, read(u, "u").values.size)
+
+
 def _sum_over_kernels(logs: list[Array]) -> Array:
     return log_sum_exp(xp.stack(logs), axis=0)
 
 
 @public
-def log_likelihood(model: Model, y: Values, u: Values, *, power: Values | None = None) -> Array:
+def log_likelihood(
+    model: Model,
+    y: Values,
+    u: Values,
+    *,
+    power: Values | None = None,
+    below: Values | None = None,
+    above: Values | None = None,
+) -> Array:
     """Return -½ log det G - ½ log det X'G⁻¹X - ½ (n - p) log S², a scalar in the user's units.
 
     `y` is (n,). `u` is `[log length..., log noise_ratio]`; it has no last entry if the noise ratio is fixed, and the
     log variance there with `noise_std`. Each sum adds log(share / last share) after the lengths, and `nugget` then adds
     the log noise ratio. The coefficients are integrated out, and so is a variance that is not in `u`.
 
+    With counts, or with the flags `below` and `above` of `fit`, `u` ends with the log variance, after any unknown noise
+    ratio. Expectation propagation then integrates over the hidden values.
+
     Under a transform it is the likelihood of the transformed values, and "box_cox" needs its `power`. Several kernels
     are averaged over, with their priors at `u` as weights.
     """
+    model = _flagged(model, u, below, above)
     return _log_likelihood(_problems(observe(model, y), power), read_u(model, u))
 
 
@@ -51,10 +68,17 @@ def _log_likelihood(problems: tuple[Problem, ...], u: Array) -> Array:
 
 
 @public
-def log_prior(model: Model, u: Values) -> Array:
-    """Return the log prior, a scalar: a density in `u`, summed over the model's kernels. It is not normalised."""
+def log_prior(
+    model: Model, u: Values, *, y: Values | None = None, below: Values | None = None, above: Values | None = None
+) -> Array:
+    """Return the log prior, a scalar: a density in `u`, summed over the model's kernels. It is not normalised.
+
+    The prior of counts depends on them, so it needs `y`. The flags of `fit` only add the log variance to `u`.
+    """
+    model = _flagged(model, u, below, above)
     solvers, space = solvers_for(model, design_of(model)), space_of(model)
-    return _log_prior(prior_for(model, space), solvers, space, read_u(model, u))
+    prior = prior_for(model, space, None if y is None else read_y(model, y))
+    return _log_prior(prior, solvers, space, read_u(model, u))
 
 
 @staged
@@ -64,8 +88,17 @@ def _log_prior(prior: Prior, solvers: tuple[Solver, ...], space: Space, u: Array
 
 
 @public
-def log_posterior(model: Model, y: Values, u: Values, *, power: Values | None = None) -> Array:
+def log_posterior(
+    model: Model,
+    y: Values,
+    u: Values,
+    *,
+    power: Values | None = None,
+    below: Values | None = None,
+    above: Values | None = None,
+) -> Array:
     """Return `log_likelihood + log_prior`, the unnormalised log posterior density of `u` and `power`."""
+    model = _flagged(model, u, below, above)
     return _log_posterior(_problems(observe(model, y), power), read_u(model, u))
 
 
@@ -87,8 +120,17 @@ def one_problem(observation: Observation, power: Values | None, function: str) -
 
 
 @public
-def posterior_derivatives(model: Model, y: Values, u: Values, *, power: Values | None = None) -> Derivatives:
+def posterior_derivatives(
+    model: Model,
+    y: Values,
+    u: Values,
+    *,
+    power: Values | None = None,
+    below: Values | None = None,
+    above: Values | None = None,
+) -> Derivatives:
     """Return the value, gradient and Hessian of one kernel's `log_posterior` in `u` (k,), by the paper's Appendix A."""
+    model = _flagged(model, u, below, above)
     return _derivatives(one_problem(observe(model, y), power, "posterior_derivatives"), read_u(model, u))
 
 

@@ -8,8 +8,9 @@ from jax.sharding import Mesh
 from ..engines import METHODS
 from ..engines.results import MOST_GRID_COORDINATES
 from ..inputs import Values, choose, read_one_fraction
+from ..model.censoring import with_flags
 from ..model.checks import check_fit_memory
-from ..model.model import Model, neighbour_pattern, require_model
+from ..model.model import Model, is_latent, neighbour_pattern
 from ..model.space import space_of
 from ..model.transforms import Powers
 from ..posterior.assembly import assemble
@@ -31,31 +32,41 @@ _LOOSE_TOL = 1e-2  # where nodes are costly or many, and the approximation errs 
 
 
 def read_tol(model: Model, tol: Values | None) -> Array:
-    is_usual = model.neighbours is None and space_of(model).correlation.size <= MOST_GRID_COORDINATES
+    is_exact = model.neighbours is None and not is_latent(model)
+    is_usual = is_exact and space_of(model).correlation.size <= MOST_GRID_COORDINATES
     default = _USUAL_TOL if is_usual else _LOOSE_TOL
     return read_one_fraction(default if tol is None else tol, "tol")
 
 
 @public
 def fit(
-    model: Model, y: Values, method: str = "auto", tol: Values | None = None, *, mesh: Mesh | None = None
+    model: Model,
+    y: Values,
+    method: str = "auto",
+    tol: Values | None = None,
+    *,
+    mesh: Mesh | None = None,
+    below: Values | None = None,
+    above: Values | None = None,
 ) -> Posterior:
     """Find the posterior of all the parameters under the reference prior or the model's own, by quadrature.
 
     Args:
         model: the sites, the kernel, the regressors, and what is known about the scale of `y` and its noise.
-        y: (n,) observed values.
+        y: (n,) observed values, limits or counts.
         method: "spectral" (one length only), "sparse_grid" (the paper's engine), or "auto" for the fastest. With
             more than two lengths, low-discrepancy points take the sparse grid's place.
         tol: the largest error that the quadrature may leave in any marginal or predictive cdf: 1e-4 unless given, or
-            1e-2 with `neighbours`, `anisotropic`, or more than two lengths, shares and nuggets in all. A fit that
-            misses it warns, and `info.converged` is false.
+            1e-2 with `neighbours`, censored values, counts, `anisotropic`, or more than two lengths, shares and
+            nuggets in all. A fit that misses it warns, and `info.converged` is false.
         mesh: devices to spread the matrix factorisations over. The result does not depend on it.
+        below: (n,) Boolean flags for non-detects. At a flagged row `y` is a limit, and the value lies below it.
+        above: the same for values that lie above their limit.
 
-    It works under `jax.jit` and `jax.vmap`, and an exact fit can be differentiated in `y` and in all the
-    model's arrays.
+    It works under `jax.jit` and `jax.vmap`. Without `neighbours`, censored values or counts, it can be differentiated
+    in `y` and in all the model's arrays.
     """
-    return _fit(model, y, method, tol, mesh, None)
+    return _fit(with_flags(model, below, above), y, method, tol, mesh, None)
 
 
 @public
@@ -72,7 +83,6 @@ def fit_several(model: Model, ys: Sequence[Values], method: str, tol: Values | N
 def _fit(
     model: Model, y: Values, method: str, tol: Values | None, mesh: Mesh | None, sharing: tuple[SharedRows, int] | None
 ) -> Posterior:
-    require_model(model)
     choose("method", method, METHODS)
     device_count(mesh)
     model = exact_if_few(model)

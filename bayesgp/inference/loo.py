@@ -17,7 +17,7 @@ from ..prediction.left_out import Scores, reweight, rounding_errors, score, term
 from ..prediction.powers import choose_powers, measure_left_out
 from ..prediction.prediction import source_of
 from ..prediction.sources import Conditioning, FromPosterior
-from ..runtime.arrays import Array, choose_tree, has_tracer, is_known, pick, put, to_numpy, xp
+from ..runtime.arrays import Array, choose_tree, has_tracer, is_known, put, to_numpy, xp
 from ..runtime.boundary import public
 from ..runtime.compiling import staged
 from ..runtime.derivatives import no_derivative
@@ -37,6 +37,9 @@ class LeaveOneOut(NamedTuple):
 
     `mean` is that prediction's mean, and `cdf` and `log_density` are taken at the observed value. In a good model
     the `cdf` values are uniform, and the better of two models has the larger `log_density.sum()`.
+
+    For a count or a censored row, `log_density` is the log probability of that outcome, and `cdf` is the chance of a
+    lower one plus half of its own. The `mean` of a count includes its exposure or its trials.
     """
 
     mean: Array
@@ -56,8 +59,8 @@ def loo(posterior: Posterior) -> LeaveOneOut:
     """Predict each observation from the others. The prior and a transform's constants stay those of all the data.
 
     The posterior is reweighted for each observation. It is integrated afresh for a row that moves it too far for
-    that, except with `neighbours`, or with several lengths under a JAX trace. `info` is the fit's, unless the result
-    misses the fit's `tol`, and the warning then names the rows.
+    that, except with `neighbours`, censored values or counts, or with several lengths under a JAX trace. `info` is the
+    fit's, unless the result misses the fit's `tol`, and the warning then names the rows.
     """
     source = source_of(posterior)
     design = design_of(source.model)
@@ -95,14 +98,14 @@ def _loo(
 ) -> tuple[Scores, Float[Array, " n"]]:
     """Return each row's scores and their error. The rule for the power does not serve the `skipped` rows."""
     conditioning = source.conditioning()
-    terms = terms_at(conditioning, source.y, np.arange(len(source.y)))
+    terms = terms_at(conditioning, source, np.arange(len(source.y)))
     weights, magnification, beyond = reweight(terms, tol)
     errors = xp.maximum(info.error * magnification / 2, info.error) + beyond
-    is_exact = conditioning.solver.has_slices
+    is_exact = not conditioning.problem.is_costly
     if not is_exact:  # a Gauss rule has no rim, and errs as the square of the variance of the weights' gain
         errors = xp.add(info.error, _GAUSS_ERROR * (magnification**2 - 1) ** 2)
     errors = xp.minimum(errors + rounding_errors(conditioning, terms, source.y) + skipped, 1.0)
-    found = _Progress(score(conditioning, terms, weights, source.y), errors, ~(errors <= tol) & info.converged & ~alone)
+    found = _Progress(score(conditioning, terms, weights), errors, ~(errors <= tol) & info.converged & ~alone)
     # A refit with several lengths would take longer to compile than the fit did, and every trace would pay for that.
     if is_exact and (conditioning.solver.correlation.size == 1 or not has_tracer(found)):
         found = _refit(source, tol, found)
@@ -122,8 +125,8 @@ def _refit(source: FromPosterior, tol: Array, found: _Progress) -> _Progress:
         conditioning = Conditioning(
             observation.problems(powers, row), trimmed, rules.shares, observation.transform(powers)
         )
-        terms = terms_at(conditioning, source.y, rows, held=observation.without(row))
-        scores = score(conditioning, terms, terms.weights[..., None], pick(source.y, rows))
+        terms = terms_at(conditioning, source, rows, held=observation.without(row))
+        scores = score(conditioning, terms, terms.weights[..., None])
         bar.update(not has_tracer(row))
         return _Progress(
             scores=jax.tree.map(lambda old, new: put(old, row, new[0]), state.scores, scores),

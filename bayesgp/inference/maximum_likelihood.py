@@ -12,9 +12,10 @@ from ..engines.nodes import Nodes
 from ..engines.target import Cost, Domain, Node, Target
 from ..inputs import Values
 from ..likelihoods.gaussian import Conditional
-from ..model.model import Model, Record
+from ..model.censoring import with_flags
+from ..model.model import Model, Record, has_counts
 from ..model.reading import Truth, as_params
-from ..model.transforms import Powers, box_cox_constants, recipe_of
+from ..model.transforms import Powers, box_cox_constants
 from ..numerics.descent import Descent, descend
 from ..posterior.costly import CostlyTarget
 from ..posterior.info import warn
@@ -64,6 +65,9 @@ def maximum_likelihood(model: Model, y: Values) -> MaximumLikelihood:
     The kernel and the power are among them, if the model leaves those open. The maximum is often on a boundary, such
     as a noise ratio of zero. The search then ends where the likelihood has levelled off.
     """
+    model = with_flags(model, None, None)
+    if has_counts(model):
+        raise ValueError(f'maximum_likelihood does not take family="{model.family}". Use fit, or posterior_mode.')
     observation = no_derivative(observe(model, y), "maximum_likelihood has no derivative. log_density has.")
     warn_of_data(observation.model, observation.noise, observation.neighbours, observation.y)
     with one_blas_thread(len(observation.y)):
@@ -191,7 +195,7 @@ def _best_for(observation: Observation, kernel: int) -> _Candidate:
         dataclasses.replace(conditional.likelihood.variance, freedom=design.size),
     )
     log_variance = variance.log_estimate(conditional.log_residual, conditional.scales.log_variance)[0, 0]
-    shift, centre = box_cox_constants(recipe_of(observation.model), observation.y)
+    shift, centre = box_cox_constants(observation.model, observation.y)
     poison = observation.poison + 0 * data.scale[0]  # invalid traced data give NaN throughout
     truth = Truth(
         length=space.length(u) * poison,

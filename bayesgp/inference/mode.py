@@ -5,6 +5,7 @@ from typing import NamedTuple
 from ..engines.modes import VERY_FLAT, find_modes
 from ..engines.nodes import Nodes
 from ..inputs import Values
+from ..model.censoring import with_flags
 from ..model.model import Model
 from ..numerics.peaks import climb
 from ..posterior.info import warn
@@ -28,9 +29,14 @@ class Mode(NamedTuple):
 
 
 @public
-def posterior_mode(model: Model, y: Values, *, power: Values | None = None) -> Mode:
-    """Find the highest mode of one kernel's `log_posterior` in `u`, given `y` (n,) and, for "box_cox", its `power`."""
-    observation = observe(model, y)
+def posterior_mode(
+    model: Model, y: Values, *, power: Values | None = None, below: Values | None = None, above: Values | None = None
+) -> Mode:
+    """Find the highest mode of one kernel's `log_posterior` in `u`, given `y` (n,) and, for "box_cox", its `power`.
+
+    `below` and `above` are as in `fit`.
+    """
+    observation = observe(with_flags(model, below, above), y)
     problem = one_problem(observation, power, "posterior_mode")
     problem = no_derivative(problem, "posterior_mode has no derivative. log_posterior has.")
     mode = _mode(observation.target(observation.for_engines((problem,))[0]), problem)

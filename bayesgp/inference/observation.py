@@ -11,12 +11,12 @@ from ..engines.target import Climbed
 from ..inputs import Values
 from ..likelihoods import likelihood_for
 from ..model.design import design_of, split
-from ..model.model import Model, table_of, with_error_unit
+from ..model.model import Model, is_latent, table_of, with_error_unit
 from ..model.noise import Noise
 from ..model.reading import read_y
 from ..model.space import OuterRange, space_of
 from ..model.strays import blaming_strays
-from ..model.transforms import Powers, Transform, recipe_of, transform_for
+from ..model.transforms import Powers, Transform, transform_for, without_limits
 from ..posterior.costly import CostlyTarget
 from ..posterior.problem import Problem, problems_of
 from ..posterior.sharing import SharedRows, SharingTarget
@@ -25,6 +25,7 @@ from ..runtime.arrays import Array, frozen, has_tracer, put, to_numpy, xp
 from ..solvers import solvers_for
 from ..solvers.interface import Neighbours, Solver
 from .checks import check_data, check_design
+from .outcome_checks import check_latent_size, check_outcomes
 
 _CHECKED_POWERS = np.array([0.0, 1.0])  # at which a formula might have made y from the regressors
 
@@ -44,7 +45,7 @@ class Observation(NamedTuple):
         return self._replace(model=model, solvers=solvers_for(model, self.solvers[0].design))
 
     def transform(self, powers: Powers) -> Transform:
-        return transform_for(recipe_of(self.model), self.y, powers.values)
+        return transform_for(self.model, self.y, powers.values)
 
     def without(self, row: Array | None) -> Float[Array, " n"]:
         """Return `y` with an ordinary value in a row that is left out. A wild one would swamp the rest by rounding."""
@@ -55,9 +56,9 @@ class Observation(NamedTuple):
         if left_out is not None:  # the other rows' Jacobian is no longer one
             log_weights = log_weights - transform.log_slope(xp.take(self.y, xp.reshape(left_out, 1)))[:, 0]
         values = transform.forward(self.without(left_out)) * self.poison
-        likelihood = likelihood_for(design, self.noise, values, log_weights, left_out)
+        likelihood = likelihood_for(self.model, self.y, design, self.noise, values, log_weights, left_out)
         log_spread = 2 * xp.log(likelihood.data.scale[0]) - np.log(design.freedom)
-        return problems_of(self.model, self.solvers, space_of(self.model, log_spread), likelihood)
+        return problems_of(self.model, self.y, self.solvers, space_of(self.model, log_spread), likelihood)
 
     def for_engines(self, problems: tuple[Problem, ...]) -> list[Problem]:
         """Put the problems into coordinates that suit the engines, which are the same for all kernels."""
@@ -72,20 +73,26 @@ class Observation(NamedTuple):
     def target(self, problem: Problem, mesh: Mesh | None = None) -> PosteriorTarget:
         """This is the one place that chooses the kind of target."""
         solver, ranges = problem.solver, problem.prior.widened(self._ranges(problem.solver))
-        if not solver.has_slices:
+        if problem.is_costly:
             return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), ranges, self.peaks)
         return ExactTarget(problem, ranges) if self.sharing is None else SharingTarget(problem, ranges, *self.sharing)
 
 
 def observe(model: Model, y: Values) -> Observation:
+    """The model holds any flags of censoring, as `with_flags` has set them."""
     y = read_y(model, y)
+    if is_latent(model):
+        check_latent_size(model)
     model = with_error_unit(to_numpy(model), y)
     design, noise = design_of(model), frozen(space_of(model).noise)
     solvers = solvers_for(model, design)
     # The checks have no derivative, and a concrete solver keeps the work that they do.
     checker = frozen(solvers[0]) if has_tracer(design) else solvers[0]
-    values = transform_for(recipe_of(model), frozen(y), _CHECKED_POWERS).forward(frozen(y))
-    data, neighbours = split(checker.design, values), checker.neighbours()
+    neighbours, valid = checker.neighbours(), np.array(True)
+    if is_latent(model):
+        valid = check_outcomes(frozen(model), frozen(y), checker.design, neighbours)
+    values = transform_for(model, frozen(y), _CHECKED_POWERS).forward(without_limits(model, frozen(y)))
     with blaming_strays(table_of(model)):
-        valid = check_design(model, checker, noise) & check_data(model, checker.design, noise, neighbours, values, data)
+        valid = valid & check_design(model, checker, noise)
+        valid = valid & check_data(model, checker.design, noise, neighbours, values, split(checker.design, values))
     return Observation(model, y, solvers, noise, neighbours, xp.where(valid, 1.0, np.nan))

@@ -72,7 +72,10 @@ def _advice(example: object, column: np.ndarray) -> str:
     if _GAP.fullmatch(text):
         return "That marks a missing value. Drop those rows from every input, or fill them in."
     if _LIMIT.match(text):
-        return "That is a limit, not a measurement. Put a number in its place, or drop those rows from every input."
+        return (
+            "That is a limit, not a measurement. In y, put the limit's number there and flag the row, as in "
+            "fit(model, y, below=flags), or above=. Elsewhere, put a number in its place, or drop the row."
+        )
     if _COMMA.fullmatch(text):
         return 'Write numbers with a decimal point and no commas; pandas.read_csv takes decimal="," or thousands=",".'
     return f"Write those entries as plain numbers, with no units or notes, or drop those rows. {_OR_CATEGORIES}"

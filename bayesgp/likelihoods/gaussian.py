@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Protocol, cast
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,7 +12,7 @@ from ..model.noise import Scales
 from ..numerics.special import log_sum_exp
 from ..runtime.arrays import TINY, Array, take_tree, xp
 from ..runtime.pytrees import pytree
-from ..solvers.interface import Expansion, Factor, Kriged, Slopes
+from ..solvers.interface import Covariance, Expansion, Factor, Kriged, Regression, SingleFactor, Slopes, factorise
 from .variances import LogLikelihood, Variance
 
 
@@ -30,6 +30,25 @@ class Shifted(NamedTuple):
     width: Float[Array, "nodes powers targets"]
 
 
+class Scored(NamedTuple):
+    """This is the distribution of some observations given the others, and what it says of their outcomes."""
+
+    shift: Float[Array, "nodes powers targets"]  # from the values that the likelihood holds
+    width: Float[Array, "nodes powers targets"]
+    log_density: Float[Array, "nodes powers targets"]  # on the scale of the process, or a log probability
+    cdf: Float[Array, "nodes powers targets"]
+
+
+class Linear(Protocol):
+    """These are some targets, whose estimates are linear in the values."""
+
+    @property
+    def regressors(self) -> Float[Array, "targets p"]:
+        """These are in the design's basis."""
+
+    def krige(self, factor: Factor, residuals: Float[Array, "powers n"]) -> Kriged: ...
+
+
 @pytree
 class Gaussian:
     data: Data
@@ -38,10 +57,19 @@ class Gaussian:
     left_out: Array | None  # a row that the likelihood omits, while the prior stays that of the whole design
     variance: Variance
 
+    is_approximate: ClassVar[bool] = False  # if so, each node takes an iteration, and has no derivatives by hand
+
     @property
     def variance_without_one(self) -> Variance:
         """This is the variance as all the observations but one know it."""
         return dataclasses.replace(self.variance, freedom=self.variance.freedom - (self.left_out is None))
+
+    def condition(self, covariance: Covariance, scales: Scales) -> "Conditional":
+        return self.given(factorise(covariance, scales.noise_ratio), scales)
+
+    def finer(self) -> "Gaussian":
+        """Return a likelihood that is closer to the exact one, or the exact one itself."""
+        return self
 
     def given(self, factor: Factor, scales: Scales) -> "Conditional":
         return Conditional(self, factor, Scales(*map(xp.ravel, scales)))
@@ -117,6 +145,11 @@ class Conditional:
     def log_estimate(self) -> Float[Array, "powers nodes"]:
         return self.likelihood.variance.log_estimate(self.log_residual, self.scales.log_variance)
 
+    @property
+    def rounding(self) -> Float[Array, " nodes"]:
+        """The log likelihood may be off by this much, beyond any approximation that is meant."""
+        return self.factor.rounding
+
     def log_likelihood(self) -> LogLikelihood:
         """A variance that is given comes with one power, so a steep part is never summed over powers."""
         own = self.likelihood
@@ -133,17 +166,43 @@ class Conditional:
         residual = own.variance.residual_slopes(of_sum, self.log_residual[0, 0], self.scales.log_variance[0])
         return Slopes(residual.gradient - determinant.gradient / 2, residual.hessian - determinant.hessian / 2)
 
-    def coefficients(self) -> Coefficients:
-        return self.likelihood.coefficients(self.factor.coefficients(self.likelihood.data.residual), self.log_estimate)
+    def regression(self) -> Regression:
+        """This takes a single node."""
+        return cast(SingleFactor, self.factor).regression(self.likelihood.data.residual)
 
-    def predict(self, kriged: Kriged, noise_share: Float[Array, "*#targets"]) -> Shifted:
+    def estimate_coefficients(self) -> Kriged:
+        return self.factor.coefficients(self.likelihood.data.residual)
+
+    def coefficients(self) -> Coefficients:
+        return self.likelihood.coefficients(self.estimate_coefficients(), self.log_estimate)
+
+    def skewness(self) -> Float[Array, "1 powers p"]:
+        """Estimate the skewness of each coefficient at a single node, which `coefficients` leaves out."""
+        return np.zeros((1, *self.likelihood.data.fitted.shape))
+
+    def estimate(self, linear: Linear) -> Kriged:
+        return linear.krige(self.factor, self.likelihood.data.residual)
+
+    def loadings(self, linear: Linear) -> Float[Array, "hidden targets"]:
+        """Return a root of the covariance that hidden values add to the estimates, over the process variance."""
+        return np.zeros((0, len(linear.regressors)))
+
+    def draw_change(self, key: Array, power: Array) -> Float[Array, " n"] | None:
+        """Draw how far any hidden values lie from those that the likelihood holds."""
+        return None
+
+    def predict(self, linear: Linear, noise_share: Float[Array, "*#targets"]) -> Shifted:
         """Each target has this share of one observation's noise variance."""
+        kriged = self.estimate(linear)
         noisy = kriged._replace(variance=kriged.variance + noise_share * self.scales.new_noise[:, None])
         return self.likelihood.shifted(noisy, self.log_estimate[..., None])
 
-    def without_each(self, rows: Int[Array, " targets"]) -> Shifted:
-        """Predict each of these observations from the others, as a shift from its own value."""
+    def without_each(self, rows: Int[Array, " targets"], gaps: Float[Array, "powers targets"]) -> Scored:
+        """Predict each of these observations from the others. It lies its gap above what the likelihood holds."""
         kriged, rest = self.factor.left_out(self.likelihood.data.residual, rows)
-        log_residual = self.likelihood.log_residual(xp.log(rest + TINY))
         variance = self.likelihood.variance_without_one
-        return self.likelihood.shifted(kriged, variance.log_estimate(log_residual, self.scales.log_variance[:, None]))
+        log_residual = self.likelihood.log_residual(xp.log(rest + TINY))
+        log_estimate = variance.log_estimate(log_residual, self.scales.log_variance[:, None])
+        shift, width = self.likelihood.shifted(kriged, log_estimate)
+        scores = (gaps - shift) / width
+        return Scored(shift, width, variance.family.log_pdf(scores) - xp.log(width), variance.family.cdf(scores))

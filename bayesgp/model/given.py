@@ -33,7 +33,7 @@ def given(model: Model, truth: Truth) -> Given:
         space=dataclasses.replace(free, noise=free.noise.given(truth.noise_ratio, truth.variance)),
         u=u,
         kernel=xp.nan_to_num(truth.kernel).astype(int),
-        transform=fixed_transform(model.transform, truth.power, truth.shift, truth.centre),
+        transform=fixed_transform(model, truth.power, truth.shift, truth.centre),
     )
 
 

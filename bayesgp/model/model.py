@@ -27,7 +27,7 @@ from ..inputs import (
 )
 from ..runtime.arrays import Array, has_tracer, to_numpy
 from ..runtime.boundary import require_float64
-from . import checks, groups, noise, options, spelling, strays, trends
+from . import checks, counts, groups, noise, options, spelling, strays, trends
 from .frames import Guide
 from .groups import Groups, PerAxis
 from .kernel import Kernel
@@ -38,7 +38,18 @@ from .shapes import read_flag
 
 T_co = TypeVar("T_co", covariant=True)
 
-_ARRAYS = ("sites", "covariates", "noise_ratio", "noise_std", "_pattern", "_error_unit", "prior")
+_ARRAYS = (
+    "sites",
+    "covariates",
+    "noise_ratio",
+    "noise_std",
+    "_pattern",
+    "_error_unit",
+    "prior",
+    "exposure",
+    "trials",
+    "_censored",
+)
 _OPTIONS = (
     "kernel",
     "trend",
@@ -51,6 +62,7 @@ _OPTIONS = (
     "_labels",
     "_shift_skips_tiny",
     "nugget",
+    "family",
 )
 
 
@@ -137,10 +149,17 @@ class Model:
             Time and memory then grow with n, and `posterior.approximation_error` says what it costs in accuracy.
             A fit of some hundreds of sites stays exact.
         max_sites: the most sites that a fit, a covariance or an exact joint draw may have: 20,000 unless given. With
-            `neighbours`, a fit may have 5,000,000.
+            `neighbours`, a fit may have 5,000,000, and with censored values or counts 2,000.
         prior: a JAX function that returns the log density of `u`, as `log_posterior` takes it, in the reference
             prior's place. It is minus infinity outside its support. The arrays of a `jax.tree_util.Partial` may be
             traced. The coefficients stay flat, and a variance that is not in `u` keeps 1 / variance.
+        family: "gaussian", or for counts "poisson" or "binomial". The process, with its noise, is then the log of the
+            rate or the log odds, and predictions are of the rate or the probability. The noise is overdispersion,
+            which `noise_ratio=0` removes.
+        exposure: for "poisson", the time, area or population that each count comes from: a scalar or (n,), and one
+            unless given. Predictions are for one unit of it.
+        trials: for "binomial", the number among which each count is the successes: a scalar or (n,), and one unless
+            given.
     """
 
     sites: Float[Array, "n d"]
@@ -163,6 +182,10 @@ class Model:
     _shift_skips_tiny: bool = False  # the default serves stored models that predate this rule for Box-Cox
     nugget: bool = False
     prior: Partial | None = None
+    family: str = "gaussian"
+    exposure: Array | None = None
+    trials: Array | None = None
+    _censored: Array | None = None  # as `censored_sides` gives it. Each function that takes `y` sets this anew
 
     def __init__(
         self,
@@ -181,7 +204,13 @@ class Model:
         neighbours: int | None = None,
         max_sites: int | None = None,
         prior: LogDensity | None = None,
+        family: str = "gaussian",
+        exposure: Values | None = None,
+        trials: Values | None = None,
     ) -> None:
+        family = counts.read_family(
+            family, exposure=exposure, trials=trials, transform=transform, noise_std=noise_std, neighbours=neighbours
+        )
         trend = choose("trend", trend, trends.TRENDS)
         transform = options.read_transform(transform, trend)
         nugget, kernel = read_flag(nugget, "nugget"), options.read_kernel(kernel)
@@ -194,7 +223,10 @@ class Model:
         per_axis = groups.read_per_axis(per_axis, labels.sites.names, dimension)
         groups.check_combination(places.values.shape, per_axis, geographic, anisotropic)
         options.check_dimension(kernel, dimension)
-        errors = options.read_noise_std(noise_std, places._replace(index=index))
+        rows = places._replace(index=index)
+        errors = options.read_noise_std(noise_std, rows)
+        exposures, attempts = counts.read_exposure(exposure, rows), counts.read_trials(trials, rows)
+        by_row = errors or exposures or attempts  # a model has at most one of these
         vars(self).update(
             sites=places.values,
             covariates=extra.values,
@@ -207,16 +239,18 @@ class Model:
             noise_ratio=options.read_noise_ratio(noise_ratio),
             noise_std=None if errors is None else errors.values,
             nugget=nugget,
+            family=family,
+            exposure=None if exposures is None else exposures.values,
+            trials=None if attempts is None else attempts.values,
             _shift_skips_tiny=True,
             _labels=dataclasses.replace(labels, noise_unit=None if errors is None else errors.unit),
-            _index=errors.index if index is None and errors is not None else index,
+            _index=by_row.index if index is None and by_row is not None else index,
         )
         _check_kernels(self)
         neighbours = options.read_neighbours(neighbours, places.values, errors, correlations_of(self)[0])
         vars(self).update(neighbours=neighbours, max_sites=options.read_max_sites(max_sites, neighbours))
         _check(self)
-        coordinates = correlations_of(self)[0].size + (noise_ratio is None)
-        vars(self).update(prior=None if prior is None else read_prior(prior, coordinates))
+        vars(self).update(prior=None if prior is None else read_prior(prior, *_sizes_of_u(self)))
         if neighbours is not None and len(self.sites) > block_width(neighbours):
             vars(self).update(_pattern=_pattern_of(self, None))
 
@@ -240,7 +274,8 @@ class Model:
             for name in ("per_axis", "geographic", "anisotropic", "transform", "nugget", "neighbours")
             if (value := getattr(self, name))
         ]
-        for name in ("noise_ratio", "noise_std"):
+        parts += [f"family={self.family!r}"] * has_counts(self)
+        for name in ("noise_ratio", "noise_std", "exposure", "trials"):
             if (value := getattr(self, name)) is not None:
                 parts.append(f"{name} {np.shape(value)}" if np.shape(value) else f"{name}={value}")
         if self.prior is not None:
@@ -257,6 +292,15 @@ class Model:
 def level_columns(kernel: Kernels) -> tuple[int | str, ...]:
     """List the columns of the sites that may hold text."""
     return spelling.level_columns(options.as_terms(options.expand_kernels(kernel)))
+
+
+def _sizes_of_u(model: Model) -> tuple[int, ...]:
+    """Return the size of `u`, and then the larger one that censored values would give it."""
+    outer = correlations_of(model)[0].size
+    if has_counts(model) or model.noise_std is not None:
+        return (outer + 1,)
+    usual = outer + (model.noise_ratio is None)
+    return usual, usual + 1
 
 
 def _check_kernels(model: Model) -> None:
@@ -358,7 +402,38 @@ def correlations_of(model: Model) -> tuple[Correlation, ...]:
         metrics = groups.metrics_for(model.sites.shape[-1], model.per_axis, model.geographic, model.anisotropic)
         by_kernel = [tuple(Term(shape, metric) for metric in metrics) for shape in options.shapes_in(kernels_of(model))]
         found = [Product(terms) if len(terms) > 1 else terms[0] for terms in by_kernel]
-    return tuple(WithNugget((own,)) if model.nugget else own for own in found)
+    return tuple(WithNugget((own,)) if has_nugget(model) else own for own in found)
+
+
+def has_counts(model: Model) -> bool:
+    return model.family != "gaussian"
+
+
+def trials_of(model: Model) -> Float[Array, " n"] | None:
+    """Return the trials of each row, or None if the model is not binomial."""
+    if model.family != "binomial":
+        return None
+    return np.ones(len(model.sites)) * (1.0 if model.trials is None else to_numpy(model.trials))
+
+
+def censored_sides(model: Model) -> Float[Array, " n"] | None:
+    """Return -1 where `y` is a limit that the value lies below, 1 where above and 0 elsewhere, if it has flags."""
+    return to_numpy(model._censored)
+
+
+def is_latent(model: Model) -> bool:
+    """Say whether some values of the process are hidden, behind a limit or a count."""
+    return has_counts(model) or model._censored is not None
+
+
+def is_linear(model: Model) -> bool:
+    """Say whether predictions are on the scale of the process."""
+    return model.transform is None and not has_counts(model)
+
+
+def has_nugget(model: Model) -> bool:
+    """Say whether the noise ratio is unknown while the variance is a coordinate too."""
+    return model.nugget or (is_latent(model) and model.noise_ratio is None and model.noise_std is None)
 
 
 def length_shape(model: Model) -> tuple[int, ...]:

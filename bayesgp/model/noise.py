@@ -6,6 +6,7 @@ since one factorisation serves all its values. Engines place it by w = inner - o
 constant along the posterior's ridge.
 """
 
+import dataclasses
 import enum
 import math
 from typing import ClassVar, NamedTuple
@@ -78,7 +79,7 @@ class Noise:
             return np.zeros((1, 0))
         lower, upper = self.w_range(size)
         step = min(_WIDEST_STEP if is_tame else _CAREFUL_STEP, _STEP_IN_WIDTHS / math.sqrt(self.information * freedom))
-        intervals = math.ceil((upper - lower) / step)
+        intervals = max(math.ceil((upper - lower) / step), 1)
         return lower + (upper - lower) / intervals * np.arange(intervals + 1)[:, None]
 
     def columns(self, w: Float[np.ndarray, " count"]) -> Float[np.ndarray, "columns free"]:
@@ -88,6 +89,11 @@ class Noise:
     def exact_rows(self, size: int) -> Bool[Array, " n"] | None:
         """Flag the observations that have no noise, or return None if none can."""
         return None
+
+    @property
+    def outlasts_signal(self) -> bool:
+        """Tell whether the observations would still vary if the process variance were zero."""
+        return self.parameter == "variance"
 
     def given(self, noise_ratio: Array, variance: Array) -> "GivenNoise":
         """Return the noise at one value of the parameters."""
@@ -164,6 +170,42 @@ class KnownNoise(Noise):
         return GivenNoise(
             self.scales(xp.log(variance)[None]), (self.std == 0) & ((noise_ratio == 0) | (not self.has_nugget))
         )
+
+
+@pytree
+class LatentNoise(Noise):
+    """Some values are hidden, so the variance does not integrate out, and its logarithm is the inner coordinate."""
+
+    ratio: Array | None  # None if it is unknown, and so a nugget of the correlation
+    log_spread: Scalar  # as in `KnownNoise`
+    has_counts: bool = static()
+
+    parameter: ClassVar[str | None] = "variance"
+    information: ClassVar[float] = KnownNoise.information
+    plausible: ClassVar[tuple[float, float]] = (-3.0, 3.0)
+    level_sign: ClassVar[float] = -1.0
+
+    @property
+    def integrates_variance(self) -> bool:
+        return False
+
+    @property
+    def outlasts_signal(self) -> bool:
+        return self.has_counts
+
+    def scales(self, inner: Array) -> Scales:
+        ratio = xp.broadcast_to(0.0 if self.ratio is None else self.ratio, inner.shape[:-1])
+        return Scales(ratio, inner[..., 0], ratio)
+
+    def offset(self, log_level: Array) -> Array:
+        return self.log_spread - log_level
+
+    def exact_rows(self, size: int) -> Array | None:
+        return None if self.ratio is None or self.has_counts else xp.broadcast_to(self.ratio == 0, (size,))
+
+    def given(self, noise_ratio: Array, variance: Array) -> "GivenNoise":
+        stated = self if self.ratio is None else dataclasses.replace(self, ratio=noise_ratio)
+        return GivenNoise(stated.scales(xp.log(variance)[None]), None if self.has_counts else noise_ratio == 0)
 
 
 @pytree

@@ -102,16 +102,24 @@ def read_noise_ratio(noise_ratio: Values | None) -> Array | None:
     return require(value, value >= 0, "noise_ratio must be zero or more")
 
 
-def read_noise_std(noise_std: Values | None, sites: Columns) -> Columns | None:
-    if noise_std is None:
+def read_for_each_site(given: Values | None, name: str, sites: Columns) -> Columns | None:
+    """Read one number, or one for each site."""
+    if given is None:
         return None
-    columns = read(noise_std, "noise_std")
+    columns = read(given, name)
     values = columns.values
     if values.ndim == 2 and values.shape[1] != 1:
-        raise ValueError(f"noise_std has shape {values.shape}, but must be one number, or one for each site.")
+        raise ValueError(f"{name} has shape {values.shape}, but must be one number, or one for each site.")
     if values.ndim:
-        check_aligned("noise_std", columns._replace(values=values.reshape(-1, 1)), "sites", sites)
+        check_aligned(name, columns._replace(values=values.reshape(-1, 1)), "sites", sites)
         values = values.reshape(-1)
+    return columns._replace(values=values)
+
+
+def read_noise_std(noise_std: Values | None, sites: Columns) -> Columns | None:
+    if (columns := read_for_each_site(noise_std, "noise_std", sites)) is None:
+        return None
+    values = columns.values
     if is_known((values < 0).any()):
         where = f"in rows {listing(np.flatnonzero(values < 0))} (counting from 0)" if values.ndim else f"({values})"
         raise ValueError(f"noise_std is negative {where}. It is the standard deviation of an error, so zero or more.")

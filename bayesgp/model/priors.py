@@ -14,10 +14,11 @@ from ..runtime.backends import require_backend
 LogDensity: TypeAlias = Callable[[jax.Array], Scalar]
 
 
-def read_prior(prior: LogDensity, size: int) -> Partial:
-    """Check that the prior is a function of a `u` of this `size`, and return it `as_partial`."""
+def read_prior(prior: LogDensity, *sizes: int) -> Partial:
+    """Check that the prior is a function of a `u` of one of these `sizes`, and return it `as_partial`."""
     prior = as_partial(prior)
-    _check_function(prior, size)
+    if (fault := fault_of(prior, sizes[0])) and all(fault_of(prior, size) for size in sizes[1:]):
+        raise ValueError(fault)
     return prior
 
 
@@ -47,21 +48,23 @@ def _in_float64(leaf: jax.Array) -> jax.Array | np.ndarray:
     return array.astype(float) if array.dtype.kind == "f" else array
 
 
-def _check_function(prior: Partial, size: int) -> None:
+def fault_of(prior: Partial, size: int) -> str | None:
+    """Say why the prior is no log density of a `u` of this `size`, or return None if it is one."""
     require_backend()
     try:
         with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             program, result = jax.make_jaxpr(Partial.__call__, return_shape=True)(prior, np.zeros(size))
     except (TypeError, ValueError, IndexError) as error:
-        raise ValueError(
+        return (
             f"prior must be a function of one array, u, which has shape ({size},) in this model. Write it with "
             f"jax.numpy, and with jnp.where in place of if. This one raised: {str(error).partition(chr(10))[0]}"
-        ) from error
+        )
     require_concrete(
         program.consts, "A prior must not close over traced values. Pass them as in jax.tree_util.Partial(f, values)."
     )
     if getattr(result, "shape", None) != () or result.dtype.kind not in "iuf":
-        raise ValueError(
+        return (
             f"prior must return one real number, the log density of u, but it returns {result}. "
             "For independent coordinates, add up their log densities."
         )
+    return None

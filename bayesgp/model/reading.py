@@ -45,7 +45,7 @@ _SHARE_ROUNDING = 2e-3  # so that shares may be typed with three digits
 
 def read_y(model: Model, y: Values) -> Float[Array, " n"]:
     require_model(model)
-    return check_domain(model.transform, read_vector(y, "y", site_columns(model), labels_of(model).noise_unit))
+    return check_domain(model, read_vector(y, "y", site_columns(model), labels_of(model).noise_unit))
 
 
 def read_u(model: Model, u: Values) -> Float[Array, " size"]:
@@ -119,10 +119,10 @@ def read_partial_params(model: Model, params: AnyParams) -> tuple[Truth, tuple[s
     require_model(model)
     neutral = {"variance": 1.0, "coefficients": np.zeros(len(model.coefficient_names))}
     lacking = {name: value for name, value in neutral.items() if getattr(params, name, 0) is None}
-    if "variance" in lacking and model.noise_std is not None:
+    if "variance" in lacking and not space_of(model).noise.integrates_variance:
         raise ValueError(
-            "With noise_std the variance cannot be integrated out on its own: its logarithm is the last entry of u. "
-            "Give it as params.variance."
+            "With noise_std, censored values or counts, the variance cannot be integrated out on its own: its "
+            "logarithm is the last entry of u. Give it as params.variance."
         )
     return read_params(model, params._replace(**lacking) if lacking else params), tuple(lacking)
 

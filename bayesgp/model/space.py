@@ -14,8 +14,8 @@ from ..covariance.terms import Correlation
 from ..numerics.ordering import even_sequence
 from ..runtime.arrays import Array, Scalar, pick, side_by_side, to_numpy, xp
 from ..runtime.pytrees import pytree, static
-from .model import Model, correlations_of, error_unit, length_shape
-from .noise import FixedNoise, KnownNoise, Noise, Scales, UnknownNoise
+from .model import Model, correlations_of, error_unit, has_counts, is_latent, length_shape
+from .noise import FixedNoise, KnownNoise, LatentNoise, Noise, Scales, UnknownNoise
 
 _LONGEST = 21.0  # in logs over the sites' extent; the posterior's tail falls about as fast as 1 / length
 _SCAN_BEYOND = 3.0  # a scan for modes runs this far beyond the sites' extent, in logs
@@ -80,6 +80,8 @@ def space_of(model: Model, log_spread: Scalar = 0.0) -> Space:
     noise: Noise = UnknownNoise()
     if model.noise_ratio is not None:
         noise = FixedNoise(to_numpy(model.noise_ratio))
+    if is_latent(model):
+        noise = LatentNoise(to_numpy(model.noise_ratio), xp.asarray(log_spread), has_counts(model))
     if model.noise_std is not None:
         noise = KnownNoise(to_numpy(model.noise_std), error_unit(model), xp.asarray(log_spread), model.nugget)
     return Space(noise, correlations_of(model)[0], length_shape(model))

@@ -1,14 +1,16 @@
 """A transform takes the observed values to the Gaussian process, at one or several powers at once."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..inputs import listing
-from ..runtime.arrays import Array, frozen, is_known, xp
+from ..runtime.arrays import Array, frozen, is_known, to_numpy, xp
 from ..runtime.pytrees import pytree
-from .model import Model, shift_skips_tiny
+from .counts import HALF, check_counts
+from .model import Model, censored_sides, has_counts, shift_skips_tiny, trials_of
 
 POWER_RANGE = (0.0, 2.0)  # of the uniform prior; predictions explode under a negative power
 _NEAR_ZERO = 1e-100  # stands in for a power of zero, at which the formulas are 0 / 0
@@ -29,8 +31,14 @@ class Powers(NamedTuple):
         return Powers(xp.reshape(xp.asarray(value, float), 1), np.zeros(1))
 
 
+class _Transform:
+    def expected(self, mean: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Return the mean of `y` in each row, from that of its prediction."""
+        return mean
+
+
 @pytree
-class Identity:
+class Identity(_Transform):
     def forward(self, y: Float[Array, " n"]) -> Float[Array, "1 n"]:
         return y[None]
 
@@ -40,9 +48,40 @@ class Identity:
     def inverse(self, z: Float[Array, " n"], which: Array | int = 0) -> Float[Array, " n"]:
         return z
 
+    def at_powers(self, powers: Float[Array, " powers"]) -> "Transform":
+        return self
+
 
 @pytree
-class PowerTransform:
+class _CountLink(Identity):
+    """A count is taken to its empirical link, with no Jacobian. The inverse gives a rate or a probability."""
+
+    size: Array  # the exposure, or the trials
+
+    def expected(self, mean: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.size * mean
+
+
+@pytree
+class LogRate(_CountLink):
+    def forward(self, y: Float[Array, " n"]) -> Float[Array, "1 n"]:
+        return xp.log((y + HALF) / self.size)[None]
+
+    def inverse(self, z: Float[Array, " n"], which: Array | int = 0) -> Float[Array, " n"]:
+        return xp.exp(z)
+
+
+@pytree
+class LogOdds(_CountLink):
+    def forward(self, y: Float[Array, " n"]) -> Float[Array, "1 n"]:
+        return xp.log((y + HALF) / (self.size - y + HALF))[None]
+
+    def inverse(self, z: Float[Array, " n"], which: Array | int = 0) -> Float[Array, " n"]:
+        return 1 / (1 + xp.exp(-z))
+
+
+@pytree
+class PowerTransform(_Transform):
     """The process is z = origin + centre * (t^power - 1) / power, with t = (y + shift) / centre.
 
     With the geometric mean as `centre`, the Jacobian over all the values is one at every power.
@@ -65,6 +104,9 @@ class PowerTransform:
         log_ratio = unbend((z - self.origin) / self.centre, xp.take(self.powers, which))
         return xp.maximum(self.centre * xp.exp(log_ratio) - self.shift, 0.0)
 
+    def at_powers(self, powers: Float[Array, " powers"]) -> "PowerTransform":
+        return dataclasses.replace(self, powers=powers)
+
     def _log_ratio(self, y: Array) -> Array:
         return xp.log((y + self.shift) / self.centre)
 
@@ -84,45 +126,55 @@ def unbend(bent: Array, power: Array) -> Array:
     return xp.log1p(xp.maximum(power * bent, -1.0)) / power
 
 
-def fixed_transform(name: str | None, power: Array, shift: Array, centre: Array) -> Transform:
+def fixed_transform(model: Model, power: Array, shift: Array, centre: Array) -> Transform:
     """Build a model's transform, where the constants of Box-Cox are given."""
-    if name is None:
+    if (trials := trials_of(model)) is not None:
+        return LogOdds(trials)
+    if has_counts(model):
+        return LogRate(np.ones(()) if model.exposure is None else to_numpy(model.exposure))
+    if model.transform is None:
         return Identity()
-    if name == "log":
+    if model.transform == "log":
         return PowerTransform(powers=np.zeros(1), shift=np.zeros(()), centre=np.ones(()), origin=np.zeros(()))
     return PowerTransform(powers=xp.reshape(power, -1), shift=shift, centre=centre, origin=centre)
 
 
-class Recipe(NamedTuple):
-    """A recipe says how a model's transform follows from `y`."""
-
-    name: str | None
-    skips_tiny: bool  # False in models stored by commit fe5a964, whose posteriors recompute their shift
-
-
-def recipe_of(model: Model) -> Recipe:
-    return Recipe(model.transform, shift_skips_tiny(model))
+def measured_rows(model: Model) -> Bool[Array, " n"]:
+    """Flag the rows where `y` is the value itself, and neither a limit nor a count."""
+    sides = censored_sides(model)
+    return np.full(len(model.sites), not has_counts(model)) if sides is None else sides == 0
 
 
-def box_cox_constants(recipe: Recipe, y: Float[Array, " n"]) -> tuple[Array, Array]:
-    """Return the shift and the shifted geometric mean.
+def without_limits(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Return `y` with the largest measured value in the place of each limit."""
+    if (sides := censored_sides(model)) is None:
+        return y
+    return xp.where(sides == 0, y, xp.where(sides == 0, y, -np.inf).max())
+
+
+def box_cox_constants(model: Model, y: Float[Array, " n"]) -> tuple[Array, Array]:
+    """Return the shift and the shifted geometric mean, which come from the values that are not censored.
 
     If some values are zero or tiny, the shift is half the least of the others. Otherwise it is zero.
     """
-    is_small = y < _least_ordinary(recipe, frozen(y)) if recipe.skips_tiny else y <= 0
+    y, is_measured = without_limits(model, y), measured_rows(model)
+    # Models stored by commit fe5a964 do not skip tiny values, and their posteriors recompute the shift.
+    is_small = y < _least_ordinary(model, frozen(y)) if shift_skips_tiny(model) else y <= 0
     shift = xp.where(is_small.any(), xp.where(is_small, np.inf, y).min() / 2, 0.0)
-    return shift, xp.exp(xp.log(y + shift).mean())
+    return shift, xp.exp(xp.mean(xp.log(y + shift), where=is_measured))
 
 
-def transform_for(recipe: Recipe, y: Float[Array, " n"], powers: Array) -> Transform:
+def transform_for(model: Model, y: Float[Array, " n"], powers: Array) -> Transform:
     """Build a model's transform, with the constants that Box-Cox takes from the data."""
-    shift, centre = box_cox_constants(recipe, y) if recipe.name == "box_cox" else (np.zeros(()), np.ones(()))
-    return fixed_transform(recipe.name, powers, shift, centre)
+    shift, centre = box_cox_constants(model, y) if model.transform == "box_cox" else (np.zeros(()), np.ones(()))
+    return fixed_transform(model, powers, shift, centre)
 
 
-def check_domain(name: str | None, y: Float[Array, " n"]) -> Float[Array, " n"]:
+def check_domain(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
     """Return `y`, which must lie where the transform is defined. A traced value outside becomes NaN."""
-    if name is None:
+    if has_counts(model):
+        return check_counts(y, trials_of(model))
+    if (name := model.transform) is None:
         return y
     if is_known((y < 0).any()):
         raise ValueError(
@@ -132,23 +184,25 @@ def check_domain(name: str | None, y: Float[Array, " n"]) -> Float[Array, " n"]:
     if name == "log" and is_known((y == 0).any()):
         raise ValueError(
             f"y is zero in rows {listing(np.flatnonzero(y == 0))} (counting from 0), which has no logarithm. "
-            'Use transform="box_cox", which allows zeros.'
+            'Use transform="box_cox", which allows zeros. For non-detects, put their limit in y and flag them '
+            "with fit(model, y, below=flags)."
         )
     if is_known(~y.any()):
         raise ValueError("y is constant: it is zero in every row, so there is no variation to model.")
     return xp.where((y > 0) if name == "log" else (y >= 0), y, np.nan)
 
 
-def describe_small_values(recipe: Recipe, y: Float[np.ndarray, " n"]) -> list[str]:
+def describe_small_values(model: Model, y: Float[np.ndarray, " n"]) -> list[str]:
     """Return a message for each way in which values at or near zero would mislead the transform."""
-    if recipe.name is None:
+    if model.transform is None:
         return []
-    least = _least_ordinary(recipe, y)
+    y = np.asarray(without_limits(model, y))
+    least = _least_ordinary(model, y)
     messages, tiny, zeros = [], (y > 0) & (y < least), np.count_nonzero(y == 0)
     if tiny.any():
         shown = listing((f"{value:.3g}" for value in np.unique(y[tiny])), most=3)
         effect = "They are outliers in logarithms, which can inflate the whole map"
-        if recipe == Recipe("box_cox", skips_tiny=True):
+        if model.transform == "box_cox" and shift_skips_tiny(model):
             effect, zeros = "Box-Cox shifts y by half of that, as it would if they were zeros", zeros + tiny.sum()
         messages.append(
             f"Rows {listing(np.flatnonzero(tiny))} (counting from 0) of y hold {shown}, far below every other positive "
@@ -158,19 +212,18 @@ def describe_small_values(recipe: Recipe, y: Float[np.ndarray, " n"]) -> list[st
     if zeros > max(_MANY_ZEROS * len(y), _FEW_ZEROS):
         messages.append(
             f"y has {zeros} zeros among {len(y)} values. Box-Cox treats each as a measured value and not as censored, "
-            "so cdf(0) understates the chance of a zero, and the amounts may fit poorly. For that chance, fit "
-            "1.0 * (y == 0) without a transform and take the predictive mean, clipped to [0, 1]. For the amount where "
-            "there is some, fit the positive rows alone."
+            "so cdf(0) understates the chance of a zero, and the amounts may fit poorly. Flag them as censored, with "
+            "fit(model, y, below=(y == 0))."
         )
     return messages
 
 
-def _least_ordinary(recipe: Recipe, y: Float[Array, " n"]) -> Array:
+def _least_ordinary(model: Model, y: Float[Array, " n"]) -> Array:
     """Return the least positive value that is not tiny.
 
     Tiny values lie below a gap in the logarithms that is wider than the lower half of the distinct values above it.
     """
-    ratio = xp.where((y == 0).any() | (recipe.name == "log"), _TRACE_RATIO, _ABSORBED_RATIO)
+    ratio = xp.where((y == 0).any() | (model.transform == "log"), _TRACE_RATIO, _ABSORBED_RATIO)
     rising = xp.sort(y)
     is_new = xp.diff(rising, prepend=0.0) > 0
     distinct, count = xp.sort(xp.where(is_new, rising, rising[-1])), is_new.sum()  # padded with the largest

@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import math
 
+import jax
 import numpy as np
 from scipy import special
 
@@ -28,6 +29,10 @@ def log_sum_exp(logs: Array, axis: int) -> Array:
     top = frozen(logs.max(axis=axis, keepdims=True))
     top = xp.where(xp.isfinite(top), top, 0.0)
     return top.squeeze(axis) + xp.log(xp.exp(logs - top).sum(axis=axis))
+
+
+def log_gamma(x: Array) -> Array:
+    return jax.lax.lgamma(x) if has_tracer(x) else special.gammaln(x)
 
 
 class Family:
@@ -157,8 +162,8 @@ class LogInverseChiSquared(Family):
 
     def log_pdf(self, x: Array) -> Array:
         shape = self.freedom / 2
-        log_gamma = math.log(shape) - xp.clip(x * self.width, -_LARGEST_EXPONENT, _FARTHEST)
-        return shape * log_gamma - xp.exp(log_gamma) - math.lgamma(shape) + math.log(self.width)
+        log_value = math.log(shape) - xp.clip(x * self.width, -_LARGEST_EXPONENT, _FARTHEST)
+        return shape * log_value - xp.exp(log_value) - math.lgamma(shape) + math.log(self.width)
 
     def exact_cdf(self, x: np.ndarray) -> np.ndarray:
         shape = self.freedom / 2

@@ -10,10 +10,11 @@ from scipy.special import betaincinv
 from ..covariance.metrics import Distances, Metric, norm
 from ..inference.loo import LeaveOneOut
 from ..inputs import read_count
+from ..model.counts import empirical_variances
 from ..model.design import design_of, split
-from ..model.model import Model, correlations_of, metrics_of
+from ..model.model import Model, correlations_of, has_counts, metrics_of, trials_of
 from ..model.titles import with_unit
-from ..model.transforms import recipe_of, transform_for
+from ..model.transforms import transform_for
 from ..posterior.draws import draw_coordinates
 from ..posterior.posterior import Posterior, solution_of
 from ..runtime.arrays import require_concrete, to_numpy
@@ -55,7 +56,7 @@ def _empirical(points: np.ndarray, residual: np.ndarray, bins: int) -> tuple[np.
 def _residual(posterior: Posterior) -> np.ndarray:
     """Return the least-squares residuals on the scale of the process. An unknown power is taken at its median."""
     design, power = design_of(posterior.model), 0.0 if posterior.power is None else posterior.power.median()
-    transform = transform_for(recipe_of(posterior.model), posterior.y, np.reshape(power, 1))
+    transform = transform_for(posterior.model, posterior.y, np.reshape(power, 1))
     data = split(design, transform.forward(posterior.y))
     return np.asarray(data.scale[0] * data.residual[0] / design.weights)
 
@@ -67,6 +68,8 @@ def _curves(posterior: Posterior, count: int, lags: np.ndarray) -> np.ndarray:
     distances = Distances(np.stack([metric.at_lag(lags) for metric in metrics_of(model)]))
     rises = [-own.minus_one(distances, u[:, : own.size]) for own in correlations_of(model)]
     known = 0.0 if model.noise_std is None else np.mean(model.noise_std**2)
+    if has_counts(model):
+        known = np.mean(empirical_variances(posterior.y, trials_of(model)))
     return draws.variance[:, None] * (draws.noise_ratio[:, None] + np.array(rises)[kernel, np.arange(count)]) + known
 
 
@@ -94,7 +97,8 @@ def variogram(
 
     The empirical one is of the least-squares residuals, at a sample of 5,000 sites if there are more. Fitting a trend
     pulls it down at long distances. Both are on the scale of the process, and known errors add their mean variance to
-    the curve.
+    the curve. Counts enter as empirical links with such errors. Censored values enter at their limits, which lowers
+    the empirical variogram.
 
     Args:
         posterior: the result of `fit`, for a model whose terms each have one length on the same columns.

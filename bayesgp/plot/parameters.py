@@ -152,7 +152,7 @@ def joint(
     **style: Style,
 ) -> Axes:
     """Draw contours of the joint density of two parameters. They are counted through the lengths, any shares, any
-    unknown noise ratio and, with `noise_std`, the variance.
+    unknown noise ratio and, with `noise_std`, censored values or counts, the variance.
 
     Other entries, and several kernels, are integrated out by smoothing draws from a fixed key.
 

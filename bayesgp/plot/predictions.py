@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
 from ..inputs import Columns, Values, listing, read
-from ..model.model import Model, column_names, labels_of, metrics_of
+from ..model.model import Model, censored_sides, column_names, is_linear, labels_of, metrics_of
 from ..model.reading import read_map
 from ..numerics.lattices import find_lattice
 from ..posterior.posterior import Posterior
@@ -17,6 +17,7 @@ from .canvas import Style, concrete, labelled, legend, line, percent, read_level
 _OFF_GRID = 0.05  # of a cell: how far a site may lie from its centre
 _DOT_AREA = 30_000  # in square points, shared among the sites where they are drawn as dots
 _MIXED_UNITS = 5  # with a length for each axis, spans that differ by more than this are in different units
+_QUANTITIES = {"gaussian": "value", "poisson": "rate", "binomial": "probability"}
 _OVERSHOOT = 3.0  # under a transform, values this many times above all the data and all the medians go off the scale
 
 
@@ -55,10 +56,25 @@ def _axis_titles(model: Model, unnamed: tuple[str, ...]) -> list[str]:
     return [f"{name} ({days.unit})" if (days := labels.sites.days(k)) else name for k, name in enumerate(names)]
 
 
+def _observed(posterior: Posterior) -> np.ndarray:
+    """Return `y` on the scale of a prediction, which for counts is per unit of exposure or per trial."""
+    sizes = (size for size in (posterior.model.exposure, posterior.model.trials) if size is not None)
+    return np.asarray(posterior.y / next(sizes, 1.0))
+
+
+def _draw_data(ax: Axes, posterior: Posterior) -> None:
+    """A limit is a triangle that points to where the value lies."""
+    sides, x, y = censored_sides(posterior.model), posterior.model.sites[:, 0], _observed(posterior)
+    for side, marker, label in ((0, ".", "observed"), (-1, "v", "below a limit"), (1, "^", "above a limit")):
+        rows = np.full(len(y), side == 0) if sides is None else sides == side
+        if rows.any():
+            ax.plot(x[rows], y[rows], "k" + marker, fillstyle="none" if side else "full", label=label)
+
+
 def _ceiling(posterior: Posterior, prediction: Prediction, values: Array) -> float | None:
     """Return the largest datum or median if a transform's heavy tail takes some `values` far above it."""
-    ceiling, highest = np.asarray(posterior.y).max(), np.asarray(values).max()
-    if posterior.model.transform is None or not highest > _OVERSHOOT * ceiling:
+    ceiling, highest = _observed(posterior).max(), np.asarray(values).max()
+    if is_linear(posterior.model) or not highest > _OVERSHOOT * ceiling:
         return None
     ceiling = max(ceiling, np.asarray(prediction.median()).max())
     return float(ceiling) if highest > _OVERSHOOT * ceiling else None
@@ -90,10 +106,10 @@ def band(
     model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, 1)
     order = np.argsort(sites[:, 0])
     x, mean, lower, upper = np.array([sites[:, 0], prediction.mean(), *prediction.interval(level)])[:, order]
-    ax = labelled(ax, _axis_titles(model, ("site",))[0], "value")
+    ax = labelled(ax, _axis_titles(model, ("site",))[0], _QUANTITIES[model.family])
     colour = line(ax, x, mean, style, label="mean").get_color()
     ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=f"{percent(level)} interval")
-    ax.plot(model.sites[:, 0], np.asarray(posterior.y), "k.", label="observed")
+    _draw_data(ax, posterior)
     if (ceiling := _ceiling(posterior, prediction, np.maximum(mean, upper))) is not None:
         ax.set_ylim(0, _OVERSHOOT * ceiling)
     legend(ax)

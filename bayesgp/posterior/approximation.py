@@ -1,4 +1,4 @@
-"""This module estimates how far the posterior moves when the solver is replaced by a finer one.
+"""This module estimates how far the posterior moves when the solver or the likelihood is replaced by a finer one.
 
 The change in the log density is measured on either side of the mass along each axis, and taken as a sum of one
 term for each axis. The rule's nodes are reweighted by it.
@@ -20,6 +20,7 @@ from .problem import Problem
 
 _SIDE = 1.5  # standard deviations from the mean, in the cube, where the distribution is not very skewed
 _WIDTH_TO_CDF = 1 / math.sqrt(2 * math.pi * math.e)  # the most that a normal cdf moves with its log width
+_SKEWNESS_TO_CDF = 1 / (6 * math.sqrt(2 * math.pi))  # and with its skewness, by Edgeworth's series
 
 
 def approximation_of(
@@ -29,7 +30,7 @@ def approximation_of(
     centre, deviation = _moments(cube, rule.weights)
     steps = _SIDE * deviation * np.stack([-np.eye(len(centre)), np.eye(len(centre))])
     points = chart.u_of(xp.clip(centre + steps.reshape(-1, len(centre)), -1.0, 1.0))
-    own, fine = (_probes(each, work, points) for each in (problem, problem.with_solver(problem.solver.finer())))
+    own, fine = (_probes(each, work, points) for each in (problem, problem.finer()))
 
     lower, upper = (fine.log_density - own.log_density).reshape(2, -1)
     change = (cube - centre) / (_SIDE * deviation) @ (upper - lower) / 2
@@ -52,6 +53,7 @@ def approximation_of(
     gaps = [
         _gap((after[0] - before[0]) / widths[0], xp.log(widths[1] / widths[0])),
         _gap(mean_change(own.score, fine.score), mean_change(own.log_width, fine.log_width)),
+        _SKEWNESS_TO_CDF * xp.abs(pick(own.skewness.mean(axis=0), likeliest)),
         by_power[None],
     ]
     return Approximation(xp.minimum(xp.concatenate(gaps).max(), 1.0), log_evidence)
@@ -63,6 +65,7 @@ class _Probe(NamedTuple):
     log_variance: Float[Array, "*points powers"]
     score: Float[Array, "*points powers p"]
     log_width: Float[Array, "*points powers p"]
+    skewness: Float[Array, "*points powers p"]
 
 
 def _probes(problem: Problem, work: Work, points: Float[Array, "count size"]) -> _Probe:
@@ -73,7 +76,8 @@ def _probes(problem: Problem, work: Work, points: Float[Array, "count size"]) ->
 def _probe(problem: Problem, u: Float[Array, "1 size"]) -> _Probe:
     given = problem.given(u)
     logs = problem.logs_of(given, u[0])
-    return _Probe((logs.likelihood + logs.prior)[None], given.log_shares.T, given.log_estimate.T, *given.coefficients())
+    log_density = (logs.likelihood + logs.prior)[None]
+    return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients(), given.skewness())
 
 
 def _moments(values: Float[Array, "nodes k"], weights: Float[Array, " nodes"]) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""A solver without slices takes a pass over the sites for each node, so its target is a costly one."""
+"""A target is costly if each node takes a pass over the sites, or an iteration, and no slice serves many."""
 
 import dataclasses
 import math
@@ -18,7 +18,6 @@ from ..quadrature.surface import Surface
 from ..runtime.arrays import TINY, Array, Count, pick, side_by_side, xp
 from ..runtime.loops import map_rows
 from ..runtime.pytrees import pack, pytree
-from ..solvers.interface import SingleFactor
 from .approximation import approximation_of
 from .info import by_cause
 from .integral import Conditionals, Integral
@@ -57,8 +56,7 @@ class CostlyTarget(PosteriorTarget):
     def node(self, outer: Array, w: Array, with_costly_term: bool = True) -> Node:
         u = side_by_side(outer, w)
         conditional = self.problem.given(u)
-        regression = cast(SingleFactor, conditional.factor).regression(self.problem.likelihood.data.residual)
-        details = self._details(Channels.of(np.zeros(()), regression))[None]
+        details = self._details(Channels.of(np.zeros(()), conditional.regression()))[None]
         is_wanted = with_costly_term or not self.problem.prior.is_tame  # a user's prior is cheap, and may be narrow
         prior = self.problem.prior.at(u, conditional.factor) if is_wanted else LogPrior(np.zeros(1), np.zeros(1))
         return self.record(conditional, prior, np.zeros(1), details)
@@ -118,12 +116,18 @@ class CostlyTarget(PosteriorTarget):
         )
 
     @property
+    def _sizes(self) -> tuple[int, int, int]:
+        """Count the powers, the regressors, and the roots of the coefficients' covariance."""
+        powers, regressors = self.problem.likelihood.data.fitted.shape
+        return powers, regressors, powers if self.problem.likelihood.is_approximate else 1
+
+    @property
     def _like(self) -> Channels:
-        return Channels.like(*self.problem.likelihood.data.fitted.shape)
+        return Channels.like(*self._sizes)
 
     def _details(self, channels: Channels) -> Array:
         return pack(channels, self._like)[1 + self.channels :]
 
     def _interpolated(self, fitted: Fitted | None) -> Interpolated:
         assert fitted is not None, "a costly target is integrated through an interpolant"
-        return Interpolated(*fitted, *self.problem.likelihood.data.fitted.shape)
+        return Interpolated(*fitted, *self._sizes)

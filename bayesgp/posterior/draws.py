@@ -9,18 +9,18 @@ from jaxtyping import Float, Int
 
 from ..likelihoods import likelihood_for
 from ..likelihoods.gaussian import Gaussian
-from ..model.design import Data, Design, design_of, split
+from ..model.design import design_of, split
 from ..model.model import Model
 from ..model.reading import Truth
 from ..model.space import Space, space_of
-from ..model.transforms import Powers, Recipe, box_cox_constants, recipe_of, transform_for
+from ..model.transforms import Powers, Transform, box_cox_constants, transform_for
 from ..numerics.warp import Unwarped
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative
 from ..runtime.loops import fold, map_rows, switch
 from ..runtime.memory import require_memory
-from ..runtime.pytrees import pytree, static
+from ..runtime.pytrees import pytree
 from ..solvers import solvers_for
 from ..solvers.interface import Regression, SingleFactor, Solver
 from .interpolated import Interpolated
@@ -53,11 +53,7 @@ class _Inputs:
     likelihood: Gaussian  # at the nodes for the power
     interpolated: tuple[Interpolated, ...]
     warp: Unwarped
-    transform: Recipe = static()
-
-
-def _data(design: Design, transform: Recipe, y: Array, powers: Array) -> Data:
-    return split(design, transform_for(transform, y, powers).forward(y))
+    transform: Transform
 
 
 def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, count: int) -> Truth:
@@ -67,17 +63,15 @@ def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, coun
     require_memory(floats, f"{count:,} draws", "Draw fewer at a time, with a new key for each call.")
     chosen = draw_coordinates(key, solution, count)
     powers = Powers.single() if power is None else power.grid.powers
-    values = transform_for(recipe_of(model), y, powers.values).forward(y)
-    likelihood = likelihood_for(design, space.noise, values, powers.log_weights)
+    transform = transform_for(model, y, powers.values)
+    likelihood = likelihood_for(model, y, design, space.noise, transform.forward(y), powers.log_weights)
     solvers, grid = solvers_for(model, design), power and power.grid
-    inputs = _Inputs(
-        chosen, solvers, space, y, grid, likelihood, solution.interpolated, solution.warp, recipe_of(model)
-    )
+    inputs = _Inputs(chosen, solvers, space, y, grid, likelihood, solution.interpolated, solution.warp, transform)
     blank = _Conditional(np.zeros(count), np.zeros((count, design.basis.shape[1])), np.zeros(count))
     blocks = -(-count // BLOCK)
     drawn = fold(_draw_block, inputs, blank, blocks, blocks, "draws")
 
-    shift, centre = box_cox_constants(recipe_of(model), y)
+    shift, centre = box_cox_constants(model, y)
     return Truth(
         length=space.length(chosen.u),
         noise_ratio=space.scales(chosen.u).new_noise,
@@ -125,7 +119,7 @@ def _draw_one(inputs: _Inputs, kernel: int, index: Array) -> _Conditional:
         found = _by_interpolation(power_key, inputs, inputs.interpolated[kernel].at(inputs.warp.inverse(u)).regression)
     else:
         found = _by_factor(power_key, inputs, inputs.solvers[kernel].at(inputs.space.outer(u)).at(scales.noise_ratio))
-    residual_sum, shift, root = found.regression
+    residual_sum, shift, (root,) = found.regression
     log_residual = jnp.log(residual_sum[0]) + 2 * jnp.log(found.scale)
     deviation = inputs.likelihood.variance.draw_deviation(variance_key, log_residual, scales.log_variance)
     coefficients = (
@@ -143,15 +137,16 @@ def _draw_power(key: Array, inputs: _Inputs, residual_sum: Float[Array, " powers
 
 def _by_factor(key: Array, inputs: _Inputs, factor: SingleFactor) -> _AtPower:
     power = _draw_power(key, inputs, factor.residual_sum(inputs.likelihood.data.residual)[:, 0])
-    data = _data(inputs.solvers[0].design, inputs.transform, inputs.y, power[None])
+    data = split(inputs.solvers[0].design, inputs.transform.at_powers(power[None]).forward(inputs.y))
     return _AtPower(power, data.fitted[0], data.scale[0], factor.regression(data.residual))
 
 
 def _by_interpolation(key: Array, inputs: _Inputs, regression: Regression) -> _AtPower:
     """`regression` is at the nodes for the power."""
     power, data = _draw_power(key, inputs, regression.residual_sum), inputs.likelihood.data
-    by_power = regression.residual_sum, regression.shift, data.fitted, data.scale
+    by_power = regression, data.fitted, data.scale
     if inputs.powers is not None:
-        by_power = jax.tree.map(inputs.powers.between(power[None]).apply, by_power)
-    residual_sum, shift, fitted, scale = by_power
-    return _AtPower(power, fitted[0], scale[0], Regression(residual_sum, shift, regression.root))
+        stencil = inputs.powers.between(power[None])
+        by_power = jax.tree.map(lambda leaf: stencil.apply(leaf) if len(leaf) > 1 else leaf, by_power)
+    regression, fitted, scale = by_power
+    return _AtPower(power, fitted[0], scale[0], regression)

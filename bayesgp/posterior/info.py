@@ -51,9 +51,13 @@ _CAUSES = {
         "the data and the prior conflict grossly, so that the posterior lies where the prior is next to nothing. "
         "Check that the prior is on logarithms, in the units of the sites and of y"
     ),
+    "propagation": (
+        "expectation propagation did not converge at nodes with mass. That happens when there is almost no noise under "
+        "a smooth kernel. Use a rougher kernel, or state some noise with noise_ratio"
+    ),
 }
 # These upset everything else too, so they take the blame, and a later one before an earlier.
-_ROOT_CAUSES = ("noise", "smoothness", "vague_prior", "prior_in_conflict", "prior_with_peaks")
+_ROOT_CAUSES = ("noise", "smoothness", "propagation", "vague_prior", "prior_in_conflict", "prior_with_peaks")
 _PLAINLY_AT_FAULT = 1e-3  # once their own error exceeds this
 
 

@@ -21,11 +21,13 @@ from .integral import Conditionals, Integral
 from .problem import Problem
 from .targets import PosteriorTarget
 
+_NO_DERIVATIVE = "With neighbours, censored values or counts, fit has no derivative. log_posterior has."
+
 
 @staged
 def integral_of(target: PosteriorTarget, engine: Engine[object], tol: Array, mesh: Mesh | None) -> Integral:
     if target.cost.is_high:
-        target = no_derivative(target, "With neighbours, fit has no derivative. log_posterior has.")
+        target = no_derivative(target, _NO_DERIVATIVE)
     still = frozen(target)
     found = engine.search(still, tol, engine.sizes, mesh)
     return one_at_a_time(functools.partial(_summarise, engine), target.problem, (still, tol, found))
@@ -43,8 +45,7 @@ def _summarise(engine: Engine[object], problem: Problem, fixed: tuple[PosteriorT
 
 
 def _by_cause(problem: Problem, errors: Errors, rule: Rule) -> Array:
-    rounding = problem.space.noise.unresolved
-    named = {"budget": errors.budget, rounding: errors.rounding, "length": errors.tails, "grid": errors.grid}
+    named = {"budget": errors.budget, problem.unresolved: errors.rounding, "length": errors.tails, "grid": errors.grid}
     return by_cause(problem.prior.blame(named, rule))
 
 

@@ -35,9 +35,12 @@ class OnGrid(NamedTuple):
 
 
 def _variance(problem: Problem, log_residual: Array, mass: Array, bins: int) -> tuple[Mixture | None, Array]:
-    if problem.space.noise.parameter == "variance":
+    """Return its law unless it is a coordinate, and the mass at each power."""
+    if problem.space.noise.parameter != "variance":
+        return variance_marginal(problem.likelihood, log_residual, mass, bins)
+    if len(log_residual) == 1:
         return None, np.ones(1)
-    return variance_marginal(problem.likelihood, log_residual, mass, bins)
+    return None, xp.exp(problem.likelihood.log_shares(log_residual)).reshape(len(log_residual), -1) @ mass.ravel()
 
 
 def on_a_cloud(problem: Problem, cloud: Cloud, log_residual: Float[Array, "powers count"], bins: int) -> Marginals:

@@ -57,10 +57,11 @@ def _by_rows(
 ) -> T:
     task, solver, outer = _Task(function, problem, inputs), problem.solver, problem.space.correlation.size
     entries = solver.order * (solver.order + targets)
-    work = Work(solver.order, label, "nodes", workers=1)  # a solver without slices shares the cores itself
+    # A solver without slices shares the cores itself.
+    work = Work(solver.order, label, "nodes", workers=workers_for(entries) if solver.has_slices else 1)
     batch: Callable[[_Task[S, T], Array], T] = _row
     batches = rule.batches
-    if solver.has_slices and not has_tracer(task, rule):
+    if not problem.is_costly and not has_tracer(task, rule):
         rows, width = int(rule.rows), int(np.diff(rule.starts[: int(rule.rows)], append=batches.stop).max(initial=1))
         is_long = rule.width == 1 and outer > 1 and rows * entries * outer > _MANY_VALUES
         work = Work(

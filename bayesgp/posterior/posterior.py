@@ -1,11 +1,11 @@
 """`Posterior` is the one result of every engine."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..distributions.interface import Marginal
 from ..inputs import Values, read_count, read_key
-from ..model.model import Model, Record, kernels_of
+from ..model.model import Model, Record, censored_sides, has_counts, is_latent, kernels_of
 from ..model.options import name_of
 from ..model.reading import as_params
 from ..model.titles import angle_labels, length_labels, share_labels
@@ -22,6 +22,8 @@ _ROUGH = 0.2  # an approximation error that moves a parameter by half its standa
 _SCALES = {
     "log": "The variance and the coefficients are those of log y.",
     "box_cox": "The variance and the coefficients are those of the Box-Cox transform of y, which has the units of y.",
+    "poisson": "The variance and the coefficients are those of the log rate, and the noise is overdispersion.",
+    "binomial": "The variance and the coefficients are those of the log odds, and the noise is overdispersion.",
 }
 
 
@@ -43,8 +45,8 @@ class Posterior:
         coefficients: shape (p,).
         power: the power of `transform="box_cox"`.
         kernel_probabilities: one for each kernel, in the order given.
-        approximation_error: with `neighbours`, an estimate of the largest gap between a parameter's cdf and that of
-            the exact posterior; otherwise zero. `info` is about the quadrature alone.
+        approximation_error: with `neighbours`, censored values or counts, an estimate of the largest gap between a
+            parameter's cdf and that of the exact posterior; otherwise zero. `info` is about the quadrature alone.
         info: `error`, `converged` and `evaluations`.
         nodes: (k, size of u) values of `u`, as `log_posterior` takes it.
         weights: (k,), so that `weights @ f(nodes)` is the posterior mean of a smooth, bounded f. Padding has
@@ -69,6 +71,16 @@ class Posterior:
     angle: Marginal | None = None
     share: Marginal | None = None
     _log_evidence: Array | None = None  # None in posteriors that were stored without it
+
+    @property
+    def below(self) -> Bool[Array, " n"] | None:
+        """These are the flags that `fit` took for values below their limits, or None if it took no censoring."""
+        return None if (sides := censored_sides(self.model)) is None else sides < 0
+
+    @property
+    def above(self) -> Bool[Array, " n"] | None:
+        """These are the same flags for values above their limits."""
+        return None if (sides := censored_sides(self.model)) is None else sides > 0
 
     @property
     def log_evidence(self) -> Array:
@@ -119,8 +131,10 @@ class Posterior:
         if len(kernels := kernels_of(model)) > 1:
             shares = zip(map(name_of, kernels), np.asarray(self.kernel_probabilities), strict=True)
             notes.append(f"Kernel probabilities: {', '.join(f'{name} {share:.3f}' for name, share in shares)}.")
-        if model.transform is not None:
-            notes.append(_SCALES[model.transform])
+        if model.transform is not None or has_counts(model):
+            notes.append(_SCALES[model.transform or model.family])
+        if self.below is not None and self.above is not None:
+            notes.append(f"Of {len(self.y)} values, {self.below.sum()} lie below a limit and {self.above.sum()} above.")
         if model.noise_ratio is not None:
             notes.append(f"The noise ratio is fixed at {float(model.noise_ratio):g}.")
         if model.noise_std is not None and not model.nugget:
@@ -131,6 +145,9 @@ class Posterior:
             error = float(self.approximation_error)
             advice = " More neighbours would help." if error > _ROUGH else ""
             notes.append(f"Approximation error with {model.neighbours} neighbours: about {error:.2g} in a cdf.{advice}")
+        if is_latent(model):
+            error = float(self.approximation_error)
+            notes.append(f"Approximation error of expectation propagation: about {error:.1g} in a cdf.")
         return notes
 
 

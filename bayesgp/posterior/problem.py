@@ -17,7 +17,7 @@ from ..priors.interface import Prior
 from ..runtime.arrays import Array
 from ..runtime.compiling import compiled
 from ..runtime.pytrees import pytree
-from ..solvers.interface import Covariance, SingleFactor, Solver, Typical, factorise
+from ..solvers.interface import Covariance, SingleFactor, Solver, Typical
 
 
 class Logs(NamedTuple):
@@ -38,6 +38,16 @@ class Problem:
     def design(self) -> Design:
         return self.solver.design
 
+    @property
+    def is_costly(self) -> bool:
+        """Tell whether each node must be evaluated alone, since no slice serves many."""
+        return not self.solver.has_slices or self.likelihood.is_approximate
+
+    @property
+    def unresolved(self) -> str:
+        """This is the cause to blame where the log density could not be computed well."""
+        return "propagation" if self.likelihood.is_approximate else self.space.noise.unresolved
+
     def covariance(self, outer: Float[Array, "*stack outer"]) -> Covariance:
         return self.solver.at(self.prior.warp.forward(outer))
 
@@ -49,8 +59,7 @@ class Problem:
 
     def given(self, u: Float[Array, "*stack nodes size"]) -> Conditional:
         """Condition on nodes that share their outer coordinates. A single node's factor can be differentiated."""
-        scales, covariance = self.scales(u), self.covariance(self.space.outer(u)[..., 0, :])
-        return self.likelihood.given(factorise(covariance, scales.noise_ratio), scales)
+        return self.likelihood.condition(self.covariance(self.space.outer(u)[..., 0, :]), self.scales(u))
 
     def logs(self, u: Float[Array, " size"]) -> Logs:
         return self.logs_of(self.given(u[None]), u)
@@ -60,6 +69,8 @@ class Problem:
 
     def derivatives(self, u: Float[Array, " size"]) -> Derivatives:
         """Differentiate the log posterior of a problem with one power, by hand if its solver can."""
+        if self.likelihood.is_approximate:
+            return _by_autodiff(self, u)
         conditional = self.given(u[None])
         expansion = cast(SingleFactor, conditional.factor).expansion(self.space.noise.scaling)
         if expansion is None:
@@ -71,9 +82,15 @@ class Problem:
     def with_solver(self, solver: Solver) -> "Problem":
         return dataclasses.replace(self, solver=solver)
 
+    def finer(self) -> "Problem":
+        """Return a problem that is closer to the exact one."""
+        return dataclasses.replace(self, solver=self.solver.finer(), likelihood=self.likelihood.finer())
 
-def problems_of(model: Model, solvers: tuple[Solver, ...], space: Space, likelihood: Gaussian) -> tuple[Problem, ...]:
-    return tuple(Problem(solver, space, prior_for(model, space), likelihood) for solver in solvers)
+
+def problems_of(
+    model: Model, y: Float[Array, " n"], solvers: tuple[Solver, ...], space: Space, likelihood: Gaussian
+) -> tuple[Problem, ...]:
+    return tuple(Problem(solver, space, prior_for(model, space, y), likelihood) for solver in solvers)
 
 
 @compiled

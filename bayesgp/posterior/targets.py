@@ -100,7 +100,7 @@ class PosteriorTarget(Target):
             smooth=likelihood.smooth + prior.value,
             costly_term=prior.value,
             offset=offset.ravel(),
-            rounding=conditional.factor.rounding,
+            rounding=conditional.rounding,
             channels=conditional.log_sum.T + self.problem.space.noise.level_sign * offset.reshape(-1, 1),
             log_steep=likelihood.log_steep,
             inflation=prior.inflation,

@@ -55,7 +55,7 @@ def block_components(
     noise_share = noise * xp.sum(weights**2, axis=1)
     errors = None if new.errors is None else xp.sqrt(weights**2 @ new.errors**2)
     blocks = conditioning.solver.locate_blocks(targets, weights, conditioning.typical)
-    wanted = Wanted(blocks, base @ weights.T, noise_share, errors)
+    wanted = Wanted(blocks, weights @ targets.regressors, base @ weights.T, noise_share, errors)
     return components_of(conditioning, wanted, "average", len(new.sites)), blocks.error
 
 

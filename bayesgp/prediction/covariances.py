@@ -68,7 +68,8 @@ def _add_row(kernel: _Kernel, total: _Sum, row: Array) -> _Sum:
     weights = xp.where(counts, share * pick(rule.weights, nodes) * variance, 0.0)
     noise = wanted.noise_share * (weights @ conditional.scales.new_noise) * np.eye(len(total.matrix))
     matrix = total.matrix + conditional.factor.error_covariance(wanted.targets, weights) + noise
-    return _Sum(matrix, xp.asarray(row + 1))
+    loadings = conditional.loadings(wanted)
+    return _Sum(matrix + weights[0] * loadings.T @ loadings, xp.asarray(row + 1))
 
 
 def drawn_covariance(

@@ -26,6 +26,7 @@ from .sources import Source
 
 DRAWS = 2**15  # for what has no closed form under a transform
 _MOST_VALUES = 2**24  # of those draws that are held at a time
+_HIDDEN_STREAM = 2**31  # of random numbers, apart from the four that each draw splits off
 _FLOATS_TO_CHOOSE = 4  # for each draw, to pick its node and sort it
 _FLOATS_IN_ORDER = 400  # for each site, at the peak of the sequential sampler
 
@@ -120,7 +121,8 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
             log_variance = pick(conditional.scales.log_variance, column)
             deviation = variance.draw_deviation(variance_key, log_residual[power, column], log_variance)
             new_noise = wanted.noise_share * pick(conditional.scales.new_noise, column)
-            draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise)
+            change = conditional.draw_change(jax.random.fold_in(key, _HIDDEN_STREAM), power)
+            draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise, change)
             return transform.inverse(wanted.base[power] + sampler(draw), power)
 
         def block(k: Count, draws: Array) -> Array:

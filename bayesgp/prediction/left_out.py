@@ -8,11 +8,12 @@ from jaxtyping import Float, Int
 from ..distributions.blocks import apply
 from ..distributions.variables import CutMoments
 from ..likelihoods.gaussian import Conditional
+from ..model.transforms import measured_rows
 from ..numerics.special import log_sum_exp
 from ..posterior.nodes import at_nodes
-from ..runtime.arrays import TINY, Array, pick, xp
+from ..runtime.arrays import TINY, Array, take_tree, xp
 from .mixtures import Components, as_variable
-from .sources import Conditioning
+from .sources import Conditioning, FromPosterior
 
 _CANCELLATION = 1e-13  # times the square of a row's score: a few hundred roundings
 _RIM_SHARE = 1 / 30  # of tol: the mass of the lightest nodes, which stand for what lies beyond the rule
@@ -25,6 +26,7 @@ class Terms(NamedTuple):
     location: Float[Array, "nodes powers rows"]
     scale: Float[Array, "nodes powers rows"]
     log_density: Float[Array, "nodes powers rows"]  # on the scale of `y`
+    cdf: Float[Array, "nodes powers rows"]
 
 
 class Scores(NamedTuple):
@@ -48,20 +50,18 @@ class _Rows(NamedTuple):
 
 
 def _terms(conditional: Conditional, inputs: _Rows) -> Terms:
-    shift, width = conditional.without_each(inputs.rows)
-    scores = (inputs.observed - inputs.held - shift) / width
-    log_density = conditional.likelihood.variance_without_one.family.log_pdf(scores) - xp.log(width) + inputs.log_slope
-    return Terms(xp.exp(conditional.log_shares).T, inputs.held + shift, width, log_density)
+    shift, width, log_density, cdf = conditional.without_each(inputs.rows, inputs.observed - inputs.held)
+    return Terms(xp.exp(conditional.log_shares).T, inputs.held + shift, width, log_density + inputs.log_slope, cdf)
 
 
 def terms_at(
-    conditioning: Conditioning, y: Float[Array, " n"], rows: Int[Array, " rows"], held: Array | None = None
+    conditioning: Conditioning, source: FromPosterior, rows: Int[Array, " rows"], held: Array | None = None
 ) -> Terms:
     """`held` is what the likelihood has in the place of `y`, if it leaves a row out."""
-    transform, values = conditioning.transform, pick(y, rows)
-    observed = transform.forward(values)
-    in_likelihood = observed if held is None else transform.forward(pick(held, rows))
-    inputs = _Rows(rows, in_likelihood, observed, transform.log_slope(values))
+    transform, y = conditioning.transform, source.y
+    log_slope = xp.where(measured_rows(source.model), transform.log_slope(y), 0.0)
+    by_row = transform.forward(y if held is None else held), transform.forward(y), log_slope
+    inputs = _Rows(rows, *take_tree(by_row, (slice(None), rows)))
     parts = []
     for problem, rule, share in zip(conditioning.problems, conditioning.rules, conditioning.shares, strict=True):
         found = at_nodes(_terms, rule, problem, inputs, label="loo", targets=len(rows))
@@ -94,15 +94,15 @@ def reweight(terms: Terms, tol: Array) -> Reweighted:
     )
 
 
-def score(conditioning: Conditioning, terms: Terms, weights: Array, values: Float[Array, " rows"]) -> Scores:
+def score(conditioning: Conditioning, terms: Terms, weights: Float[Array, "nodes powers rows"]) -> Scores:
     family = conditioning.problem.likelihood.variance_without_one.family
     components = Components(weights, terms.location, terms.scale)
     variable = as_variable([components], np.ones(1), family, conditioning.transform)
     logs = xp.where(weights > 0, xp.log(weights + TINY) + terms.log_density, -np.inf)
-    moments = CutMoments(*apply(variable, "moments", values[None]))
+    moments = CutMoments(*apply(variable, "moments", np.zeros((1, weights.shape[-1]))))
     return Scores(
-        mean=moments.mean,
+        mean=conditioning.transform.expected(moments.mean),
         cut_decides_mean=moments.cut_decides_mean,
-        cdf=apply(variable, "cdf", values[None])[0],
-        log_density=log_sum_exp(logs.reshape(-1, len(values)), axis=0),
+        cdf=xp.clip(xp.sum(weights * terms.cdf, axis=(0, 1)), 0.0, 1.0),
+        log_density=log_sum_exp(logs.reshape(-1, weights.shape[-1]), axis=0),
     )

@@ -2,15 +2,14 @@
 
 from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
 from jaxtyping import Bool, Float
 
 from ..distributions.laws import Law, Mixture, PowerSum, blend
-from ..distributions.links import WHOLE_LINE, ShiftedLogarithm
+from ..distributions.links import WHOLE_LINE, Link, Logarithm, Logit, ShiftedLogarithm
 from ..distributions.variables import Pinned, Variable
 from ..likelihoods.gaussian import Conditional
 from ..model.reading import NewSites
-from ..model.transforms import PowerTransform, Transform
+from ..model.transforms import Identity, LogOdds, LogRate, PowerTransform, Transform, measured_rows
 from ..numerics.special import Family
 from ..posterior.nodes import at_nodes
 from ..runtime.arrays import Array, pick, take_tree, xp
@@ -18,6 +17,8 @@ from ..solvers.interface import Averaged, Factor, Kriged, Located
 from .sources import Conditioning, Source
 
 Where = TypeVar("Where", bound=Located | Averaged)
+
+_LINKS: dict[type, Link] = {Identity: WHOLE_LINE, LogRate: Logarithm(), LogOdds: Logit()}
 
 
 class Components(NamedTuple):
@@ -37,7 +38,8 @@ def as_variable(
         return Mixture(part.weights.T, part.location.T, part.scale.T, family)
 
     if not isinstance(transform, PowerTransform):
-        return Variable(blend(shares, [mixture(take_tree(part, (slice(None), 0))) for part in parts]), WHOLE_LINE)
+        laws = [mixture(take_tree(part, (slice(None), 0))) for part in parts]
+        return Variable(blend(shares, laws), _LINKS[type(transform)])
     by_power = blend(shares[..., None, :], [mixture(part) for part in parts])
     law = PowerSum(by_power, transform.powers[None], transform.origin.reshape(1, 1), transform.centre.reshape(1, 1))
     return Variable(law, ShiftedLogarithm(transform.shift.reshape(1), transform.centre.reshape(1)))
@@ -47,6 +49,7 @@ class Wanted(NamedTuple, Generic[Where]):
     """This is what is to be predicted: single sites, or weighted means over them."""
 
     targets: Where
+    regressors: Float[Array, "targets p"]  # in the design's basis
     base: Float[Array, "powers targets"]  # their least-squares estimates, or their known means
     noise_share: Float[Array, "*#targets"]  # of one observation's noise variance, in each
     errors: Float[Array, " targets"] | None  # further known ones
@@ -62,13 +65,13 @@ def wanted_at(
 ) -> Wanted[Located]:
     """Ask for single sites, and with `joint` for their joint distribution too."""
     targets, base = source.place(conditioning, new)
-    return Wanted(conditioning.solver.locate(targets, conditioning.typical, joint), base, noise, new.errors)
+    located = conditioning.solver.locate(targets, conditioning.typical, joint)
+    return Wanted(located, targets.regressors, base, noise, new.errors)
 
 
 def _components(conditional: Conditional, wanted: Wanted[Where]) -> Components:
     """The share of each power takes the place of the weights."""
-    kriged = wanted.krige(conditional.factor, conditional.likelihood.data.residual)
-    shift, width = conditional.predict(kriged, wanted.noise_share)
+    shift, width = conditional.predict(wanted, wanted.noise_share)
     width = width if wanted.errors is None else xp.hypot(width, wanted.errors)
     return Components(xp.exp(conditional.log_shares).T[..., None], wanted.base + shift, width)
 
@@ -106,6 +109,6 @@ def known_values(source: Source, conditioning: Conditioning, new: NewSites, loca
     rows = conditioning.problem.space.noise.exact_rows(size)
     if rows is None:
         return None
-    row = located.coincident(rows & (np.arange(size) < len(source.y)))
+    row = located.coincident(rows & xp.pad(measured_rows(source.model), (0, size - len(source.y))))
     found, row = (row >= 0) & (new.errors is None or new.errors == 0), xp.maximum(row, 0)
     return Known(found & (pick(source.model.covariates, row) == new.covariates).all(axis=1), pick(source.y, row))

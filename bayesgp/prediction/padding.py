@@ -25,7 +25,7 @@ def conditioning_for(source: Source, new: NewSites) -> Conditioning:
         return conditioning
     size = conditioning.problem.design.size
     more = max(_LEAST_SITES - size, -size % _SITES_MULTIPLE)
-    if conditioning.solver.padded(more) is conditioning.solver:
+    if conditioning.problem.is_costly or conditioning.solver.padded(more) is conditioning.solver:
         return conditioning
     problems = tuple(_padded_problem(problem, more) for problem in conditioning.problems)
     return conditioning._replace(problems=problems, rules=tuple(map(_padded_rule, conditioning.rules)))

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..distributions.blocks import apply
+from ..model.model import is_latent
 from ..model.reading import NewSites
 from ..model.transforms import Powers, PowerTransform
 from ..posterior.info import Info, cause_code
@@ -25,6 +26,7 @@ from .sources import Conditioning, FromPosterior
 
 _COUNTS = (3, 4, 6, 8, 12, 16, 24, 32)  # Gauss rules, whose errors fall about tenfold from each to the next
 _FINEST = 48  # the rule that they are measured against
+_COSTLY_COUNTS = (3, 5, 8, 14)  # the same where each power takes an iteration of its own; the last is the finest
 _QUICK_COUNTS = (3, 6)
 _QUICK_TARGETS = 2**15  # at a time
 _HARDEST = 12  # targets on which every rule is tried
@@ -71,8 +73,9 @@ def choose_powers(
     assert source.rules.power is not None, "only an unknown power has a rule"
     still, traced = frozen(source), has_tracer(source, info, tol, measure)
     hardest = _hardest(still, targets, measure)
-    counts = (len(source.rules.power.log_density) // 2,) if traced else _COUNTS
-    figures = measure(Trials(still, (*counts, _FINEST)), hardest)
+    *counts, finest = _COSTLY_COUNTS if is_latent(source.model) else (*_COUNTS, _FINEST)
+    counts = [min(len(source.rules.power.log_density) // 2, counts[-1])] if traced else counts
+    figures = measure(Trials(still, (*counts, finest)), hardest)
     by_target = _CAUTION * xp.abs(figures[:-1] - figures[-1]).max(axis=1)
 
     allowed = xp.where(info.converged, xp.minimum(POWER_SHARE * tol, tol - info.error), POWER_SHARE * tol)
@@ -113,8 +116,7 @@ def _within(found: Found, span: slice) -> Found:
 def _at_powers(conditioning: Conditioning, span: slice) -> Conditioning:
     """Keep only one rule's powers in the transform."""
     assert isinstance(conditioning.transform, PowerTransform)
-    transform = dataclasses.replace(conditioning.transform, powers=conditioning.transform.powers[span])
-    return conditioning._replace(transform=transform)
+    return conditioning._replace(transform=conditioning.transform.at_powers(conditioning.transform.powers[span]))
 
 
 @staged
@@ -135,12 +137,12 @@ def measure_predictions(new: NewSites, noise: Array, trials: Trials, targets: Ar
 @staged
 def measure_left_out(tol: Array, trials: Trials, rows: Array) -> Array:
     """An outlier's cdf is near one under any rule, so its density counts too."""
-    conditioning, y = trials.conditioning(), trials.source.y
-    terms = terms_at(conditioning, y, rows)
+    conditioning = trials.conditioning()
+    terms = terms_at(conditioning, trials.source, rows)
 
     def figures(span: slice) -> Array:
         part = _within(terms, span)
-        scores = score(_at_powers(conditioning, span), part, reweight(part, tol).weights, pick(y, rows))
+        scores = score(_at_powers(conditioning, span), part, reweight(part, tol).weights)
         return xp.stack([scores.cdf, _DENSITY_TO_CDF * scores.log_density])
 
     return xp.stack([figures(span) for span in trials.spans()])

@@ -11,8 +11,9 @@ from ..distributions.blocks import Method, apply
 from ..distributions.sampled import Sampled
 from ..distributions.variables import TAIL, CutMoments, Variable
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
+from ..model.censoring import with_flags
 from ..model.checks import check_square
-from ..model.model import AnyParams, Model, most_square, table_of, with_error_unit
+from ..model.model import AnyParams, Model, is_linear, most_square, table_of, with_error_unit
 from ..model.reading import NewSites, read_map, read_new_errors, read_partial_params, read_y
 from ..model.strays import describe_far_sites
 from ..posterior.info import Info, cause_code, warn, warn_unless_converged
@@ -53,7 +54,7 @@ class Prediction(WithMoments):
     it in chunks, so ask for several quantiles in one call, or use `to_frame` or `to_xarray`.
 
     Under a transform it is on the scale of `y`. With "box_cox", what would lie below zero is a mass at zero, which
-    `cdf(0)` gives and `pdf` leaves out.
+    `cdf(0)` gives and `pdf` leaves out. For counts it is of the rate or the probability, and the link is a transform.
     """
 
     info: Info
@@ -91,7 +92,7 @@ class Prediction(WithMoments):
         check_square(self._layout.size, most_square(source.model))
         if not len(new.sites):
             matrix: Array = np.zeros((0, 0))
-        elif source.model.transform is None:
+        elif is_linear(source.model):
             matrix = exact_covariance(source, new, noise)
         else:
             moments, cuts = self._moments_and_quantiles(np.array([TAIL, 1 - TAIL]))
@@ -115,7 +116,7 @@ class Prediction(WithMoments):
         shares = read_weights(weights, self._layout)
         blocks, info = xp.atleast_2d(shares), to_numpy(self.info)
         variable: Variable | Sampled
-        if source.model.transform is None:
+        if is_linear(source.model):
             conditioning = source.conditioning()
             parts, error = block_components(source, conditioning, new, noise, blocks)
             variable = mix(conditioning, parts)
@@ -292,13 +293,16 @@ def predict_at(
     noise: bool | Array = True,
     *,
     noise_std: Values | None = None,
+    below: Values | None = None,
+    above: Values | None = None,
 ) -> Prediction:
     """Return the prediction that takes `params` as the truth, coefficients included.
 
     It is Gaussian on the scale of the process. Coefficients that are None are integrated out, and so is a variance
     that is None, which makes it Student's t: that is the prediction given a draw of `u`. `y` is (n,), and the other
-    arguments are those of `predict`. It can be differentiated in every array.
+    arguments are those of `predict` and `fit`. It can be differentiated in every array.
     """
+    model = with_flags(model, below, above)
     values = read_y(model, y)
     source = FromParams(with_error_unit(model, values), values, *read_partial_params(model, params))
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(to_numpy(source))]).all()

@@ -13,7 +13,7 @@ from ..model.model import Model
 from ..model.noise import FixedNoise
 from ..model.reading import NewSites, Truth
 from ..model.space import space_of
-from ..model.transforms import Powers, Transform, recipe_of, transform_for
+from ..model.transforms import Powers, Transform, transform_for
 from ..posterior.problem import Problem, problems_of
 from ..posterior.solution import Rules
 from ..quadrature.rule import Rule
@@ -66,11 +66,12 @@ class FromPosterior:
 
     def at_powers(self, powers: Powers, trim: bool = True) -> Conditioning:
         design = design_of(self.model)
-        transform = transform_for(recipe_of(self.model), self.y, powers.values)
+        transform = transform_for(self.model, self.y, powers.values)
         space = space_of(self.model)
-        likelihood = likelihood_for(design, space.noise, transform.forward(self.y), powers.log_weights)
+        values = transform.forward(self.y)
+        likelihood = likelihood_for(self.model, self.y, design, space.noise, values, powers.log_weights)
         rules = tuple(rule.trimmed() if trim else rule for rule in self.rules.by_kernel)
-        problems = problems_of(self.model, solvers_for(self.model, design), space, likelihood)
+        problems = problems_of(self.model, self.y, solvers_for(self.model, design), space, likelihood)
         return Conditioning(problems, rules, self.rules.shares, transform)
 
     def place(self, conditioning: Conditioning, new: NewSites) -> tuple[Targets, Float[Array, "powers m"]]:
@@ -94,9 +95,9 @@ class FromParams:
         space = known.space
         if "variance" in self.integrated:
             space = dataclasses.replace(space, noise=FixedNoise(self.truth.noise_ratio))
-        likelihood = likelihood_for(design, space.noise, deviations, np.zeros(1))
+        likelihood = likelihood_for(model, self.y, design, space.noise, deviations, np.zeros(1))
         return Conditioning(
-            problems=problems_of(model, solvers, space, likelihood),
+            problems=problems_of(model, self.y, solvers, space, likelihood),
             rules=(Rule.scattered(known.u[None], np.ones(1)),) * len(solvers),
             shares=xp.where(known.kernel == np.arange(len(solvers)), 1.0, 0.0),
             transform=known.transform,

@@ -164,8 +164,8 @@ def _levels_off(space: Space, rows: int) -> Bool[Array, "2 size"]:
     """
     outer, noise = np.ones(space.correlation.size, bool), space.noise
     is_noisy = np.True_ if (exact := noise.exact_rows(rows)) is None else ~exact.any()
-    inner = np.full(noise.free, noise.level_sign > 0)
-    return xp.stack([side_by_side(outer, ~inner & is_noisy), side_by_side(outer & is_noisy, inner)])
+    down, up = np.full(noise.free, noise.outlasts_signal), np.full(noise.free, noise.level_sign > 0)
+    return xp.stack([side_by_side(outer, down & is_noisy), side_by_side(outer & is_noisy, up)])
 
 
 def _is_symmetric(warped: LogDensity, warp: Warp, correlation: Correlation, v: Float[Array, "probes size"]) -> Array:

@@ -29,7 +29,7 @@ class Kriged(NamedTuple):
     """This is what the data say about some targets, given the lengths and the noise ratio."""
 
     shift: Float[Array, "powers ratios targets"]  # from the least-squares estimate, in units of `Data.scale`
-    variance: Float[Array, "ratios targets"]  # in units of the process variance
+    variance: Float[Array, "*#powers ratios targets"]  # in units of the process variance
 
 
 class LeftOut(NamedTuple):
@@ -54,14 +54,13 @@ class Regression(NamedTuple):
 
     residual_sum: Float[Array, "*points powers"]
     shift: Float[Array, "*points powers p"]  # from the least-squares estimate, in units of `Data.scale`
-    root: Float[Array, "*points p p"]  # of their covariance, in units of the process variance
+    root: Float[Array, "*points #powers p p"]  # of their covariance, in units of the process variance
 
     def coefficients(self, design: Design) -> Kriged:
         """Return the user's coefficients, with the points in the place of the noise ratios."""
-        count = math.prod(self.root.shape[:-2])
-        shift = (self.shift @ design.to_user.T).reshape(count, *self.shift.shape[-2:])
-        variance = xp.sum((design.to_user @ self.root) ** 2, axis=-1)
-        return Kriged(shift.swapaxes(0, 1), variance.reshape(count, variance.shape[-1]))
+        count = math.prod(self.shift.shape[:-2])
+        parts = self.shift @ design.to_user.T, xp.sum((design.to_user @ self.root) ** 2, axis=-1)
+        return Kriged(*(part.reshape(count, *part.shape[-2:]).swapaxes(0, 1) for part in parts))
 
 
 class Information(NamedTuple):
@@ -115,6 +114,7 @@ class FieldDraw(NamedTuple):
     scale: Array  # its `Data.scale`
     deviation: Array  # the root of the process variance
     new_noise: Array  # the noise ratio of the targets
+    change: Float[Array, " n"] | None = None  # in the weighted values, if some are hidden; for an `ExactFactor` only
 
 
 class Located(Protocol):
@@ -186,6 +186,16 @@ class SingleFactor(Factor, Protocol):
 
     def expansion(self, scaling: Scaling) -> Expansion | None:
         """Return None to leave the derivatives to JAX."""
+
+
+class ExactFactor(SingleFactor, Protocol):
+    """An exact solver's factor offers what hidden values need besides."""
+
+    def precision(self, rows: Int[Array, " rows"]) -> Float[Array, "rows n"]:
+        """Return these rows of R, for the weighted values."""
+
+    def with_errors(self, nugget: Array, errors: Float[Array, " n"]) -> SingleFactor:
+        """Return the factor whose signal is K + nugget * I and whose noise has these variances, without weights."""
 
 
 class Covariance(Protocol):

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from ..inputs import choose
-from ..model import options, trends
+from ..model import counts, options, trends
 from ..model.model import kernels_of, length_shape, neighbour_pattern
 from ..model.space import space_of
 from ..posterior.posterior import Posterior, solution_of
@@ -18,6 +18,7 @@ def check_consistent(posterior: Posterior) -> None:
     model, solution = posterior.model, solution_of(posterior)
     count, dimension = model.sites.shape
     choose("trend", model.trend, trends.TRENDS)
+    choose("family", model.family, counts.FAMILIES)
     options.read_transform(model.transform, model.trend)
     options.check_dimension(options.read_kernel(model.kernel), dimension)
     kernels, coordinates = len(kernels_of(model)), space_of(model).size
@@ -31,8 +32,8 @@ def check_consistent(posterior: Posterior) -> None:
         ("nodes", posterior.nodes.shape, (*posterior.weights.shape, coordinates)),
         *(("a rule", rule.nodes.shape, (*rule.weights.shape, coordinates)) for rule in solution.rules.by_kernel),
     ]
-    if model.noise_std is not None and model.noise_std.ndim:
-        shapes.append(("noise_std", model.noise_std.shape, (count,)))
+    by_row = {name: getattr(model, name) for name in ("noise_std", "exposure", "trials")} | {"below": posterior.below}
+    shapes += [(name, np.shape(values), (count,)) for name, values in by_row.items() if np.ndim(values)]
     if (pattern := neighbour_pattern(model)) is not None:
         shapes.append(("the order of the sites", pattern.place.shape, (count,)))
     for name, found, expected in shapes:

@@ -78,7 +78,7 @@ _LAYOUTS = {
     "model": _Layout(
         Model,
         "sites covariates kernel trend per_axis geographic max_sites labels transform noise_ratio noise_std "
-        "neighbours anisotropic pattern index error_unit shift_skips_tiny nugget prior",
+        "neighbours anisotropic pattern index error_unit shift_skips_tiny nugget prior family exposure trials censored",
     ),
     "prior": _Layout(StoredPrior, "name arrays values"),
     "kernel": _Layout(Kernel, "shape columns ard anisotropic period"),
@@ -111,7 +111,7 @@ _LAYOUTS = {
     "unwarped": _Layout(Unwarped, ""),
     "warp": _Layout(Warp, "lower upper centre scale"),
     "pattern": _Layout(Pattern, "place first nearest blocks wider guide"),
-    "interpolated": _Layout(Interpolated, "chart polynomial powers regressors"),
+    "interpolated": _Layout(Interpolated, "chart polynomial powers regressors roots"),
     "chart": _Layout(Chart, "mode axes inverse lower upper"),
     "leja polynomial": _Layout(Polynomial, "degrees surpluses terms"),
     "emulator": _Layout(emulator.Emulator, "kernel points coefficients level"),

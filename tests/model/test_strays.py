@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bayesgp as bgp
-from bayesgp.model.transforms import box_cox_constants, recipe_of
+from bayesgp.model.transforms import box_cox_constants
 from bayesgp.sklearn import BayesianGPRegressor
 from bayesgp.storage.records import from_record, to_record
 
@@ -162,9 +162,9 @@ def test_tiny_values_give_the_map_of_zeros(zeros, tiny):
 
 def test_the_shift_is_the_same_under_a_trace_and_stored_models_keep_theirs():
     y, model = np.array([0, 1e-12, 3, 2, 2, 5, 9]), bgp.Model(UNIT[:7], transform="box_cox")
-    assert jax.jit(lambda y: box_cox_constants(recipe_of(model), y))(y)[0] == 1
+    assert jax.jit(lambda y: box_cox_constants(model, y))(y)[0] == 1
     released = from_record({name: part for name, part in to_record(model).items() if name != "shift_skips_tiny"})
-    assert box_cox_constants(recipe_of(released), y)[0] == 5e-13
+    assert box_cox_constants(released, y)[0] == 5e-13
 
 
 def test_a_tiny_value_under_the_logarithm_is_named():

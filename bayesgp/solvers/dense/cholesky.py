@@ -3,16 +3,16 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ...model.noise import Scaling
-from ...runtime.arrays import TINY, Array, row_dots, xp
+from ...runtime.arrays import TINY, Array, pick, row_dots, xp
 from ...runtime.linalg import qr, whitener
 from ..information import log_volume, scale_rows, stacked_heights
 from ..interface import Information, Regression
 from .derivatives import DenseExpansion
 from .factor import DenseFactor
-from .matrices import Matrices, log_triangle, noise_diagonal, root, slope_rounding
+from .matrices import Matrices, log_triangle, noise_diagonal, project, root, slope_rounding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +47,7 @@ class CholeskyFactor(DenseFactor):
         basis, noise_ratio = self.matrices.design.basis, self.noise_ratios[0]
         residual_sum = self.residual_sum(residuals)[:, 0]
         if not basis.shape[1]:
-            return Regression(residual_sum, residuals[:, :0], np.zeros((0, 0)))
+            return Regression(residual_sum, residuals[:, :0], np.zeros((1, 0, 0)))
         errors = self.coefficient_errors(np.eye(basis.shape[1]))
         link = errors.link - noise_ratio * self.noise_link()
         signal = self.matrices.along_basis()[0] + errors.ones[:, None] * errors.ones
@@ -55,7 +55,17 @@ class CholeskyFactor(DenseFactor):
         # As a correlation matrix: the intercept's variance can dwarf the others'.
         sizes = xp.sqrt(xp.diagonal(spread) + TINY)
         lower = sizes[:, None] * root(spread / xp.outer(sizes, sizes))
-        return Regression(residual_sum, residuals @ self.vectors @ link, lower)
+        return Regression(residual_sum, residuals @ self.vectors @ link, lower[None])
+
+    def precision(self, rows: Int[Array, " rows"]) -> Float[Array, "rows n"]:
+        return pick(self.vectors, rows) @ self.vectors.T
+
+    def with_errors(self, nugget: Array, errors: Float[Array, " n"]) -> "CholeskyFactor":
+        matrices, typical = self.matrices, errors.mean()
+        design = dataclasses.replace(matrices.design, noise_shape=errors / typical)
+        projected = matrices.projected + nugget * project(design, np.eye(design.size))
+        matrices = matrices._replace(design=design, projected=projected, level=matrices.level + nugget)
+        return cholesky_factor(matrices, typical)
 
     def expansion(self, scaling: Scaling) -> DenseExpansion:
         return DenseExpansion.of(self, self.whitened_total, scaling)

@@ -115,11 +115,12 @@ class DenseFactor:
                 design.weights * latent[: design.size]
                 + xp.sqrt(noise_ratio * noise_diagonal(design) + nugget) * noise[: design.size]
             )
+            seen = inputs.deviation * seen - (0.0 if inputs.change is None else inputs.change)
             wanted = (latent + xp.sqrt(inputs.new_noise) * noise)[design.size :]
             residual = inputs.scale * pick(residuals, inputs.power)
-            scores = pick(self.inverse, inputs.column) * ((residual - inputs.deviation * seen) @ self.vectors)
+            scores = pick(self.inverse, inputs.column) * ((residual - seen) @ self.vectors)
             correction = along(scores) - noise_ratio * regressors @ (scores @ self.noise_link())
-            return correction + inputs.deviation * (wanted - regressors @ (seen @ design.basis))
+            return correction + inputs.deviation * wanted - regressors @ (seen @ design.basis)
 
         return draw
 

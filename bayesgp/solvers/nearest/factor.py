@@ -82,7 +82,7 @@ class NearestFactor:
         diagonal = shares**2 * pick(merged.diagonal, place) + (1 - shares) * within
         product = shares * pick(merged.product, place).T + within * pick(places.about_means(columns), rows).T
         of_basis, of_residuals = xp.split(product, [self.design.basis.shape[1]])
-        precision = diagonal - xp.sum((regression.root.T @ of_basis) ** 2, axis=0)
+        precision = diagonal - xp.sum((regression.root[0].T @ of_basis) ** 2, axis=0)
         scores = of_residuals - regression.shift @ of_basis
         return without_each(scores[:, None], precision[None], regression.residual_sum[:, None])
 
@@ -145,7 +145,7 @@ class NearestFactor:
             regression=Regression(
                 residual_sum=xp.sum((values - basis @ fitted) ** 2, axis=0),
                 shift=(inverse @ fitted).T,
-                root=inverse * xp.sign(xp.diagonal(inverse)),  # so that it varies smoothly with the parameters
+                root=inverse[None] * xp.sign(xp.diagonal(inverse)),  # so that it varies smoothly with the parameters
             ),
             log_determinant=log_determinant + 2 * xp.log(xp.abs(xp.diagonal(triangle))).sum(),
             rounding=found.raised + xp.sqrt(found.squared_rounding),
@@ -156,7 +156,7 @@ class NearestFactor:
         simple = krige_simply(self.parameters, places, located, places.means(self._columns(residuals)))
         of_basis, of_residuals = xp.split(simple.values, [self.design.basis.shape[1]], axis=1)
         missed = located.targets.regressors - of_basis
-        return _Universal(of_residuals.T + regression.shift @ missed.T, simple.variance, missed @ regression.root)
+        return _Universal(of_residuals.T + regression.shift @ missed.T, simple.variance, missed @ regression.root[0])
 
 
 def _own(targets: Located) -> NearestTargets:

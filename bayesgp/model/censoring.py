@@ -1,0 +1,109 @@
+"""These functions read which values of `y` are only limits, and give the model that then applies."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..inputs import Values, listing, read_vector
+from ..runtime.arrays import Array, has_tracer, is_known, xp
+from .model import Model, has_counts, require_model, site_columns, unchecked_model
+from .options import read_for_each_site
+from .priors import fault_of
+from .space import space_of
+
+
+def with_flags(model: Model, below: Values | None, above: Values | None, coordinates: int | None = None) -> Model:
+    """Return the model for values with these flags, whatever flags it had. Its `u` then ends with the log variance.
+
+    Flags that are all false leave the usual model, unless the caller's `u` has more `coordinates` than that model, or
+    the user's prior needs more.
+    """
+    require_model(model)
+    plain = model if model._censored is None else unchecked_model(vars(model) | {"_censored": None})
+    if below is None and above is None:
+        return _with_checked_prior(plain)
+    if has_counts(model):
+        raise ValueError(f'below and above are for measured values, and cannot be used with family="{model.family}".')
+    is_below, is_above = _read_flags(below, "below", model), _read_flags(above, "above", model)
+    if is_known((is_below & is_above).any()):
+        raise ValueError(
+            f"Rows {listing(np.flatnonzero(is_below & is_above))} (counting from 0) are flagged as both below and "
+            "above. A value lies on one side of its limit, so keep one flag for each row."
+        )
+    if is_known(~(is_below | is_above).any()) and _is_usual(plain, coordinates):
+        return plain
+    if model.neighbours is not None:
+        raise ValueError(
+            "below and above cannot be combined with neighbours, since censored values need the exact covariance. "
+            "Drop neighbours, and use fewer sites if there are thousands."
+        )
+    side = xp.where(is_below & is_above, np.nan, 1.0 * is_above - is_below)  # traced flags cannot raise
+    return _with_checked_prior(unchecked_model(vars(model) | {"_censored": side}))
+
+
+def _is_usual(model: Model, coordinates: int | None) -> bool:
+    size = space_of(model).size
+    return coordinates in (None, size) and (model.prior is None or fault_of(model.prior, size) is None)
+
+
+def _with_checked_prior(model: Model) -> Model:
+    """`Model` takes a prior for either size of `u`, since it cannot know whether values will be censored."""
+    space = space_of(model)
+    if model.prior is not None and (fault := fault_of(model.prior, space.size)) is not None:
+        advice = "Only with below or above does it end with the log variance too."
+        if model._censored is not None:
+            advice = "To keep the prior 1 / variance, pass lambda u: prior(u[:-1])."
+        raise ValueError(f"{fault} Here u is {space.describe()}. {advice}")
+    return model
+
+
+def _read_flags(flags: Values | None, name: str, model: Model) -> Bool[Array, " n"]:
+    if flags is None:
+        return np.zeros(len(model.sites), bool)
+    given = xp.asarray(flags)
+    is_boolean = given.dtype == bool
+    if not has_tracer(given) and given.dtype == object:  # as pandas gives a column that allows missing values
+        is_boolean = all(isinstance(flag, bool | np.bool_) for flag in given.flat)
+    if not is_boolean or not given.ndim:
+        raise ValueError(
+            f"{name} must hold True or False for each row, with none missing, but it is of type {given.dtype} and "
+            f'shape {given.shape}. The limits themselves go in y. Compare to get flags, as in {name}=(status == "ND").'
+        )
+    return read_vector(flags, name, site_columns(model)) > 0
+
+
+def without_outcomes(model: Model) -> Model:
+    """Return the model of the process itself, as if no limit or count hid it. It serves given parameters only."""
+    return unchecked_model(
+        vars(model) | {"_censored": None, "family": "gaussian", "exposure": None, "trials": None, "prior": None}
+    )
+
+
+class Flagged(NamedTuple):
+    y: Float[Array, " n"]
+    below: Bool[Array, " n"] | None
+    above: Bool[Array, " n"] | None
+
+
+class Limits(NamedTuple):
+    """Each is one number, or one for each site."""
+
+    lower: Array | None
+    upper: Array | None
+
+    def censor(self, y: Float[Array, " n"]) -> Flagged:
+        """A value that equals its limit is censored too, as is a zero under Box-Cox."""
+        below = None if self.lower is None else y <= self.lower
+        above = None if self.upper is None else y >= self.upper
+        return Flagged(y if below is None and above is None else xp.clip(y, *self), below, above)
+
+
+def read_limits(model: Model, lower: Values | None, upper: Values | None) -> Limits:
+    found = (
+        read_for_each_site(*pair, site_columns(model)) for pair in ((lower, "lower_limit"), (upper, "upper_limit"))
+    )
+    limits = Limits(*(None if columns is None else columns.values for columns in found))
+    if limits.lower is not None and limits.upper is not None and is_known((limits.lower >= limits.upper).any()):
+        raise ValueError("lower_limit must be less than upper_limit at every site.")
+    return limits
