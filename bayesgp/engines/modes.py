@@ -24,6 +24,7 @@ _COSTLY_SHARE = 0.75  # of a costly scan's points, that a peak must exceed other
 _WORTH_KEEPING = 25.0  # in logs below the highest mode
 # In logs: a costly climb stops this far below the top. A sample's own mode is further than that from the true one.
 _ROUGH_GAIN, _FINE_GAIN = 5.0, 2.0
+_ONLY_GAIN = 0.5  # the same for a rough search of a target that has no rougher ones
 _OFFSET_STEP = 1e-3  # for the offset's slope by differences
 _FOLD_STEP = 1e-7  # too short to cross a fold
 _MOST_CURVATURE = 1e4  # so that a mode is at least 0.01 wide, unless its domain is sharper than that
@@ -140,8 +141,11 @@ def _through_stages(nodes: Nodes, flat: float, is_rough: bool) -> Climbed:
 
 
 def find_modes(nodes: Nodes, flat: float = FLAT, is_rough: bool = False) -> Modes:
-    """If the search `is_rough`, it leaves the modes where the last of any rougher targets has them."""
-    found = _through_stages(nodes, flat, is_rough) if nodes.shared.rougher() else scan_and_climb(nodes, flat)
+    """If the search `is_rough`, it leaves the modes where the last of any rougher targets has them, or near the top."""
+    if nodes.shared.rougher():
+        found = _through_stages(nodes, flat, is_rough)
+    else:
+        found = scan_and_climb(nodes, flat, _ONLY_GAIN * is_rough)
     modes = nodes.to_grid(found.peaks.x)
     # They are judged by the nodes' density, which discounts what rounding has inflated.
     heights = xp.where(found.exist, nodes.at(modes, found.exist.sum()).smooth, NOTHING)

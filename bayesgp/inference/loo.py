@@ -104,7 +104,7 @@ def _loo(
     is_exact = not conditioning.problem.is_costly
     if not is_exact:  # a Gauss rule has no rim, and errs as the square of the variance of the weights' gain
         errors = xp.add(info.error, _GAUSS_ERROR * (magnification**2 - 1) ** 2)
-    errors = xp.minimum(errors + rounding_errors(conditioning, terms, source.y) + skipped, 1.0)
+    errors = xp.minimum(errors + rounding_errors(conditioning, terms, source) + skipped, 1.0)
     found = _Progress(score(conditioning, terms, weights), errors, ~(errors <= tol) & info.converged & ~alone)
     # A refit with several lengths would take longer to compile than the fit did, and every trace would pay for that.
     if is_exact and (conditioning.solver.correlation.size == 1 or not has_tracer(found)):

@@ -1,15 +1,15 @@
 """A likelihood holds the data. It gives a `Conditional`, from which fits, predictions and draws follow."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..model.design import Design, split
 from ..model.model import Model, censored_sides, is_latent, trials_of
 from ..model.noise import Noise
-from ..runtime.arrays import Array, has_tracer, pick
+from ..runtime.arrays import Array, has_tracer, pick, xp
 from .gaussian import Gaussian
-from .latent import Latent
-from .outcomes import Binomial, Censored, Outcomes, Poisson
+from .latent import Hidden, Latent
+from .outcomes import Binomial, Censored, Poisson
 from .variances import GivenVariance, IntegratedVariance
 
 
@@ -25,16 +25,25 @@ def likelihood_for(
     """This is the one place that chooses the likelihood. `values` are those of the process at each power."""
     kind = IntegratedVariance if noise.integrates_variance else GivenVariance
     variance = kind(design.freedom - (left_out is not None))
-    common = split(design, values), log_weights, design.log_jacobian, left_out, variance
-    return Latent(*common, design, *_outcomes(model, y)) if is_latent(model) else Gaussian(*common)
+    if not is_latent(model):
+        return Gaussian(split(design, values), log_weights, design.log_jacobian, left_out, variance)
+    hidden = _counts(model, y, values) if (sides := censored_sides(model)) is None else _limits(sides, design, values)
+    return Latent(split(design, hidden.values), log_weights, design.log_jacobian, left_out, variance, design, hidden)
 
 
-def _outcomes(model: Model, y: Float[Array, " n"]) -> tuple[Int[Array, " rows"], Outcomes]:
-    """Return the rows that may be hidden, and their outcomes. With traced flags, that is every row."""
-    rows = np.arange(len(y))
-    if (sides := censored_sides(model)) is None:
-        trials = trials_of(model)
-        return rows, Poisson.of(y) if trials is None else Binomial.of(y, trials)
+def _counts(model: Model, y: Float[Array, " n"], values: Float[Array, "1 n"]) -> Hidden:
+    trials = trials_of(model)
+    return Hidden(values, np.arange(len(y)), Poisson.of(y) if trials is None else Binomial.of(y, trials))
+
+
+def _limits(sides: Float[Array, " n"], design: Design, values: Float[Array, "powers n"]) -> Hidden:
+    """A limit beyond all the measured values on its closed side says little, and must not swamp them."""
+    rows = np.arange(len(sides))  # with traced flags, any row may be hidden
     if not has_tracer(sides):
         rows = np.flatnonzero(sides) if sides.any() else rows[:1]
-    return rows, Censored(pick(sides, rows))
+    is_ordinary = (sides == 0) | (sides != 0).all()
+    lowest = xp.where(is_ordinary, values, np.inf).min(axis=1, keepdims=True)
+    highest = xp.where(is_ordinary, values, -np.inf).max(axis=1, keepdims=True)
+    held = xp.where(sides < 0, xp.where(values > highest, highest, values), xp.where(values < lowest, lowest, values))
+    limits = pick(design.weights * (values - held), (slice(None), rows))
+    return Hidden(held, rows, Censored(pick(sides, rows), limits))

@@ -33,7 +33,7 @@ class Shifted(NamedTuple):
 class Scored(NamedTuple):
     """This is the distribution of some observations given the others, and what it says of their outcomes."""
 
-    shift: Float[Array, "nodes powers targets"]  # from the values that the likelihood holds
+    location: Float[Array, "nodes powers targets"]
     width: Float[Array, "nodes powers targets"]
     log_density: Float[Array, "nodes powers targets"]  # on the scale of the process, or a log probability
     cdf: Float[Array, "nodes powers targets"]
@@ -176,9 +176,9 @@ class Conditional:
     def coefficients(self) -> Coefficients:
         return self.likelihood.coefficients(self.estimate_coefficients(), self.log_estimate)
 
-    def skewness(self) -> Float[Array, "1 powers p"]:
-        """Estimate the skewness of each coefficient at a single node, which `coefficients` leaves out."""
-        return np.zeros((1, *self.likelihood.data.fitted.shape))
+    def skewness(self) -> Float[Array, "1 powers quantities"]:
+        """Estimate the skewness that is left out at a single node, in the coefficients and in some predictions."""
+        return np.zeros((1, len(self.likelihood.log_weights), 1))
 
     def estimate(self, linear: Linear) -> Kriged:
         return linear.krige(self.factor, self.likelihood.data.residual)
@@ -197,12 +197,14 @@ class Conditional:
         noisy = kriged._replace(variance=kriged.variance + noise_share * self.scales.new_noise[:, None])
         return self.likelihood.shifted(noisy, self.log_estimate[..., None])
 
-    def without_each(self, rows: Int[Array, " targets"], gaps: Float[Array, "powers targets"]) -> Scored:
-        """Predict each of these observations from the others. It lies its gap above what the likelihood holds."""
+    def without_each(
+        self, rows: Int[Array, " targets"], held: Array, observed: Float[Array, "powers targets"]
+    ) -> Scored:
+        """Predict each of these rows from the others. A row that is left out has another value `held` for it."""
         kriged, rest = self.factor.left_out(self.likelihood.data.residual, rows)
         variance = self.likelihood.variance_without_one
         log_residual = self.likelihood.log_residual(xp.log(rest + TINY))
         log_estimate = variance.log_estimate(log_residual, self.scales.log_variance[:, None])
         shift, width = self.likelihood.shifted(kriged, log_estimate)
-        scores = (gaps - shift) / width
-        return Scored(shift, width, variance.family.log_pdf(scores) - xp.log(width), variance.family.cdf(scores))
+        scores = (observed - held - shift) / width
+        return Scored(held + shift, width, variance.family.log_pdf(scores) - xp.log(width), variance.family.cdf(scores))

@@ -7,18 +7,18 @@ Gaussian posterior. Whatever is kriged is linear in them: it follows their mean,
 import dataclasses
 import functools
 import math
-from typing import ClassVar, cast
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..model.design import Design
 from ..model.noise import Scales
 from ..numerics.propagation import Matched, Quadratic, StandIns, propagate
 from ..numerics.special import log_sum_exp
 from ..numerics.tilting import Normals
-from ..runtime.arrays import TINY, Array, pick, put, row_dots, xp
+from ..runtime.arrays import TINY, Array, pick, put, row_dots, take_tree, xp
 from ..runtime.linalg import cholesky
 from ..runtime.loops import map_rows
 from ..runtime.pytrees import pytree, static
@@ -30,19 +30,24 @@ from .variances import LogLikelihood
 _DEEP = 100.0  # in logs; powers that are less likely than this are drawn toward it, so that nothing overflows
 
 
+class Hidden(NamedTuple):
+    values: Float[Array, "powers n"]  # of the process, with a provisional one in each hidden row
+    rows: Int[Array, " rows"]  # that may be hidden
+    outcomes: Outcomes  # their offsets are weighted as the design is
+
+
 @pytree
 class Latent(Gaussian):
-    """Its `data` hold a provisional value in each hidden row. Offsets from those are weighted as the design is."""
+    """Its `data` are those of the provisional values."""
 
     design: Design
-    rows: Int[Array, " rows"]  # that may be hidden
-    outcomes: Outcomes
+    hidden: Hidden
     is_corrected: bool = static(default=False)  # whether it adds an estimate of what EP has missed
 
     is_approximate: ClassVar[bool] = True
 
     def condition(self, covariance: Covariance, scales: Scales) -> "LatentConditional":
-        least = self.outcomes.least_noise * xp.exp(-scales.log_variance[0])
+        least = self.hidden.outcomes.least_noise * xp.exp(-scales.log_variance[0])
         return self.given(covariance.at(scales.noise_ratio[0] + least), scales)
 
     def given(self, factor: Factor, scales: Scales) -> "LatentConditional":
@@ -52,11 +57,26 @@ class Latent(Gaussian):
         return dataclasses.replace(self, is_corrected=True)
 
 
+class _OwnSites(NamedTuple):
+    regressors: Float[Array, "n p"]
+
+    def krige(self, factor: Factor, residuals: Float[Array, "powers n"]) -> Kriged:
+        return cast(ExactFactor, factor).krige_own_sites(residuals, self.regressors)
+
+
 @dataclasses.dataclass(frozen=True)
 class LatentConditional(Conditional):
     """This is the model at one node. Each power has an approximation of its own."""
 
     likelihood: Latent
+
+    @property
+    def _rows(self) -> Int[Array, " rows"]:
+        return self.likelihood.hidden.rows
+
+    @property
+    def _is_hidden(self) -> Bool[Array, " rows"]:
+        return self.likelihood.hidden.outcomes.is_hidden
 
     @property
     def _variance(self) -> Array:
@@ -70,20 +90,19 @@ class LatentConditional(Conditional):
     @functools.cached_property
     def _precision(self) -> Float[Array, "rows n"]:
         """These are the hidden rows of the values' precision matrix."""
-        own = self.likelihood
-        return own.outcomes.is_hidden[:, None] * cast(ExactFactor, self.factor).precision(own.rows) / self._variance
+        return self._is_hidden[:, None] * cast(ExactFactor, self.factor).precision(self._rows) / self._variance
 
     @functools.cached_property
     def _matched(self) -> Matched:
         """A row that only pads is a standard normal variable, apart from the rest."""
-        outcomes, pull = self.likelihood.outcomes, -self._residual @ self._precision.T
-        among = pick(self._precision, (slice(None), self.likelihood.rows)) * outcomes.is_hidden
+        outcomes, pull = self.likelihood.hidden.outcomes, -self._residual @ self._precision.T
+        among = pick(self._precision, (slice(None), self._rows)) * outcomes.is_hidden
         start = StandIns(outcomes.precision + xp.zeros_like(pull), xp.zeros_like(pull))
         return propagate(Quadratic(among + xp.diag(1.0 * ~outcomes.is_hidden), pull), outcomes, start)
 
     def _in_rows(self, offsets: Float[Array, "*some rows"]) -> Float[Array, "*some n"]:
         own = self.likelihood
-        return put(np.zeros((*offsets.shape[:-1], own.design.size)), (..., own.rows), offsets * own.outcomes.is_hidden)
+        return put(np.zeros((*offsets.shape[:-1], own.design.size)), (..., self._rows), offsets * self._is_hidden)
 
     @functools.cached_property
     def _log_by_power(self) -> Float[Array, " powers"]:
@@ -93,7 +112,7 @@ class LatentConditional(Conditional):
         at_mean = own.variance.log_likelihood(
             self.factor.log_determinant, xp.log(residual_sum + TINY), self.scales.log_variance
         )
-        units = own.outcomes.is_hidden @ (math.log(2 * math.pi) / 2 - xp.log(pick(own.design.weights, own.rows)))
+        units = self._is_hidden @ (math.log(2 * math.pi) / 2 - xp.log(pick(own.design.weights, self._rows)))
         return at_mean.value[:, 0] + matched.log_volume + units + (matched.correction if own.is_corrected else 0.0)
 
     @property
@@ -112,13 +131,13 @@ class LatentConditional(Conditional):
         own = self.likelihood
         return LogLikelihood(log_sum_exp(self._log_by_power + own.log_weights, axis=0)[None] + own.log_jacobian, None)
 
-    def _moves(self, mean: Float[Array, " rows"], root: Float[Array, "rows rows"]) -> Float[Array, "1+rows n"]:
-        """Stack the mean offsets of one power, and independent changes that make up their covariance."""
-        return self._in_rows(xp.vstack([mean, root.T]))
+    @property
+    def _by_power(self) -> tuple[Array, Array, Array]:
+        return self._residual, self._matched.marginals.mean, self._matched.root
 
     def _kriged_moves(self, linear: Linear, residual: Array, mean: Array, root: Array) -> Kriged:
-        """Krige the `_moves`, with the provisional values added to the first."""
-        moves = self._moves(mean, root)
+        """Krige the mean values of one power, and then independent changes that make up their covariance."""
+        moves = self._in_rows(xp.vstack([mean, root.T]))
         kriged = linear.krige(self.factor, put(moves, 0, moves[0] + residual))
         return kriged._replace(shift=kriged.shift[:, 0] + moves @ self.likelihood.design.basis @ linear.regressors.T)
 
@@ -127,18 +146,16 @@ class LatentConditional(Conditional):
             shifts, variance = self._kriged_moves(linear, *parts)
             return Kriged(shifts[:1], variance + xp.sum(shifts[1:] ** 2, axis=0) / self._variance)
 
-        shift, variance = map_rows(at_power, (self._residual, self._matched.marginals.mean, self._matched.root))
+        shift, variance = map_rows(at_power, self._by_power)
         return Kriged(shift / self.likelihood.data.scale[:, None, None], variance)
 
     def loadings(self, linear: Linear) -> Float[Array, "rows targets"]:
-        matched = self._matched
-        kriged = self._kriged_moves(linear, self._residual[0], matched.marginals.mean[0], matched.root[0])
-        return kriged.shift[1:] / xp.sqrt(self._variance)
+        return self._kriged_moves(linear, *take_tree(self._by_power, 0)).shift[1:] / xp.sqrt(self._variance)
 
     def _regressed_moves(self) -> tuple[Float[Array, "powers 1+rows p"], Float[Array, "p p"]]:
-        """Return how the coefficients follow the `_moves`, and the root of their covariance given all the values."""
+        """Return how the coefficients follow the same moves, and the root of their covariance given all the values."""
         own, matched = self.likelihood, self._matched
-        offsets = self._in_rows(np.eye(len(own.rows)))
+        offsets = self._in_rows(np.eye(len(self._rows)))
         found = cast(ExactFactor, self.factor).regression(xp.vstack([self._residual, offsets]))
         provisional, slopes = found.shift[: -len(offsets)], found.shift[-len(offsets) :] + offsets @ own.design.basis
         mean = provisional + matched.marginals.mean @ slopes
@@ -154,15 +171,22 @@ class LatentConditional(Conditional):
     def estimate_coefficients(self) -> Kriged:
         return self.regression().coefficients(self.likelihood.design)
 
-    def skewness(self) -> Float[Array, "1 powers p"]:
-        cumulants = self._matched.third_cumulants(self._regressed_moves()[0][:, 1:] @ self.likelihood.design.to_user.T)
-        return cumulants * xp.exp(-3 * self.coefficients().log_width)
+    def skewness(self) -> Float[Array, "1 powers p+n"]:
+        """The predictions are of the field at the sites of the data, which the hidden values sway the most."""
+        design, matched = self.likelihood.design, self._matched
+        sites = _OwnSites(design.basis / design.weights[:, None])
+        at_sites = map_rows(lambda parts: self._kriged_moves(sites, *parts).shift[1:], self._by_power)
+        loadings = xp.concatenate([self._regressed_moves()[0][:, 1:] @ design.to_user.T, at_sites], axis=-1)
+        widths = xp.concatenate(
+            [xp.exp(self.coefficients().log_width), self.predict(sites, np.zeros(())).width], axis=-1
+        )
+        return matched.third_cumulants(loadings / widths[0][:, None])[None]
 
     def draw_change(self, key: Array, power: Array) -> Float[Array, " n"]:
-        root, normal = pick(self._matched.root, power), jax.random.normal(key, (len(self.likelihood.rows),))
+        root, normal = pick(self._matched.root, power), jax.random.normal(key, (len(self._rows),))
         return self._in_rows(pick(self._matched.marginals.mean, power) + root @ normal)
 
-    def without_each(self, rows: Int[Array, " targets"], gaps: Float[Array, "powers targets"]) -> Scored:
+    def without_each(self, rows: Int[Array, " targets"], held: Array, observed: Array) -> Scored:
         """A hidden row takes its cavity. For a measured one, the hidden values lower its precision."""
         own, matched = self.likelihood, self._matched
         completed = self._residual + self._in_rows(matched.marginals.mean)
@@ -172,7 +196,7 @@ class LatentConditional(Conditional):
         variance = given_all / xp.maximum(1 - given_all * weights**2 * row_dots(links, links), TINY)
         shift = kriged.shift[:, 0] * variance / given_all
 
-        is_hidden = self._in_rows(np.ones(len(own.rows))) > 0
+        is_hidden = self._in_rows(np.ones(len(self._rows))) > 0
 
         def hidden_or(measured: Array, hidden: Array) -> Array:
             return xp.where(is_hidden, self._in_rows(hidden), measured)
@@ -183,5 +207,8 @@ class LatentConditional(Conditional):
         )
         shift, width = offsets.mean / weights, xp.sqrt(offsets.variance) / weights
         log_density = hidden_or(family.log_pdf(-shift / width) - xp.log(width), matched.tilted.log_mass)
-        cdf = hidden_or(family.cdf(-shift / width), own.outcomes.mid_cdf(cavities, xp.exp(matched.tilted.log_mass)))
-        return Scored(*(pick(part, (slice(None), rows))[None] for part in (shift, width, log_density, cdf)))
+        cdf = hidden_or(
+            family.cdf(-shift / width), own.hidden.outcomes.mid_cdf(cavities, xp.exp(matched.tilted.log_mass))
+        )
+        found = own.hidden.values + shift, width, log_density, cdf
+        return Scored(*(pick(part, (slice(None), rows))[None] for part in found))

@@ -1,7 +1,7 @@
 """An outcome says something about the process at its row without giving its value: a limit, or a count.
 
-Each row holds a provisional value, which is its limit or the empirical link of its count. The probability of an
-outcome is a function of the offset t from that value, so it depends on neither the trend nor a transform's power.
+Each row holds a provisional value, which is usually its limit or the empirical link of its count. The probability of an
+outcome is a function of the offset from that value, so it does not depend on the trend.
 """
 
 from typing import NamedTuple
@@ -49,6 +49,7 @@ class Outcomes(Factors):
 @pytree
 class Censored(Outcomes):
     side: Float[Array, " rows"]  # -1 if the value lies below its limit, 1 if above, and 0 if it was measured
+    limit: Float[Array, "powers rows"]  # as an offset
 
     @property
     def is_hidden(self) -> Array:
@@ -63,7 +64,8 @@ class Censored(Outcomes):
         return np.zeros(points.shape)
 
     def span(self, normals: Normals, start: Array) -> Span:
-        return span_within(normals, xp.where(self.side > 0, 0.0, -np.inf), xp.where(self.side < 0, 0.0, np.inf))
+        lower, upper = xp.where(self.side > 0, self.limit, -np.inf), xp.where(self.side < 0, self.limit, np.inf)
+        return span_within(normals, lower, upper)
 
     def mid_cdf(self, normals: Normals, probability: Array) -> Array:
         return xp.where(self.side < 0, probability / 2, 1 - probability / 2)

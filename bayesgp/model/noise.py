@@ -182,7 +182,7 @@ class LatentNoise(Noise):
 
     parameter: ClassVar[str | None] = "variance"
     information: ClassVar[float] = KnownNoise.information
-    plausible: ClassVar[tuple[float, float]] = (-3.0, 3.0)
+    plausible: ClassVar[tuple[float, float]] = (-1.5, 1.5)
     level_sign: ClassVar[float] = -1.0
 
     @property

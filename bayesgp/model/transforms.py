@@ -161,7 +161,7 @@ def box_cox_constants(model: Model, y: Float[Array, " n"]) -> tuple[Array, Array
     # Models stored by commit fe5a964 do not skip tiny values, and their posteriors recompute the shift.
     is_small = y < _least_ordinary(model, frozen(y)) if shift_skips_tiny(model) else y <= 0
     shift = xp.where(is_small.any(), xp.where(is_small, np.inf, y).min() / 2, 0.0)
-    return shift, xp.exp(xp.mean(xp.log(y + shift), where=is_measured))
+    return shift, xp.exp(xp.sum(is_measured * xp.log(y + shift)) / is_measured.sum())
 
 
 def transform_for(model: Model, y: Float[Array, " n"], powers: Array) -> Transform:

@@ -65,7 +65,7 @@ class _Probe(NamedTuple):
     log_variance: Float[Array, "*points powers"]
     score: Float[Array, "*points powers p"]
     log_width: Float[Array, "*points powers p"]
-    skewness: Float[Array, "*points powers p"]
+    skewness: Float[Array, "*points powers quantities"]
 
 
 def _probes(problem: Problem, work: Work, points: Float[Array, "count size"]) -> _Probe:

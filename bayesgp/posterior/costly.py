@@ -24,7 +24,7 @@ from .integral import Conditionals, Integral
 from .interpolated import Channels, Interpolated
 from .targets import PosteriorTarget
 
-_SCAN_LENGTHS, _SCAN_COLUMNS = 6, 7  # the climb does the rest
+_SCAN_LENGTHS, _SCAN_STEP = 6, 3.4  # the longest step between columns is in logs; the climb does the rest
 _PREDICTIONS = 0.2  # of tol, for the rule of few nodes
 
 
@@ -49,9 +49,8 @@ class CostlyTarget(PosteriorTarget):
     def scan(self) -> Float[Array, "rows columns size"]:
         noise, outer = self.problem.space.noise, self.outer_scan(_SCAN_LENGTHS)
         offset = noise.offset(xp.log(map_rows(lambda point: self.problem.covariance(point).level, outer)))
-        return side_by_side(
-            outer[:, None], noise.columns(np.linspace(*noise.plausible, _SCAN_COLUMNS)) + offset[:, None, None]
-        )
+        w = np.linspace(*noise.plausible, math.ceil(np.ptp(noise.plausible) / _SCAN_STEP) + 1)
+        return side_by_side(outer[:, None], noise.columns(w) + offset[:, None, None])
 
     def node(self, outer: Array, w: Array, with_costly_term: bool = True) -> Node:
         u = side_by_side(outer, w)

@@ -46,7 +46,8 @@ class Posterior:
         power: the power of `transform="box_cox"`.
         kernel_probabilities: one for each kernel, in the order given.
         approximation_error: with `neighbours`, censored values or counts, an estimate of the largest gap between a
-            parameter's cdf and that of the exact posterior; otherwise zero. `info` is about the quadrature alone.
+            parameter's cdf and that of the exact posterior; otherwise zero. With censored values or counts it also
+            covers predictions, which err most at the sites of the data. `info` is about the quadrature alone.
         info: `error`, `converged` and `evaluations`.
         nodes: (k, size of u) values of `u`, as `log_posterior` takes it.
         weights: (k,), so that `weights @ f(nodes)` is the posterior mean of a smooth, bounded f. Padding has

@@ -50,8 +50,8 @@ class _Rows(NamedTuple):
 
 
 def _terms(conditional: Conditional, inputs: _Rows) -> Terms:
-    shift, width, log_density, cdf = conditional.without_each(inputs.rows, inputs.observed - inputs.held)
-    return Terms(xp.exp(conditional.log_shares).T, inputs.held + shift, width, log_density + inputs.log_slope, cdf)
+    location, width, log_density, cdf = conditional.without_each(inputs.rows, inputs.held, inputs.observed)
+    return Terms(xp.exp(conditional.log_shares).T, location, width, log_density + inputs.log_slope, cdf)
 
 
 def terms_at(
@@ -69,9 +69,9 @@ def terms_at(
     return Terms(*(xp.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
-def rounding_errors(conditioning: Conditioning, terms: Terms, y: Float[Array, " n"]) -> Float[Array, " n"]:
+def rounding_errors(conditioning: Conditioning, terms: Terms, source: FromPosterior) -> Float[Array, " n"]:
     """Estimate what rounding does to each row's cdf. S² without a row is a difference, which cancels for a wild one."""
-    scores = (conditioning.transform.forward(y) - terms.location) / terms.scale
+    scores = measured_rows(source.model) * (conditioning.transform.forward(source.y) - terms.location) / terms.scale
     weights = terms.weights[..., None]
     return _CANCELLATION * xp.sum(xp.where(weights > 0, weights * scores**2, 0.0), axis=(0, 1))
 

@@ -194,6 +194,9 @@ class ExactFactor(SingleFactor, Protocol):
     def precision(self, rows: Int[Array, " rows"]) -> Float[Array, "rows n"]:
         """Return these rows of R, for the weighted values."""
 
+    def krige_own_sites(self, residuals: Float[Array, "powers n"], regressors: Float[Array, "n p"]) -> Kriged:
+        """Estimate the field without noise at the sites of the data."""
+
     def with_errors(self, nugget: Array, errors: Float[Array, " n"]) -> SingleFactor:
         """Return the factor whose signal is K + nugget * I and whose noise has these variances, without weights."""
 

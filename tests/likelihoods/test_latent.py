@@ -83,14 +83,22 @@ def test_the_fit_matches_the_brute_force(name):
     )
     mass, cdfs, log_evidence = brute.on_a_lattice(SITES, outcomes, axes, fixed, NEW, values, 8 if fixed is None else 9)
     allowed = 0.01 + 0.005  # tol, and the brute force's own error
-    assert np.abs(cdfs - LEVELS[:, None]).max() < allowed
+    assert np.abs(cdfs - LEVELS[:, None]).max() < allowed + posterior.approximation_error
     marginals = [marginal for marginal in (posterior.length, posterior.noise_ratio, posterior.variance) if marginal]
     for k, (axis, marginal) in enumerate(zip(axes, marginals, strict=True)):
         below = np.cumsum(np.moveaxis(mass, k, 0).reshape(len(axis), -1).sum(axis=1))
         assert np.abs(marginal.cdf(np.exp(axis + step / 2)) - below).max() < allowed
     assert float(posterior.log_evidence) == pytest.approx(log_evidence, abs=0.05)
-    assert 0 < posterior.approximation_error < 0.03
+    assert 0 < posterior.approximation_error < 0.05
     assert "expectation propagation" in posterior.summary()
+
+
+def test_the_approximation_error_is_that_of_the_worst_prediction():
+    posterior = fitted("poisson")
+    values = np.log(bgp.predict(posterior, SITES + 1e-4).quantile([0.5]))
+    axes = [np.arange(-6, 7, 0.5), np.arange(-5, 8, 0.5)]
+    cdfs = brute.on_a_lattice(SITES, CASES["poisson"][3], axes, 0.0, SITES + 1e-4, np.c_[0, values], 11)[1]
+    assert 0.6 < np.abs(cdfs[:, 1:] - 0.5).max() / posterior.approximation_error < 1.5
 
 
 def test_without_a_flagged_row_the_fit_is_the_usual_one():
@@ -116,7 +124,8 @@ def test_a_limit_that_says_nothing_changes_nothing():
         return -((u[0] + 1) ** 2) / 2
 
     options = {"noise_ratio": 0.1, "prior": flat}
-    found = bgp.fit(bgp.Model(SITES, **options), np.append(FIELD[:-1], 1e9), below=np.arange(24) == 23)
+    with pytest.warns(UserWarning, match="Rows 23"):
+        found = bgp.fit(bgp.Model(SITES, **options), np.append(FIELD[:-1], 1e9), below=np.arange(24) == 23)
     rest = bgp.fit(bgp.Model(SITES[:-1], **options), FIELD[:-1])
     for name in ("length", "variance", "coefficients"):
         assert gap(getattr(found, name), getattr(rest, name)) < 0.01
@@ -132,7 +141,7 @@ def test_large_counts_approach_their_logarithms_with_known_errors(exposure):
         assert gap(getattr(found, name), getattr(limit, name)) < 0.01
     rates = np.exp(bgp.predict(limit, NEW).quantile(LEVELS))
     assert np.abs(bgp.predict(found, NEW).cdf(rates).T - LEVELS).max() < 0.01
-    assert found.approximation_error < 1e-3
+    assert found.approximation_error < exposure**-0.5
 
 
 def test_counts_at_one_site_act_as_their_sum():
@@ -265,7 +274,7 @@ def test_the_plots_take_hidden_values(name):
     options, y, flags, *_ = CASES[name]
     along = bgp.fit(bgp.Model(SITES[:, 0], **options), y, **flags)
     _, *data = bgp.plot.band(along, np.linspace(0, 1, 20), ax=plt.subplots()[1]).lines
-    expected = [y[SIDE == side] for side in (0, -1, 1)] if flags else [y / TRIALS]
+    expected = [y[side == SIDE] for side in (0, -1, 1)] if flags else [y / TRIALS]
     for drawn, values in zip(data, expected, strict=True):
         np.testing.assert_array_equal(drawn.get_ydata(), values)
     plt.close("all")

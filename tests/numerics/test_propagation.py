@@ -46,7 +46,7 @@ def test_a_count_tilts_a_normal_as_a_fine_grid_says(name, mean, variance):
 
 @pytest.mark.parametrize("mean", [-12.0, -1.0, 0.4, 7.0, 30.0])
 def test_a_limit_truncates_a_normal(mean):
-    found = tilt(Censored(np.array([-1.0, 1.0])), Normals(np.array([mean, -mean]), np.full(2, 4.0)), np.zeros(2))
+    found = tilt(Censored(np.array([-1.0, 1.0]), 0.0), Normals(np.array([mean, -mean]), np.full(2, 4.0)), np.zeros(2))
     law = stats.truncnorm(-np.inf, -mean / 2, mean, 2)
     np.testing.assert_allclose(found.log_mass, special.log_ndtr(-mean / 2), atol=1e-7)
     np.testing.assert_allclose(found.mean, [law.mean(), -law.mean()], atol=1e-6)
@@ -68,7 +68,7 @@ def test_the_mid_cdf_of_a_count(name, mean, variance):
 def test_the_correction_closes_most_of_the_gap_to_an_orthant_probability(count, correlation):
     covariance = correlation + (1 - correlation) * np.eye(count)
     precision, zeros = np.linalg.inv(covariance), np.zeros((1, count))
-    found = propagate(Quadratic(precision, zeros), Censored(np.ones(count)), StandIns(zeros, zeros))
+    found = propagate(Quadratic(precision, zeros), Censored(np.ones(count), zeros), StandIns(zeros, zeros))
     mean = found.marginals.mean[0]
     estimate = found.log_volume[0] - (mean @ precision @ mean + np.linalg.slogdet(covariance)[1]) / 2
     exact = np.log(1 / 4 + np.arcsin(correlation) / (2 * np.pi) if count == 2 else 1 / (count + 1))
@@ -80,4 +80,4 @@ def test_the_correction_closes_most_of_the_gap_to_an_orthant_probability(count, 
 def test_many_variables_that_are_almost_one_converge():
     zeros = np.zeros((1, 60))
     density = Quadratic(np.linalg.inv(1 + 1e-6 * np.eye(60)), zeros)
-    assert propagate(density, Censored(np.ones(60)), StandIns(zeros, zeros)).unresolved == 0
+    assert propagate(density, Censored(np.ones(60), zeros), StandIns(zeros, zeros)).unresolved == 0

@@ -5,14 +5,15 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...model.design import Targets
 from ...model.noise import Scaling
 from ...runtime.arrays import TINY, Array, pick, row_dots, xp
 from ...runtime.linalg import qr, whitener
 from ..information import log_volume, scale_rows, stacked_heights
-from ..interface import Information, Regression
+from ..interface import Information, Kriged, Regression
 from .derivatives import DenseExpansion
 from .factor import DenseFactor
-from .matrices import Matrices, log_triangle, noise_diagonal, project, root, slope_rounding
+from .matrices import DenseTargets, Matrices, log_triangle, noise_diagonal, project, root, slope_rounding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +60,10 @@ class CholeskyFactor(DenseFactor):
 
     def precision(self, rows: Int[Array, " rows"]) -> Float[Array, "rows n"]:
         return pick(self.vectors, rows) @ self.vectors.T
+
+    def krige_own_sites(self, residuals: Float[Array, "powers n"], regressors: Float[Array, "n p"]) -> Kriged:
+        design = self.matrices.design
+        return self.krige(residuals, DenseTargets.of(design, Targets(design.points, regressors)))
 
     def with_errors(self, nugget: Array, errors: Float[Array, " n"]) -> "CholeskyFactor":
         matrices, typical = self.matrices, errors.mean()
