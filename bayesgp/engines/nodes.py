@@ -92,7 +92,8 @@ def work_of(target: Target, many: bool = False) -> Work:
     if target.cost.is_high:
         return Work(order, "fit", "passes", workers=1 if target.cost.fills_cores else MOST_THREADS)
     workers = workers_for(width_of(target) * order**2)
-    return Work(order, "fit", workers=workers, compiling=many or belongs_on_the_device(order), advice=advice)
+    compiling = many or target.cost.repays_compiling or belongs_on_the_device(order)
+    return Work(order, "fit", workers=workers, compiling=compiling, advice=advice)
 
 
 class Nodes(Mapper[Target]):

@@ -7,6 +7,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from ..covariance.terms import Correlation
+from ..engines.results import MOST_GRID_COORDINATES
 from ..engines.target import Climbed
 from ..inputs import Values
 from ..likelihoods import likelihood_for
@@ -19,6 +21,7 @@ from ..model.strays import blaming_strays
 from ..model.transforms import Powers, Transform, transform_for, without_limits
 from ..posterior.costly import CostlyTarget
 from ..posterior.problem import Problem, problems_of
+from ..posterior.sampled import SampledTarget
 from ..posterior.sharing import SharedRows, SharingTarget
 from ..posterior.targets import ExactTarget, PosteriorTarget
 from ..runtime.arrays import Array, frozen, has_tracer, put, to_numpy, xp
@@ -28,6 +31,7 @@ from .checks import check_data, check_design
 from .outcome_checks import check_latent_size, check_outcomes
 
 _CHECKED_POWERS = np.array([0.0, 1.0])  # at which a formula might have made y from the regressors
+_MOST_EMULATED = 3  # outer coordinates beside hidden values: two lengths and a nugget
 
 
 class Observation(NamedTuple):
@@ -73,9 +77,17 @@ class Observation(NamedTuple):
     def target(self, problem: Problem, mesh: Mesh | None = None) -> PosteriorTarget:
         """This is the one place that chooses the kind of target."""
         solver, ranges = problem.solver, problem.prior.widened(self._ranges(problem.solver))
+        if problem.likelihood.is_approximate and _is_broad(solver.correlation):
+            return SampledTarget(problem, ranges)
         if problem.is_costly:
             return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), ranges, self.peaks)
         return ExactTarget(problem, ranges) if self.sharing is None else SharingTarget(problem, ranges, *self.sharing)
+
+
+def _is_broad(correlation: Correlation) -> bool:
+    """Tell whether a posterior of so few sites as an exact solver takes is too much for an emulator."""
+    is_plain = not correlation.shares and not any(metric.has_angle for metric in correlation.metrics)
+    return correlation.size > (_MOST_EMULATED if is_plain else MOST_GRID_COORDINATES)
 
 
 def observe(model: Model, y: Values) -> Observation:

@@ -79,7 +79,7 @@ class Noise:
             return np.zeros((1, 0))
         lower, upper = self.w_range(size)
         step = min(_WIDEST_STEP if is_tame else _CAREFUL_STEP, _STEP_IN_WIDTHS / math.sqrt(self.information * freedom))
-        intervals = max(math.ceil((upper - lower) / step), 1)
+        intervals = math.ceil((upper - lower) / step)
         return lower + (upper - lower) / intervals * np.arange(intervals + 1)[:, None]
 
     def columns(self, w: Float[np.ndarray, " count"]) -> Float[np.ndarray, "columns free"]:
@@ -181,7 +181,7 @@ class LatentNoise(Noise):
     has_counts: bool = static()
 
     parameter: ClassVar[str | None] = "variance"
-    information: ClassVar[float] = KnownNoise.information
+    scan: ClassVar[tuple[float, ...]] = (-1.5, -1, -0.5, 0, 0.5, 1, 1.5)
     plausible: ClassVar[tuple[float, float]] = (-1.5, 1.5)
     level_sign: ClassVar[float] = -1.0
 
@@ -199,6 +199,10 @@ class LatentNoise(Noise):
 
     def offset(self, log_level: Array) -> Array:
         return self.log_spread - log_level
+
+    def w_grid(self, size: int, freedom: int, is_tame: bool = True) -> Float[np.ndarray, "2 1"]:
+        """No engine takes rows of these nodes, so only the ends matter."""
+        return np.array([[-2 * _DROWNED], [2 * _DROWNED]])
 
     def exact_rows(self, size: int) -> Array | None:
         return None if self.ratio is None or self.has_counts else xp.broadcast_to(self.ratio == 0, (size,))

@@ -117,6 +117,9 @@ def _draw_one(inputs: _Inputs, kernel: int, index: Array) -> _Conditional:
     scales = inputs.space.scales(u)
     if inputs.interpolated:
         found = _by_interpolation(power_key, inputs, inputs.interpolated[kernel].at(inputs.warp.inverse(u)).regression)
+    elif inputs.likelihood.is_approximate:
+        covariance, at_node = inputs.solvers[kernel].at(inputs.space.outer(u)), inputs.space.scales(u[None])
+        found = _by_interpolation(power_key, inputs, inputs.likelihood.condition(covariance, at_node).regression())
     else:
         found = _by_factor(power_key, inputs, inputs.solvers[kernel].at(inputs.space.outer(u)).at(scales.noise_ratio))
     residual_sum, shift, (root,) = found.regression

@@ -26,7 +26,7 @@ _NO_DERIVATIVE = "With neighbours, censored values or counts, fit has no derivat
 
 @staged
 def integral_of(target: PosteriorTarget, engine: Engine[object], tol: Array, mesh: Mesh | None) -> Integral:
-    if target.cost.is_high:
+    if target.problem.is_costly:
         target = no_derivative(target, _NO_DERIVATIVE)
     still = frozen(target)
     found = engine.search(still, tol, engine.sizes, mesh)

@@ -19,7 +19,6 @@ from ..quadrature.thinning import Thinned
 from ..runtime.arrays import Array, Count, side_by_side, xp
 from ..runtime.loops import map_rows
 from ..runtime.pytrees import pytree
-from ..solvers.interface import factorise
 from .integral import Conditionals, Integral, conditionals_at
 from .problem import Problem
 
@@ -170,8 +169,10 @@ class ExactTarget(PosteriorTarget):
         inner = w + offset[..., None]
         u = side_by_side(outer[..., None, :], inner)
         scales = self.problem.scales(u)
-        factor = covariance.slice(scales.noise_ratio) if by_slice else factorise(covariance, scales.noise_ratio)
-        return self.problem.likelihood.given(factor, scales), u.reshape(-1, u.shape[-1]), offset
+        likelihood, listed = self.problem.likelihood, u.reshape(-1, u.shape[-1])
+        if by_slice:
+            return likelihood.given(covariance.slice(scales.noise_ratio), scales), listed, offset
+        return likelihood.condition(covariance, scales), listed, offset
 
     def detailed_record(self, conditional: Conditional, prior: LogPrior, offset: Array) -> Node:
         details = xp.stack(conditional.coefficients(), axis=1).reshape(len(prior.value), len(self.detail_weights))

@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
 from ..runtime.arrays import Array, xp
 from .surface import Grid
 
+REACH = 128.0  # in logs, of a box that holds everything
 _UNBENT = 1e-9  # stands in for a bend of zero, at which the formulas are 0 / 0
 
 
@@ -22,6 +24,11 @@ class Chart(NamedTuple):
     inverse: Float[Array, "d d"]
     lower: Float[Array, " d"]  # negative
     upper: Float[Array, " d"]
+
+    @staticmethod
+    def everywhere(mode: Float[Array, " d"], axes: Float[Array, "d d"]) -> "Chart":
+        """Return a chart with these orthonormal axes, whose box holds everything."""
+        return Chart(mode, axes, axes.T, np.full(len(mode), -REACH), np.full(len(mode), REACH))
 
     @property
     def _bend(self) -> Float[Array, " d"]:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ...numerics import importance
 from ...numerics.proposal import Proposal
-from ...quadrature.chart import Chart
+from ...quadrature.chart import REACH, Chart
 from ...quadrature.cloud import Cloud
 from ...runtime.arrays import Array, take_tree, xp
 from ...runtime.linalg import cholesky, eigh
@@ -21,7 +21,6 @@ from .learning import Learned, cautious, learn
 
 _EMULATOR, _POINTS, _THINNING = 0.6, 0.4, 0.3  # shares of tol. These errors are independent, so they add as squares
 _TRAINING_ROUNDS, _MOST_POINTS = 3, 2**17
-_REACH = 128.0  # in logs, of a box that holds everything
 
 
 class _Found(NamedTuple):
@@ -36,12 +35,8 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Foun
     """A costly target spreads each node over the mesh itself."""
     with Nodes(target) as nodes:
         modes = find_modes(nodes, is_rough=True)
-        (variances, axes), reach = eigh(modes.spreads[0]), np.full(target.domain.size, _REACH)
-        chart, widths, peak = (
-            Chart(modes.modes[0], axes, axes.T, -reach, reach),
-            xp.sqrt(variances),
-            modes.log_density.max(),
-        )
+        variances, axes = eigh(modes.spreads[0])
+        chart, widths, peak = Chart.everywhere(modes.modes[0], axes), xp.sqrt(variances), modes.log_density.max()
         proposal = Proposal.around(chart.x_at(modes.modes), cholesky(axes.T @ modes.spreads @ axes))
         learned = learn(nodes, chart, widths, proposal, peak, _EMULATOR * tol)
     return _Found(learned, chart, widths, peak, modes.evaluations + learned.used)
@@ -77,5 +72,5 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
             xp.sqrt(learned.error**2 + sample.error**2 + thinning**2), weights @ learned.rounding / weights.sum()
         ),
         evaluations=found.evaluations,
-        fitted=Fitted(chart, regressed.emulator.shrunk(_REACH)),
+        fitted=Fitted(chart, regressed.emulator.shrunk(REACH)),
     )
