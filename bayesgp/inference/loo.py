@@ -24,6 +24,7 @@ from ..runtime.derivatives import no_derivative
 from ..runtime.loops import while_loop
 from ..runtime.progress import progress
 from ..runtime.threads import one_blas_thread
+from .held_out import rescore
 from .integration import Plan, integrate
 from .observation import observe
 
@@ -59,7 +60,7 @@ def loo(posterior: Posterior) -> LeaveOneOut:
     """Predict each observation from the others. The prior and a transform's constants stay those of all the data.
 
     The posterior is reweighted for each observation. It is integrated afresh for a row that moves it too far for
-    that, except with `neighbours`, censored values or counts, or with several lengths under a JAX trace. `info` is the
+    that, except with `neighbours`, or under a JAX trace with several lengths, censored values or counts. `info` is the
     fit's, unless the result misses the fit's `tol`, and the warning then names the rows.
     """
     source = source_of(posterior)
@@ -105,7 +106,11 @@ def _loo(
     if not is_exact:  # a Gauss rule has no rim, and errs as the square of the variance of the weights' gain
         errors = xp.add(info.error, _GAUSS_ERROR * (magnification**2 - 1) ** 2)
     errors = xp.minimum(errors + rounding_errors(conditioning, terms, source) + skipped, 1.0)
-    found = _Progress(score(conditioning, terms, weights), errors, ~(errors <= tol) & info.converged & ~alone)
+    scores = score(conditioning.transform, conditioning.family_without_one, terms, weights)
+    found = _Progress(scores, errors, ~(errors <= tol) & info.converged & ~alone)
+    if conditioning.problem.likelihood.is_approximate and not has_tracer(found):
+        waiting = {f"row {row}": np.array([row]) for row in np.flatnonzero(found.waiting)}
+        return rescore(source, tol, waiting, scores, errors)
     # A refit with several lengths would take longer to compile than the fit did, and every trace would pay for that.
     if is_exact and (conditioning.solver.correlation.size == 1 or not has_tracer(found)):
         found = _refit(source, tol, found)
@@ -126,7 +131,7 @@ def _refit(source: FromPosterior, tol: Array, found: _Progress) -> _Progress:
             observation.problems(powers, row), trimmed, rules.shares, observation.transform(powers)
         )
         terms = terms_at(conditioning, source, rows, held=observation.without(row))
-        scores = score(conditioning, terms, terms.weights[..., None])
+        scores = score(conditioning.transform, conditioning.family_without_one, terms, terms.weights[..., None])
         bar.update(not has_tracer(row))
         return _Progress(
             scores=jax.tree.map(lambda old, new: put(old, row, new[0]), state.scores, scores),

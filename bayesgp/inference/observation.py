@@ -77,15 +77,15 @@ class Observation(NamedTuple):
     def target(self, problem: Problem, mesh: Mesh | None = None) -> PosteriorTarget:
         """This is the one place that chooses the kind of target."""
         solver, ranges = problem.solver, problem.prior.widened(self._ranges(problem.solver))
-        if problem.likelihood.is_approximate and _is_broad(solver.correlation):
+        if problem.likelihood.is_approximate and _is_beyond_emulation(solver.correlation):
             return SampledTarget(problem, ranges)
         if problem.is_costly:
             return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), ranges, self.peaks)
         return ExactTarget(problem, ranges) if self.sharing is None else SharingTarget(problem, ranges, *self.sharing)
 
 
-def _is_broad(correlation: Correlation) -> bool:
-    """Tell whether a posterior of so few sites as an exact solver takes is too much for an emulator."""
+def _is_beyond_emulation(correlation: Correlation) -> bool:
+    """Tell whether the posterior of hidden values has too many coordinates or modes for an emulator."""
     is_plain = not correlation.shares and not any(metric.has_angle for metric in correlation.metrics)
     return correlation.size > (_MOST_EMULATED if is_plain else MOST_GRID_COORDINATES)
 

@@ -9,7 +9,7 @@ from ..model.noise import Noise
 from ..runtime.arrays import Array, has_tracer, pick, xp
 from .gaussian import Gaussian
 from .latent import Hidden, Latent
-from .outcomes import Binomial, Censored, Poisson
+from .outcomes import Binomial, Censored, Outcomes, Poisson
 from .variances import GivenVariance, IntegratedVariance
 
 
@@ -27,13 +27,16 @@ def likelihood_for(
     variance = kind(design.freedom - (left_out is not None))
     if not is_latent(model):
         return Gaussian(split(design, values), log_weights, design.log_jacobian, left_out, variance)
-    hidden = _counts(model, y, values) if (sides := censored_sides(model)) is None else _limits(sides, design, values)
+    sides = censored_sides(model)
+    hidden = (
+        Hidden(values, np.arange(len(y)), count_outcomes(model, y)) if sides is None else _limits(sides, design, values)
+    )
     return Latent(split(design, hidden.values), log_weights, design.log_jacobian, left_out, variance, design, hidden)
 
 
-def _counts(model: Model, y: Float[Array, " n"], values: Float[Array, "1 n"]) -> Hidden:
+def count_outcomes(model: Model, y: Float[Array, " n"]) -> Outcomes:
     trials = trials_of(model)
-    return Hidden(values, np.arange(len(y)), Poisson.of(y) if trials is None else Binomial.of(y, trials))
+    return Poisson.of(y) if trials is None else Binomial.of(y, trials)
 
 
 def _limits(sides: Float[Array, " n"], design: Design, values: Float[Array, "powers n"]) -> Hidden:

@@ -249,7 +249,7 @@ class Model:
         _check_kernels(self)
         neighbours = options.read_neighbours(neighbours, places.values, errors, correlations_of(self)[0])
         vars(self).update(neighbours=neighbours, max_sites=options.read_max_sites(max_sites, neighbours))
-        _check(self)
+        check_model(self)
         vars(self).update(prior=None if prior is None else read_prior(prior, *_sizes_of_u(self)))
         if neighbours is not None and len(self.sites) > block_width(neighbours):
             vars(self).update(_pattern=_pattern_of(self, None))
@@ -319,7 +319,8 @@ def _check_kernels(model: Model) -> None:
         spelling.check_levels(kernels[0], axes_of(model), np.asarray(model.sites))
 
 
-def _check(model: Model) -> None:
+def check_model(model: Model) -> None:
+    """Refuse sites and regressors that no data could give a posterior."""
     checks.check_size(len(model.sites), model.max_sites, "A fit", model.neighbours)
     checks.check_count(model.sites.shape, model.covariates.shape[1], model.trend, correlations_of(model)[0].size)
     if model.geographic:

@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 from ..distributions.blocks import apply
 from ..distributions.variables import CutMoments
 from ..likelihoods.gaussian import Conditional
-from ..model.transforms import measured_rows
-from ..numerics.special import log_sum_exp
+from ..model.transforms import Transform, measured_rows
+from ..numerics.special import Family, log_sum_exp
 from ..posterior.nodes import at_nodes
 from ..runtime.arrays import TINY, Array, take_tree, xp
 from .mixtures import Components, as_variable
@@ -94,15 +94,15 @@ def reweight(terms: Terms, tol: Array) -> Reweighted:
     )
 
 
-def score(conditioning: Conditioning, terms: Terms, weights: Float[Array, "nodes powers rows"]) -> Scores:
-    family = conditioning.problem.likelihood.variance_without_one.family
+def score(transform: Transform, family: Family, terms: Terms, weights: Float[Array, "nodes powers #rows"]) -> Scores:
+    count = terms.location.shape[-1]
     components = Components(weights, terms.location, terms.scale)
-    variable = as_variable([components], np.ones(1), family, conditioning.transform)
+    variable = as_variable([components], np.ones(1), family, transform)
     logs = xp.where(weights > 0, xp.log(weights + TINY) + terms.log_density, -np.inf)
-    moments = CutMoments(*apply(variable, "moments", np.zeros((1, weights.shape[-1]))))
+    moments = CutMoments(*apply(variable, "moments", np.zeros((1, count))))
     return Scores(
-        mean=conditioning.transform.expected(moments.mean),
+        mean=transform.expected(moments.mean),
         cut_decides_mean=moments.cut_decides_mean,
         cdf=xp.clip(xp.sum(weights * terms.cdf, axis=(0, 1)), 0.0, 1.0),
-        log_density=log_sum_exp(logs.reshape(-1, weights.shape[-1]), axis=0),
+        log_density=log_sum_exp(logs.reshape(-1, count), axis=0),
     )

@@ -142,7 +142,8 @@ def measure_left_out(tol: Array, trials: Trials, rows: Array) -> Array:
 
     def figures(span: slice) -> Array:
         part = _within(terms, span)
-        scores = score(_at_powers(conditioning, span), part, reweight(part, tol).weights)
+        transform = _at_powers(conditioning, span).transform
+        scores = score(transform, conditioning.family_without_one, part, reweight(part, tol).weights)
         return xp.stack([scores.cdf, _DENSITY_TO_CDF * scores.log_density])
 
     return xp.stack([figures(span) for span in trials.spans()])

@@ -14,6 +14,7 @@ from ..model.noise import FixedNoise
 from ..model.reading import NewSites, Truth
 from ..model.space import space_of
 from ..model.transforms import Powers, Transform, transform_for
+from ..numerics.special import Family
 from ..posterior.problem import Problem, problems_of
 from ..posterior.solution import Rules
 from ..quadrature.rule import Rule
@@ -46,6 +47,11 @@ class Conditioning(NamedTuple):
         """This is taken at the mean of `u`."""
         u = self.shares @ xp.stack([rule.weights @ rule.nodes for rule in self.rules])
         return self.problem.typical(u)
+
+    @property
+    def family_without_one(self) -> Family:
+        """This is the family of a prediction from all the observations but one."""
+        return self.problem.likelihood.variance_without_one.family
 
     @property
     def components(self) -> int:

@@ -1,0 +1,24 @@
+"""These functions take some of a model's rows, with all that belongs to each."""
+
+import numpy as np
+from jaxtyping import Bool
+
+from .model import Model, check_model, neighbour_pattern, unchecked_model, with_neighbours_by
+from .pattern import block_width
+
+_BY_ROW = ("sites", "covariates", "noise_std", "exposure", "trials", "_censored")
+
+
+def only_rows(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:
+    """Return an exact model of these rows, unchecked, since they may be too few to fit."""
+    kept = {name: np.asarray(values)[keep] for name in _BY_ROW if np.ndim(values := getattr(model, name))}
+    return unchecked_model(vars(model) | kept | {"_index": None, "_pattern": None, "_error_unit": None})
+
+
+def rows_to_fit(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:
+    """Return the model of these rows, checked as a new one is."""
+    subset = only_rows(model, keep)
+    check_model(subset)
+    if model.neighbours is None or neighbour_pattern(model) is None or keep.sum() <= block_width(model.neighbours):
+        return subset
+    return with_neighbours_by(subset, None)
