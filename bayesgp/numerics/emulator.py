@@ -76,6 +76,10 @@ class Regressed(NamedTuple):
         variance = xp.maximum(diagonal - row_dots(links, links), _JITTER * diagonal)
         return Guess(self.emulator.given(points, cross), variance, links)
 
+    def deviation(self, guess: Guess) -> Float[Array, " count"]:
+        """Return that of the first function's error."""
+        return self.amplitudes[0] * xp.sqrt(guess.variance)
+
 
 def regress(
     kernel: Kernel,

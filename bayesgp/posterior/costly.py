@@ -26,6 +26,8 @@ from .targets import PosteriorTarget
 
 _SCAN_LENGTHS, _SCAN_STEP = 6, 3.4  # the longest step between columns is in logs; the climb does the rest
 _PREDICTIONS = 0.2  # of tol, for the rule of few nodes
+# Hidden values come with so few sites that a prediction moves with `u` by more than that rule's probes can tell.
+_FEWEST_IF_WIDE = 128
 
 
 @pytree
@@ -101,11 +103,12 @@ class CostlyTarget(PosteriorTarget):
             """Return the coordinates, and the logs of the variance and of the noise variance."""
             return xp.column_stack([u, log_variance(u), log_variance(u) + xp.log(problem.scales(u).noise_ratio + TINY)])
 
+        is_wide = problem.likelihood.is_approximate
         if isinstance(result, Scattered):
-            few = few_centres(chart, rule, logs, _PREDICTIONS * tol)
+            few = few_centres(chart, rule, logs, _PREDICTIONS * tol, _FEWEST_IF_WIDE if is_wide else 1)
         else:
             mass = cast(Surface, integral.density).mass
-            few = few_nodes(chart, chart.cube_axes(result.grid), mass, rule, logs, _PREDICTIONS * tol)
+            few = few_nodes(chart, chart.cube_axes(result.grid), mass, rule, logs, _PREDICTIONS * tol * (not is_wide))
         return integral._replace(
             errors=integral.errors + by_cause({"grid": few.error}),
             evaluations=integral.evaluations + 4 * problem.space.size,

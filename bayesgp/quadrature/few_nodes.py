@@ -55,7 +55,7 @@ def few_nodes(chart: Chart, cube: list[Array], mass: Array, many: Rule, logs: Lo
     return FewNodes(rule, xp.abs(rule.weights @ probe(rule.nodes) - many.weights @ probe(many.nodes)).max())
 
 
-def few_centres(chart: Chart, many: Rule, logs: Logs, allowed: Array) -> FewNodes:
+def few_centres(chart: Chart, many: Rule, logs: Logs, allowed: Array, fewest: int = 1) -> FewNodes:
     """Halve the mass of `many` again and again, until the centres of the parts make a rule whose error is `allowed`.
 
     Centres follow a curved ridge, in any number of dimensions. They are moved apart to make up the spread they lack.
@@ -85,7 +85,7 @@ def few_centres(chart: Chart, many: Rule, logs: Logs, allowed: Array) -> FewNode
         return _Halved(2 * state.part + is_above, state.halvings + 1, nodes, weights, error)
 
     def unfinished(state: _Halved) -> Array:
-        return (state.error > allowed) & (state.halvings <= _MOST_HALVINGS)
+        return ((state.error > allowed) | (2**state.halvings <= fewest)) & (state.halvings <= _MOST_HALVINGS)
 
     blank = np.zeros((most, len(mean))), np.zeros(most), np.array(np.inf)
     found = while_loop(unfinished, halve, _Halved(np.zeros(len(x), int), np.array(0), *blank))

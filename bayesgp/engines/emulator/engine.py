@@ -17,7 +17,7 @@ from ..modes import find_modes
 from ..nodes import Nodes
 from ..results import Errors, Fitted, Scattered, Sizes
 from ..target import Target
-from .learning import Learned, cautious, learn
+from .learning import Learned, cautious, cdf_error, learn
 
 _EMULATOR, _POINTS, _THINNING = 0.6, 0.4, 0.3  # shares of tol. These errors are independent, so they add as squares
 _TRAINING_ROUNDS, _MOST_POINTS = 3, 2**17
@@ -47,20 +47,22 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
     regressed = learned.regressed(found.widths)
 
     def evaluate(x: Float[Array, "count size"]) -> importance.Evaluated:
+        """The values are the channels, and then the deviation of the log density."""
         guess = regressed.guess(x)
-        log_density = cautious(regressed, guess) + target.log_fold(chart.mode + x @ chart.axes.T)
-        return importance.Evaluated(log_density, guess.values[:, 1 : 1 + target.channels], 0)
+        deviation, fold = regressed.deviation(guess), target.log_fold(chart.mode + x @ chart.axes.T)
+        values = xp.column_stack([guess.values[:, 1 : 1 + target.channels], deviation])
+        return importance.Evaluated(cautious(guess, deviation, is_final=True) + fold, values, 0)
 
     proposal = learned.proposal
-    start = importance.Trained.start(proposal.centres, proposal.roots, target.channels, _TRAINING_ROUNDS)
+    start = importance.Trained.start(proposal.centres, proposal.roots, target.channels + 1, _TRAINING_ROUNDS)
     trained = repeat(_TRAINING_ROUNDS, lambda _, old: old.one_more_round(evaluate), start._replace(proposal=proposal))
     sample = importance.integrate(evaluate, trained, _POINTS * tol, _MOST_POINTS)
     padded = Cloud(chart.mode + sample.points @ chart.axes.T, sample.weights)
-    cloud, channels = take_tree((padded, sample.values), importance.filled_rows(sample.rounds))
+    cloud, values = take_tree((padded, sample.values), importance.filled_rows(sample.rounds))
+    channels, deviation = values[:, :-1], values[:, -1]
     rule, thinning = cloud.thin(_THINNING * tol, sizes.nodes)
-    weights = xp.exp(learned.values[:, 0] - learned.values[:, 0].max()) * (
-        np.arange(len(learned.values)) < learned.used
-    )
+    # The cloud has far more points than the candidates had, and may have found mass that they missed.
+    emulation = xp.maximum(learned.error, cdf_error(cloud.mass, deviation))
     return Scattered(
         padded=padded,
         cloud=cloud,
@@ -68,9 +70,7 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
         offset=np.zeros(len(channels)),
         log_integral=found.peak + sample.log_integral,
         rule=rule,
-        errors=Errors(
-            xp.sqrt(learned.error**2 + sample.error**2 + thinning**2), weights @ learned.rounding / weights.sum()
-        ),
+        errors=Errors(xp.sqrt(emulation**2 + sample.error**2 + thinning**2), learned.mean_rounding),
         evaluations=found.evaluations,
         fitted=Fitted(chart, regressed.emulator.shrunk(REACH)),
     )

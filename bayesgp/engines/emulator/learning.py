@@ -50,6 +50,13 @@ class Learned(NamedTuple):
     expected: Float[Array, "2 round"]  # the guesses at their log densities, and the deviations of those
     error: Array
 
+    @property
+    def mean_rounding(self) -> Array:
+        """The nodes count by their densities."""
+        is_used, heights = np.arange(len(self.values)) < self.used, self.values[:, 0]
+        weights = xp.exp(heights - heights.max()) * is_used
+        return weights @ self.rounding / weights.sum()
+
     def regressed(self, widths: Float[Array, " size"], length: Array | None = None) -> Regressed:
         filled = slice(None if has_tracer(self.used) else int(self.used))
         points, values = self.points[filled], self.values[filled]
@@ -60,9 +67,14 @@ class Learned(NamedTuple):
         return regress(kernel, points, values, _SLACK * xp.maximum(depth - _DEEP, 0.0) / self.amplitude, is_used)
 
 
-def cautious(regressed: Regressed, guess: Guess) -> Float[Array, " count"]:
-    """Return the log density that is integrated."""
-    return guess.values[:, 0] - _CAUTION * regressed.amplitudes[0] ** 2 * guess.variance
+def cautious(guess: Guess, deviation: Float[Array, " count"], is_final: bool = False) -> Float[Array, " count"]:
+    """Return the log density that is integrated. No node will test a final guess, so a wild one is trusted less."""
+    return guess.values[:, 0] - _CAUTION * deviation**2 * (xp.maximum(deviation**2, 1.0) if is_final else 1.0)
+
+
+def cdf_error(mass: Float[Array, " count"], deviation: Float[Array, " count"]) -> Array:
+    """Estimate how far a cdf errs, from the deviations of the log density at points with this mass."""
+    return _TO_CDF * mass @ xp.minimum(deviation, 1.0)
 
 
 def learn(nodes: Nodes, chart: Chart, widths: Array, others: Proposal, peak: Array, budget: Array) -> Learned:
@@ -135,10 +147,10 @@ def _reviewed(target: Target, chart: Chart, widths: Array, state: Learned) -> Le
             lattice_points(len(widths) + 1, np.arange(_CANDIDATES), (state.used + turn) % _SHIFTS)
         )
         guess, fold = regressed.guess(points), target.log_fold(chart.mode + points @ chart.axes.T)
-        deviation = regressed.amplitudes[0] * xp.sqrt(guess.variance)
+        deviation = regressed.deviation(guess)
         high = guess.values[:, 0] + deviation * (_HOPE - deviation)
         log_volumes = -xp.log(guarded.density(points) + TINY)
-        return _Candidates(points, log_volumes, guess, deviation, cautious(regressed, guess) + fold, high + fold)
+        return _Candidates(points, log_volumes, guess, deviation, cautious(guess, deviation) + fold, high + fold)
 
     first = candidates(state.proposal, 0)
     logs = _TEMPERING * first.low + first.log_volumes
@@ -154,7 +166,7 @@ def _reviewed(target: Target, chart: Chart, widths: Array, state: Learned) -> Le
         proposal=proposal,
         following=pick(found.points, picked),
         expected=xp.stack([pick(found.guess.values[:, 0], picked), pick(found.deviation, picked)]),
-        error=_TO_CDF * _worst_amplitude(target, regressed) * (mass @ xp.minimum(found.deviation, 1.0)),
+        error=_worst_amplitude(target, regressed) * cdf_error(mass, found.deviation),
     )
 
 
