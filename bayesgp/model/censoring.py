@@ -24,7 +24,7 @@ def with_flags(model: Model, below: Values | None, above: Values | None, coordin
     if below is None and above is None:
         return _with_checked_prior(plain)
     if has_counts(model):
-        raise ValueError(f'below and above are for measured values, and cannot be used with family="{model.family}".')
+        raise ValueError(f'below and above cannot be combined with family="{model.family}". They are for measurements.')
     is_below, is_above = _read_flags(below, "below", model), _read_flags(above, "above", model)
     if is_known((is_below & is_above).any()):
         raise ValueError(

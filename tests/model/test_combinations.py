@@ -1,6 +1,6 @@
 """The table of options in docs/models.md is true, and each option works with the rest of the package.
 
-To add an option, give it a row and a column there and an entry in `OPTIONS`.
+To add an option, give it a row there and an entry in `OPTIONS`.
 """
 
 import itertools
@@ -27,6 +27,7 @@ MATRIX = reference.correlation("exponential", ALL_SITES, ALL_SITES, np.array([0.
 ALL_Y = np.exp(np.linalg.cholesky(MATRIX) @ np.random.default_rng(1).normal(size=150) / 2)
 SITES, Y = ALL_SITES[:30], ALL_Y[:30]
 NEW_SITES = SITES[:4] + 0.001
+LIMIT, EXPOSURE = 0.99 * np.minimum(Y[:4].min(), np.quantile(Y, 0.3)), 50
 TOL = 5e-2  # other files test the accuracy
 
 
@@ -46,19 +47,34 @@ OPTIONS = {
     "`anisotropic`": [{"anisotropic": True}],
     "`neighbours`": [{"neighbours": 4}],  # up to 24 sites would be exact
     "`prior`": [{"prior": within_bounds}],
+    "`below`": [{"below": True}],
+    "`family`": [{"family": "poisson"}],
 }
 
 
 def read_table():
-    """The cell for each pair of headings."""
+    """Whether each pair of headings combines."""
     page = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
     section = page.split("## What combines with what")[1].split("\n## ")[0]
     lines = [line for line in section.splitlines() if line.startswith("|")]
-    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
-    return {(row[0], column): cell for row in rows for column, cell in zip(header[1:], row[1:], strict=True)}
+    rows = dict([cell.strip() for cell in line.split("|")[1:-1]] for line in lines[2:])
+    assert {name for cell in rows.values() for name in cell.split(", ") if name} <= set(rows)
+    return {(a, b): "no" if b in rows[a].split(", ") else "yes" for a in rows for b in rows}
 
 
 TABLE = read_table()
+
+
+def fit(options):
+    """`below` stands for the flags of values under a limit, and a family takes counts that follow the values."""
+    count = len(ALL_Y if "neighbours" in options else Y)  # its engine is for the narrow posteriors of many sites
+    y, options = ALL_Y[:count], dict(options)
+    if "noise_std" in options:
+        options["noise_std"] = np.resize(options["noise_std"], count)
+    flags = {"below": y < LIMIT} if options.pop("below", False) else {}
+    y = np.round(EXPOSURE * y) if "family" in options else np.maximum(y, LIMIT) if flags else y
+    exposure = {"exposure": EXPOSURE} if "family" in options else {}
+    return bgp.fit(bgp.Model(ALL_SITES[:count], **options, **exposure), y, tol=TOL, **flags)
 
 
 def name(options):
@@ -68,7 +84,7 @@ def name(options):
 
 
 def compiles(options):
-    return options.keys() & {"per_axis", "anisotropic", "neighbours"}
+    return options.keys() & {"per_axis", "anisotropic", "neighbours", "below", "family"}
 
 
 def pairs(verdict):
@@ -80,7 +96,10 @@ def pairs(verdict):
 
 
 SINGLES = [
-    options for variants in OPTIONS.values() for options in variants if not options.keys() & {"per_axis", "anisotropic"}
+    options
+    for variants in OPTIONS.values()
+    for options in variants
+    if not options.keys() & {"per_axis", "anisotropic", "below", "family"}
 ]
 
 
@@ -88,14 +107,11 @@ def test_the_table_is_whole_and_symmetric():
     assert set(TABLE) == set(itertools.product(OPTIONS, repeat=2))
     for (a, b), cell in TABLE.items():
         assert cell == TABLE[b, a]
-        assert cell in (("",) if a == b else ("yes", "no"))
 
 
 @pytest.mark.parametrize("options", slow_if(compiles, pairs("yes")), ids=name)
 def test_an_allowed_pair_fits_predicts_and_is_stored(options, tmp_path):
-    count = len(ALL_Y if "neighbours" in options else Y)  # its engine is for the narrow posteriors of many sites
-    errors = {"noise_std": np.resize(options["noise_std"], count)} if "noise_std" in options else {}
-    posterior = bgp.fit(bgp.Model(ALL_SITES[:count], **options | errors), ALL_Y[:count], tol=TOL)
+    posterior = fit(options)
     prediction = bgp.predict(posterior, NEW_SITES)
     (lower, upper), median = prediction.interval(), prediction.median()
     assert ((lower < median) & (median < upper)).all()
@@ -112,7 +128,7 @@ def test_an_allowed_pair_fits_predicts_and_is_stored(options, tmp_path):
 @pytest.mark.parametrize("options", list(pairs("no")), ids=name)
 def test_a_refused_pair_names_both_options(options):
     with pytest.raises(ValueError, match="cannot be combined") as error:
-        bgp.Model(SITES, **options)
+        fit(options)
     assert all(key in str(error.value) for key in options)
 
 
