@@ -100,9 +100,8 @@ def observe(model: Model, y: Values) -> Observation:
     solvers = solvers_for(model, design)
     # The checks have no derivative, and a concrete solver keeps the work that they do.
     checker = frozen(solvers[0]) if has_tracer(design) else solvers[0]
-    neighbours, valid = checker.neighbours(), np.array(True)
-    if is_latent(model):
-        valid = check_outcomes(frozen(model), frozen(y), checker.design, neighbours)
+    neighbours = checker.neighbours()
+    valid = check_outcomes(frozen(model), frozen(y), checker.design, neighbours) if is_latent(model) else np.array(True)
     values = transform_for(model, frozen(y), _CHECKED_POWERS).forward(without_limits(model, frozen(y)))
     with blaming_strays(table_of(model)):
         valid = valid & check_design(model, checker, noise)

@@ -60,7 +60,7 @@ def _values_suffice(model: Model, y: Float[Array, " n"]) -> Array:
 
 def _counts_suffice(model: Model, sides: Float[Array, " n"], design: Design, neighbours: Neighbours) -> Array:
     """The likelihood falls with a growing variance only by the rows, or the sites, that are bounded both ways."""
-    is_extreme = (sides < 0).all() | (sides > 0).all()
+    is_extreme = xp.all(sides < 0) | xp.all(sides > 0)
     if is_known(is_extreme):
         kind = "zero" if sides[0] < 0 else "equal to their trials"
         raise ValueError(f"The counts in y are all {kind}, which leaves the rate without a bound and nothing to map.")

@@ -64,7 +64,7 @@ def _read_flags(flags: Values | None, name: str, model: Model) -> Bool[Array, " 
     given = xp.asarray(flags)
     is_boolean = given.dtype == bool
     if not has_tracer(given) and given.dtype == object:  # as pandas gives a column that allows missing values
-        is_boolean = all(isinstance(flag, bool | np.bool_) for flag in given.flat)
+        is_boolean = all(isinstance(flag, bool | np.bool_) for flag in np.ravel(given))
     if not is_boolean or not given.ndim:
         raise ValueError(
             f"{name} must hold True or False for each row, with none missing, but it is of type {given.dtype} and "

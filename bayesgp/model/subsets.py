@@ -9,9 +9,14 @@ from .pattern import block_width
 _BY_ROW = ("sites", "covariates", "noise_std", "exposure", "trials", "_censored")
 
 
+def arrays_by_row(model: Model) -> dict[str, np.ndarray]:
+    """Return those of the model's fields that have an entry for each row, by name."""
+    return {name: np.asarray(values) for name in _BY_ROW if np.ndim(values := getattr(model, name))}
+
+
 def only_rows(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:
     """Return an exact model of these rows, unchecked, since they may be too few to fit."""
-    kept = {name: np.asarray(values)[keep] for name in _BY_ROW if np.ndim(values := getattr(model, name))}
+    kept = {name: values[keep] for name, values in arrays_by_row(model).items()}
     return unchecked_model(vars(model) | kept | {"_index": None, "_pattern": None, "_error_unit": None})
 
 

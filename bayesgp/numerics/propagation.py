@@ -87,7 +87,7 @@ class _Sweeps(NamedTuple):
     stand_ins: StandIns
     matched: Matched
     step: Float[Array, " problems"]
-    count: Array
+    done: Array
 
 
 def propagate(density: Quadratic, factors: Factors, start: StandIns) -> Matched:
@@ -100,10 +100,10 @@ def propagate(density: Quadratic, factors: Factors, start: StandIns) -> Matched:
         before, after = state.matched.misses, matched.misses
         oscillates = row_dots(before, after) < _OSCILLATING * row_dots(before, before)
         step = xp.maximum(xp.where(oscillates, _SHRINK, 1.0) * state.step, _LEAST_STEP)
-        return _Sweeps(stand_ins, matched, step, state.count + 1)
+        return _Sweeps(stand_ins, matched, step, state.done + 1)
 
     def unfinished(state: _Sweeps) -> Array:
-        return (state.matched.unresolved > 0).any() & (state.count < _MOST_SWEEPS)
+        return (state.matched.unresolved > 0).any() & (state.done < _MOST_SWEEPS)
 
     first = _Sweeps(start, _match(still, own, start), np.full(len(start.pull), _FIRST_STEP), np.array(0))
     found = while_loop(unfinished, sweep, first)
@@ -112,7 +112,7 @@ def propagate(density: Quadratic, factors: Factors, start: StandIns) -> Matched:
 
 def _again(problem: tuple[Quadratic, Factors], found: _Sweeps) -> Matched:
     """Sweep on from the solution. The values stay, and their derivatives converge as the values did."""
-    count = found.count + _FEWEST_DERIVATIVE_SWEEPS
+    count = found.done + _FEWEST_DERIVATIVE_SWEEPS
     most = _MOST_SWEEPS + _FEWEST_DERIVATIVE_SWEEPS
     return _match(*problem, fold(_plain_sweep, (*problem, found.step), found.stand_ins, count, most, "EP"))
 

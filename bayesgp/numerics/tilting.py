@@ -87,7 +87,8 @@ class Factors:
             growth = xp.maximum(-_SIDES * found.slope * reach / drop, 1.0)  # of its logarithm with that of the reach
             return reach * (_DEPTH / drop) ** (1 / growth)
 
-        return Span(mode[..., 0], repeat(_REACH_STEPS, adjust, xp.sqrt(2 * _DEPTH / top.bend) * np.ones(2)))
+        as_a_normal: Array = xp.sqrt(2 * _DEPTH / top.bend) * np.ones(2)
+        return Span(mode[..., 0], repeat(_REACH_STEPS, adjust, as_a_normal))
 
 
 class _Search(NamedTuple):

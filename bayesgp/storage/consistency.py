@@ -7,6 +7,7 @@ from ..inputs import choose
 from ..model import counts, options, trends
 from ..model.model import kernels_of, length_shape, neighbour_pattern
 from ..model.space import space_of
+from ..model.subsets import arrays_by_row
 from ..posterior.posterior import Posterior, solution_of
 from ..runtime.arrays import take_tree
 
@@ -24,7 +25,6 @@ def check_consistent(posterior: Posterior) -> None:
     kernels, coordinates = len(kernels_of(model)), space_of(model).size
     shapes = [
         ("y", posterior.y.shape, (count,)),
-        ("covariates", model.covariates.shape[:-1], (count,)),
         ("length", posterior.length.shape, length_shape(model)),
         ("coefficients", posterior.coefficients.shape, (len(model.coefficient_names),)),
         ("kernel_probabilities", posterior.kernel_probabilities.shape, (kernels,)),
@@ -32,8 +32,7 @@ def check_consistent(posterior: Posterior) -> None:
         ("nodes", posterior.nodes.shape, (*posterior.weights.shape, coordinates)),
         *(("a rule", rule.nodes.shape, (*rule.weights.shape, coordinates)) for rule in solution.rules.by_kernel),
     ]
-    by_row = {name: getattr(model, name) for name in ("noise_std", "exposure", "trials")} | {"below": posterior.below}
-    shapes += [(name, np.shape(values), (count,)) for name, values in by_row.items() if np.ndim(values)]
+    shapes += [(name.lstrip("_"), values.shape[:1], (count,)) for name, values in arrays_by_row(model).items()]
     if (pattern := neighbour_pattern(model)) is not None:
         shapes.append(("the order of the sites", pattern.place.shape, (count,)))
     for name, found, expected in shapes:
