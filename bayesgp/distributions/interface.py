@@ -5,12 +5,15 @@ import math
 import numpy as np
 
 from ..inputs import Values, as_array, read_fraction, warn_of_unmatched_labels
-from ..runtime.arrays import Array, to_numpy, xp
+from ..runtime.arrays import Array, is_concrete, to_numpy, xp
 from ..runtime.boundary import public, require_float64
 from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree
 from .blocks import Method, apply
+from .summary import Group, summarise
 from .variables import Variable
+
+_MOST_SHOWN = 20  # rows in a repr
 
 
 class Distribution:
@@ -59,7 +62,20 @@ class Distribution:
         return lower, upper
 
     def __repr__(self) -> str:
+        """Show the medians and intervals if they are few, and known."""
+        if not is_concrete(self) or not self._is_quick or not 0 < math.prod(self.shape) <= _MOST_SHOWN:
+            return self._title
+        labels = [str(list(index)) if index else "" for index in np.ndindex(self.shape)]
+        return f"{self._title}\n{summarise([Group(labels, self.quantile)], 0.95, [])}"
+
+    @property
+    def _title(self) -> str:
         return f"{type(self).__name__}(shape={self.shape})"
+
+    @property
+    def _is_quick(self) -> bool:
+        """Tell whether quantiles come without any factorisation."""
+        return True
 
     def _quantile(self, q: Array) -> Array:
         return self._broadcast("quantile", q.reshape(q.shape + (1,) * len(self.shape)))

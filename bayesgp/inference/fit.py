@@ -7,15 +7,15 @@ from jax.sharding import Mesh
 
 from ..engines import METHODS
 from ..engines.results import MOST_GRID_COORDINATES
-from ..inputs import Values, choose, read_one_fraction
+from ..inputs import Values, choose, read_one_fraction, row_labels
 from ..model.censoring import with_flags
 from ..model.checks import check_fit_memory
-from ..model.model import Model, is_latent, neighbour_pattern
+from ..model.model import Model, is_latent, neighbour_pattern, site_columns
 from ..model.space import space_of
 from ..model.transforms import Powers
 from ..posterior.assembly import assemble
 from ..posterior.info import warn_unless_converged
-from ..posterior.posterior import Posterior
+from ..posterior.posterior import Posterior, with_row_labels
 from ..posterior.sharing import SharedRows
 from ..runtime.arrays import Array
 from ..runtime.boundary import public
@@ -38,7 +38,6 @@ def read_tol(model: Model, tol: Values | None) -> Array:
     return read_one_fraction(default if tol is None else tol, "tol")
 
 
-@public
 def fit(
     model: Model,
     y: Values,
@@ -66,6 +65,21 @@ def fit(
     It works under `jax.jit` and `jax.vmap`. Without `neighbours`, censored values or counts, it can be differentiated
     in `y` and in all the model's arrays.
     """
+    posterior = _flagged_fit(model, y, method, tol, mesh, below, above)
+    index = site_columns(model).index
+    return with_row_labels(posterior, row_labels(y) if index is None else index)
+
+
+@public
+def _flagged_fit(
+    model: Model,
+    y: Values,
+    method: str,
+    tol: Values | None,
+    mesh: Mesh | None,
+    below: Values | None,
+    above: Values | None,
+) -> Posterior:
     return _fit(with_flags(model, below, above), y, method, tol, mesh, None)
 
 

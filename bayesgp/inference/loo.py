@@ -1,23 +1,25 @@
 """`loo` checks a model against each observation in turn."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..inputs import listing
+from ..inputs import Values, listing, read_groups
 from ..model.checks import NEGLIGIBLE
 from ..model.design import design_of
+from ..model.model import censored_sides
 from ..posterior.assembly import rules_of
 from ..posterior.info import Info, cause_code, warn, warn_unless_converged
-from ..posterior.posterior import Posterior, solution_of
+from ..posterior.posterior import Posterior, labelled_sites, solution_of
 from ..prediction.cuts import warn_of_cut
 from ..prediction.left_out import Scores, reweight, rounding_errors, score, terms_at
 from ..prediction.powers import choose_powers, measure_left_out
 from ..prediction.prediction import source_of
 from ..prediction.sources import Conditioning, FromPosterior
-from ..runtime.arrays import Array, choose_tree, has_tracer, is_known, put, to_numpy, xp
+from ..runtime.arrays import Array, choose_tree, has_tracer, is_concrete, is_known, put, require_concrete, to_numpy, xp
 from ..runtime.boundary import public
 from ..runtime.compiling import staged
 from ..runtime.derivatives import no_derivative
@@ -33,7 +35,14 @@ _TRACED_SIZES_TOL = 1e-5  # a traced refit has no second try, so it takes the gr
 _REFIT_POWERS = 24  # nodes for an unknown power, which cost little for a single row
 
 
-class LeaveOneOut(NamedTuple):
+class _Scored(NamedTuple):
+    mean: Array
+    cdf: Array
+    log_density: Array
+    info: Info
+
+
+class LeaveOneOut(_Scored):
     """This holds for each observation (n,) its prediction from all the others, on the scale of `y`.
 
     `mean` is that prediction's mean, and `cdf` and `log_density` are taken at the observed value. In a good model
@@ -43,10 +52,15 @@ class LeaveOneOut(NamedTuple):
     lower one plus half of its own. The `mean` of a count includes its exposure or its trials.
     """
 
-    mean: Array
-    cdf: Array
-    log_density: Array
-    info: Info
+    _rmse: float | None = None  # outside the four fields, which users unpack
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.cdf) != 1:
+            return f"LeaveOneOut(shape={getattr(self.cdf, 'shape', None)})"
+        figures = [] if self._rmse is None else [f"RMSE {self._rmse:.4g}"]
+        figures.append(f"mean log score {np.mean(np.asarray(self.log_density)):.4g}")
+        figures.append(f"95% coverage {np.mean(np.abs(np.asarray(self.cdf) - 0.5) <= 0.475):.3f}")
+        return f"LeaveOneOut({len(self.cdf):,} rows: {', '.join(figures)})\n{self.info.explain()}"
 
 
 class _Progress(NamedTuple):
@@ -55,14 +69,57 @@ class _Progress(NamedTuple):
     waiting: Bool[Array, " n"]  # for a refit
 
 
-@public
-def loo(posterior: Posterior) -> LeaveOneOut:
+def loo(posterior: Posterior, *, groups: Values | None = None) -> LeaveOneOut:
     """Predict each observation from the others. The prior and a transform's constants stay those of all the data.
 
     The posterior is reweighted for each observation. It is integrated afresh for a row that moves it too far for
     that, except with `neighbours`, or under a JAX trace with several lengths, censored values or counts. `info` is the
     fit's, unless the result misses the fit's `tol`, and the warning then names the rows.
+
+    `groups` (n,) labels the rows, by station or by block, say. Each group is then predicted from a new fit of the
+    other groups, with the prior and the transform that those give. That takes a fit for each, and no JAX trace.
+
+    The result shows its mean log score, its coverage, and the RMSE over the rows that are not censored.
     """
+    found = _row_by_row(posterior) if groups is None else _group_by_group(posterior, groups)
+    if not has_tracer(found, posterior):
+        misses, sides = np.asarray(found.mean) - np.asarray(posterior.y), censored_sides(posterior.model)
+        misses = misses if sides is None else misses[np.asarray(sides) == 0]
+        found._rmse = math.hypot(*misses) / math.sqrt(max(len(misses), 1))
+    return found
+
+
+@public
+def _group_by_group(posterior: Posterior, labels: Values) -> LeaveOneOut:
+    source, tol = source_of(posterior), to_numpy(solution_of(posterior).tol)
+    require_concrete((source, labels), "loo with groups refits each, so call it outside jit, vmap and grad.")
+    groups = {
+        f"group {label}": rows for label, rows in read_groups(labels, "groups", labelled_sites(posterior)).items()
+    }
+    if len(groups) < 2:
+        raise ValueError("groups has one label only, so no rows would be left to fit. Give at least two.")
+    blank = np.zeros(len(source.y))
+    with one_blas_thread(len(blank)):
+        scores, errors = rescore(source, tol, groups, Scores(*[blank] * len(Scores._fields)), blank)
+    _warn_of_cut(scores)
+    info = Info(
+        np.minimum(errors.max(), 1.0), errors.max() <= tol, posterior.info.evaluations, np.array(cause_code("refit"))
+    )
+    _warn_of_rows(info, errors, tol)
+    return LeaveOneOut(scores.mean, scores.cdf, scores.log_density, info)
+
+
+def _warn_of_cut(scores: Scores) -> None:
+    warn_of_cut("mean", scores.cut_decides_mean, "rows", "Judge the model by cdf and log_density, which need no cut.")
+
+
+def _warn_of_rows(info: Info, errors: Float[Array, " n"], tol: Array) -> None:
+    if not info.converged:
+        warn(f"{info.explain()} Those rows are {listing(np.flatnonzero(~(errors <= tol)))} (counting from 0).")
+
+
+@public
+def _row_by_row(posterior: Posterior) -> LeaveOneOut:
     source = source_of(posterior)
     design = design_of(source.model)
     # Such an observation alone determines a coefficient, so the others say nothing about it.
@@ -83,11 +140,11 @@ def loo(posterior: Posterior) -> LeaveOneOut:
             lambda leaf: xp.where(alone, np.nan, leaf), _loo(source, info, tol, alone, skipped)
         )
 
-    warn_of_cut("mean", scores.cut_decides_mean, "rows", "Judge the model by cdf and log_density, which need no cut.")
+    _warn_of_cut(scores)
     missed = ~(errors.max() <= tol) & info.converged
     blamed = Info(errors.max(), np.array(False), info.evaluations, np.array(cause_code("left_out")))
     if is_known(missed):
-        warn(f"{blamed.explain()} Those rows are {listing(np.flatnonzero(~(errors <= tol)))} (counting from 0).")
+        _warn_of_rows(blamed, errors, tol)
     elif is_known(posterior.info.converged):
         warn_unless_converged(info)
     return LeaveOneOut(scores.mean, scores.cdf, scores.log_density, choose_tree(missed, blamed, info))

@@ -8,7 +8,8 @@ libraries of the `geo` extra are imported only for points, grids and labelled re
 from .cells import MOST_CELLS
 from .columns import Columns, Index, Values
 from .decoding import unmask
-from .labels import check_aligned, check_upright, column_labels, in_order_of, warn_of_unmatched_labels
+from .groups import read_groups
+from .labels import check_aligned, check_upright, column_labels, in_order_of, row_labels, warn_of_unmatched_labels
 from .layouts import Layout, with_crs
 from .libraries import optional
 from .messages import listing, warn
@@ -17,6 +18,7 @@ from .numbers import as_array, holds_dates, refuse_dates
 from .options import choose, read_count, read_fraction, read_key, read_one_fraction
 from .packing import without_a_fill_of_zero
 from .points import has_geometry
+from .rasters import MASK
 from .schemas import Schema
 from .sites import Expected, Labels, Sites, is_geographic, learn_covariates, learn_sites
 from .tables import read, read_matrix, read_vector

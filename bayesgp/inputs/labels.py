@@ -127,12 +127,14 @@ def check_same_labels(name: str, index: Index | None, sites_name: str, site_inde
     )
 
 
-def warn_of_unmatched_labels(values: object, name: str, shape: tuple[int, ...]) -> None:
+def warn_of_unmatched_labels(
+    values: object, name: str, shape: tuple[int, ...], things: str = "these distributions"
+) -> None:
     """Warn if a labelled vector is to be paired with an array of this shape, which has no labels."""
     labels = row_labels(values) if getattr(values, "shape", None) == shape[-1:] else None
     if labels is not None and len(labels) > 1 and not _are_positions(labels):
         warn(
-            f"{name} has labels, but these distributions have none, so they are paired by position. Check the order, "
+            f"{name} has labels, but {things} have none, so they are paired by position. Check the order, "
             f"and pass {name}.to_numpy()."
         )
 

@@ -34,7 +34,7 @@ def read_new_rows(new_sites: object, new_covariates: object, expected: Expected,
     flat = _flatten(new_sites, new_covariates, expected)
     sites = _read_sites(flat, expected)
     covariates = _read_covariates(flat.covariates, sites, expected)
-    missing = np.zeros(len(sites.values), bool)
+    missing = np.full(len(sites.values), flat.is_masked)
     for name, columns in (("new_sites", sites), ("new_covariates", covariates)):
         check_finite(columns, name, allow_missing)
         if not has_tracer(columns.values):

@@ -23,6 +23,8 @@ from .sites import Expected
 if TYPE_CHECKING:
     import xarray as xr
 
+MASK = "within_reach"  # the coordinate by which `bayesgp.grid` marks the cells to predict
+
 
 class Flat(NamedTuple):
     """This holds new sites and their covariates as tables, which are still to be read."""
@@ -33,6 +35,7 @@ class Flat(NamedTuple):
     arrangement: Arrangement | None = None  # None if the tables' index says all
     crs: str | None = None  # of the first two columns of the sites, as WKT
     crs_setter: str | None = None  # the method that states a CRS; None for a form that cannot have one
+    is_masked: np.ndarray | bool = False  # for each row, whether a grid leaves it out
 
 
 def is_raster(values: object, expected: Expected) -> bool:
@@ -66,7 +69,8 @@ def flatten_raster(sites: object, covariates: object, expected: Expected) -> Fla
     read, shown = found
     check_not_rotated(dataset, read.names)
     extras = _find_covariate_names(dataset, read.names + shown.names, expected)
-    used = [dataset[name].variable for name in (*extras, *read.names)]
+    masks = [MASK] * (MASK in dataset.coords)
+    used = [dataset[name].variable for name in (*extras, *masks, *read.names)]
     dims = _dimension_order(dataset, used, read.names)
     if is_data_array(sites) and used[-1].ndim > 1 and set(dims) <= set(sites.dims):  # it keeps its one band
         dims = [dim for dim in sites.dims if dim in dims or sites.sizes[dim] == 1]
@@ -86,6 +90,7 @@ def flatten_raster(sites: object, covariates: object, expected: Expected) -> Fla
         arrangement=Cells(template, shown.crs, shown.names if shown.crs else ()),
         crs=read.crs,
         crs_setter=".rio.write_crs",
+        is_masked=bool(masks) and _column(dataset[MASK], sizes).values == 0,
     )
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ..inputs import Values, listing, read_vector
 from ..runtime.arrays import Array, has_tracer, is_known, xp
-from .model import Model, has_counts, require_model, site_columns, unchecked_model
+from .model import Model, censored_sides, has_counts, require_model, site_columns, unchecked_model
 from .options import read_for_each_site
 from .priors import fault_of
 from .space import space_of
@@ -20,7 +20,7 @@ def with_flags(model: Model, below: Values | None, above: Values | None, coordin
     the user's prior needs more.
     """
     require_model(model)
-    plain = model if model._censored is None else unchecked_model(vars(model) | {"_censored": None})
+    plain = model if censored_sides(model) is None else unchecked_model(vars(model) | {"_censored": None})
     if below is None and above is None:
         return _with_checked_prior(plain)
     if has_counts(model):
@@ -52,7 +52,7 @@ def _with_checked_prior(model: Model) -> Model:
     space = space_of(model)
     if model.prior is not None and (fault := fault_of(model.prior, space.size)) is not None:
         advice = "Only with below or above does it end with the log variance too."
-        if model._censored is not None:
+        if censored_sides(model) is not None:
             advice = "To keep the prior 1 / variance, pass lambda u: prior(u[:-1])."
         raise ValueError(f"{fault} Here u is {space.describe()}. {advice}")
     return model

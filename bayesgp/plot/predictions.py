@@ -1,10 +1,15 @@
 """These plots show predictions, as a band along one dimension or a map over two."""
 
+import datetime
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.ticker import MaxNLocator
 
 from ..inputs import Columns, Values, listing, read
+from ..inputs.dates import Days
 from ..model.model import Model, censored_sides, column_names, is_linear, labels_of, metrics_of
 from ..model.reading import read_map
 from ..numerics.lattices import find_lattice
@@ -34,7 +39,7 @@ def _predict(
     if not len(new.sites):
         raise ValueError("new_sites is empty or all missing, so there is nothing to draw. Pass at least one site.")
     sites, covariates = (Columns(values, names=None, index=None) for values in (new.sites, new.covariates))
-    return model, np.asarray(new.sites), predict(posterior, sites, covariates, noise)
+    return model, _as_drawn(model, new.sites), predict(posterior, sites, covariates, noise)
 
 
 def _default_grid(model: Model) -> Columns:
@@ -53,7 +58,26 @@ def _axis_titles(model: Model, unnamed: tuple[str, ...]) -> list[str]:
     if labels.crs is not None:
         return list(unnamed) if model.geographic else [f"{name} ({labels.crs.unit})" for name in unnamed]
     names = labels.sites.names or unnamed
-    return [f"{name} ({days.unit})" if (days := labels.sites.days(k)) else name for k, name in enumerate(names)]
+    return [name + _time_note(labels.sites.days(k)) for k, name in enumerate(names)]
+
+
+def _time_note(days: Days | None) -> str:
+    return "" if days is None else {"naive": "", "zoned": " (UTC)", "duration": " (days)"}[days.kind]
+
+
+def _as_drawn(model: Model, sites: Array) -> np.ndarray:
+    """Count dates from Matplotlib's epoch, so that whatever else is drawn at a date lines up."""
+    times = map(labels_of(model).sites.days, range(sites.shape[1]))
+    return np.asarray(sites) + [date2num(np.datetime64(days.origin)) if days and days.origin else 0.0 for days in times]
+
+
+def _with_calendars(ax: Axes, model: Model) -> Axes:
+    for position, axis in enumerate((ax.xaxis, ax.yaxis)[: model.sites.shape[1]]):
+        if (days := labels_of(model).sites.days(position)) is not None and days.origin is not None:
+            axis.axis_date(datetime.UTC)
+            axis.set_major_locator(locator := AutoDateLocator(datetime.UTC, minticks=3, maxticks=8))
+            axis.set_major_formatter(ConciseDateFormatter(locator, datetime.UTC))
+    return ax
 
 
 def _observed(posterior: Posterior) -> np.ndarray:
@@ -64,7 +88,11 @@ def _observed(posterior: Posterior) -> np.ndarray:
 
 def _draw_data(ax: Axes, posterior: Posterior) -> None:
     """A limit is a triangle that points to where the value lies."""
-    sides, x, y = censored_sides(posterior.model), posterior.model.sites[:, 0], _observed(posterior)
+    sides, x, y = (
+        censored_sides(posterior.model),
+        _as_drawn(posterior.model, posterior.model.sites)[:, 0],
+        _observed(posterior),
+    )
     for side, marker, label in ((0, ".", "observed"), (-1, "v", "below a limit"), (1, "^", "above a limit")):
         rows = np.full(len(y), side == 0) if sides is None else sides == side
         if rows.any():
@@ -113,7 +141,7 @@ def band(
     if (ceiling := _ceiling(posterior, prediction, np.maximum(mean, upper))) is not None:
         ax.set_ylim(0, _OVERSHOOT * ceiling)
     legend(ax)
-    return ax
+    return _with_calendars(ax, model)
 
 
 def mean_map(
@@ -196,7 +224,7 @@ def _map(model: Model, sites: np.ndarray, values: Array, label: str, ax: Axes | 
     ax.figure.colorbar(colours, cax=ax.inset_axes((1.04, 0.0, 0.05, 1.0)), label=label, extend=extend)
 
     spans, centre = np.ptp(sites, axis=0), (sites.min(axis=0) + sites.max(axis=0)) / 2
-    observed = np.array(model.sites)
+    observed = _as_drawn(model, model.sites)
     if model.geographic:  # into the same turn of the globe as the map
         observed[:, 0] -= 360 * np.round((observed[:, 0] - centre[0]) / 360)
     lower, upper = np.transpose([ax.get_xbound(), ax.get_ybound()])
@@ -206,5 +234,7 @@ def _map(model: Model, sites: np.ndarray, values: Array, label: str, ax: Axes | 
         ax.set_aspect(1 / max(np.cos(np.radians(centre[1])), 0.1))
     elif len({metric.columns for metric in metrics_of(model)}) == 1 or spans.max() < _MIXED_UNITS * spans.min():
         ax.set_aspect("equal")
-    ax.locator_params(nbins=5)
-    return ax
+    for axis in (ax.xaxis, ax.yaxis):
+        if isinstance(locator := axis.get_major_locator(), MaxNLocator):
+            locator.set_params(nbins=5)
+    return _with_calendars(ax, model)

@@ -55,6 +55,7 @@ _CAUSES = {
         "expectation propagation did not converge at nodes with mass. That happens when there is almost no noise under "
         "a smooth kernel. Use a rougher kernel, or state some noise with noise_ratio"
     ),
+    "refit": "the fits without some rows missed tol. Fit without such rows to see why, or ask for a larger tol",
 }
 # These upset everything else too, so they take the blame, and a later one before an earlier.
 _ROOT_CAUSES = ("noise", "smoothness", "propagation", "vague_prior", "prior_in_conflict", "prior_with_peaks")

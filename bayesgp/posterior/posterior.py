@@ -1,22 +1,24 @@
 """`Posterior` is the one result of every engine."""
 
+import html
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..distributions.interface import Marginal
-from ..inputs import Values, read_count, read_key
-from ..model.model import Model, Record, censored_sides, has_counts, is_latent, kernels_of
+from ..distributions.summary import Group, Summary, summarise
+from ..inputs import Columns, Index, Values, read_count, read_key
+from ..model.model import Model, Record, censored_sides, has_counts, is_latent, kernels_of, site_columns
 from ..model.options import name_of
 from ..model.reading import as_params
 from ..model.titles import angle_labels, length_labels, share_labels
-from ..runtime.arrays import Array, has_tracer
+from ..runtime.arrays import Array, has_tracer, is_concrete
 from ..runtime.boundary import public, require_float64
 from ..runtime.pytrees import pytree
 from .angles import around_the_mode
 from .draws import draw_parameters
 from .info import Info
 from .solution import Solution
-from .summary import Group, Summary, summarise
 
 _ROUGH = 0.2  # an approximation error that moves a parameter by half its standard deviation
 _SCALES = {
@@ -97,7 +99,10 @@ class Posterior:
         return self._log_evidence
 
     def summary(self, level: Values = 0.95) -> Summary:
-        """Return medians and equal-tailed intervals, as a string that a notebook shows as a table."""
+        """Return medians and equal-tailed intervals, as a string that a notebook shows as a table.
+
+        Its `to_frame()` gives the same as a pandas frame.
+        """
         if has_tracer(self.info) or np.ndim(self.info.error):
             raise ValueError("summary() needs one concrete posterior. Call it outside jit and vmap, on a single fit.")
         model = self.model
@@ -110,7 +115,7 @@ class Posterior:
             (["power"], self.power),
             (list(model.coefficient_names), self.coefficients),
         ]
-        present = [Group(labels, marginal) for labels, marginal in groups if marginal is not None]
+        present = [Group(labels, marginal.quantile) for labels, marginal in groups if marginal is not None]
         return summarise(present, level, [*self._notes(), self.info.explain()])
 
     @public
@@ -125,7 +130,20 @@ class Posterior:
         return as_params(self.model, around_the_mode(draws, self.angle))
 
     def __repr__(self) -> str:
+        return f"{self._title}\n{self.summary()}" if self._is_single else self._title
+
+    def _repr_html_(self) -> str | None:
+        return (
+            f"<p><code>{html.escape(self._title)}</code></p>{self.summary()._repr_html_()}" if self._is_single else None
+        )
+
+    @property
+    def _title(self) -> str:
         return f"Posterior({self.model!r}, converged={self.info.converged})"
+
+    @property
+    def _is_single(self) -> bool:
+        return is_concrete(self) and not np.ndim(self.info.error)
 
     def _notes(self) -> list[str]:
         model, notes = self.model, []
@@ -150,6 +168,17 @@ class Posterior:
             error = float(self.approximation_error)
             notes.append(f"Approximation error of expectation propagation: about {error:.1g} in a cdf.")
         return notes
+
+
+def with_row_labels(posterior: Posterior, index: Index | None) -> Posterior:
+    """Note the labels of the rows, for checking later inputs. Like a model's, they stay outside the pytree."""
+    vars(posterior)["_index"] = index
+    return posterior
+
+
+def labelled_sites(posterior: Posterior) -> Columns:
+    """The labels of the rows are lost under a trace and in storage."""
+    return site_columns(posterior.model)._replace(index=vars(posterior).get("_index"))
 
 
 def solution_of(posterior: Posterior) -> Solution:

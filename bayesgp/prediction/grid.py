@@ -1,11 +1,14 @@
 """This module lays an even grid over a model's sites."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy.spatial import KDTree
 
-from ..inputs import MOST_CELLS, Values, convert, in_order_of, optional, read, with_crs
+from ..covariance.metrics import Chord
+from ..inputs import MASK, MOST_CELLS, Values, convert, in_order_of, optional, read, with_crs
 from ..model.model import Model, labels_of, metrics_of, require_model
 from ..runtime.arrays import has_tracer
 from ..runtime.memory import require_memory
@@ -15,10 +18,11 @@ if TYPE_CHECKING:
 
 _CELLS = 10_000  # about this many by default, which take a second or so
 _MOST_ALONG_AN_AXIS = 200  # by default; a curve needs no more
+_FLOATS_TO_MASK = 10  # for each cell
 _SLACK = 1e-9  # of a step, so that rounding adds no cell
 
 
-def grid(model: Model, spacing: Values | None = None) -> "xr.Dataset":
+def grid(model: Model, spacing: Values | None = None, within: Values | None = None) -> "xr.Dataset":
     """Return an xarray grid that covers the model's sites, in their CRS, ready for `predict`.
 
     It holds only coordinates. Add the model's covariates to it as variables, if there are any.
@@ -27,15 +31,48 @@ def grid(model: Model, spacing: Values | None = None) -> "xr.Dataset":
         model: a `Model`, such as `posterior.model`.
         spacing: the side of a cell, one number or one for each axis. It is in the units of the sites: degrees for
             longitude and latitude, and days for dates. By default there are up to about 10,000 cells.
+        within: a distance. Cells that lie further than this from every site are missing in a prediction, and cost
+            nothing. It is in the units of the sites, but in km for longitude and latitude. Dates do not count toward
+            it, unless they are the only axes. The grid marks the other cells in its coordinate "within_reach".
     """
     axes, labels = grid_axes(model, spacing), labels_of(model)
+    names = labels.axis_names(len(axes))
     coords: dict[str, object] = {}
-    for position, (name, axis) in enumerate(zip(labels.axis_names(len(axes)), axes, strict=True)):
-        if (days := labels.sites.days(position)) is not None:
-            coords[name] = days.decode(axis)
-        else:
-            coords[name] = axis[::-1] if position == 1 else axis  # a raster starts at its top
-    return with_crs(optional("xarray").Dataset(coords=coords), None if labels.crs is None else labels.crs.wkt)
+    for position, name in enumerate(names):
+        if (days := labels.sites.days(position)) is None and position == 1:
+            axes[position] = axes[position][::-1]  # a raster starts at its top
+        coords[name] = axes[position] if days is None else days.decode(axes[position])
+    dataset = optional("xarray").Dataset(coords=coords)
+    if within is not None:
+        spatial = _spatial_axes(model)
+        mask = [names[k] for k in spatial], _is_within(model, [axes[k] for k in spatial], within)
+        dataset = dataset.assign_coords({MASK: optional("xarray").Variable(*mask).T})  # y comes before x
+    return with_crs(dataset, None if labels.crs is None else labels.crs.wkt)
+
+
+def _spatial_axes(model: Model) -> list[int]:
+    every = range(2 if model.geographic else model.sites.shape[1])
+    return [k for k in every if labels_of(model).sites.days(k) is None] or list(every)
+
+
+def _is_within(model: Model, axes: list[Float[np.ndarray, " cells"]], within: Values) -> Bool[np.ndarray, "*cells"]:
+    """Flag the cells on these spatial axes that lie near a site."""
+    given, columns = read(within, "within"), _spatial_axes(model)
+    if given.values.shape or not given.values > 0:
+        raise ValueError(f"within must be one positive number, not {given.values}.")
+    unit = "km" if model.geographic else labels_of(model).axis_units(model.sites.shape[1], False)[columns[0]]
+    reach, shape = float(convert(given.values, given.unit, unit, "within")), [len(axis) for axis in axes]
+    require_memory(_FLOATS_TO_MASK * math.prod(shape), f"A mask of {math.prod(shape):,} cells", "Use a wider spacing.")
+    cells = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    sites = np.asarray(model.sites)[:, columns]
+    if model.geographic:
+        cells, sites = (np.asarray(Chord((0, 1)).embed(points)) for points in (cells, sites))
+    is_near = KDTree(sites).query(cells)[0] <= reach
+    if not is_near.any():
+        raise ValueError(
+            f"No cell lies within {reach:g} {unit or 'units'} of a site. Use a larger distance, or a finer spacing."
+        )
+    return is_near.reshape(shape)
 
 
 def grid_axes(model: Model, spacing: Values | None = None) -> list[Float[np.ndarray, " cells"]]:

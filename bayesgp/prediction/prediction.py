@@ -137,6 +137,10 @@ class Prediction(WithMoments):
         return self._layout.arrangement.to_xarray(self._results(level))
 
     @property
+    def _is_quick(self) -> bool:
+        return self._stored is not None
+
+    @property
     def _batch(self) -> tuple[int, ...]:
         """These are the axes that `vmap` has added."""
         return self._new.sites.shape[:-2]

@@ -44,6 +44,15 @@ def _has_traced_leaf(tree: object) -> bool:
     return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
+def is_concrete(tree: object) -> bool:
+    """Say whether every leaf is an array that can be computed with: not traced, nor a shape, nor in low precision."""
+    leaves = jax.tree.leaves(tree)
+    are_arrays = all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves) and not has_tracer(
+        leaves
+    )
+    return are_arrays and all(leaf.dtype == np.float64 for leaf in leaves if leaf.dtype.kind in "fV")
+
+
 def is_known(flag: Array | np.bool_ | bool) -> bool:
     """Say whether `flag` is concrete and true. A traced flag can neither raise nor choose a branch."""
     return not has_tracer(flag) and bool(flag)

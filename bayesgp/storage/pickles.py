@@ -52,10 +52,11 @@ def _reduce(item: object) -> tuple[Callable[..., object], tuple[object, ...]]:
     return restore, (VERSION, to_record(item))
 
 
-def _reduce_tuple(item: object) -> tuple[Callable[..., object], tuple[object, ...]]:
+def _reduce_tuple(item: object) -> tuple[Callable[..., object], tuple[object, ...], object]:
+    """Any attributes beside the fields are its state."""
     assert isinstance(item, tuple)
     fields = [jax.tree.map(_without_jax, field, is_leaf=lambda part: type(part) in _TUPLE_NAMES) for field in item]
-    return restore_tuple, (_TUPLE_NAMES[type(item)], fields)
+    return restore_tuple, (_TUPLE_NAMES[type(item)], fields), getattr(item, "__dict__", None) or None
 
 
 def _without_jax(leaf: object) -> object:
