@@ -11,9 +11,8 @@ from common import table, timed
 import bayesgp as bgp
 
 
-def main():
+def by_tolerance(sites, covariates, y):
     warnings.simplefilter("ignore", bgp.ConvergenceWarning)  # the table reports it
-    sites, covariates, y = bgp.datasets.meuse()
     model, rows = bgp.Model(sites, covariates), []
     quantiles = common.exact_quantiles(model, y)
     bgp.fit(model, y, "sparse_grid", 1e-2)
@@ -43,6 +42,9 @@ def main():
     table([*header, "bbai nodes", "bbai seconds", "bbai cdf error"], rows)
     print(f"At tol=1e-3 we take 1/{rows[2][-2] / rows[1][4]:.1f} of bbai's time at 1e-4.")
 
+
+def hessians(sites, covariates, y):
+    model = bgp.Model(sites, covariates)
     u = bgp.posterior_mode(model, y).u
     by_hand = jax.jit(lambda u: bgp.posterior_derivatives(model, y, u).hessian)
     automatic = jax.jit(jax.hessian(partial(bgp.log_posterior, model, y)))
@@ -51,4 +53,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    by_tolerance(*bgp.datasets.meuse())
+    hessians(*bgp.datasets.meuse())

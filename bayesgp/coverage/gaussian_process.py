@@ -60,12 +60,11 @@ class _Inputs(NamedTuple):
 
 
 def _read(model: Model, params: AnyParams, lower_limit: Values | None, upper_limit: Values | None) -> _Inputs:
-    """The model has the flags of some censored values, if there are limits, so that it is planned as it is fitted."""
     require_model(model)
-    limits, flags = read_limits(model, lower_limit, upper_limit), None
-    if limits.lower is not None or limits.upper is not None:
-        flags = np.arange(len(model.sites)) == 0
-    model = with_flags(model, flags, None)
+    limits = read_limits(model, lower_limit, upper_limit)
+    # A study is planned for the model that its fits will take, and with limits any flags give that.
+    is_limited = limits.lower is not None or limits.upper is not None
+    model = with_flags(model, None, np.ones(len(model.sites), bool) if is_limited else None, None)
     check_design(model, solvers_for(model, design_of(model))[0], space_of(model).noise)
     return _Inputs(to_numpy(model), read_params(model, params), limits)
 

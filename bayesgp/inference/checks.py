@@ -22,6 +22,7 @@ from ..posterior.info import warn
 from ..runtime.arrays import EPSILON, Array, has_tracer, is_known, pick, xp
 from ..runtime.linalg import svd
 from ..solvers.interface import Neighbours, Solver
+from .outcome_checks import describe_agreeing_repeats
 
 _PROJECTION_ROUNDING = 100 * EPSILON  # what removing the regressors leaves in a unit residual
 _TIED = 1e-9  # of the range of y: a difference that no measurement could show
@@ -144,7 +145,7 @@ def _exact_rows_repeat(neighbours: Neighbours, exact: Bool[Array, " n"], values:
         )
     raise ValueError(
         f"Rows {listing(groups)} (counting from 0) share a site and have no noise, so one of each says it all. "
-        "Remove the duplicate rows."
+        "Remove the duplicate rows. Of censored ones, keep the measurement or else the tightest limit."
     )
 
 
@@ -155,7 +156,8 @@ def warn_of_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Ar
         return
     y, errors = np.asarray(y), None if model.noise_std is None else np.asarray(model.noise_std)
     strays = describe_stray_rows(table) + ([] if has_counts(model) else describe_stray_values(y, errors))
-    for message in strays + describe_small_values(model, y) + _describe_kernels(model):
+    repeats = describe_agreeing_repeats(model, y, neighbours)
+    for message in strays + repeats + describe_small_values(model, y) + _describe_kernels(model):
         warn(message, UserWarning)
     _warn_of_ties(noise, neighbours, y)
 

@@ -24,8 +24,8 @@ def _problems(observation: Observation, power: Values | None) -> tuple[Problem, 
     return observation.problems(Powers.single(read_power(observation.model, power)))
 
 
-def _flagged(model: Model, u: Values, below: Values | None, above: Values | None) -> Model:
-    return with_flags(model, below, above, read(u, "u").values.size)
+def _flagged(model: Model, y: Values | None, u: Values, below: Values | None, above: Values | None) -> Model:
+    return with_flags(model, y, below, above, read(u, "u").values.size)
 
 
 def _sum_over_kernels(logs: list[Array]) -> Array:
@@ -54,7 +54,7 @@ def log_likelihood(
     Under a transform it is the likelihood of the transformed values, and "box_cox" needs its `power`. Several kernels
     are averaged over, with their priors at `u` as weights.
     """
-    model = _flagged(model, u, below, above)
+    model = _flagged(model, y, u, below, above)
     return _log_likelihood(_problems(observe(model, y), power), read_u(model, u))
 
 
@@ -75,7 +75,7 @@ def log_prior(
 
     The prior of counts depends on them, so it needs `y`. The flags of `fit` only add the log variance to `u`.
     """
-    model = _flagged(model, u, below, above)
+    model = _flagged(model, y, u, below, above)
     solvers, space = solvers_for(model, design_of(model)), space_of(model)
     prior = prior_for(model, space, None if y is None else read_y(model, y))
     return _log_prior(prior, solvers, space, read_u(model, u))
@@ -98,7 +98,7 @@ def log_posterior(
     above: Values | None = None,
 ) -> Array:
     """Return `log_likelihood + log_prior`, the unnormalised log posterior density of `u` and `power`."""
-    model = _flagged(model, u, below, above)
+    model = _flagged(model, y, u, below, above)
     return _log_posterior(_problems(observe(model, y), power), read_u(model, u))
 
 
@@ -130,7 +130,7 @@ def posterior_derivatives(
     above: Values | None = None,
 ) -> Derivatives:
     """Return the value, gradient and Hessian of one kernel's `log_posterior` in `u` (k,), by the paper's Appendix A."""
-    model = _flagged(model, u, below, above)
+    model = _flagged(model, y, u, below, above)
     return _derivatives(one_problem(observe(model, y), power, "posterior_derivatives"), read_u(model, u))
 
 

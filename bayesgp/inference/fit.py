@@ -80,7 +80,7 @@ def _flagged_fit(
     below: Values | None,
     above: Values | None,
 ) -> Posterior:
-    return _fit(with_flags(model, below, above), y, method, tol, mesh, None)
+    return _fit(with_flags(model, y, below, above), y, method, tol, mesh, None)
 
 
 @public

@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Float
 
 from ..inputs import Values, read_key
-from ..model.censoring import with_flags
+from ..model.censoring import with_flags, without_flags
 from ..model.counts import draw_poisson
 from ..model.design import design_of
 from ..model.given import given, trend_at
@@ -31,7 +31,7 @@ def log_density(
 
     Counts, and the rows that are flagged as in `fit`, enter by their probability, from expectation propagation.
     """
-    model = with_flags(model, below, above)
+    model = with_flags(model, y, below, above)
     return _log_density(model, read_y(model, y), read_params(model, params))
 
 
@@ -50,7 +50,7 @@ def simulate(key: Array, model: Model, params: AnyParams) -> Float[Array, " n"]:
 
     Counts come as whole floating-point numbers. To censor a draw, clip it at the limits and flag those rows.
     """
-    return _simulate(read_key(key), with_flags(model, None, None), read_params(model, params))
+    return _simulate(read_key(key), without_flags(model), read_params(model, params))
 
 
 @compiled

@@ -1,5 +1,6 @@
 """Some rows are scored by a fit of the other rows alone, which has its own prior and transform."""
 
+import functools
 from collections.abc import Mapping
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..likelihoods import count_outcomes
-from ..likelihoods.outcomes import Censored
+from ..likelihoods.outcomes import mid_cdf_beyond
 from ..model.model import Model, censored_sides, has_counts, is_latent
 from ..model.reading import NewSites
 from ..model.subsets import only_rows, rows_to_fit
@@ -81,9 +82,6 @@ def _of_values(
         sides = np.where((sides == 0) & (y + transform.shift == 0), -1.0, sides)
     scores = (transform.forward(y) - location) / scale
     beyond = family.cdf(np.where(sides > 0, -scores, scores))
-    log_density = np.where(
-        sides == 0, family.log_pdf(scores) - np.log(scale) + transform.log_slope(y), np.log(beyond + TINY)
-    )
-    return log_density, np.where(
-        sides == 0, beyond, Censored(sides, np.zeros(())).mid_cdf(Normals(location, scale**2), beyond)
-    )
+    log_density = family.log_pdf(scores) - np.log(scale) + transform.log_slope(y)
+    if_measured, if_censored = (log_density, beyond), (np.log(beyond + TINY), mid_cdf_beyond(sides, beyond))
+    return jax.tree.map(functools.partial(np.where, sides == 0), if_measured, if_censored)

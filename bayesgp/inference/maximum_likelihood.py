@@ -12,7 +12,7 @@ from ..engines.nodes import Nodes
 from ..engines.target import Cost, Domain, Node, Target
 from ..inputs import Values
 from ..likelihoods.gaussian import Conditional
-from ..model.censoring import with_flags
+from ..model.censoring import without_flags
 from ..model.model import Model, Record, has_counts
 from ..model.reading import Truth, as_params
 from ..model.transforms import Powers, box_cox_constants
@@ -65,7 +65,7 @@ def maximum_likelihood(model: Model, y: Values) -> MaximumLikelihood:
     The kernel and the power are among them, if the model leaves those open. The maximum is often on a boundary, such
     as a noise ratio of zero. The search then ends where the likelihood has levelled off.
     """
-    model = with_flags(model, None, None)
+    model = without_flags(model)
     if has_counts(model):
         raise ValueError(f'maximum_likelihood does not take family="{model.family}". Use fit, or posterior_mode.')
     observation = no_derivative(observe(model, y), "maximum_likelihood has no derivative. log_density has.")

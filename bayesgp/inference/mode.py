@@ -36,7 +36,7 @@ def posterior_mode(
 
     `below` and `above` are as in `fit`.
     """
-    observation = observe(with_flags(model, below, above), y)
+    observation = observe(with_flags(model, y, below, above), y)
     problem = one_problem(observation, power, "posterior_mode")
     problem = no_derivative(problem, "posterior_mode has no derivative. log_posterior has.")
     mode = _mode(observation.target(observation.for_engines((problem,))[0]), problem)

@@ -1,4 +1,7 @@
-"""These checks find censored values and counts that have no posterior. As elsewhere, a traced fault gives NaN."""
+"""These checks find censored values and counts that have no posterior.
+
+As elsewhere, a traced fault gives NaN. But a trace checks neither separation nor a prior, and then does not converge.
+"""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -6,13 +9,16 @@ from scipy import linalg, optimize
 
 from ..inputs import listing
 from ..model.design import Design
-from ..model.model import Model, censored_sides, has_counts, trials_of
+from ..model.model import Model, censored_sides, has_counts, has_nugget, trials_of
 from ..model.options import MOST_EXACT_SITES
+from ..model.space import space_of
+from ..priors.own import OwnPrior
 from ..runtime.arrays import Array, has_tracer, is_known, totals, xp
 from ..solvers.interface import Neighbours
 
 MOST_LATENT_SITES = 2000  # a fit of this many counts takes several minutes
 _SPARE_ROWS = 2  # beyond the regressors. With fewer, the variance has no posterior, or hardly one
+_HUGE_LOG_VARIANCES = np.array([20.0, 40.0])  # between which a prior must fall
 _APART = 1e-6  # a margin that the solver of a linear program does not leave by rounding
 
 
@@ -22,7 +28,7 @@ def check_latent_size(model: Model) -> None:
         raise ValueError(
             f"With censored values or counts the limit is {MOST_LATENT_SITES:,} sites, and this model has {count:,}. "
             "The time grows with their cube, and is minutes at the limit. Use fewer sites, or raise the limit with "
-            f"Model(..., max_sites={count + (count == MOST_EXACT_SITES)})."
+            f"Model(..., max_sites={count + 1})."
         )
 
 
@@ -40,7 +46,8 @@ def _open_sides(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
     if (sides := censored_sides(model)) is not None:
         return sides
     trials = trials_of(model)
-    return 1.0 * (trials is not None and y == trials) - (y == 0)
+    is_full = False if trials is None else y == trials
+    return xp.where(y == 0, -1.0, xp.where(is_full, 1.0, 0.0))
 
 
 def _values_suffice(model: Model, y: Float[Array, " n"]) -> Array:
@@ -54,7 +61,10 @@ def _values_suffice(model: Model, y: Float[Array, " n"]) -> Array:
     is_constant = xp.where(is_measured, y, np.inf).min() == xp.where(is_measured, y, -np.inf).max()
     is_constant = is_constant & (model.noise_std is None)
     if is_known(is_constant):
-        raise ValueError("The uncensored values of y are all equal, so no variation is left to model. Check y.")
+        raise ValueError(
+            "The uncensored values of y are all equal, so no variation is left to model. Check y, and that below and "
+            "above flag the limits and not the measurements."
+        )
     return (count >= needed) & ~is_constant
 
 
@@ -64,8 +74,6 @@ def _counts_suffice(model: Model, sides: Float[Array, " n"], design: Design, nei
     if is_known(is_extreme):
         kind = "zero" if sides[0] < 0 else "equal to their trials"
         raise ValueError(f"The counts in y are all {kind}, which leaves the rate without a bound and nothing to map.")
-    if model.prior is not None:
-        return ~is_extreme
 
     def at_sites(flags: Array) -> Array:
         return totals(neighbours.first, 1.0 * flags, design.size) > 0
@@ -73,15 +81,49 @@ def _counts_suffice(model: Model, sides: Float[Array, " n"], design: Design, nei
     shared = xp.sum(at_sites(sides <= 0) & at_sites(sides >= 0))
     count = xp.where(model.noise_ratio is not None and model.noise_ratio == 0, shared, xp.sum(sides == 0))
     needed = len(model.coefficient_names) + _SPARE_ROWS
+    if model.prior is not None and (
+        has_tracer(model, count) or count >= needed or _bounds_variance(model, design, count)
+    ):
+        return ~is_extreme
     if is_known(count < needed):
         kind = "above zero" if trials_of(model) is None else "between zero and their trials"
         pooling = " Rows at one site can be added up, or share one rate with noise_ratio=0." * bool(shared >= needed)
         raise ValueError(
-            f"Only {count} of the {design.size} counts are {kind}, and the reference prior needs {needed}. The others "
-            f"set the variance no upper bound, so its posterior is improper.{pooling} A prior of your own can bound "
-            "it, as does Model(..., prior=lambda u: -((u - centre) ** 2).sum() / 2) for likely logarithms centre."
+            f"Only {count} of the {design.size} counts are {kind}, and this prior needs {needed}. The others set the "
+            f"variance no upper bound, so its posterior is improper.{pooling} A prior that falls with the variance "
+            "bounds it, as does Model(..., prior=lambda u: -((u - centre) ** 2).sum() / 2), where centre holds likely "
+            f"values of {space_of(model).describe()}."
         )
     return count >= needed
+
+
+def _bounds_variance(model: Model, design: Design, bounded: Array) -> bool:
+    """Tell whether the user's prior falls faster with the log variance than the likelihood may rise."""
+    assert model.prior is not None
+    space = space_of(model)
+    u = np.zeros((len(_HUGE_LOG_VARIANCES), space.size))
+    u[:, : space.correlation.lengths], u[:, -1] = np.log(design.placement.extent.mean()), _HUGE_LOG_VARIANCES
+    near, far = OwnPrior(model.prior).log_density(u)
+    rise = (len(model.coefficient_names) - bounded) / 2 * np.ptp(_HUGE_LOG_VARIANCES)
+    return not far + rise >= near > -np.inf
+
+
+def describe_agreeing_repeats(model: Model, y: Float[np.ndarray, " n"], neighbours: Neighbours) -> list[str]:
+    """Repeated sites keep the reference prior up at any small noise ratio, and then the data must rule that out."""
+    sides, first = censored_sides(model), np.asarray(neighbours.first)
+    is_repeat = np.bincount(first)[first] > 1
+    if sides is None or model.prior is not None or not has_nugget(model) or model.nugget or not is_repeat.any():
+        return []
+    lowest, highest = np.full(len(y), -np.inf), np.full(len(y), np.inf)  # that the value at each place may be
+    np.maximum.at(lowest, first, np.where(sides < 0, -np.inf, y))
+    np.minimum.at(highest, first, np.where(sides > 0, np.inf, y))
+    if (lowest > highest).any():
+        return []
+    return [
+        f"Rows {listing(np.flatnonzero(is_repeat))} (counting from 0) repeat a site, and with their limits they would "
+        "agree without any noise. The noise ratio then has no lower bound, and the fit may not converge. Keep one row "
+        "at each site, which is the measurement or else the tightest limit, or state the noise with noise_ratio."
+    ]
 
 
 def _check_overlap(model: Model, sides: Int[np.ndarray, " n"], design: Design) -> None:

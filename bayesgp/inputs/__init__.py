@@ -9,7 +9,15 @@ from .cells import MOST_CELLS
 from .columns import Columns, Index, Values
 from .decoding import unmask
 from .groups import read_groups
-from .labels import check_aligned, check_upright, column_labels, in_order_of, row_labels, warn_of_unmatched_labels
+from .labels import (
+    check_aligned,
+    check_same_labels,
+    check_upright,
+    column_labels,
+    in_order_of,
+    row_labels,
+    warn_of_unmatched_labels,
+)
 from .layouts import Layout, with_crs
 from .libraries import optional
 from .messages import listing, warn

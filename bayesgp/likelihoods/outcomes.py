@@ -68,7 +68,12 @@ class Censored(Outcomes):
         return span_within(normals, lower, upper)
 
     def mid_cdf(self, normals: Normals, probability: Array) -> Array:
-        return xp.where(self.side < 0, probability / 2, 1 - probability / 2)
+        return mid_cdf_beyond(self.side, probability)
+
+
+def mid_cdf_beyond(side: Array, probability: Array) -> Array:
+    """Return the middle of the cdf's range over values that lie on this side of a limit with this probability."""
+    return xp.where(side < 0, probability / 2, 1 - probability / 2)
 
 
 class _Counts(Outcomes):

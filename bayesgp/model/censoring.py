@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..inputs import Values, listing, read_vector
+from ..inputs import Values, as_array, check_same_labels, listing, read_vector, row_labels
 from ..runtime.arrays import Array, has_tracer, is_known, xp
 from .model import Model, censored_sides, has_counts, require_model, site_columns, unchecked_model
 from .options import read_for_each_site
@@ -13,8 +13,10 @@ from .priors import fault_of
 from .space import space_of
 
 
-def with_flags(model: Model, below: Values | None, above: Values | None, coordinates: int | None = None) -> Model:
-    """Return the model for values with these flags, whatever flags it had. Its `u` then ends with the log variance.
+def with_flags(
+    model: Model, y: Values | None, below: Values | None, above: Values | None, coordinates: int | None = None
+) -> Model:
+    """Return the model for a `y` with these flags, whatever flags it had. Its `u` then ends with the log variance.
 
     Flags that are all false leave the usual model, unless the caller's `u` has more `coordinates` than that model, or
     the user's prior needs more.
@@ -25,7 +27,8 @@ def with_flags(model: Model, below: Values | None, above: Values | None, coordin
         return _with_checked_prior(plain)
     if has_counts(model):
         raise ValueError(f'below and above cannot be combined with family="{model.family}". They are for measurements.')
-    is_below, is_above = _read_flags(below, "below", model), _read_flags(above, "above", model)
+    is_below, is_above = _read_flags(below, "below", model, y), _read_flags(above, "above", model, y)
+    _check_limits_given(y, is_below | is_above)
     if is_known((is_below & is_above).any()):
         raise ValueError(
             f"Rows {listing(np.flatnonzero(is_below & is_above))} (counting from 0) are flagged as both below and "
@@ -58,7 +61,7 @@ def _with_checked_prior(model: Model) -> Model:
     return model
 
 
-def _read_flags(flags: Values | None, name: str, model: Model) -> Bool[Array, " n"]:
+def _read_flags(flags: Values | None, name: str, model: Model, y: Values | None) -> Bool[Array, " n"]:
     if flags is None:
         return np.zeros(len(model.sites), bool)
     given = xp.asarray(flags)
@@ -70,7 +73,22 @@ def _read_flags(flags: Values | None, name: str, model: Model) -> Bool[Array, " 
             f"{name} must hold True or False for each row, with none missing, but it is of type {given.dtype} and "
             f'shape {given.shape}. The limits themselves go in y. Compare to get flags, as in {name}=(status == "ND").'
         )
+    check_same_labels(name, row_labels(flags), "y", row_labels(y))
     return read_vector(flags, name, site_columns(model)) > 0
+
+
+def _check_limits_given(y: Values | None, is_flagged: Bool[Array, " n"]) -> None:
+    """The usual advice for a missing value is to drop its row, which for a non-detect would bias the fit."""
+    values = None if y is None or has_tracer(y, is_flagged) else as_array(y, "y").ravel()
+    if values is not None and values.shape == is_flagged.shape and (gaps := is_flagged & ~np.isfinite(values)).any():
+        raise ValueError(
+            f"y is missing or infinite in the flagged rows {listing(np.flatnonzero(gaps))} (counting from 0). Put each "
+            "row's limit there, such as the detection limit. Dropping those rows would bias the fit."
+        )
+
+
+def without_flags(model: Model) -> Model:
+    return with_flags(model, None, None, None)
 
 
 def without_outcomes(model: Model) -> Model:

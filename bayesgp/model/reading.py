@@ -29,6 +29,7 @@ from .model import (
     WideParams,
     angle_count,
     correlations_of,
+    has_counts,
     is_wide,
     kernels_of,
     labels_of,
@@ -226,6 +227,8 @@ def read_new_errors(model: Model, noise_std: Values | None, layout: Layout) -> F
     """Return the known error at each new site that is not missing."""
     if noise_std is None:
         return None
+    if has_counts(model):
+        raise ValueError("noise_std at the new sites is for measurements, and counts predict a rate. Leave it out.")
     if model.noise_std is None:
         raise ValueError(
             "noise_std at the new sites is for a model with known errors. In this one, the noise ratio already stands "

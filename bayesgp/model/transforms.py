@@ -184,8 +184,8 @@ def check_domain(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
     if name == "log" and is_known((y == 0).any()):
         raise ValueError(
             f"y is zero in rows {listing(np.flatnonzero(y == 0))} (counting from 0), which has no logarithm. "
-            'Use transform="box_cox", which allows zeros. For non-detects, put their limit in y and flag them '
-            "with fit(model, y, below=flags)."
+            'Use transform="box_cox", which allows zeros. A non-detect needs its detection limit in y, as well '
+            "as its flag in fit(model, y, below=flags)."
         )
     if is_known(~y.any()):
         raise ValueError("y is constant: it is zero in every row, so there is no variation to model.")

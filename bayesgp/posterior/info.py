@@ -53,7 +53,8 @@ _CAUSES = {
     ),
     "propagation": (
         "expectation propagation did not converge at nodes with mass. That happens when there is almost no noise under "
-        "a smooth kernel. Use a rougher kernel, or state some noise with noise_ratio"
+        "a smooth kernel or at repeated sites: state some noise with noise_ratio, or use a rougher kernel. If the fit "
+        "was traced, call it outside jit and vmap to have the data checked"
     ),
     "refit": "the fits without some rows missed tol. Fit without such rows to see why, or ask for a larger tol",
 }

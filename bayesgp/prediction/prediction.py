@@ -306,7 +306,7 @@ def predict_at(
     that is None, which makes it Student's t: that is the prediction given a draw of `u`. `y` is (n,), and the other
     arguments are those of `predict` and `fit`. It can be differentiated in every array.
     """
-    model = with_flags(model, below, above)
+    model = with_flags(model, y, below, above)
     values = read_y(model, y)
     source = FromParams(with_error_unit(model, values), values, *read_partial_params(model, params))
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(to_numpy(source))]).all()

@@ -1,5 +1,7 @@
 """Bad flags and counts get an error that names their cause and their rows."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -61,6 +63,9 @@ CASES = {
     "missing flag": (censored(below=pd.array([None, *LOW[1:]], "boolean")), "below", "missing"),
     "short flags": (censored(below=LOW[1:]), "below has 29 rows"),
     "misaligned flags": (misaligned, "indexes of below and sites disagree"),
+    "flags unlike y": (censored(FRAME.zinc, below=pd.Series(LOW)[::-1]), "indexes of below and y disagree"),
+    "no limit": (censored(np.where(ROWS == 2, np.nan, Y), below=ROWS < 9), "flagged rows 2 ", "limit there"),
+    "loose prior": (counts(PRESENT, family="binomial", prior=lambda u: usual_size(u[:2])), "improper", "log variance]"),
     "both ways": (censored(below=ROWS < 3, above=ROWS == 1), "Rows 1 ", "both below and above"),
     "too few": (censored(below=ROWS > 1), "Too few uncensored values: 2 of 30"),
     "all equal": (censored(PRESENT, below=LOW), "uncensored values of y are all equal"),
@@ -71,7 +76,7 @@ CASES = {
         censored(options={"neighbours": 4}, below=LOW),
         "below and above cannot be combined with neighbours",
     ),
-    "too many": (too_many, "limit is 2,000 sites", "max_sites=2001"),
+    "too many": (too_many, "limit is 2,000 sites", "max_sites=2002"),
     "flagged counts": (lambda: bgp.fit(bgp.Model(SITES, family="poisson"), COUNTS, below=LOW), 'family="poisson"'),
     "short prior": (censored(options={"prior": usual_size}, below=LOW), "log variance]", "prior(u[:-1])"),
     "long prior": (
@@ -89,6 +94,15 @@ def test_the_error_names_the_cause(case):
     call, *phrases = case
     with refused(*phrases):
         call()
+
+
+def test_repeated_non_detects_are_named():
+    rows = np.r_[ROWS, np.flatnonzero(LOW)[0]]
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises(UserWarning, match=f"Rows {rows[-1]}, 30 .* repeat a site"),
+    ):
+        bgp.fit(bgp.Model(SITES[rows]), Y[rows], below=LOW[rows])
 
 
 def test_a_fit_has_no_derivative():
