@@ -36,7 +36,7 @@ def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
         if method != "auto":
             kinds = "neighbours, censored values or counts"
             raise ValueError(f'method="{method}" is for exact models, and this one has {kinds}. Use "auto".')
-        if domain.outer > MOST_GRID_COORDINATES or domain.is_broad or is_known(tol >= _LEAST_CLOUD_TOL):
+        if domain.outer > (1 if domain.is_broad else MOST_GRID_COORDINATES) or is_known(tol >= _LEAST_CLOUD_TOL):
             return Engine(emulator.search, emulator.fill, CLOUD_SIZES)
         return Engine(polynomial.search, polynomial.fill, polynomial.sizes_for(domain, tol))
     if domain.outer == 1:

@@ -58,7 +58,7 @@ class PosteriorTarget(Target):
             has_many_modes=correlation.shares > 0,
             is_folded=bool(correlation.swaps),
             has_one_ridge=is_exponential and design.has_intercept and is_tame and not variance.is_steep,
-            is_broad=self.problem.likelihood.is_approximate and correlation.size > 1,
+            is_broad=self.problem.likelihood.is_approximate,
             is_steep=variance.is_steep,
             is_tame=is_tame,
         )

@@ -24,7 +24,7 @@ def censored(y=Y, covariates=None, options=None, **flags):
 
 
 def misaligned():
-    bgp.fit(bgp.Model(FRAME[["east", "north"]]), FRAME.zinc, below=pd.Series(LOW)[::-1])
+    bgp.fit(bgp.Model(FRAME[["east", "north"]]), Y, below=pd.Series(LOW)[::-1])
 
 
 def too_many():

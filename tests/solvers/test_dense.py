@@ -9,6 +9,7 @@ import bayesgp as bgp
 from bayesgp.inference.observation import observe
 from bayesgp.model.design import locate
 from bayesgp.model.transforms import Powers
+from bayesgp.prediction.mixtures import Wanted
 
 
 @pytest.mark.slow
@@ -43,7 +44,8 @@ def test_a_stack_of_lengths_gives_what_each_does_alone(options, ratios):
     typical = problem.typical(np.zeros(problem.space.size))
     located = problem.solver.locate(targets, typical)
     blocks = problem.solver.locate_blocks(targets, np.full((2, 3), 1 / 3), typical)
-    residual = problem.likelihood.data.residual
+    sites, means = (Wanted(where, None, None, None, None) for where in (located, blocks))
+    values = np.ones((len(problem.likelihood.log_weights), 5))
 
     def answers(u):
         given = problem.given(u)
@@ -52,9 +54,9 @@ def test_a_stack_of_lengths_gives_what_each_does_alone(options, ratios):
             given.factor.rounding,
             given.factor.information(problem.space.noise.scaling),
             given.coefficients(),
-            given.predict(given.factor.krige(residual, located), np.ones(3)),
-            given.predict(given.factor.krige_blocks(residual, blocks), np.ones(2)),
-            given.without_each(np.arange(5)),
+            given.predict(sites, np.ones(3)),
+            given.predict(means, np.ones(2)),
+            given.without_each(np.arange(5), values, values),
         )
 
     u = np.random.default_rng(1).normal(-2, 1, (3, ratios, problem.space.size))

@@ -33,6 +33,7 @@ _CAUTION = 2.0  # times its variance is taken off a log density, so that no wild
 # and new mass is found where it borders on what is known.
 _HOPE = 2.0
 _TEMPERING = 0.7  # the candidates and the nodes follow this power of the density, lest a wrong dip hide mass
+_LONG_TAILS = 4.0  # times the error; a tail goes on beyond the candidates that border on what is known
 _TO_CDF = 0.25  # a cdf moves by at most about this share of the mean deviation of the log density
 
 
@@ -159,6 +160,7 @@ def _reviewed(target: Target, chart: Chart, widths: Array, state: Learned) -> Le
 
     found = candidates(proposal, 1)
     mass = xp.exp(found.high + found.log_volumes - log_sum_exp(found.low + found.log_volumes, axis=0))
+    tails = _LONG_TAILS if target.domain.is_broad else 1.0
     picked = _least_sure(regressed, found, len(state.following))
     return state._replace(
         length=regressed.emulator.kernel.length,
@@ -166,7 +168,7 @@ def _reviewed(target: Target, chart: Chart, widths: Array, state: Learned) -> Le
         proposal=proposal,
         following=pick(found.points, picked),
         expected=xp.stack([pick(found.guess.values[:, 0], picked), pick(found.deviation, picked)]),
-        error=_worst_amplitude(target, regressed) * cdf_error(mass, found.deviation),
+        error=tails * _worst_amplitude(target, regressed) * cdf_error(mass, found.deviation),
     )
 
 
