@@ -125,7 +125,7 @@ def rongelap(path):
 
     start = bgp.posterior_mode(model, counts).u, np.zeros(len(counts))
     sampler = functools.partial(nuts, model, functools.partial(bgp.log_prior, model, y=counts), start, hidden)
-    peers = {"NUTS": sampler, "GPBoost": functools.partial(gpboost, model, counts)}
+    peers = {"GPBoost": functools.partial(gpboost, model, counts), "NUTS": sampler}
     return race("Rongelap", model, counts, {}, np.log(counts / seconds), peers)
 
 

@@ -39,12 +39,12 @@ def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
         if domain.outer > (1 if domain.is_broad else MOST_GRID_COORDINATES) or is_known(tol >= _LEAST_CLOUD_TOL):
             return Engine(emulator.search, emulator.fill, CLOUD_SIZES)
         return Engine(polynomial.search, polynomial.fill, polynomial.sizes_for(domain, tol))
-    if domain.outer == 1:
+    if domain.outer == 1 and not domain.is_broad:
         module = sparse_grid if method == "sparse_grid" else slices
         return Engine(module.search, module.fill, slices.sizes_for(domain, tol))
     if method == "spectral":
         raise ValueError(f'method="spectral" takes one length, and this model has {domain.outer}. Use "auto".')
-    if domain.outer > MOST_GRID_COORDINATES:
+    if domain.outer > MOST_GRID_COORDINATES or domain.is_broad:
         return Engine(points.search, points.fill, CLOUD_SIZES)
     module = plane if domain.free and method == "auto" else sparse_grid
     return Engine(module.search, module.fill, plane.sizes_for(domain, tol))

@@ -62,7 +62,7 @@ class Domain(NamedTuple):
     has_many_modes: bool = False  # several modes are usual
     is_folded: bool = False  # it may have mirror images, of which `log_fold` keeps one
     has_one_ridge: bool = False  # it has a single ridge, at constant w
-    is_broad: bool = False  # though costly, it has long and curved tails, which are easy to lose
+    is_broad: bool = False  # it has long and curved tails, which are easy to lose, and no cheap rows
     is_steep: bool = False  # its nodes have a `log_steep`, and it is narrower in w
     is_tame: bool = True  # if not, `w` may not resolve a row after all, and the density may go on below `lower`
 

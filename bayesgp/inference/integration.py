@@ -20,6 +20,7 @@ _MORE_POWERS = 48  # for a tight tol, many sites, or a second try
 _TIGHT_TOL = 1e-4
 _MANY_SITES = 1000
 _POWER_SHARE = 0.1  # of tol
+_LEAST_SAMPLED_TOL = 3e-3  # sampling would take many minutes to miss a smaller one too
 _SECOND_TRY_TOL = 1e-5  # a second try takes the sizes for this tol, or for one a hundred times below its own
 
 
@@ -31,6 +32,7 @@ class Plan(NamedTuple):
     sizes_tol: Array  # the tol that sets the static sizes
     mesh: Mesh | None = None
     left_out: Array | None = None
+    must_sample: bool = False  # whether the emulator has failed on hidden values
 
 
 class Outcome(NamedTuple):
@@ -45,11 +47,21 @@ def integrate(observation: Observation, plan: Plan) -> Outcome:
     if _fails_by(outcome, plan, "power") and outcome.total.power is not None:
         grid = PowerGrid.around(*outcome.total.power.moments(), _MORE_POWERS)
         outcome = _attempt(observation, plan, grid, outcome.total.evaluations)
-    if _fails_by(outcome, plan, "grid"):
+    if _should_sample(outcome, plan):
+        outcome = _attempt(observation, plan._replace(must_sample=True), grid, outcome.total.evaluations)
+    elif _fails_by(outcome, plan, "grid"):
         finer = plan._replace(sizes_tol=xp.minimum(plan.sizes_tol / 100, _SECOND_TRY_TOL))
         if _engines(outcome.targets, finer) != _engines(outcome.targets, plan):
             outcome = _attempt(observation, finer, grid, outcome.total.evaluations)
     return outcome
+
+
+def _should_sample(outcome: Outcome, plan: Plan) -> bool:
+    """Tell whether an interpolant ran out of nodes where those are cheap enough to sample."""
+    target = outcome.targets[0]
+    is_emulated = target.cost.is_high and target.problem.likelihood.is_approximate
+    ran_out = _fails_by(outcome, plan, "budget") or _fails_by(outcome, plan, "rough_prior")
+    return is_emulated and ran_out and bool(plan.tol >= _LEAST_SAMPLED_TOL)
 
 
 def _fails_by(outcome: Outcome, plan: Plan, cause: str) -> bool:
@@ -63,7 +75,7 @@ def _fails_by(outcome: Outcome, plan: Plan, cause: str) -> bool:
 
 def _targets(observation: Observation, plan: Plan, powers: Powers) -> list[PosteriorTarget]:
     problems = observation.for_engines(observation.problems(powers, plan.left_out))
-    return [observation.target(problem, plan.mesh) for problem in problems]
+    return [observation.target(problem, plan.mesh, plan.must_sample) for problem in problems]
 
 
 def _engines(targets: list[PosteriorTarget], plan: Plan) -> list[Engine[object]]:

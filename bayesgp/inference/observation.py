@@ -74,10 +74,10 @@ class Observation(NamedTuple):
         extent, typical = solver.design.placement.extent, xp.median(self.neighbours.distance)
         return frozen(OuterRange.of(solver.correlation, extent, self.neighbours.least, typical))
 
-    def target(self, problem: Problem, mesh: Mesh | None = None) -> PosteriorTarget:
+    def target(self, problem: Problem, mesh: Mesh | None = None, must_sample: bool = False) -> PosteriorTarget:
         """This is the one place that chooses the kind of target."""
         solver, ranges = problem.solver, problem.prior.widened(self._ranges(problem.solver))
-        if problem.likelihood.is_approximate and _is_beyond_emulation(solver.correlation):
+        if problem.likelihood.is_approximate and (must_sample or _is_beyond_emulation(solver.correlation)):
             return SampledTarget(problem, ranges)
         if problem.is_costly:
             return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), ranges, self.peaks)
