@@ -69,7 +69,7 @@ def _curves(posterior: Posterior, count: int, lags: np.ndarray) -> np.ndarray:
     rises = [-own.minus_one(distances, u[:, : own.size]) for own in correlations_of(model)]
     known = 0.0 if model.noise_std is None else np.mean(model.noise_std**2)
     if has_counts(model):
-        known = np.mean(empirical_variances(posterior.y, trials_of(model)))
+        known = np.mean(empirical_variances(np.asarray(posterior.y), trials_of(model)))
     return draws.variance[:, None] * (draws.noise_ratio[:, None] + np.array(rises)[kernel, np.arange(count)]) + known
 
 

@@ -83,7 +83,7 @@ def _with_calendars(ax: Axes, model: Model) -> Axes:
 def _observed(posterior: Posterior) -> np.ndarray:
     """Return `y` on the scale of a prediction, which for counts is per unit of exposure or per trial."""
     sizes = (size for size in (posterior.model.exposure, posterior.model.trials) if size is not None)
-    return np.asarray(posterior.y / next(sizes, 1.0))
+    return np.asarray(posterior.y) / np.asarray(next(sizes, 1.0))
 
 
 def _draw_data(ax: Axes, posterior: Posterior) -> None:

@@ -22,7 +22,7 @@ def test_the_batch_path_matches_single_fits():
     for key in keys:
         posterior = bgp.fit(model, bgp.simulate(key, model, params))
         singles.append(np.hstack([getattr(posterior, name).cdf(value) for name, value in params._asdict().items()]))
-    batch, _ = jax.jit(jax.vmap(_Parameters(1e-4), (0, None)))(keys, _read(model, params))
+    batch, _ = jax.jit(jax.vmap(_Parameters(1e-4), (0, None)))(keys, _read(model, params, None, None))
     np.testing.assert_allclose(np.column_stack(batch), singles, atol=1e-4)
 
     result = bgp.coverage.parameters(KEY, model, params, count, level=0.5, chunk_size=5)
