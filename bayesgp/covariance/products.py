@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..numerics.series import horner
 from ..runtime.arrays import Array, xp
 from .metrics import Distances, Orders
-from .shapes import KEEP_ALL, VANISHED, Absorbed, Decaying, decaying_form, horner, square_coefficient
+from .shapes import KEEP_ALL, VANISHED, Absorbed, Decaying, decaying_form, square_coefficient
 from .terms import Composite, Term
 
 

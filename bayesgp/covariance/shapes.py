@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from numpy.polynomial import polynomial
 
+from ..numerics.series import decay_minus_one, horner
 from ..runtime.arrays import Array, Scalar, has_tracer, piecewise, with_axes, xp
 from ..runtime.compiling import compiled
 
@@ -65,9 +66,8 @@ class Decaying(NamedTuple):
             return value + missing * horner(expansion.absorbed, a)
         if order > 0:  # nothing cancels
             return closed(a)
-        if len(self.polynomial) == 1 and not has_tracer(a):  # XLA's expm1 is slower than the series
-            negative = np.asarray(-a)
-            return np.expm1(negative, out=negative)
+        if len(self.polynomial) == 1:
+            return decay_minus_one(a)
         return piecewise(a, a < _SERIES_BELOW, lambda a: horner(expansion.kept, a), closed)
 
     def slope_within(self, product: Array, r: Array) -> Array:
@@ -134,15 +134,6 @@ def _expand(form: Decaying, order: int, degree: int) -> _Expansion:
 def _differentiate_series(series: np.ndarray, power: int, order: int) -> np.ndarray:
     """Term k is proportional to length^(-power k)."""
     return series * (-power * np.arange(len(series))) ** order
-
-
-def horner(coefficients: np.ndarray, x: Array) -> Array:
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x
-        if coefficient:
-            total += coefficient
-    return total
 
 
 def minus_one(shape: Shape, r: Array, order: int = 0, absorbed: Absorbed = KEEP_ALL) -> Array:

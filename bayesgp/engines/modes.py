@@ -129,14 +129,15 @@ def _climb_one(nodes: Nodes, found: Climbed, position: Array, flat: float, small
 
 def _through_stages(nodes: Nodes, flat: float, is_rough: bool) -> Climbed:
     """Follow the roughest target's best mode through the others. A box needs its centre only roughly."""
-    later, found = (*nodes.shared.rougher()[1:], nodes.shared), rough_peaks(nodes.shared)
-    for stage in later:
+    *samples, target = (*nodes.shared.rougher()[1:], nodes.shared)
+    last_gain = _FINE_GAIN if flat >= FLAT else 0.0  # a point estimate climbs to the very top
+    stages = [(sample, _ROUGH_GAIN) for sample in samples] + ([] if is_rough else [(target, last_gain)])
+    found, best = rough_peaks(target), None
+    for stage, small_gain in stages:
         with Nodes(stage) as finer:
-            if stage is later[0]:
+            if best is None:
                 best = xp.where(found.exist, finer.heights(found.peaks.x), -np.inf).argmax()
-            small_gain = _ROUGH_GAIN if stage is not later[-1] else _FINE_GAIN * (flat >= FLAT)
-            if stage is not later[-1] or not is_rough:
-                found = _climb_one(finer, found, best, flat, small_gain)
+            found = _climb_one(finer, found, best, flat, small_gain)
     return found
 
 
@@ -145,7 +146,7 @@ def find_modes(nodes: Nodes, flat: float = FLAT, is_rough: bool = False) -> Mode
     if nodes.shared.rougher():
         found = _through_stages(nodes, flat, is_rough)
     else:
-        found = scan_and_climb(nodes, flat, _ONLY_GAIN * is_rough)
+        found = scan_and_climb(nodes, flat, _ONLY_GAIN if is_rough else 0.0)
     modes = nodes.to_grid(found.peaks.x)
     # They are judged by the nodes' density, which discounts what rounding has inflated.
     heights = xp.where(found.exist, nodes.at(modes, found.exist.sum()).smooth, NOTHING)

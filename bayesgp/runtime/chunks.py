@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 # Items in a call. With two fixed sizes, a new number of items compiles nothing.
 _SMALL_CHUNK, _LARGE_CHUNK = 4, 32
-_MANY_CHUNKS = 4  # large ones, so that the last is a small share of the work
+_MOST_PADDING = 0.25  # of the items, which filling the last of the large chunks may add
 
 
 @pytree
@@ -51,7 +51,8 @@ def map_chunks(
 
     if has_tracer(shared, gather(np.zeros(1, int))):
         return jax.tree.map(lambda leaf: leaf[:count], chunk(count + -count % devices, None, np.arange(count)))
-    size = devices * (_LARGE_CHUNK if count >= _MANY_CHUNKS * _LARGE_CHUNK * devices else _SMALL_CHUNK)
+    padding = -count % (devices * _LARGE_CHUNK)
+    size = devices * (_LARGE_CHUNK if padding <= _MOST_PADDING * count else _SMALL_CHUNK)
     # Over a mesh, every host must make its calls in the same order.
     with Mapper(None, Work(order, "pass", "blocks", MOST_THREADS if mesh is None else 1, total=count)) as mapper:
         return mapper.evenly(functools.partial(chunk, size), np.arange(count), size)

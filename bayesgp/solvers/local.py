@@ -6,15 +6,14 @@ the anchor's variance alone, so the rest keeps its precision at any length.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from ..covariance.points import among, between
 from ..covariance.terms import Correlation
-from ..runtime.arrays import EPSILON, Array, frozen, xp
+from ..runtime.arrays import EPSILON, Array, frozen, pick, xp
 from ..runtime.linalg import cholesky, solve_lower
+from ..runtime.loops import branch
 from ..runtime.pytrees import pytree, static
 
 
@@ -70,8 +69,8 @@ class Differences(NamedTuple):
 
     @staticmethod
     def of(present: Bool[Array, " size"]) -> "Differences":
-        anchor = jnp.argmax(present)
-        return Differences(anchor, 1.0 * present, 1.0 * (present & (jnp.arange(len(present)) != anchor)))
+        anchor = xp.argmax(present)
+        return Differences(anchor, 1.0 * present, 1.0 * (present & (np.arange(len(present)) != anchor)))
 
     def of_values(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
         return self.present[:, None] * values - self.others[:, None] * values[self.anchor]
@@ -101,24 +100,24 @@ class Local(NamedTuple):
 def factorise_locally(parameters: Parameters, sites: Sites, jitter: float = 0.0) -> Local:
     """No noise variance is less than `jitter` times the largest entry of K - 1, or than its rounding."""
     differences, size = Differences.of(sites.present), len(sites.present)
-    anchor, present, others = map(jnp.asarray, differences)
-    from_anchor = parameters.between(sites.points[anchor][None], sites.points)[0] * present
-    entry = jnp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
+    anchor, present, others = differences
+    from_anchor = parameters.between(pick(sites.points, anchor)[None], sites.points)[0] * present
+    entry = xp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
     floor = frozen(xp.asarray(max(EPSILON * size, jitter) * entry + EPSILON**2))
     asked = parameters.variances(sites.noise, sites.nugget)
-    noise = jnp.maximum(asked, floor)
+    noise = xp.maximum(asked, floor)
 
-    to_anchor = from_anchor + noise[anchor] * (present - others)
+    to_anchor = from_anchor + pick(noise, anchor) * (present - others)
     # The ones that K - 1 omits, and the identity at padding, go on the diagonal too.
     diagonal = noise * present + (1 - others)  # in this order, or the one would round a tiny noise away
-    side = present * to_anchor - others * to_anchor[anchor] / 2
+    side = present * to_anchor - others * pick(to_anchor, anchor) / 2
 
     def covariance() -> Array:
         """Return T G T'."""
-        correlations = jnp.outer(present, present) * parameters.among(sites.points)
-        return correlations - jnp.outer(others, side) - jnp.outer(side, others) + diagonal * jnp.eye(size)
+        correlations = xp.outer(present, present) * parameters.among(sites.points)
+        return correlations - xp.outer(others, side) - xp.outer(side, others) + diagonal * np.eye(size)
 
     # A branch keeps XLA from fusing the vectors above into each entry. It can then vectorise, at four times the speed.
-    matrix = lax.cond(sites.present.any(), covariance, lambda: jnp.eye(size))
+    matrix = branch(sites.present.any(), covariance, lambda: np.eye(size))
     # It is symmetric, and its transpose is laid out as LAPACK wants it.
     return Local(cholesky(matrix.T), differences, to_anchor, floor, noise - asked)

@@ -5,18 +5,19 @@ The regressors are integrated out of each term, or the prior would fall too slow
 alike, so a sample of the blocks does.
 """
 
+import functools
 import math
 from typing import TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ...model.noise import Scaling
 from ...model.pattern import head_of, members_of
 from ...runtime.arrays import Array, xp
-from ...runtime.compiling import compiled
+from ...runtime.compiling import compiled, staged
 from ...runtime.linalg import Orthogonal, invert_triangle, qr, whitener
+from ...runtime.loops import map_rows
 from ..information import log_volume, scale_rows, squared_heights
 from ..local import Local, Parameters, entries, factorise_locally
 from .blocks import Block, Blocks
@@ -34,11 +35,12 @@ def log_volume_of(sample: Blocks, parameters: Parameters, basis: Float[Array, "n
     # The trend's columns come first, and they are what matters at long lengths.
     restricted = places.means(basis[:, : min(sample.members.shape[1] // 2, len(places.first) - 1)])
     head = _in_head(parameters, Block(sample.head, entries(restricted, sample.table[last])))
-    rest = Blocks(places, sample.table[last + 1 :], sample.weights[last + 1 :], None)
+    table, weights = sample.table[last + 1 :], sample.weights[last + 1 :]
     parts = [head, _in_contrasts(parameters, places)] if places.contrasts else [head]
-    if len(rest.table):
-        found = rest.map(_in_block, parameters, restricted)
-        parts.append([xp.sqrt(rest.weights)[:, None, None] * row for row in found])
+    if len(table):
+        rest = Block(places.sites.at(table), entries(restricted, table))
+        found = map_rows(functools.partial(_in_block, parameters), rest)
+        parts.append([xp.sqrt(weights)[:, None, None] * row for row in found])
     total, noise, *outer = (xp.concatenate([part.ravel() for part in row]) for row in zip(*parts, strict=True))
     return log_volume(squared_heights([*scale_rows(scaling, total, noise, np.array(False)), *outer]))
 
@@ -67,12 +69,12 @@ def _whitened(
 
 def _span(regressors: Float[Array, "size p"]) -> Orthogonal:
     """Return a QR decomposition that stays invertible where the regressors are collinear among a few sites."""
-    ridge = _RIDGE * jnp.sqrt(jnp.sum(regressors**2, axis=0) + _RIDGE**2)
-    basis, triangle = qr(jnp.vstack([regressors, jnp.diag(ridge)]))
+    ridge = _RIDGE * xp.sqrt(xp.sum(regressors**2, axis=0) + _RIDGE**2)
+    basis, triangle = qr(xp.vstack([regressors, xp.diag(ridge)]))
     return Orthogonal(basis[: len(regressors)], triangle)
 
 
-@compiled
+@staged
 def _in_head(parameters: Parameters, block: Block) -> _Whitened:
     local = factorise_locally(parameters, block.sites)
     inverse = invert_triangle(local.lower.T).T
@@ -81,6 +83,7 @@ def _in_head(parameters: Parameters, block: Block) -> _Whitened:
     return _whitened(parameters, block, local, inverse, projector, projector)
 
 
+@compiled
 def _in_block(parameters: Parameters, block: Block) -> _Whitened:
     """The rows are the members' errors of universal kriging. An entry against a neighbour stands for its mirror too."""
     local, members = factorise_locally(parameters, block.sites), members_of(len(block.values))
@@ -89,6 +92,6 @@ def _in_block(parameters: Parameters, block: Block) -> _Whitened:
     removed, triangle = _span(regressors[:-members])
     through_trend = regressors[-members:] @ invert_triangle(triangle) @ removed.T
     covariance = np.eye(members) + through_trend @ through_trend.T
-    errors = whitener(covariance).T @ jnp.hstack([-through_trend, np.eye(members)])
-    neighbours = jnp.pad(np.eye(len(removed)) - removed @ removed.T, ((0, members), (0, 0)))
-    return _whitened(parameters, block, local, inverse, errors, jnp.hstack([math.sqrt(2) * neighbours, errors.T]))
+    errors = whitener(covariance).T @ xp.hstack([-through_trend, np.eye(members)])
+    neighbours = xp.pad(np.eye(len(removed)) - removed @ removed.T, ((0, members), (0, 0)))
+    return _whitened(parameters, block, local, inverse, errors, xp.hstack([math.sqrt(2) * neighbours, errors.T]))
