@@ -28,8 +28,8 @@ class Distances(NamedTuple):
     points that may be differentiated, `vanishing` holds that square where it is zero, and a plain zero elsewhere.
     """
 
-    sizes: Float[Array, " lengths *pairs"]
-    vanishing: Float[Array, " lengths *pairs"] | None = None
+    sizes: Float[Array, " distances *pairs"]
+    vanishing: Float[Array, " distances *pairs"] | None = None
     itself: Bool[Array, "*pairs"] | None = None  # flags the pairs of a row with itself, if there can be any
 
     def part(self, span: slice) -> "Distances":

@@ -38,7 +38,7 @@ def by_coordinate(metrics: Metrics, values: Sequence[Array]) -> Float[Array, " d
     return _in_slots(metrics, [value * np.ones(len(own)) for value, own in zip(values, slots(metrics), strict=True)])
 
 
-def by_distance(metrics: Metrics, values: Sequence[Array]) -> Float[Array, " lengths"]:
+def by_distance(metrics: Metrics, values: Sequence[Array]) -> Float[Array, " distances"]:
     """Give each distance the value of its metric."""
     return xp.stack([value for metric, value in zip(metrics, values, strict=True) for _ in range(metric.distances)])
 
@@ -48,8 +48,8 @@ class Placement(NamedTuple):
 
     origin: Float[Array, " dimension"]
     unit: Float[Array, " dimension"]
-    extent: Float[Array, " lengths"]  # of the sites, which is the unit of each length's coordinates
-    remoteness: Float[Array, " lengths"]  # how far the origin is from zero, in extents
+    extent: Float[Array, " distances"]  # of the sites, which is the unit of each length's coordinates
+    remoteness: Float[Array, " distances"]  # how far the origin is from zero, in extents
 
     @staticmethod
     def of(metrics: Metrics, coordinates: Float[Array, "n dimension"]) -> "Placement":
@@ -73,7 +73,7 @@ def _components(metrics: Metrics, gaps: Sequence[Array]) -> list[Sequence[Array]
     return [part for metric, own in pairs for part in metric.components([gaps[k] for k in own])]
 
 
-def sizes_of(metrics: Metrics, gaps: Sequence[Array]) -> Float[Array, " lengths *pairs"]:
+def sizes_of(metrics: Metrics, gaps: Sequence[Array]) -> Float[Array, " distances *pairs"]:
     """Return the distance that each length scales, from the gap in each coordinate."""
     return xp.stack([norm(part) for part in _components(metrics, gaps)])
 

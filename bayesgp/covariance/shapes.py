@@ -179,7 +179,7 @@ def decaying_form(shape: Shape) -> Decaying | None:
 
 def is_smooth(shape: Shape) -> bool:
     """Tell whether the shape is known to have even powers of r for a trend to absorb."""
-    return shape in ("squared_exponential", "matern32", "matern52")
+    return isinstance(shape, str) and smoothness(shape) > 0
 
 
 def smoothness(shape: Shape) -> float:

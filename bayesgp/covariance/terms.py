@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..numerics.special import logistic
 from ..runtime.arrays import Array, Scalar, pick, xp
 from . import shapes
 from .metrics import Distances, Metric, Orders
@@ -146,7 +147,7 @@ class Correlation:
         return np.array([shapes.log_reach(term.shape) for term in self.terms for _ in range(term.lengths)])
 
     def in_extents(
-        self, u: Float[Array, "*stack size"], extent: Float[Array, " lengths"]
+        self, u: Float[Array, "*stack size"], extent: Float[Array, " distances"]
     ) -> Float[Array, "*stack size"]:
         """Return the same parameters with each length as a share of its `extent`."""
         return u - xp.concatenate([xp.log(pick(extent, self.scaled)), np.zeros(self.size - self.lengths)])
@@ -161,7 +162,7 @@ class Correlation:
         return xp.stack(angles, axis=-1) if len(angles) > 1 else next(iter(angles), None)
 
     def share(self, u: Float[Array, "*points size"]) -> Float[Array, "*points addends"] | None:
-        return 1 / (1 + xp.exp(-xp.stack(self.share_logits(u), axis=-1))) if self.shares else None
+        return logistic(xp.stack(self.share_logits(u), axis=-1)) if self.shares else None
 
     def parameters(
         self, log_lengths: Float[Array, " reported"], angle: Array | None, share: Array | None, nugget: Array

@@ -13,6 +13,7 @@ from ..inference.checks import check_design
 from ..inference.fit import fit, read_tol
 from ..inference.given import draw_outcomes, draw_process
 from ..inference.maximum_likelihood import maximum_likelihood
+from ..inference.neighbours import exact_if_few
 from ..inputs import Values, as_array, choose
 from ..model.censoring import Limits, read_limits, with_flags, without_outcomes
 from ..model.design import design_of
@@ -25,9 +26,12 @@ from ..model.model import (
     SumParams,
     WideParams,
     has_counts,
+    has_power,
     is_latent,
     kernels_of,
+    neighbour_pattern,
     require_model,
+    states_noise,
 )
 from ..model.reading import NewSites, Truth, as_params, read_new_sites, read_params
 from ..model.space import space_of
@@ -76,14 +80,15 @@ def _fit(inputs: _Inputs, y: Array, tol: float) -> Posterior:
 
 def _shares_slices(model: Model) -> bool:
     """Say whether the replicates share their factorisations."""
-    return space_of(model).correlation.size == 1 and not is_latent(model)
+    is_exact = neighbour_pattern(exact_if_few(model)) is None and not is_latent(model)
+    return is_exact and space_of(model).correlation.size == 1
 
 
 def _chunk_size(model: Model) -> int:
     if not _shares_slices(model):
         return 1
     tables = (1 + len(model.coefficient_names) / _CHUNK_REGRESSORS) * max(len(model.sites) / _CHUNK_SITES, 1)
-    tables *= len(kernels_of(model)) * (_CHUNK_POWERS if model.transform == "box_cox" else 1)
+    tables *= len(kernels_of(model)) * (_CHUNK_POWERS if has_power(model) else 1)
     return max(int(_CHUNK / tables), 1)
 
 
@@ -202,7 +207,7 @@ def _draw_new(key: Array, model: Model, truth: Truth, process: Array, y: Array, 
 def _place_in(prediction: Prediction, values: Array, model: Model) -> Array:
     """Take the cdf at each value. Where it jumps, take its point nearest one half, since intervals are closed."""
     cdf = prediction.cdf(values)
-    if model.transform != "box_cox" and model.noise_ratio is None and model.noise_std is None:
+    if not has_power(model) and not states_noise(model):
         return cdf
     # XLA takes the number next to zero for zero.
     below = jnp.where(values == 0, -np.finfo(float).tiny, jnp.nextafter(values, -jnp.inf))

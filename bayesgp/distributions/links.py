@@ -4,6 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..numerics.special import logistic
 from ..runtime.arrays import Array, Scalar, xp
 from ..runtime.pytrees import pytree, static
 
@@ -84,7 +85,7 @@ class Logit(Link):
         return Mapped(z, 1 / (inside * (1 - inside)), x <= 0)
 
     def inverse(self, z: Array) -> Array:
-        return 1 / (1 + xp.exp(-z))
+        return logistic(z)
 
     def growth(self, z: Array) -> Array:
         return self.inverse(z) * self.inverse(-z)

@@ -23,7 +23,7 @@ NOTHING = -1e30  # the log density where it cannot be computed
 
 _FADE = 30  # times the inflation; the density is gone before rounding has raised it by a third
 _FARTHEST = 21.0  # beyond the domain's upper end, at which a target is still asked
-_ROW_COST = 8  # in nodes
+_ROW_COST = 8  # a row takes about as long as this many single nodes
 _SHARED_COLUMNS = 20  # scattered nodes that one row serves; they cost little beside its factorisation
 
 
@@ -37,7 +37,7 @@ def _tamed(target: Target, outer: Array, w: Float[Array, "*stack count free"], w
     """Beyond the domain the log density falls by one for each unit. `rounding` becomes the unresolved share."""
     domain, blank = target.domain, blank_node(target)
     held, held_w = xp.minimum(outer, domain.upper + _FARTHEST), w
-    if not target.cost.is_high:  # without an offset, w has no range of its own
+    if not target.cost.is_high:  # a costly target has no offset, so its w has no fixed range
         held_w = xp.clip(w, domain.w[0], domain.w[-1])
     found = target.node(held, held_w, with_costly_term) if w.shape[-2] == 1 else target.row(held, held_w)
     # Where rounding inflates the density it is faded out, smoothly for an interpolant's sake.

@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
 from ..numerics.emulator import Emulator
 from ..numerics.leja import Polynomial
+from ..numerics.special import normalised
 from ..quadrature.chart import Chart
 from ..quadrature.cloud import Cloud
 from ..quadrature.rule import Rule
 from ..quadrature.surface import Grid
 from ..quadrature.thinning import Thinned
-from ..runtime.arrays import Array, Scalar
+from ..runtime.arrays import Array, Scalar, xp
 
 
 class Sizes(NamedTuple):
@@ -29,6 +31,11 @@ class Sizes(NamedTuple):
 
 MOST_GRID_COORDINATES = 2  # outer ones; beyond this a grid needs too many nodes, and a cloud takes its place
 CLOUD_SIZES = Sizes(rows=0, columns=0, kept_rows=0, nodes=4096, bins=4096)
+ROWS_WITHOUT_COLUMNS = 4  # times as many, since no spread over w then smooths a channel's steps between rows
+
+# These two serve the engines that interpolate the log density between slices.
+DENSITY_TO_CDF = 0.45  # a cdf moves by about this share of the interpolation error, times the mass there
+HIDDEN = 2  # the log density may exceed its estimate by this many times that error
 
 
 class Errors(NamedTuple):
@@ -38,6 +45,11 @@ class Errors(NamedTuple):
     rounding: Scalar
     tails: Scalar = 0.0  # mass beyond the nodes
     grid: Scalar = 0.0
+
+
+def mean_rounding(log_density: Float[Array, " slots"], rounding: Float[Array, " slots"], used: Array) -> Array:
+    """Average over the first `used` nodes, which count by their densities."""
+    return normalised(xp.where(np.arange(len(rounding)) < used, log_density, -np.inf)) @ rounding
 
 
 class Fitted(NamedTuple):

@@ -12,7 +12,16 @@ from ..covariance.shapes import Shape, minus_one, shape_name
 from ..inputs import listing
 from ..model.checks import NEGLIGIBLE, ROUNDING, is_dependent
 from ..model.design import Data, Design
-from ..model.model import Model, has_counts, is_latent, kernels_of, table_of, terms_of, written_kernels
+from ..model.model import (
+    Model,
+    has_counts,
+    is_latent,
+    kernels_of,
+    monomials_of,
+    states_noise,
+    table_of,
+    written_kernels,
+)
 from ..model.noise import Noise, Scaling
 from ..model.options import shapes_in
 from ..model.strays import describe_stray_rows, describe_stray_values
@@ -49,7 +58,7 @@ def check_design(model: Model, solver: Solver, noise: Noise) -> Array:
             "These sites cannot identify a length: their distances are too alike (all equal, say) to tell it apart "
             "from the noise ratio and the variance. Add sites at other distances."
         )
-    return ~blind & ~is_dependent(solver.design.triangle, solver.design.standard, terms_of(model)).any()
+    return ~blind & ~is_dependent(solver.design.triangle, solver.design.standard, monomials_of(model)).any()
 
 
 def check_data(
@@ -59,7 +68,7 @@ def check_data(
     rounding = _rounding(design, values, data) / data.scale
     exact_rows = noise.exact_rows(design.size)
     improper = _is_explained(model, design, noise, data, rounding)
-    if model.noise_ratio is None and model.noise_std is None:
+    if not states_noise(model):
         improper = improper | _repeats_leave_no_noise(design, _first_measured(model, neighbours), data, rounding)
     if exact_rows is not None:
         improper = improper | _exact_rows_repeat(neighbours, exact_rows, values[0])
@@ -104,9 +113,10 @@ def _first_measured(model: Model, neighbours: Neighbours) -> Int[Array, " n"]:
     """Return the first measured row at the place of each row. A limit or a count stands alone."""
     if not is_latent(model):
         return neighbours.first
-    is_measured = measured_rows(model)
-    together = (neighbours.first[:, None] == neighbours.first) & is_measured
-    return xp.where(is_measured, together.argmax(axis=1), np.arange(len(is_measured)))
+    rows = np.arange(len(neighbours.first))
+    keys = xp.where(measured_rows(model), neighbours.first, len(rows) + rows)
+    order = xp.argsort(keys, stable=True)
+    return pick(order, xp.searchsorted(pick(keys, order), keys))
 
 
 def _repeats_leave_no_noise(design: Design, first: Int[Array, " n"], data: Data, rounding: Array) -> Array:

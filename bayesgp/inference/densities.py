@@ -63,7 +63,7 @@ def _log_likelihood(problems: tuple[Problem, ...], u: Array) -> Array:
     if len(problems) == 1:  # which needs no prior
         return problems[0].given(u[None]).log_likelihood().value[0]
     logs = [problem.logs(u) for problem in problems]
-    joint = _sum_over_kernels([part.likelihood + part.prior for part in logs])
+    joint = _sum_over_kernels([part.posterior for part in logs])
     return joint - _sum_over_kernels([part.prior for part in logs])
 
 
@@ -105,7 +105,7 @@ def log_posterior(
 @staged
 def _log_posterior(problems: tuple[Problem, ...], u: Array) -> Array:
     logs = [problem.logs(u) for problem in problems]
-    return _sum_over_kernels([part.likelihood + part.prior for part in logs])
+    return _sum_over_kernels([part.posterior for part in logs])
 
 
 def one_problem(observation: Observation, power: Values | None, function: str) -> Problem:

@@ -10,7 +10,7 @@ from ..engines.results import MOST_GRID_COORDINATES
 from ..inputs import Values, choose, read_one_fraction, row_labels
 from ..model.censoring import with_flags
 from ..model.checks import check_fit_memory
-from ..model.model import Model, is_latent, neighbour_pattern, site_columns
+from ..model.model import Model, has_power, is_latent, neighbour_pattern, site_columns
 from ..model.space import space_of
 from ..model.transforms import Powers
 from ..posterior.assembly import assemble
@@ -88,7 +88,7 @@ def fit_several(model: Model, ys: Sequence[Values], method: str, tol: Values | N
     """Call `fit` for each of several concrete `ys`. A slice that they have in common is taken once."""
     # Several lengths, known errors and Box-Cox place their nodes by the data, so no slice is the same.
     has_schedule = neighbour_pattern(model) is None and space_of(model).correlation.size == 1
-    if len(ys) == 1 or not has_schedule or model.noise_std is not None or model.transform == "box_cox":
+    if len(ys) == 1 or not has_schedule or model.noise_std is not None or has_power(model):
         return [fit(model, y, method, tol) for y in ys]
     shared = SharedRows(tuple(observe(model, y).problems(Powers.single())[0].likelihood for y in ys))
     return [_fit(model, y, method, tol, None, (shared, position)) for position, y in enumerate(ys)]

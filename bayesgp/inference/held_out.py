@@ -1,7 +1,7 @@
 """Some rows are scored by a fit of the other rows alone, which has its own prior and transform."""
 
 import functools
-from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -25,15 +25,20 @@ from .integration import Plan, integrate
 from .neighbours import exact_if_few, with_chosen_neighbours
 from .observation import observe
 
-_POWERS, _COSTLY_POWERS = 24, 10  # nodes for an unknown power; the second where each takes an iteration
+REFIT_POWERS, _COSTLY_POWERS = 24, 10  # nodes for an unknown power; the second where each takes an iteration
+
+
+class Group(NamedTuple):
+    name: str  # for an error, should the other rows be refused
+    rows: Int[np.ndarray, " rows"]
 
 
 def rescore(
-    source: FromPosterior, tol: Array, groups: Mapping[str, Int[np.ndarray, " rows"]], scores: Scores, errors: Array
+    source: FromPosterior, tol: Array, groups: list[Group], scores: Scores, errors: Array
 ) -> tuple[Scores, Float[Array, " n"]]:
-    """Replace the `scores` and the `errors` of each group's rows. The keys name the groups, should one be refused."""
+    """Replace the `scores` and the `errors` of each group's rows."""
     with progress("loo", "refits", len(groups)) as bar:
-        for name, rows in groups.items():
+        for name, rows in groups:
             try:
                 found, error = _held_out(source, tol, np.isin(np.arange(len(source.y)), rows))
             except ValueError as refusal:
@@ -47,7 +52,7 @@ def _held_out(source: FromPosterior, tol: Array, is_held: Bool[np.ndarray, " n"]
     observation = observe(exact_if_few(rows_to_fit(source.model, ~is_held)), source.y[~is_held])
     observation = with_chosen_neighbours(observation, None)
     total = integrate(observation, Plan("auto", tol, tol)).total
-    powers = _COSTLY_POWERS if is_latent(source.model) else _POWERS
+    powers = _COSTLY_POWERS if is_latent(source.model) else REFIT_POWERS
     rest = FromPosterior(observation.model, observation.y, rules_of(total), powers)
 
     held, y, conditioning = only_rows(source.model, is_held), source.y[is_held], rest.conditioning()

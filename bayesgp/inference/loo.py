@@ -26,13 +26,11 @@ from ..runtime.derivatives import no_derivative
 from ..runtime.loops import while_loop
 from ..runtime.progress import progress
 from ..runtime.threads import one_blas_thread
-from .held_out import rescore
-from .integration import Plan, integrate
+from .held_out import REFIT_POWERS, Group, rescore
+from .integration import SECOND_TRY_TOL, Plan, integrate
 from .observation import observe
 
 _GAUSS_ERROR = 0.01  # about what two nodes leave in a cdf when the gain's variance is one
-_TRACED_SIZES_TOL = 1e-5  # a traced refit has no second try, so it takes the grids of a tight fit from the start
-_REFIT_POWERS = 24  # nodes for an unknown power, which cost little for a single row
 
 
 class _Scored(NamedTuple):
@@ -93,9 +91,8 @@ def loo(posterior: Posterior, *, groups: Values | None = None) -> LeaveOneOut:
 def _group_by_group(posterior: Posterior, labels: Values) -> LeaveOneOut:
     source, tol = source_of(posterior), to_numpy(solution_of(posterior).tol)
     require_concrete((source, labels), "loo with groups refits each, so call it outside jit, vmap and grad.")
-    groups = {
-        f"group {label}": rows for label, rows in read_groups(labels, "groups", labelled_sites(posterior)).items()
-    }
+    by_label = read_groups(labels, "groups", labelled_sites(posterior))
+    groups = [Group(f"group {label}", rows) for label, rows in by_label.items()]
     if len(groups) < 2:
         raise ValueError("groups has one label only, so no rows would be left to fit. Give at least two.")
     blank = np.zeros(len(source.y))
@@ -126,8 +123,8 @@ def _row_by_row(posterior: Posterior) -> LeaveOneOut:
     alone = xp.sum(design.basis**2, axis=1) > 1 - NEGLIGIBLE
     if is_known(alone.any()):
         raise ValueError(
-            f"Rows {listing(np.flatnonzero(alone))} cannot be left out: without any one of them the regressors are "
-            "collinear. Drop the covariate that singles the row out."
+            f"Rows {listing(np.flatnonzero(alone))} (counting from 0) cannot be left out: without any one of them "
+            "the regressors are collinear. Drop the covariate that singles the row out."
         )
     inputs = to_numpy((source, posterior.info, solution_of(posterior).tol))
     source, info, tol = no_derivative(inputs, "loo has no derivative.")
@@ -166,7 +163,7 @@ def _loo(
     scores = score(conditioning.transform, conditioning.family_without_one, terms, weights)
     found = _Progress(scores, errors, ~(errors <= tol) & info.converged & ~alone)
     if conditioning.problem.likelihood.is_approximate and not has_tracer(found):
-        waiting = {f"row {row}": np.array([row]) for row in np.flatnonzero(found.waiting)}
+        waiting = [Group(f"row {row}", np.array([row])) for row in np.flatnonzero(found.waiting)]
         return rescore(source, tol, waiting, scores, errors)
     # A refit with several lengths would take longer to compile than the fit did, and every trace would pay for that.
     if is_exact and (conditioning.solver.correlation.size == 1 or not has_tracer(found)):
@@ -176,14 +173,15 @@ def _loo(
 
 def _refit(source: FromPosterior, tol: Array, found: _Progress) -> _Progress:
     observation = observe(source.model, source.y)
-    sizes_tol = np.array(_TRACED_SIZES_TOL) if has_tracer(found) else tol
+    # A traced refit has no second try, so it takes the sizes of one from the start.
+    sizes_tol = np.array(SECOND_TRY_TOL) if has_tracer(found) else tol
 
     def refit(state: _Progress) -> _Progress:
         row = xp.argmax(state.waiting)
         rows = xp.reshape(row, 1)
         total = integrate(observation, Plan("auto", tol, sizes_tol, left_out=row)).total
         rules = rules_of(total)
-        powers, trimmed = rules.powers(_REFIT_POWERS), tuple(rule.trimmed() for rule in rules.by_kernel)
+        powers, trimmed = rules.powers(REFIT_POWERS), tuple(rule.trimmed() for rule in rules.by_kernel)
         conditioning = Conditioning(
             observation.problems(powers, row), trimmed, rules.shares, observation.transform(powers)
         )

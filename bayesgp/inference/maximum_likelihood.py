@@ -12,10 +12,11 @@ from ..engines.nodes import Nodes
 from ..engines.target import Cost, Domain, Node, Target
 from ..inputs import Values
 from ..likelihoods.gaussian import Conditional
+from ..likelihoods.variances import Variance
 from ..model.censoring import without_flags
-from ..model.model import Model, Record, has_counts
+from ..model.model import Model, Record, has_counts, has_power
 from ..model.reading import Truth, as_params
-from ..model.transforms import Powers, box_cox_constants
+from ..model.transforms import POWER_RANGE, Powers, box_cox_constants
 from ..numerics.descent import Descent, descend
 from ..posterior.costly import CostlyTarget
 from ..posterior.info import warn
@@ -86,7 +87,8 @@ def _estimate(observation: Observation) -> MaximumLikelihood:
 
 def _power(angle: Array) -> Array:
     """The search moves this angle, so that it can stop smoothly at either end of the power's range."""
-    return 1 - xp.cos(angle)
+    lower, upper = POWER_RANGE
+    return lower + (upper - lower) * (1 - xp.cos(angle)) / 2
 
 
 def _at_angles(observation: Observation, angles: Float[Array, "powers free"]) -> Problem:
@@ -123,11 +125,15 @@ class _Profile(Target):
         u = xp.clip(x[:size], *self.bounds)[None]
         return _at_angles(self.observation, x[None, size:]).given(u), u
 
+    def variance(self, conditional: Conditional) -> Variance:
+        """The coefficients are fitted and not integrated out, so they take no degrees of freedom."""
+        return dataclasses.replace(conditional.likelihood.variance, freedom=self.known_mean.design.size)
+
     def heights(self, conditional: Conditional, u: Float[Array, "nodes size"]) -> Float[Array, "powers nodes"]:
         """S² is the same as with the coefficients integrated out. The determinant is that of G alone."""
         noise_ratio, log_variance, _ = conditional.scales
         factor = factorise(self.known_mean.at(self.posterior.problem.space.outer(u)[0]), noise_ratio)
-        variance = dataclasses.replace(conditional.likelihood.variance, freedom=self.known_mean.design.size)
+        variance = self.variance(conditional)
         return variance.log_likelihood(factor.log_determinant, conditional.log_residual, log_variance).value
 
     def loss(self, x: Array) -> Array:
@@ -180,7 +186,7 @@ class _Profile(Target):
 
 def _best_for(observation: Observation, kernel: int) -> _Candidate:
     observation = observation._replace(solvers=(observation.solvers[kernel],))
-    angles = _SCAN_ANGLES[:, None] if observation.model.transform == "box_cox" else np.zeros((1, 0))
+    angles = _SCAN_ANGLES[:, None] if has_power(observation.model) else np.zeros((1, 0))
     posterior = observation.target(_at_angles(observation, angles))
     space, design = posterior.problem.space, posterior.problem.design
     profile = _Profile(
@@ -190,10 +196,7 @@ def _best_for(observation: Observation, kernel: int) -> _Candidate:
 
     conditional, (u,) = found = profile.given(best.x)
     u = posterior.folded(u)
-    data, variance = (
-        conditional.likelihood.data,
-        dataclasses.replace(conditional.likelihood.variance, freedom=design.size),
-    )
+    data, variance = conditional.likelihood.data, profile.variance(conditional)
     log_variance = variance.log_estimate(conditional.log_residual, conditional.scales.log_variance)[0, 0]
     shift, centre = box_cox_constants(observation.model, observation.y)
     poison = observation.poison + 0 * data.scale[0]  # invalid traced data give NaN throughout

@@ -5,8 +5,8 @@ from jax.sharding import Mesh
 
 from ..engines.modes import rough_peaks
 from ..model.frames import Frames, Guide, choose_alike, frames_of, needs_guide
-from ..model.model import Model, correlations_of, neighbour_pattern, with_neighbours_by, without_pattern
-from ..model.transforms import Powers
+from ..model.model import Model, correlations_of, has_power, neighbour_pattern, with_neighbours_by, without_pattern
+from ..model.transforms import POWER_RANGE, Powers
 from ..posterior.targets import PosteriorTarget
 from ..runtime.arrays import has_tracer
 from .observation import Observation
@@ -14,7 +14,7 @@ from .observation import Observation
 # Up to these many sites, for one, two, and more outer coordinates, an exact fit is about as quick as the approximation.
 FEW_SITES = (1000, 400, 300)
 _MOST_ROUNDS = 3  # of choosing neighbours; a poor first choice can hide how long a length is
-_PILOT_POWERS = np.linspace(0.0, 2.0, 9)  # under Box-Cox
+_PILOT_POWERS = np.linspace(*POWER_RANGE, 9)  # under Box-Cox
 
 
 def with_chosen_neighbours(observation: Observation, mesh: Mesh | None) -> Observation:
@@ -48,7 +48,7 @@ def with_chosen_neighbours(observation: Observation, mesh: Mesh | None) -> Obser
 def _pilot(observation: Observation, mesh: Mesh | None) -> PosteriorTarget:
     """One kernel stands for all."""
     powers = Powers.single()
-    if observation.model.transform == "box_cox":
+    if has_power(observation.model):
         powers = Powers(_PILOT_POWERS, np.zeros(len(_PILOT_POWERS)))
     problems = observation.for_engines(observation.problems(powers))
     return observation.target(problems[len(problems) // 2], mesh)

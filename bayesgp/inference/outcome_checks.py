@@ -5,11 +5,11 @@ As elsewhere, a traced fault gives NaN. But a trace checks neither separation no
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import linalg, optimize
+from scipy import linalg
 
-from ..inputs import listing
+from ..inputs import listing, quoted
 from ..model.design import Design
-from ..model.model import Model, censored_sides, has_counts, has_nugget, trials_of
+from ..model.model import Model, censored_sides, has_counts, states_noise, trials_of
 from ..model.options import MOST_EXACT_SITES
 from ..model.space import space_of
 from ..priors.own import OwnPrior
@@ -105,19 +105,19 @@ def _bounds_variance(model: Model, design: Design, bounded: Array) -> bool:
     u[:, : space.correlation.lengths], u[:, -1] = np.log(design.placement.extent.mean()), _HUGE_LOG_VARIANCES
     near, far = OwnPrior(model.prior).log_density(u)
     rise = (len(model.coefficient_names) - bounded) / 2 * np.ptp(_HUGE_LOG_VARIANCES)
-    return not far + rise >= near > -np.inf
+    return not far + rise >= near > -np.inf  # a prior that is zero at the nearer variance bounds it too
 
 
 def describe_agreeing_repeats(model: Model, y: Float[np.ndarray, " n"], neighbours: Neighbours) -> list[str]:
     """Repeated sites keep the reference prior up at any small noise ratio, and then the data must rule that out."""
     sides, first = censored_sides(model), np.asarray(neighbours.first)
-    is_repeat = np.bincount(first)[first] > 1
-    if sides is None or model.prior is not None or not has_nugget(model) or model.nugget or not is_repeat.any():
+    if sides is None or model.prior is not None or states_noise(model):
         return []
+    is_repeat = np.bincount(first)[first] > 1
     lowest, highest = np.full(len(y), -np.inf), np.full(len(y), np.inf)  # that the value at each place may be
     np.maximum.at(lowest, first, np.where(sides < 0, -np.inf, y))
     np.minimum.at(highest, first, np.where(sides > 0, np.inf, y))
-    if (lowest > highest).any():
+    if not is_repeat.any() or (lowest > highest).any():
         return []
     return [
         f"Rows {listing(np.flatnonzero(is_repeat))} (counting from 0) repeat a site, and with their limits they would "
@@ -135,6 +135,8 @@ def _check_overlap(model: Model, sides: Int[np.ndarray, " n"], design: Design) -
     free = linalg.null_space(bounded, _APART**2 * len(basis))
     if not free.size:
         return
+    from scipy import optimize  # it is slow to load, and few fits get this far
+
     margins = sides[is_open, None] * basis[is_open] @ free
     found = optimize.linprog(-margins.sum(axis=0), -margins, np.zeros(len(margins)), bounds=(-1, 1))
     if found.x is None or (moved := margins @ found.x).max() < _APART:
@@ -145,7 +147,7 @@ def _check_overlap(model: Model, sides: Int[np.ndarray, " n"], design: Design) -
     rows = np.flatnonzero(is_open)[moved > _APART]
     kind = "censored" if not has_counts(model) else "zero" if trials_of(model) is None else "zero or equal to trials"
     raise ValueError(
-        f"The regressors {listing(map(repr, names))} separate the outcomes: they single out rows {listing(rows)} "
+        f"The regressors {quoted(names)} separate the outcomes: they single out rows {listing(rows)} "
         f"(counting from 0), which are all {kind}, so their coefficients have no bound. Drop such a covariate, or "
         "merge its levels."
     )

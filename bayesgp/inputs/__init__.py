@@ -20,14 +20,14 @@ from .labels import (
 )
 from .layouts import Layout, with_crs
 from .libraries import optional
-from .messages import listing, warn
+from .messages import in_rows, listing, quoted, warn
 from .new_sites import read_new_rows
 from .numbers import as_array, holds_dates, refuse_dates
-from .options import choose, read_count, read_fraction, read_key, read_one_fraction
+from .options import choose, read_count, read_flag, read_fraction, read_key, read_one_fraction
 from .packing import without_a_fill_of_zero
 from .points import has_geometry
 from .rasters import MASK
 from .schemas import Schema
 from .sites import Expected, Labels, Sites, is_geographic, learn_covariates, learn_sites
-from .tables import read, read_matrix, read_vector
+from .tables import read, read_vector
 from .units import check_same_unit, convert, has_unit, stated_unit

@@ -1,9 +1,12 @@
 """Build the pieces of error messages, and point warnings at the user's line."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+
+NO_COVARIATES = "new_covariates were given, but the model has no covariates. Leave them out."
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -23,7 +26,7 @@ def in_rows(rows: Iterable[object]) -> str:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package."""
-    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
+    package, frame, level = str(Path(__file__).parents[1]) + os.sep, sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -13,7 +13,7 @@ from .geographic import check_longitude_first, find_axes, longitude_first
 from .labels import as_names, check_aligned
 from .layouts import Geometries, Layout, Rows
 from .libraries import is_data_array, is_pandas
-from .messages import listing, warn
+from .messages import NO_COVARIATES, listing, warn
 from .points import has_geometry, read_points
 from .rasters import Flat, flatten_raster, flatten_stack, is_raster, is_stack
 from .schemas import read_new_table
@@ -115,7 +115,7 @@ def _read_covariates(values: object, sites: Columns, expected: Expected) -> Colu
         raise ValueError(f"The model has covariates ({names}). Pass their values at the new sites as new_covariates.")
     if values is None or not width:
         if values is not None and np.size(values.values if isinstance(values, Columns) else values):  # type: ignore[arg-type]
-            raise ValueError("new_covariates were given, but the model has no covariates. Leave them out.")
+            raise ValueError(NO_COVARIATES)
         return Columns(np.zeros((count, width)), None, None)
     covariates = read_new_table(values, "new_covariates", expected.labels.covariates, width)
     check_aligned("new_covariates", covariates, "new_sites", sites)

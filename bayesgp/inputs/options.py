@@ -1,4 +1,4 @@
-"""Read the arguments that are not data: choices, fractions, counts and random keys."""
+"""Read the arguments that are not data: choices, flags, fractions, counts and random keys."""
 
 import numbers
 from collections.abc import Iterable
@@ -17,6 +17,12 @@ def choose(name: str, value: object, options: Iterable[str], other: str = "") ->
     if not (isinstance(value, str) and value in options):
         raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, options))}{other}.")
     return next(option for option in options if option == value)
+
+
+def read_flag(value: bool, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def read_fraction(value: object, name: str, *, closed: bool = False) -> Array:

@@ -16,7 +16,7 @@ from .grids import grid_advice, is_list_of_grids
 from .labels import COLUMN_DIMENSIONS, are_column_names, as_names
 from .layouts import Arrangement, Cells, Rows
 from .libraries import is_data_array, is_dataset, optional
-from .messages import quoted
+from .messages import NO_COVARIATES, quoted
 from .numbers import as_array, shape_of
 from .sites import Expected
 
@@ -109,7 +109,7 @@ def _join(
 ) -> tuple["xr.Dataset", str | None]:
     """Add the covariates to a grid as its variables, and find their common CRS."""
     if not expected.width:
-        raise ValueError("new_covariates were given, but the model has no covariates. Leave them out.")
+        raise ValueError(NO_COVARIATES)
     if not (is_data_array(covariates) or is_dataset(covariates)):
         raise ValueError(
             "new_sites is an xarray grid, so new_covariates needs named dimensions too. Add each covariate to the "

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ..inputs import Values, as_array, check_same_labels, listing, read_vector, row_labels
 from ..runtime.arrays import Array, has_tracer, is_known, xp
-from .model import Model, censored_sides, has_counts, require_model, site_columns, unchecked_model
+from .model import Model, censored_sides, changed, has_counts, require_model, site_columns
 from .options import read_for_each_site
 from .priors import fault_of
 from .space import space_of
@@ -22,7 +22,7 @@ def with_flags(
     the user's prior needs more.
     """
     require_model(model)
-    plain = model if censored_sides(model) is None else unchecked_model(vars(model) | {"_censored": None})
+    plain = model if censored_sides(model) is None else changed(model, _censored=None)
     if below is None and above is None:
         return _with_checked_prior(plain)
     if has_counts(model):
@@ -42,7 +42,7 @@ def with_flags(
             "Drop neighbours, and use fewer sites if there are thousands."
         )
     side = xp.where(is_below & is_above, np.nan, 1.0 * is_above - is_below)  # traced flags cannot raise
-    return _with_checked_prior(unchecked_model(vars(model) | {"_censored": side}))
+    return _with_checked_prior(changed(model, _censored=side))
 
 
 def _is_usual(model: Model, coordinates: int | None) -> bool:
@@ -93,9 +93,7 @@ def without_flags(model: Model) -> Model:
 
 def without_outcomes(model: Model) -> Model:
     """Return the model of the process itself, as if no limit or count hid it. It serves given parameters only."""
-    return unchecked_model(
-        vars(model) | {"_censored": None, "family": "gaussian", "exposure": None, "trials": None, "prior": None}
-    )
+    return changed(model, _censored=None, family="gaussian", exposure=None, trials=None, prior=None)
 
 
 class Flagged(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..covariance.points import Metrics
-from ..inputs import listing
+from ..inputs import in_rows, listing, quoted
 from ..runtime.arrays import EPSILON, Array, is_known, xp
 from ..runtime.linalg import invert_triangle, qr
 from ..runtime.memory import in_bytes, require_memory
@@ -106,7 +106,7 @@ def check_spread(sites: Float[Array, "n d"], names: tuple[str, ...], metrics: Me
 
 
 def is_dependent(
-    triangle: Float[Array, "p p"], standard: trends.Standard, terms: list[trends.Term]
+    triangle: Float[Array, "p p"], standard: trends.Standard, terms: list[trends.Monomial]
 ) -> Bool[Array, " p"]:
     """Flag each regressor that those before it explain to within the rounding of its values."""
     rounding = 2 * ROUNDING * xp.abs(standard.centre) / standard.spread
@@ -116,7 +116,7 @@ def is_dependent(
 
 
 def check_regressors(
-    columns: Float[Array, "n columns"], terms: list[trends.Term], names: tuple[str, ...], intercept: bool
+    columns: Float[Array, "n columns"], terms: list[trends.Monomial], names: tuple[str, ...], intercept: bool
 ) -> None:
     standard = trends.Standard.of(columns, intercept)
     triangle = qr(standard.regressors(columns, terms)).triangle
@@ -125,8 +125,16 @@ def check_regressors(
         first = dependent[0]
         weights = invert_triangle(triangle[:first, :first]) @ triangle[:first, first]
         others = [names[k] for k in np.flatnonzero(np.abs(weights) > _NOTABLE_WEIGHT)] or list(names[:intercept])
-        cause = f"a combination of {listing(map(repr, others))}" if others else "zero"
+        cause = f"a combination of {quoted(others)}" if others else "zero"
         raise ValueError(
             f"The regressors are collinear: {names[first]!r} is {cause}. Drop that column or use a simpler trend; "
             'every trend but "zero" already has a column of ones.'
         )
+
+
+def refuse_rows(values: Array, is_bad: Array, fault: str, advice: str) -> Array:
+    """Raise an error that names the bad rows. Traced values cannot raise, and become NaN there."""
+    if is_known(is_bad.any()):
+        where = in_rows(np.flatnonzero(is_bad)) if is_bad.ndim else f"({values})"
+        raise ValueError(f"{fault} {where}. {advice}")
+    return xp.where(is_bad, np.nan, values)

@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
-from ..inputs import Columns, Values, choose, listing
-from ..runtime.arrays import Array, is_known, xp
+from ..inputs import Columns, Values, choose
+from ..runtime.arrays import Array, xp
+from .checks import refuse_rows
 from .options import read_for_each_site
 
 FAMILIES = ("gaussian", "poisson", "binomial")
@@ -35,7 +35,7 @@ def read_exposure(exposure: Values | None, sites: Columns) -> Columns | None:
     if (columns := read_for_each_site(exposure, "exposure", sites)) is None:
         return None
     advice = "It is the time, area or population that a count comes from, and not its logarithm. Drop rows with none."
-    return columns._replace(values=_refuse(columns.values, columns.values <= 0, "exposure is not positive", advice))
+    return columns._replace(values=refuse_rows(columns.values, columns.values <= 0, "exposure is not positive", advice))
 
 
 def read_trials(trials: Values | None, sites: Columns) -> Columns | None:
@@ -43,25 +43,19 @@ def read_trials(trials: Values | None, sites: Columns) -> Columns | None:
         return None
     values, advice = columns.values, "It is the number that were examined. Drop rows with none."
     is_bad = (values < 1) | (values != xp.round(values))
-    return columns._replace(values=_refuse(values, is_bad, "trials is not a positive whole number", advice))
+    return columns._replace(values=refuse_rows(values, is_bad, "trials is not a positive whole number", advice))
 
 
 def check_counts(y: Float[Array, " n"], trials: Array | None) -> Float[Array, " n"]:
     """Return `y`, which must hold counts, and no more than any `trials`. A traced value that is none becomes NaN."""
-    y = _refuse(y, y < 0, "y is negative", "It must hold counts. If these are codes for missing values, drop the rows.")
+    advice = "It must hold counts. If these are codes for missing values, drop the rows."
+    y = refuse_rows(y, y < 0, "y is negative", advice)
     share = "a rate, give the count and its exposure" if trials is None else "a share, give the count and its trials"
-    y = _refuse(y, y != xp.round(y), "y is not a whole number", f"It must hold counts. In place of {share}.")
+    y = refuse_rows(y, y != xp.round(y), "y is not a whole number", f"It must hold counts. In place of {share}.")
     if trials is None:
         return y
     advice = "It counts the successes among them. Give Model(..., trials=), which is one unless stated."
-    return _refuse(y, y > trials, "y is larger than trials", advice)
-
-
-def _refuse(values: Array, is_bad: Array, fault: str, advice: str) -> Array:
-    if is_known(is_bad.any()):
-        where = f"in rows {listing(np.flatnonzero(is_bad))} (counting from 0)" if is_bad.ndim else f"({values})"
-        raise ValueError(f"{fault} {where}. {advice}")
-    return xp.where(is_bad, np.nan, values)
+    return refuse_rows(y, y > trials, "y is larger than trials", advice)
 
 
 def empirical_variances(y: Float[Array, " n"], trials: Array | None) -> Float[Array, " n"]:

@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from ..covariance.points import Metrics, Placement, embed
 from ..runtime.arrays import Array, Count, frozen, to_numpy, xp
-from ..runtime.linalg import invert_triangle, qr
+from ..runtime.linalg import invert_triangle, log_triangle, qr
 from ..runtime.pytrees import pytree, static
 from . import trends
 from .checks import ROUNDING
-from .model import Model, error_unit, metrics_of, require_model, terms_of
+from .model import Model, error_unit, metrics_of, monomials_of, require_model
 
 _LARGEST_ERROR = 1e100  # in the errors' unit; it leaves a row no weight, and its square does not overflow
 
@@ -60,7 +60,7 @@ class Design:
 
     @property
     def has_intercept(self) -> bool:
-        return self.trend != "zero"
+        return trends.has_intercept(self.trend)
 
     @property
     def ones_in_basis(self) -> Float[Array, " p"]:
@@ -68,14 +68,14 @@ class Design:
         return self.weights @ self.basis * (np.equal(self.degrees, 0) if self.has_intercept else 1.0)
 
     @property
-    def resolution(self) -> Float[Array, " lengths"]:
+    def resolution(self) -> Float[Array, " distances"]:
         """Up to this distance, for each length, two points differ only by the rounding of their coordinates."""
         return ROUNDING * (1 + self.placement.remoteness)
 
     @property
     def log_jacobian(self) -> Array:
         """The user's regressors and unweighted rows add this to the log likelihood."""
-        return xp.log(xp.abs(xp.diagonal(self.to_user))).sum() + xp.log(self.weights).sum()
+        return log_triangle(self.to_user) + xp.log(self.weights).sum()
 
     def without_regressors(self) -> "Design":
         """Return the same sites, for a process whose mean is known."""
@@ -130,8 +130,8 @@ def design_of(model: Model) -> Design:
         errors = xp.minimum(model.noise_std / xp.where(unit == 0, 1.0, unit), _LARGEST_ERROR)
         weights, noise_shape = 1 / xp.sqrt(1 + errors**2), errors**2 / (1 + errors**2)
 
-    columns, terms = xp.hstack([model.sites, model.covariates]), terms_of(model)
-    standard = trends.Standard.of(columns, model.trend != "zero")
+    columns, terms = xp.hstack([model.sites, model.covariates]), monomials_of(model)
+    standard = trends.Standard.of(columns, trends.has_intercept(model.trend))
     basis, triangle = qr(weights[:, None] * standard.regressors(columns, terms))
     to_basis = invert_triangle(triangle)
     return Design(
@@ -144,7 +144,7 @@ def design_of(model: Model) -> Design:
         triangle=triangle,
         to_basis=to_basis,
         to_user=standard.to_user(terms) @ to_basis,
-        constant=(weights - basis @ (weights @ basis)) * (model.trend == "zero"),
+        constant=(weights - basis @ (weights @ basis)) * (not trends.has_intercept(model.trend)),
         trend=model.trend,
         metrics=metrics,
         degrees=trends.degrees(model.trend, model.sites.shape[1], model.covariates.shape[1]),
@@ -183,5 +183,5 @@ def locate(design: Design, sites: Float[Array, "m d"], covariates: Float[Array, 
     points = design.placement.place(embed(design.metrics, sites))
     if not design.basis.shape[1]:
         return Targets(points, np.zeros((len(sites), 0)))
-    terms = trends.terms(design.trend, sites.shape[1], covariates.shape[1])
+    terms = trends.monomials(design.trend, sites.shape[1], covariates.shape[1])
     return Targets(points, design.standard.regressors(xp.hstack([sites, covariates]), terms) @ design.to_basis)

@@ -17,6 +17,7 @@ from ..covariance.metrics import Distances, norm
 from ..covariance.points import Metrics, slots
 from ..covariance.terms import Correlation, Term
 from ..numerics import ordering
+from ..numerics.lattice_points import even_sequence
 from ..runtime.arrays import TINY, Array
 
 _STEP = 0.25  # a guide's logarithms are rounded to this, so that the order of the rows cannot change a frame
@@ -60,7 +61,7 @@ class Mapped(NamedTuple):
     @staticmethod
     def of(points: Float[np.ndarray, "n dimension"], frames: Sequence[Frame]) -> "Mapped":
         def untied(mapped: np.ndarray) -> np.ndarray:
-            return mapped + _TIE_BREAK / len(mapped) * ordering.even_sequence(*mapped.shape)
+            return mapped + _TIE_BREAK / len(mapped) * even_sequence(*mapped.shape)
 
         as_sites = [untied(frame.of_sites(points)) for frame in frames]
         pairs = zip(frames, as_sites, strict=True)
@@ -76,7 +77,7 @@ class Mapped(NamedTuple):
         """Do what `ordering.nearest_predecessors` does, and take from each frame in turn."""
         searches = (
             ordering.nearest_predecessors(sites, targets, earlier, blocks, count)
-            for sites, targets in zip(*self, strict=True)
+            for sites, targets in zip(self.as_sites, self.as_targets, strict=True)
         )
         for parts in zip(*searches, strict=True):
             yield ordering.first_distinct(ordering.in_turn(parts), count)
@@ -116,7 +117,8 @@ def frames_of(
 
     each = [frame(leading)]
     for candidate in (frame(part.form) for part in parts):
-        each += [candidate] * (not any(_are_alike(candidate, other) for other in each))
+        if not any(_are_alike(candidate, other) for other in each):
+            each.append(candidate)
     if guide is not None and guide.noise is not None and any(has_length):
         shape = correlation.terms[has_length.index(True)].shape
         each.append(each[0]._replace(lifts=_lifts(shape, np.asarray(guide.noise)) / parts[0].rate))

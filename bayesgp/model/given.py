@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ..covariance.terms import Correlation
 from ..runtime.arrays import Array, to_numpy, xp
 from . import trends
-from .model import Model, terms_of
+from .model import Model, monomials_of
 from .reading import Truth
 from .space import Space, space_of
 from .transforms import Transform, fixed_transform
@@ -16,7 +16,7 @@ from .transforms import Transform, fixed_transform
 
 class Given(NamedTuple):
     space: Space  # with the outer ones as its only coordinates
-    u: Float[Array, " lengths"]
+    u: Float[Array, " outer"]
     kernel: Array  # a position among the model's kernels
     transform: Transform
 
@@ -27,7 +27,7 @@ def outer_of(correlation: Correlation, truth: Truth) -> Float[Array, " outer"]:
 
 def given(model: Model, truth: Truth) -> Given:
     free = space_of(model)
-    # A traced parameter that is not allowed is NaN, which a whole number cannot carry.
+    # Under a trace a refused kernel or noise ratio is NaN. Zero times that carries it into u, as no integer could.
     u = outer_of(free.correlation, truth) + 0 * (truth.kernel + truth.noise_ratio)
     return Given(
         space=dataclasses.replace(free, noise=free.noise.given(truth.noise_ratio, truth.variance)),
@@ -40,4 +40,4 @@ def given(model: Model, truth: Truth) -> Given:
 def trend_at(
     model: Model, truth: Truth, sites: Float[Array, "m d"], covariates: Float[Array, "m q"]
 ) -> Float[Array, " m"]:
-    return trends.regressors(xp.hstack(to_numpy([sites, covariates])), terms_of(model)) @ truth.coefficients
+    return trends.regressors(xp.hstack(to_numpy([sites, covariates])), monomials_of(model)) @ truth.coefficients

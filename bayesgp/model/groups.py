@@ -9,7 +9,7 @@ import numpy as np
 from ..covariance.metrics import Chord, Metric
 from ..covariance.points import Metrics
 from ..covariance.rotated import Rotated
-from ..inputs import listing
+from ..inputs import listing, quoted
 from .kernel import Column
 
 Groups: TypeAlias = tuple[tuple[int, ...], ...]  # of columns
@@ -41,7 +41,7 @@ def position_of(column: object, names: tuple[str, ...] | None, dimension: int, a
         return names.index(column)
     if isinstance(column, numbers.Integral) and not isinstance(column, bool) and -dimension <= int(column) < dimension:
         return int(column) % dimension
-    named = f", or one of the names {listing(map(repr, names))}" if names else "; these sites have no names"
+    named = f", or one of the names {quoted(names)}" if names else "; these sites have no names"
     raise ValueError(f"{asker} names the column {column!r}, but needs a position from 0 to {dimension - 1}{named}.")
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..covariance.same import SAME
 from ..covariance.shapes import FAMILIES, Shape, shape_name
-from ..inputs import listing
-from .shapes import read_flag, read_shape
+from ..inputs import listing, read_flag
+from .shapes import read_shape
 
 Column: TypeAlias = int | str
 
@@ -99,7 +99,7 @@ def terms_in(kernel: Kernel) -> list[Kernel]:
     return [kernel]
 
 
-def members_of(kernel: Kernel) -> tuple[Kernel, ...]:
+def family_members(kernel: Kernel) -> tuple[Kernel, ...]:
     """Write out a family such as "matern". All the terms that name it take each of its members together."""
     families = [FAMILIES[term.shape] for term in terms_in(kernel) if term.shape in FAMILIES]
     return tuple(_member(kernel, k) for k in range(len(families[0]))) if families else (kernel,)

@@ -24,6 +24,7 @@ from ..inputs import (
     is_geographic,
     learn_covariates,
     learn_sites,
+    read_flag,
 )
 from ..runtime.arrays import Array, has_tracer, to_numpy
 from ..runtime.boundary import require_float64
@@ -34,7 +35,6 @@ from .kernel import Kernel
 from .options import Kernels, Member
 from .pattern import Pattern, block_width, pattern_of
 from .priors import LogDensity, name_of_prior, read_prior
-from .shapes import read_flag
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -217,12 +217,13 @@ class Model:
         options.check_noise_options(noise_std, noise_ratio, nugget, transform)
         located = learn_sites(sites, "sites", level_columns(kernel))
         geographic = is_geographic(located, read_flag(geographic, "geographic"))
-        places, (extra, labels) = located.columns, learn_covariates(covariates, located, intercept=trend != "zero")
+        places = located.columns
+        extra, labels = learn_covariates(covariates, located, intercept=trends.has_intercept(trend))
         index = extra.index if places.index is None else places.index
         dimension, anisotropic = places.values.shape[1], read_flag(anisotropic, "anisotropic")
         per_axis = groups.read_per_axis(per_axis, labels.sites.names, dimension)
         groups.check_combination(places.values.shape, per_axis, geographic, anisotropic)
-        options.check_dimension(kernel, dimension)
+        options.check_dimension(kernel, groups.metrics_for(dimension, per_axis, geographic, anisotropic))
         rows = places._replace(index=index)
         errors = options.read_noise_std(noise_std, rows)
         exposures, attempts = counts.read_exposure(exposure, rows), counts.read_trials(trials, rows)
@@ -286,7 +287,7 @@ class Model:
     def coefficient_names(self) -> tuple[str, ...]:
         """This holds a label for each coefficient, from the column names where there are any."""
         names = column_names(self)
-        return tuple(trends.term_name(term, names) for term in terms_of(self))
+        return tuple(trends.monomial_name(term, names) for term in monomials_of(self))
 
 
 def level_columns(kernel: Kernels) -> tuple[int | str, ...]:
@@ -328,7 +329,9 @@ def check_model(model: Model) -> None:
     if (table := table_of(model)) is not None:
         checks.check_spread(model.sites, table.names, table.metrics)
         with strays.blaming_strays(table):
-            checks.check_regressors(table.columns, terms_of(model), model.coefficient_names, model.trend != "zero")
+            checks.check_regressors(
+                table.columns, monomials_of(model), model.coefficient_names, trends.has_intercept(model.trend)
+            )
 
 
 def table_of(model: Model) -> strays.Table | None:
@@ -348,7 +351,7 @@ def with_error_unit(model: Model, y: Float[Array, " n"]) -> Model:
     """Return the same model, with a unit for its known errors that suits these values."""
     if model.noise_std is None or not model.noise_std.ndim or has_tracer(model.noise_std, y):
         return model
-    return unchecked_model(vars(model) | {"_error_unit": noise.better_unit(np.asarray(model.noise_std), np.asarray(y))})
+    return changed(model, _error_unit=noise.better_unit(np.asarray(model.noise_std), np.asarray(y)))
 
 
 def unchecked_model(fields: Mapping[str, object]) -> Model:
@@ -356,6 +359,11 @@ def unchecked_model(fields: Mapping[str, object]) -> Model:
     model = object.__new__(Model)
     vars(model).update(fields)
     return model
+
+
+def changed(model: Model, **fields: object) -> Model:
+    """Return a copy with these fields replaced, and unchecked."""
+    return unchecked_model(vars(model) | fields)
 
 
 def require_model(model: Model) -> None:
@@ -410,6 +418,16 @@ def has_counts(model: Model) -> bool:
     return model.family != "gaussian"
 
 
+def has_power(model: Model) -> bool:
+    """Say whether the transform has an unknown power."""
+    return model.transform == "box_cox"
+
+
+def states_noise(model: Model) -> bool:
+    """Say whether the user has given a noise ratio or known errors."""
+    return model.noise_ratio is not None or model.noise_std is not None
+
+
 def trials_of(model: Model) -> Float[Array, " n"] | None:
     """Return the trials of each row, or None if the model is not binomial."""
     if model.family != "binomial":
@@ -434,7 +452,7 @@ def is_linear(model: Model) -> bool:
 
 def has_nugget(model: Model) -> bool:
     """Say whether the noise ratio is unknown while the variance is a coordinate too."""
-    return model.nugget or (is_latent(model) and model.noise_ratio is None and model.noise_std is None)
+    return model.nugget or (is_latent(model) and not states_noise(model))
 
 
 def length_shape(model: Model) -> tuple[int, ...]:
@@ -443,8 +461,8 @@ def length_shape(model: Model) -> tuple[int, ...]:
     return (count,) if count > 1 or model.per_axis else ()
 
 
-def terms_of(model: Model) -> list[trends.Term]:
-    return trends.terms(model.trend, model.sites.shape[-1], model.covariates.shape[-1])
+def monomials_of(model: Model) -> list[trends.Monomial]:
+    return trends.monomials(model.trend, model.sites.shape[-1], model.covariates.shape[-1])
 
 
 def neighbour_pattern(model: Model) -> Pattern | None:
@@ -454,12 +472,12 @@ def neighbour_pattern(model: Model) -> Pattern | None:
 
 def with_neighbours_by(model: Model, guide: Guide | None) -> Model:
     """Return the same model, with its neighbours chosen under these parameters, or else by the sites alone."""
-    return unchecked_model(vars(model) | {"_pattern": _pattern_of(model, guide)})
+    return changed(model, _pattern=_pattern_of(model, guide))
 
 
 def without_pattern(model: Model) -> Model:
     """Return the same model, to be solved exactly."""
-    return unchecked_model(vars(model) | {"_pattern": None})
+    return changed(model, _pattern=None)
 
 
 def _pattern_of(model: Model, guide: Guide | None) -> Pattern:
@@ -483,4 +501,4 @@ def angle_count(model: Model) -> int:
 
 def is_wide(model: Model) -> bool:
     """Say whether the model has parameters that `Params` lacks."""
-    return len(kernels_of(model)) > 1 or model.transform == "box_cox" or angle_count(model) > 0
+    return len(kernels_of(model)) > 1 or has_power(model) or angle_count(model) > 0

@@ -29,9 +29,9 @@ _SIGNIFICANT = 5.0  # errors, beyond which a difference between two values is no
 class Scaling(enum.Enum):
     """This says which parts of the covariance have an unknown scale. They are the prior's rows besides the lengths'."""
 
-    SIGNAL_AND_NOISE = enum.auto()
-    TOTAL = enum.auto()
-    SIGNAL = enum.auto()
+    SIGNAL_AND_NOISE = enum.auto()  # each has a scale of its own
+    TOTAL = enum.auto()  # one factor scales both, since their ratio is fixed or is an outer coordinate
+    SIGNAL = enum.auto()  # only the process has one, since the noise's size is known
 
 
 class Scales(NamedTuple):

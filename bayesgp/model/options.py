@@ -5,12 +5,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..covariance.points import Metrics
 from ..covariance.shapes import FAMILIES, Shape, shape_name
 from ..covariance.terms import Correlation
-from ..inputs import Columns, Values, check_aligned, choose, listing, read, read_count
-from ..runtime.arrays import Array, is_known, require_concrete, xp
-from .checks import require
-from .kernel import Kernel, members_of, terms_in
+from ..inputs import Columns, Values, check_aligned, choose, quoted, read, read_count
+from ..runtime.arrays import Array, require_concrete
+from .checks import refuse_rows, require
+from .kernel import Kernel, family_members, terms_in
 from .pattern import block_width
 from .shapes import read_shape
 
@@ -30,7 +31,7 @@ def expand_kernels(kernel: Kernels) -> tuple[Member, ...]:
     if isinstance(kernel, str):
         return FAMILIES.get(kernel, (kernel,))
     if isinstance(kernel, Kernel):
-        return members_of(kernel)
+        return family_members(kernel)
     if callable(kernel):
         return (kernel,)
     return tuple(member for entry in kernel for member in expand_kernels(entry))
@@ -43,15 +44,17 @@ def read_kernel(kernel: Kernels) -> Member | tuple[Member, ...]:
     if not members:
         raise ValueError("kernel is empty. Name at least one kernel.")
     if repeated := {name_of(member): None for member in members if members.count(member) > 1}:
-        raise ValueError(f"kernel names {listing(map(repr, repeated))} twice, which would double its weight.")
+        raise ValueError(f"kernel names {quoted(repeated)} twice, which would double its weight.")
     return entries if isinstance(given, tuple | list) else entries[0]
 
 
-def check_dimension(kernel: Kernels, dimension: int) -> None:
+def check_dimension(kernel: Kernels, metrics: Metrics) -> None:
+    """A kernel is multiplied over the metrics, so each counts alone."""
+    dimension = max(len(metric.sources) for metric in metrics)
     if "spherical" in expand_kernels(kernel) and dimension > 3:
         raise ValueError(
-            f"The spherical kernel is a valid covariance in up to three dimensions, and these sites have {dimension}. "
-            'Use "exponential", which is as rough.'
+            f"The spherical kernel is a valid covariance in up to three dimensions, and here {dimension} share a "
+            'length. Use "exponential", which is as rough.'
         )
 
 
@@ -119,11 +122,8 @@ def read_for_each_site(given: Values | None, name: str, sites: Columns) -> Colum
 def read_noise_std(noise_std: Values | None, sites: Columns) -> Columns | None:
     if (columns := read_for_each_site(noise_std, "noise_std", sites)) is None:
         return None
-    values = columns.values
-    if is_known((values < 0).any()):
-        where = f"in rows {listing(np.flatnonzero(values < 0))} (counting from 0)" if values.ndim else f"({values})"
-        raise ValueError(f"noise_std is negative {where}. It is the standard deviation of an error, so zero or more.")
-    return columns._replace(values=xp.where(values < 0, np.nan, values))
+    advice = "It is the standard deviation of an error, so zero or more."
+    return columns._replace(values=refuse_rows(columns.values, columns.values < 0, "noise_std is negative", advice))
 
 
 def read_neighbours(

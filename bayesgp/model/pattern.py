@@ -17,11 +17,15 @@ from ..runtime.arrays import Array
 from ..runtime.progress import progress
 from .frames import Guide, Mapped, frames_of
 
-_MEMBERS_PER_NEIGHBOUR = 2  # with twice as many shared neighbours again, this gave the least error for the time
+# A block has this many members for each neighbour that is asked for, and they share twice as many neighbours as there
+# are members. That gave the least error for the time.
+_MEMBERS_PER_NEIGHBOUR = 2
 _VECTOR = 8  # members come in multiples of this, which suits the processor
 _PARTS = 3  # of a block: two of neighbours and one of members
-_WIDER, _WIDEST = 2, 4  # times as many neighbours, in the pattern that measures the error;
-_FEW_PLACES, _QUICK_ORDER = 10_000, 800  # the larger where neither the places nor a block then exceed these
+# The pattern that measures the error is _WIDEST times as wide if there are at most _FEW_PLACES and its width stays
+# within _QUICK_ORDER. Otherwise it is _WIDER times as wide.
+_WIDER, _WIDEST = 2, 4
+_FEW_PLACES, _QUICK_ORDER = 10_000, 800
 _SAME_PLACE = 2.0**-48  # of the coordinates' size: rounding
 
 

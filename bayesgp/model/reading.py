@@ -30,6 +30,7 @@ from .model import (
     angle_count,
     correlations_of,
     has_counts,
+    has_power,
     is_wide,
     kernels_of,
     labels_of,
@@ -57,7 +58,7 @@ def read_u(model: Model, u: Values) -> Float[Array, " size"]:
 
 
 def read_power(model: Model, power: object, name: str = "power") -> Array:
-    if model.transform != "box_cox":
+    if not has_power(model):
         if power is not None:
             raise ValueError(f'{name} was given, but only a model with transform="box_cox" has one. Leave it out.')
         return np.zeros(())
@@ -132,7 +133,7 @@ def as_params(model: Model, truth: Truth) -> Record[Array]:
     """Return the record that the user sees for this model. This is the inverse of `read_params`."""
     common = Params(truth.length, truth.noise_ratio, truth.variance, truth.coefficients)
     kernel = truth.kernel if len(kernels_of(model)) > 1 else None
-    power, centre, shift = (truth.power, truth.centre, truth.shift) if model.transform == "box_cox" else (None,) * 3
+    power, centre, shift = (truth.power, truth.centre, truth.shift) if has_power(model) else (None,) * 3
     if truth.share is not None:
         return SumParams(*common, truth.share, kernel, power, centre, shift, truth.angle)
     return WideParams(*common, kernel, power, centre, shift, truth.angle) if is_wide(model) else common

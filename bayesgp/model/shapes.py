@@ -1,4 +1,4 @@
-"""These functions read a kernel's name or function, and a flag."""
+"""This module reads a kernel's name or function."""
 
 from collections.abc import Callable, Sequence
 
@@ -10,12 +10,6 @@ from ..covariance.shapes import FAMILIES, SHAPES, Shape
 from ..inputs import choose, listing
 from ..runtime.arrays import require_concrete
 from ..runtime.backends import require_backend
-
-
-def read_flag(value: bool, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 def read_shape(shape: Shape, alternatives: str, more_names: Sequence[str] = ()) -> Shape:

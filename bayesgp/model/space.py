@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..covariance.terms import Correlation
-from ..numerics.ordering import even_sequence
+from ..numerics.lattice_points import even_sequence
 from ..runtime.arrays import Array, Scalar, pick, side_by_side, to_numpy, xp
 from ..runtime.pytrees import pytree, static
 from .model import Model, correlations_of, error_unit, has_counts, is_latent, length_shape
@@ -22,7 +22,8 @@ _SCAN_BEYOND = 3.0  # a scan for modes runs this far beyond the sites' extent, i
 _SCAN_REACH = 3.0  # and starts at most this far below the distance between neighbours,
 _SCAN_MARGIN = 0.7  # less this, since at the kernel's full reach the density is flat
 _SCATTERED = 3  # times as many points in a scan that does not follow one line
-_SHARE_STAGES, _NUGGET_STAGES = (-42.0, -3.0, 0.0, 42.0), (-42.0, -7.0, -2.0, 21.0)  # as in `OuterRange`
+# These log ratios fill the fields of `OuterRange`: negligible, small, where a scan is anchored, and overwhelming.
+_SHARE_STAGES, _NUGGET_STAGES = (-42.0, -3.0, 0.0, 42.0), (-42.0, -7.0, -2.0, 21.0)
 
 
 class Coordinate(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool
 
-from .model import Model, check_model, neighbour_pattern, unchecked_model, with_neighbours_by
+from .model import Model, changed, check_model, neighbour_pattern, with_neighbours_by
 from .pattern import block_width
 
 _BY_ROW = ("sites", "covariates", "noise_std", "exposure", "trials", "_censored")
@@ -17,7 +17,7 @@ def arrays_by_row(model: Model) -> dict[str, np.ndarray]:
 def only_rows(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:
     """Return an exact model of these rows, unchecked, since they may be too few to fit."""
     kept = {name: values[keep] for name, values in arrays_by_row(model).items()}
-    return unchecked_model(vars(model) | kept | {"_index": None, "_pattern": None, "_error_unit": None})
+    return changed(model, **kept, _index=None, _pattern=None, _error_unit=None)
 
 
 def rows_to_fit(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:

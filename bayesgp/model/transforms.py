@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..inputs import listing
+from ..inputs import in_rows, listing
+from ..numerics.special import logistic
 from ..runtime.arrays import Array, frozen, is_known, to_numpy, xp
 from ..runtime.pytrees import pytree
 from .counts import HALF, check_counts
-from .model import Model, censored_sides, has_counts, shift_skips_tiny, trials_of
+from .model import Model, censored_sides, has_counts, has_power, shift_skips_tiny, trials_of
 
 POWER_RANGE = (0.0, 2.0)  # of the uniform prior; predictions explode under a negative power
 _NEAR_ZERO = 1e-100  # stands in for a power of zero, at which the formulas are 0 / 0
@@ -77,7 +78,7 @@ class LogOdds(_CountLink):
         return xp.log((y + HALF) / (self.size - y + HALF))[None]
 
     def inverse(self, z: Float[Array, " n"], which: Array | int = 0) -> Float[Array, " n"]:
-        return 1 / (1 + xp.exp(-z))
+        return logistic(z)
 
 
 @pytree
@@ -166,7 +167,7 @@ def box_cox_constants(model: Model, y: Float[Array, " n"]) -> tuple[Array, Array
 
 def transform_for(model: Model, y: Float[Array, " n"], powers: Array) -> Transform:
     """Build a model's transform, with the constants that Box-Cox takes from the data."""
-    shift, centre = box_cox_constants(model, y) if model.transform == "box_cox" else (np.zeros(()), np.ones(()))
+    shift, centre = box_cox_constants(model, y) if has_power(model) else (np.zeros(()), np.ones(()))
     return fixed_transform(model, powers, shift, centre)
 
 
@@ -178,12 +179,12 @@ def check_domain(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
         return y
     if is_known((y < 0).any()):
         raise ValueError(
-            f'y is negative in rows {listing(np.flatnonzero(y < 0))} (counting from 0), but transform="{name}" is for '
+            f'y is negative {in_rows(np.flatnonzero(y < 0))}, but transform="{name}" is for '
             "amounts that cannot be. If these are codes for missing values, drop the rows; if not, drop the transform."
         )
     if name == "log" and is_known((y == 0).any()):
         raise ValueError(
-            f"y is zero in rows {listing(np.flatnonzero(y == 0))} (counting from 0), which has no logarithm. "
+            f"y is zero {in_rows(np.flatnonzero(y == 0))}, which has no logarithm. "
             'Use transform="box_cox", which allows zeros. A non-detect needs its detection limit in y, as well '
             "as its flag in fit(model, y, below=flags)."
         )
@@ -202,7 +203,7 @@ def describe_small_values(model: Model, y: Float[np.ndarray, " n"]) -> list[str]
     if tiny.any():
         shown = listing((f"{value:.3g}" for value in np.unique(y[tiny])), most=3)
         effect = "They are outliers in logarithms, which can inflate the whole map"
-        if model.transform == "box_cox" and shift_skips_tiny(model):
+        if has_power(model) and shift_skips_tiny(model):
             effect, zeros = "Box-Cox shifts y by half of that, as it would if they were zeros", zeros + tiny.sum()
         messages.append(
             f"Rows {listing(np.flatnonzero(tiny))} (counting from 0) of y hold {shown}, far below every other positive "

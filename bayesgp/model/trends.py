@@ -10,28 +10,32 @@ from ..runtime.arrays import Array, Scalar, xp
 
 TRENDS = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}  # the degree of each
 
-Term: TypeAlias = tuple[int, ...]  # the columns of [sites, covariates] whose product is a regressor
+Monomial: TypeAlias = tuple[int, ...]  # the columns of [sites, covariates] whose product is a regressor
 
 
-def terms(trend: str, dimension: int, covariates: int) -> list[Term]:
+def has_intercept(trend: str) -> bool:
+    return TRENDS[trend] >= 0
+
+
+def monomials(trend: str, dimension: int, covariates: int) -> list[Monomial]:
     degrees = range(TRENDS[trend] + 1)
-    monomials = [term for k in degrees for term in combinations_with_replacement(range(dimension), k)]
-    return monomials + [(dimension + k,) for k in range(covariates)]
+    products = [monomial for k in degrees for monomial in combinations_with_replacement(range(dimension), k)]
+    return products + [(dimension + k,) for k in range(covariates)]
 
 
 def degrees(trend: str, dimension: int, covariates: int) -> tuple[int, ...]:
     """Return the degree of each regressor. A covariate counts as one degree more than the trend."""
-    return (*map(len, terms(trend, dimension, 0)), *[TRENDS[trend] + 1] * covariates)
+    return (*map(len, monomials(trend, dimension, 0)), *[TRENDS[trend] + 1] * covariates)
 
 
-def term_name(term: Term, names: tuple[str, ...]) -> str:
-    if len(term) == 2 and term[0] == term[1]:
-        return f"{names[term[0]]}^2"
-    return "*".join(names[k] for k in term) or "intercept"
+def monomial_name(monomial: Monomial, names: tuple[str, ...]) -> str:
+    if len(monomial) == 2 and monomial[0] == monomial[1]:
+        return f"{names[monomial[0]]}^2"
+    return "*".join(names[k] for k in monomial) or "intercept"
 
 
-def regressors(columns: Float[Array, "n columns"], terms: list[Term]) -> Float[Array, "n p"]:
-    products = [columns[:, np.array(term, int)].prod(axis=1, keepdims=True) for term in terms]
+def regressors(columns: Float[Array, "n columns"], monomials: list[Monomial]) -> Float[Array, "n p"]:
+    products = [columns[:, np.array(monomial, int)].prod(axis=1, keepdims=True) for monomial in monomials]
     return xp.concatenate([columns[:, :0], *products], axis=1)
 
 
@@ -48,22 +52,22 @@ class Standard(NamedTuple):
         spread = xp.abs(columns - centre).max(axis=0)
         return Standard(centre, xp.where(spread > 0, spread, 1.0))
 
-    def regressors(self, columns: Float[Array, "n columns"], terms: list[Term]) -> Float[Array, "n p"]:
-        return regressors((columns - self.centre) / self.spread, terms)
+    def regressors(self, columns: Float[Array, "n columns"], monomials: list[Monomial]) -> Float[Array, "n p"]:
+        return regressors((columns - self.centre) / self.spread, monomials)
 
-    def to_user(self, terms: list[Term]) -> Float[Array, "p p"]:
+    def to_user(self, monomials: list[Monomial]) -> Float[Array, "p p"]:
         """Return the triangular matrix that takes coefficients of standardised regressors to the user's."""
-        unit_vectors = dict(zip(terms, np.eye(len(terms)), strict=True))
-        columns = [xp.zeros((len(terms), 0))]
-        for term in terms:
-            parts = [weight * unit_vectors[raw] for raw, weight in self._multiply_out(term) if raw in unit_vectors]
+        unit_vectors = dict(zip(monomials, np.eye(len(monomials)), strict=True))
+        columns = [xp.zeros((len(monomials), 0))]
+        for monomial in monomials:
+            parts = [weight * unit_vectors[raw] for raw, weight in self._multiply_out(monomial) if raw in unit_vectors]
             columns.append(xp.stack(parts).sum(axis=0)[:, None])
         return xp.concatenate(columns, axis=1)
 
-    def _multiply_out(self, term: Term) -> list[tuple[Term, Scalar]]:
-        """Expand the product of (x - centre) / spread over a term's columns into raw terms and their weights."""
-        expansion: list[tuple[Term, Scalar]] = [((), 1.0)]
-        for k in term:
+    def _multiply_out(self, monomial: Monomial) -> list[tuple[Monomial, Scalar]]:
+        """Expand the product of (x - centre) / spread over a monomial's columns into raw ones and their weights."""
+        expansion: list[tuple[Monomial, Scalar]] = [((), 1.0)]
+        for k in monomial:
             with_column = [((*raw, k), weight / self.spread[k]) for raw, weight in expansion]
             without = [(raw, -weight * self.centre[k] / self.spread[k]) for raw, weight in expansion]
             expansion = [*with_column, *without]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..runtime.arrays import TINY, Array, row_dots, xp
-from ..runtime.linalg import whitener
+from ..runtime.linalg import log_triangle, whitener
 
 _LINEAR = 100.0  # times the rest's variance, for a linear function, which is then fitted almost freely
 _JITTER = 1e-11  # of the diagonal, so that the kernel's matrix can be factorised
@@ -92,7 +92,7 @@ def regress(
     count, used = xp.sum(is_used), 1.0 * is_used
     matrix = used[:, None] * kernel.between(points, points) * used
     root = whitener(matrix + xp.diag(xp.where(is_used, slack**2 + _JITTER * kernel.diagonal(points), 1.0)))
-    log_determinant, root = -2 * xp.log(xp.diagonal(root)).sum(), root * used
+    log_determinant, root = -2 * log_triangle(root), root * used
     level = values[0] - kernel.trend(points[0], values.shape[1])
     white = root.T @ (values - level - kernel.trend(points, values.shape[1]))
     variances = xp.sum(white**2, axis=0) / count + TINY

@@ -15,7 +15,7 @@ from ..runtime.arrays import TINY, Array, Count, Scalar, has_tracer, is_known, p
 from ..runtime.loops import repeat, while_loop
 from .lattice_points import lattice_points
 from .proposal import Proposal
-from .special import log_sum_exp
+from .special import log_sum_exp, normalised
 
 
 class Evaluated(NamedTuple):
@@ -124,7 +124,7 @@ class Trained(NamedTuple):
 
         grown = self._replace(past=past, stored=stored, rounds=self.rounds + 1)
         grown = grown._replace(log_integral=log_sum_exp(grown._levelled(), axis=0))
-        points, weights = grown.stored.points[grown._filled], _normalised(grown._levelled(self.power))
+        points, weights = grown.stored.points[grown._filled], normalised(grown._levelled(self.power))
         proposal = repeat(_REFITS, lambda _, old: old.refit(points, weights), self.proposal)
         return grown._replace(proposal=proposal)
 
@@ -176,7 +176,7 @@ def integrate(evaluate: Evaluate, trained: Trained, tolerance: Scalar, budget: i
         draws = _Draws(*(put(stored, slots, part) for stored, part in zip(state.draws, new, strict=True)))
 
         rounds = state.rounds + 1
-        weights, filled = _normalised(_log_weights(draws, state.patches, rounds)), filled_rows(rounds)
+        weights, filled = normalised(_log_weights(draws, state.patches, rounds)), filled_rows(rounds)
         error = _cdf_error(draws.points[filled], weights[filled])
         return _Sampling(draws, state.patches, rounds, weights, error, state.cost + cost)
 
@@ -232,11 +232,6 @@ def _summed(parts: Proposal, last: Array, points: Float[Array, "count d"]) -> Fl
 
     zeros: Array = xp.zeros_like(points[:, 0])
     return repeat(last + 1, add, zeros)
-
-
-def _normalised(log_weights: Float[Array, " count"]) -> Float[Array, " count"]:
-    weights = xp.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
 
 
 def _cdf_error(points: Float[Array, "count d"], weights: Float[Array, " count"]) -> Array:

@@ -15,12 +15,6 @@ _EACH = 4  # a block's neighbours over those that each member asks for
 _THREADED = 2000  # queries; fewer do not repay starting threads
 
 
-def even_sequence(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:
-    """Fill the unit cube evenly, and on no grid, with multiples of powers of a generalised golden ratio."""
-    golden = np.abs(np.roots([1, *[0] * (dimension - 1), -1, -1])).max()
-    return (0.5 + np.arange(1, count + 1)[:, None] / golden ** np.arange(1, dimension + 1)) % 1
-
-
 def distinct(keys: Float[np.ndarray, "n d"]) -> tuple[np.ndarray, np.ndarray]:
     """Return the first row with each distinct key, in the order of the keys, and each row's position among those."""
     order = np.lexsort(keys.T)

@@ -7,7 +7,7 @@ lattice point has a volume of one to itself.
 import numpy as np
 from jaxtyping import Float
 
-from .ordering import even_sequence
+from .lattice_points import even_sequence
 
 
 def around(points: Float[np.ndarray, "m d"], cut: float) -> tuple[np.ndarray, Float[np.ndarray, "m corners"]]:

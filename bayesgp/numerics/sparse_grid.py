@@ -14,7 +14,7 @@ from ..runtime.arrays import Array, Count, Scalar, first_true, pick, put, totals
 from ..runtime.loops import while_loop
 from .chebyshev import SIZE, hierarchy
 from .interpolant import Interpolant
-from .ordering import even_sequence
+from .lattice_points import even_sequence
 from .subgrids import CAPACITY, Subgrids, candidates, grow
 
 Points: TypeAlias = Float[Array, "k d"]

@@ -1,4 +1,4 @@
-"""These are standard distributions for large mixtures, and the logarithm of a sum.
+"""These are standard distributions for large mixtures, and a few functions of logarithms.
 
 Incomplete beta and gamma functions take a microsecond a value, and seconds to compile. Degrees of freedom are known
 before tracing, so each cdf is a spline through SciPy's values instead, good to 1e-10.
@@ -29,6 +29,15 @@ def log_sum_exp(logs: Array, axis: int) -> Array:
     top = frozen(logs.max(axis=axis, keepdims=True))
     top = xp.where(xp.isfinite(top), top, 0.0)
     return top.squeeze(axis) + xp.log(xp.exp(logs - top).sum(axis=axis))
+
+
+def normalised(logs: Array) -> Array:
+    """Turn the logarithms of weights into shares that add up to one along the first axis."""
+    return xp.exp(logs - log_sum_exp(logs, axis=0))
+
+
+def logistic(z: Array) -> Array:
+    return 1 / (1 + xp.exp(-z))
 
 
 def log_gamma(x: Array) -> Array:

@@ -15,12 +15,12 @@ from ..runtime.loops import map_rows
 
 _SOFTNESS = 3.0  # in standard deviations: all but the linear terms level off beyond this
 _ANCHORS = 384  # of the radial terms; more would fit a little better, at the square of the cost
-_RIDGE = 1e-8
+_RIDGE = 1e-8  # keeps the normal equations regular
 _KNOTS = np.arange(-2.0, 3.0)  # in standard deviations, of the terms in one coordinate
 _TEMPERING = 0.75  # points count by this power of their weight, so that the fit follows the tails too
 _LARGEST_MISS = 2.0  # that counts in predicting the misses; a few wild ones would swamp the rest
 _BLOCK = 256  # points at a time, whose terms then stay in the cache
-_STANDARD_ERRORS = 3
+_STANDARD_ERRORS = 3  # in the stated error
 _UNSEEN = 6  # points' worth of mass may lie where none of them fell
 _CUTS = np.array([-1.0, 0.0, 1.0])  # in standard deviations: where the effect on a cdf is measured
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime.arrays import Array, xp
+from ..runtime.arrays import EPSILON, Array, xp
 from ..runtime.pytrees import pytree
 
 _ZOOM_SCALE = 2.0  # the zoom fades by a factor of e over this distance from its centre
@@ -70,4 +70,4 @@ def _softplus(x: Array) -> Array:
 
 def _log_gap(distance: Array) -> Array:
     """Return log(1 - exp(-distance)). A point on a bound counts as lying just within it."""
-    return xp.log(-xp.expm1(-xp.maximum(distance, np.finfo(float).eps)))
+    return xp.log(-xp.expm1(-xp.maximum(distance, EPSILON)))

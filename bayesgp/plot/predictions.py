@@ -111,7 +111,7 @@ def _ceiling(posterior: Posterior, prediction: Prediction, values: Array) -> flo
 def _readable(posterior: Posterior, prediction: Prediction, values: Array, style: dict[str, Style]) -> dict[str, Style]:
     """End the colour scale at the ceiling, unless the style sets a scale of its own."""
     ceiling = None if {"norm", "vmax", "clim"} & style.keys() else _ceiling(posterior, prediction, values)
-    if ceiling is None or style.get("vmin", 0) >= ceiling:
+    if ceiling is None or (style.get("vmin") or 0) >= ceiling:
         return style
     return {"vmin": 0.0, "vmax": ceiling} | style
 
@@ -202,7 +202,7 @@ def exceedance_map(
     if limit.shape:
         raise ValueError(f"threshold must be one number, not an array of shape {limit.shape}.")
     model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, 2)
-    defaults = {"cmap": "YlOrRd"} | ({} if "norm" in style else {"vmin": 0.0, "vmax": 1.0})
+    defaults = {"cmap": "YlOrRd"} | ({} if {"norm", "clim"} & style.keys() else {"vmin": 0.0, "vmax": 1.0})
     return _map(model, sites, 1 - prediction.cdf(limit), f"probability above {float(limit):.4g}", ax, defaults | style)
 
 

@@ -16,7 +16,7 @@ _LOWEST_MODE = -45.0  # the mode jumps by a period here, well away from the usua
 _BINS = 720  # in which the mode is sought
 _SMOOTHING = 0.3  # of the circular standard deviation, which leaves no peak that is only noise
 _WIDEST = 40.0  # degrees; an even distribution's deviation counts as this
-_KNOTS = 129
+_KNOTS = 129  # of the angle's table
 
 
 def angle_marginal(angles: Float[Array, " count"], mass: Float[Array, " count"]) -> Marginal:

@@ -18,6 +18,7 @@ from ..runtime.mapping import Mapper, Work
 from .integral import Approximation
 from .problem import Problem
 
+PROBES_PER_AXIS = 4  # evaluations: on either side of the mass, of the problem and of its finer one
 _SIDE = 1.5  # standard deviations from the mean, in the cube, where the distribution is not very skewed
 _WIDTH_TO_CDF = 1 / math.sqrt(2 * math.pi * math.e)  # the most that a normal cdf moves with its log width
 _SKEWNESS_TO_CDF = 1 / (6 * math.sqrt(2 * math.pi))  # and with its skewness, by Edgeworth's series
@@ -75,8 +76,7 @@ def _probes(problem: Problem, work: Work, points: Float[Array, "count size"]) ->
 
 def _probe(problem: Problem, u: Float[Array, "1 size"]) -> _Probe:
     given = problem.given(u)
-    logs = problem.logs_of(given, u[0])
-    log_density = (logs.likelihood + logs.prior)[None]
+    log_density = problem.logs_of(given, u[0]).posterior[None]
     return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients(), given.skewness())
 
 

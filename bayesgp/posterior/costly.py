@@ -18,7 +18,7 @@ from ..quadrature.surface import Surface
 from ..runtime.arrays import TINY, Array, Count, pick, side_by_side, xp
 from ..runtime.loops import map_rows
 from ..runtime.pytrees import pack, pytree
-from .approximation import approximation_of
+from .approximation import PROBES_PER_AXIS, approximation_of
 from .info import by_cause
 from .integral import Conditionals, Integral
 from .interpolated import Channels, Interpolated
@@ -108,10 +108,11 @@ class CostlyTarget(PosteriorTarget):
             few = few_centres(chart, rule, logs, _PREDICTIONS * tol, _FEWEST_IF_WIDE if is_wide else 1)
         else:
             mass = cast(Surface, integral.density).mass
-            few = few_nodes(chart, chart.cube_axes(result.grid), mass, rule, logs, _PREDICTIONS * tol * (not is_wide))
+            allowed = np.zeros(()) if is_wide else _PREDICTIONS * tol  # allowing none gives the largest rule
+            few = few_nodes(chart, chart.cube_axes(result.grid), mass, rule, logs, allowed)
         return integral._replace(
             errors=integral.errors + by_cause({"grid": few.error}),
-            evaluations=integral.evaluations + 4 * problem.space.size,
+            evaluations=integral.evaluations + PROBES_PER_AXIS * problem.space.size,
             few_nodes=few.rule,
             interpolated=interpolated,
             approximation=approximation_of(problem, work_of(self), chart, rule, log_variance(rule.nodes)),

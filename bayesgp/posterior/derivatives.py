@@ -26,7 +26,7 @@ from .problem import Problem
 
 # Derivatives vary as smoothly as the values do. So they are taken at some of a grid's points, and interpolated.
 _POINTS = {1: 129, 2: 41, 3: 25}  # along each axis, by the number of axes: each point is a factorisation
-_ORDER = 8
+_ORDER = 8  # points in each interpolating polynomial
 _DEEPEST = 30.0  # below the peak, in logs; further out no mass carries a derivative, and rounding may spoil a factor
 
 
@@ -82,7 +82,7 @@ def _at_node(problem: Problem, u: Float[Array, " size"]) -> _AtNodes:
     given = problem.given(u[None])
     logs = problem.logs_of(given, u)
     conditionals = jax.tree.map(lambda leaf: leaf[0], Conditionals.of(given))
-    return _AtNodes(logs.likelihood + logs.prior, conditionals)
+    return _AtNodes(logs.posterior, conditionals)
 
 
 def _at_nodes(problem: Problem, where: tuple[Float[Array, "nodes size"], Bool[Array, " nodes"]]) -> _AtNodes:

@@ -90,6 +90,7 @@ def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, coun
 def draw_coordinates(key: Array, solution: Solution, count: int) -> Chosen:
     key, node_key = jax.random.split(key)
     shares = solution.rules.shares
+    # This stream is apart from those that the densities split off. Another would change every seeded draw.
     kernel = jax.random.choice(jax.random.fold_in(node_key, len(shares) + 2), len(shares), (count,), p=shares)
     by_kernel = jnp.stack([density.draw(node_key, count) for density in solution.densities])
     return Chosen(key, kernel, solution.warp.forward(by_kernel[kernel, jnp.arange(count)]))
@@ -116,10 +117,10 @@ def _draw_one(inputs: _Inputs, kernel: int, index: Array) -> _Conditional:
     design, u = inputs.solvers[0].design, inputs.chosen.u[index]
     scales = inputs.space.scales(u)
     if inputs.interpolated:
-        found = _by_interpolation(power_key, inputs, inputs.interpolated[kernel].at(inputs.warp.inverse(u)).regression)
+        found = _by_regression(power_key, inputs, inputs.interpolated[kernel].at(inputs.warp.inverse(u)).regression)
     elif inputs.likelihood.is_approximate:
         covariance, at_node = inputs.solvers[kernel].at(inputs.space.outer(u)), inputs.space.scales(u[None])
-        found = _by_interpolation(power_key, inputs, inputs.likelihood.condition(covariance, at_node).regression())
+        found = _by_regression(power_key, inputs, inputs.likelihood.condition(covariance, at_node).regression())
     else:
         found = _by_factor(power_key, inputs, inputs.solvers[kernel].at(inputs.space.outer(u)).at(scales.noise_ratio))
     residual_sum, shift, (root,) = found.regression
@@ -144,7 +145,7 @@ def _by_factor(key: Array, inputs: _Inputs, factor: SingleFactor) -> _AtPower:
     return _AtPower(power, data.fitted[0], data.scale[0], factor.regression(data.residual))
 
 
-def _by_interpolation(key: Array, inputs: _Inputs, regression: Regression) -> _AtPower:
+def _by_regression(key: Array, inputs: _Inputs, regression: Regression) -> _AtPower:
     """`regression` is at the nodes for the power."""
     power, data = _draw_power(key, inputs, regression.residual_sum), inputs.likelihood.data
     by_power = regression, data.fitted, data.scale

@@ -121,6 +121,7 @@ def variance_marginal(
     """
     powers, freedom = len(log_residual), likelihood.variance.freedom
     bins *= math.ceil(math.sqrt(freedom / _BINNED_FREEDOM))
+    # Many cells are binned in equal slabs, as many as divide them, to bound the memory.
     count = math.gcd(mass.size, 2**10) if log_residual.size > _MOST_CELLS else 1
     slabs = log_residual.reshape(powers, count, -1).swapaxes(0, 1), mass.reshape(count, -1)
 

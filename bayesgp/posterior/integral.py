@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..likelihoods.gaussian import Coefficients, Conditional, Gaussian
 from ..model.transforms import POWER_RANGE
-from ..numerics.special import log_sum_exp
+from ..numerics.special import log_sum_exp, normalised
 from ..numerics.warp import Unwarped
 from ..quadrature.cloud import Cloud
 from ..quadrature.rule import Rule
@@ -91,14 +91,14 @@ class Total(NamedTuple):
             return np.zeros(())
         gaps, changes = stack_trees(found)
         logs = xp.log(self.shares + TINY) + changes
-        moved = xp.exp(logs - log_sum_exp(logs, axis=0))
+        moved = normalised(logs)
         return xp.minimum(self.shares @ gaps + xp.abs(moved - self.shares).max(), 1.0)
 
 
 @staged
 def add_up(integrals: tuple[Integral, ...], likelihood: Gaussian, grid: PowerGrid | None) -> Total:
     log_evidence = xp.stack([integral.log_evidence for integral in integrals])
-    shares = xp.exp(log_evidence - log_sum_exp(log_evidence, axis=0))
+    shares = normalised(log_evidence)
     # A kernel's error counts by its share, and again by how far it can move that share.
     errors = frozen(shares * (2 - shares)) @ xp.stack([integral.errors for integral in integrals])
     evaluations = xp.stack([integral.evaluations for integral in integrals]).sum()

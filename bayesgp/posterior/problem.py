@@ -24,6 +24,10 @@ class Logs(NamedTuple):
     likelihood: Array
     prior: Array
 
+    @property
+    def posterior(self) -> Array:
+        return self.likelihood + self.prior
+
 
 @pytree
 class Problem:
@@ -77,7 +81,7 @@ class Problem:
             return _by_autodiff(self, u)
         first, second = conditional.slopes(expansion), self.prior.slopes(u, expansion)
         hessian, logs = first.hessian + second.hessian, self.logs_of(conditional, u)
-        return Derivatives(logs.likelihood + logs.prior, first.gradient + second.gradient, (hessian + hessian.T) / 2)
+        return Derivatives(logs.posterior, first.gradient + second.gradient, (hessian + hessian.T) / 2)
 
     def with_solver(self, solver: Solver) -> "Problem":
         return dataclasses.replace(self, solver=solver)
@@ -96,8 +100,7 @@ def problems_of(
 @compiled
 def _by_autodiff(problem: Problem, u: Array) -> Derivatives:
     def value_twice(u: Array) -> tuple[Array, Array]:
-        logs = problem.logs(u)
-        return (logs.likelihood + logs.prior,) * 2
+        return (problem.logs(u).posterior,) * 2
 
     def gradient_twice(u: Array) -> tuple[Array, tuple[Array, Array]]:
         gradient, value = jax.jacfwd(value_twice, has_aux=True)(u)

@@ -11,7 +11,7 @@ from ..quadrature.chart import Chart
 from ..runtime.arrays import Array
 from ..runtime.linalg import eigh
 from ..runtime.pytrees import pytree
-from .approximation import approximation_of
+from .approximation import PROBES_PER_AXIS, approximation_of
 from .costly import CostlyTarget
 from .integral import Integral
 from .targets import ExactTarget
@@ -37,4 +37,7 @@ class SampledTarget(ExactTarget):
         gaps = rule.nodes - mean
         chart = Chart.everywhere(mean, eigh((gaps.T * rule.weights) @ gaps).vectors)
         work, log_variance = work_of(self)._replace(compiling=False), self.problem.scales(rule.nodes).log_variance
-        return integral._replace(approximation=approximation_of(self.problem, work, chart, rule, log_variance))
+        return integral._replace(
+            evaluations=integral.evaluations + PROBES_PER_AXIS * self.problem.space.size,
+            approximation=approximation_of(self.problem, work, chart, rule, log_variance),
+        )

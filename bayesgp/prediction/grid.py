@@ -22,7 +22,7 @@ _FLOATS_TO_MASK = 10  # for each cell
 _SLACK = 1e-9  # of a step, so that rounding adds no cell
 
 
-def grid(model: Model, spacing: Values | None = None, within: Values | None = None) -> "xr.Dataset":
+def grid(model: Model, spacing: Values | None = None, *, within: Values | None = None) -> "xr.Dataset":
     """Return an xarray grid that covers the model's sites, in their CRS, ready for `predict`.
 
     It holds only coordinates. Add the model's covariates to it as variables, if there are any.

@@ -33,7 +33,7 @@ _HARDEST = 12  # targets on which every rule is tried
 LEVELS = np.array([0.0, 0.005, 0.08, 0.35, 0.65, 0.92, 0.995])  # of the quantiles at which cdfs are compared
 _DENSITY_TO_CDF = 0.25  # an error in a log density moves a cdf by at most about this share of it
 _CAUTION = 2  # the largest error may lie between those quantiles, or at another target
-POWER_SHARE = 0.2  # of tol
+POWER_SHARE = 0.2  # of tol, left for a prediction's rule for the power
 
 Found = TypeVar("Found", Components, Terms)
 

@@ -28,7 +28,7 @@ class Prior:
         raise NotImplementedError
 
     def slopes(self, u: Float[Array, " size"], expansion: Expansion) -> Slopes:
-        """Return the derivatives of the log density. Only a prior that `is_tame` is asked."""
+        """Return the derivatives of the log density. A prior with a warp is never asked, nor one for hidden values."""
         raise NotImplementedError
 
     def for_engines(self, space: Space, ranges: OuterRange, rows: int) -> "Prior":
@@ -42,7 +42,10 @@ class Prior:
 
     @property
     def is_tame(self) -> bool:
-        """Tell whether it is known to be smooth, and to vanish at short lengths."""
+        """Tell whether it is known to be smooth, and to vanish at short lengths. Only one that is not has a warp.
+
+        Ask this of the result of `for_engines`.
+        """
         return True
 
     @property

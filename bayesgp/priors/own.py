@@ -106,6 +106,7 @@ def _at_bounds(prior: OwnPrior, found: Survey) -> Array:
     total: Array = np.zeros(())
     for k, (leaf, live) in enumerate(zip(leaves, jax.tree.leaves(prior), strict=True)):
         if has_tracer(live) and leaf.dtype.kind == "f":
+            # The steps are uneven, so that a bound on a difference of entries moves too.
             nudge = _NUDGE * (1 + xp.abs(leaf)) * (1 + np.sqrt(np.arange(leaf.size)).reshape(leaf.shape) % 1)
             others = [[*leaves[:k], leaf + sign * nudge, *leaves[k + 1 :]] for sign in (-1, 1)]
             values = xp.stack([jax.tree.unflatten(structure, own).log_density(inside) for own in others])

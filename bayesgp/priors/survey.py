@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from ..covariance.terms import Correlation
 from ..model.space import OuterRange, Space
-from ..numerics.ordering import even_sequence
+from ..numerics.lattice_points import even_sequence
 from ..numerics.peaks import Peak, climb_by_differences
 from ..numerics.warp import Warp
 from ..runtime.arrays import Array, Count, is_known, pick, side_by_side, xp
@@ -23,14 +23,14 @@ _SPREAD = 2.0  # of the logistic distribution that they follow, in logs
 _REACH = 64.0  # in logs; a bound further away than this is no bound
 _SECTIONS, _NARROWINGS = 64, 7  # each narrowing cuts the bracket of a bound by this factor, in all to 1e-11
 JUST = 1e-7  # a point this far from a bound is on one side of it for certain
-_FACE_PROBES = 128
+_FACE_PROBES = 128  # points just beyond each bound, which show whether the support is a box
 _FLAT, _FIRST_WIDTH = 0.1, 0.1  # for the climb to the peak
-_WIDTHS = 0.5 ** np.arange(24.0)
+_WIDTHS = 0.5 ** np.arange(24.0)  # in logs, that are tried for the peak's scale
 _TWO_DEVIATIONS = 2.0  # a normal density has fallen this far there, in logs
 _NEGLIGIBLE, _FURTHEST = 25.0, 40  # the depth at which the prior ends, and how far from its peak that is looked for
 _TAIL_AT, _LONGEST_TAIL = 30.0, 60.0  # where a tail's decay is measured, and the most that is assumed of its length
 _FAR = 100.0  # a proper prior falls faster than one over the distance here, unless it is vague beyond all use
-_SAME = 1e-6
+_SAME = 1e-6  # log densities or coordinates this close count as equal
 _WAYPOINTS = np.arange(1, 8) / 8  # on the way from the peak to another point
 _VALLEY, _MINOR = 4.0, 50.0  # in logs: the engines find a peak across a shallower valley, and need not find a lower one
 

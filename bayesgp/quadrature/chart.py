@@ -50,7 +50,10 @@ class Chart(NamedTuple):
         return [self.cube_of(axis.points[:, None])[:, k] for k, axis in enumerate(grid.axes)]
 
     def u_of(self, cube: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
-        return self.mode + self.x_of(cube) @ self.axes.T
+        return self.u_at(self.x_of(cube))
+
+    def u_at(self, x: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
+        return self.mode + x @ self.axes.T
 
     def x_at(self, u: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
         return (u - self.mode) @ self.inverse.T

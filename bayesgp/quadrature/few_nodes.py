@@ -2,8 +2,8 @@
 
 A cloud has too many axes for that, and takes the centres of a few parts of its mass.
 
-Where nodes are costly, its error is measured on probes: steps in the logarithms that a prediction's width may follow,
-as steep as a cdf can be in a log variance.
+Where nodes are costly, the rule's error is measured on probes: steps in the logarithms that a prediction's width may
+follow, as steep as a cdf can be in a log variance.
 """
 
 from collections.abc import Callable
@@ -73,7 +73,7 @@ def few_centres(chart: Chart, many: Rule, logs: Logs, allowed: Array, fewest: in
         centres = members @ white
         spreads, axes = eigh((centres.T * weights) @ centres)
         stretch = xp.maximum(spreads, _LEAST_SPREAD) ** -0.5
-        nodes = chart.mode + (mean + centres @ axes * stretch @ axes.T @ root.T) @ chart.axes.T
+        nodes = chart.u_at(mean + centres @ axes * stretch @ axes.T @ root.T)
         lacking = _ONE_NODE_ERROR * (root @ axes) ** 2 @ (1 - spreads * stretch**2)
         error = xp.abs(weights @ probe(nodes) - goal).max() + lacking.sum()
 

@@ -105,7 +105,7 @@ def _widest_stride(mass: Array, axis: int, most: int, allowed: Array, probes: Ar
 
 def _heaviest(weights: Array, tol: Array, size: int) -> tuple[Array, Array]:
     """Return the indices of at most `size` weights, in order and padded with the first, and which are real."""
-    lightest, heaviest = _LIGHTEST * tol, 4 / size
+    lightest, heaviest = _LIGHTEST * tol, 4 / size  # at most a quarter of the slots can be heavier than that
     cuts = lightest * (heaviest / lightest) ** np.linspace(0, 1, _CUTS)
     too_many = xp.sum(weights > cuts[:, None], axis=1) > size
     chosen = first_true(weights > pick(cuts, xp.minimum(too_many.sum(), _CUTS - 1)), size, -1)

@@ -4,7 +4,7 @@ XLA takes seconds to compile a fit for each new shape, and keeps the result in m
 is written once, against `xp`: a plain call runs it in NumPy, and `jit`, `vmap` and `grad` trace it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import EllipsisType
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
@@ -176,6 +176,12 @@ def choose_tree(flag: Array, if_true: T, if_false: T) -> T:
 def with_axes(values: Scalar, count: int) -> Array:
     """Add this many trailing axes, along which `values` then broadcast."""
     return xp.reshape(values, np.shape(values) + (1,) * count)
+
+
+def merged(leaves: Iterable[T], is_replaced: Iterable[object], new: Iterable[T]) -> list[T]:
+    """Return the leaves, with the next of `new` in the place of each that is flagged."""
+    remaining = iter(new)
+    return [next(remaining) if flag else leaf for leaf, flag in zip(leaves, is_replaced, strict=True)]
 
 
 def stack_trees(trees: list[T]) -> T:

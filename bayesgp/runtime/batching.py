@@ -9,7 +9,7 @@ import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from .arrays import Array, frozen, has_tracer
+from .arrays import Array, frozen, has_tracer, merged
 from .derivatives import with_derivative
 from .settings import with_own_settings
 
@@ -54,9 +54,7 @@ def in_turn_on_a_cpu(function: Callable[..., T]) -> Callable[..., T]:
         flags = jax.tree.leaves(batched)
 
         def member(call: Callable[..., T], own: list[Array]) -> T:
-            remaining = iter(own)
-            merged = [next(remaining) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-            return call(*jax.tree.unflatten(structure, merged))
+            return call(*jax.tree.unflatten(structure, merged(leaves, flags, own)))
 
         found = lax.platform_dependent(
             list(itertools.compress(leaves, flags)),

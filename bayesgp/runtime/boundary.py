@@ -1,6 +1,7 @@
 """The boundary between a user's program and ours settles precision, promotion, devices and the type of the results."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from .arrays import has_tracer, to_numpy
+from .arrays import has_tracer, merged, to_numpy
 from .backends import on_the_device_of, require_backend
 from .forks import jax_can_run
 from .internals import is_tracer, outside_any_trace
@@ -61,9 +62,10 @@ def _on_the_mesh(tracer: jax.Array) -> jax.Array:
 def _to_jax(tree: T) -> T:
     require_backend()
     leaves, structure = jax.tree.flatten(tree)
+    must_move = [not isinstance(leaf, jax.Array) for leaf in leaves]
     with outside_any_trace():  # under jit, a result of constants stays a constant
-        moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    return jax.tree.unflatten(structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
+        moved = jax.device_put(list(itertools.compress(leaves, must_move)))
+    return jax.tree.unflatten(structure, merged(leaves, must_move, moved))
 
 
 def _explicit_mesh(tracers: list[jax.Array]) -> AbstractMesh | None:
@@ -82,9 +84,7 @@ def _with_automatic_axes(mesh: AbstractMesh, function: Callable[P, T], /, *args:
     def call(tracers: list[jax.Array]) -> T:
         remaining = iter(tracers)
         for k, (leaves, structure) in traced.items():
-            arguments[k] = jax.tree.unflatten(
-                structure, [next(remaining) if is_tracer(leaf) else leaf for leaf in leaves]
-            )
+            arguments[k] = jax.tree.unflatten(structure, merged(leaves, map(is_tracer, leaves), remaining))
         rebuilt: Callable[..., T] = function
         return rebuilt(*arguments[: len(args)], **dict(zip(kwargs, arguments[len(args) :], strict=True)))
 

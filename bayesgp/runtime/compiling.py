@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from .arrays import Array, has_tracer, to_numpy
+from .arrays import Array, has_tracer, merged, to_numpy
 from .backends import require_backend
 from .internals import outside_any_trace
 from .settings import varying_axes
@@ -113,8 +113,7 @@ def _program(function: Callable[..., T], signature: _Signature) -> Callable[[lis
     """Make a new function for each signature, since JAX frees what it has compiled once that function is dropped."""
 
     def program(arrays: list[jax.Array]) -> T:
-        remaining = iter(arrays)
-        leaves = [next(remaining) if constant is None else constant for constant in signature.constants]
+        leaves = merged(signature.constants, (constant is None for constant in signature.constants), arrays)
         args, kwargs = jax.tree.unflatten(signature.structure, leaves)
         return function(*args, **kwargs)
 

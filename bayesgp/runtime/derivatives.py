@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from .arrays import Array, frozen, has_tracer
+from .arrays import Array, frozen, has_tracer, merged
 from .settings import vary, with_own_settings
 
 V = TypeVar("V")
@@ -20,8 +20,7 @@ def _tracers_of(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
     known = [None if has_tracer(leaf) else leaf for leaf in leaves]
 
     def rebuild(tracers: list[Array]) -> T:
-        remaining = iter(tracers)
-        return jax.tree.unflatten(structure, [next(remaining) if leaf is None else leaf for leaf in known])
+        return jax.tree.unflatten(structure, merged(known, (leaf is None for leaf in known), tracers))
 
     return [leaf for leaf in leaves if has_tracer(leaf)], rebuild
 

@@ -1,4 +1,4 @@
-"""Every LAPACK call in the package is here. A matrix that cannot be factorised gives NaN, in NumPy as in JAX.
+"""Every LAPACK call that JAX may trace is here. A matrix that cannot be factorised gives NaN, in NumPy as in JAX.
 
 jaxlib 0.10 splits a batched LAPACK call of about 200,000 flops over the threads that also run the program, and waits
 for them. Two such calls at once deadlock a two-core machine, however small each matrix is. So on a CPU a batch is
@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Float
 from scipy.linalg import lapack
 
-from .arrays import Array, has_tracer, stack_trees
+from .arrays import Array, has_tracer, stack_trees, xp
 from .batching import in_turn_on_a_cpu
 from .settings import with_own_settings
 
@@ -80,6 +80,11 @@ def svd(matrix: Float[Array, "*batch n p"]) -> Singular:
 @_guarded
 def _svd(matrix: Array) -> Singular:
     return Singular(*jnp.linalg.svd(matrix, full_matrices=False)[:2])
+
+
+def log_triangle(triangle: Float[Array, "*stack n n"]) -> Float[Array, "*stack"]:
+    """Return the logarithm of the size of a triangular matrix's determinant."""
+    return xp.log(xp.abs(xp.diagonal(triangle, axis1=-2, axis2=-1))).sum(axis=-1)
 
 
 def invert_triangle(upper: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

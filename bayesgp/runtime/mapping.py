@@ -99,17 +99,15 @@ class Mapper(contextlib.ExitStack, Generic[S]):
         self.traced = has_tracer(shared)
         if self.traced:
             return
-        self._bar, self._began = self.enter_context(progress(work.label, work.unit, work.total)), time.perf_counter()
         self._compiling = work.compiling or mesh is not None
-        if mesh is None:
-            self._map = self.enter_context(threads(work.order, work.workers))
-            copies = [_on_device(shared, None)] * work.workers if self._compiling else []
-        else:
-            self._map = self.enter_context(pool(len(mesh.local_devices)))
-            copies = [_on_device(shared, device) for device in mesh.local_devices]
         self._free: queue.SimpleQueue[S] = queue.SimpleQueue()
-        for copy in copies:
-            self._free.put(copy)
+        if self._compiling:
+            for device in [None] * work.workers if mesh is None else mesh.local_devices:
+                self._free.put(_on_device(shared, device))
+        # Contexts come last, since nothing would close them if the copying above raised.
+        self._bar, self._began = self.enter_context(progress(work.label, work.unit, work.total)), time.perf_counter()
+        cores = threads(work.order, work.workers) if mesh is None else pool(len(mesh.local_devices))
+        self._map = self.enter_context(cores)
 
     def evenly(self, function: Callable[[S, Items], T], items: Items, width: int, stop: Count | None = None) -> T:
         """Map over the items before `stop`, or over all, in batches of `width` for each device."""

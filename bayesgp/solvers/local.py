@@ -100,7 +100,7 @@ class Local(NamedTuple):
 def factorise_locally(parameters: Parameters, sites: Sites, jitter: float = 0.0) -> Local:
     """No noise variance is less than `jitter` times the largest entry of K - 1, or than its rounding."""
     differences, size = Differences.of(sites.present), len(sites.present)
-    anchor, present, others = differences
+    anchor, present, others = map(xp.asarray, differences)
     from_anchor = parameters.between(pick(sites.points, anchor)[None], sites.points)[0] * present
     entry = xp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
     floor = frozen(xp.asarray(max(EPSILON * size, jitter) * entry + EPSILON**2))
@@ -115,9 +115,9 @@ def factorise_locally(parameters: Parameters, sites: Sites, jitter: float = 0.0)
     def covariance() -> Array:
         """Return T G T'."""
         correlations = xp.outer(present, present) * parameters.among(sites.points)
-        return correlations - xp.outer(others, side) - xp.outer(side, others) + diagonal * np.eye(size)
+        return correlations - xp.outer(others, side) - xp.outer(side, others) + xp.diag(diagonal)
 
     # A branch keeps XLA from fusing the vectors above into each entry. It can then vectorise, at four times the speed.
-    matrix = branch(sites.present.any(), covariance, lambda: np.eye(size))
+    matrix = branch(xp.any(sites.present), covariance, lambda: xp.diag(diagonal))
     # It is symmetric, and its transpose is laid out as LAPACK wants it.
     return Local(cholesky(matrix.T), differences, to_anchor, floor, noise - asked)

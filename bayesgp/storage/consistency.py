@@ -5,7 +5,7 @@ import numpy as np
 
 from ..inputs import choose
 from ..model import counts, options, trends
-from ..model.model import kernels_of, length_shape, neighbour_pattern
+from ..model.model import has_power, kernels_of, length_shape, metrics_of, neighbour_pattern
 from ..model.space import space_of
 from ..model.subsets import arrays_by_row
 from ..posterior.posterior import Posterior, solution_of
@@ -17,11 +17,11 @@ def check_consistent(posterior: Posterior) -> None:
     while np.ndim(posterior.info.error):  # the members of a batch from `vmap` have the same shapes
         posterior = take_tree(posterior, 0)
     model, solution = posterior.model, solution_of(posterior)
-    count, dimension = model.sites.shape
+    count, _ = model.sites.shape
     choose("trend", model.trend, trends.TRENDS)
     choose("family", model.family, counts.FAMILIES)
     options.read_transform(model.transform, model.trend)
-    options.check_dimension(options.read_kernel(model.kernel), dimension)
+    options.check_dimension(options.read_kernel(model.kernel), metrics_of(model))
     kernels, coordinates = len(kernels_of(model)), space_of(model).size
     shapes = [
         ("y", posterior.y.shape, (count,)),
@@ -32,13 +32,15 @@ def check_consistent(posterior: Posterior) -> None:
         ("nodes", posterior.nodes.shape, (*posterior.weights.shape, coordinates)),
         *(("a rule", rule.nodes.shape, (*rule.weights.shape, coordinates)) for rule in solution.rules.by_kernel),
     ]
-    shapes += [(name.lstrip("_"), values.shape[:1], (count,)) for name, values in arrays_by_row(model).items()]
+    for name, values in arrays_by_row(model).items():
+        is_table = name in ("sites", "covariates")
+        shapes.append((name.lstrip("_"), values.shape[:-1] if is_table else values.shape, (count,)))
     if (pattern := neighbour_pattern(model)) is not None:
         shapes.append(("the order of the sites", pattern.place.shape, (count,)))
     for name, found, expected in shapes:
         if found != expected:
             raise ValueError(f"{name} has shape {found}, where the model needs {expected}")
-    if (posterior.power is not None) != (model.transform == "box_cox"):
+    if (posterior.power is not None) != has_power(model):
         raise ValueError(f"its power does not go with transform={model.transform!r}")
     data = jax.tree.leaves((model.sites, model.covariates, posterior.y, posterior.weights))
     if posterior.info.converged and not all(part.dtype == float and np.isfinite(part).all() for part in data):

@@ -133,7 +133,7 @@ def _sites(design: SimpleNamespace, points: np.ndarray) -> np.ndarray:
 
 def _covariates(design: SimpleNamespace, regressors: np.ndarray, dimension: int) -> np.ndarray:
     """Recover the covariates from regressors in the design's basis, where their columns follow the trend's."""
-    standardised = (regressors @ design.triangle)[..., len(trends.terms(design.trend, dimension, 0)) :]
+    standardised = (regressors @ design.triangle)[..., len(trends.monomials(design.trend, dimension, 0)) :]
     return standardised * design.standard.spread[..., None, dimension:] + design.standard.centre[..., None, dimension:]
 
 

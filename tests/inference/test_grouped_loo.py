@@ -56,7 +56,8 @@ def test_labels_of_any_kind_give_the_same_groups():
     numbers = np.arange(36) % 3
     expected = bgp.loo(posterior, groups=numbers)
     dates, pairs = np.datetime64("2020-01-01") + numbers, pd.DataFrame({"a": numbers > 0, "b": numbers > 1})
-    for labels in (list(NAMES), pd.Series(NAMES, dtype="category"), dates, pairs):
+    spelt_alike = pd.Series([101, "101", "102"] * 12, dtype=object)
+    for labels in (list(NAMES), pd.Series(NAMES, dtype="category"), dates, pairs, spelt_alike):
         np.testing.assert_array_equal(bgp.loo(posterior, groups=labels).cdf, expected.cdf)
 
 

@@ -40,3 +40,11 @@ TWICE = np.vstack([SITES[:-1], SITES[2]])
 def test_bad_input_names_its_cause_and_rows(sites, y, options, message):
     with pytest.raises(ValueError, match=message):
         bgp.fit(bgp.Model(sites, **options), y)
+
+
+def test_a_spherical_kernel_counts_only_the_columns_that_share_a_length():
+    sites, u = np.hstack([SITES, SITES**2]), np.log([0.9, 0.7, 0.1])
+    product = bgp.Kernel("spherical", (0, 1)) * bgp.Kernel("spherical", (2, 3))
+    grouped = bgp.Model(sites, kernel="spherical", per_axis=((0, 1), (2, 3)))
+    expected = bgp.log_posterior(bgp.Model(sites, kernel=product), Y, u)
+    np.testing.assert_allclose(bgp.log_posterior(grouped, Y, u), expected)

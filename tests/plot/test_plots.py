@@ -200,6 +200,7 @@ def test_given_axes_and_styles_are_used(plane):
     assert {(line.get_color(), line.get_linewidth()) for line in left.lines} == {("red", 3)}
     assert (right.collections[0].get_cmap().name, right.collections[0].get_clim()) == ("Greys", (0, 0.5))
     assert plt.get_fignums() == [figure.number]
+    assert plot.exceedance_map(plane, GRID, threshold=0, clim=(0.1, 0.4)).collections[0].get_clim() == (0.1, 0.4)
 
 
 @pytest.mark.slow

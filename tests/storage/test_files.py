@@ -196,6 +196,7 @@ WITHOUT_CHECKSUMS = RELEASED / "fe5a964/plain-neighbours.bgp"
         ("y", npy(np.ones(60))[:40], ""),
         ("y", None, ""),
         ("covariates", npy(np.ones((60, 2))), "coefficients has shape"),
+        ("covariates", npy(np.ones((60, 2, 1))), "covariates has shape"),
         ("weights", npy(np.ones(3)), "nodes has shape"),
         ("kernel", "cubic", "Unknown kernel"),
         ("kernel", "matern", "kernel_probabilities has shape"),

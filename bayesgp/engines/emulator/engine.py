@@ -15,7 +15,7 @@ from ...runtime.linalg import cholesky, eigh
 from ...runtime.loops import repeat
 from ..modes import find_modes
 from ..nodes import Nodes
-from ..results import Errors, Fitted, Scattered, Sizes
+from ..results import Errors, Fitted, Scattered, Sizes, mean_rounding
 from ..target import Target
 from .learning import Learned, cautious, cdf_error, learn
 
@@ -49,7 +49,7 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
     def evaluate(x: Float[Array, "count size"]) -> importance.Evaluated:
         """The values are the channels, and then the deviation of the log density."""
         guess = regressed.guess(x)
-        deviation, fold = regressed.deviation(guess), target.log_fold(chart.mode + x @ chart.axes.T)
+        deviation, fold = regressed.deviation(guess), target.log_fold(chart.u_at(x))
         values = xp.column_stack([guess.values[:, 1 : 1 + target.channels], deviation])
         return importance.Evaluated(cautious(guess, deviation, is_final=True) + fold, values, 0)
 
@@ -57,12 +57,13 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
     start = importance.Trained.start(proposal.centres, proposal.roots, target.channels + 1, _TRAINING_ROUNDS)
     trained = repeat(_TRAINING_ROUNDS, lambda _, old: old.one_more_round(evaluate), start._replace(proposal=proposal))
     sample = importance.integrate(evaluate, trained, _POINTS * tol, _MOST_POINTS)
-    padded = Cloud(chart.mode + sample.points @ chart.axes.T, sample.weights)
+    padded = Cloud(chart.u_at(sample.points), sample.weights)
     cloud, values = take_tree((padded, sample.values), importance.filled_rows(sample.rounds))
     channels, deviation = values[:, :-1], values[:, -1]
     rule, thinning = cloud.thin(_THINNING * tol, sizes.nodes)
     # The cloud has far more points than the candidates had, and may have found mass that they missed.
     emulation = xp.maximum(learned.error, cdf_error(cloud.mass, deviation))
+    rounding = mean_rounding(learned.values[:, 0], learned.rounding, learned.used)
     return Scattered(
         padded=padded,
         cloud=cloud,
@@ -70,7 +71,7 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:
         offset=np.zeros(len(channels)),
         log_integral=found.peak + sample.log_integral,
         rule=rule,
-        errors=Errors(xp.sqrt(emulation**2 + sample.error**2 + thinning**2), learned.mean_rounding),
+        errors=Errors(xp.sqrt(emulation**2 + sample.error**2 + thinning**2), rounding),
         evaluations=found.evaluations,
         fitted=Fitted(chart, regressed.emulator.shrunk(REACH)),
     )

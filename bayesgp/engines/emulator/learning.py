@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...numerics.emulator import Guess, Kernel, Regressed, regress
-from ...numerics.lattice_points import lattice_points
+from ...numerics.lattice_points import SHIFTS, lattice_points
 from ...numerics.peaks import stencil_of
 from ...numerics.proposal import Proposal
-from ...numerics.special import log_sum_exp
+from ...numerics.special import log_sum_exp, normalised
 from ...quadrature.chart import Chart
 from ...runtime.arrays import TINY, Array, Count, choose_tree, has_tracer, pick, put, xp
 from ...runtime.loops import repeat, while_loop
@@ -24,10 +24,11 @@ from ..target import Target
 _FIRST_STEP = 1.5  # in widths, for the first nodes, which determine a quadratic
 _NODES_PER_AXIS = 2  # in a round
 _MOST_ROUNDS = 64
-_CANDIDATES, _SHIFTS = 2048, 32
+_CANDIDATES = 2048
 _REFITS = 2  # of the proposal in a round
 _FIRST_LENGTH, _LENGTH_STEP, _LONGEST = 2.0, 1.25, 6.0  # of the kernel, in logs; it moves by a step in each round
-_DEEP, _SLACK, _LOWEST = 6.0, 0.05, 300.0  # in logs: nodes further below the mass may be missed by a share of that
+_DEEP, _SLACK = 6.0, 0.05  # a node more than _DEEP logs below the mass may be missed by _SLACK times the excess
+_LOWEST = 300.0  # in logs; no node counts as further below the peak
 _CAUTION = 2.0  # times its variance is taken off a log density, so that no wild guess makes mass
 # The true log density may be this many deviations above a guess, less their square. So wild guesses count for nothing,
 # and new mass is found where it borders on what is known.
@@ -50,13 +51,6 @@ class Learned(NamedTuple):
     following: Float[Array, "round size"]  # the next nodes
     expected: Float[Array, "2 round"]  # the guesses at their log densities, and the deviations of those
     error: Array
-
-    @property
-    def mean_rounding(self) -> Array:
-        """The nodes count by their densities."""
-        is_used, heights = np.arange(len(self.values)) < self.used, self.values[:, 0]
-        weights = xp.exp(heights - heights.max()) * is_used
-        return weights @ self.rounding / weights.sum()
 
     def regressed(self, widths: Float[Array, " size"], length: Array | None = None) -> Regressed:
         filled = slice(None if has_tracer(self.used) else int(self.used))
@@ -85,7 +79,7 @@ def learn(nodes: Nodes, chart: Chart, widths: Array, others: Proposal, peak: Arr
     capacity, fewest = len(first) + _MOST_ROUNDS * batch, math.comb(size + 2, 2) + 3 * batch
 
     def with_nodes(state: Learned, points: Array) -> Learned:
-        found, slots = nodes.at(chart.mode + points @ chart.axes.T), state.used + np.arange(len(points))
+        found, slots = nodes.at(chart.u_at(points)), state.used + np.arange(len(points))
         assert found.details is not None
         values = xp.column_stack([xp.maximum(found.smooth - peak, -_LOWEST), found.channels, found.details])
         # Where nothing could be computed, the other functions keep their values at the first node.
@@ -145,9 +139,9 @@ def _reviewed(target: Target, chart: Chart, widths: Array, state: Learned) -> Le
     def candidates(proposal: Proposal, turn: Count) -> _Candidates:
         guarded = proposal.guarded()
         points = guarded.transform(
-            lattice_points(len(widths) + 1, np.arange(_CANDIDATES), (state.used + turn) % _SHIFTS)
+            lattice_points(len(widths) + 1, np.arange(_CANDIDATES), (state.used + turn) % SHIFTS)
         )
-        guess, fold = regressed.guess(points), target.log_fold(chart.mode + points @ chart.axes.T)
+        guess, fold = regressed.guess(points), target.log_fold(chart.u_at(points))
         deviation = regressed.deviation(guess)
         high = guess.values[:, 0] + deviation * (_HOPE - deviation)
         log_volumes = -xp.log(guarded.density(points) + TINY)
@@ -155,7 +149,7 @@ def _reviewed(target: Target, chart: Chart, widths: Array, state: Learned) -> Le
 
     first = candidates(state.proposal, 0)
     logs = _TEMPERING * first.low + first.log_volumes
-    weights = xp.exp(logs - log_sum_exp(logs, axis=0))
+    weights = normalised(logs)
     proposal = repeat(_REFITS, lambda _, old: old.refit(first.points, weights), state.proposal)
 
     found = candidates(proposal, 1)

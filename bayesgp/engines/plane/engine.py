@@ -10,7 +10,7 @@ from ...numerics.doubling import Doubled, fill_square
 from ...quadrature.surface import Grid, row_coordinates, summed
 from ...runtime.arrays import Array, Count, Scalar, has_tracer, pick, take_tree, xp
 from ..nodes import Nodes
-from ..results import Errors, Filled, Sizes
+from ..results import DENSITY_TO_CDF, HIDDEN, ROWS_WITHOUT_COLUMNS, Errors, Filled, Sizes
 from ..target import Domain, Target
 from .layout import Layout, find_layout
 
@@ -18,19 +18,17 @@ _SHARE = 0.3  # of tol, for the interpolation between slices
 _LOOSEST = 1e-3  # with fewer slices than this tol takes, their error estimate cannot be trusted
 _DEEPEST = 80.0  # the log density levels off this far below its peak, so that a cliff does not make a polynomial ring
 _STRIDE = 3  # every third column is enough for an estimate
-_TO_CDF = 0.45  # a cdf moves by about this share of an interpolation error, times the mass
-_HIDDEN = 2  # the log density may exceed its estimate by this many times its interpolation error
 
 _USUAL_TOL = 1e-4
 # The rows are one more than a multiple of eight, so that they can be halved three times.
 _USUAL = Sizes(rows=97, columns=144, kept_rows=128, nodes=16384, bins=4096)
 _TIGHT = Sizes(rows=145, columns=160, kept_rows=128, nodes=65536, bins=8192)
-_ROWS_WITHOUT_COLUMNS = 4  # times as many, since no spread over w then smooths a channel's steps between rows
 
 
 def sizes_for(domain: Domain, tol: Scalar) -> Sizes:
+    """The sparse grid takes these sizes too. It alone runs without an inner coordinate, and does not halve rows."""
     if not domain.free:
-        return _USUAL._replace(rows=_ROWS_WITHOUT_COLUMNS * _USUAL.rows)
+        return _USUAL._replace(rows=ROWS_WITHOUT_COLUMNS * _USUAL.rows)
     return _USUAL if has_tracer(tol) or tol >= _USUAL_TOL else _TIGHT
 
 
@@ -86,11 +84,11 @@ def _fill_cells(nodes: Nodes, layout: Layout, tolerance: Array) -> Doubled[_Rows
         height, in_density = better.smooth, xp.abs(better.smooth - worse.smooth)
         volumes = pick(areas, tuple(places.T))[:, None] * columns.spacing(columns.points)[::_STRIDE]
         total = xp.sum(volumes * xp.exp(xp.minimum(height, 0.0)))
-        possible = volumes * xp.exp(xp.minimum(height + _HIDDEN * in_density, xp.maximum(height, 0.0))) / total
+        possible = volumes * xp.exp(xp.minimum(height + HIDDEN * in_density, xp.maximum(height, 0.0))) / total
         channels, other = (xp.moveaxis(guess.channels, -1, 0) for guess in (better, worse))
         in_others = nodes.shared.channel_error(channels, other - channels) + xp.abs(better.offset - worse.offset)
         # More slices cannot mend rounding.
         mendable = xp.clip(in_density + in_others - xp.abs(better.rounding), 0.0, 1.0)
-        return _TO_CDF * xp.sum(possible * mendable, axis=1)
+        return DENSITY_TO_CDF * xp.sum(possible * mendable, axis=1)
 
     return fill_square(slices, errors, first.size, tolerance, lambda rows: take_tree(rows, np.s_[:, ::_STRIDE]))

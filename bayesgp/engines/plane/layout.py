@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...numerics.interpolation import Axis
-from ...numerics.special import log_sum_exp
+from ...numerics.special import normalised
 from ...quadrature.surface import W_SCALE, axes_over, row_coordinates
 from ...runtime.arrays import TINY, Array, Count, pick, xp
 from ...runtime.linalg import whitener
@@ -48,7 +48,7 @@ def find_layout(nodes: Nodes, tol: Array, sizes: Sizes) -> Layout:
     a = row_coordinates((first, second))
     pilot = a[::_PILOT_STRIDE, ::_PILOT_STRIDE].reshape(-1, 2)
     log_mass = slices(pilot) + xp.log(first.spacing(pilot[:, 0]) * second.spacing(pilot[:, 1]))[:, None]
-    mass = xp.exp(log_mass - log_sum_exp(log_mass.ravel(), axis=0))
+    mass = normalised(log_mass.ravel()).reshape(log_mass.shape)
     coefficients = _fit_ridge(pilot, w, mass)
     columns = _columns((w - (_terms(pilot) @ coefficients)[:, None]).ravel(), mass.ravel(), tol, sizes.columns)
     evaluations = modes.evaluations + probes + len(pilot)

@@ -16,7 +16,7 @@ from ..modes import find_modes
 from ..nodes import Nodes, blank_node
 from ..results import Errors, Scattered, Sizes
 from ..target import Target
-from .stand_in import Guessing, StandIn, evaluate, fit_stand_in
+from .guessing import Assessment, Guessing, assess_surrogate, evaluate
 
 # Shares of tol, and the points get the rest. The three errors are independent, so they add as squares.
 _WHOLE_NODES, _COSTLY_TERMS, _THINNING = 0.7, 0.6, 0.4
@@ -45,8 +45,8 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Foun
     power = _MANY_MODES_POWER if target.domain.has_many_modes else 1.0
     start = Trained.start(modes.modes, cholesky(modes.spreads), pack(like, like).size, _MOST_ROUNDS, power)
     with Nodes(target, mesh, many=work > _HEAVY_WORK) as nodes:
-        trained, stand_in = _train(nodes, start, _WHOLE_NODES * tol)
-    guessing = Guessing.of(trained, stand_in, _WHOLE_NODES * tol, _COSTLY_TERMS * tol)
+        trained, assessment = _train(nodes, start, _WHOLE_NODES * tol)
+    guessing = Guessing.of(trained, assessment, _WHOLE_NODES * tol, _COSTLY_TERMS * tol)
     allowed = xp.sqrt((1 - _THINNING**2) * tol**2 - guessing.error**2)
     budget = _SMALL_BUDGET if order > _LARGE_ORDER else _BUDGET
     with Nodes(target, mesh, many=work > (_LEAST_WORK if is_known(~guessing.for_nodes) else _HEAVY_WORK)) as nodes:
@@ -56,22 +56,22 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Foun
     return _Found(sample, guessing.error, rounding, modes.evaluations + sample.cost)
 
 
-def _train(nodes: Nodes, start: Trained, allowed: Array) -> tuple[Trained, StandIn]:
+def _train(nodes: Nodes, start: Trained, allowed: Array) -> tuple[Trained, Assessment]:
     """Go on until a surrogate for whole nodes has no more error than is `allowed`, or has no prospect of that."""
 
     def one_round(_: Count, trained: Trained) -> Trained:
         return trained.one_more_round(functools.partial(evaluate, nodes))
 
-    def step(state: tuple[Trained, StandIn]) -> tuple[Trained, StandIn]:
+    def step(state: tuple[Trained, Assessment]) -> tuple[Trained, Assessment]:
         trained = repeat(xp.maximum(_FEWEST_ROUNDS - state[0].rounds, 1), one_round, state[0])
-        return trained, fit_stand_in(nodes.shared, trained)
+        return trained, assess_surrogate(nodes.shared, trained)
 
-    def unfinished(state: tuple[Trained, StandIn]) -> Array:
+    def unfinished(state: tuple[Trained, Assessment]) -> Array:
         rounds, errors = state[0].rounds, state[1].whole_errors
         has_prospects = (errors.min() >= allowed) & (errors.min() * xp.sqrt(rounds / _MOST_ROUNDS) < allowed)
         return ~(errors[0] < allowed) & ((rounds < _USUAL_ROUNDS) | has_prospects)
 
-    return while_loop(unfinished, step, (start, StandIn.blank(start)))
+    return while_loop(unfinished, step, (start, Assessment.blank(start)))
 
 
 def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Scattered:

@@ -13,7 +13,7 @@ from ...runtime.arrays import Array, Scalar, has_tracer, xp
 from ..axes import ModeAxes
 from ..modes import find_modes
 from ..nodes import Nodes
-from ..results import Errors, Filled, Fitted, Sizes
+from ..results import Errors, Filled, Fitted, Sizes, mean_rounding
 from ..target import Domain, Target
 from .growth import Grown, grow
 
@@ -22,16 +22,17 @@ _INTERPOLATION, _EACH_FACE, _THINNING = 0.4, 0.03, 0.25  # shares of tol
 _OUTER_ROOM, _INNER_ROOM = 1.25, 1.45
 
 _USUAL_TOL = 1e-3  # the grid grows below this
-_LEAST_ROWS, _ROWS_PER_ROOT, _PLANE_ROWS = 384, 5.0, 97
+_LINE = Sizes(rows=384, columns=96, kept_rows=512, nodes=4096, bins=1024, thinning_share=_THINNING)
+_PLANE = _LINE._replace(rows=97, nodes=8192)  # for two outer coordinates
+_ROWS_PER_ROOT = 5.0  # of the domain's sharpness, at least, along a line
 
 
 def sizes_for(domain: Domain, tol: Scalar) -> Sizes:
     """The columns follow the ridge, so they are few however narrow that is. Rows must still overlap along it."""
     growth = 2 if has_tracer(tol) or tol < _USUAL_TOL else 1
-    rows = max(_LEAST_ROWS, round(_ROWS_PER_ROOT * math.sqrt(domain.sharpness))) if domain.outer == 1 else _PLANE_ROWS
-    return Sizes(
-        growth * rows, growth * 96, kept_rows=512, nodes=4096 * domain.outer, bins=1024, thinning_share=_THINNING
-    )
+    line = _LINE._replace(rows=max(_LINE.rows, round(_ROWS_PER_ROOT * math.sqrt(domain.sharpness))))
+    sizes = line if domain.outer == 1 else _PLANE
+    return sizes._replace(rows=growth * sizes.rows, columns=growth * sizes.columns)
 
 
 class _Found(NamedTuple):
@@ -62,20 +63,13 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
     grid, (chart, polynomial, *_) = found.grid, found.grown
     cube, cells = chart.cube_axes(grid), grid.volumes.shape
     log_density, *channels = (polynomial.on_grid(cube, k).reshape(cells) for k in range(1 + target.channels))
+    rounding = mean_rounding(polynomial.at(leja.node(polynomial.degrees))[:, 0], found.grown.rounding, polynomial.terms)
     return Filled(
         grid=grid,
         log_density=found.peak + log_density,
         channels=xp.stack(channels),
         offset=np.zeros(cells[:-1]),
-        errors=Errors(found.grown.error, _rounding(found.grown), found.grown.beyond.sum()),
+        errors=Errors(found.grown.error, rounding, found.grown.beyond.sum()),
         evaluations=found.evaluations,
         fitted=Fitted(chart, polynomial),
     )
-
-
-def _rounding(grown: Grown) -> Array:
-    """Return its mean over the nodes, weighted by their densities."""
-    polynomial = grown.polynomial
-    log_density = polynomial.at(leja.node(polynomial.degrees))[:, 0]
-    weights = xp.exp(log_density - log_density.max()) * (np.arange(len(log_density)) < polynomial.terms)
-    return weights @ grown.rounding / weights.sum()

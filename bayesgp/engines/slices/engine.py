@@ -12,7 +12,7 @@ from ...runtime.devices import device_count
 from ...runtime.mapping import Mapper
 from ...runtime.pytrees import pack, unpack
 from ..nodes import for_each, width_of, work_of
-from ..results import Filled, Sizes
+from ..results import ROWS_WITHOUT_COLUMNS, Filled, Sizes
 from ..target import Domain, Target
 from .errors import interval_errors
 from .filling import fill_grid
@@ -30,7 +30,6 @@ _ANY_SHAPE = Sizes(rows=160, columns=160, kept_rows=128, nodes=2048, bins=6144, 
 _KINKED = Sizes(rows=1024, columns=160, kept_rows=512, nodes=8192, bins=6144, slices=1024)
 _ROWS_PER_ROOT = 9.6  # of the domain's sharpness
 _ROW_MULTIPLE = 32  # so that similar domains share their shapes
-_ROWS_WITHOUT_COLUMNS = 4  # times as many, since no spread over w then smooths a channel's steps between rows
 _ROWS_IF_STEEP = 2  # times as many
 
 
@@ -39,7 +38,7 @@ def sizes_for(domain: Domain, tol: Scalar) -> Sizes:
     base = _KINKED if domain.is_kinked else _ONE_RIDGE if domain.has_one_ridge else _ANY_SHAPE
     narrowing = _ROW_MULTIPLE * math.ceil(_ROWS_PER_ROOT * math.sqrt(domain.sharpness) / _ROW_MULTIPLE)
     extra, factor = max(narrowing - _ONE_RIDGE.rows, 0), growth * (_ROWS_IF_STEEP if domain.is_steep else 1)
-    rows = factor * (base.rows + extra) * (1 if domain.free else _ROWS_WITHOUT_COLUMNS)
+    rows = factor * (base.rows + extra) * (1 if domain.free else ROWS_WITHOUT_COLUMNS)
     # Across kinks, the trapezoid rule's error falls only as the square of its step.
     kept_rows = rows // 2 if domain.is_kinked else base.kept_rows
     return Sizes(

@@ -12,15 +12,14 @@ from jaxtyping import Float
 from ...numerics.refinement import SPACING
 from ...numerics.stencils import Stencil
 from ...runtime.arrays import Array, pick, put, xp
+from ..results import DENSITY_TO_CDF, HIDDEN
 from ..target import Target, less_steep
 from .schedule import ORDER, Knots, stretch_slope
 from .slice import Slice
 
 _STRIDE = 2  # every other value of w is enough for an estimate
-_DENSITY_TO_CDF = 0.45  # a cdf moves by about this share of the error in the log density, times the gap's mass
-_OTHERS_TO_CDF = 0.5  # and by about this share of the error in anything else
+_OTHERS_TO_CDF = 0.5  # a cdf moves by about this share of the error in anything but the log density
 _KINK_CAUTION = 5  # across kinks both polynomials are wrong alike, so they differ by far less than their error
-_HIDDEN = 2  # the log density in a gap may exceed its estimate by this many times its error
 _ROUNDINGS = 2  # this many times a slice's rounding is not blamed on interpolation
 _LARGEST_LOG = 50.0  # of a relative density; it keeps a wild estimate finite
 _AT_THE_PEAK = 1 - 1e-9  # not one, since XLA may compute the density twice and round it differently
@@ -56,8 +55,8 @@ def interval_errors(target: Target, points: Array, slices: Slice, knots: Knots) 
     log_middle = middles.log_mass + xp.log(stretch_slope(centres)) - log_ends.max()
     likely = (trapezoid + 2 * widths * xp.exp(xp.minimum(log_middle, _LARGEST_LOG))) / 3
     # A narrow mode can hide between two slices.
-    possible = xp.maximum(likely, widths * xp.exp(xp.minimum(log_middle + _HIDDEN * in_density, _LARGEST_LOG)) / 2)
-    errors = _DENSITY_TO_CDF * possible * xp.minimum(in_density, 1) + _OTHERS_TO_CDF * likely * xp.minimum(in_others, 1)
+    possible = xp.maximum(likely, widths * xp.exp(xp.minimum(log_middle + HIDDEN * in_density, _LARGEST_LOG)) / 2)
+    errors = DENSITY_TO_CDF * possible * xp.minimum(in_density, 1) + _OTHERS_TO_CDF * likely * xp.minimum(in_others, 1)
 
     # Close in on a spoilt slice while the tail before it matters.
     last = knots.size - 1

@@ -58,7 +58,8 @@ def fill_grid(
         return pick(kept, (row, ..., column))
 
     rounding = outline.by_row @ xp.where(knots.used, pick(slices.rounding, knots.order), 0.0)
-    below = 0.0 if domain.is_kinked and domain.is_tame else outline.profile[0]  # such a one ends at the first slice
+    # A tame density with kinks is zero below the first slice.
+    below = 0.0 if domain.is_kinked and domain.is_tame else outline.profile[0]
     tail = knots.tail(outline.profile)
     # Without an inner coordinate, it is rounding that ends the slices before the tail does.
     spoilt = 0.0 if domain.free else tail

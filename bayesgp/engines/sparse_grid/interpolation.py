@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ...numerics.box import Box
 from ...numerics.chebyshev import hierarchy
-from ...numerics.ordering import even_sequence
+from ...numerics.lattice_points import even_sequence
 from ...numerics.sparse_grid import SparseGrid, approximate
 from ...runtime.arrays import TINY, Array, Count, side_by_side, xp
 from ...runtime.pytrees import pack, unpack

@@ -8,12 +8,12 @@ from jaxtyping import Float, Int
 from ...model.design import Targets
 from ...model.noise import Scaling
 from ...runtime.arrays import TINY, Array, pick, row_dots, xp
-from ...runtime.linalg import qr, whitener
+from ...runtime.linalg import log_triangle, qr, whitener
 from ..information import log_volume, scale_rows, stacked_heights
 from ..interface import Information, Kriged, Regression
 from .derivatives import DenseExpansion
 from .factor import DenseFactor
-from .matrices import DenseTargets, Matrices, log_triangle, noise_diagonal, project, root, slope_rounding
+from .matrices import DenseTargets, Matrices, noise_diagonal, project, root, slope_rounding
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,7 +19,7 @@ from .many import ManyBlocks, ManyTargets
 from .matrices import DenseTargets, Matrices, noise_diagonal, root
 
 
-class Errors(NamedTuple):
+class EstimateErrors(NamedTuple):
     """These are the errors of the least-squares estimates of some targets, before the noise."""
 
     regressors: Float[Array, "targets p"]
@@ -145,7 +145,7 @@ class DenseFactor:
         design = self.matrices.design
         return design.basis.T @ (noise_diagonal(design)[:, None] * design.basis)
 
-    def coefficient_errors(self, regressors: Float[Array, "targets p"]) -> Errors:
+    def coefficient_errors(self, regressors: Float[Array, "targets p"]) -> EstimateErrors:
         """Return the errors for the targets `regressors @ coefficients`.
 
         Terms that the trend absorbs change no prediction, but they are part of the coefficients' uncertainty.
@@ -153,10 +153,10 @@ class DenseFactor:
         ones = -regressors @ self.matrices.design.ones_in_basis
         return self._trend_errors(regressors, ones, *self.matrices.along_basis())
 
-    def _field_errors(self, located: DenseTargets) -> Errors:
+    def _field_errors(self, located: DenseTargets) -> EstimateErrors:
         return self._errors_of(located.targets.regressors, self.matrices.cross(located))
 
-    def _errors_of(self, regressors: Float[Array, "targets p"], cross: Float[Array, "n targets"]) -> Errors:
+    def _errors_of(self, regressors: Float[Array, "targets p"], cross: Float[Array, "n targets"]) -> EstimateErrors:
         """The variance leaves out each target's own K - 1, which is zero for a single site."""
         design = self.matrices.design
         side = self.matrices.reduced @ design.basis
@@ -168,10 +168,11 @@ class DenseFactor:
             variance=errors.variance - 2 * xp.sum(regressors.T * (design.basis.T @ cross), axis=-2),
         )
 
-    def _trend_errors(self, regressors: Array, ones: Array, spread: Array, side: Array) -> Errors:
+    def _trend_errors(self, regressors: Array, ones: Array, spread: Array, side: Array) -> EstimateErrors:
         """`spread` is X'(K - 1)X, and `side` is (K - 1)X."""
         variance = _quadratic_forms(regressors, spread) + ones**2
-        return Errors(regressors, self._trend_link(side) @ xp.column_stack([ones, regressors]).T, variance, ones)
+        link = self._trend_link(side) @ xp.column_stack([ones, regressors]).T
+        return EstimateErrors(regressors, link, variance, ones)
 
     def _trend_link(self, side: Array) -> Float[Array, "*stack rank 1+p"]:
         """Return the link for a unit of `ones`, and of each regressor."""
@@ -191,7 +192,7 @@ class DenseFactor:
             return values
         return values.swapaxes(0, 1).reshape(values.shape[1], self.noise_ratios.size, *values.shape[3:])
 
-    def _correct(self, errors: Errors, residuals: Array) -> Kriged:
+    def _correct(self, errors: EstimateErrors, residuals: Array) -> Kriged:
         link, ratios, targets = errors.link, self.noise_ratios[..., None], len(errors.regressors)
         noise = ratios * _quadratic_forms(errors.regressors, self.noise_spread())
         variance = errors.variance[..., None, :] + noise - self.inverse @ link**2
@@ -209,7 +210,7 @@ class DenseFactor:
         variance = xp.maximum(variance, self.matrices.rounding[..., None, None] * leverage)
         return Kriged(self._by_power(shift), variance.reshape(ratios.size, targets))
 
-    def _unequal_noise(self, errors: Errors, residuals: Array) -> Kriged:
+    def _unequal_noise(self, errors: EstimateErrors, residuals: Array) -> Kriged:
         """Return what changes when the link is `errors.link - noise_ratio * noise_link @ regressors.T`."""
         noise_link, regressors, ratios = (
             self.noise_link()[..., None, :, :],

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -161,11 +160,6 @@ def slope_rounding(slopes: Float[Array, "*stack n n"]) -> Float[Array, "*stack"]
     return 2 * EPSILON * (xp.abs(slopes).reshape(*slopes.shape[:-2], size**2) @ np.ones(size**2)) / size
 
 
-def log_triangle(triangle: Float[Array, "*stack n n"]) -> Float[Array, "*stack"]:
-    """Return the logarithm of the size of a triangular matrix's determinant."""
-    return xp.log(xp.abs(xp.diagonal(triangle, axis1=-2, axis2=-1))).sum(axis=-1)
-
-
 def noise_diagonal(design: Design) -> Float[Array, " n"]:
     return np.ones(design.size) if design.noise_shape is None else design.noise_shape
 
@@ -174,4 +168,4 @@ def root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Return the Cholesky factor of a matrix that may be singular: rounding's worth is added to its diagonal."""
     size = len(matrix)
     jitter = 8 * EPSILON * size * frozen(xp.diagonal(matrix).max()) + EPSILON**2
-    return cholesky(matrix + jitter * jnp.eye(size))
+    return cholesky(matrix + xp.diag(xp.full(size, jitter)))

@@ -18,7 +18,7 @@ from ...model.design import Design, Targets, padded_design
 from ...model.frames import Guide
 from ...model.noise import Scaling
 from ...model.options import MOST_EXACT_SITES
-from ...numerics.ordering import even_sequence
+from ...numerics.lattice_points import even_sequence
 from ...runtime.arrays import Array, has_tracer, take_tree, xp
 from ...runtime.pytrees import pytree, static
 from ..information import has_information

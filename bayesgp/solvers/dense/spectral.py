@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from ...model.noise import Scaling
 from ...runtime.arrays import EPSILON, TINY, Array, put, row_dots, side_by_side, xp
-from ...runtime.linalg import eigh, whitener
+from ...runtime.linalg import eigh, log_triangle, whitener
 from ..information import log_volume, scale_rows, squared_heights
 from ..interface import Information
 from .factor import DenseFactor
-from .matrices import Matrices, log_triangle, project, slope_rounding
+from .matrices import Matrices, project, slope_rounding
 
 # An eigenvalue further below zero than these shares of the level and of the rounding shows an invalid kernel.
 _INVALID_SHARE, _INVALID_ROUNDINGS = 1e-6, 100

@@ -33,6 +33,8 @@ class Block(NamedTuple):
 
 @pytree
 class Blocks:
+    """These are the blocks of Vecchia's approximation, and not the regions that `average` takes."""
+
     places: Places
     table: Int[Array, "blocks width"]
     weights: Float[Array, " blocks"]  # how many blocks each stands for

@@ -18,6 +18,7 @@ from scipy.special import ndtri
 from ...model.frames import Frame, Frames
 from ...model.pattern import neighbours_of
 from ...numerics import ordering, simplices
+from ...numerics.lattice_points import even_sequence
 from ...runtime.arrays import TINY, Array
 
 MOST_CELLS = 4  # of one target; any others have next to no weight
@@ -27,9 +28,10 @@ _BETWEEN_SIDES = 0.3  # of a doubling of that reach, over which the larger cells
 _OVERLAP = 0.5  # a cell's weight ends where it is this share of the heaviest's; the less, the more they overlap
 _INNERMOST, _OUTERMOST = 0.35, 3.0  # the probes' radii, in sides; they also reach across all the sites
 _CROWDING = 2  # most probes are near: their log radii grow as this power
-# A cell suits a target if its sites are at most the first times as far as the very nearest, and not beyond the second.
+# A cell suits a target fully if its sites are at most _NEARLY times as far as the target's own nearest, and not at all
+# beyond _TOO_FAR times.
 _NEARLY, _TOO_FAR = 1.15, 1.45
-_MOST_HALVINGS = 40  # of a cell that does not; by then it is a point
+_MOST_HALVINGS = 40  # of a cell that does not suit; by then it is a point
 _BLOCK_SIZES, _FACTOR_COST = (8, 32, 96), 40  # targets that may share a factorisation, which costs as much as these
 _CHECKED = 2**13  # targets at a time
 _SMALLEST, _FARTHEST = 1e-13, 1e6  # a side and a target, as shares of the sites' extent
@@ -115,7 +117,7 @@ def _sites_around(
     searches: list[_Search], centres: Float[np.ndarray, "cells axes"], to_points: np.ndarray, side: float, width: int
 ) -> Int[np.ndarray, "cells width"]:
     count, found = width // 2, []
-    directions = ndtri(ordering.even_sequence(count, centres.shape[1]))
+    directions = ndtri(even_sequence(count, centres.shape[1]))
     directions /= np.sqrt((directions**2).sum(axis=1, keepdims=True))
     inner, outer = _INNERMOST * side, max(_OUTERMOST * side, 1.0)
     spiral = (inner * (outer / inner) ** np.linspace(0, 1, count) ** _CROWDING)[:, None] * directions

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from ...model.design import Design
 from ...model.noise import Scaling
 from ...runtime.arrays import Array, pick, xp
-from ...runtime.linalg import invert_triangle, qr
+from ...runtime.linalg import invert_triangle, log_triangle, qr
 from ..interface import Averaged, FieldDraw, Information, Kriged, LeftOut, Located, Regression, without_each
 from ..local import Parameters
 from ..sequential import ErrorField, covariance_of
@@ -147,7 +147,7 @@ class NearestFactor:
                 shift=(inverse @ fitted).T,
                 root=inverse[None] * xp.sign(xp.diagonal(inverse)),  # so that it varies smoothly with the parameters
             ),
-            log_determinant=log_determinant + 2 * xp.log(xp.abs(xp.diagonal(triangle))).sum(),
+            log_determinant=log_determinant + 2 * log_triangle(triangle),
             rounding=found.raised + xp.sqrt(found.squared_rounding),
         )
 

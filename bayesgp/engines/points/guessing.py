@@ -25,7 +25,7 @@ _RISKY_SHARES = np.array([0.0, 0.08, 0.16, 0.25, 0.35])  # of the points; evalua
 _LEAST_WEIGHT = 0.3  # of the mean, that a guess is taken to have when its risk is judged, since it may be too low
 
 
-class StandIn(NamedTuple):
+class Assessment(NamedTuple):
     """A risk is the expected error in a point's weight, over the mean weight."""
 
     surrogate: Surrogate  # of packed nodes
@@ -34,10 +34,10 @@ class StandIn(NamedTuple):
     term_error: Array  # and if it does for all the costly terms
 
     @staticmethod
-    def blank(trained: Trained) -> "StandIn":
+    def blank(trained: Trained) -> "Assessment":
         dimension, functions = (part.shape[1] for part in trained.stored[:2])
         unknown = np.full(len(_RISKY_SHARES), np.inf)
-        return StandIn(Surrogate.blank(dimension, functions), unknown, unknown, np.array(np.inf))
+        return Assessment(Surrogate.blank(dimension, functions), unknown, unknown, np.array(np.inf))
 
 
 class _Judged(NamedTuple):
@@ -55,7 +55,7 @@ def _judge(trained: Trained, points: Float[Array, "count size"], log_density: Ar
     return _Judged(~(weight < _HEAVY), is_remote & (weight < _HEAVY), miss * (xp.fmin(weight, _HEAVY) + _LEAST_WEIGHT))
 
 
-def fit_stand_in(target: Target, trained: Trained) -> StandIn:
+def assess_surrogate(target: Target, trained: Trained) -> Assessment:
     like, (points, values, weights, log_factors) = blank_node(target), trained.seen()
     surrogate, guesses = regress(points, weights, values)
     true, guess = unpack(values, like), unpack(guesses, like)
@@ -72,7 +72,7 @@ def fit_stand_in(target: Target, trained: Trained) -> StandIn:
         guess.offset - true.offset
     )
     with_term = true.smooth - true.costly_term + guess.costly_term
-    return StandIn(
+    return Assessment(
         surrogate=surrogate,
         risks=risks,
         whole_errors=map_rows(lambda risk: error(guess.smooth, whole, risk, others), risks),
@@ -91,13 +91,13 @@ class Guessing(NamedTuple):
     error: Array  # in any cdf
 
     @staticmethod
-    def of(trained: Trained, stand_in: StandIn, node_allowance: Array, term_allowance: Array) -> "Guessing":
+    def of(trained: Trained, assessment: Assessment, node_allowance: Array, term_allowance: Array) -> "Guessing":
         """Take the cheapest use whose error is within what is allowed for whole nodes, or for terms."""
-        passes = stand_in.whole_errors < node_allowance
-        whole, term = xp.any(passes), stand_in.term_error < term_allowance
-        risk, error = pick(stand_in.risks, passes.argmax()), pick(stand_in.whole_errors, passes.argmax())
-        error = xp.where(whole, error, xp.where(term, stand_in.term_error, 0.0))
-        return Guessing(trained, stand_in.surrogate, whole, whole | term, xp.where(whole, risk, np.inf), error)
+        passes = assessment.whole_errors < node_allowance
+        whole, term = xp.any(passes), assessment.term_error < term_allowance
+        risk, error = pick(assessment.risks, passes.argmax()), pick(assessment.whole_errors, passes.argmax())
+        error = xp.where(whole, error, xp.where(term, assessment.term_error, 0.0))
+        return Guessing(trained, assessment.surrogate, whole, whole | term, xp.where(whole, risk, np.inf), error)
 
     def at(self, nodes: Nodes, points: Float[Array, "count size"]) -> Evaluated:
         """Guess where that is trusted, and evaluate elsewhere."""
