@@ -21,12 +21,10 @@ def conditioning_for(source: Source, new: NewSites) -> Conditioning:
     """Pad a concrete posterior if its new sites are traced, but not by `jit`, which compiles in any case."""
     conditioning = source.conditioning()
     is_worth_it = has_tracer(new) and not has_tracer(source) and len(new.sites) <= _MOST_NEW_SITES
-    if not is_worth_it or has_tracer(join_trace(np.zeros(()))):
+    if not is_worth_it or conditioning.problem.is_costly or has_tracer(join_trace(np.zeros(()))):
         return conditioning
     size = conditioning.problem.design.size
     more = max(_LEAST_SITES - size, -size % _SITES_MULTIPLE)
-    if conditioning.problem.is_costly or conditioning.solver.padded(more) is conditioning.solver:
-        return conditioning
     problems = tuple(_padded_problem(problem, more) for problem in conditioning.problems)
     return conditioning._replace(problems=problems, rules=tuple(map(_padded_rule, conditioning.rules)))
 

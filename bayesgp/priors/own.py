@@ -59,10 +59,17 @@ class SurveyedPrior(Prior):
     depth: float = static()  # below this the density levels off, so that a cliff does not make a polynomial ring
 
     def at(self, u: Array, factor: Factor, any_ratio: bool = True) -> LogPrior:
-        value, floor = in_warped(self.own._within_support, self.warp, u), self.survey.height - self.depth
+        value, floor = self._unfloored(u), self._floor
         value = xp.where(value > floor, value, floor + self.depth * xp.tanh((value - floor) / self.depth))
         zero: Array = np.zeros(())
         return LogPrior(with_derivative(zero, _at_bounds, self.own, self.survey) + value, np.zeros(len(u)))
+
+    def _unfloored(self, u: Array) -> Array:
+        return in_warped(self.own._within_support, self.warp, u)
+
+    @property
+    def _floor(self) -> Array:
+        return self.survey.height - self.depth
 
     @property
     def warp(self) -> Warp:
@@ -84,7 +91,7 @@ class SurveyedPrior(Prior):
 
     def blame(self, errors: dict[str, Scalar], rule: Rule) -> dict[str, Scalar]:
         found = self.survey
-        is_floored = in_warped(self.own._within_support, self.warp, rule.nodes) < found.height - self.depth
+        is_floored = self._unfloored(rule.nodes) < self._floor
         own = {"grid": errors["grid"], "prior_in_conflict": rule.weights @ is_floored}
         own["prior_with_peaks"] = xp.where(found.has_other_peaks, 1.0, 0.0)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..runtime.arrays import Array, first_true, frozen, pick, side_by_side, xp
+from ..runtime.arrays import Array, first_true, pick, side_by_side, xp
 from .rule import Rule
 from .surface import Surface
 
@@ -44,7 +44,7 @@ class Thinned(NamedTuple):
 
 def thin(surface: Surface, log_scale: Float[Array, "*rows"], tol: Array, kept_rows: int, nodes: int) -> Thinned:
     """The rule keeps at most so many rows along each axis and so many nodes. It also resolves steps in `log_scale`."""
-    mass, grid = frozen(surface.mass), surface.grid
+    mass, grid = surface.mass, surface.grid
     allowed = _ALIASING_SHARE * tol / mass.ndim
     probes = _probes(mass, log_scale)
     strides = [_widest_stride(mass, k, kept_rows, allowed, probes) for k in range(mass.ndim - 1)]
@@ -55,7 +55,7 @@ def thin(surface: Surface, log_scale: Float[Array, "*rows"], tol: Array, kept_ro
     shape, weights = weights.shape, weights.ravel() / weights.sum()
     chosen, used = _heaviest(weights, tol, nodes)
     weights = xp.where(used, pick(weights, chosen), 0.0)
-    error = xp.stack([stride.aliasing for stride in strides]).sum() + frozen(1 - weights.sum())
+    error = xp.stack([stride.aliasing for stride in strides]).sum() + (1 - weights.sum())
 
     places = xp.unravel_index(chosen, shape)
     *row, column = (pick(points, place) for points, place in zip(kept, places, strict=True))
@@ -64,7 +64,7 @@ def thin(surface: Surface, log_scale: Float[Array, "*rows"], tol: Array, kept_ro
         inner = inner + grid.inner_axis.value(column)[:, None]
     starts_row = used & (xp.diff(chosen // shape[-1], prepend=-1) != 0)
     rule = Rule(
-        nodes=frozen(side_by_side(pick(grid.outer, tuple(row)), inner)),
+        nodes=side_by_side(pick(grid.outer, tuple(row)), inner),
         weights=weights / weights.sum(),
         starts=first_true(starts_row, math.prod(shape[:-1]), 0),
         rows=starts_row.sum(),
