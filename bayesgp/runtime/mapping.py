@@ -100,10 +100,13 @@ class Mapper(contextlib.ExitStack, Generic[S]):
         if self.traced:
             return
         self._compiling = work.compiling or mesh is not None
+        if mesh is None:
+            copies = [_on_device(shared, None)] * work.workers if self._compiling else []
+        else:
+            copies = [_on_device(shared, device) for device in mesh.local_devices]
         self._free: queue.SimpleQueue[S] = queue.SimpleQueue()
-        if self._compiling:
-            for device in [None] * work.workers if mesh is None else mesh.local_devices:
-                self._free.put(_on_device(shared, device))
+        for copy in copies:
+            self._free.put(copy)
         # Contexts come last, since nothing would close them if the copying above raised.
         self._bar, self._began = self.enter_context(progress(work.label, work.unit, work.total)), time.perf_counter()
         cores = threads(work.order, work.workers) if mesh is None else pool(len(mesh.local_devices))
