@@ -30,7 +30,7 @@ _MANY_ROWS = 150_000  # up to here passes run side by side, and one that Ctrl-C 
 # Samples of the blocks, for a search. Each moves the mode by a few of the next one's standard deviations.
 _FEWEST_BLOCKS, _GROWTH, _MOST_STAGES = 29, 8, 4
 # Blocks beyond the head in the prior's sum. Each costs as much as five of the likelihood's, and the prior is smooth.
-_ROUGH_PRIOR_BLOCKS, _PRIOR_BLOCKS, _FINE_PRIOR_BLOCKS = 2, 8, 32
+_ROUGH_PRIOR_BLOCKS, _PRIOR_BLOCKS, _FINE_PRIOR_BLOCKS = 4, 8, 32
 
 
 class NearestCovariance(NamedTuple):
