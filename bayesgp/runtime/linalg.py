@@ -95,8 +95,9 @@ def invert_triangle(upper: Float[Array, "*batch n n"]) -> Float[Array, "*batch n
 def _invert_in_numpy(upper: np.ndarray) -> Array:
     if upper.ndim > 2:
         return np.stack([_invert_in_numpy(single) for single in upper])
-    inverse, failed = lapack.dtrtri(upper)
-    return inverse * np.nan if failed else inverse
+    # LAPACK's inverse is accurate from the left only, and whitening needs L⁻¹L = I. So invert L, not its transpose.
+    inverse, failed = lapack.dtrtri(upper.T, lower=True)
+    return inverse.T * np.nan if failed else inverse.T
 
 
 @jax.custom_jvp

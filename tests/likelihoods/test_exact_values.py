@@ -41,3 +41,10 @@ def test_a_smooth_kernel_without_noise_interpolates_and_says_what_is_uncertain(k
     lower, upper = bgp.predict(posterior, between).interval()
     assert ((lower < np.sin(3 * between)) & (np.sin(3 * between) < upper)).all()
     assert (upper - lower < np.abs(np.diff(np.sin(3 * sites))).max() / 100).all()
+
+
+def test_rounding_costs_a_smooth_interpolant_no_more_than_half_of_its_digits():
+    sites, between = np.linspace(0, 1, 30), np.linspace(0.01, 0.99, 17)
+    model = bgp.Model(sites, kernel="squared_exponential", noise_ratio=0)
+    prediction = bgp.predict_at(model, np.sin(3 * sites), bgp.Params(0.7, 0.0, 1.0, None), between)
+    np.testing.assert_allclose(prediction.mean(), np.sin(3 * between), rtol=0, atol=1e-7)

@@ -69,3 +69,11 @@ def test_only_the_guard_names_jax_linalg():
 def test_one_matrix_that_cannot_be_factorised_leaves_the_rest_of_a_stack():
     found = linalg.whitener(np.array([4.0, -1.0, 0.25])[:, None, None] * np.eye(2))
     np.testing.assert_array_equal(found[:, 0, 0], [0.5, np.nan, 2.0])
+
+
+@pytest.mark.parametrize("invert", [linalg.invert_triangle, jax.jit(linalg.invert_triangle)], ids=["numpy", "jax"])
+def test_an_inverse_whitens_a_nearly_singular_matrix(invert):
+    sites = np.linspace(0, 1, 30)
+    lower = np.linalg.cholesky(np.exp(-((sites[:, None] - sites) ** 2)) + 1e-13 * np.eye(30))
+    error = np.asarray(invert(lower.T)).T @ lower - np.eye(30)
+    assert np.abs(error).max() < 10 * np.finfo(float).eps * np.linalg.cond(lower)
