@@ -42,7 +42,9 @@ def log_likelihood(
     below: Values | None = None,
     above: Values | None = None,
 ) -> Array:
-    """Return -½ log det G - ½ log det X'G⁻¹X - ½ (n - p) log S², a scalar in the user's units.
+    """Return the log density of `y` given `u`, with all its constants: a scalar in the user's units.
+
+    For the plain model that is log Γ(ν/2) - ½ ν log(π S²) - ½ log det G - ½ log det X'G⁻¹X, with ν = n - p.
 
     `y` is (n,). `u` is `[log length..., log noise_ratio]`; it has no last entry if the noise ratio is fixed, and the
     log variance there with `noise_std`. Each sum adds log(share / last share) after the lengths, and `nugget` then adds
@@ -51,7 +53,7 @@ def log_likelihood(
     With counts, or with the flags `below` and `above` of `fit`, `u` ends with the log variance, after any unknown noise
     ratio. Expectation propagation then integrates over the hidden values.
 
-    Under a transform it is the likelihood of the transformed values, and "box_cox" needs its `power`. Several kernels
+    A transform's Jacobian is included. "box_cox" needs its `power`, and "log" counts as its power 0. Several kernels
     are averaged over, with their priors at `u` as weights.
     """
     model = _flagged(model, y, u, below, above)

@@ -1,7 +1,5 @@
 """These functions give the density of `y`, and draws of it, at one value of the parameters."""
 
-import math
-
 import jax
 from jaxtyping import Float
 
@@ -40,8 +38,7 @@ def _log_density(model: Model, y: Array, truth: Truth) -> Array:
     problems, rules, shares, transform = FromParams(model, y, truth).conditioning()
     kernel, node = xp.argmax(shares), rules[0].nodes
     gaussian = switch(kernel, lambda problem: problem.given(node).log_likelihood().value[0], problems)
-    log_jacobian = xp.where(measured_rows(model), transform.log_slope(y), 0.0).sum()
-    return gaussian + log_jacobian - len(y) * math.log(2 * math.pi) / 2
+    return gaussian + xp.where(measured_rows(model), transform.log_slope(y), 0.0).sum()
 
 
 @public

@@ -18,7 +18,7 @@ from ..model.noise import Noise
 from ..model.reading import read_y
 from ..model.space import OuterRange, space_of
 from ..model.strays import blaming_strays
-from ..model.transforms import Powers, Transform, transform_for, without_limits
+from ..model.transforms import Powers, Transform, log_jacobian, transform_for, without_limits
 from ..posterior.costly import CostlyTarget
 from ..posterior.problem import Problem, problems_of
 from ..posterior.sampled import SampledTarget
@@ -56,7 +56,8 @@ class Observation(NamedTuple):
         return self.y if row is None else put(self.y, row, xp.median(self.y))
 
     def problems(self, powers: Powers, left_out: Array | None = None) -> tuple[Problem, ...]:
-        design, transform, log_weights = self.solvers[0].design, self.transform(powers), powers.log_weights
+        design, transform = self.solvers[0].design, self.transform(powers)
+        log_weights = powers.log_weights + log_jacobian(self.model, self.y, design.basis.shape[1])
         if left_out is not None:  # the other rows' Jacobian is no longer one
             log_weights = log_weights - transform.log_slope(xp.take(self.y, xp.reshape(left_out, 1)))[:, 0]
         values = transform.forward(self.without(left_out)) * self.poison

@@ -52,7 +52,7 @@ class Linear(Protocol):
 @pytree
 class Gaussian:
     data: Data
-    log_weights: Float[Array, " powers"]  # of the quadrature over the power
+    log_weights: Float[Array, " powers"]  # of the quadrature over the power, with the transform's Jacobian
     log_jacobian: Array  # of the design
     left_out: Array | None  # a row that the likelihood omits, while the prior stays that of the whole design
     variance: Variance

@@ -48,7 +48,8 @@ class IntegratedVariance:
         return log_residual - xp.log(self.freedom)
 
     def log_likelihood(self, log_determinant: Scalar, log_residual: Array, log_variance: Array) -> LogLikelihood:
-        return LogLikelihood(-(log_determinant + self.freedom * log_residual) / 2, None)
+        constant = math.lgamma(self.freedom / 2) - self.freedom / 2 * math.log(math.pi)
+        return LogLikelihood(constant - (log_determinant + self.freedom * log_residual) / 2, None)
 
     def residual_slopes(self, slopes: Slopes, log_residual: Array, log_variance: Array) -> Slopes:
         """Return what S² adds to the derivatives of the log likelihood, from `Expansion.log_residual_sum`."""
@@ -88,7 +89,8 @@ class GivenVariance:
         return xp.broadcast_to(log_variance, log_residual.shape)
 
     def log_likelihood(self, log_determinant: Scalar, log_residual: Array, log_variance: Array) -> LogLikelihood:
-        smooth = -(log_determinant + self.freedom * self.log_estimate(log_residual, log_variance)) / 2
+        log_spread = math.log(2 * math.pi) + self.log_estimate(log_residual, log_variance)
+        smooth = -(log_determinant + self.freedom * log_spread) / 2
         return LogLikelihood(smooth, log_residual - log_variance - math.log(2))
 
     def residual_slopes(self, slopes: Slopes, log_residual: Array, log_variance: Array) -> Slopes:

@@ -171,6 +171,19 @@ def transform_for(model: Model, y: Float[Array, " n"], powers: Array) -> Transfo
     return fixed_transform(model, powers, shift, centre)
 
 
+def log_jacobian(model: Model, y: Float[Array, " n"], regressors: int) -> Array:
+    """Return what the transform adds to the log likelihood once the coefficients are integrated out.
+
+    Box-Cox adds nothing, since it scales by the geometric mean g. "log" is made its power 0, which is g log y: the
+    flat prior of each coefficient is then in the units of `y`, as for every other model.
+    """
+    if model.transform != "log":
+        return np.zeros(())
+    is_measured = measured_rows(model)
+    log_centre = xp.sum(is_measured * xp.log(y)) / is_measured.sum()
+    return (regressors - is_measured.sum()) * log_centre
+
+
 def check_domain(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
     """Return `y`, which must lie where the transform is defined. A traced value outside becomes NaN."""
     if has_counts(model):

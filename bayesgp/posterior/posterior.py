@@ -87,9 +87,10 @@ class Posterior:
 
     @property
     def log_evidence(self) -> Array:
-        """This is the log of the integral of `exp(log_posterior)` over `u`, averaged over the kernels and the power.
+        """The log of the integral of `exp(log_posterior)` over `u`, averaged over the kernels and the power.
 
-        It compares models with the same `y`, transform and regressors. Only proper priors make that a Bayes factor.
+        It compares models with the same `y` and regressors, whatever their transforms. Only proper priors make that a
+        Bayes factor.
         """
         if self._log_evidence is None:
             raise ValueError(

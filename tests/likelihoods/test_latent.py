@@ -33,10 +33,12 @@ COUNTS, SUCCESSES = (
 LEVELS = np.array([0.05, 0.3, 0.7, 0.95])
 
 POISSON, BINOMIAL = {"family": "poisson", "exposure": EXPOSURE}, {"family": "binomial", "trials": TRIALS}
+# The slope of the logarithm at each measured value, and the geometric mean for the intercept's unit.
+LOGGED = brute.Censored(CLIPPED, SIDE, CLIPPED[SIDE == 0].mean() - CLIPPED[SIDE == 0].sum())
 # The model's options, y, the flags, the same for the brute force, and the link.
 CASES = {
     "limits": ({}, CLIPPED, FLAGS, brute.Censored(CLIPPED, SIDE), lambda x: x),
-    "log": ({"transform": "log", "noise_ratio": 0.1}, np.exp(CLIPPED), FLAGS, brute.Censored(CLIPPED, SIDE), np.log),
+    "log": ({"transform": "log", "noise_ratio": 0.1}, np.exp(CLIPPED), FLAGS, LOGGED, np.log),
     "poisson": (POISSON | {"noise_ratio": 0.0}, COUNTS, {}, brute.Counts(COUNTS, EXPOSURE), np.log),
     "overdispersed": (POISSON, COUNTS, {}, brute.Counts(COUNTS, EXPOSURE), np.log),
     "binomial": (BINOMIAL | {"noise_ratio": 0.2}, SUCCESSES, {}, brute.Counts(SUCCESSES, TRIALS, True), special.logit),

@@ -49,7 +49,8 @@ def textbook(prior, box, below=np.inf):
         location = mean + inverse @ (k * y) - mean * (inverse @ (k * one))
         variance = 1 + ratios - inverse @ k**2 + (1 - inverse @ (k * one)) ** 2 / total
         log_cdf = stats.t.logcdf(below, n - 1, location, np.sqrt(variance * squares / (n - 1)))
-        logs.append((np.log(inverse).sum(axis=1) - np.log(total) - (n - 1) * np.log(squares)) / 2 + log_cdf)
+        misfit = (n - 1) * np.log(np.pi * squares) - 2 * special.gammaln((n - 1) / 2)
+        logs.append((np.log(inverse).sum(axis=1) - np.log(total) - misfit) / 2 + log_cdf)
     with jax.enable_x64(True):
         log_prior = np.asarray(jax.vmap(jax.vmap(prior))(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)))
     return special.logsumexp(logs + log_prior, b=np.outer(weights, weights) * np.prod(np.diff(box) / 2))

@@ -1,5 +1,7 @@
 """Every solver passes this suite, for the covariance that it stands for. A new solver is an entry in `SOLVERS`."""
 
+import math
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -75,7 +77,8 @@ def test_the_likelihood_integrates_that_density(solver, model):
     information = x.T @ inverse @ x
     residual = Y - x @ np.linalg.solve(information, x.T @ inverse @ Y)
     logs = np.linalg.slogdet(matrix)[1] + np.linalg.slogdet(information)[1]
-    expected = -(logs + (len(Y) - 2) * np.log(residual @ inverse @ residual)) / 2
+    half = (len(Y) - 2) / 2
+    expected = math.lgamma(half) - logs / 2 - half * np.log(np.pi * residual @ inverse @ residual)
     assert bgp.log_likelihood(model, Y, np.log(PARAMS[:2])) == pytest.approx(expected, abs=1e-8)
 
 

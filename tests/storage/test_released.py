@@ -2,6 +2,7 @@
 
 import json
 import lzma
+import math
 import pickle
 import subprocess
 import sys
@@ -30,6 +31,9 @@ STORED = {x64: stored(x64) for x64 in ("on", "off")}
 def assert_answers(name, item, expected, questions=answers):
     found = questions.of(name, item)
     assert found.keys() == expected.keys()
+    if "log_posterior" in found:  # those releases left out the constant of the log likelihood
+        half = (len(item.sites) - len(item.coefficient_names)) / 2
+        found["log_posterior"] -= math.lgamma(half) - half * math.log(math.pi)
     for key in expected:
         if key in ("mean", "std", "quantiles") and name.startswith("posterior") and item.model.neighbours:
             # Those releases kriged a site from one cell, where cells are now blended. No cdf may move by tol for that.

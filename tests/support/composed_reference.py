@@ -16,7 +16,9 @@ def log_terms(covariance, y, u, integrates_variance):
     total = side.sum(axis=1)
     r = inverse - side[:, :, None] * side[:, None] / total[:, None, None]
     square = y @ r @ y
-    misfit = (size - 1) * np.log(square) if integrates_variance else square
+    misfit = square + (size - 1) * np.log(2 * np.pi)
+    if integrates_variance:
+        misfit = (size - 1) * np.log(np.pi * square) - 2 * special.gammaln((size - 1) / 2)
     likelihood = -(np.linalg.slogdet(matrix)[1] + np.log(total) + misfit) / 2
     slopes = [(covariance(u + step) - covariance(u - step)) / (2 * STEP) for step in STEP * np.eye(u.shape[1])]
     rows = np.stack([r @ slope for slope in slopes + [matrix] * integrates_variance], axis=1)

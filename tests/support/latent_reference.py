@@ -21,6 +21,7 @@ def off_the_mean(covariance):
 class Censored(NamedTuple):
     y: np.ndarray  # on the scale of the process
     side: np.ndarray  # -1 below, 1 above
+    log_jacobian: float = 0.0
 
     errors = 0.0
 
@@ -37,7 +38,7 @@ class Censored(NamedTuple):
             log_proposal = log_proposal - normals[:, k] ** 2 / 2 - np.log(2 * np.pi) / 2 - log_chance
         values = np.tile(self.y, (len(uniforms), 1))
         values[:, hidden] = mean + flip * (normals @ root.T)
-        return values, -log_proposal
+        return values, self.log_jacobian - log_proposal
 
 
 class Counts(NamedTuple):
@@ -79,6 +80,7 @@ class AtNode:
         self.covariance = self.variance * (np.exp(-self.r) + self.ratio * np.eye(len(sites)))
         precision, log_determinant = off_the_mean(self.covariance)
         self.values, logs = outcomes.sample(precision, _uniforms(len(sites), power_of_two))
+        log_determinant = log_determinant + (len(sites) - 1) * np.log(2 * np.pi)
         logs = logs - (log_determinant + np.sum(self.values @ precision * self.values, axis=1)) / 2
         self.log_likelihood, self.weights = special.logsumexp(logs) - np.log(len(logs)), special.softmax(logs)
 

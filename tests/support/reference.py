@@ -60,7 +60,7 @@ class Given:
         self.beta = self.spread @ x.T @ self.inverse @ y
         self.s2 = r @ y @ y
         logdets = np.linalg.slogdet(k + noise)[1] - np.linalg.slogdet(self.spread)[1]
-        self.log_likelihood = -(logdets + self.freedom * np.log(self.s2)) / 2
+        self.log_likelihood = special.gammaln(self.freedom / 2) - (logdets + self.freedom * np.log(np.pi * self.s2)) / 2
         parts = np.stack([r @ part for part in (*slopes, noise, k + noise)], axis=1)
         sign, logdet = np.linalg.slogdet(np.einsum("kaij,kbji->kab", parts, parts))
         self.log_prior = np.where(sign > 0, logdet / 2, -np.inf)
