@@ -175,15 +175,15 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
     def predict(
         self, X: Values, return_std: bool = False, return_cov: bool = False
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """Return the predictive mean (m,) at `X` (m, d).
+        """Return the predictive mean (m,) at `X` (m, d), or the median where a transform leaves no mean.
 
         With `return_std` also the standard deviation (m,), or with `return_cov` the covariance (m, m). Both include
-        the noise.
+        the noise, and are NaN where the prediction has none.
         """
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")  # as scikit-learn's own
         predictions = self._predictions(X)
-        mean = self._join([prediction.mean() for prediction in predictions])
+        mean = self._join([_point(prediction) for prediction in predictions])
         if not (return_std or return_cov):
             return mean
         return mean, self._join([one.covariance() if return_cov else one.std() for one in predictions])
@@ -272,6 +272,11 @@ def _feature_names(X: Values) -> tuple[str, ...] | None:
     labels = column_labels(X) or []
     names = tuple(str(label) for label in labels if isinstance(label, str))
     return names if names and len(set(names)) == len(labels) else None
+
+
+def _point(prediction: Prediction) -> np.ndarray:
+    mean = np.asarray(prediction.mean())
+    return np.where(np.isnan(mean), prediction.median(), mean) if np.isnan(mean).any() else mean
 
 
 def _distinct_rows(X: np.ndarray, y: np.ndarray, merged: np.ndarray) -> np.ndarray:

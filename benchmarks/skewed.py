@@ -30,7 +30,8 @@ ROUNDS = 3
 def ours(**options):
     def method(sites, y, new_sites):
         prediction = bgp.predict(bgp.fit(bgp.Model(sites, **options), y, tol=1e-3), new_sites)
-        return np.asarray(prediction.mean()), np.asarray(prediction.quantile(LEVELS))
+        mean = prediction.mean()
+        return np.where(np.isnan(mean), prediction.median(), mean), np.asarray(prediction.quantile(LEVELS))
 
     return method
 

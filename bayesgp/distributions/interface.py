@@ -10,6 +10,7 @@ from ..runtime.boundary import public, require_float64
 from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree
 from .blocks import Method, apply
+from .laws import Moments
 from .summary import Group, summarise
 from .variables import Variable
 
@@ -114,3 +115,23 @@ class Marginal(Distribution):
 
 def variable_of(marginal: Marginal) -> Variable:
     return marginal._variable
+
+
+class WithMoments(Distribution):
+    """A distribution that also has a mean and a standard deviation."""
+
+    @public
+    def mean(self) -> Array:
+        """Return the mean. A transformed t distribution has none, so under a transform each tail is cut at 1e-4 first.
+
+        It is NaN where that cut would decide it, as far from the data or with few sites. Use `median` there.
+        """
+        return self._moments().mean
+
+    @public
+    def std(self) -> Array:
+        """Return the standard deviation. Under a transform it is cut like the mean, and is NaN sooner."""
+        return self._moments().std
+
+    def _moments(self) -> Moments:
+        return Moments(*self._apply("moments", np.zeros((1, *self.shape))))

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..runtime.arrays import Array, xp
 from ..runtime.pytrees import pytree
-from .variables import TAIL, CutMoments
+from .variables import TAIL, unless_cut_decides
 
 # Closer in the tails. Interpolating between them errs by less than the draws do, and smooths the density.
 _PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, 129))) / 2
@@ -50,9 +50,9 @@ class Sampled:
         share = (q - xp.take(_PROBABILITIES, cell)) / xp.take(np.diff(_PROBABILITIES), cell)
         return self._knot(cell) + share * (self._knot(cell + 1) - self._knot(cell))
 
-    def moments(self, _: Array) -> Float[Array, " 4 *shape"]:
+    def moments(self, _: Array) -> Float[Array, "2 *shape"]:
         cut = self.knots[..., -2] if self.cut is None else self.cut
-        return xp.stack(CutMoments.of(self.mean, self.std, cut))
+        return xp.stack(unless_cut_decides(self.mean, self.std, cut))
 
     def _interpolate(self, x: Array) -> _Interpolated:
         """Equal knots are a point mass, which the cdf includes and the density leaves out."""

@@ -1,7 +1,5 @@
 """A variable computes a quantity's cdf, density, quantiles and moments from its law and its link."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -10,7 +8,7 @@ from ..runtime.arrays import TINY, Array, frozen, xp
 from ..runtime.derivatives import implicit_root, with_derivative
 from ..runtime.loops import map_rows
 from ..runtime.pytrees import pytree
-from .laws import Law
+from .laws import Law, Moments
 from .links import Link
 
 TAIL = 1e-4  # cut from each side for the moments of a transformed t distribution, which has none
@@ -27,22 +25,13 @@ _TUKEY_POWER, _TUKEY_FACTOR = 0.14, 4.91  # of Tukey's approximation to the norm
 _ROUNDING = 1e-15  # of a cdf
 
 
-class CutMoments(NamedTuple):
-    """These are the rows that a `moments` method returns. A flag is one where it holds, and zero elsewhere."""
-
-    mean: Array
-    std: Array
-    cut_decides_mean: Array
-    cut_decides_std: Array
-
-    @staticmethod
-    def of(mean: Array, std: Array, cut: Array, negligible: Array | float = 0.0) -> "CutMoments":
-        """Flag the moments that move fast with the upper `cut`, unless that motion is `negligible` in size."""
-        # For each e-fold of tail that is kept, the mean gains TAIL * gap, and the variance TAIL * gap².
-        gap = cut - mean
-        decides_mean = (TAIL * gap > _DECISIVE * (mean + negligible)) | xp.isinf(mean) | xp.isinf(std)
-        decides_std = (np.sqrt(TAIL / (2 * _DECISIVE)) * gap > std + negligible) & (std > 0)
-        return CutMoments(mean, std, xp.where(decides_mean, 1.0, 0.0), xp.where(decides_mean | decides_std, 1.0, 0.0))
+def unless_cut_decides(mean: Array, std: Array, cut: Array, negligible: Array | float = 0.0) -> Moments:
+    """Return NaN for a moment that moves fast with the upper `cut`, unless that motion is `negligible` in size."""
+    # For each e-fold of tail that is kept, the mean gains TAIL * gap, and the variance TAIL * gap².
+    gap = cut - mean
+    decides_mean = (TAIL * gap > _DECISIVE * (mean + negligible)) | xp.isinf(mean) | xp.isinf(std)
+    decides_std = (np.sqrt(TAIL / (2 * _DECISIVE)) * gap > std + negligible) & (std > 0)
+    return Moments(xp.where(decides_mean, np.nan, mean), xp.where(decides_mean | decides_std, np.nan, std))
 
 
 @pytree
@@ -72,17 +61,14 @@ class Variable:
         lower, upper = (self.link.inverse(frozen(z) + end) for end in (-np.inf, np.inf))
         return xp.where(highest, frozen(upper), xp.where(lowest, frozen(lower), finite))
 
-    def moments(self, _: Array) -> Float[Array, " 4 *shape"]:
-        """Stack the fields of `CutMoments`. Under a transform, each tail is cut at `TAIL`."""
-        if not self.link.linear:
-            return xp.stack(self._trimmed_moments())
-        mean, std = self.law.moments()
-        return xp.stack(CutMoments(mean, std, xp.zeros(mean.shape), xp.zeros(mean.shape)))
+    def moments(self, _: Array) -> Float[Array, "2 *shape"]:
+        """Stack the mean and the standard deviation. Under a transform, each tail is cut at `TAIL`."""
+        return xp.stack(self.law.moments() if self.link.linear else self._trimmed_moments())
 
     def _mass_at_zero(self) -> Array:
         return self.cdf(np.zeros((1, *self.shape))) if self.link.has_floor else np.zeros((1, *self.shape))
 
-    def _trimmed_moments(self) -> CutMoments:
+    def _trimmed_moments(self) -> Moments:
         """Integrate the cdf by parts, since next to an observed site the density has a spike that nodes would miss."""
         first = xp.clip(self._mass_at_zero()[0] + _ABOVE_FLOOR, TAIL, 1 - TAIL)
         levels = xp.stack([first, 0 * first + 1 - TAIL])
@@ -112,7 +98,7 @@ class Variable:
         square = 2 * (terms * gaps).sum(axis=(0, 1)) + at_zero * (pivot / unit) ** 2
         mean, std = xp.maximum(pivot + unit * offset, 0.0), unit * xp.sqrt(xp.maximum(square - offset**2, 0.0))
         # Where nearly all the mass is at zero, any cut leaves moments far below a typical value of the data.
-        return CutMoments.of(mean, std, highest, at_zero * self.link.growth(np.zeros(())))
+        return unless_cut_decides(mean, std, highest, at_zero * self.link.growth(np.zeros(())))
 
 
 @pytree
@@ -132,9 +118,8 @@ class Pinned(Variable):
         return xp.where(self.exact, self._moving_value() + 0 * q, self._free().quantile(q))
 
     def moments(self, _: Array) -> Array:
-        free = CutMoments(*self._free().moments(_))
-        pinned = CutMoments(self._moving_value(), *xp.zeros((3, *self.exact.shape)))
-        return xp.where(self.exact, xp.stack(pinned), xp.stack(free))
+        pinned = Moments(self._moving_value(), xp.zeros(self.exact.shape))
+        return xp.where(self.exact, xp.stack(pinned), self._free().moments(_))
 
     def _moving_value(self) -> Array:
         """Return the known values with the derivative of the mean, which has a slope in the site as well as in `y`."""

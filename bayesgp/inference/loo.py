@@ -14,7 +14,6 @@ from ..model.model import censored_sides
 from ..posterior.assembly import rules_of
 from ..posterior.info import Info, cause_code, warn, warn_unless_converged
 from ..posterior.posterior import Posterior, labelled_sites, solution_of
-from ..prediction.cuts import warn_of_cut
 from ..prediction.left_out import Scores, reweight, rounding_errors, score, terms_at
 from ..prediction.powers import choose_powers, measure_left_out
 from ..prediction.prediction import source_of
@@ -43,8 +42,9 @@ class _Scored(NamedTuple):
 class LeaveOneOut(_Scored):
     """This holds for each observation (n,) its prediction from all the others, on the scale of `y`.
 
-    `mean` is that prediction's mean, and `cdf` and `log_density` are taken at the observed value. In a good model
-    the `cdf` values are uniform, and the better of two models has the larger `log_density.sum()`.
+    `mean` is that prediction's mean, or NaN if it has none, and `cdf` and `log_density` are taken at the observed
+    value. In a good model the `cdf` values are uniform, and the better of two models has the larger
+    `log_density.sum()`.
 
     For a count or a censored row, `log_density` is the log probability of that outcome, and `cdf` is the chance of a
     lower one plus half of its own. The `mean` of a count includes its exposure or its trials.
@@ -98,16 +98,11 @@ def _group_by_group(posterior: Posterior, labels: Values) -> LeaveOneOut:
     blank = np.zeros(len(source.y))
     with one_blas_thread(len(blank)):
         scores, errors = rescore(source, tol, groups, Scores(*[blank] * len(Scores._fields)), blank)
-    _warn_of_cut(scores)
     info = Info(
         np.minimum(errors.max(), 1.0), errors.max() <= tol, posterior.info.evaluations, np.array(cause_code("refit"))
     )
     _warn_of_rows(info, errors, tol)
     return LeaveOneOut(scores.mean, scores.cdf, scores.log_density, info)
-
-
-def _warn_of_cut(scores: Scores) -> None:
-    warn_of_cut("mean", scores.cut_decides_mean, "rows", "Judge the model by cdf and log_density, which need no cut.")
 
 
 def _warn_of_rows(info: Info, errors: Float[Array, " n"], tol: Array) -> None:
@@ -137,7 +132,6 @@ def _row_by_row(posterior: Posterior) -> LeaveOneOut:
             lambda leaf: xp.where(alone, np.nan, leaf), _loo(source, info, tol, alone, skipped)
         )
 
-    _warn_of_cut(scores)
     missed = ~(errors.max() <= tol) & info.converged
     blamed = Info(errors.max(), np.array(False), info.evaluations, np.array(cause_code("left_out")))
     if is_known(missed):

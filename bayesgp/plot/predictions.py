@@ -101,7 +101,7 @@ def _draw_data(ax: Axes, posterior: Posterior) -> None:
 
 def _ceiling(posterior: Posterior, prediction: Prediction, values: Array) -> float | None:
     """Return the largest datum or median if a transform's heavy tail takes some `values` far above it."""
-    ceiling, highest = _observed(posterior).max(), np.asarray(values).max()
+    ceiling, highest = _observed(posterior).max(), np.nan_to_num(values).max()
     if is_linear(posterior.model) or not highest > _OVERSHOOT * ceiling:
         return None
     ceiling = max(ceiling, np.asarray(prediction.median()).max())
@@ -138,7 +138,7 @@ def band(
     colour = line(ax, x, mean, style, label="mean").get_color()
     ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=f"{percent(level)} interval")
     _draw_data(ax, posterior)
-    if (ceiling := _ceiling(posterior, prediction, np.maximum(mean, upper))) is not None:
+    if (ceiling := _ceiling(posterior, prediction, np.fmax(mean, upper))) is not None:
         ax.set_ylim(0, _OVERSHOOT * ceiling)
     legend(ax)
     return _with_calendars(ax, model)
@@ -157,6 +157,7 @@ def mean_map(
     `new_sites` and `new_covariates` are as in `predict`, and by default the cells of `bayesgp.grid`. The map is in
     the model's CRS. Sites on an even grid there, which may have holes, are drawn as cells, and any others as dots.
     Under a transform, where some means are far above all the data and all the medians, the colours end at those.
+    A cell whose mean is NaN stays blank.
     """
     model, sites, prediction = _predict(posterior, new_sites, new_covariates, True, 2)
     mean = prediction.mean()
@@ -220,7 +221,7 @@ def _map(model: Model, sites: np.ndarray, values: Array, label: str, ax: Axes | 
         style = {"s": np.clip(_DOT_AREA / len(sites), 1, 80), "linewidths": 0} | style
         colours = ax.scatter(sites[:, 0], sites[:, 1], c=np.asarray(values), **style)
     # An inset follows the map's own height, which the fixed aspect sets.
-    extend = "max" if np.max(values) > colours.norm.vmax else None
+    extend = "max" if np.greater(values, colours.get_clim()[1]).any() else None
     ax.figure.colorbar(colours, cax=ax.inset_axes((1.04, 0.0, 0.05, 1.0)), label=label, extend=extend)
 
     spans, centre = np.ptp(sites, axis=0), (sites.min(axis=0) + sites.max(axis=0)) / 2

@@ -4,8 +4,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..distributions.blocks import Method, apply
+from ..distributions.interface import WithMoments
 from ..distributions.sampled import Sampled
-from ..distributions.variables import CutMoments, Variable
+from ..distributions.variables import Variable
 from ..inputs import Layout, Values, as_array, listing, without_a_fill_of_zero
 from ..model.reading import NewSites
 from ..posterior.info import Info
@@ -13,7 +14,6 @@ from ..runtime.arrays import Array, is_known, to_numpy, xp
 from ..runtime.boundary import require_float64
 from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree
-from .cuts import WithMoments
 from .mixtures import Components, Wanted, components_of
 from .sources import Conditioning, Source
 
@@ -29,14 +29,9 @@ class Average(WithMoments):
     info: Info
     _variable: Variable | Sampled
 
-    _things = "averages"
-
     @property
     def shape(self) -> tuple[int, ...]:
         return self._variable.shape
-
-    def _moments(self) -> CutMoments:
-        return CutMoments(*self._apply("moments", np.zeros((1, *self.shape))))
 
     def _apply(self, method: Method, x: Array) -> Array:
         require_float64(self, "average")

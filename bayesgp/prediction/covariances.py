@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..distributions.variables import CutMoments
+from ..distributions.laws import Moments
 from ..model.reading import NewSites
 from ..posterior.nodes import by_rows_or_nodes
 from ..posterior.problem import Problem
@@ -73,7 +73,7 @@ def _add_row(kernel: _Kernel, total: _Sum, row: Array) -> _Sum:
 
 
 def drawn_covariance(
-    source: Source, new: NewSites, noise: Array, moments: CutMoments, cuts: Float[Array, "2 m"]
+    source: Source, new: NewSites, noise: Array, moments: Moments, cuts: Float[Array, "2 m"]
 ) -> Float[Array, "m m"]:
     """Under a transform, scale the correlation of draws that are held within `cuts` by the exact deviations."""
     mean, std = moments.mean, moments.std

@@ -35,7 +35,7 @@ class Drawn(NamedTuple):
 def drawn_average(
     source: Source, new: NewSites, noise: Array, weights: Float[Array, "k m"], means: Callable[[NewSites], Array]
 ) -> Drawn:
-    """`means` gives the predictive mean at some sites."""
+    """Draw the weighted means of `y`. `means` gives the mean of a new observation at some sites."""
     require_memory(3 * DRAWS * len(weights), f"Draws of {len(weights):,} averages", "Average fewer blocks at a time.")
     if has_tracer(source, new, noise, weights):  # which sites to keep would not be known
         check_size(
@@ -74,7 +74,8 @@ def _groups(weights: Float[np.ndarray, "k m"], blocks: Int[np.ndarray, " some"])
 
 
 def _draw(source: Source, new: NewSites, noise: Array, weights: Float[Array, "k m"]) -> Float[Array, "draws k"]:
-    return xp.concatenate([xp.minimum(draws, _LARGEST_DRAW) @ weights.T for draws in fixed_draws(source, new, noise)])
+    batches = fixed_draws(source, new, noise, averaged=True)
+    return xp.concatenate([xp.minimum(draws, _LARGEST_DRAW) @ weights.T for draws in batches])
 
 
 def _draw_used(source: Source, new: NewSites, noise: Array, weights: Float[np.ndarray, "k m"]) -> np.ndarray:
@@ -90,12 +91,14 @@ def _thinned(
 ) -> Float[np.ndarray, "draws 2"]:
     """Draw one block's mean from a sample of its sites, and from half of that sample to show the error."""
     total = weights @ means
-    if not 0 < total < np.inf:  # all of it lies at zero, or the fit failed
-        return np.full((DRAWS, 2), total)
+    if total == 0:  # all of it lies at zero
+        return np.zeros((DRAWS, 2))
     conditioning = source.conditioning()
-    shares = weights * means / total
+    shares = weights if np.isnan(total) else weights * means / total
     chosen = _even_sample(np.asarray(source.place(conditioning, new)[0].points), shares)
     samples = np.array([np.bincount(some, minlength=len(shares)) / len(some) for some in (chosen, chosen[::2])])
+    if np.isnan(total):  # there is no mean to shrink toward
+        return _draw_used(source, new, noise, samples)
     ratios = _draw_used(source, new, noise, samples / np.where(means > 0, means, 1.0))
 
     parts, _ = block_components(source, conditioning, new, noise, np.vstack([shares, samples]))

@@ -12,10 +12,11 @@ from ..model.checks import check_exact_draw, check_size
 from ..model.model import most_square, neighbour_pattern
 from ..model.reading import NewSites
 from ..model.transforms import Transform
+from ..numerics.lattice_points import even_sequence
 from ..posterior.draws import BLOCK, NO_DERIVATIVE
 from ..posterior.problem import Problem
 from ..quadrature.rule import Rule
-from ..runtime.arrays import Array, Count, pick, to_numpy, xp
+from ..runtime.arrays import Array, Count, is_known, pick, to_numpy, xp
 from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative
 from ..runtime.loops import branch, fold, repeat
@@ -43,6 +44,7 @@ class _Kernel(NamedTuple):
     chosen: _Chosen  # with the nodes counted from this rule's first
     wanted: Wanted[Located]
     transform: Transform
+    undrawn: Float[Array, "nodes sites"]  # even values of any noise that is not drawn, in its deviations
 
 
 def check_draws(source: Source, new: NewSites, cells: int, count: int) -> None:
@@ -57,7 +59,11 @@ def check_draws(source: Source, new: NewSites, cells: int, count: int) -> None:
     require_memory(floats, f"{count:,} draws at {cells:,} sites", "Draw fewer at a time, with a new key for each call.")
 
 
-def draw_predictions(key: Array, source: Source, new: NewSites, noise: Array, count: int) -> Float[Array, "count m"]:
+def draw_predictions(
+    key: Array, source: Source, new: NewSites, noise: Array, count: int, averaged: bool = False
+) -> Float[Array, "count m"]:
+    """Return joint draws on the scale of `y`. With `averaged`, undrawn noise is averaged out on that scale."""
+    undrawn = _noise_nodes(len(new.sites)) if averaged and not is_known(noise) else np.zeros((1, 1))
     source, new = no_derivative(to_numpy((source, new)), NO_DERIVATIVE)
     conditioning = source.conditioning(trim=False)  # fixed shapes, since the draws are compiled
     wanted = wanted_at(source, conditioning, new, noise, joint=True)
@@ -66,7 +72,7 @@ def draw_predictions(key: Array, source: Source, new: NewSites, noise: Array, co
 
     draws: Array = np.zeros((count, len(new.sites)))
     for problem, rule in zip(conditioning.problems, conditioning.rules, strict=True):
-        kernel = _Kernel(problem, rule, chosen, wanted, conditioning.transform)
+        kernel = _Kernel(problem, rule, chosen, wanted, conditioning.transform, undrawn)
         draws = fold(_draw_row, kernel, draws, rule.rows, len(rule.starts), "draws")
         chosen = chosen._replace(nodes=chosen.nodes - len(rule.weights))
     if new.errors is not None:
@@ -75,12 +81,24 @@ def draw_predictions(key: Array, source: Source, new: NewSites, noise: Array, co
     return draws if known is None else xp.where(known.exact, known.value, draws)
 
 
-def fixed_draws(source: Source, new: NewSites, noise: Array) -> Iterator[Float[Array, "some m"]]:
+def _noise_nodes(sites: int) -> Float[Array, "nodes sites"]:
+    """Return nodes of the trapezoid rule from -6 to 6, which ten make exact to 1e-6 for a smooth transform.
+
+    The kink of Box-Cox at zero takes more. So the sites' nodes are staggered, and a few sites get many each.
+    """
+    count = max(10, 256 // sites)
+    steps = np.arange(count)[:, None] + even_sequence(sites, 1).T
+    return 12 * steps / count - 6
+
+
+def fixed_draws(
+    source: Source, new: NewSites, noise: Array, averaged: bool = False
+) -> Iterator[Float[Array, "some m"]]:
     """Yield `DRAWS` joint draws in batches, the same in every call."""
     count = min(DRAWS, 2 ** (max(_MOST_VALUES // len(new.sites), 1).bit_length() - 1))
     check_draws(source, new, len(new.sites), count)
     for batch in range(DRAWS // count):
-        yield draw_predictions(seeded_key(np.array(batch)), source, new, noise, count)
+        yield draw_predictions(seeded_key(np.array(batch)), source, new, noise, count, averaged)
 
 
 @compiled
@@ -104,8 +122,9 @@ def _with_errors(key: Array, draws: Float[Array, "count m"], errors: Float[Array
 
 
 def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
-    problem, rule, chosen, wanted, transform = kernel
+    problem, rule, chosen, wanted, transform, undrawn = kernel
     data, variance = problem.likelihood.data, problem.likelihood.variance
+    over_noise = jax.nn.softmax(-(undrawn**2) / 2, axis=0)
     first, stop = jnp.sum(chosen.nodes < rule.starts[row]), jnp.sum(chosen.nodes < rule.batches.end(row))
 
     def draw_all() -> Array:
@@ -120,10 +139,13 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
             power = jax.random.categorical(power_key, log_shares[:, column])
             log_variance = pick(conditional.scales.log_variance, column)
             deviation = variance.draw_deviation(variance_key, log_residual[power, column], log_variance)
-            new_noise = wanted.noise_share * pick(conditional.scales.new_noise, column)
+            noise_ratio = pick(conditional.scales.new_noise, column)
+            new_noise = wanted.noise_share * noise_ratio
             change = conditional.draw_change(jax.random.fold_in(key, _HIDDEN_STREAM), power)
             draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise, change)
-            return transform.inverse(wanted.base[power] + sampler(draw), power)
+            offsets = deviation * jnp.sqrt(noise_ratio - new_noise) * undrawn
+            values = transform.inverse(wanted.base[power] + sampler(draw) + offsets, power)
+            return jnp.sum(over_noise * values, axis=0)
 
         def block(k: Count, draws: Array) -> Array:
             positions = first + k * BLOCK + jnp.arange(BLOCK)

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..distributions.blocks import apply
-from ..distributions.variables import CutMoments
 from ..likelihoods.gaussian import Conditional
 from ..model.transforms import Transform, measured_rows
 from ..numerics.special import Family, log_sum_exp
@@ -33,7 +32,6 @@ class Scores(NamedTuple):
     mean: Float[Array, " rows"]
     cdf: Float[Array, " rows"]
     log_density: Float[Array, " rows"]
-    cut_decides_mean: Float[Array, " rows"]
 
 
 class Reweighted(NamedTuple):
@@ -99,10 +97,9 @@ def score(transform: Transform, family: Family, terms: Terms, weights: Float[Arr
     components = Components(weights, terms.location, terms.scale)
     variable = as_variable([components], np.ones(1), family, transform)
     logs = xp.where(weights > 0, xp.log(weights + TINY) + terms.log_density, -np.inf)
-    moments = CutMoments(*apply(variable, "moments", np.zeros((1, count))))
+    mean, _ = apply(variable, "moments", np.zeros((1, count)))
     return Scores(
-        mean=transform.expected(moments.mean),
-        cut_decides_mean=moments.cut_decides_mean,
+        mean=transform.expected(mean),
         cdf=xp.clip(xp.sum(weights * terms.cdf, axis=(0, 1)), 0.0, 1.0),
         log_density=log_sum_exp(logs.reshape(-1, count), axis=0),
     )

@@ -12,7 +12,8 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from ..distributions.blocks import apply
-from ..distributions.variables import CutMoments, Variable
+from ..distributions.laws import Moments
+from ..distributions.variables import Variable
 from ..model.design import design_of, locate
 from ..model.reading import NewSites
 from ..posterior.info import Info
@@ -81,6 +82,6 @@ def _gap(first: Variable, second: Variable) -> float:
     values = apply(first, "quantile", np.tile(LEVELS[:, None], first.shape))
     gaps: list[Float[Array, " probes"]] = [*(apply(first, "cdf", values) - apply(second, "cdf", values))]
     if first.link.linear:
-        own, other = (CutMoments(*apply(variable, "moments", values[:1])) for variable in (first, second))
+        own, other = (Moments(*apply(variable, "moments", values[:1])) for variable in (first, second))
         gaps += [_MOMENT_TO_CDF * gap / (own.std + TINY) for gap in (own.mean - other.mean, own.std - other.std)]
     return float(np.abs(gaps).max())

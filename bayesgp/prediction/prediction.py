@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..distributions.blocks import Method, apply
+from ..distributions.interface import WithMoments
+from ..distributions.laws import Moments
 from ..distributions.sampled import Sampled
-from ..distributions.variables import TAIL, CutMoments, Variable
+from ..distributions.variables import TAIL, Variable
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
 from ..model.censoring import with_flags
 from ..model.checks import check_square
@@ -25,7 +27,6 @@ from ..runtime.pytrees import pytree, static
 from ..runtime.threads import one_blas_thread
 from .averages import Average, block_components, read_weights
 from .covariances import drawn_covariance, exact_covariance
-from .cuts import WithMoments, warn_of_cut
 from .drawn_averages import drawn_average
 from .draws import check_draws, draw_predictions
 from .map_rules import with_few_nodes
@@ -65,8 +66,6 @@ class Prediction(WithMoments):
     _layout: Layout = static()
     _for_averages: Source | None = None  # if the source has a smaller rule, which was checked for single sites only
 
-    _things = "sites"
-
     @property
     def shape(self) -> tuple[int, ...]:
         return self._batch + self._layout.shape
@@ -87,6 +86,7 @@ class Prediction(WithMoments):
         """Return the covariance between the sites, with `std() ** 2` on its diagonal. A grid is in `ravel`'s order.
 
         Under a transform the correlations come from 32,768 draws with a fixed key, and are good to about 0.01.
+        A site whose `std()` is NaN has NaN in its row and its column.
         """
         source, new, noise = self._single("This is a batch of predictions. Take its covariance inside jax.vmap.")
         check_square(self._layout.size, most_square(source.model))
@@ -96,7 +96,6 @@ class Prediction(WithMoments):
             matrix = exact_covariance(source, new, noise)
         else:
             moments, cuts = self._moments_and_quantiles(np.array([TAIL, 1 - TAIL]))
-            warn_of_cut("covariance", moments.cut_decides_std)
             matrix = drawn_covariance(source, new, noise, moments, cuts)
         return self._layout.scatter(self._layout.scatter(matrix).T)
 
@@ -108,8 +107,9 @@ class Prediction(WithMoments):
             weights: one for each site, in this prediction's shape or flat, or with a first axis for k blocks. They
                 are divided by their sum over the sites that are not missing. By default they are equal.
 
-        It is the mean of new observations, or of the field with `predict(..., noise=False)`. Under a transform it is
-        the mean of `y`, from draws with a fixed key, and its `info.error` includes their error.
+        It is the mean of one new observation at each site. With `predict(..., noise=False)` it is that of countless
+        ones, in which the noise has averaged out: the true mean of a block. Under a transform it is the mean of `y`,
+        from draws with a fixed key, and its `info.error` includes their error.
         """
         source, new, noise = self._single("This is a batch of predictions. Average it inside jax.vmap.")
         source = source if self._for_averages is None else to_numpy(self._for_averages)
@@ -121,7 +121,7 @@ class Prediction(WithMoments):
             parts, error = block_components(source, conditioning, new, noise, blocks)
             variable = mix(conditioning, parts)
         else:
-            variable, error = drawn_average(source, new, noise, blocks, lambda sites: _means(source, sites, noise))
+            variable, error = drawn_average(source, new, noise, blocks, lambda sites: _means(source, sites))
         info = info._replace(error=xp.minimum(info.error + error, 1.0))
         return Average(info, variable if shares.ndim == 2 else take_tree(variable, 0))
 
@@ -160,18 +160,13 @@ class Prediction(WithMoments):
     def _summary(self, level: Values) -> Float[Array, " 5 *shape"]:
         tail = (1 - read_one_fraction(level, "level")) / 2
         moments, quantiles = self._moments_and_quantiles(np.array([0.5, tail, 1 - tail]))
-        warn_of_cut("mean", moments.cut_decides_mean)
-        warn_of_cut("standard deviation", moments.cut_decides_std)
         return self._layout.unflatten(xp.stack([moments.mean, moments.std, *quantiles]))
 
-    def _moments(self) -> CutMoments:
-        return CutMoments(*self._apply("moments", np.zeros((1, *self.shape))))
-
-    def _moments_and_quantiles(self, probabilities: Float[Array, " some"]) -> tuple[CutMoments, Float[Array, "some m"]]:
+    def _moments_and_quantiles(self, probabilities: Float[Array, " some"]) -> tuple[Moments, Float[Array, "some m"]]:
         """Compute both in one pass over the sites that are not missing."""
         zeros = np.zeros((1, len(self._new.sites)))
         found = self._at_sites({"moments": zeros, "quantile": probabilities[:, None] + zeros})
-        return CutMoments(*found["moments"]), found["quantile"]
+        return Moments(*found["moments"]), found["quantile"]
 
     def _align(self, x: Values) -> object:
         return self._layout.align(x, "x")
@@ -183,7 +178,7 @@ class Prediction(WithMoments):
     def _at_sites(self, arguments: _ByMethod) -> _ByMethod:
         """Apply some methods at the sites that are not missing."""
         if not self._new.sites.size:  # there is nothing to compute, but the moments still have a row each
-            return arguments | {"moments": np.zeros((len(CutMoments._fields), *self._batch, 0))}
+            return arguments | {"moments": np.zeros((len(Moments._fields), *self._batch, 0))}
         if self._stored is not None:
             require_float64(self, "prediction")
             return {method: apply(self._stored, method, x) for method, x in arguments.items()}
@@ -191,14 +186,9 @@ class Prediction(WithMoments):
         return _in_chunks(arguments, *self._single(message))
 
 
-def _means(source: Source, new: NewSites, noise: Array) -> Float[Array, " m"]:
-    moments = CutMoments(*_in_chunks({"moments": np.zeros((1, len(new.sites)))}, source, new, noise)["moments"])
-    advice = (
-        "The average of so large a block is built on those means, so even its quantiles are unreliable. "
-        "Give no weight to the sites whose mean() is many times their median()."
-    )
-    warn_of_cut("mean", moments.cut_decides_mean, advice=advice)
-    return moments.mean
+def _means(source: Source, new: NewSites) -> Float[Array, " m"]:
+    """Return the mean of a new observation at each site."""
+    return _in_chunks({"moments": np.zeros((1, len(new.sites)))}, source, new, np.array(True))["moments"][0]
 
 
 def _in_chunks(arguments: _ByMethod, source: Source, new: NewSites, noise: Array) -> _ByMethod:

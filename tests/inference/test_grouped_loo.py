@@ -26,7 +26,6 @@ CASES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The mean is not meaningful")
 @pytest.mark.parametrize("name", slow_if(lambda name: name not in ("plain", "errors"), CASES))
 def test_a_group_is_predicted_from_the_others(name):
     options, y, flags = CASES[name]

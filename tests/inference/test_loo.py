@@ -25,7 +25,7 @@ def test_a_fill_value_does_not_enter_its_own_prediction(fill):
     assert spoilt.cdf[ROW] == pytest.approx(float(fill > 0), abs=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:Rows .* far from all", "ignore:.*cut")
+@pytest.mark.filterwarnings("ignore:Rows .* far from all")
 def test_a_typo_under_box_cox_is_refitted():
     """Its prediction is nearly that of a fit without it, whose prior and geometric mean differ a little."""
     sites, _, y = reference.sample_data(0)

@@ -142,6 +142,32 @@ def test_the_lognormal_formula():
     assert_array_equal(pickle.loads(pickle.dumps(average)).median(), logged().average(WEIGHTS).median())
 
 
+@pytest.mark.parametrize("most_drawn", [8, 4], ids=["whole", "thinned"])
+def test_the_noise_of_a_lognormal_block_averages_out_on_the_scale_of_y(most_drawn, monkeypatch):
+    monkeypatch.setattr(drawn_averages, "_MOST_DRAWN", most_drawn)
+    params = PARAMS._replace(variance=0.2, noise_ratio=3.0)
+    average = bgp.predict_at(bgp.Model(SITES, DEPTH, transform="log"), Y, params, NEW, NEW_DEPTH, False).average()
+    centre, spread = simple_kriging(NEW, NEW_DEPTH, np.log(Y), params, noise=False)
+    mean = np.exp(centre + (np.diag(spread) + 0.2 * 3.0) / 2)
+    assert_allclose(average.mean(), mean.mean(), rtol=0.01)
+    assert_allclose(average.std(), np.sqrt(mean @ np.expm1(spread) @ mean) / 8, rtol=0.03)
+
+
+@pytest.mark.parametrize("sites", [1, pytest.param(32, marks=pytest.mark.slow)])
+def test_noise_that_reaches_below_zero_averages_to_the_mean_of_a_censored_normal(sites):
+    params = bgp.WideParams(1e-6, 1e6, 1e-6, [0.0], power=1.0)  # the field is zero, and the noise standard normal
+    block = bgp.predict_at(bgp.Model(SITES, transform="box_cox"), Y, params, square(6)[:sites], noise=False)
+    assert_allclose(block.average().interval(), stats.norm.pdf(0), rtol=0.01)
+
+
+@pytest.mark.slow
+def test_overdispersion_averages_out_of_a_prevalence():
+    model, params = bgp.Model(SITES, family="binomial", trials=20), bgp.Params(0.3, 4.0, 0.5, [-3.0])
+    noisy, field = (bgp.predict_at(model, np.floor(Y), params, NEW, noise=noise) for noise in (True, False))
+    assert field.mean().mean() < 0.7 * noisy.mean().mean()
+    assert_allclose(field.average().mean(), noisy.mean().mean(), rtol=0.02)
+
+
 def square(side):
     return np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2), axis=-1).reshape(-1, 2)
 

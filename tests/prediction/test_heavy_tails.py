@@ -8,6 +8,7 @@ from scipy import stats
 
 import bayesgp as bgp
 from bayesgp import plot
+from bayesgp.prediction import drawn_averages
 from bayesgp.sklearn import BayesianGPRegressor
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -35,58 +36,59 @@ def lognormal_moment(order, deviation, tail=1e-4):
     return np.exp(shift**2 / 2) * (stats.norm.cdf(cut - shift) - stats.norm.cdf(-cut - shift)) / (1 - 2 * tail)
 
 
-def test_a_mean_warns_once_other_cuts_would_double_it():
+def test_a_mean_is_nan_once_other_cuts_would_double_it():
     assert lognormal_moment(1, 3, 1e-5) < 2 * lognormal_moment(1, 3, 1e-3)
     assert lognormal(3).mean() == pytest.approx(lognormal_moment(1, 3), rel=1e-3)
     assert lognormal_moment(1, 4, 1e-5) > 2 * lognormal_moment(1, 4, 1e-3)
-    with pytest.warns(UserWarning, match="mean .* 1 of 1 sites.*median") as caught:
-        assert lognormal(4).mean() == pytest.approx(lognormal_moment(1, 4), rel=1e-3)
-    assert [warning.filename for warning in caught] == [__file__]
+    assert np.isnan(lognormal(4).mean())
 
 
-def test_a_deviation_warns_before_the_mean_does():
+def test_a_deviation_is_nan_before_the_mean_is():
     assert lognormal(1.5).std() ** 2 == pytest.approx(lognormal_moment(2, 1.5) - lognormal_moment(1, 1.5) ** 2, 1e-3)
-    with pytest.warns(UserWarning, match="standard deviation"):
-        lognormal(3).std()
+    assert np.isnan(lognormal(3).std())
 
 
 @pytest.mark.parametrize("method", ["mean", "std", "covariance", "to_frame"])
-def test_moments_far_from_the_data_are_counted_and_never_zero(posterior, method):
-    prediction = bgp.predict(posterior, NEW)
-    with pytest.warns(UserWarning, match="2 of 3 sites"):
-        found = np.asarray(getattr(prediction, method)())
-    found = np.diag(found) if method == "covariance" else found.reshape(4, -1)[:, 0]
-    assert (found[2:] > 1e3 * AMOUNTS.max()).all()
-    assert np.isfinite(prediction.median()[2:]).all()
+def test_moments_are_nan_far_from_the_data_and_only_there(posterior, method):
+    found, near = (np.asarray(getattr(bgp.predict(posterior, sites), method)()) for sites in (NEW, NEW[:1]))
+    assert np.isnan(found.reshape(4, -1)[2:, 0]).all()
+    assert found.flat[0] == pytest.approx(near.flat[0])
+    assert np.isfinite(bgp.predict(posterior, NEW).interval())[:, 2:].all()
 
 
 @pytest.mark.slow
-def test_a_trace_gives_the_same_huge_moments(posterior):
+def test_a_trace_gives_nan_at_the_same_sites(posterior):
     prediction = bgp.predict(posterior, NEW[[0, 2, 3]])
-    with pytest.warns(UserWarning, match="2 of 3"):
-        np.testing.assert_allclose(jax.jit(lambda p: p.std())(prediction), prediction.std(), rtol=1e-3)
+    found = jax.jit(lambda p: p.std())(prediction)
+    np.testing.assert_allclose(found, [prediction.std()[0], np.nan, np.nan], rtol=1e-3)
 
 
-def test_averages_warn_of_their_moments_and_keep_their_medians(posterior):
+def test_averages_lose_their_moments_and_keep_their_medians(posterior):
     prediction = bgp.predict(posterior, NEW)
     average = prediction.average(np.eye(4)[[0, 3]])
-    for moment in (average.mean, average.std):
-        with pytest.warns(UserWarning, match="1 of 2 averages"):
-            assert moment()[1] > 1e3 * AMOUNTS.max()
+    assert np.isnan([average.mean(), average.std()]).tolist() == [[False, True]] * 2
     np.testing.assert_allclose(prediction.cdf(average.median()[:, None])[[0, 1], [0, 3]], 0.5, atol=0.01)
 
 
 @pytest.mark.slow
-def test_a_thinned_average_warns_of_its_quantiles(posterior):
-    with pytest.warns(UserWarning, match="of 1,089 sites.*even its quantiles"):
-        bgp.predict(posterior, np.mgrid[:33, :33].T / 4).average()
+def test_a_thinned_average_without_means_keeps_its_median(posterior, monkeypatch):
+    prediction = bgp.predict(posterior, 9 + np.mgrid[:4, :4].T / 4)
+    whole = prediction.average()
+    monkeypatch.setattr(drawn_averages, "_MOST_DRAWN", 8)
+    thinned = prediction.average()
+    assert np.isnan(prediction.mean()).all() and np.isnan(thinned.mean())
+    assert abs(thinned.cdf(whole.median()) - 0.5) < thinned.info.error + whole.info.error < 0.1
 
 
-def test_the_estimator_and_loo_warn():
-    with pytest.warns(UserWarning, match="mean .* 2 of 3 sites"):
-        BayesianGPRegressor(**OPTIONS).fit(SITES, AMOUNTS).predict(NEW[[0, 2, 3]])
-    with pytest.warns(UserWarning, match="mean .* of 5 rows.*log_density"):
-        bgp.loo(bgp.fit(bgp.Model(SITES[:5], transform="log"), AMOUNTS[:5] ** 3, tol=1e-2))
+def test_the_estimator_predicts_the_median_where_there_is_no_mean():
+    estimator = BayesianGPRegressor(OPTIONS["kernel"], y_transform="log").fit(SITES, AMOUNTS)
+    prediction = bgp.predict(estimator.posterior_, NEW[[0, 2, 3]])
+    np.testing.assert_allclose(estimator.predict(NEW[[0, 2, 3]]), [prediction.mean()[0], *prediction.median()[1:]])
+
+
+def test_loo_scores_rows_that_have_no_mean():
+    found = bgp.loo(bgp.fit(bgp.Model(SITES[:5], transform="log"), AMOUNTS[:5] ** 3, tol=1e-2))
+    assert np.isnan(found.mean).any() and np.isfinite([found.cdf, found.log_density]).all()
 
 
 def test_a_mass_at_zero_gives_the_mean_of_a_censored_normal_and_no_warning():
@@ -100,15 +102,15 @@ def test_a_mass_at_zero_gives_the_mean_of_a_censored_normal_and_no_warning():
 def test_plots_stay_on_the_scale_of_the_data(posterior):
     cells = np.mgrid[-2:3:0.5, -2:3:0.5].T
     top = max(AMOUNTS.max(), bgp.predict(posterior, cells).median().max())
-    with pytest.warns(UserWarning, match="of 100 sites"):
-        colours = plot.mean_map(posterior, cells, ax=Figure().subplots()).collections[0]
+    colours = plot.width_map(posterior, cells, ax=Figure().subplots()).collections[0]
     assert (colours.get_clim(), colours.colorbar.extend) == ((0, pytest.approx(top)), "max")
-    assert plot.width_map(posterior, cells, ax=Figure().subplots()).collections[0].norm.vmax == pytest.approx(top)
+    blank = plot.mean_map(posterior, cells, ax=Figure().subplots()).collections[0].get_array().mask
+    assert 0 < blank.sum() == np.isnan(bgp.predict(posterior, cells).mean()).sum() < 100
+    assert plot.mean_map(posterior, cells + 9, ax=Figure().subplots()).collections[0].get_array().mask.all()
     assert plot.width_map(posterior, cells, ax=Figure().subplots(), vmax=7).collections[0].norm.vmax == 7
 
     line = bgp.fit(bgp.Model(SITES[:, 0], **OPTIONS), np.exp(2 * SITES[:, 0] + 0.01 * FIELD**3))
-    with pytest.warns(UserWarning, match="mean"):
-        limits = plot.band(line, np.linspace(0, 9, 20), ax=Figure().subplots()).get_ylim()
+    limits = plot.band(line, np.linspace(0, 9, 20), ax=Figure().subplots()).get_ylim()
     assert limits == (0, pytest.approx(3 * bgp.predict(line, np.linspace(0, 9, 20)).median().max()))
 
 
