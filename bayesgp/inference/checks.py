@@ -14,6 +14,7 @@ from ..model.checks import NEGLIGIBLE, ROUNDING, is_dependent
 from ..model.design import Data, Design
 from ..model.model import (
     Model,
+    censored_sides,
     has_counts,
     is_latent,
     kernels_of,
@@ -78,7 +79,8 @@ def check_data(
 def _rounding(design: Design, values: Array, data: Data) -> Float[Array, " powers"]:
     """Return the norm of the residual that rounding alone can leave, in the values or in the regressors."""
     slopes = xp.abs(data.fitted @ design.to_basis.T)[:, int(design.has_intercept) :].sum(axis=1)
-    offset = (xp.abs(design.standard.centre) / design.standard.spread).max()
+    is_used = np.isin(np.arange(len(design.standard.centre)), [k for term in design.monomials for k in term])
+    offset = (is_used * xp.abs(design.standard.centre) / design.standard.spread).max()
     return ROUNDING * math.sqrt(design.size) * (xp.abs(design.weights * values).max(axis=1) + (1 + offset) * slopes)
 
 
@@ -165,11 +167,21 @@ def warn_of_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Ar
     if table is None or has_tracer(model, neighbours, y):
         return
     y, errors = np.asarray(y), None if model.noise_std is None else np.asarray(model.noise_std)
-    strays = describe_stray_rows(table) + ([] if has_counts(model) else describe_stray_values(y, errors))
+    strays = describe_stray_rows(table) + (
+        [] if has_counts(model) else describe_stray_values(_tightened(model, y), errors)
+    )
     repeats = describe_agreeing_repeats(model, y, neighbours)
     for message in strays + repeats + describe_small_values(model, y) + _describe_kernels(model):
         warn(message, UserWarning)
     _warn_of_ties(noise, neighbours, y)
+
+
+def _tightened(model: Model, y: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """Move each limit that all the measurements obey to the nearest of them. It says little, however far it lies."""
+    if (sides := censored_sides(model)) is None:
+        return y
+    measured = y[sides == 0]
+    return np.clip(y, np.where(sides > 0, measured.min(), -np.inf), np.where(sides < 0, measured.max(), np.inf))
 
 
 def _describe_kernels(model: Model) -> list[str]:

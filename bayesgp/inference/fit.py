@@ -59,7 +59,7 @@ def fit(
             1e-2 with `neighbours`, censored values, counts, `anisotropic`, or more than two lengths, shares and
             nuggets in all. A fit that misses it warns, and `info.converged` is false.
         mesh: devices to spread the matrix factorisations over. The result does not depend on it.
-        below: (n,) Boolean flags for non-detects. At a flagged row `y` is a limit, and the value lies below it.
+        below: (n,) Booleans, or zeros and ones, that flag non-detects. There `y` is a limit that the value lies below.
         above: the same for values that lie above their limit.
 
     It works under `jax.jit` and `jax.vmap`. Without `neighbours`, censored values or counts, it can be differentiated

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from ..inputs import listing, quoted
 from ..model.design import Design
-from ..model.model import Model, censored_sides, has_counts, states_noise, trials_of
+from ..model.model import Model, censored_sides, has_counts, rows_by_level, states_noise, trials_of
 from ..model.options import MOST_EXACT_SITES
 from ..model.space import space_of
 from ..priors.own import OwnPrior
@@ -36,7 +36,7 @@ def check_outcomes(model: Model, y: Float[Array, " n"], design: Design, neighbou
     """Tell whether the outcomes bound the coefficients and the variance. It raises if concrete ones do not."""
     sides = _open_sides(model, y)
     is_bounded = _counts_suffice(model, sides, design, neighbours) if has_counts(model) else _values_suffice(model, y)
-    if not has_tracer(sides, design):
+    if not has_tracer(sides, design, model.covariates):
         _check_overlap(model, np.asarray(sides), design)
     return is_bounded & xp.isfinite(sides).all()
 
@@ -145,6 +145,9 @@ def _check_overlap(model: Model, sides: Int[np.ndarray, " n"], design: Design) -
     names = [name for name, size in zip(model.coefficient_names, sizes, strict=True) if size > _APART * sizes.max()]
     names = [name for name in names if name != "intercept"] or names
     rows = np.flatnonzero(is_open)[moved > _APART]
+    # The reference level has no coefficient of its own, so those of all the others would be blamed.
+    if levels := {level: own for level, own in rows_by_level(model).items() if abs(sides[own].mean()) == 1}:
+        names, rows = list(levels), np.flatnonzero(np.any(list(levels.values()), axis=0))
     kind = "censored" if not has_counts(model) else "zero" if trials_of(model) is None else "zero or equal to trials"
     raise ValueError(
         f"The regressors {quoted(names)} separate the outcomes: they single out rows {listing(rows)} "

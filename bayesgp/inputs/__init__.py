@@ -27,7 +27,7 @@ from .options import choose, read_count, read_flag, read_fraction, read_key, rea
 from .packing import without_a_fill_of_zero
 from .points import has_geometry
 from .rasters import MASK
-from .schemas import Schema
+from .schemas import Roles, Schema
 from .sites import Expected, Labels, Sites, is_geographic, learn_covariates, learn_sites
 from .tables import read, read_vector
 from .units import check_same_unit, convert, has_unit, stated_unit

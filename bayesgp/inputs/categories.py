@@ -1,17 +1,23 @@
-"""Turn text and categorical columns into contrasts, or into codes."""
+"""Turn text, categories and long ids into contrasts, or into codes."""
 
+import contextlib
 import dataclasses
+import datetime
 import re
+from decimal import Decimal
 
 import numpy as np
 from jaxtyping import Float
 
+from ..runtime.arrays import Array, xp
 from .decoding import Decoded
 from .messages import in_rows, quoted
 from .non_numbers import as_text, holds_categories, is_missing, is_number
+from .numbers import as_column
 
 _BLANK = re.compile(r"\s*(#?n/a)?\s*", re.IGNORECASE)  # "none" and "NA" may well be levels
 _MOST_ENTRIES = 10**9  # in a table of contrasts, which then takes 8 GB
+_LONG_ID = 1e6  # the solvers scale a column by its extent, and tell neighbours apart to one part in this many
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,16 +60,92 @@ class Codes:
         """Each level that the model has not seen is a new group."""
         found, codes = _factorise(column.values)
         known = {level: position for position, level in enumerate(self.levels)}
+        self._check_new([level for level in found if level is not None and level not in known], column, name)
         numbers = [np.nan if level is None else known.setdefault(level, len(known)) for level in found]
         return np.array(numbers, float)[codes, None]
+
+    def _check_new(self, unseen: list[str], column: Decoded, name: str) -> None:
+        """Refuse what looks like the model's own groups in another type, such as 41 for "0041"."""
+        meanings = {_meaning(level) for level in self.levels}
+        alike = [level for level in unseen if _meaning(level) in meanings]
+        if not alike and not _has_text(column):
+            kinds = tuple(set(map(type, meanings)))
+            alike = [level for level in unseen if not isinstance(_meaning(level), kinds) or _is_rounded(level)]
+        if alike:
+            raise ValueError(
+                f"{name} holds {quoted(alike)}, but the model's groups are written as {quoted(self.levels)}. Give the "
+                "labels in that type and spelling. A new group needs a label that spells no known one in another way."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Ids:
+    """A column of long whole numbers that only tell groups apart is held as each one's position plus a half.
+
+    No id is such a code, so a model's own `sites` can be read again.
+    """
+
+    ids: tuple[int, ...]
+
+    def names(self, name: str) -> tuple[str, ...]:
+        return (name,)
+
+    def encode(self, column: Decoded, name: str) -> Float[np.ndarray, "rows 1"]:
+        """Each id that the model has not seen is a new group."""
+        is_absent, items, known = np.isnan(as_column(column, name)), column.values.tolist(), self._codes()
+        rounded = {float(own) for own in self.ids if own != float(own)}
+        if any(isinstance(item, float) and item in rounded for item in items):
+            raise ValueError(f"{name} holds floats, which lack the last digits of the model's ids. Give integers.")
+        pairs = zip(items, is_absent, strict=True)
+        codes = [np.nan if absent else known.setdefault(item, len(known) + 0.5) for item, absent in pairs]
+        return np.array(codes, float)[:, None]
+
+    def encode_traced(self, values: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        """A float that stands for several ids gives NaN."""
+        keys, codes = np.array(list(self._codes().items()), float).T
+        matches = values[:, None] == keys
+        unseen = len(keys) + 0.5 + xp.searchsorted(xp.sort(values), values)
+        found = xp.where(matches.any(axis=1), xp.take(codes, matches.argmax(axis=1)), unseen)
+        return xp.where(xp.isnan(values) | (matches.sum(axis=1) > 1), np.nan, found)
+
+    def _codes(self) -> dict[float, float]:
+        return {key: position + 0.5 for position, own in enumerate(self.ids) for key in (own, position + 0.5)}
 
 
 def learn_codes(column: Decoded) -> Codes | None:
     """Find the levels of a column that holds categories or any text. Other columns give None."""
-    is_text = column.values.dtype.kind in "OUST" and any(isinstance(item, str | bytes) for item in column.values)
-    if column.categories is None and not is_text and column.values.dtype != bool:
+    if column.categories is None and not _has_text(column) and column.values.dtype != bool:
         return None
     return Codes(tuple(sorted({level for level in _factorise(column.values)[0] if level is not None})))
+
+
+def learn_ids(column: Decoded) -> Ids | None:
+    """Find the values of a column of whole numbers, if some are long. Short ones serve as their own codes."""
+    if column.values.ndim != 1 or column.values.dtype.kind not in "iufO":
+        return None
+    items = column.values.tolist()
+    if not all(is_number(item) and float(item).is_integer() for item in items):
+        return None
+    return Ids(tuple(sorted(set(map(int, items))))) if any(abs(item) > _LONG_ID for item in items) else None
+
+
+def _has_text(column: Decoded) -> bool:
+    return column.values.dtype.kind in "OUST" and any(isinstance(item, str | bytes) for item in column.values)
+
+
+def _is_rounded(level: str) -> bool:
+    """Say whether a level is a float that is too large to hold every digit of an id."""
+    return "e+" in level
+
+
+def _meaning(level: str) -> Decimal | datetime.datetime | str:
+    """Return the number or the date that a level spells, or else the level."""
+    with contextlib.suppress(ArithmeticError):
+        if (number := Decimal({"True": "1", "False": "0"}.get(level, level))).is_finite():
+            return number
+    with contextlib.suppress(ValueError):
+        return datetime.datetime.fromisoformat(level)
+    return level
 
 
 def learn_levels(column: Decoded, name: str, has_reference: bool) -> Levels | None:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 # Methods that turn a container which NumPy cannot read into one that it can: SciPy's sparse arrays, polars's lazy
 # frames and xarray's datasets.
 _CONVERSIONS = ("toarray", "collect", "to_dataframe")
+_EXACT_INTEGERS = 2**53  # from here on, a float loses the last digits of an id
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -135,7 +136,14 @@ def _decode_series(series: nw.Series, name: str) -> Decoded:
         return Decoded(_to_numpy(series.to_list(), name))
     if isinstance(dtype, nw.Datetime) and dtype.time_zone is not None:
         return Decoded(series.to_numpy(), zoned=True)
-    return Decoded(np.asarray(series.to_native()))
+    array = np.asarray(series.to_native())
+    if dtype.is_integer() and _may_lose_digits(array):  # a null has turned them into floats
+        array = np.array(series.to_list(), object)
+    return Decoded(array)
+
+
+def _may_lose_digits(array: np.ndarray) -> bool:
+    return array.dtype == float and bool((np.abs(array) >= _EXACT_INTEGERS).any())
 
 
 def _stated_order(series: nw.Series) -> tuple[object, ...]:
@@ -159,8 +167,8 @@ def _to_numpy(values: object, name: str) -> np.ndarray:
         if is_list_of_grids(values):
             raise ValueError(sparse_grid_advice(name)) from None
         raise ValueError(f"The rows of {name} differ in length. Give every row the same number of values.") from None
-    if isinstance(plain, list) and array.dtype.kind not in "biufcMV":
-        # NumPy would turn the numbers beside text into text, and those beside a duration into durations.
+    if isinstance(plain, list) and (array.dtype.kind not in "biufcMV" or _may_lose_digits(array)):
+        # NumPy would give numbers the type of the text or durations beside them, and round long ids to floats.
         return np.array(_items(plain), object)
     # NumPy wraps whatever it cannot read as one object.
     if array.ndim == 0 and array.dtype.kind == "O":

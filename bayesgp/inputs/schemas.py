@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..runtime.arrays import Array, has_tracer
-from .categories import Codes, Levels, learn_codes, learn_levels
+from ..runtime.arrays import Array, has_tracer, put
+from .categories import Codes, Ids, Levels, learn_codes, learn_ids, learn_levels
 from .columns import Columns, Index, Names, Stated
 from .dates import Days, learn_days
 from .decoding import Decoded, as_table, decode
@@ -15,7 +15,14 @@ from .labels import check_upright, names_of_one_row, row_labels
 from .numbers import as_column, shape_of
 from .tables import column_positions, names_of_columns, read_like, read_matrix, wrong_width
 
-Encoding: TypeAlias = Days | Levels | Codes
+Encoding: TypeAlias = Days | Levels | Codes | Ids
+
+
+class Roles(NamedTuple):
+    """Lists columns by position or by name. None stands for all of them."""
+
+    labels: Sequence[int | str | None] = ()  # those that tell groups apart
+    coordinates: Sequence[int | str | None] = ()  # those that have a distance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +46,18 @@ class Schema:
     def codes(self, position: int) -> bool:
         return bool(self.encodings) and isinstance(self.encodings[position], Codes)
 
+    def rows_by_level(self, stem: str, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Flag the rows of each level of each column of categories, from the numbers that the table became."""
+        found, start = {}, 0
+        for name, encoding in zip(self.given_names(stem, values.shape[1]), self.encodings, strict=False):
+            width = len(encoding.names(name)) if encoding else 1
+            if isinstance(encoding, Levels):
+                flags = values[:, start : start + width].T > 0
+                rows = [~flags.any(axis=0)] * encoding.has_reference + list(flags)
+                found |= {f"{name}[{level}]": own for level, own in zip(encoding.levels, rows, strict=True)}
+            start += width
+        return found
+
     def days(self, position: int) -> Days | None:
         encoding = self.encodings[position] if self.encodings else None
         return encoding if isinstance(encoding, Days) else None
@@ -53,12 +72,12 @@ class _Split(NamedTuple):
 
 
 def learn_table(
-    values: object, name: str, *, categories: bool, intercept: bool = True, coded: Sequence[int | str] = ()
+    values: object, name: str, *, categories: bool, intercept: bool = True, roles: Roles | None = None
 ) -> tuple[Columns, Schema]:
     """Read a table as finite numbers, and record how it became those.
 
-    Without an `intercept`, the first column of categories keeps all its levels. Categories in the `coded` columns,
-    which go by position or by name, become codes.
+    Without an `intercept`, the first column of categories keeps all its levels. Categories and long ids become codes
+    in the columns whose `roles` are those of labels.
     """
     split = _split(values, name) or _Split([], names=None, index=None)
     encodings: list[Encoding | None] = []
@@ -66,9 +85,11 @@ def learn_table(
         title = _title(split.names, position, name)
         has_reference = intercept or any(isinstance(earlier, Levels) for earlier in encodings)
         levels = learn_levels(column, title, has_reference) if categories else None
-        aliases = {position, position - len(split.columns), split.names[position] if split.names else position}
-        codes = learn_codes(column) if aliases.intersection(coded) else None
-        encodings.append(codes or levels or learn_days(column, title))
+        aliases = {None, position, position - len(split.columns), split.names[position] if split.names else position}
+        is_label, is_coordinate = (not aliases.isdisjoint(columns) for columns in roles or Roles())
+        codes = learn_codes(column) if is_label else None
+        ids = learn_ids(column) if is_label and not is_coordinate else None
+        encodings.append(codes or ids or levels or learn_days(column, title))
     if any(encodings):
         schema = Schema(split.names, tuple(encodings))
         columns = read_matrix(_encode(split, schema, name), name)
@@ -82,12 +103,17 @@ def learn_table(
 def read_new_table(values: object, name: str, schema: Schema, width: int) -> Columns:
     """Read new rows for a table that became `width` columns of numbers. Missing values are NaN.
 
-    Traced arrays and `Columns` can hold no dates or text, so they are taken as those numbers.
+    Traced arrays and `Columns` can hold no dates or text, so they are taken as those numbers, but for traced ids.
     """
     split = _split(values, name) if schema.encodings else None
     if split is None:
         names = schema.number_names("column", width) if schema.encodings else schema.names
-        return read_like(values, name, width, names)
+        columns = read_like(values, name, width, names)
+        for k, encoding in enumerate(schema.encodings):
+            if isinstance(encoding, Ids) and has_tracer(columns.values):
+                codes = encoding.encode_traced(columns.values[:, k])
+                columns = columns._replace(values=put(columns.values, (slice(None), k), codes))
+        return columns
     count = len(schema.encodings)
     check_upright(values, name, schema.names)
     if len(split.columns) == 1 and as_table(values) is None:

@@ -1,7 +1,6 @@
 """Read a model's own sites and covariates, and the labels that it keeps from them."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from .crs import Crs, crs_name, reproject, working_crs
 from .geographic import check_longitude_first
 from .labels import check_aligned
 from .points import has_geometry, read_points
-from .schemas import Schema, learn_table
+from .schemas import Roles, Schema, learn_table
 from .tables import read_matrix
 from .units import DEGREE, check_same_unit
 
@@ -78,12 +77,12 @@ class Sites(NamedTuple):
     crs: Crs | None
 
 
-def learn_sites(values: object, name: str, coded: Sequence[int | str] = ()) -> Sites:
-    """The `coded` columns may hold categories."""
+def learn_sites(values: object, name: str, roles: Roles | None = None) -> Sites:
+    """The columns whose `roles` are those of labels may hold categories."""
     if isinstance(values, Sites):
         return values
     if not has_geometry(values):
-        return Sites(*learn_table(values, name, categories=False, coded=coded), crs=None)
+        return Sites(*learn_table(values, name, categories=False, roles=roles), crs=None)
     points, names = read_points(values, name), MAP_AXES[:2]
     crs, coordinates = None, points.coordinates
     if points.crs is not None:

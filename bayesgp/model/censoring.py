@@ -27,7 +27,8 @@ def with_flags(
         return _with_checked_prior(plain)
     if has_counts(model):
         raise ValueError(f'below and above cannot be combined with family="{model.family}". They are for measurements.')
-    is_below, is_above = _read_flags(below, "below", model, y), _read_flags(above, "above", model, y)
+    lower, upper = _read_flags(below, "below", model, y), _read_flags(above, "above", model, y)
+    is_below, is_above = lower > 0, upper > 0
     _check_limits_given(y, is_below | is_above)
     if is_known((is_below & is_above).any()):
         raise ValueError(
@@ -41,19 +42,21 @@ def with_flags(
             "below and above cannot be combined with neighbours, since censored values need the exact covariance. "
             "Drop neighbours, and use fewer sites if there are thousands."
         )
-    side = xp.where(is_below & is_above, np.nan, 1.0 * is_above - is_below)  # traced flags cannot raise
+    side = xp.where(is_below & is_above, np.nan, upper - lower)  # traced flags cannot raise
     return _with_checked_prior(changed(model, _censored=side))
 
 
 def _is_usual(model: Model, coordinates: int | None) -> bool:
     size = space_of(model).size
-    return coordinates in (None, size) and (model.prior is None or fault_of(model.prior, size) is None)
+    return coordinates in (None, size) and (
+        model.prior is None or fault_of(model.prior, size, check_indices=True) is None
+    )
 
 
 def _with_checked_prior(model: Model) -> Model:
     """`Model` takes a prior for either size of `u`, since it cannot know whether values will be censored."""
     space = space_of(model)
-    if model.prior is not None and (fault := fault_of(model.prior, space.size)) is not None:
+    if model.prior is not None and (fault := fault_of(model.prior, space.size, check_indices=True)) is not None:
         advice = "Only with below or above does it end with the log variance too."
         if censored_sides(model) is not None:
             advice = "To keep the prior 1 / variance, pass lambda u: prior(u[:-1])."
@@ -61,20 +64,20 @@ def _with_checked_prior(model: Model) -> Model:
     return model
 
 
-def _read_flags(flags: Values | None, name: str, model: Model, y: Values | None) -> Bool[Array, " n"]:
+def _read_flags(flags: Values | None, name: str, model: Model, y: Values | None) -> Float[Array, " n"]:
+    """Return zeros and ones. A traced value that is neither becomes NaN."""
     if flags is None:
-        return np.zeros(len(model.sites), bool)
+        return np.zeros(len(model.sites))
     given = xp.asarray(flags)
-    is_boolean = given.dtype == bool
-    if not has_tracer(given) and given.dtype == object:  # as pandas gives a column that allows missing values
-        is_boolean = all(isinstance(flag, bool | np.bool_) for flag in np.ravel(given))
-    if not is_boolean or not given.ndim:
+    if not given.ndim or not (has_tracer(given) or set(given.ravel().tolist()) <= {0, 1}):
         raise ValueError(
-            f"{name} must hold True or False for each row, with none missing, but it is of type {given.dtype} and "
-            f'shape {given.shape}. The limits themselves go in y. Compare to get flags, as in {name}=(status == "ND").'
+            f"{name} must hold True or False, or 1 or 0, for each row, with none missing, but it holds "
+            f"{listing(dict.fromkeys(given.ravel().tolist()), most=4) if given.ndim else 'one value'}. The limits "
+            f'themselves go in y. Compare to get flags, as in {name}=(status == "ND").'
         )
     check_same_labels(name, row_labels(flags), "y", row_labels(y))
-    return read_vector(flags, name, site_columns(model)) > 0
+    values = read_vector(flags, name, site_columns(model))
+    return xp.where(values == 1, 1.0, xp.where(values == 0, 0.0, np.nan))
 
 
 def _check_limits_given(y: Values | None, is_flagged: Bool[Array, " n"]) -> None:

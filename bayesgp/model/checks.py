@@ -62,11 +62,11 @@ def check_square(count: int, limit: int) -> None:
     require_memory(_COVARIANCE_MATRICES * count**2, what, advice)
 
 
-def check_count(shape: tuple[int, ...], covariates: int, trend: str, lengths: int) -> None:
+def check_count(shape: tuple[int, ...], labels: int, covariates: int, trend: str, lengths: int) -> None:
     count, dimension = shape
     degree = trends.TRENDS[trend]
     # Counted, not listed: transposed sites would have millions of quadratic terms.
-    regressors = (math.comb(dimension + degree, degree) if degree >= 0 else 0) + covariates
+    regressors = (math.comb(dimension - labels + degree, degree) if degree >= 0 else 0) + covariates
     needed = regressors + lengths + 2
     if count < needed or dimension == 0:
         turn = f" If sites is (d, n) = {shape}, transpose it to (n, d)." if dimension > count else ""

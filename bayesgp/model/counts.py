@@ -11,6 +11,7 @@ from .options import read_for_each_site
 
 FAMILIES = ("gaussian", "poisson", "binomial")
 HALF = 0.5  # added to a count for its empirical link, so that a zero has one too
+_ROUNDING, _LARGE_COUNT = 1e-6, 1e5  # a count may err by this share, as in float32, up to that of a large one
 _NEARLY_NORMAL = 1e4  # a Poisson mean above which JAX's sampler, which is in float32, loses its accuracy
 
 
@@ -41,7 +42,7 @@ def read_exposure(exposure: Values | None, sites: Columns) -> Columns | None:
 def read_trials(trials: Values | None, sites: Columns) -> Columns | None:
     if (columns := read_for_each_site(trials, "trials", sites)) is None:
         return None
-    values, advice = columns.values, "It is the number that were examined. Drop rows with none."
+    values, advice = _without_rounding(columns.values), "It is the number that were examined. Drop rows with none."
     is_bad = (values < 1) | (values != xp.round(values))
     return columns._replace(values=refuse_rows(values, is_bad, "trials is not a positive whole number", advice))
 
@@ -49,6 +50,7 @@ def read_trials(trials: Values | None, sites: Columns) -> Columns | None:
 def check_counts(y: Float[Array, " n"], trials: Array | None) -> Float[Array, " n"]:
     """Return `y`, which must hold counts, and no more than any `trials`. A traced value that is none becomes NaN."""
     advice = "It must hold counts. If these are codes for missing values, drop the rows."
+    y = _without_rounding(y)
     y = refuse_rows(y, y < 0, "y is negative", advice)
     share = "a rate, give the count and its exposure" if trials is None else "a share, give the count and its trials"
     y = refuse_rows(y, y != xp.round(y), "y is not a whole number", f"It must hold counts. In place of {share}.")
@@ -56,6 +58,13 @@ def check_counts(y: Float[Array, " n"], trials: Array | None) -> Float[Array, " 
         return y
     advice = "It counts the successes among them. Give Model(..., trials=), which is one unless stated."
     return refuse_rows(y, y > trials, "y is larger than trials", advice)
+
+
+def _without_rounding(values: Array) -> Array:
+    """Return as whole numbers those values that miss one only by rounding, as a share times its trials does."""
+    whole = xp.round(values)
+    miss = xp.abs(values - whole)
+    return xp.where((miss > 0) & (miss < _ROUNDING * xp.clip(whole, 1, _LARGE_COUNT)), whole + 0.0, values)
 
 
 def empirical_variances(y: Float[Array, " n"], trials: Array | None) -> Float[Array, " n"]:

@@ -38,6 +38,7 @@ class Design:
     constant: Float[Array, " n"]  # the part of a weighted column of ones that the regressors leave
     trend: str = static()
     metrics: Metrics = static()
+    monomials: tuple[trends.Monomial, ...] = static()
     degrees: tuple[int, ...] = static()  # each column of `basis` is orthogonal to the polynomials of a lower degree
 
     @property
@@ -88,6 +89,7 @@ class Design:
             to_user=empty,
             constant=self.weights,
             trend="zero",
+            monomials=(),
             degrees=(),
         )
 
@@ -147,7 +149,8 @@ def design_of(model: Model) -> Design:
         constant=(weights - basis @ (weights @ basis)) * (not trends.has_intercept(model.trend)),
         trend=model.trend,
         metrics=metrics,
-        degrees=trends.degrees(model.trend, model.sites.shape[1], model.covariates.shape[1]),
+        monomials=tuple(terms),
+        degrees=trends.degrees(model.trend, model.sites.shape[1], terms),
     )
 
 
@@ -183,5 +186,5 @@ def locate(design: Design, sites: Float[Array, "m d"], covariates: Float[Array, 
     points = design.placement.place(embed(design.metrics, sites))
     if not design.basis.shape[1]:
         return Targets(points, np.zeros((len(sites), 0)))
-    terms = trends.monomials(design.trend, sites.shape[1], covariates.shape[1])
-    return Targets(points, design.standard.regressors(xp.hstack([sites, covariates]), terms) @ design.to_basis)
+    regressors = design.standard.regressors(xp.hstack([sites, covariates]), list(design.monomials))
+    return Targets(points, regressors @ design.to_basis)

@@ -17,6 +17,7 @@ from ..inputs import (
     Columns,
     Index,
     Labels,
+    Roles,
     Schema,
     Sites,
     Values,
@@ -63,6 +64,7 @@ _OPTIONS = (
     "_shift_skips_tiny",
     "nugget",
     "family",
+    "_trend_skips_labels",
 )
 
 
@@ -134,6 +136,7 @@ class Model:
             function of r = distance / length that is 1 at zero. Or a `Kernel`, which may be a sum or a product. A
             tuple of these is averaged over, and "matern" stands for `("exponential", "matern32", "matern52")`.
         trend: "zero", "constant", "linear" or "quadratic". For sites (u, v) the columns are 1, u, v, u², uv, v².
+            A column that only a "same" term uses is a label, and no part of it.
         per_axis: give each axis its own length, and multiply the kernel over the axes. Or give groups of columns
             that share a length, by position or by name: `((0, 1), (2,))` has one for a plane and one for depth.
         geographic: sites start with (longitude, latitude) in degrees, whose length is a chord in km. Each further
@@ -186,6 +189,7 @@ class Model:
     exposure: Array | None = None
     trials: Array | None = None
     _censored: Array | None = None  # as `censored_sides` gives it. Each function that takes `y` sets this anew
+    _trend_skips_labels: bool = False  # the default serves stored models whose trend has their "same" columns
 
     def __init__(
         self,
@@ -244,6 +248,7 @@ class Model:
             exposure=None if exposures is None else exposures.values,
             trials=None if attempts is None else attempts.values,
             _shift_skips_tiny=True,
+            _trend_skips_labels=True,
             _labels=dataclasses.replace(labels, noise_unit=None if errors is None else errors.unit),
             _index=by_row.index if index is None and by_row is not None else index,
         )
@@ -290,8 +295,8 @@ class Model:
         return tuple(trends.monomial_name(term, names) for term in monomials_of(self))
 
 
-def level_columns(kernel: Kernels) -> tuple[int | str, ...]:
-    """List the columns of the sites that may hold text."""
+def level_columns(kernel: Kernels) -> Roles | None:
+    """List the columns of the sites that may hold text, if there are any."""
     return spelling.level_columns(options.as_terms(options.expand_kernels(kernel)))
 
 
@@ -315,15 +320,16 @@ def _check_kernels(model: Model) -> None:
             raise ValueError(
                 f"{name} cannot be combined with a kernel that is a Kernel, such as {kernels[0]}. {advice}."
             )
-    spelling.check_kernels(kernels, axes_of(model), model._labels.sites, model.trend)
+    spelling.check_kernels(kernels, axes_of(model), model._labels.sites)
     if not has_tracer(model.sites) and len(model.sites) > 1:
-        spelling.check_levels(kernels[0], axes_of(model), np.asarray(model.sites))
+        spelling.check_levels(kernels[0], axes_of(model), model._labels.sites, np.asarray(model.sites))
 
 
 def check_model(model: Model) -> None:
     """Refuse sites and regressors that no data could give a posterior."""
     checks.check_size(len(model.sites), model.max_sites, "A fit", model.neighbours)
-    checks.check_count(model.sites.shape, model.covariates.shape[1], model.trend, correlations_of(model)[0].size)
+    labels, lengths = len(_outside_the_trend(model)), correlations_of(model)[0].size
+    checks.check_count(model.sites.shape, labels, model.covariates.shape[1], model.trend, lengths)
     if model.geographic:
         checks.check_geographic(model.sites, model.trend)
     if (table := table_of(model)) is not None:
@@ -462,7 +468,19 @@ def length_shape(model: Model) -> tuple[int, ...]:
 
 
 def monomials_of(model: Model) -> list[trends.Monomial]:
-    return trends.monomials(model.trend, model.sites.shape[-1], model.covariates.shape[-1])
+    return trends.monomials(model.trend, model.sites.shape[-1], model.covariates.shape[-1], _outside_the_trend(model))
+
+
+def _outside_the_trend(model: Model) -> set[int]:
+    """Return the columns of the sites that only tell groups apart."""
+    if not model._trend_skips_labels or not written_kernels(model):
+        return set()
+    return set(range(model.sites.shape[-1])).difference(*(own.columns for own in metrics_of(model) if own.lengths))
+
+
+def rows_by_level(model: Model) -> dict[str, np.ndarray]:
+    """Flag the rows of each level of the categorical covariates, the reference included."""
+    return model._labels.covariates.rows_by_level("covariate", np.asarray(model.covariates))
 
 
 def neighbour_pattern(model: Model) -> Pattern | None:

@@ -1,15 +1,18 @@
 """These functions read a prior of the user's own."""
 
 import functools
+import re
 from collections.abc import Callable, Hashable
 from typing import TypeAlias
 
 import jax
 import numpy as np
+from jax.experimental import checkify
 from jax.tree_util import Partial
 
 from ..runtime.arrays import Scalar, has_tracer, require_concrete
 from ..runtime.backends import require_backend
+from ..runtime.compiling import compiled
 
 LogDensity: TypeAlias = Callable[[jax.Array], Scalar]
 
@@ -48,7 +51,7 @@ def _in_float64(leaf: jax.Array) -> jax.Array | np.ndarray:
     return array.astype(float) if array.dtype.kind == "f" else array
 
 
-def fault_of(prior: Partial, size: int) -> str | None:
+def fault_of(prior: Partial, size: int, check_indices: bool = False) -> str | None:
     """Say why the prior is no log density of a `u` of this `size`, or return None if it is one."""
     require_backend()
     try:
@@ -67,4 +70,19 @@ def fault_of(prior: Partial, size: int) -> str | None:
             f"prior must return one real number, the log density of u, but it returns {result}. "
             "For independent coordinates, add up their log densities."
         )
-    return None
+    may_overreach = check_indices and re.search("dynamic_slice|gather", str(program))  # few do, so few are compiled
+    return _overreach(prior, size) if may_overreach else None
+
+
+def _overreach(prior: Partial, size: int) -> str | None:
+    """JAX answers an index beyond the end with the last entry. A longer table of the prior's own may rely on that."""
+    concrete = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype) if has_tracer(leaf) else leaf, prior)
+    found = re.search(r"index .* with size (\d+)", _index_errors(concrete, np.zeros(size)).get() or "")
+    if found is None or int(found[1]) > size:
+        return None
+    return f"prior reads beyond the end of u, which has shape ({size},) in this model: {found[0]}."
+
+
+@compiled
+def _index_errors(prior: Partial, u: jax.Array | np.ndarray) -> checkify.Error:
+    return checkify.checkify(prior, checkify.index_checks)(u)[0]

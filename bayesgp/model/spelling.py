@@ -15,11 +15,13 @@ from ..covariance.same import SAME, Levels, Same
 from ..covariance.shapes import shape_name
 from ..covariance.sums import Sum
 from ..covariance.terms import Correlation, Term
-from ..inputs import Schema
+from ..inputs import Roles, Schema
 from .groups import position_of
-from .kernel import Column, Combination, Kernel, terms_in
+from .kernel import Combination, Kernel, terms_in
 
 MOST_PARAMETERS = 16  # lengths and shares; a fit has been measured with ten, and takes far longer with each further one
+_CYCLES = (1.0, 7.0, 365.25)  # in days
+_UNEVEN = 0.15  # how far the steps of a regular series may differ, as months do
 
 
 class Axes(NamedTuple):
@@ -83,13 +85,15 @@ def _flat_metrics(kernel: Kernel, columns: tuple[int, ...]) -> list[Metric]:
     return [Metric((k,)) for k in columns] if kernel.ard else [Metric(columns)]
 
 
-def level_columns(kernels: tuple[Kernel, ...]) -> tuple[Column, ...]:
-    """List the columns that a "same" term names, which may hold text."""
-    terms = (term for kernel in kernels for term in terms_in(kernel) if term.shape == SAME)
-    return tuple(column for term in terms for column in term.columns or ())
+def level_columns(kernels: tuple[Kernel, ...]) -> Roles | None:
+    """List the columns of the "same" terms and those of the others. Without such a term, return None."""
+    terms = [term for kernel in kernels for term in terms_in(kernel)]
+    labels = [column for term in terms if term.shape == SAME for column in term.columns or [None]]
+    coordinates = [column for term in terms if term.shape != SAME for column in term.columns or [None]]
+    return Roles(labels, coordinates) if labels else None
 
 
-def check_kernels(kernels: tuple[Kernel, ...], axes: Axes, schema: Schema, trend: str) -> None:
+def check_kernels(kernels: tuple[Kernel, ...], axes: Axes, schema: Schema) -> None:
     """Refuse kernels that no values of these columns could serve."""
     first, correlation = kernels[0], spell(kernels[0], axes)
     for other in kernels[1:]:
@@ -110,31 +114,46 @@ def check_kernels(kernels: tuple[Kernel, ...], axes: Axes, schema: Schema, trend
             f"{first} has {correlation.size} lengths and shares, and the limit is {MOST_PARAMETERS}. Use fewer terms, "
             "or let some columns share a length."
         )
-    _check_text(first, axes, schema, trend)
+    _check_text(first, axes, schema)
 
 
-def _check_text(kernel: Kernel, axes: Axes, schema: Schema, trend: str) -> None:
+def _check_text(kernel: Kernel, axes: Axes, schema: Schema) -> None:
     for column in filter(schema.codes, range(axes.dimension)):
         title = f"Column {axes.title((column,))} of sites holds categories"
         for term in terms_in(kernel):
             if term.shape != SAME and column in _columns(term, axes):
                 raise ValueError(f"{title}, so {term} has no distance along it. Name that term's columns.")
-        if trend not in ("zero", "constant"):
-            raise ValueError(f"{title}, so it has no {trend} trend. Pass the other columns as covariates instead.")
 
 
-def check_levels(kernel: Kernel, axes: Axes, sites: Float[np.ndarray, "n d"]) -> None:
+def check_levels(kernel: Kernel, axes: Axes, schema: Schema, sites: Float[np.ndarray, "n d"]) -> None:
     """Refuse a "same" or a periodic term that these sites leave with nothing to do."""
     for term in terms_in(kernel):
         metric = spell(term, axes).metrics[0]
         if not isinstance(metric, Levels | Periodic):
             continue
+        if isinstance(metric, Periodic) and schema.days(metric.columns[0]):
+            _check_period(term, metric.period, sites[:, metric.columns[0]])
         count = len(np.unique(metric.embed(sites), axis=0))
         if count == 1:
             cause = "one level" if term.shape == SAME else "the same phase"
             raise ValueError(f"In {term}, all the rows have {cause}, so the term is constant. Drop it.")
         if count == len(sites) and term.shape == SAME:
             raise ValueError(f"In {term}, the rows' levels are all distinct, so the term is only noise. Drop it.")
+
+
+def _check_period(term: Kernel, period: float, days: Float[np.ndarray, " n"]) -> None:
+    """Refuse a period that evidently counts the steps of a regular series, such as 12 for monthly dates."""
+    steps = np.diff(np.unique(days))
+    regular = steps[np.abs(steps / np.median(steps) - 1) < _UNEVEN] if steps.size else steps
+    if 2 * regular.size <= steps.size:
+        return
+    step = regular.mean()
+    counts_a_cycle = abs(step - 1) > _UNEVEN and np.isclose(period * step, _CYCLES, rtol=0.01).any()
+    if counts_a_cycle or period < (1 - _UNEVEN) * step:
+        raise ValueError(
+            f"In {term}, the period is in days, since the column holds times, and those are {step:.4g} days apart. A "
+            "year is period=365.25, a week 7 and a day 1. If you do mean this period, give the times as numbers."
+        )
 
 
 def term_titles(kernels: tuple[Kernel, ...], axes: Axes) -> list[str]:

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Bool
 
-from .model import Model, changed, check_model, neighbour_pattern, with_neighbours_by
+from ..inputs import quoted
+from .model import Model, changed, check_model, neighbour_pattern, rows_by_level, with_neighbours_by
 from .pattern import block_width
 
 _BY_ROW = ("sites", "covariates", "noise_std", "exposure", "trials", "_censored")
@@ -23,6 +24,11 @@ def only_rows(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:
 def rows_to_fit(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:
     """Return the model of these rows, checked as a new one is."""
     subset = only_rows(model, keep)
+    if absent := [level for level, rows in rows_by_level(subset).items() if not rows.any()]:
+        raise ValueError(
+            f"No row has the level {quoted(absent)}, so its effect is unknown. Merge it with another level, or choose "
+            "groups so that each level is in at least two."
+        )
     check_model(subset)
     if model.neighbours is None or neighbour_pattern(model) is None or keep.sum() <= block_width(model.neighbours):
         return subset

@@ -1,5 +1,6 @@
 """The regressors are the trend's columns and then the covariates, built from standardised values."""
 
+from collections.abc import Collection
 from itertools import combinations_with_replacement
 from typing import NamedTuple, TypeAlias
 
@@ -17,15 +18,16 @@ def has_intercept(trend: str) -> bool:
     return TRENDS[trend] >= 0
 
 
-def monomials(trend: str, dimension: int, covariates: int) -> list[Monomial]:
-    degrees = range(TRENDS[trend] + 1)
-    products = [monomial for k in degrees for monomial in combinations_with_replacement(range(dimension), k)]
+def monomials(trend: str, dimension: int, covariates: int, labels: Collection[int] = ()) -> list[Monomial]:
+    """The trend leaves out the columns of the sites that are `labels`."""
+    degrees, axes = range(TRENDS[trend] + 1), [k for k in range(dimension) if k not in labels]
+    products = [monomial for k in degrees for monomial in combinations_with_replacement(axes, k)]
     return products + [(dimension + k,) for k in range(covariates)]
 
 
-def degrees(trend: str, dimension: int, covariates: int) -> tuple[int, ...]:
+def degrees(trend: str, dimension: int, terms: list[Monomial]) -> tuple[int, ...]:
     """Return the degree of each regressor. A covariate counts as one degree more than the trend."""
-    return (*map(len, monomials(trend, dimension, 0)), *[TRENDS[trend] + 1] * covariates)
+    return tuple(TRENDS[trend] + 1 if term and term[0] >= dimension else len(term) for term in terms)
 
 
 def monomial_name(monomial: Monomial, names: tuple[str, ...]) -> str:

@@ -18,7 +18,7 @@ from ..distributions.links import Line, Logarithm, Logit, ShiftedLogarithm, Wind
 from ..distributions.sampled import Sampled
 from ..distributions.variables import Pinned, Variable
 from ..inputs import Labels, Schema
-from ..inputs.categories import Codes, Levels
+from ..inputs.categories import Codes, Ids, Levels
 from ..inputs.crs import Crs
 from ..inputs.dates import Days
 from ..inputs.layouts import Cells, Geometries, Layout, Rows
@@ -78,7 +78,8 @@ _LAYOUTS = {
     "model": _Layout(
         Model,
         "sites covariates kernel trend per_axis geographic max_sites labels transform noise_ratio noise_std "
-        "neighbours anisotropic pattern index error_unit shift_skips_tiny nugget prior family exposure trials censored",
+        "neighbours anisotropic pattern index error_unit shift_skips_tiny nugget prior family exposure trials censored "
+        "trend_skips_labels",
     ),
     "prior": _Layout(StoredPrior, "name arrays values"),
     "kernel": _Layout(Kernel, "shape columns ard anisotropic period"),
@@ -88,6 +89,7 @@ _LAYOUTS = {
     "days": _Layout(Days, "kind origin"),
     "levels": _Layout(Levels, "levels has_reference"),
     "codes": _Layout(Codes, "levels"),
+    "ids": _Layout(Ids, "ids"),
     "crs": _Layout(Crs, "wkt unit geographic"),
     "info": _Layout(Info, "error converged evaluations cause"),
     "marginal": _Layout(Marginal, "variable"),

@@ -208,6 +208,87 @@ def test_text_levels_dates_and_names_reach_the_summary_the_files_and_the_estimat
         bgp.grid(posterior.model)
 
 
+WELLS, AT = np.append(SITES[:, 2], [1, 4, 4, 5]).astype(int), np.vstack([SITES[:, :2], RANDOM.random((4, 2))])
+SLOPED = bgp.SumParams(0.4, 0.1, 2.0, [0.3, -1.0, 0.5], [0.75, 0.25])
+IDS = {
+    "short": np.array([700, 12, 9999, 35, 1, 10**9]),
+    "uneven": np.array([1, 2, 3, 10**15, 4, 10**15 + 1]),
+    "long": 2**60 + np.array([1, 2, 3, 0, 4, 5]),
+    "text": np.array(["0041", "0042", "0107", "0350", "0043", "new"]),
+}
+
+
+def wells(ids):
+    return pd.DataFrame({"x": AT[:, 0], "y": AT[:, 1], "well": ids[WELLS]})
+
+
+def kriged_by_hand():
+    """Return the mean and the covariance at the four new rows, of which three are in two new wells."""
+    matrix = 1.5 * np.exp(-np.linalg.norm(AT[:, None] - AT, axis=2) / 0.4) + 0.5 * (WELLS[:, None] == WELLS)
+    matrix, trend = matrix + 0.2 * np.eye(len(AT)), 0.3 + AT @ [-1.0, 0.5]
+    weights = np.linalg.solve(matrix[:COUNT, :COUNT], matrix[:COUNT, COUNT:]).T
+    return trend[COUNT:] + weights @ (Y - trend[:COUNT]), matrix[COUNT:, COUNT:] - weights @ matrix[:COUNT, COUNT:]
+
+
+@pytest.mark.parametrize("form", [lambda frame: frame, lambda frame: frame.astype(object).to_numpy().tolist()])
+@pytest.mark.parametrize("name", IDS)
+def test_a_label_is_no_coordinate_and_keeps_its_digits(name, form):
+    table = form(wells(IDS[name]))
+    model = pickle.loads(pickle.dumps(bgp.Model(table[:COUNT], kernel=GROUPS, trend="linear")))
+    prediction, (mean, covariance) = bgp.predict_at(model, Y, SLOPED, table[COUNT:]), kriged_by_hand()
+    np.testing.assert_allclose(prediction.mean(), mean)
+    np.testing.assert_allclose(prediction.covariance(), covariance, atol=1e-12)
+
+
+def test_long_ids_may_be_traced_or_missing_or_the_models_own_sites():
+    table = wells(IDS["uneven"]).to_numpy()
+    model = bgp.Model(table[:COUNT], kernel=GROUPS, trend="linear")
+    traced = jax.jit(lambda new: bgp.predict_at(model, Y, SLOPED, new).covariance())(table[COUNT:])
+    np.testing.assert_allclose(traced, kriged_by_hand()[1], atol=1e-12)
+    own, given = (bgp.predict_at(model, Y, SLOPED, sites).mean() for sites in (model.sites, table[:COUNT]))
+    np.testing.assert_array_equal(own, given)
+
+    frame = wells(IDS["long"]).astype({"well": "Int64"})
+    frame.loc[COUNT + 3, "well"] = pd.NA
+    found = bgp.predict_at(bgp.Model(frame[:COUNT], kernel=GROUPS, trend="linear"), Y, SLOPED, frame[COUNT:]).mean()
+    np.testing.assert_allclose(found, [*kriged_by_hand()[0][:3], np.nan])
+
+
+def test_a_label_that_also_has_a_length_stays_in_the_trend():
+    kernel = Kernel("exponential", ("x", "y")) * Kernel("exponential", "well") + Kernel("same", 2)
+    model = bgp.Model(wells(10**9 * np.arange(6)), kernel=kernel, trend="linear")
+    assert model.coefficient_names == ("intercept", "x", "y", "well")
+    np.testing.assert_array_equal(model.sites[:, 2], 1e9 * WELLS)
+
+
+@pytest.mark.parametrize(
+    ("ids", "asked"),
+    [
+        (IDS["text"], 41),
+        (IDS["text"], "41.0"),
+        (np.array(list("abcdef")), 1),
+        (IDS["short"], "12"),
+        (IDS["long"], float(2**60 + 1)),
+        (IDS["long"].astype(str), float(2**60 + 1)),
+        (np.array([f"0{day}/02/2020" for day in range(1, 7)]), pd.Timestamp("2020-02-01")),
+    ],
+)
+def test_labels_of_another_type_are_refused(ids, asked):
+    model = bgp.Model(wells(ids)[:COUNT], kernel=GROUPS, trend="linear")
+    with pytest.raises(ValueError, match="Column 'well' of new_sites"):
+        bgp.predict_at(model, Y, SLOPED, pd.DataFrame({"x": [0.5], "y": 0.5, "well": asked}))
+
+
+@pytest.mark.parametrize(
+    ("step", "steps", "days"), [("MS", 12, 365.25), ("QS", 4, 365.25), ("W", 52, 365.25), ("h", 24, 1), ("6D", 2, 7)]
+)
+def test_a_period_on_dates_does_not_count_their_steps(step, steps, days):
+    dates = pd.date_range("2020", periods=60, freq=step).delete([7, 8, 30])
+    bgp.Model(dates, kernel=Kernel("matern32", period=days))
+    with pytest.raises(ValueError, match="the period is in days"):
+        bgp.Model(dates, kernel=Kernel("matern32", period=steps))
+
+
 def test_a_tuple_of_kernels_is_averaged_over_and_a_function_is_passed_to_load(tmp_path):
     def cauchy(r):
         return 1 / (1 + r**2) ** 2
@@ -314,7 +395,6 @@ REFUSALS = {
     "17 lengths and shares, and the limit is 16": model_of(sum([Kernel("exponential")] * 8, Kernel("matern32"))),
     "cannot be averaged over": model_of((GROUPS, Kernel("exponential"))),
     "holds categories, so Kernel": model_of(FARMS + Kernel("matern32"), NAMED),
-    "holds categories, so it has no linear trend": model_of(FARMS, NAMED, trend="linear"),
     "nugget=True is for a model with noise_std": model_of("exponential", nugget=True),
     "must be a bayesgp.SumParams": lambda: bgp.log_density(CASES["sum"][0], Y, bgp.Params(1, 1, 1, [0])),
     "must add up to one": lambda: bgp.log_density(CASES["sum"][0], Y, bgp.SumParams(1, 1, 1, [0], [0.5, 0.7])),

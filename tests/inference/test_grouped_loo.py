@@ -57,8 +57,16 @@ def test_labels_of_any_kind_give_the_same_groups():
     expected = bgp.loo(posterior, groups=numbers)
     dates, pairs = np.datetime64("2020-01-01") + numbers, pd.DataFrame({"a": numbers > 0, "b": numbers > 1})
     spelt_alike = pd.Series([101, "101", "102"] * 12, dtype=object)
-    for labels in (list(NAMES), pd.Series(NAMES, dtype="category"), dates, pairs, spelt_alike):
+    for labels in (list(NAMES), pd.Series(NAMES, dtype="category"), dates, pairs, spelt_alike, 2**60 + numbers):
         np.testing.assert_array_equal(bgp.loo(posterior, groups=labels).cdf, expected.cdf)
+
+
+@pytest.mark.parametrize("level", ["chalk", "sand"])  # the reference, and one with a column of its own
+def test_a_level_that_one_group_holds_is_named(level):
+    soil = np.where((NAMES == "north") & (np.arange(36) < 15), level, ["loam", "peat"] * 18)
+    posterior = bgp.fit(bgp.Model(SITES, pd.DataFrame({"height": HEIGHT, "soil": soil})), Y, tol=1e-2)
+    with refused("Without group north", f"'soil[{level}]'", "Merge"):
+        bgp.loo(posterior, groups=NAMES)
 
 
 def test_bad_groups_are_refused():

@@ -134,6 +134,8 @@ def mostly_numbers(text):
     [
         (mostly_numbers("<0.5"), "a limit, not a measurement"),
         (["<0.5"] * 28 + ["0.7", "0.9"], "a limit, not a measurement"),
+        *((mostly_numbers(text), "below=") for text in ("ND<10", "ND", "b.d.l.", "<LOD", "0.5 U", "not detected")),
+        (["n/a", "ND < 10"] * 14 + ["12", "17"], "below="),
         (mostly_numbers("1,5"), "decimal point"),
         ([f"{value:.2f}".replace(".", ",") for value in Y], "decimal point"),
         (mostly_numbers("n/a"), "a missing value"),
@@ -143,6 +145,10 @@ def mostly_numbers(text):
         ([f"{value:.2f} m" for value in Y], "no units"),
         (Y.astype(str), "numbers stored as text"),
         (pd.date_range("2020", periods=30).astype(str), "dates stored as text"),
+        *(
+            (pd.date_range("2020", periods=3, freq="40D").repeat(10).strftime(form), "dates stored as text")
+            for form in ("%d.%m.%Y", "%Y.%m.%d %H:%M", "%b %d, %Y", "%A, %d %B %Y", "%d%b%y", "%B %Y", "%Y-%m")
+        ),
         (changed(Y, GAPS, np.timedelta64(3, "h")), "durations to days"),
         (changed(Y, GAPS, {}), "Replace each dict"),
         (["n/a", "clay", "sand"] * 10, "missing"),
@@ -159,6 +165,8 @@ def test_advice_fits_what_a_column_holds(column, advice):
     [
         pd.Series(["clay", "sand", "peat"] * 10),
         pd.Series(["A1", "B2", "3"] * 10),
+        pd.Series(["ND", "SD", "MN"] * 10),
+        pd.Series(["May", "March 2", "Marsh 2020"] * 10),
         pd.Series([1, 2, 3] * 10, dtype="category"),
         pl.Series(list("123") * 10, dtype=pl.Categorical),
         pl.Series(list("123") * 10, dtype=pl.Enum(list("123"))),

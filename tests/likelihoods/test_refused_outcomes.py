@@ -13,6 +13,7 @@ import bayesgp as bgp
 LOW, ROWS = np.median(Y) > Y, np.arange(30)
 COUNTS = np.round(np.exp(Y + 0.5))
 PRESENT = 1.0 * ~LOW
+SOILS = pd.DataFrame({"depth": FRAME.depth, "soil": ["clay", "peat", "sand"] * 10})
 
 
 def counts(y=COUNTS, covariates=None, **options):
@@ -56,9 +57,13 @@ CASES = {
     "one count": (counts(1.0 * (ROWS == 3)), "Only 1 of the 30 counts are above zero"),
     "presence": (counts(PRESENT, family="binomial"), "improper", "prior="),
     "empty level": (counts(COUNTS * (ROWS > 2), pd.DataFrame({"wet": ROWS <= 2})), "'wet' separate", "rows 0, 1, 2 "),
+    "empty first level": (counts((1 + COUNTS) * (ROWS % 3 > 0), SOILS), "'soil[clay]' separate", "rows 0, 3, 6,"),
+    "censored first level": (censored(Y, SOILS, above=ROWS % 3 == 0), "'soil[clay]' separate"),
+    "large and fractional": (counts(changed(COUNTS, 7, 1e7 + 0.5)), "not a whole number in rows 7 "),
     "separated": (counts(PRESENT, FRAME[["zinc"]], family="binomial", prior=lambda u: -u @ u), "'zinc' separate"),
     "censored level": (censored(Y, pd.DataFrame({"dry": LOW}), below=LOW), "'dry' separate", "all censored"),
-    "numbers as flags": (censored(below=1 * LOW), "below must hold True or False"),
+    "numbers as flags": (censored(below=2 * LOW), "below must hold True or False"),
+    "row numbers as flags": (censored(below=[0, 1]), "below has 2 rows"),
     "a limit as flag": (censored(above=0.5), "above must hold True or False", "limits themselves go in y"),
     "missing flag": (censored(below=pd.array([None, *LOW[1:]], "boolean")), "below", "missing"),
     "short flags": (censored(below=LOW[1:]), "below has 29 rows"),
@@ -83,6 +88,8 @@ CASES = {
         censored(options={"prior": lambda u: usual_size(u[:-1] + 0 * u[1:]) + u @ np.ones(3)}),
         "shape (2,)",
     ),
+    "prior beyond u": (censored(options={"prior": lambda u: -jax.numpy.exp(u)[2]}), "beyond the end", "shape (2,)"),
+    "prior far beyond u": (counts(prior=lambda u: -u[np.array([0, 3])].sum()), "beyond the end", "shape (3,)"),
     "prior without y": (lambda: bgp.log_prior(bgp.Model(SITES, family="poisson"), np.zeros(3)), "y=counts"),
     "point estimate": (lambda: bgp.maximum_likelihood(bgp.Model(SITES, family="poisson"), COUNTS), "posterior_mode"),
     "method": (censored(below=LOW, method="spectral"), "censored values", '"auto"'),
@@ -94,6 +101,44 @@ def test_the_error_names_the_cause(case):
     call, *phrases = case
     with refused(*phrases):
         call()
+
+
+CENSORED_U = np.array([-1.0, -2.0, 0.0])
+
+
+@pytest.mark.parametrize("kind", [int, "float32", "Int64", object])
+def test_zeros_and_ones_are_flags(kind):
+    found, expected = (
+        bgp.log_likelihood(bgp.Model(SITES), Y, CENSORED_U, above=flags)
+        for flags in (pd.Series(1 * LOW).astype(kind), LOW)
+    )
+    assert found == expected
+
+
+def test_counts_and_trials_may_carry_rounding_error():
+    def density(y, trials):
+        return bgp.log_likelihood(bgp.Model(SITES, family="binomial", trials=trials), y, CENSORED_U)
+
+    trials = np.maximum(COUNTS, ROWS + 1)
+    shares = (COUNTS / trials).astype("float32")
+    assert density(shares * trials - 1e-15, trials * 0.1 / 0.1 + 1e-12) == density(COUNTS, trials)
+
+
+@pytest.mark.parametrize(("side", "limit"), [("below", 9999.0), ("above", -1e6)])
+def test_a_limit_that_says_nothing_changes_nothing_and_one_in_conflict_is_named(side, limit):
+    flags = {side: ROWS == 0}
+    posterior = bgp.fit(bgp.Model(SITES, noise_ratio=0.1), changed(Y, 0, limit), **flags)
+    without = bgp.fit(bgp.Model(SITES[1:], noise_ratio=0.1), Y[1:])
+    np.testing.assert_allclose(*(bgp.predict(fit, SITES[:3]).mean() for fit in (posterior, without)), atol=0.02)
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="Rows 0 .* far from all"):
+        bgp.fit(bgp.Model(SITES), changed(Y, 0, -limit), **flags)
+
+
+def test_a_prior_may_look_beyond_a_table_of_its_own():
+    def prior(u):
+        return jax.numpy.arange(9.0)[(u[0] + 20).astype(int)] + u[-1]
+
+    assert bgp.log_prior(bgp.Model(SITES, prior=prior), [-17.0, 0.5]) == 3.5
 
 
 def test_repeated_non_detects_are_named():
