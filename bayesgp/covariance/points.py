@@ -55,7 +55,8 @@ class Placement(NamedTuple):
     def of(metrics: Metrics, coordinates: Float[Array, "n dimension"]) -> "Placement":
         origin = coordinates.mean(axis=0)
         extents = [2 * _radius(pick(coordinates - origin, (slice(None), own))) for own in slots(metrics)]
-        sums = [xp.abs(pick(origin, own)).sum() for own in slots(metrics)]
+        is_measured = by_coordinate(metrics, [np.array(metric.lengths > 0) for metric in metrics])  # labels are exact
+        sums = [xp.abs(pick(is_measured * origin, own)).sum() for own in slots(metrics)]
         extent = by_distance(metrics, extents)
         return Placement(origin, by_coordinate(metrics, extents), extent, by_distance(metrics, sums) / extent)
 

@@ -21,6 +21,12 @@ class Levels(Metric):
     lengths: ClassVar[int] = 0
     reported: ClassVar[int] = 0
 
+    def merges(self, sites: Array) -> Array:
+        """Tell whether labels that differ by one or more lie too close, beside the others, to be told apart."""
+        labels = xp.sort(self.embed(sites), axis=0)
+        steps, widest_extent = xp.diff(labels, axis=0), 2 * (labels[-1] - labels[0]).sum()
+        return ((steps >= 1) & (steps <= _ROUNDING * widest_extent)).any()
+
 
 @dataclasses.dataclass(frozen=True)
 class Same(Term):

@@ -48,7 +48,8 @@ class Schema:
 
     def rows_by_level(self, stem: str, values: np.ndarray) -> dict[str, np.ndarray]:
         """Flag the rows of each level of each column of categories, from the numbers that the table became."""
-        found, start = {}, 0
+        found: dict[str, np.ndarray] = {}
+        start = 0
         for name, encoding in zip(self.given_names(stem, values.shape[1]), self.encodings, strict=False):
             width = len(encoding.names(name)) if encoding else 1
             if isinstance(encoding, Levels):

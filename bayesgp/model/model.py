@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ..covariance.nugget import WithNugget
 from ..covariance.points import Metrics
 from ..covariance.products import Product
+from ..covariance.same import Levels
 from ..covariance.terms import Correlation, Term
 from ..inputs import (
     Columns,
@@ -27,7 +28,7 @@ from ..inputs import (
     learn_sites,
     read_flag,
 )
-from ..runtime.arrays import Array, has_tracer, to_numpy
+from ..runtime.arrays import Array, has_tracer, to_numpy, xp
 from ..runtime.boundary import require_float64
 from . import checks, counts, groups, noise, options, spelling, strays, trends
 from .frames import Guide
@@ -253,6 +254,9 @@ class Model:
             _index=by_row.index if index is None and by_row is not None else index,
         )
         _check_kernels(self)
+        if has_tracer(self.sites) and (levels := [own for own in metrics_of(self) if isinstance(own, Levels)]):
+            merges = xp.stack([own.merges(self.sites) for own in levels]).any()  # traced ids cannot become codes
+            vars(self).update(sites=xp.where(merges, np.nan, self.sites))
         neighbours = options.read_neighbours(neighbours, places.values, errors, correlations_of(self)[0])
         vars(self).update(neighbours=neighbours, max_sites=options.read_max_sites(max_sites, neighbours))
         check_model(self)

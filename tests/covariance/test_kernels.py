@@ -254,6 +254,15 @@ def test_long_ids_may_be_traced_or_missing_or_the_models_own_sites():
     np.testing.assert_allclose(found, [*kriged_by_hand()[0][:3], np.nan])
 
 
+def test_a_model_of_traced_ids_gives_the_plain_answer_or_else_nan():
+    def density(ids):
+        sites = jax.numpy.column_stack([SITES[:, :2], ids[WELLS[:COUNT]]])
+        return bgp.log_likelihood(bgp.Model(sites, kernel=GROUPS, trend="linear"), Y, np.array([-1.0, 0.5, -2.0]))
+
+    found = [jax.jit(density)(ids) for ids in (1e15 + np.arange(6), 1.0 * IDS["uneven"])]
+    np.testing.assert_allclose(found, [density(np.arange(6)), np.nan])
+
+
 def test_a_label_that_also_has_a_length_stays_in_the_trend():
     kernel = Kernel("exponential", ("x", "y")) * Kernel("exponential", "well") + Kernel("same", 2)
     model = bgp.Model(wells(10**9 * np.arange(6)), kernel=kernel, trend="linear")
