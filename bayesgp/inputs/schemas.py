@@ -54,7 +54,7 @@ class Schema:
             width = len(encoding.names(name)) if encoding else 1
             if isinstance(encoding, Levels):
                 flags = values[:, start : start + width].T > 0
-                rows = [~flags.any(axis=0)] * encoding.has_reference + list(flags)
+                rows = [flags.sum(axis=0) == 0] * encoding.has_reference + list(flags)
                 found |= {f"{name}[{level}]": own for level, own in zip(encoding.levels, rows, strict=True)}
             start += width
         return found
