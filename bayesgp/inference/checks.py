@@ -161,17 +161,18 @@ def _exact_rows_repeat(neighbours: Neighbours, exact: Bool[Array, " n"], values:
     )
 
 
-def warn_of_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Array, " n"]) -> None:
-    """Warn of input that has a posterior, but probably not the one that the user meant. A trace gets no warning."""
+def screen_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Array, " n"]) -> None:
+    """Refuse concrete input whose fit would surely be wrong, and warn if it is probably not what the user meant."""
     table = table_of(model)
     if table is None or has_tracer(model, neighbours, y):
         return
     y, errors = np.asarray(y), None if model.noise_std is None else np.asarray(model.noise_std)
-    strays = describe_stray_rows(table) + (
-        [] if has_counts(model) else describe_stray_values(_tightened(model, y), errors)
-    )
+    _check_decay(model)
+    strays = describe_stray_rows(table)
+    if not has_counts(model):
+        strays += describe_stray_values(_tightened(model, y), errors, np.asarray(measured_rows(model)))
     repeats = describe_agreeing_repeats(model, y, neighbours)
-    for message in strays + repeats + describe_small_values(model, y) + _describe_kernels(model):
+    for message in strays + repeats + describe_small_values(model, y):
         warn(message, UserWarning)
     _warn_of_ties(noise, neighbours, y)
 
@@ -184,15 +185,15 @@ def _tightened(model: Model, y: Float[np.ndarray, " n"]) -> Float[np.ndarray, " 
     return np.clip(y, np.where(sides > 0, measured.min(), -np.inf), np.where(sides < 0, measured.max(), np.inf))
 
 
-def _describe_kernels(model: Model) -> list[str]:
-    return [
-        f"The kernel {shape_name(kernel)!r} does not decay to zero with distance: it is periodic, or levels off. The "
-        "search for the length relies on that decay, so this fit may be wrong. For a cycle, use a Kernel with a "
-        "period, or pass its sine and cosine as covariates. "
-        "For a level that all sites share, leave it out of the kernel, since the intercept holds it."
-        for kernel in dict.fromkeys(shapes_in(kernels_of(model)))
-        if callable(kernel) and not _decays(kernel)
-    ]
+def _check_decay(model: Model) -> None:
+    for kernel in shapes_in(kernels_of(model)):
+        if callable(kernel) and not _decays(kernel):
+            raise ValueError(
+                f"The kernel {shape_name(kernel)!r} does not decay to zero with distance: it is periodic, or levels "
+                "off. The search for the length relies on that decay. For a cycle, use a Kernel with a period, or "
+                "pass its sine and cosine as covariates. For a level that all sites share, leave it out of the "
+                "kernel, since the intercept holds it."
+            )
 
 
 def _decays(kernel: Shape) -> bool:

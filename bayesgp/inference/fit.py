@@ -22,7 +22,7 @@ from ..runtime.boundary import public
 from ..runtime.derivatives import no_derivative
 from ..runtime.devices import device_count
 from ..runtime.threads import one_blas_thread
-from .checks import warn_of_data
+from .checks import screen_data
 from .integration import Plan, integrate
 from .neighbours import exact_if_few, with_chosen_neighbours
 from .observation import observe
@@ -105,7 +105,7 @@ def _fit(
     tolerance = no_derivative(read_tol(model, tol), "fit has no derivative in tol.")
     with one_blas_thread(len(model.sites) if pattern is None else pattern.blocks.shape[1]):
         observation = observe(model, y)._replace(sharing=sharing)
-        warn_of_data(observation.model, observation.noise, observation.neighbours, observation.y)
+        screen_data(observation.model, observation.noise, observation.neighbours, observation.y)
         observation = with_chosen_neighbours(observation, mesh)
         targets, total = integrate(observation, Plan(method, tolerance, tolerance, mesh))
         posterior = assemble(observation.model, observation.y, targets[0].problem, total, tolerance)

@@ -31,7 +31,7 @@ from ..runtime.pytrees import pytree
 from ..runtime.threads import one_blas_thread
 from ..solvers import solvers_for
 from ..solvers.interface import Solver, factorise
-from .checks import warn_of_data
+from .checks import screen_data
 from .observation import Observation, observe
 
 _SCAN_LENGTHS, _SCAN_COLUMNS = 24, 21  # about three to a unit of log length, and one to a unit of w
@@ -70,7 +70,7 @@ def maximum_likelihood(model: Model, y: Values) -> MaximumLikelihood:
     if has_counts(model):
         raise ValueError(f'maximum_likelihood does not take family="{model.family}". Use fit, or posterior_mode.')
     observation = no_derivative(observe(model, y), "maximum_likelihood has no derivative. log_density has.")
-    warn_of_data(observation.model, observation.noise, observation.neighbours, observation.y)
+    screen_data(observation.model, observation.noise, observation.neighbours, observation.y)
     with one_blas_thread(len(observation.y)):
         # Costly steps are left to Python, which shows their progress.
         result = (compiled if observation.solvers[0].has_slices else staged)(_estimate)(observation)

@@ -1,7 +1,7 @@
 """This module finds rows that lie far from all the others, and new sites that lie far from all the data.
 
 Such input has a posterior, but seldom the one that the user meant. The functions here take concrete arrays, and
-return the sentences that a warning or an error should carry.
+return the sentences that a warning should carry. What is surely a code for a missing value is refused.
 """
 
 import contextlib
@@ -24,6 +24,7 @@ _LEAST_OTHERS = 5  # distinct values, below which their spread says nothing
 _NINES = [10.0**digits - 10.0**-decimals for digits in range(2, 10) for decimals in range(4)]  # 99, 99.9, ...
 _INTEGER_LIMITS = [2.0**bits - less for bits in (15, 16, 31, 32) for less in (0, 1)]
 _CODES = np.sort(_NINES + _INTEGER_LIMITS)  # with either sign
+_LEAST_FILL = 9999  # a smaller code that is positive, such as 99, may well be a measurement
 _ORDINARY, _GIANT = 1e10, 1e19  # the fill values of floating-point formats lie above the second
 _FLOAT32 = 1e-7  # how far a code may have been rounded in a file
 _ERROR_BARS = 5.0  # a value within this many of its own errors of the median does no harm
@@ -69,16 +70,42 @@ def describe_stray_rows(table: Table) -> list[str]:
         values = table.columns[:, group]
         stray = _stray_values(values[:, 0]) if len(group) == 1 else _stray_sites(values, table.points(group, values))
         if stray.any():
+            _refuse_fill_values(table.title(group), values, stray)
             messages.append(_describe(table.title(group), values, stray))
     return messages
 
 
-def describe_stray_values(y: Float[np.ndarray, " n"], noise_std: np.ndarray | None) -> list[str]:
+def describe_stray_values(
+    y: Float[np.ndarray, " n"], noise_std: np.ndarray | None, is_measured: Bool[np.ndarray, " n"]
+) -> list[str]:
     """Return a message if a few values of `y` lie far from the rest, and their error bars do not excuse that."""
     stray = _stray_values(y)
     if noise_std is not None and stray.any():
         stray &= np.abs(y - np.median(y[~stray])) > _ERROR_BARS * noise_std
+    # A limit may be the top of a sensor's range. A giant swamps every result, so it cannot pass unnoticed.
+    _refuse_fill_values("y", y[:, None], stray & is_measured & (np.abs(y) < _GIANT))
     return [_describe("y", y[:, None], stray)] if stray.any() else []
+
+
+def check_new_covariates(table: Table, new: Float[np.ndarray, "m q"]) -> None:
+    """Refuse codes for missing values that lie far outside the data, as those of a raster without its attributes."""
+    for k in range(-new.shape[1], 0):
+        known = table.columns[:, k]
+        is_far = np.abs(new[:, k] - np.median(known)) > _CODE_RATIO * np.ptp(known)
+        if (fills := is_far & _is_fill(new[:, k])).any():
+            raise ValueError(
+                f"The new covariate {table.names[k]!r} holds {new[fills, k][0]:.7g} at {fills.sum():,} sites, which "
+                f"is a usual code for a missing value. The data run {_span(known[:, None])}. Put NaN in its place."
+            )
+
+
+def _refuse_fill_values(title: str, values: Float[np.ndarray, "n group"], stray: Bool[np.ndarray, " n"]) -> None:
+    if (fills := stray & _is_fill(values).any(axis=1)).any():
+        raise ValueError(
+            f"Rows {listing(np.flatnonzero(fills))} (counting from 0) of {title} hold {_format(values[fills][0])}, a "
+            f"usual code for a missing value. The other rows run {_span(values[~stray])}. Drop those rows from every "
+            "input, or give them their true values."
+        )
 
 
 @contextlib.contextmanager
@@ -130,6 +157,10 @@ def _is_code(values: np.ndarray) -> np.ndarray:
     is_giant = (sizes > _GIANT) & ((sizes > _GIANT) | (sizes < _ORDINARY)).all()
     nearest = _CODES[np.searchsorted((_CODES[1:] + _CODES[:-1]) / 2, sizes)]
     return is_giant | (np.abs(sizes - nearest) <= _FLOAT32 * nearest)
+
+
+def _is_fill(values: np.ndarray) -> np.ndarray:
+    return _is_code(values) & ((values < 0) | (values >= _LEAST_FILL))
 
 
 def _stray_sites(values: Float[np.ndarray, "n group"], points: np.ndarray) -> Bool[np.ndarray, " n"]:

@@ -17,7 +17,7 @@ from ..model.censoring import with_flags
 from ..model.checks import check_square
 from ..model.model import AnyParams, Model, is_linear, most_square, table_of, with_error_unit
 from ..model.reading import NewSites, read_map, read_new_errors, read_partial_params, read_y
-from ..model.strays import describe_far_sites
+from ..model.strays import check_new_covariates, describe_far_sites
 from ..posterior.info import Info, cause_code, warn, warn_unless_converged
 from ..posterior.posterior import Posterior, solution_of
 from ..runtime.arrays import Array, frozen, has_tracer, is_known, take_tree, to_numpy, xp
@@ -220,15 +220,16 @@ def _read_noise(noise: bool | Array) -> Array:
 
 def _predict(info: Info, source: Source, new: NewSites, layout: Layout, noise: Array) -> Prediction:
     source = to_numpy(source)
-    _warn_if_far(source, new, noise)
+    _screen(source, new, noise)
     conditioning = conditioning_for(source, new)
     fits = 0 < len(new.sites) <= _chunk_size(conditioning, has_tracer(source, new, noise))
     stored = predictive(source, conditioning, new, noise) if fits else None
     return Prediction(info=info, _source=source, _new=new, _noise=noise, _stored=stored, _layout=layout)
 
 
-def _warn_if_far(source: Source, new: NewSites, noise: Array) -> None:
+def _screen(source: Source, new: NewSites, noise: Array) -> None:
     if not has_tracer(source, new, noise) and (table := table_of(source.model)) is not None:
+        check_new_covariates(table, np.asarray(new.covariates))
         for message in describe_far_sites(table, np.hstack([new.sites, new.covariates])):
             warn(message, UserWarning)
 

@@ -16,7 +16,7 @@ def with_value(y, value):
 
 
 @pytest.mark.filterwarnings("ignore:Rows .* far from all")
-@pytest.mark.parametrize("fill", [-9999.0, 1e9, 1e20])
+@pytest.mark.parametrize("fill", [-4321.0, 1e9, 1e20])
 def test_a_fill_value_does_not_enter_its_own_prediction(fill):
     sites, _, y = reference.sample_data(0)
     clean, spoilt = (bgp.loo(bgp.fit(bgp.Model(sites), values)) for values in (y, with_value(y, fill)))

@@ -1,7 +1,6 @@
 """Wrong units, stray rows, fill values, huge errors and kernels that do not decay."""
 
 import pickle
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -87,9 +86,11 @@ def test_a_refusal_that_a_stray_site_causes_names_it(trend, value):
 
 
 def test_stray_covariates_and_sites_on_the_globe_are_named():
-    with pytest.warns(UserWarning, match="Rows 4, 9 .*'covariate.* hold -9999"):
+    with pytest.warns(UserWarning, match="Rows 4, 9 .*'covariate.* hold 54321"):
+        bgp.fit(bgp.Model(UNIT, replaced(HEIGHT, [4, 9], 54321)), FIELD)
+    with pytest.raises(ValueError, match="Rows 4, 9 .*'covariate.* hold -9999, a usual code"):
         bgp.fit(bgp.Model(UNIT, replaced(HEIGHT, [4, 9], -9999)), FIELD)
-    with pytest.warns(UserWarning, match="Rows 4 .* hold 1e\\+20"):
+    with pytest.raises(ValueError, match="Rows 4 .* hold 1e\\+20, a usual code"):
         bgp.fit(bgp.Model(UNIT, replaced(1.0 * (HEIGHT > 300), 4, 1e20)), FIELD)
     with pytest.warns(UserWarning, match=r"Rows 2 .* hold \(0, 0\)"):
         bgp.fit(bgp.Model(replaced(DEGREES, 2, 0), geographic=True), FIELD)
@@ -97,12 +98,33 @@ def test_stray_covariates_and_sites_on_the_globe_are_named():
 
 
 @pytest.mark.parametrize("rows", [[5], list(range(5, 23))])
-@pytest.mark.parametrize(
-    ("y", "fill"), [(FIELD, -9999), (FIELD, 1e20), (FIELD, 9.97e36), (FIELD, 4321), (1e4 * np.exp(FIELD), -999)]
-)
-def test_fill_values_are_named_however_many(y, fill, rows):
+@pytest.mark.parametrize("outlier", [1e20, 9.97e36, 4321, 99])
+def test_outliers_are_named_however_many(outlier, rows):
     with pytest.warns(UserWarning, match=f"Rows {', '.join(map(str, rows[:8]))} .* of y hold"):
-        bgp.fit(bgp.Model(UNIT), replaced(y, rows, fill), tol=1e-2)
+        bgp.fit(bgp.Model(UNIT), replaced(FIELD, rows, outlier), tol=1e-2)
+
+
+@pytest.mark.parametrize("rows", [[5], list(range(5, 23))])
+@pytest.mark.parametrize(("y", "fill"), [(FIELD, -9999), (FIELD, 32767), (FIELD, -99.9), (1e4 * np.exp(FIELD), -999)])
+@pytest.mark.parametrize("call", [bgp.fit, bgp.maximum_likelihood])
+def test_codes_for_missing_values_are_refused_however_many(call, y, fill, rows):
+    with pytest.raises(ValueError, match=f"Rows {', '.join(map(str, rows[:8]))} .* of y hold {fill}, a usual code"):
+        call(bgp.Model(UNIT), replaced(y, rows, fill))
+
+
+def test_a_code_among_values_of_its_size_is_a_measurement():
+    posterior = bgp.fit(bgp.Model(UNIT, replaced(30 * HEIGHT, 2, 9999)), replaced(1e4 * FIELD, 5, -9999), tol=1e-2)
+    assert np.isfinite(bgp.predict(posterior, NEW[:1], [9999]).mean())
+
+
+@pytest.mark.parametrize("fill", [-9999, np.finfo("float32").min])
+def test_a_code_in_a_new_covariate_is_refused_and_nan_serves(fill):
+    def mean(heights):
+        return bgp.predict_at(bgp.Model(UNIT, HEIGHT), FIELD, PARAMS._replace(coefficients=None), NEW, heights).mean()
+
+    with pytest.raises(ValueError, match="at 1 sites, which is a usual code.*NaN"):
+        mean(replaced(HEIGHT[:6], 2, fill))
+    np.testing.assert_allclose(mean(replaced(HEIGHT[:6], 2, np.nan)), replaced(mean(HEIGHT[:6]), 2, np.nan))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -139,10 +161,9 @@ def test_very_unequal_errors_match_the_textbook(usual, other, unit, traced):
 
 
 @pytest.mark.parametrize("kernel", [lambda r: jnp.exp(-2 * jnp.sin(r) ** 2), lambda r: 0.3 + 0.7 * jnp.exp(-r)])
-def test_a_kernel_that_does_not_decay_is_named(kernel):
-    with warnings.catch_warnings(record=True, action="always") as caught:
+def test_a_kernel_that_does_not_decay_is_refused(kernel):
+    with pytest.raises(ValueError, match="does not decay"):
         bgp.fit(bgp.Model(UNIT[:, 0], kernel=kernel), FIELD, tol=1e-2)
-    assert "does not decay" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("kernel", [lambda r: (1 + r**2) ** -0.05, lambda r: jnp.sin(r) / r])
