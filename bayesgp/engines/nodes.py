@@ -89,10 +89,11 @@ def width_of(target: Target, columns: int = 0) -> int:
 def work_of(target: Target, many: bool = False) -> Work:
     """Plan the work on a target. With `many`, there will be enough nodes to repay compiling."""
     order, advice = target.cost.order, target.cost.advice
+    must_send = belongs_on_the_device(order) and not target.cost.compiles_itself
     if target.cost.is_high:
-        return Work(order, "fit", "passes", workers=1 if target.cost.fills_cores else MOST_THREADS)
+        return Work(order, "fit", "passes", workers=1 if target.cost.fills_cores else MOST_THREADS, compiling=must_send)
     workers = workers_for(width_of(target) * order**2)
-    compiling = many or target.cost.repays_compiling or belongs_on_the_device(order)
+    compiling = many or target.cost.repays_compiling or must_send
     return Work(order, "fit", workers=workers, compiling=compiling, advice=advice)
 
 

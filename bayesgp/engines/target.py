@@ -110,6 +110,7 @@ class Cost(NamedTuple):
     takes_stacks: bool = False  # whether `node`, `row` and `offset` also take several values of `outer`, to save time
     fills_cores: bool = False  # whether one node keeps all the cores or devices busy, so that nodes must come in turn
     repays_compiling: bool = False  # whether so much of a node's time goes to Python that even a search should compile
+    compiles_itself: bool = False  # whether a node already runs its factorisations in JAX, on the default device
 
 
 class Target:

@@ -11,7 +11,7 @@ from .decoding import as_table
 from .geographic import find_axes
 from .grids import ravel_advice
 from .libraries import is_data_array, is_pandas
-from .messages import in_rows, warn
+from .messages import in_rows, quoted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,9 +59,14 @@ def are_column_names(labels: Names, names: Names | None) -> bool:
 def in_order_of(vector: Columns, names: Names | None) -> Array:
     """Put the values of a vector in the order of `names` if those are its labels."""
     given = as_names(vector.index)
-    if names is None or not is_permutation(given, names):
+    if names is None or len(given) != len(names):
         return vector.values
-    return vector.values[np.array([given.index(name) for name in names])]
+    if is_permutation(given, names):
+        return vector.values[np.array([given.index(name) for name in names])]
+    is_moved = any(label != name and label in names for label, name in zip(given, names, strict=True))
+    if is_moved and vector.index is not None and not _are_positions(vector.index):
+        raise ValueError(f"The labels {quoted(given)} are partly the model's, in another order. Use {quoted(names)}.")
+    return vector.values
 
 
 def check_upright(values: object, name: str, names: Names | None) -> None:
@@ -130,12 +135,12 @@ def check_same_labels(name: str, index: Index | None, sites_name: str, site_inde
 def warn_of_unmatched_labels(
     values: object, name: str, shape: tuple[int, ...], things: str = "these distributions"
 ) -> None:
-    """Warn if a labelled vector is to be paired with an array of this shape, which has no labels."""
+    """Raise if a labelled vector is to be paired with an array of this shape, which has no labels."""
     labels = row_labels(values) if getattr(values, "shape", None) == shape[-1:] else None
     if labels is not None and len(labels) > 1 and not _are_positions(labels):
-        warn(
-            f"{name} has labels, but {things} have none, so they are paired by position. Check the order, "
-            f"and pass {name}.to_numpy()."
+        raise ValueError(
+            f"{name} has labels, but {things} have none to match them with. Check the order, and pass "
+            f"{name}.to_numpy() to pair them by position."
         )
 
 

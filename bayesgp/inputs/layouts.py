@@ -1,5 +1,6 @@
 """Record how new sites were arranged and labelled, so that results can be given back in the same way."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 Results: TypeAlias = Mapping[str, np.ndarray]  # each in the shape of the sites
 
 _SITE = "site"  # the dimension of rows whose index has no name
+_NAMING = ("axis", "long_name", "standard_name")  # the attributes of an axis that hold in any unit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,7 +120,7 @@ class Cells:
         if self.crs is None:
             return frame
         geopandas = optional("geopandas")
-        x, y = (self._coordinates(axis, self.crs) for axis in self.axes)
+        x, y = (dataset[axis].variable.set_dims(self.template.sizes).values.ravel() for axis in self.axes)
         return geopandas.GeoDataFrame(frame, geometry=geopandas.points_from_xy(x, y), crs=self.crs)
 
     def to_xarray(self, results: Results) -> "xr.Dataset":
@@ -128,6 +130,13 @@ class Cells:
         return with_crs(dataset, self.crs)
 
     def align(self, values: object, name: str, shape: tuple[int, ...]) -> object:
+        """Take values on the axes of the results, or on those that the grid came with."""
+        if self.axes and (is_pandas(values) or is_data_array(values)):
+            with contextlib.suppress(ValueError):
+                return dataclasses.replace(self, template=self._in_unit_of_crs())._align(values, name, shape)
+        return self._align(values, name, shape)
+
+    def _align(self, values: object, name: str, shape: tuple[int, ...]) -> object:
         if is_pandas(values):
             values = self._from_pandas(values, name)
         if not is_data_array(values):
@@ -151,13 +160,27 @@ class Cells:
         }
         return optional("xarray").DataArray(as_array(values, name), coords, dims)
 
-    def _coordinates(self, axis: str, crs: str) -> Array:
-        variable = self.template[axis].variable.set_dims(self.template.sizes)
-        return convert(as_array(variable, axis), stated_unit(variable.attrs), unit_of(crs), axis).ravel()
+    def _in_unit_of_crs(self) -> "xr.DataArray":
+        """Return the template with its axes as plain numbers in the CRS, since GIS tools ignore their attributes."""
+        if self.crs is None:
+            return self.template
+        unit, converted = unit_of(self.crs), {}
+        for name in self.axes:
+            axis = self.template[name].variable
+            values = convert(as_array(axis, name), stated_unit(axis.attrs), unit, name)
+            if not np.array_equal(values, axis.values, equal_nan=True):
+                attrs = {key: axis.attrs[key] for key in _NAMING if key in axis.attrs}
+                converted[name] = axis.dims, values, attrs | {"units": unit}
+        if not converted:
+            return self.template
+        template = self.template.assign_coords(converted).copy()
+        for coordinate in template.coords.values():
+            coordinate.attrs.pop("GeoTransform", None)  # it may be in either unit, and rioxarray would trust it
+        return template
 
     def _dataset(self, results: Results) -> "xr.Dataset":
         variables = {name: (self.template.dims, values) for name, values in results.items()}
-        return optional("xarray").Dataset(variables, self.template.coords).copy(deep=True)
+        return optional("xarray").Dataset(variables, self._in_unit_of_crs().coords).copy(deep=True)
 
 
 Arrangement: TypeAlias = Rows | Geometries | Cells

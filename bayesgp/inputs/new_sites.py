@@ -13,7 +13,7 @@ from .geographic import check_longitude_first, find_axes, longitude_first
 from .labels import as_names, check_aligned
 from .layouts import Geometries, Layout, Rows
 from .libraries import is_data_array, is_pandas
-from .messages import NO_COVARIATES, listing, warn
+from .messages import NO_COVARIATES, listing
 from .points import has_geometry, read_points
 from .rasters import Flat, flatten_raster, flatten_stack, is_raster, is_stack
 from .schemas import read_new_table
@@ -124,7 +124,8 @@ def _read_covariates(values: object, sites: Columns, expected: Expected) -> Colu
         for stated, unit in zip(covariates.stated, units, strict=False):
             check_same_unit(stated.unit, unit, "new_covariates", "the model's array of covariates")
         units = ()
-    return _in_units(_packed_like(covariates, expected), units, "new_covariates")
+    _check_packing(covariates, expected)
+    return _in_units(covariates, units, "new_covariates")
 
 
 def _in_units(columns: Columns, units: Sequence[str | None], name: str) -> Columns:
@@ -134,20 +135,20 @@ def _in_units(columns: Columns, units: Sequence[str | None], name: str) -> Colum
     return columns._replace(values=np.column_stack([convert(part, own.unit, unit, name) for part, own, unit in parts]))
 
 
-def _packed_like(covariates: Columns, expected: Expected) -> Columns:
-    """Pack a covariate again if the model was evidently built from a raster's stored integers."""
-    if has_tracer(expected.covariates) or not any(stated.packing for stated in covariates.stated):
-        return covariates
-    values = np.array(covariates.values)
+def _check_packing(covariates: Columns, expected: Expected) -> None:
+    """Raise if the model seems to be built from the stored integers of a raster that has now been unpacked."""
+    if has_tracer(expected.covariates):
+        return
     for k, (_, packing) in enumerate(covariates.stated):
-        known, new = np.asarray(expected.covariates)[..., k], values[np.isfinite(values[:, k]), k]
-        if packing is None or not new.size or np.any(known % 1):
+        if packing is None:
+            continue
+        known, new = np.asarray(expected.covariates)[..., k], covariates.values[:, k]
+        new = new[np.isfinite(new)]
+        if not new.size or np.any(known % 1):
             continue
         if abs(packing.stored(new).mean() - known.mean()) < abs(new.mean() - known.mean()):
-            values[:, k] = packing.stored(values[:, k])
-            warn(
-                f"A new covariate has scale_factor={packing.scale:g} and add_offset={packing.offset:g}. They were not "
-                "applied, since the model's own values look like its stored integers. To be sure of the scale, use "
-                "mask_and_scale=True or xarray.decode_cf for both."
+            raise ValueError(
+                f"A new covariate has scale_factor={packing.scale:g} and add_offset={packing.offset:g}, but the "
+                "model's own values look like its stored integers. Unpack the raster with mask_and_scale=True or "
+                "xarray.decode_cf, and take the model's values from that too if they came from it."
             )
-    return covariates._replace(values=values)

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..runtime.arrays import Array
 from .libraries import is_data_array, optional
-from .messages import warn
 from .packing import decode_cf
 
 DEGREE = "degree"
@@ -61,12 +60,9 @@ def convert(values: Array, unit: str | None, wanted: str | None, name: str) -> A
     source, target = measure(unit), measure(wanted)
     problem = f"{name} has the units {unit!r}, which cannot be converted to {wanted!r}."
     advice = "Convert the values if they need it, and correct or delete the attribute 'units'."
-    if source is None or target is None:
-        if " since " in unit + wanted:
-            raise ValueError(f"{problem} Give dates in the standard calendar, such as those of xarray.decode_cf.")
-        warn(f"{problem} They are taken to be the same. {advice}")  # as "mm/day" and "mm d-1" are
-        return values
-    if source.kind != target.kind:
+    if (source is None or target is None) and " since " in unit + wanted:
+        advice = "Give dates in the standard calendar, such as those of xarray.decode_cf."
+    if source is None or target is None or source.kind != target.kind:
         raise ValueError(f"{problem} {advice}")
     ratio = 1.0 if math.isclose(source.size, target.size, rel_tol=_SAME_SIZE) else source.size / target.size
     return ratio * values + (source.origin - target.origin) / target.size

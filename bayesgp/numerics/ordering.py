@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from ..runtime.threads import usable_cores
+
 _QUERIED = 2**21  # neighbours that are held at a time
 _LEVEL_RATIO = 6  # of the points in one level and those before; from 4 to 30 is as accurate, and 2 is twice as bad
 _EACH = 4  # a block's neighbours over those that each member asks for
@@ -74,7 +76,7 @@ def padded(groups: list[np.ndarray], size: int) -> Int[np.ndarray, "groups size"
 def nearest(tree: KDTree, points: Float[np.ndarray, "*shape d"], count: int) -> Int[np.ndarray, "*shape most"]:
     """Return the `count` nearest of the tree's points, nearest first, or all of them."""
     count = min(count, tree.n)
-    workers = -1 if points[..., 0].size > _THREADED else 1
+    workers = usable_cores() if points[..., 0].size > _THREADED else 1
     return tree.query(points, count, workers=workers)[1].reshape(*points.shape[:-1], count)
 
 

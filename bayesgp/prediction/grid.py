@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from ..covariance.metrics import Chord
-from ..inputs import MASK, MOST_CELLS, Values, convert, in_order_of, optional, read, with_crs
+from ..inputs import MASK, MOST_CELLS, Values, convert, in_order_of, optional, quoted, read, with_crs
+from ..inputs.geographic import find_axes
 from ..model.model import Model, labels_of, metrics_of, require_model
 from ..runtime.arrays import has_tracer
 from ..runtime.memory import require_memory
@@ -32,8 +33,9 @@ def grid(model: Model, spacing: Values | None = None, *, within: Values | None =
         spacing: the side of a cell, one number or one for each axis. It is in the units of the sites: degrees for
             longitude and latitude, and days for dates. By default there are up to about 10,000 cells.
         within: a distance. Cells that lie further than this from every site are missing in a prediction, and cost
-            nothing. It is in the units of the sites, but in km for longitude and latitude. Dates do not count toward
-            it, unless they are the only axes. The grid marks the other cells in its coordinate "within_reach".
+            nothing. It is in the units of the sites, but in km for longitude and latitude. Dates, and a further column
+            with a length of its own, do not count toward it. The grid marks the other cells in its coordinate
+            "within_reach".
     """
     axes, labels = grid_axes(model, spacing), labels_of(model)
     names = labels.axis_names(len(axes))
@@ -51,8 +53,25 @@ def grid(model: Model, spacing: Values | None = None, *, within: Values | None =
 
 
 def _spatial_axes(model: Model) -> list[int]:
-    every = range(2 if model.geographic else model.sites.shape[1])
-    return [k for k in every if labels_of(model).sites.days(k) is None] or list(every)
+    """Find the columns that span space. One with a length of its own may be in any unit, as a time is."""
+    if model.geographic:
+        return [0, 1]
+    schema, every = labels_of(model).sites, set(range(model.sites.shape[1]))
+    undated = {k for k in every if schema.days(k) is None} or every
+    groups = {frozenset(undated & set(metric.columns)) for metric in metrics_of(model)}
+    names = labels_of(model).axis_names(len(every))
+    if (schema.names or len(every) == 2) and (pair := find_axes(tuple(names[k] for k in undated))):
+        plane = frozenset(map(names.index, pair))
+        groups = {plane, *(group for group in groups if group > plane)}
+    widest = [group for group in groups if not any(group < other for other in groups)]
+    spaces = [group for group in widest if len(group) > 1] or widest
+    if len(spaces) > 1:
+        raise ValueError(
+            f"within is one distance, but the columns {quoted(names[k] for k in sorted(undated))} have several "
+            "lengths, and may differ in unit. Make the grid from a Model of the same sites in which only the columns "
+            "of space share a length, as with per_axis=((0, 1), 2). Or leave within out, and select cells yourself."
+        )
+    return sorted(spaces[0])
 
 
 def _is_within(model: Model, axes: list[Float[np.ndarray, " cells"]], within: Values) -> Bool[np.ndarray, "*cells"]:

@@ -1,4 +1,4 @@
-"""This module holds BLAS to one thread, and gives its threads back.
+"""This module reads the limit on the threads of BLAS, holds it to one, and gives the threads back.
 
 OpenBLAS with its own threads has one limit for the process. Under MKL or OpenMP each thread has a limit of its own.
 Apple's Accelerate has none that can be set, and threadpoolctl does not list it.
@@ -17,11 +17,13 @@ from . import linalg  # noqa: F401  (loads both BLAS libraries, so that threadpo
 _lock = threading.Lock()
 _holders: list[int] = []  # the identity of each thread that is within `single_threaded`, once for each entry
 _shared_counts: dict[LibController, int] = {}  # to be restored by the last holder to leave
+_own = threading.local()  # its `counts` are those that this thread will restore itself
 
 
 @contextlib.contextmanager
 def single_threaded() -> Iterator[None]:
     """Hold BLAS to one thread for the calling thread. Calls may nest, and overlap in any order among threads."""
+    outer_counts = getattr(_own, "counts", {})
     own_counts: dict[LibController, int] = {}
     with _lock:
         _holders.append(threading.get_ident())
@@ -29,9 +31,11 @@ def single_threaded() -> Iterator[None]:
             if (count := library.num_threads or 1) > 1:
                 (_shared_counts if _has_one_limit(library) else own_counts)[library] = count
                 _set_threads(library, 1)
+    _own.counts = outer_counts | own_counts
     try:
         yield
     finally:
+        _own.counts = outer_counts
         with _lock:
             _holders.remove(threading.get_ident())
             _restore(own_counts)
@@ -42,6 +46,19 @@ def single_threaded() -> Iterator[None]:
 def is_single_threaded() -> bool:
     """Say whether the calling thread is within `single_threaded`."""
     return threading.get_ident() in _holders
+
+
+def callers_limit() -> int | None:
+    """Return the threads that BLAS has when we do not hold it, which is how users and joblib limit a library."""
+    with _lock:
+        held = _shared_counts | getattr(_own, "counts", {})
+        counts = [held.get(library, library.num_threads) for library in _libraries() if _has_threads(library)]
+    variable = os.environ.get("OMP_NUM_THREADS", "")  # for a BLAS that cannot be asked
+    return min(filter(None, counts), default=int(variable) if variable.isdecimal() else None)
+
+
+def _has_threads(library: LibController) -> bool:
+    return getattr(library, "threading_layer", None) not in ("disabled", "sequential")
 
 
 @functools.cache

@@ -39,6 +39,14 @@ def _keep_freed_memory() -> None:
 _worker = threading.local()
 
 
+def usable_cores() -> int:
+    """Count the cores that this thread may keep busy. A worker has one, since the others have theirs."""
+    if getattr(_worker, "active", False):
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, blas.callers_limit() or cores)
+
+
 def one_blas_thread(order: int) -> contextlib.AbstractContextManager[None]:
     """Hold BLAS to one thread while working on small matrices: its idle threads spin, and slow everything else."""
     return blas.single_threaded() if order <= SMALL_ORDER else contextlib.nullcontext()
@@ -80,7 +88,7 @@ def threads(order: int, most: int = MOST_THREADS) -> Iterator[Map]:
     gets the cores only where memory or `most` would leave some of them idle.
     """
     _keep_freed_memory()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     side_by_side = order <= SMALL_ORDER or cores <= min(most, _LARGEST_ENTRIES // order**2)
     limit = blas.single_threaded() if side_by_side else contextlib.nullcontext()
     with limit, pool(min(cores, most) if side_by_side else 1) as each:

@@ -20,6 +20,7 @@ from ...model.pattern import neighbours_of
 from ...numerics import ordering, simplices
 from ...numerics.lattice_points import even_sequence
 from ...runtime.arrays import TINY, Array
+from ...runtime.threads import usable_cores
 
 MOST_CELLS = 4  # of one target; any others have next to no weight
 
@@ -57,7 +58,7 @@ class _Search(NamedTuple):
     @staticmethod
     def of(frame: Frame, sites: np.ndarray, targets: np.ndarray, ranks: np.ndarray) -> "_Search":
         tree, mapped = KDTree(frame.of_sites(sites)), frame.of_targets(targets)
-        distances, found = tree.query(mapped, ranks, workers=-1)
+        distances, found = tree.query(mapped, ranks, workers=usable_cores())
         return _Search(frame, tree, mapped, distances, found[:, 0])
 
 
