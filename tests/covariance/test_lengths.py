@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import reference
 import xarray as xr
+from examples import stated_gap
 from scipy import stats
 
 import bayesgp as bgp
@@ -264,9 +265,7 @@ def test_two_groups_work_with_neighbours():
     y = draw(grouped([[0, 1], [2]]), sites, (0.4, 30.0), 0.1, 0)
     found, exact = (bgp.fit(bgp.Model(sites, per_axis=groups, neighbours=k), y, tol=1e-2) for k in (12, None))
     for q in LEVELS:
-        np.testing.assert_allclose(
-            found.length.cdf(exact.length.quantile(q)), q, atol=3 * found.approximation_error + 0.02
-        )
+        np.testing.assert_allclose(found.length.cdf(exact.length.quantile(q)), q, atol=stated_gap(found, exact))
 
 
 REFUSALS = [

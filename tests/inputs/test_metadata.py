@@ -199,6 +199,34 @@ def test_axes_are_converted_to_the_unit_of_the_crs_or_of_the_sites(unit, size):
 
 
 @pytest.mark.parametrize(
+    ("stored", "attrs"),
+    [(1e3, {"units": "km"}), (0.3048, {"units": "ft"}), (250, {"scale_factor": 250.0, "valid_max": 30_000})],
+)
+def test_files_lie_on_the_same_ground_whatever_the_unit_of_the_axes(stored, attrs, tmp_path):
+    grid = raster().assign_coords({k: (k, raster()[k].values / stored, attrs) for k in "xy"})
+    if "scale_factor" in attrs:
+        grid = grid.assign_coords({k: grid[k].astype(int) for k in "xy"})
+    grid = grid.rio.write_transform()
+    before, prediction = grid.copy(deep=True), predicted(MAPPED, grid)
+    results, frame = prediction.to_xarray(), prediction.to_frame()
+    results.to_netcdf(tmp_path / "map.nc", engine="scipy")
+    with xr.open_dataset(tmp_path / "map.nc", decode_coords="all") as stored_results:
+        for cells in (results, results["mean"], stored_results, frame["mean"].to_xarray().rio.write_crs(UTM)):
+            cells.sortby("y", ascending=False).rio.to_raster(tmp_path / "map.tif", recalc_transform=False)
+            with rasterio.open(tmp_path / "map.tif") as file:
+                assert_allclose(file.bounds, [480_000, 5_500_000, 520_000, 5_540_000], rtol=0, atol=1e-3)
+                assert_allclose(file.read(1), at(MAPPED, CELLS), atol=1e-6)
+    assert_allclose(at(MAPPED, results), at(MAPPED, CELLS))
+    for medians in (
+        results["median"].T,
+        frame["median"].unstack().sort_index(ascending=False),
+        grid.copy(data=results["median"]),
+    ):
+        assert_allclose(prediction.cdf(medians), 0.5)
+    assert grid.identical(before)
+
+
+@pytest.mark.parametrize(
     ("unit", "other", "values"),
     [
         ("m", "cm", 100 * FIELD),
@@ -230,6 +258,8 @@ def test_units_that_cannot_be_converted():
         lambda: at(GLOBES["unnamed"], in_metres),
         lambda: bgp.Model(xr.DataArray(SITES / 1e7, attrs={"units": "radians"}), geographic=True),
         lambda: at(bgp.Model(POINTS, column(HEIGHT, units="m")), raster(units="K")),
+        lambda: at(bgp.Model(POINTS, column(HEIGHT, units="hPa")), raster(units="Pa")),
+        lambda: bgp.fit(bgp.Model(SITES, noise_std=column(HEIGHT, units="ppb")), column(Y, units="ppm")),
         lambda: bgp.fit(bgp.Model(SITES, noise_std=column(HEIGHT, units="cm")), column(Y, units="m")),
         lambda: at(
             bgp.Model(SITES, xr.DataArray(both, attrs={"units": "m"})), SITES, xr.DataArray(both, attrs={"units": "km"})
@@ -237,8 +267,10 @@ def test_units_that_cannot_be_converted():
     ):
         with pytest.raises(ValueError, match="has the units"):
             call()
-    with pytest.warns(UserWarning, match="'mg/kg', which cannot be converted to 'ppm'"):
-        at(bgp.Model(POINTS, column(HEIGHT, units="ppm")), raster(units="mg/kg"))
+    for attrs in ({"units": "hPa"}, {}):  # as the message advises
+        assert_array_equal(
+            at(bgp.Model(POINTS, column(HEIGHT, units="hPa")), raster(**attrs)), at(WITH_HEIGHT, raster())
+        )
 
 
 # Fill values and packed numbers
@@ -308,11 +340,11 @@ def test_values_that_may_or_may_not_be_packed_are_refused():
             at(WITH_HEIGHT, raster(values, **PACKING))
 
 
-def test_a_model_of_stored_integers_is_given_stored_integers():
-    model = bgp.Model(POINTS, np.round(10 * HEIGHT))
-    with pytest.warns(UserWarning, match="scale_factor=0.1.* not applied"):
-        found = at(model, raster(STORED + 1000, scale_factor=0.1))
-    assert_allclose(found, at(model, CELLS, STORED + 1000))
+def test_a_packed_raster_is_refused_if_the_model_may_hold_its_stored_integers():
+    model, packed = bgp.Model(POINTS, np.round(10 * HEIGHT)), raster(STORED + 1000, scale_factor=0.1)
+    with pytest.raises(ValueError, match="scale_factor=0.1.* stored integers.*decode_cf"):
+        at(model, packed)
+    assert_allclose(at(model, xr.decode_cf(packed.to_dataset())), at(model, CELLS, FIELD))
 
 
 def test_weights_follow_their_attributes():
@@ -366,14 +398,26 @@ def test_cdf_checks_the_index_of_a_table(as_points):
         prediction.cdf(table.T)
 
 
-def test_a_file_keeps_units_and_a_marginal_warns_of_labels(tmp_path):
+def test_a_file_keeps_units_and_a_marginal_refuses_labels(tmp_path):
     posterior = bgp.fit(bgp.Model(POINTS, column(HEIGHT, units="m")), Y, tol=1e-2)
     bgp.save(tmp_path / "fit.bgp", posterior)
     assert_allclose(
         at(bgp.load(tmp_path / "fit.bgp").model, raster(100 * FIELD, units="cm")), at(WITH_HEIGHT, raster())
     )
-    with pytest.warns(UserWarning, match="paired by position"):
-        posterior.coefficients.cdf(pd.Series({"height": 0.0, "intercept": 1.0}))
+    medians = pd.Series(np.asarray(posterior.coefficients.median()), ["intercept", "height"])
+    with pytest.raises(ValueError, match="x has labels.*to_numpy"):
+        posterior.coefficients.cdf(medians[::-1])
+    assert_allclose(posterior.coefficients.cdf(medians.to_numpy()), 0.5, atol=1e-6)
+
+
+def test_labels_that_are_partly_the_models_must_be_in_its_order():
+    def mean(coefficients):
+        return bgp.predict_at(WITH_HEIGHT, Y, bgp.Params(1e4, 0.1, 1.0, coefficients), CELLS, FIELD).mean()
+
+    coefficients = pd.Series({"const": 1.0, "height": 0.01})
+    assert_array_equal(mean(coefficients), mean([1.0, 0.01]))
+    with pytest.raises(ValueError, match="another order. Use 'intercept', 'height'"):
+        mean(coefficients[::-1])
 
 
 # Every library's frames and columns

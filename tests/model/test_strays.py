@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayesgp as bgp
 from bayesgp.model.transforms import box_cox_constants
@@ -176,7 +177,11 @@ def test_many_zeros_get_a_warning_whose_advice_gives_their_chance():
     rng = np.random.default_rng(3)
     sites = rng.random((440, 2))
     rain = np.maximum(np.sin(5 * sites[:, 0]) + 0.4 * rng.normal(size=440) + 0.2, 0).round(1)
-    with pytest.warns(UserWarning, match="zeros among 40"):
-        bgp.fit(bgp.Model(sites[:40], transform="box_cox"), rain[:40], tol=1e-2)
-    chance = bgp.predict(bgp.fit(bgp.Model(sites[:40]), 1.0 * (rain[:40] == 0)), sites[40:]).mean().clip(0, 1)
-    assert chance.mean() == pytest.approx(np.mean(rain[40:] == 0), abs=0.08)
+    model, y, new_sites = bgp.Model(sites[:40], transform="box_cox", noise_ratio=0.2), rain[:40], sites[40:80]
+    with pytest.warns(UserWarning, match=r"zeros among 40.*below=\(y == 0\)"):
+        measured = bgp.fit(model, y, tol=1e-2)
+    censored = bgp.fit(model, y, below=(y == 0))
+    understated, chance = (bgp.predict(fitted, new_sites).cdf(0.0).mean() for fitted in (measured, censored))
+    right = stats.norm(np.sin(5 * new_sites[:, 0]) + 0.2, 0.4).cdf(0.05).mean()  # less is rounded to zero
+    assert understated < right - 0.08
+    assert chance == pytest.approx(right, abs=0.08)

@@ -47,6 +47,34 @@ def test_the_reach_is_in_km_on_the_globe_and_leaves_time_out():
     np.testing.assert_array_equal(grid.within_reach.values.ravel(), 6371.0088 * np.arccos(cosine).min(axis=1) <= 30)
 
 
+SURVEY = RING.assign(t=np.arange(0.0, 60, 2))
+BESIDE_TIME = {
+    "a group": (SURVEY, {"per_axis": [("east", "north"), "t"]}),
+    "a length each": (SURVEY, {"per_axis": True}),
+    "time first": (SURVEY[["t", "east", "north"]].to_numpy(), {"per_axis": [0, (1, 2)]}),
+    "a product": (SURVEY.to_numpy(), {"kernel": bgp.Kernel("matern32", (0, 1)) * bgp.Kernel("exponential", 2)}),
+    "no time": (RING.to_numpy(), {"per_axis": True}),
+}
+
+
+@pytest.mark.parametrize("case", BESIDE_TIME)
+def test_a_numeric_time_with_its_own_length_does_not_count(case):
+    sites, options = BESIDE_TIME[case]
+    mask = bgp.grid(bgp.Model(sites, **options), 0.2, within=0.3).within_reach.T
+    assert mask.ndim == 2
+    is_near = cdist(mask.to_series().index.to_frame(), RING).min(axis=1) <= 0.3
+    assert 0.2 < is_near.mean() < 0.8
+    np.testing.assert_array_equal(mask.values.ravel(), is_near)
+
+
+def test_a_reach_is_refused_where_space_cannot_be_told_from_time():
+    for sites in (SURVEY[["east", "t"]], SURVEY.to_numpy()):
+        with refused("within is one distance", "per_axis=((0, 1), 2)"):
+            bgp.grid(bgp.Model(sites, per_axis=True), within=0.3)
+    assert bgp.grid(bgp.Model(sites, per_axis=((0, 1), 2)), within=0.3).within_reach.dims == ("y", "x")
+    assert bgp.grid(bgp.Model(sites), within=3).within_reach.ndim == 3  # one length means one unit
+
+
 @pytest.mark.parametrize(("within", "phrase"), [(0, "positive"), ([1, 2], "one positive"), (1e-6, "No cell")])
 def test_a_bad_reach_is_refused(within, phrase):
     with refused(phrase):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import SITES, Y
+from examples import SITES, Y, stated_gap
 from jax.tree_util import Partial
 from numpyro.distributions import InverseGamma
 from scipy import special, stats
@@ -190,7 +190,7 @@ def test_neighbours_take_a_prior_as_the_exact_model_does(name):
     sites = np.random.default_rng(0).random((200, 2))
     y = np.sin(5 * sites[:, 0]) + 0.3 * np.random.default_rng(1).normal(size=200)
     exact, near = (bgp.fit(bgp.Model(sites, prior=PRIORS[name][0], neighbours=k), y) for k in (None, 30))
-    allowed = float(1e-2 + 2 * near.approximation_error)
+    allowed = stated_gap(near, exact)
     for marginal in ("length", "noise_ratio", "variance"):
         assert getattr(exact, marginal).cdf(getattr(near, marginal).median()) == pytest.approx(0.5, abs=allowed)
     draws = near.sample(jax.random.key(0), 1000)

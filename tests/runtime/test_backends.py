@@ -109,6 +109,32 @@ with jax.default_device(second):
 
 
 @pytest.mark.slow
+def test_hidden_values_are_fitted_on_the_chosen_device(monkeypatch):
+    program = """
+import jax, numpy as np, bayesgp as bgp
+from bayesgp.runtime import compiling
+used, run = set(), compiling._run
+
+def watched(*arguments):
+    result = run(*arguments)
+    used.update(*(leaf.devices() for leaf in jax.tree.leaves(result)))
+    return result
+
+compiling._run = watched
+sites, _, y = bgp.datasets.example_1()
+limit = np.quantile(y, 0.2)
+for device in jax.devices():
+    with jax.default_device(device):
+        posterior = bgp.fit(bgp.Model(sites, noise_ratio=0.1), np.maximum(y, limit), below=y < limit)
+    print(sum(1 + device.id for device in used), posterior.length.median())
+"""
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
+    plain, chosen = np.array(printed(program), float).reshape(2, 2)
+    assert (plain[0], chosen[0]) == (0, 2)
+    assert chosen[1] == pytest.approx(plain[1], rel=1e-5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fit", "sparse_grid", "predict", "study"])
 def test_the_main_calls_lower_for_cuda(name):
     model = bgp.Model(SITES)

@@ -1,15 +1,18 @@
 """Threads, and the limits that they set on BLAS."""
 
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import numpy as np
 import pytest
 import threadpoolctl
-from examples import printed
+from examples import field, printed
 
+import bayesgp as bgp
 from bayesgp.runtime import blas
-from bayesgp.runtime.threads import one_blas_thread, pool
+from bayesgp.runtime.threads import one_blas_thread, pool, usable_cores
 
 
 def blas_counts():
@@ -70,6 +73,45 @@ def test_workers_set_their_own_limit_if_the_caller_has_one(mkl):
     with pool(2) as each:
         assert set(each(lambda _: mkl.num_threads, range(4))) == {4}
     assert mkl.num_threads == 4
+
+
+@pytest.fixture
+def many_cores(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+
+
+@pytest.mark.skipif(not blas_counts(), reason="this BLAS has no limit that can be set")
+def test_a_call_starts_no_more_threads_than_blas_may_have(many_cores, monkeypatch):
+    sites, started = np.random.default_rng(0).random((100, 2)), []
+    monkeypatch.setattr(
+        "bayesgp.runtime.threads.ThreadPoolExecutor",
+        lambda workers, **options: started.append(workers) or ThreadPoolExecutor(workers, **options),
+    )
+
+    def analyse(limit):
+        with threadpoolctl.threadpool_limits(limit):
+            posterior = bgp.fit(bgp.Model(sites), field(sites, 0), tol=1e-2)
+            return np.hstack([bgp.predict(posterior, sites + 0.01).median(), bgp.loo(posterior).cdf])
+
+    alone = analyse(1)
+    assert not started
+    np.testing.assert_allclose(analyse(3), alone, atol=1e-9)
+    assert max(started) == 3
+
+
+def test_our_hold_on_blas_is_not_taken_for_the_callers_limit(many_cores, mkl):
+    with one_blas_thread(10), one_blas_thread(10):
+        assert (mkl.num_threads, usable_cores()) == (1, 4)
+    mkl.num_threads = 2
+    assert usable_cores() == 2
+
+
+def test_the_environment_limits_a_blas_that_cannot_be_asked(many_cores, monkeypatch):
+    monkeypatch.setattr(blas, "_libraries", list)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert usable_cores() == 16
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    assert usable_cores() == 3
 
 
 @pytest.mark.parametrize(

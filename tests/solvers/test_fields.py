@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from examples import field, parameter_gap
+from examples import field, parameter_gap, stated_gap
 
 import bayesgp as bgp
 from bayesgp.model.model import neighbour_pattern
@@ -77,7 +77,7 @@ def test_a_fit_is_within_its_stated_error(case):
     options = options | ({"noise_std": options["noise_std"][:140]} if "noise_std" in options else {})
     y, new_sites = simulated(sites, params, **options), sites[:30] + 0.02 * (np.arange(sites.shape[1]) < 2)
     found, exact = (bgp.fit(bgp.Model(sites, neighbours=k, **options), y, tol=1e-2) for k in (NEIGHBOURS, None))
-    assert parameter_gap(found, exact) < 2 * found.approximation_error + 0.02
+    assert parameter_gap(found, exact) < stated_gap(found, exact)
     near, best = (bgp.predict(posterior, new_sites) for posterior in (found, exact))
     # What the neighbours lose is little, and the stated variance makes up for it.
     widening = np.mean((near.std() / best.std()) ** 2) - 1

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import reference
-from examples import field, parameter_gap
+from examples import field, parameter_gap, stated_gap
 
 import bayesgp as bgp
 from bayesgp.model.model import neighbour_pattern
@@ -48,7 +48,7 @@ def exact():
 
 
 def assert_close_to_exact(posterior, exact, new, new_y):
-    assert parameter_gap(posterior, exact) < 3 * posterior.approximation_error + 0.02
+    assert parameter_gap(posterior, exact) < stated_gap(posterior, exact)
     cdfs = [bgp.predict(fitted, *new).cdf(new_y) for fitted in (posterior, exact)]
     assert np.abs(cdfs[0] - cdfs[1]).mean() < 0.02
 
@@ -88,20 +88,18 @@ def test_any_design_is_close_to_exact_in_any_order_of_the_rows(design):
     np.testing.assert_allclose(*means, atol=1e-9)
 
 
-def test_with_every_predecessor_it_is_the_exact_posterior(exact):
-    whole = bgp.fit(bgp.Model(SITES, HEIGHT, neighbours=len(Y) - 1), Y, tol=1e-4)
-    assert parameter_gap(whole, exact) < 1e-4
-    assert whole.approximation_error == exact.approximation_error == 0
+def test_the_dense_solver_takes_over_if_every_row_is_a_neighbour(exact):
+    assert neighbour_pattern(bgp.Model(SITES, HEIGHT, neighbours=len(Y) - 1)) is None
+    assert exact.approximation_error == 0
 
 
-@pytest.mark.slow
-def test_the_blocks_give_the_exact_posterior_where_they_hold_every_predecessor():
+def test_with_every_predecessor_it_is_the_exact_posterior():
     """Repeats make too many rows for the dense solver to take over, at few enough places to fit into the head."""
     sites = np.vstack([SITES[:70], SITES[:30]])
     y, model = field(sites, 5), bgp.Model(sites, trend="linear", neighbours=NEIGHBOURS)
-    assert neighbour_pattern(model) is not None
-    found, exact = bgp.fit(model, y), bgp.fit(bgp.Model(sites, trend="linear"), y)
-    assert parameter_gap(found, exact) < 1e-2
+    found, exact = bgp.fit(model, y, tol=1e-3), bgp.fit(bgp.Model(sites, trend="linear"), y)
+    assert neighbour_pattern(found.model) is not None
+    assert parameter_gap(found, exact) < 1e-3
     assert found.approximation_error < 1e-6
     cdfs = [bgp.predict(fitted, NEW_SITES).cdf(NEW_Y) for fitted in (found, exact)]
     np.testing.assert_allclose(*cdfs, atol=1e-2)

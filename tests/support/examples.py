@@ -73,6 +73,11 @@ def parameter_gap(posterior, exact):
     return max(np.abs(np.reshape(cdf, (len(levels), -1)) - levels[:, None]).max(initial=0) for cdf in cdfs)
 
 
+def stated_gap(posterior, exact):
+    """The most by which two fits say that their cdfs differ."""
+    return float(posterior.approximation_error + posterior.info.error + exact.info.error)
+
+
 def slow_if(is_slow, cases):
     """The cases of one parameter, with the mark `slow` on some."""
     return [pytest.param(case, marks=[pytest.mark.slow] if is_slow(case) else []) for case in cases]
