@@ -142,7 +142,7 @@ def _check_packing(covariates: Columns, expected: Expected) -> None:
     for k, (_, packing) in enumerate(covariates.stated):
         if packing is None:
             continue
-        known, new = np.asarray(expected.covariates)[..., k], covariates.values[:, k]
+        known, new = np.asarray(expected.covariates)[..., k], np.asarray(covariates.values)[:, k]
         new = new[np.isfinite(new)]
         if not new.size or np.any(known % 1):
             continue
