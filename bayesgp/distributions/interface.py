@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..inputs import Values, as_array, read_fraction, warn_of_unmatched_labels
+from ..inputs import Values, as_array, read_fraction, refuse_unmatched_labels
 from ..runtime.arrays import Array, is_concrete, to_numpy, xp
 from ..runtime.boundary import public, require_float64
 from ..runtime.memory import require_memory
@@ -30,7 +30,7 @@ class Distribution:
 
     def _align(self, x: Values) -> object:
         """Arrange a labelled `x` by the labels of these distributions, if they have any."""
-        warn_of_unmatched_labels(x, "x", self.shape)
+        refuse_unmatched_labels(x, "x", self.shape)
         return x
 
     @public

@@ -15,8 +15,8 @@ from .labels import (
     check_upright,
     column_labels,
     in_order_of,
+    refuse_unmatched_labels,
     row_labels,
-    warn_of_unmatched_labels,
 )
 from .layouts import Layout, with_crs
 from .libraries import optional

@@ -5,7 +5,7 @@ from jaxtyping import Int
 
 from .columns import Columns
 from .decoding import as_table, decode
-from .labels import check_aligned, row_labels, warn_of_unmatched_labels
+from .labels import check_aligned, refuse_unmatched_labels, row_labels
 from .messages import in_rows
 from .non_numbers import is_missing
 
@@ -19,7 +19,7 @@ def read_groups(values: object, name: str, sites: Columns) -> dict[object, Int[n
     rows = list(zip(*(column.ravel() for column in columns), strict=True))
     check_aligned(name, Columns(np.zeros((len(rows), 1)), None, row_labels(values)), "sites", sites)
     if sites.index is None:
-        warn_of_unmatched_labels(values, name, (len(rows),), "the rows of this posterior")
+        refuse_unmatched_labels(values, name, (len(rows),), "the rows of this posterior")
     if gaps := [row for row, labels in enumerate(rows) if any(map(is_missing, labels))]:
         raise ValueError(f"{name} has missing labels {in_rows(np.array(gaps))}. Give every row a group.")
     groups: dict[object, list[int]] = {}

@@ -132,7 +132,7 @@ def check_same_labels(name: str, index: Index | None, sites_name: str, site_inde
     )
 
 
-def warn_of_unmatched_labels(
+def refuse_unmatched_labels(
     values: object, name: str, shape: tuple[int, ...], things: str = "these distributions"
 ) -> None:
     """Raise if a labelled vector is to be paired with an array of this shape, which has no labels."""

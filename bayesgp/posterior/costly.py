@@ -38,7 +38,8 @@ class CostlyTarget(PosteriorTarget):
 
     @property
     def cost(self) -> Cost:
-        return Cost(self.problem.solver.order, is_high=True, fills_cores=self.problem.solver.fills_cores)
+        solver = self.problem.solver
+        return Cost(solver.order, is_high=True, fills_cores=solver.fills_cores, compiles_itself=not solver.has_slices)
 
     @property
     def detail_weights(self) -> np.ndarray:

@@ -57,20 +57,16 @@ def _by_rows(
 ) -> T:
     task, solver, outer = _Task(function, problem, inputs), problem.solver, problem.space.correlation.size
     entries = solver.order * (solver.order + targets)
-    # A solver without slices shares the cores itself.
-    work = Work(solver.order, label, "nodes", workers=workers_for(entries) if solver.has_slices else 1)
+    # A solver without slices shares the cores itself, and runs on the device already.
+    must_send = solver.has_slices and belongs_on_the_device(solver.order)
+    workers = workers_for(entries) if solver.has_slices else 1
+    work = Work(solver.order, label, "nodes", workers=workers, compiling=must_send)
     batch: Callable[[_Task[S, T], Array], T] = _row
     batches = rule.batches
     if not problem.is_costly and not has_tracer(task, rule):
         rows, width = int(rule.rows), int(np.diff(rule.starts[: int(rule.rows)], append=batches.stop).max(initial=1))
         is_long = rule.width == 1 and outer > 1 and rows * entries * outer > _MANY_VALUES
-        work = Work(
-            solver.order,
-            label,
-            "nodes",
-            compiling=is_long or belongs_on_the_device(solver.order),
-            total=int(batches.stop),
-        )
+        work = Work(solver.order, label, "nodes", compiling=is_long or must_send, total=int(batches.stop))
         stack = min(stack_size(entries + solver.order * width), rows)
         if work.compiling and rule.width == 1:
             batch, batches = _each_node, batches.joined(max(min(_BATCH, rows), 1))
