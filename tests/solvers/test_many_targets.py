@@ -89,13 +89,12 @@ def test_a_sampler_that_fails_its_check_is_not_used(in_order):
 
 
 @pytest.mark.slow
-def test_where_it_must_be_used_it_warns():
-    with pytest.warns(UserWarning, match=r"deviations are about \d+% off"):
+def test_draws_are_refused_if_it_fails_on_too_many_sites_for_exact_ones():
+    with pytest.raises(ValueError, match=r"deviations would be about \d+% off"):
         without_screening(np.random.default_rng(1).random((21_000, 2))).sample(KEY, 1)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:So many sites")
 def test_draws_in_order_under_the_squared_exponential_stay_bounded():
     model, sites = bgp.Model(SITES, kernel="squared_exponential"), np.random.default_rng(1).random((21_000, 2))
     prediction = bgp.predict_at(model, Y, bgp.Params(0.06, 0.1, 1.0, None), sites, noise=False)

@@ -11,7 +11,6 @@ from jaxtyping import Float
 from ...covariance.metrics import Distances
 from ...covariance.points import Pairs, among
 from ...covariance.terms import Correlation
-from ...inputs.messages import warn
 from ...model.blocks import Blocks, blocks_of
 from ...model.checks import check_exact_draw
 from ...model.design import Design, Targets, padded_design
@@ -34,9 +33,9 @@ _MOST_PAIRS = 2048  # for each target of an average; the sequential sampler cost
 _PROBES, _DRAWS_GAP, _AVERAGES_GAP = 24, 0.03, 0.01
 _LEAST_SHARE = 0.01  # of the mean deviation; a smaller one, as at an observed site, may be all rounding
 _ROUGH_DRAWS = (
-    "So many sites are drawn in turn, each given some near ones, and for this model the draws' deviations are about "
-    "{gap:.0%} off. That happens with little noise under a very smooth kernel or a product. Up to {most:,} sites can "
-    "be drawn exactly."
+    "So many sites are drawn in turn, each given some near ones, and for this model the draws' deviations would be "
+    "about {gap:.0%} off. That happens with little noise under a very smooth kernel or a product. Use a coarser grid: "
+    "up to {most:,} sites are drawn exactly."
 )
 
 
@@ -77,10 +76,10 @@ class DenseSolver:
         count = len(targets.points)
         if joint and may_draw_in_order(count, (self, targets, typical)):
             sequential, gap = self._sequential(targets, typical)
-            if gap < _DRAWS_GAP or count > MOST_EXACT_SITES:
-                if not gap < _DRAWS_GAP:
-                    warn(_ROUGH_DRAWS.format(gap=gap, most=MOST_EXACT_SITES), UserWarning)
+            if gap < _DRAWS_GAP:
                 return ManyTargets(targets, self.design, sequential)
+            if count > MOST_EXACT_SITES:
+                raise ValueError(_ROUGH_DRAWS.format(gap=gap, most=MOST_EXACT_SITES))
             check_exact_draw(self.design.size, count)
         return DenseTargets.of(self.design, targets)
 
