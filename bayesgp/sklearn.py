@@ -1,7 +1,5 @@
 """This module offers the model as a scikit-learn estimator."""
 
-import copy
-import sys
 from typing import Self
 
 import numpy as np
@@ -27,7 +25,7 @@ from .inputs import (
 )
 from .model.groups import PerAxis
 from .model.model import Model, labels_of, level_columns
-from .model.options import Kernels, read_kernel, read_noise_std
+from .model.options import Kernels, read_kernel, read_noise_std, read_nugget
 from .model.priors import LogDensity
 from .model.reading import read_new_sites
 from .posterior.posterior import Posterior
@@ -51,30 +49,12 @@ _PASS_TO_FIT = (
 )
 
 
-class _TransformOption:
-    """This holds the option `transform`, and hides it from scikit-learn, which would take it for a method.
-
-    Whatever has an attribute of that name is a transformer there, and so is any pipeline or search that ends in it.
-    Its `hasattr` and a user's `estimator.transform` are the same look-up, so only the caller tells them apart. A
-    `set_output` that does nothing would satisfy a pipeline, but not a search inside one.
-    """
-
-    def __get__(self, estimator: object, owner: type) -> str:
-        value = None if estimator is None else vars(estimator).get("transform")
-        asking_package = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
-        if value is None or (asking_package == "sklearn" and value != ""):
-            raise AttributeError('This regressor is not a transformer. Its option is get_params()["transform"].')
-        return value
-
-    def __set__(self, estimator: object, value: str | None) -> None:
-        vars(estimator)["transform"] = value
-
-
 class BayesianGPRegressor(RegressorMixin, BaseEstimator):
     """This regressor integrates out every parameter of a Gaussian process, by default under the reference prior.
 
     The rows of `X` are the sites. `method` and `tol` are the options of `bayesgp.fit`, and the others are those of
-    `bayesgp.Model`. Give errors that differ by row to `fit`: an array `noise_std` here cannot follow resampled rows.
+    `bayesgp.Model`, whose `transform` is `y_transform` here. `noise_std` is one error for all rows: give errors that
+    differ by row to `fit`.
 
     As everywhere in scikit-learn, `X` and `y` are paired by position, and a frame must keep the order of its columns.
     Dates and points in `X` are read as `bayesgp.Model` reads them. With `geographic`, `fit` refuses columns named
@@ -90,14 +70,14 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
     """
 
     posterior_: Posterior | list[Posterior]
-    transform = _TransformOption()
     __metadata_request__fit = {"noise_std": True}  # so that routing needs no set_fit_request
     # Pickles that are older than these options take their defaults from here.
+    y_transform: str | None = None
     noise_ratio: float | None = None
     noise_std: Values | None = None
     neighbours: int | None = None
     anisotropic: bool = False
-    nugget: bool = False
+    nugget: bool | None = False
     prior: LogDensity | None = None
 
     def __init__(
@@ -108,10 +88,10 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         per_axis: PerAxis = False,
         geographic: bool = False,
         anisotropic: bool = False,
-        transform: str | None = None,
+        y_transform: str | None = None,
         noise_ratio: float | None = None,
         noise_std: Values | None = None,
-        nugget: bool = False,
+        nugget: bool | None = None,
         neighbours: int | None = None,
         method: str = "auto",
         tol: float | None = None,
@@ -123,7 +103,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         self.per_axis = per_axis
         self.geographic = geographic
         self.anisotropic = anisotropic
-        self.transform = transform
+        self.y_transform = y_transform
         self.noise_ratio = noise_ratio
         self.noise_std = noise_std
         self.nugget = nugget
@@ -133,10 +113,9 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         self.max_sites = max_sites
         self.prior = prior
 
-    def get_params(self, deep: bool = True) -> dict[str, object]:
-        visible = copy.copy(self)
-        visible.transform = ""  # the one value that scikit-learn is shown
-        return BaseEstimator.get_params(visible, deep) | {"transform": getattr(self, "transform", None)}
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Open a pickle. Up to commit 5e2f856, `y_transform` was called `transform`."""
+        super().__setstate__({"y_transform" if name == "transform" else name: value for name, value in state.items()})
 
     def fit(self, X: Values, y: Values, noise_std: Values | None = None) -> Self:
         """Fit to `X` (n, d) and `y` (n,) or (n, outputs).
@@ -144,14 +123,15 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         `noise_std` (n,) is the known standard deviation of each row's error. scikit-learn selects it with the rows,
         as it does any parameter of `fit`, and routes it here without being asked if metadata routing is on.
 
-        Rows that repeat exactly, in both `X` and `y`, count once, with a warning, unless some noise is stated for
-        them. Other data that have no posterior, such as a constant `y`, raise the `ValueError` that `bayesgp.fit` does.
+        Rows that repeat exactly count once, with a warning, since they would say that there is no noise. They all count
+        if their noise is fully stated, or if `y` is rounded and other repeats of a site differ. Other data that have no
+        posterior, such as a constant `y`, raise the `ValueError` that `bayesgp.fit` does.
         """
         self.__dict__.pop("posterior_", None)  # a refit that fails must not leave the old answer in place
         sites, values = self._read_data(X, y)
         numbers = np.asarray(sites.columns.values)
         errors = self._read_errors(noise_std, Columns(numbers, None, None))
-        rows = _distinct_rows(numbers, values, self._copies_matter(errors, len(values)))
+        rows = self._rows_to_fit(numbers, values, errors)
         model = Model(
             sites._replace(columns=Columns(numbers[rows], sites.columns.names, index=None)),
             kernel=self.kernel,
@@ -159,9 +139,9 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
             per_axis=self.per_axis,
             geographic=self.geographic,
             anisotropic=self.anisotropic,
-            transform=getattr(self, "transform", None),
+            transform=self.y_transform,
             noise_ratio=self.noise_ratio,
-            noise_std=None if errors is None else errors.values[rows] if errors.values.ndim else errors.values,
+            noise_std=errors[rows] if errors is not None and errors.ndim else errors,
             nugget=self.nugget,
             neighbours=self.neighbours,
             max_sites=self.max_sites,
@@ -215,23 +195,17 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         self.n_features_in_ = sites.columns.values.shape[1]
         return sites, values
 
-    def _read_errors(self, noise_std: Values | None, rows: Columns) -> Columns | None:
-        """Read the errors that `fit` was given, or else the constructor's, whose rows nothing has kept in step."""
-        if self.noise_std is None:
-            return read_noise_std(noise_std, rows)
-        if noise_std is not None:
-            raise ValueError(f"noise_std was given to both the constructor and fit. {_PASS_TO_FIT}")
-        if (shape := as_array(self.noise_std, "noise_std").shape)[:1] not in ((), (len(rows.values),)):
-            raise ValueError(
-                f"Lengths differ: noise_std has {shape[0]} rows and X has {len(rows.values)}. {_PASS_TO_FIT}"
-            )
-        errors = read_noise_std(self.noise_std, rows)
-        if errors is not None and np.ptp(errors.values) > 0:
-            warn(
-                "The constructor's noise_std is paired with the rows by position, so it is wrong if they were "
-                f"shuffled or resampled, as in bagging. {_PASS_TO_FIT}"
-            )
-        return errors
+    def _read_errors(self, noise_std: Values | None, rows: Columns) -> np.ndarray | None:
+        """Read the errors that `fit` was given, or else the constructor's, which cannot follow resampled rows."""
+        if self.noise_std is not None:
+            if noise_std is not None:
+                raise ValueError(f"noise_std was given to both the constructor and fit. {_PASS_TO_FIT}")
+            distinct = np.unique(as_array(self.noise_std, "noise_std"))
+            if len(distinct) != 1:
+                raise ValueError(f"The constructor's noise_std must be the same for every row. {_PASS_TO_FIT}")
+            noise_std = distinct[0]
+        errors = read_noise_std(noise_std, rows)
+        return None if errors is None else np.asarray(errors.values)
 
     def _predictions(self, X: Values) -> list[Prediction]:
         check_is_fitted(self, "posterior_")
@@ -253,10 +227,13 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         """Join the outputs' results in a copy, since views of JAX arrays are read-only."""
         return np.stack(results, axis=-1) if isinstance(self.posterior_, list) else np.array(results[0])
 
-    def _copies_matter(self, errors: Columns | None, count: int) -> np.ndarray:
-        """Flag the rows whose exact copies leave no posterior: all but those that are stated to have some noise."""
-        stated = self.noise_ratio if errors is None else errors.values
-        return np.broadcast_to(stated is None or np.ravel(stated) == 0, count)
+    def _rows_to_fit(self, X: np.ndarray, y: np.ndarray, errors: np.ndarray | None) -> np.ndarray:
+        """List all rows but the copies, as resampling makes them, that would say that there is no noise."""
+        stated = self.noise_ratio if errors is None else errors
+        rows = np.column_stack([X, y, np.broadcast_to(0.0 if errors is None else errors, len(y))])
+        if stated is None or read_nugget(self.nugget, errors, self.noise_ratio):
+            return _distinct_rows(rows, merged=not _repeats_agree_by_chance(X, y))
+        return _distinct_rows(rows, merged=np.ravel(stated) == 0)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -274,14 +251,20 @@ def _feature_names(X: Values) -> tuple[str, ...] | None:
     return names if names and len(set(names)) == len(labels) else None
 
 
-def _distinct_rows(X: np.ndarray, y: np.ndarray, merged: np.ndarray) -> np.ndarray:
-    """Find the first of each set of equal rows, in order. Resampling makes repeats. Only `merged` rows are compared."""
-    apart = np.where(merged, -1, np.arange(len(y)))
-    rows = np.sort(np.unique(np.column_stack([X, y, apart]), axis=0, return_index=True)[1])
-    if len(rows) < len(y):
-        repeats = listing(np.setdiff1d(np.arange(len(y)), rows))
+def _repeats_agree_by_chance(X: np.ndarray, y: np.ndarray) -> bool:
+    """Tell whether other repeats of a site differ, and `y` is so coarse that different sites share a value too."""
+    sites, values, pairs = (len(np.unique(part, axis=0)) for part in (X, y, np.column_stack([X, y])))
+    return pairs > sites and pairs > values
+
+
+def _distinct_rows(table: np.ndarray, merged: np.ndarray | bool) -> np.ndarray:
+    """Find the first of each set of equal rows, in order. Only `merged` rows are compared."""
+    every = np.arange(len(table))
+    rows = np.sort(np.unique(np.column_stack([table, np.where(merged, -1, every)]), axis=0, return_index=True)[1])
+    if len(rows) < len(table):
+        repeats = listing(np.setdiff1d(every, rows))
         warn(
             f"Merged duplicate rows: rows {repeats} (counting from 0) repeat earlier ones exactly, in both X and y, "
-            f"which would say that there is no noise at all. The fit uses the {len(rows)} distinct rows."
+            f"which would say that there is no noise. The fit uses the {len(rows)} distinct rows."
         )
     return rows

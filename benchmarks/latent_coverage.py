@@ -28,7 +28,7 @@ def place(model, y, new_sites, values, **flags):
 
 def by_link(y, variances, new_sites, process, log_slope):
     """The same for empirical links with their known errors. `log_slope` takes the density to the rate's scale."""
-    cdf, log_density, converged = place(bgp.Model(SITES, noise_std=variances**0.5, nugget=True), y, new_sites, process)
+    cdf, log_density, converged = place(bgp.Model(SITES, noise_std=variances**0.5), y, new_sites, process)
     return cdf, log_density - log_slope, converged
 
 

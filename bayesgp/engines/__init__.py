@@ -43,7 +43,10 @@ def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
         module = sparse_grid if method == "sparse_grid" else slices
         return Engine(module.search, module.fill, slices.sizes_for(domain, tol))
     if method == "spectral":
-        raise ValueError(f'method="spectral" takes one length, and this model has {domain.outer}. Use "auto".')
+        raise ValueError(
+            f'method="spectral" takes one length, and this model has {domain.outer}, counting any shares and the '
+            'nugget beside noise_std. Use "auto".'
+        )
     if domain.outer > MOST_GRID_COORDINATES or domain.is_broad:
         return Engine(points.search, points.fill, CLOUD_SIZES)
     module = plane if domain.free and method == "auto" else sparse_grid

@@ -52,6 +52,8 @@ def check_design(model: Model, solver: Solver, noise: Noise) -> Array:
             f"These sites cannot tell the parameters of {model.kernel!r} apart: {owner} changes the covariance only as "
             "the others and the noise do. Drop a term that repeats another or a "
             "covariate, or add sites at other distances."
+            + " If the known errors are all the noise, pass nugget=False."
+            * model.nugget
         )
     if is_known(blind):
         raise ValueError(
@@ -68,7 +70,7 @@ def check_data(
     rounding = _rounding(design, values, data) / data.scale
     exact_rows = noise.exact_rows(design.size)
     improper = _is_explained(model, design, noise, data, rounding)
-    if not states_noise(model):
+    if model.nugget or not states_noise(model):
         improper = improper | _repeats_leave_no_noise(design, _first_measured(model, neighbours), data, rounding)
     if exact_rows is not None:
         improper = improper | _exact_rows_repeat(neighbours, exact_rows, values[0])
@@ -110,11 +112,12 @@ def _groups(first: Array, rows: Array) -> list[tuple[int, ...]]:
 
 
 def _first_measured(model: Model, neighbours: Neighbours) -> Int[Array, " n"]:
-    """Return the first measured row at the place of each row. A limit or a count stands alone."""
-    if not is_latent(model):
+    """Return the first measured row at the place of each row. A limit, a count or a known error stands alone."""
+    if not (is_latent(model) or model.nugget):
         return neighbours.first
     rows = np.arange(len(neighbours.first))
-    keys = xp.where(measured_rows(model), neighbours.first, len(rows) + rows)
+    has_no_error = model.noise_std is None or model.noise_std == 0
+    keys = xp.where(measured_rows(model) & has_no_error, neighbours.first, len(rows) + rows)
     order = xp.argsort(keys, stable=True)
     return pick(order, xp.searchsorted(pick(keys, order), keys))
 

@@ -143,8 +143,8 @@ class Model:
             are on the transformed scale, and predictions on the scale of y.
         noise_ratio: fix the noise variance over the process variance. Zero interpolates.
         noise_std: the known standard deviation of each observation's error, a scalar or (n,); zeros are allowed.
-            There is then no other noise, and predictions are of the true value.
-        nugget: with `noise_std`, there is also noise of an unknown ratio, which predictions include.
+            Predictions are then of the true value.
+        nugget: beside `noise_std` there is noise of an unknown ratio, which predictions include, unless this is False.
         neighbours: for large data, condition each site on at least this many others and not on all: 30 is usual.
             Time and memory then grow with n, and `posterior.approximation_error` says what it costs in accuracy.
             A fit of some hundreds of sites stays exact.
@@ -200,7 +200,7 @@ class Model:
         transform: str | None = None,
         noise_ratio: Values | None = None,
         noise_std: Values | None = None,
-        nugget: bool = False,
+        nugget: bool | None = None,
         neighbours: int | None = None,
         max_sites: int | None = None,
         prior: LogDensity | None = None,
@@ -213,8 +213,8 @@ class Model:
         )
         trend = choose("trend", trend, trends.TRENDS)
         transform = options.read_transform(transform, trend)
-        nugget, kernel = read_flag(nugget, "nugget"), options.read_kernel(kernel)
-        options.check_noise_options(noise_std, noise_ratio, nugget, transform)
+        nugget, kernel = options.read_nugget(nugget, noise_std, noise_ratio), options.read_kernel(kernel)
+        options.check_noise_options(noise_std, noise_ratio, transform)
         located = learn_sites(sites, "sites", level_columns(kernel))
         geographic = is_geographic(located, read_flag(geographic, "geographic"))
         places = located.columns
@@ -272,9 +272,10 @@ class Model:
         parts += [f"kernel={self.kernel!r}", f"trend={self.trend!r}"]
         parts += [
             f"{name}={value!r}"
-            for name in ("per_axis", "geographic", "anisotropic", "transform", "nugget", "neighbours")
+            for name in ("per_axis", "geographic", "anisotropic", "transform", "neighbours")
             if (value := getattr(self, name))
         ]
+        parts += [f"nugget={self.nugget}"] * (self.noise_std is not None)
         parts += [f"family={self.family!r}"] * has_counts(self)
         for name in ("noise_ratio", "noise_std", "exposure", "trials"):
             if (value := getattr(self, name)) is not None:

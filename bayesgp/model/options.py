@@ -8,7 +8,7 @@ import numpy as np
 from ..covariance.points import Metrics
 from ..covariance.shapes import FAMILIES, Shape, shape_name
 from ..covariance.terms import Correlation
-from ..inputs import Columns, Values, check_aligned, choose, quoted, read, read_count
+from ..inputs import Columns, Values, check_aligned, choose, quoted, read, read_count, read_flag
 from ..runtime.arrays import Array, require_concrete
 from .checks import refuse_rows, require
 from .kernel import Kernel, family_members, terms_in
@@ -157,13 +157,24 @@ def read_max_sites(max_sites: int | None, neighbours: int | None) -> int:
     return read_count(max_sites, "max_sites")
 
 
-def check_noise_options(noise_std: object, noise_ratio: object, nugget: bool, transform: str | None) -> None:
+def read_nugget(nugget: bool | None, noise_std: object, noise_ratio: object) -> bool:
+    """Say whether there is unknown noise beside known errors, as there is unless the user rules it out."""
+    if nugget is None:
+        return noise_std is not None
+    nugget = read_flag(nugget, "nugget")
     if nugget and noise_ratio is not None:
         raise ValueError("nugget cannot be combined with noise_ratio, since it leaves that ratio unknown. Drop one.")
     if nugget and noise_std is None:
         raise ValueError("nugget=True is for a model with noise_std. Any other has an unknown noise ratio already.")
+    return nugget
+
+
+def check_noise_options(noise_std: object, noise_ratio: object, transform: str | None) -> None:
     if noise_std is not None and noise_ratio is not None:
-        raise ValueError("noise_std cannot be combined with noise_ratio: each states all the noise. Drop one.")
+        raise ValueError(
+            "noise_std cannot be combined with noise_ratio. Drop noise_ratio: any noise beside the known errors is "
+            "estimated, and nugget=False says that there is none."
+        )
     if noise_std is not None and transform is not None:
         raise ValueError(
             "noise_std cannot be combined with transform, since errors in y are not Gaussian on another scale. "

@@ -159,7 +159,7 @@ def _read_not_negative(given: object, name: str) -> Array:
 def _read_noise_ratio(model: Model, given: object) -> Array:
     if model.noise_std is not None and not model.nugget:
         value = _read_field(0.0 if given is None else given, "params.noise_ratio", ())
-        return require(value, value == 0, "noise_std leaves no other noise, so params.noise_ratio must be None or 0")
+        return require(value, value == 0, "With nugget=False, params.noise_ratio must be None or 0")
     stated = model.noise_ratio if given is None else given
     if stated is None:
         raise ValueError("params.noise_ratio is None, but this model does not fix it. Give a value, which may be 0.")
@@ -233,7 +233,7 @@ def read_new_errors(model: Model, noise_std: Values | None, layout: Layout) -> F
     if model.noise_std is None:
         raise ValueError(
             "noise_std at the new sites is for a model with known errors. In this one, the noise ratio already stands "
-            "for the error of every observation. Fit Model(..., noise_std=, nugget=True), or leave it out here."
+            "for the error of every observation. Fit Model(..., noise_std=), or leave it out here."
         )
     given = as_array(layout.align(noise_std, "noise_std"), "noise_std")
     unit = stated_unit(getattr(noise_std, "attrs", {}))

@@ -319,7 +319,9 @@ REFUSALS = {
     "must be a bayesgp.SumParams": lambda: bgp.log_density(CASES["sum"][0], Y, bgp.Params(1, 1, 1, [0])),
     "must add up to one": lambda: bgp.log_density(CASES["sum"][0], Y, bgp.SumParams(1, 1, 1, [0], [0.5, 0.7])),
     "is for a model with known errors": lambda: bgp.predict(model_of("exponential")(), NEW, noise_std=0.1),
-    "zero or more at every new site": lambda: bgp.predict(model_of("exponential", noise_std=0.2)(), NEW, noise_std=-1),
+    "zero or more at every new site": lambda: bgp.predict(
+        model_of("exponential", noise_std=0.2, nugget=False)(), NEW, noise_std=-1
+    ),
 }
 
 

@@ -31,7 +31,7 @@ def test_a_study_of_predictions_counts_closed_intervals():
 
 @pytest.mark.slow
 def test_a_study_of_parameters_leaves_out_what_is_stated():
-    model = bgp.Model(SITES, noise_std=np.linspace(0, 0.6, len(Y)))
+    model = bgp.Model(SITES, noise_std=np.linspace(0, 0.6, len(Y)), nugget=False)
     params, count = bgp.Params(0.3, None, 1.0, np.ones(1)), 8
     cdfs = []
     for replicate in range(count):

@@ -42,7 +42,7 @@ def moved(moves, *, errors=None, centre=None, **options):
     """
     in_y, in_sites, in_covariate, in_errors, in_prior, in_new = moves
     if errors is not None:
-        options["noise_std"] = errors * (1 + in_errors * (1 + NUDGES[2] / 3))
+        options = {"noise_std": errors * (1 + in_errors * (1 + NUDGES[2] / 3)), "nugget": False} | options
     if centre is not None:
         options["prior"] = Partial(normal, centre + in_prior)
     model = bgp.Model(

@@ -18,7 +18,7 @@ SUCCESSES, LIMIT = RNG.binomial(TRIALS, special.expit(Y)), np.quantile(Y, 0.3)
 
 CASES = {
     "plain": ({}, Y, {}),
-    "errors": ({"noise_std": ERRORS}, Y, {}),
+    "errors": ({"noise_std": ERRORS, "nugget": False}, Y, {}),
     "box_cox": ({"transform": "box_cox", "kernel": ("exponential", "matern32")}, np.exp(Y / 2), {}),
     "limits": ({"noise_ratio": 0.1}, np.maximum(Y, LIMIT), {"below": Y < LIMIT}),
     "counts": ({"family": "binomial", "trials": TRIALS, "noise_ratio": 0.1}, SUCCESSES, {}),

@@ -11,7 +11,7 @@ import bayesgp as bgp
     ("y", "options"),
     [
         (Y, {"noise_ratio": 0}),
-        (Y, {"noise_std": 0}),
+        (Y, {"noise_std": 0, "nugget": False}),
         (RAIN, {"noise_ratio": 0, "transform": "box_cox", "kernel": "matern"}),
     ],
 )
@@ -26,7 +26,7 @@ def test_without_noise_an_observed_site_has_its_value_and_no_width(y, options):
 
 
 def test_only_the_rows_with_no_error_are_interpolated():
-    std = bgp.predict(bgp.fit(bgp.Model(SITES, COVARIATE, noise_std=ERRORS), Y), SITES, COVARIATE).std()
+    std = bgp.predict(bgp.fit(bgp.Model(SITES, COVARIATE, noise_std=ERRORS, nugget=False), Y), SITES, COVARIATE).std()
     assert std[0] == 0
     assert ((std[1:] > 0) & (std[1:] < ERRORS[1:])).all()
 

@@ -136,7 +136,7 @@ def test_a_limit_that_says_nothing_changes_nothing():
 def test_large_counts_approach_their_logarithms_with_known_errors(exposure):
     counts = 1.0 * np.random.default_rng(0).poisson(exposure * np.exp(FIELD))
     found = bgp.fit(bgp.Model(SITES, family="poisson", exposure=exposure, noise_ratio=0), counts)
-    limit = bgp.fit(bgp.Model(SITES, noise_std=counts**-0.5), np.log(counts / exposure))
+    limit = bgp.fit(bgp.Model(SITES, noise_std=counts**-0.5, nugget=False), np.log(counts / exposure))
     for name in ("length", "variance", "coefficients"):
         assert gap(getattr(found, name), getattr(limit, name)) < 0.01
     rates = np.exp(bgp.predict(limit, NEW).quantile(LEVELS))

@@ -28,8 +28,8 @@ CASES = {
     "box_cox": (RAIN, [LENGTHS, RATIOS], {"transform": "box_cox"}),
     "kernels": (Y, [LENGTHS, RATIOS], {"kernel": MATERN}),
     "no noise": (Y, [FINE_LENGTHS], {"noise_ratio": 0.0}),
-    "equal errors": (Y, [LENGTHS, VARIANCES], {"noise_std": 0.25}),
-    "unequal errors": (Y, [LENGTHS, VARIANCES], {"noise_std": ERRORS}),
+    "equal errors": (Y, [LENGTHS, VARIANCES], {"noise_std": 0.25, "nugget": False}),
+    "unequal errors": (Y, [LENGTHS, VARIANCES], {"noise_std": ERRORS, "nugget": False}),
     "spherical": (Y, [KINKED_LENGTHS], {"kernel": ("spherical",), "noise_ratio": 0.05}),
     "all at once": (RAIN, [FINE_LENGTHS], {"kernel": MATERN, "transform": "box_cox", "noise_ratio": 0.1}),
     "per_axis": (SKEWED, [LENGTHS, LENGTHS], {"per_axis": True, "transform": "log", "noise_ratio": 0.1}),
@@ -49,7 +49,7 @@ def fitted(case, method="auto"):
 @functools.cache
 def exact(case):
     y, axes, options = CASES[case]
-    options = {name: value for name, value in options.items() if name != "per_axis"}  # the axes say so
+    options = {name: value for name, value in options.items() if name not in ("per_axis", "nugget")}  # the axes say so
     return BruteForce(SITES, regressors(SITES, COVARIATE), y, axes, **options)
 
 

@@ -134,7 +134,9 @@ def test_a_refused_pair_names_both_options(options):
 
 @pytest.mark.parametrize("options", slow_if(compiles, SINGLES), ids=name)
 def test_the_estimator_takes_each_option(options):
-    estimator = clone(BayesianGPRegressor(tol=TOL).set_params(**options)).fit(SITES, Y)
+    own = {"y_transform" if key == "transform" else key: value for key, value in options.items()}
+    errors = own.pop("noise_std", None)
+    estimator = clone(BayesianGPRegressor(tol=TOL).set_params(**own)).fit(SITES, Y, noise_std=errors)
     prediction = bgp.predict(bgp.fit(bgp.Model(SITES, **options), Y, tol=TOL), NEW_SITES)
     found = pickle.loads(pickle.dumps(estimator)).predict(NEW_SITES, return_std=True)
     np.testing.assert_allclose(found, [prediction.mean(), prediction.std()], rtol=1e-10)

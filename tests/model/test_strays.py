@@ -117,8 +117,8 @@ def test_heavily_skewed_values_are_neither_strays_nor_tiny(seed):
 )
 def test_rows_with_huge_errors_count_for_nothing(usual, huge, count, unit):
     errors, y = unit * replaced(np.full(30, 1.0 * usual), slice(count), huge), unit * replaced(FIELD, 0, huge / 100)
-    posterior = pickle.loads(pickle.dumps(bgp.fit(bgp.Model(UNIT, noise_std=errors), y)))
-    without = bgp.fit(bgp.Model(UNIT[count:], noise_std=errors[count:]), y[count:])
+    posterior = pickle.loads(pickle.dumps(bgp.fit(bgp.Model(UNIT, noise_std=errors, nugget=False), y)))
+    without = bgp.fit(bgp.Model(UNIT[count:], noise_std=errors[count:], nugget=False), y[count:])
     values = bgp.predict(without, NEW).quantile([0.1, 0.9])
     np.testing.assert_allclose(bgp.predict(posterior, NEW).cdf(values), [[0.1] * 6, [0.9] * 6], atol=2e-4)
     assert posterior.length.cdf(without.length.median()) == pytest.approx(0.5, abs=2e-4)
@@ -133,7 +133,7 @@ def test_very_unequal_errors_match_the_textbook(usual, other, unit, traced):
     errors = replaced(np.full(30, usual), [1, 2, 3], other)
     covariance = np.exp(-np.linalg.norm(UNIT[:, None] - np.vstack([UNIT, NEW]), axis=-1))
     expected = covariance[:, 30:].T @ np.linalg.solve(covariance[:, :30] + np.diag(errors**2), FIELD)
-    model, params = bgp.Model(UNIT, noise_std=unit * errors), bgp.Params(1.0, None, unit**2, [0.0])
+    model, params = bgp.Model(UNIT, noise_std=unit * errors, nugget=False), bgp.Params(1.0, None, unit**2, [0.0])
     found = wrap(lambda y: bgp.predict_at(model, y, params, NEW).mean())(unit * FIELD)
     np.testing.assert_allclose(found / unit, expected, atol=1e-5)
 

@@ -82,7 +82,9 @@ def universal_kriging(posterior):
     return total, square - np.outer(total, total)
 
 
-@pytest.mark.parametrize("options", [{"trend": "zero"}, {"trend": "linear"}, {"trend": "linear", "noise_std": ERRORS}])
+@pytest.mark.parametrize(
+    "options", [{"trend": "zero"}, {"trend": "linear"}, {"trend": "linear", "noise_std": ERRORS, "nugget": False}]
+)
 def test_the_textbook_formula_summed_over_the_posterior(options):
     posterior = bgp.fit(bgp.Model(SITES, DEPTH, **options), Y)
     prediction = bgp.predict(posterior, NEW, NEW_DEPTH, noise=False)
@@ -95,7 +97,7 @@ def test_the_textbook_formula_summed_over_the_posterior(options):
 MODELS = {
     "default": {},
     "two kernels": {"kernel": ("exponential", "squared_exponential"), "trend": "quadratic"},
-    "known errors": {"noise_std": ERRORS},
+    "known errors": {"noise_std": ERRORS, "nugget": False},
     "no noise": {"noise_ratio": 0.0},
     "log": {"transform": "log"},
     "box_cox": {"transform": "box_cox"},

@@ -84,7 +84,7 @@ def test_a_thinned_average_warns_of_its_quantiles(posterior):
 
 def test_the_estimator_and_loo_warn():
     with pytest.warns(UserWarning, match="mean .* 2 of 3 sites"):
-        BayesianGPRegressor(**OPTIONS).fit(SITES, AMOUNTS).predict(NEW[[0, 2, 3]])
+        BayesianGPRegressor("matern52", y_transform="log").fit(SITES, AMOUNTS).predict(NEW[[0, 2, 3]])
     with pytest.warns(UserWarning, match="mean .* of 5 rows.*log_density"):
         bgp.loo(bgp.fit(bgp.Model(SITES[:5], transform="log"), AMOUNTS[:5] ** 3, tol=1e-2))
 

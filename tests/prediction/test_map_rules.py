@@ -18,7 +18,7 @@ OPTIONS = {
     "default": {},
     "smooth_with_a_trend": {"kernel": "matern52", "trend": "linear"},
     "fixed_noise": {"noise_ratio": 0.05},
-    "known_errors": {"noise_std": np.linspace(0.1, 0.3, 40)},
+    "known_errors": {"noise_std": np.linspace(0.1, 0.3, 40), "nugget": False},
     "box_cox": {"transform": "box_cox"},
     "two_lengths": {"per_axis": True},
 }

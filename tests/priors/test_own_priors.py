@@ -130,7 +130,7 @@ def test_an_improper_prior_is_named_though_the_data_hide_its_plateau():
 
 @pytest.mark.parametrize("unit", [1e4, 1e5])
 def test_a_prior_on_the_variance_in_the_wrong_units_is_named(unit):
-    model = bgp.Model(SITES, noise_std=0.03 * unit, prior=a_normal([-1, 0], [0.3, 0.2])[0])
+    model = bgp.Model(SITES, noise_std=0.03 * unit, nugget=False, prior=a_normal([-1, 0], [0.3, 0.2])[0])
     with pytest.warns(bgp.ConvergenceWarning, match="data and the prior conflict"):
         bgp.fit(model, unit * Y)
 
@@ -152,8 +152,8 @@ TWO_SCALES = Kernel("matern32") + Kernel("matern32")
 OTHER_MODELS = {
     "two lengths": ({"per_axis": True}, [[-2, 0], [-1.5, -1], [-4, 0]]),
     "two lengths and no noise": ({"per_axis": True, "noise_ratio": 0.0}, [[-3, -1], [-2.5, -2]]),
-    "known errors": ({"noise_std": 0.2}, [[-2, 0], [-1, 0]]),
-    "a nugget": ({"noise_std": 0.1, "nugget": True}, [[-2, 0], [-3, -1], [-1, 0]]),
+    "known errors": ({"noise_std": 0.2, "nugget": False}, [[-2, 0], [-1, 0]]),
+    "a nugget": ({"noise_std": 0.1}, [[-2, 0], [-3, -1], [-1, 0]]),
     "two kernels": ({"kernel": ("exponential", "matern52")}, [[-2, 0], [-4, 0]]),
     "a sum with the longer term first": ({"kernel": TWO_SCALES}, [[-0.5, 0.5], [-3, -2], [-1, 1], [-3, -1]]),
 }

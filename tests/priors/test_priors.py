@@ -31,7 +31,7 @@ each_prior, each_noise = pytest.mark.parametrize("prior", PRIORS), pytest.mark.p
 
 
 def model_and_points(prior, noise):
-    model = bgp.Model(SITES, COVARIATE, **PRIORS[prior][0], **NOISES[noise])
+    model = bgp.Model(SITES, COVARIATE, nugget=False, **PRIORS[prior][0], **NOISES[noise])
     return model, POINTS[:, :1] if "noise_ratio" in NOISES[noise] else POINTS
 
 

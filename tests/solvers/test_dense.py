@@ -32,7 +32,7 @@ def test_harmonics_beside_a_trend_converge_to_the_coefficients_of_the_other_engi
     [
         {"kernel": "matern52", "trend": "quadratic", "transform": "box_cox"},
         {"per_axis": True, "trend": "zero"},
-        {"noise_std": np.linspace(0, 0.3, 20)},
+        {"noise_std": np.linspace(0, 0.3, 20), "nugget": False},
     ],
     ids=["absorbed", "two_lengths", "known_errors"],
 )

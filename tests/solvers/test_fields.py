@@ -113,10 +113,12 @@ def test_a_new_station_is_kriged_from_the_days_that_matter():
 
 def test_rough_readings_do_not_crowd_out_precise_ones():
     errors = np.where(np.arange(len(SITES)) < 15, 0.02, 3.0)
-    options, params = {"kernel": "matern52", "noise_std": errors}, bgp.Params(0.5, None, 1.0, [0.0])
+    options, params = {"kernel": "matern52", "noise_std": errors, "nugget": False}, bgp.Params(0.5, None, 1.0, [0.0])
     y = simulated(SITES, params, **options)
     found = bgp.predict_at(bgp.Model(SITES, neighbours=NEIGHBOURS, **options), y, params, NEW_SITES)
-    alone = bgp.predict_at(bgp.Model(SITES[:15], kernel="matern52", noise_std=errors[:15]), y[:15], params, NEW_SITES)
+    alone = bgp.predict_at(
+        bgp.Model(SITES[:15], kernel="matern52", noise_std=errors[:15], nugget=False), y[:15], params, NEW_SITES
+    )
     assert found.std().mean() < alone.std().mean()
 
 

@@ -131,7 +131,7 @@ OPTIONS = {
     "box_cox": {"transform": "box_cox"},
     "kernels": {"kernel": ("exponential", "matern32"), "transform": "log"},
     "noise_ratio": {"noise_ratio": 0.1},
-    "noise_std": {"noise_std": np.linspace(0, 0.6, len(Y))},
+    "noise_std": {"noise_std": np.linspace(0, 0.6, len(Y)), "nugget": False},
 }
 
 

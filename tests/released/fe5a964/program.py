@@ -1,4 +1,7 @@
-"""A program written against commit fe5a964 that calls every public name that it added. It must keep running."""
+"""A program written against commit fe5a964 that calls every public name that it added. It must keep running.
+
+The upgrade steps of the changelog are applied: `nugget=False` beside `noise_std`, and `y_transform`.
+"""
 
 import tempfile
 from pathlib import Path
@@ -50,7 +53,7 @@ near(np.log(logged.median()), bgp.predict(bgp.fit(bgp.Model(few, kernel="matern"
 exact = bgp.fit(bgp.Model(few, kernel="spherical", noise_ratio=0), y, tol=1e-2)
 assert exact.noise_ratio is None and exact.model.noise_ratio == 0
 near(bgp.predict(exact, few[:2]).mean(), y[:2])
-measured = bgp.fit(bgp.Model(few, noise_std=np.full(24, 0.15)), y)
+measured = bgp.fit(bgp.Model(few, noise_std=np.full(24, 0.15), nugget=False), y)
 assert measured.noise_ratio is None and measured.model.noise_std.shape == (24,) and bgp.loo(measured).info.converged
 assert bgp.predict_at(measured.model, y, bgp.Params(0.3, None, 1.0, [0.0]), new).std().shape == (4,)
 
@@ -98,10 +101,10 @@ with tempfile.TemporaryDirectory() as folder:
 axes = [bgp.plot.marginal(skewed, "power"), bgp.plot.marginal(rotated, "angle"), bgp.plot.mean_map(measured)]
 assert all(ax.has_data() for ax in axes)
 options = {"anisotropic": False, "noise_ratio": None, "noise_std": None, "neighbours": None}
-estimator = BayesianGPRegressor(transform="log", **options).fit(few, np.exp(np.column_stack([y, -y])))
-assert estimator.get_params()["transform"] == estimator.transform == "log" and len(estimator.posterior_) == 2
+estimator = BayesianGPRegressor(y_transform="log", **options).fit(few, np.exp(np.column_stack([y, -y])))
+assert estimator.get_params()["y_transform"] == estimator.y_transform == "log" and len(estimator.posterior_) == 2
 assert estimator.predict(new).shape == (4, 2)
-with_errors = BayesianGPRegressor(noise_std=np.full(24, 0.15)).fit(few, y)
+with_errors = BayesianGPRegressor(noise_std=np.full(24, 0.15), nugget=False).fit(few, y)
 near(with_errors.predict(new), bgp.predict(measured, new).mean())
 assert with_errors.predict(new, return_cov=True)[1].shape == (4, 4)
 assert with_errors.sample_y(new, n_samples=3, random_state=0).shape == (4, 3)
