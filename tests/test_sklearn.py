@@ -1,7 +1,6 @@
 """The scikit-learn estimator."""
 
 import pickle
-import warnings
 
 import jax
 import numpy as np
@@ -88,6 +87,36 @@ def test_exact_repeats_are_merged_with_a_warning(fitted):
 @pytest.mark.filterwarnings("error")
 def test_a_repeated_site_with_another_value_is_kept():
     assert_array_equal(BayesianGPRegressor().fit(X[np.r_[0, 0:29]], Y).posterior_.y, Y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_rounded_replicates_that_agree_all_count():
+    sites = np.repeat(X[:10], 4, axis=0)
+    scores = np.round(2 * np.repeat(Y[:10], 4) + 0.4 * np.random.default_rng(1).normal(size=40))
+    assert len(np.unique(np.column_stack([sites, scores]), axis=0)) < 25
+    expected = bgp.predict(bgp.fit(bgp.Model(sites), scores, tol=1e-2), NEW).mean()
+    assert_allclose(BayesianGPRegressor(tol=1e-2).fit(sites, scores).predict(NEW), expected, rtol=1e-9)
+
+
+def test_copies_among_replicates_that_differ_are_merged():
+    with pytest.warns(UserWarning, match="rows 30, 31 "):
+        merged = BayesianGPRegressor(tol=1e-2).fit(X[np.r_[0, 0:29, 4, 7]], Y[np.r_[0:30, 5, 8]])
+    assert_array_equal(merged.posterior_.y, Y)
+
+
+@pytest.mark.filterwarnings("ignore:Merged duplicate rows")
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [
+        ({"noise_std": 0.1}, 12),
+        ({"noise_std": 0.1, "nugget": False}, 14),
+        ({"noise_ratio": 0.1}, 14),
+        ({"noise_ratio": 0}, 12),
+    ],
+)
+def test_copies_count_only_if_all_their_noise_is_stated(options, count):
+    rows = np.r_[0:12, 3, 7]
+    assert len(BayesianGPRegressor(tol=5e-2, **options).fit(X[rows], Y[rows]).posterior_.y) == count
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
@@ -196,7 +225,8 @@ OUTPUTS = np.exp(np.column_stack([Y, 0.5 * Y + X[:, 1] ** 2, 1 - Y]))
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options", [{}, {"kernel": "matern", "transform": "log"}, {"transform": "box_cox"}, {"noise_std": 0.2}]
+    "options",
+    [{}, {"kernel": "matern", "y_transform": "log"}, {"y_transform": "box_cox"}, {"noise_std": 0.2, "nugget": False}],
 )
 def test_several_outputs_are_fitted_as_each_alone(options):
     together = BayesianGPRegressor(**options).fit(X, OUTPUTS)
@@ -250,7 +280,7 @@ def has_its_own_errors(estimator):
 
 @pytest.mark.parametrize("routing", [False, True])
 def test_errors_follow_their_rows_through_cross_validation(routing):
-    estimator, folds = BayesianGPRegressor(tol=1e-2), KFold(2, shuffle=True, random_state=0)
+    estimator, folds = BayesianGPRegressor(nugget=False, tol=1e-2), KFold(2, shuffle=True, random_state=0)
     with sklearn.config_context(enable_metadata_routing=routing):
         found = cross_validate(estimator, X, Y, cv=folds, params={"noise_std": ERRORS}, return_estimator=True)
         search = GridSearchCV(estimator, {"trend": ["constant"]}, cv=folds).fit(X, Y, noise_std=pd.Series(ERRORS))
@@ -259,31 +289,33 @@ def test_errors_follow_their_rows_through_cross_validation(routing):
 
 def test_errors_follow_their_rows_through_bagging_and_pipelines():
     with sklearn.config_context(enable_metadata_routing=True):
-        bagged = BaggingRegressor(make_pipeline(BayesianGPRegressor(tol=1e-2)), 2, random_state=0)
+        bagged = BaggingRegressor(make_pipeline(BayesianGPRegressor(nugget=False, tol=1e-2)), 2, random_state=0)
         assert all(has_its_own_errors(one[-1]) for one in bagged.fit(X, Y, noise_std=ERRORS).estimators_)
-        bagged.set_params(estimator=BayesianGPRegressor(tol=1e-2))
+        bagged.set_params(estimator=BayesianGPRegressor(nugget=False, tol=1e-2))
         assert all(map(has_its_own_errors, bagged.fit(X, Y, noise_std=ERRORS).estimators_))
 
 
-def test_errors_in_the_constructor_point_to_fit():
-    estimator, advice = BayesianGPRegressor(noise_std=ERRORS), r"fit\(X, y, noise_std="
-    with pytest.warns(UserWarning, match=advice):
-        expected = estimator.fit(X, Y).predict(NEW)
-    for call in (lambda: estimator.fit(X[:20], Y[:20]), lambda: estimator.fit(X, Y, noise_std=ERRORS)):
-        with pytest.raises(ValueError, match=advice):
-            call()
-    with warnings.catch_warnings(action="error"):
-        assert_array_equal(BayesianGPRegressor().fit(X, Y, noise_std=ERRORS).predict(NEW), expected)
-        BayesianGPRegressor(noise_std=np.full(30, 0.1)).fit(X, Y)
+@pytest.mark.parametrize(("own", "given"), [(ERRORS, None), (list(ERRORS[:20]), None), (0.1, ERRORS)])
+def test_errors_by_row_in_the_constructor_point_to_fit(own, given):
+    with pytest.raises(ValueError, match=r"fit\(X, y, noise_std="):
+        BayesianGPRegressor(noise_std=own).fit(X, Y, noise_std=given)
 
 
-def test_the_option_transform_does_not_make_a_transformer():
-    estimator = BayesianGPRegressor(transform="log", tol=1e-2)
-    assert clone(estimator).transform == "log" and "transform='log'" in repr(estimator)
-    expected = (
-        clone(estimator).fit(StandardScaler().fit_transform(X), np.exp(Y)).predict(StandardScaler().fit_transform(X))
-    )
-    for last in (estimator, GridSearchCV(estimator, {"transform": ["log"]}, cv=2), make_pipeline(estimator)):
+def test_equal_errors_in_the_constructor_serve_any_rows():
+    found = BayesianGPRegressor(noise_std=np.full(30, 0.1), nugget=False, tol=1e-2).fit(X[:20], Y[:20])
+    expected = bgp.fit(bgp.Model(X[:20], noise_std=0.1, nugget=False), Y[:20], tol=1e-2)
+    assert_allclose(found.predict(NEW), bgp.predict(expected, NEW).mean(), rtol=1e-9)
+
+
+def test_errors_given_to_fit_have_a_nugget():
+    assert BayesianGPRegressor(tol=5e-2).fit(X[:15], Y[:15], noise_std=ERRORS[:15]).posterior_.noise_ratio is not None
+
+
+def test_y_transform_does_not_make_a_transformer():
+    estimator, standard = BayesianGPRegressor(y_transform="log", tol=1e-2), StandardScaler().fit_transform(X)
+    assert clone(estimator).y_transform == "log" and "y_transform='log'" in repr(estimator)
+    expected = bgp.predict(bgp.fit(bgp.Model(standard, transform="log"), np.exp(Y), tol=1e-2), standard).mean()
+    for last in (estimator, GridSearchCV(estimator, {"y_transform": ["log"]}, cv=2), make_pipeline(estimator)):
         pipeline = make_pipeline(StandardScaler(), last).set_output(transform="pandas").fit(X, np.exp(Y))
         assert_allclose(pipeline.predict(X), expected)
         assert not hasattr(pipeline, "transform")

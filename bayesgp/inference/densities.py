@@ -45,7 +45,7 @@ def log_likelihood(
     """Return -½ log det G - ½ log det X'G⁻¹X - ½ (n - p) log S², a scalar in the user's units.
 
     `y` is (n,). `u` is `[log length..., log noise_ratio]`; it has no last entry if the noise ratio is fixed, and the
-    log variance there with `noise_std`. Each sum adds log(share / last share) after the lengths, and `nugget` then adds
+    log variance there with `noise_std`. Each sum adds log(share / last share) after the lengths, and a nugget then adds
     the log noise ratio. The coefficients are integrated out, and so is a variance that is not in `u`.
 
     With counts, or with the flags `below` and `above` of `fit`, `u` ends with the log variance, after any unknown noise

@@ -10,7 +10,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from released import answers, second_answers
+from released import answers, second_answers, third_answers
+from sklearn.base import clone
 
 import bayesgp as bgp
 
@@ -102,8 +103,49 @@ def test_files_of_the_second_release_give_their_answers(path):
     assert_answers(name, bgp.load(path, kernel), SECOND_ANSWERS[name], second_answers)
 
 
+THIRD = pickle.loads(lzma.decompress((FOLDER / "5e2f856/objects.pickle.xz").read_bytes()))
+THIRD_ANSWERS = json.loads((FOLDER / "5e2f856/answers.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("name", [name for name in THIRD if name in THIRD_ANSWERS])
+def test_the_third_pickles_give_their_answers(name):
+    with jax.enable_x64(False):
+        assert_answers(name, pickle.loads(THIRD[name]), THIRD_ANSWERS[name], third_answers)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("5e2f856/*.bgp")), ids=lambda path: path.stem)
+def test_files_of_the_third_release_give_their_answers(path):
+    name, prior = f"posterior-{path.stem}", third_answers.informed if path.stem == "prior" else None
+    assert_answers(name, bgp.load(path, prior=prior), THIRD_ANSWERS[name], third_answers)
+
+
+@pytest.mark.parametrize("state", ["estimator", "unfitted"])
+@pytest.mark.parametrize("kind", ["log", "one_error", "errors_by_row", "errors_to_fit"])
+def test_a_released_estimator_refits_the_model_that_it_had(state, kind):
+    estimator, sites = pickle.loads(THIRD[f"{state}-{kind}"]), third_answers.SITES
+    assert not hasattr(estimator, "transform")
+    estimator = clone(estimator) if state == "estimator" else estimator
+    y = np.exp(third_answers.Y) if kind == "log" else third_answers.Y
+    if kind == "errors_by_row":
+        with pytest.raises(ValueError, match=r"fit\(X, y, noise_std="):
+            estimator.fit(sites[third_answers.OLD], y)
+        estimator.set_params(noise_std=None)
+    estimator.fit(sites[third_answers.OLD], y, noise_std=third_answers.ERRORS if kind.startswith("errors") else None)
+    assert estimator.posterior_.noise_ratio is None
+    cdfs = bgp.predict(estimator.posterior_, sites[third_answers.NEW]).cdf(
+        THIRD_ANSWERS[f"estimator-{kind}"]["quantiles"]
+    )
+    assert np.abs(cdfs.T - third_answers.LEVELS).max() < estimator.tol
+
+
+def test_an_estimator_from_before_the_nugget_gains_none():
+    assert clone(pickle.loads(SECOND["estimator-dates"])).nugget is False
+    assert clone(pickle.loads(SECOND["estimator-plain"])).y_transform == "log"
+    assert clone(pickle.loads(STORED["off"]["estimator"][0])).y_transform is None
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("release", ["860552c", "fe5a964"])
+@pytest.mark.parametrize("release", ["860552c", "fe5a964", "5e2f856"])
 def test_the_released_program_runs(release):
     program = FOLDER / release / "program.py"
     run = subprocess.run([sys.executable, program], capture_output=True, encoding="utf-8", timeout=900)
