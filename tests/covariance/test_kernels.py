@@ -76,7 +76,7 @@ CASES = {
         bgp.Model(SITES, kernel=Kernel("exponential", 0) * Kernel("exponential", 1) * Kernel("same", 2)),
         product,
     ),
-    "nugget": (bgp.Model(SITES[:, :2], noise_std=ERRORS[:-1], nugget=True), with_nugget),
+    "nugget": (bgp.Model(SITES[:, :2], noise_std=ERRORS[:-1]), with_nugget),
     "two_scales": (bgp.Model(SITES[:, :2], kernel=TWO_SCALES, noise_ratio=0.05), two_scales),
     "nested": (bgp.Model(SITES, kernel=NESTED), nested),
 }
