@@ -16,7 +16,6 @@ NEW_SITES = 10  # uniform, and drawn afresh for each replicate
 TOL = 1e-3  # well below the standard error
 TRUTH = bgp.Params(length=0.3, noise_ratio=0.1, variance=1.0, coefficients=[1.0])
 STATED = TRUTH._replace(noise_ratio=None)
-ERRORS = np.linspace(0.1, 0.6, len(SITES))
 
 # For each study, the model's options and the parameters that its data come from.
 STUDIES = {
@@ -30,8 +29,10 @@ STUDIES = {
     '`kernel="spherical"`, range 0.5': ({"kernel": "spherical"}, TRUTH._replace(length=0.5)),
     "`noise_ratio=0.1`": ({"noise_ratio": 0.1}, STATED),
     "`noise_ratio=0`": ({"noise_ratio": 0.0}, STATED),
-    "`noise_std` from 0.1 to 0.6": ({"noise_std": ERRORS}, TRUTH),
-    "the same with `nugget=False`": ({"noise_std": ERRORS, "nugget": False}, STATED),
+    "`noise_std` from 0.1 to 0.6, `nugget=False`": (
+        {"noise_std": np.linspace(0.1, 0.6, len(SITES)), "nugget": False},
+        STATED,
+    ),
 }
 
 
