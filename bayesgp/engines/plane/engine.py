@@ -18,6 +18,7 @@ _SHARE = 0.3  # of tol, for the interpolation between slices
 _LOOSEST = 1e-3  # with fewer slices than this tol takes, their error estimate cannot be trusted
 _DEEPEST = 80.0  # the log density levels off this far below its peak, so that a cliff does not make a polynomial ring
 _STRIDE = 3  # every third column is enough for an estimate
+_SPIKE = 3.0  # a log density that the columns resolve never stands this far above both its neighbours
 
 _USUAL_TOL = 1e-4
 # The rows are one more than a multiple of eight, so that they can be halved three times.
@@ -91,4 +92,15 @@ def _fill_cells(nodes: Nodes, layout: Layout, tolerance: Array) -> Doubled[_Rows
         mendable = xp.clip(in_density + in_others - xp.abs(better.rounding), 0.0, 1.0)
         return DENSITY_TO_CDF * xp.sum(possible * mendable, axis=1)
 
-    return fill_square(slices, errors, first.size, tolerance, lambda rows: take_tree(rows, np.s_[:, ::_STRIDE]))
+    return fill_square(slices, errors, first.size, tolerance, _sampled)
+
+
+def _sampled(rows: _Rows) -> _Rows:
+    """Take every third column. Where rounding makes a guess spike between those, the nearest one shows the spike."""
+    left, middle, right = rows.smooth[:, :-2], rows.smooth[:, 1:-1], rows.smooth[:, 2:]
+    is_spike = (middle > xp.maximum(left, right) + _SPIKE) & (middle > -_DEEPEST / 4)  # deeper ones have no mass
+    spikes = xp.where(is_spike, middle, -np.inf)
+    padded = xp.pad(spikes, ((0, 0), (2, 2)), constant_values=-np.inf)
+    beside = xp.maximum(padded[:, :-2:_STRIDE], padded[:, 2::_STRIDE])
+    taken = take_tree(rows, np.s_[:, ::_STRIDE])
+    return taken._replace(smooth=xp.maximum(taken.smooth, beside))
