@@ -29,7 +29,10 @@ STUDIES = {
     '`kernel="spherical"`, range 0.5': ({"kernel": "spherical"}, TRUTH._replace(length=0.5)),
     "`noise_ratio=0.1`": ({"noise_ratio": 0.1}, STATED),
     "`noise_ratio=0`": ({"noise_ratio": 0.0}, STATED),
-    "`noise_std` from 0.1 to 0.6": ({"noise_std": np.linspace(0.1, 0.6, len(SITES))}, STATED),
+    "`noise_std` from 0.1 to 0.6, `nugget=False`": (
+        {"noise_std": np.linspace(0.1, 0.6, len(SITES)), "nugget": False},
+        STATED,
+    ),
 }
 
 
