@@ -179,6 +179,8 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
 
     def _read_data(self, X: Values, y: Values) -> tuple[Sites, np.ndarray]:
         refuse_dates(y, "y")
+        if y is not None and np.asarray(y).dtype.kind in "OU":
+            y = as_array(y, "y")  # whose refusal of text says what to do
         # A single column counts as a vector, with scikit-learn's usual warning.
         several = y is not None and np.asarray(y).shape[1:] not in ((), (1,))
         checks = {"y_numeric": True, "multi_output": several}

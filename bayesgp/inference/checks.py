@@ -171,8 +171,10 @@ def screen_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Arr
     y, errors = np.asarray(y), None if model.noise_std is None else np.asarray(model.noise_std)
     _check_decay(model)
     strays = describe_stray_rows(table)
-    if not has_counts(model):
-        strays += describe_stray_values(_tightened(model, y), errors, np.asarray(measured_rows(model)))
+    is_limit = ~np.asarray(measured_rows(model)) & (not has_counts(model))
+    outliers = describe_stray_values(_tightened(model, y), errors, is_limit)
+    if not has_counts(model):  # a large count may come from a large exposure
+        strays += outliers
     repeats = describe_agreeing_repeats(model, y, neighbours)
     for message in strays + repeats + describe_small_values(model, y):
         warn(message, UserWarning)

@@ -53,8 +53,8 @@ def log_likelihood(
     With counts, or with the flags `below` and `above` of `fit`, `u` ends with the log variance, after any unknown noise
     ratio. Expectation propagation then integrates over the hidden values.
 
-    A transform's Jacobian is included. "box_cox" needs its `power`, and "log" counts as its power 0. Several kernels
-    are averaged over, with their priors at `u` as weights.
+    A transform's Jacobian is included. "box_cox" needs its `power`, and "log" counts as its power 0, except that a
+    variance in `u` is that of log y. Several kernels are averaged over, with their priors at `u` as weights.
     """
     model = _flagged(model, y, u, below, above)
     return _log_likelihood(_problems(observe(model, y), power), read_u(model, u))

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import datetime
 import re
+from collections.abc import Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -67,10 +68,11 @@ class Codes:
     def _check_new(self, unseen: list[str], column: Decoded, name: str) -> None:
         """Refuse what looks like the model's own groups in another type, such as 41 for "0041"."""
         meanings = {_meaning(level) for level in self.levels}
+        _check_digits([int(own) for own in meanings if isinstance(own, Decimal) and own == int(own)], column, name)
         alike = [level for level in unseen if _meaning(level) in meanings]
         if not alike and not _has_text(column):
             kinds = tuple(set(map(type, meanings)))
-            alike = [level for level in unseen if not isinstance(_meaning(level), kinds) or _is_rounded(level)]
+            alike = [level for level in unseen if not isinstance(_meaning(level), kinds)]
         if alike:
             raise ValueError(
                 f"{name} holds {quoted(alike)}, but the model's groups are written as {quoted(self.levels)}. Give the "
@@ -93,9 +95,7 @@ class Ids:
     def encode(self, column: Decoded, name: str) -> Float[np.ndarray, "rows 1"]:
         """Each id that the model has not seen is a new group."""
         is_absent, items, known = np.isnan(as_column(column, name)), column.values.tolist(), self._codes()
-        rounded = {float(own) for own in self.ids if own != float(own)}
-        if any(isinstance(item, float) and item in rounded for item in items):
-            raise ValueError(f"{name} holds floats, which lack the last digits of the model's ids. Give integers.")
+        _check_digits(self.ids, column, name)
         pairs = zip(items, is_absent, strict=True)
         codes = [np.nan if absent else known.setdefault(item, len(known) + 0.5) for item, absent in pairs]
         return np.array(codes, float)[:, None]
@@ -133,9 +133,12 @@ def _has_text(column: Decoded) -> bool:
     return column.values.dtype.kind in "OUST" and any(isinstance(item, str | bytes) for item in column.values)
 
 
-def _is_rounded(level: str) -> bool:
-    """Say whether a level is a float that is too large to hold every digit of an id."""
-    return "e+" in level
+def _check_digits(ids: Sequence[int], column: Decoded, name: str) -> None:
+    """Refuse floats that one of the `ids` turns into when it loses its last digits."""
+    as_float = column.values.dtype.type if column.values.dtype.kind == "f" else float
+    rounded = {float(as_float(own)) for own in ids if own != float(as_float(own))}
+    if rounded and any(isinstance(item, float) and item in rounded for item in column.values.tolist()):
+        raise ValueError(f"{name} holds floats, which lack the last digits of the model's ids. Give integers.")
 
 
 def _meaning(level: str) -> Decimal | datetime.datetime | str:

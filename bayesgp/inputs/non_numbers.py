@@ -23,10 +23,11 @@ _COMMA = re.compile(r"\s*[-+]?[\d.]*,\d[\d,.]*\s*")  # "1,5", "1,200.5"
 _MONTH = r"(jan|feb|ma[ry]|apr|ju[nl]|aug|sept?|oct|nov|dec)(r?uary|ch|il|e|y|ust|[eo]m?ber)?"
 _DAY = r"\d\d?(st|nd|rd|th)?"
 _DATE_FORMS = (
-    r"\d{1,4}(?P<mark>[-/.])\d\d?(?P=mark)\d{1,4}",  # "2021-03-01", "1/3/2021", "2021.03.01"
+    r"\d{1,4}(?P<mark>[-/. ])\d\d?(?P=mark)\d{1,4}",  # "2021-03-01", "1/3/2021", "2021.03.01"
     r"((19|20)\d\d([-/][01]\d|-?Q[1-4]|-W\d\d)|[01]?\d/(19|20)\d\d)\s*$",  # "2021-03", "2021Q1", "03/2021"
     rf"(\d{{4}}|{_DAY})\W*{_MONTH}\W*\d",  # "1 March 2021", "01MAR21", "2021-Mar-01"
     rf"{_MONTH}\W+({_DAY}\W+\d\d|(19|20)\d\d)",  # "Mar 1, 2021", "March 2021"
+    rf"({_MONTH}(\W+\d\d|\d{{4}})|{_DAY}\W+{_MONTH}|Q[1-4]\W+\d{{4}})\s*$",  # "Mar-21", "1-Mar", "Q1 2021"
 )
 _DATE = re.compile(rf"\s*((mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+)?({'|'.join(_DATE_FORMS)})", re.IGNORECASE)
 _QUANTITY = re.compile(r"(\W*|n\W?d\W*[<≤]\s*)\d", re.IGNORECASE)  # "1,5", "12 m", "$5" or "ND<10", but not "A1"

@@ -23,6 +23,7 @@ class Roles(NamedTuple):
 
     labels: Sequence[int | str | None] = ()  # those that tell groups apart
     coordinates: Sequence[int | str | None] = ()  # those that have a distance
+    lone_labels: Sequence[int | str] = ()  # None among the coordinates does not stand for these
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,13 +82,16 @@ def learn_table(
     in the columns whose `roles` are those of labels.
     """
     split = _split(values, name) or _Split([], names=None, index=None)
+    roles = roles or Roles()
     encodings: list[Encoding | None] = []
     for position, column in enumerate(split.columns):
         title = _title(split.names, position, name)
         has_reference = intercept or any(isinstance(earlier, Levels) for earlier in encodings)
         levels = learn_levels(column, title, has_reference) if categories else None
         aliases = {None, position, position - len(split.columns), split.names[position] if split.names else position}
-        is_label, is_coordinate = (not aliases.isdisjoint(columns) for columns in roles or Roles())
+        is_label = not aliases.isdisjoint(roles.labels)
+        as_coordinate = aliases if aliases.isdisjoint(roles.lone_labels) else aliases - {None}
+        is_coordinate = not as_coordinate.isdisjoint(roles.coordinates)
         codes = learn_codes(column) if is_label else None
         ids = learn_ids(column) if is_label and not is_coordinate else None
         encodings.append(codes or ids or levels or learn_days(column, title))

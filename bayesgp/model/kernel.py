@@ -26,7 +26,8 @@ class Kernel:
     Args:
         shape: a kernel's name or function, as `Model` takes it. Or "same", which is 1 between sites that are equal in
             the `columns`, and 0 elsewhere. It has no length, and its columns are labels of any type.
-        columns: those of the sites that the term depends on, by position or by name. By default it takes them all.
+        columns: those of the sites that the term depends on, by position or by name. By default it takes them all,
+            but for a label that a "same" term names.
         ard: give each column its own length, within one scaled distance.
         anisotropic: in two columns, the term has a long and a short length, at an unknown angle.
         period: wrap one column around a circle of this circumference, and measure the chord. For dates it is in days.

@@ -65,7 +65,7 @@ _OPTIONS = (
     "_shift_skips_tiny",
     "nugget",
     "family",
-    "_trend_skips_labels",
+    "_same_marks_labels",
 )
 
 
@@ -190,7 +190,7 @@ class Model:
     exposure: Array | None = None
     trials: Array | None = None
     _censored: Array | None = None  # as `censored_sides` gives it. Each function that takes `y` sets this anew
-    _trend_skips_labels: bool = False  # the default serves stored models whose trend has their "same" columns
+    _same_marks_labels: bool = False  # the default serves stored models whose "same" columns are coordinates too
 
     def __init__(
         self,
@@ -249,7 +249,7 @@ class Model:
             exposure=None if exposures is None else exposures.values,
             trials=None if attempts is None else attempts.values,
             _shift_skips_tiny=True,
-            _trend_skips_labels=True,
+            _same_marks_labels=True,
             _labels=dataclasses.replace(labels, noise_unit=None if errors is None else errors.unit),
             _index=by_row.index if index is None and by_row is not None else index,
         )
@@ -403,7 +403,8 @@ def column_names(model: Model) -> tuple[str, ...]:
 
 
 def axes_of(model: Model) -> spelling.Axes:
-    return spelling.Axes(model.sites.shape[-1], model._labels.sites.names, model.geographic)
+    labels = spelling.lone_labels(written_kernels(model)) if model._same_marks_labels else ()
+    return spelling.Axes(model.sites.shape[-1], model._labels.sites.names, model.geographic, labels)
 
 
 def written_kernels(model: Model) -> tuple[Kernel, ...]:
@@ -478,7 +479,7 @@ def monomials_of(model: Model) -> list[trends.Monomial]:
 
 def _outside_the_trend(model: Model) -> set[int]:
     """Return the columns of the sites that only tell groups apart."""
-    if not model._trend_skips_labels or not written_kernels(model):
+    if not model._same_marks_labels or not written_kernels(model):
         return set()
     return set(range(model.sites.shape[-1])).difference(*(own.columns for own in metrics_of(model) if own.lengths))
 

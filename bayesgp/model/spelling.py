@@ -1,6 +1,7 @@
 """This module spells a `Kernel` out as a correlation on the columns of some sites, or says why it does not fit them."""
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..covariance.sums import Sum
 from ..covariance.terms import Correlation, Term
 from ..inputs import Roles, Schema
 from .groups import position_of
-from .kernel import Combination, Kernel, terms_in
+from .kernel import Column, Combination, Kernel, terms_in
 
 MOST_PARAMETERS = 16  # lengths and shares; a fit has been measured with ten, and takes far longer with each further one
 _CYCLES = (1.0, 7.0, 365.25)  # in days
@@ -30,6 +31,7 @@ class Axes(NamedTuple):
     dimension: int
     names: tuple[str, ...] | None
     geographic: bool
+    labels: tuple[Column, ...]  # those that the other terms leave out by default
 
     def title(self, columns: tuple[int, ...]) -> str:
         return ", ".join(self.names[k] if self.names else f"axis {k}" for k in columns)
@@ -61,8 +63,13 @@ def spell(kernel: Kernel, axes: Axes) -> Correlation:
 
 
 def _columns(kernel: Kernel, axes: Axes) -> tuple[int, ...]:
-    given = range(axes.dimension) if kernel.columns is None else kernel.columns
-    columns = tuple(position_of(column, axes.names, axes.dimension, repr(kernel)) for column in given)
+    def positions(given: Iterable[Column]) -> tuple[int, ...]:
+        return tuple(position_of(column, axes.names, axes.dimension, repr(kernel)) for column in given)
+
+    left_out = () if kernel.shape == SAME else positions(axes.labels)
+    columns = positions(kernel.columns or [k for k in range(axes.dimension) if k not in left_out])
+    if not columns:
+        raise ValueError(f'Every column of sites is the label of a "same" term, so name the columns of {kernel}.')
     if len(set(columns)) < len(columns):
         raise ValueError(f"{kernel} names a column twice. Name each once.")
     # Their order means something only to a list of lengths and to an angle.
@@ -90,7 +97,13 @@ def level_columns(kernels: tuple[Kernel, ...]) -> Roles | None:
     terms = [term for kernel in kernels for term in terms_in(kernel)]
     labels = [column for term in terms if term.shape == SAME for column in term.columns or [None]]
     coordinates = [column for term in terms if term.shape != SAME for column in term.columns or [None]]
-    return Roles(labels, coordinates) if labels else None
+    return Roles(labels, coordinates, lone_labels(kernels)) if labels else None
+
+
+def lone_labels(kernels: tuple[Kernel, ...]) -> tuple[Column, ...]:
+    """List the columns that a "same" term names alone. Several together may be the coordinates of a station."""
+    named = [term.columns or () for kernel in kernels for term in terms_in(kernel) if term.shape == SAME]
+    return tuple(columns[0] for columns in named if len(columns) == 1)
 
 
 def check_kernels(kernels: tuple[Kernel, ...], axes: Axes, schema: Schema) -> None:
@@ -115,6 +128,20 @@ def check_kernels(kernels: tuple[Kernel, ...], axes: Axes, schema: Schema) -> No
             "or let some columns share a length."
         )
     _check_text(first, axes, schema)
+    _check_defaults(first, axes)
+
+
+def _check_defaults(kernel: Kernel, axes: Axes) -> None:
+    """Refuse a term that would take by default some columns that may be labels, such as a farm and a year."""
+    groups = [set(_columns(term, axes)) for term in terms_in(kernel) if term.shape == SAME]
+    for term in terms_in(kernel):
+        columns = set(_columns(term, axes))
+        if (
+            term.shape != SAME
+            and term.columns is None
+            and any(group & columns and not group >= columns for group in groups)
+        ):
+            raise ValueError(f'{term} would measure distance along the columns of a "same" term too. Name its columns.')
 
 
 def _check_text(kernel: Kernel, axes: Axes, schema: Schema) -> None:
@@ -144,12 +171,15 @@ def check_levels(kernel: Kernel, axes: Axes, schema: Schema, sites: Float[np.nda
 def _check_period(term: Kernel, period: float, days: Float[np.ndarray, " n"]) -> None:
     """Refuse a period that evidently counts the steps of a regular series, such as 12 for monthly dates."""
     steps = np.diff(np.unique(days))
-    regular = steps[np.abs(steps / np.median(steps) - 1) < _UNEVEN] if steps.size else steps
-    if 2 * regular.size <= steps.size:
+    if not steps.size or period in (*_CYCLES, 365):
         return
-    step = regular.mean()
-    counts_a_cycle = abs(step - 1) > _UNEVEN and np.isclose(period * step, _CYCLES, rtol=0.01).any()
-    if counts_a_cycle or period < (1 - _UNEVEN) * step:
+    usual = steps[np.abs(steps / np.median(steps) - 1) < _UNEVEN]
+    is_regular = 2 * usual.size > steps.size
+    step, slack = (usual.mean(), 0.01) if is_regular else (steps.mean(), 0.05)
+    counts_a_cycle = abs(step - 1) > _UNEVEN and np.isclose(period * step, _CYCLES, rtol=slack).any()
+    counts_hours = period == 24 and step < 1 - _UNEVEN
+    is_within_a_step = is_regular and period % 1 == 0 and period < (1 - _UNEVEN) * step
+    if counts_a_cycle or counts_hours or is_within_a_step:
         raise ValueError(
             f"In {term}, the period is in days, since the column holds times, and those are {step:.4g} days apart. A "
             "year is period=365.25, a week 7 and a day 1. If you do mean this period, give the times as numbers."

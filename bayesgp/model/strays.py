@@ -76,23 +76,24 @@ def describe_stray_rows(table: Table) -> list[str]:
 
 
 def describe_stray_values(
-    y: Float[np.ndarray, " n"], noise_std: np.ndarray | None, is_measured: Bool[np.ndarray, " n"]
+    y: Float[np.ndarray, " n"], noise_std: np.ndarray | None, is_limit: Bool[np.ndarray, " n"]
 ) -> list[str]:
     """Return a message if a few values of `y` lie far from the rest, and their error bars do not excuse that."""
     stray = _stray_values(y)
     if noise_std is not None and stray.any():
         stray &= np.abs(y - np.median(y[~stray])) > _ERROR_BARS * noise_std
     # A limit may be the top of a sensor's range. A giant swamps every result, so it cannot pass unnoticed.
-    _refuse_fill_values("y", y[:, None], stray & is_measured & (np.abs(y) < _GIANT))
+    _refuse_fill_values("y", y[:, None], stray & ~is_limit & (np.abs(y) < _GIANT))
     return [_describe("y", y[:, None], stray)] if stray.any() else []
 
 
 def check_new_covariates(table: Table, new: Float[np.ndarray, "m q"]) -> None:
     """Refuse codes for missing values that lie far outside the data, as those of a raster without its attributes."""
     for k in range(-new.shape[1], 0):
-        known = table.columns[:, k]
-        is_far = np.abs(new[:, k] - np.median(known)) > _CODE_RATIO * np.ptp(known)
-        if (fills := is_far & _is_fill(new[:, k])).any():
+        known, is_fill = table.columns[:, k], _is_fill(new[:, k])
+        others = np.append(known, new[~is_fill, k])
+        is_far = np.abs(new[:, k] - np.clip(new[:, k], others.min(), others.max())) > np.ptp(others)
+        if (fills := is_fill & is_far).any():
             raise ValueError(
                 f"The new covariate {table.names[k]!r} holds {new[fills, k][0]:.7g} at {fills.sum():,} sites, which "
                 f"is a usual code for a missing value. The data run {_span(known[:, None])}. Put NaN in its place."
@@ -160,7 +161,9 @@ def _is_code(values: np.ndarray) -> np.ndarray:
 
 
 def _is_fill(values: np.ndarray) -> np.ndarray:
-    return _is_code(values) & ((values < 0) | (values >= _LEAST_FILL))
+    """Flag the codes that are next to never measured. An even one, such as 65536, may be a titre or a size."""
+    is_large = (values >= _LEAST_FILL) & (values % 2 != 0) | (values > _GIANT)
+    return _is_code(values) & ((values < 0) | is_large)
 
 
 def _stray_sites(values: Float[np.ndarray, "n group"], points: np.ndarray) -> Bool[np.ndarray, " n"]:

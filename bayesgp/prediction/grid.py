@@ -60,7 +60,7 @@ def _spatial_axes(model: Model) -> list[int]:
     undated = {k for k in every if schema.days(k) is None} or every
     groups = {frozenset(undated & set(metric.columns)) for metric in metrics_of(model)}
     names = labels_of(model).axis_names(len(every))
-    if (schema.names or len(every) == 2) and (pair := find_axes(tuple(names[k] for k in undated))):
+    if schema.names and (pair := find_axes(tuple(names[k] for k in undated))):
         plane = frozenset(map(names.index, pair))
         groups = {plane, *(group for group in groups if group > plane)}
     widest = [group for group in groups if not any(group < other for other in groups)]

@@ -79,7 +79,7 @@ _LAYOUTS = {
         Model,
         "sites covariates kernel trend per_axis geographic max_sites labels transform noise_ratio noise_std "
         "neighbours anisotropic pattern index error_unit shift_skips_tiny nugget prior family exposure trials censored "
-        "trend_skips_labels",
+        "same_marks_labels",
     ),
     "prior": _Layout(StoredPrior, "name arrays values"),
     "kernel": _Layout(Kernel, "shape columns ard anisotropic period"),

@@ -240,6 +240,21 @@ def test_a_label_is_no_coordinate_and_keeps_its_digits(name, form):
     np.testing.assert_allclose(prediction.covariance(), covariance, atol=1e-12)
 
 
+@pytest.mark.parametrize("name", IDS)
+def test_a_term_without_columns_leaves_a_label_out(name):
+    table = wells(IDS[name])
+    model = bgp.Model(table[:COUNT], kernel=Kernel("exponential") + Kernel("same", "well"), trend="linear")
+    np.testing.assert_allclose(bgp.predict_at(model, Y, SLOPED, table[COUNT:]).mean(), kriged_by_hand()[0])
+
+
+def test_it_must_name_its_columns_if_they_may_be_labels():
+    table = wells(IDS["short"]).assign(year=WELLS // 2)
+    with pytest.raises(ValueError, match="Name its columns"):
+        bgp.Model(table, kernel=Kernel("exponential") + Kernel("same", ("well", "year")))
+    with pytest.raises(ValueError, match="name the columns of"):
+        bgp.Model(table[["year"]], kernel=Kernel("exponential") + Kernel("same", "year"))
+
+
 def test_long_ids_may_be_traced_or_missing_or_the_models_own_sites():
     table = wells(IDS["uneven"]).to_numpy()
     model = bgp.Model(table[:COUNT], kernel=GROUPS, trend="linear")
@@ -278,6 +293,8 @@ def test_a_label_that_also_has_a_length_stays_in_the_trend():
         (np.array(list("abcdef")), 1),
         (IDS["short"], "12"),
         (IDS["long"], float(2**60 + 1)),
+        (20200101 + 2 * np.arange(6), np.float32(20200101)),
+        ((2**53 + np.arange(1, 7)).astype(str), float(2**53 + 3)),
         (IDS["long"].astype(str), float(2**60 + 1)),
         (np.array([f"0{day}/02/2020" for day in range(1, 7)]), pd.Timestamp("2020-02-01")),
     ],
@@ -289,13 +306,22 @@ def test_labels_of_another_type_are_refused(ids, asked):
 
 
 @pytest.mark.parametrize(
-    ("step", "steps", "days"), [("MS", 12, 365.25), ("QS", 4, 365.25), ("W", 52, 365.25), ("h", 24, 1), ("6D", 2, 7)]
+    ("step", "steps", "days"),
+    [("MS", 12, 365.25), ("QS", 4, 365.25), ("W", 52, 365.25), ("h", 24, 1), ("3h", 24, 1), ("6D", 2, 7)],
 )
 def test_a_period_on_dates_does_not_count_their_steps(step, steps, days):
     dates = pd.date_range("2020", periods=60, freq=step).delete([7, 8, 30])
     bgp.Model(dates, kernel=Kernel("matern32", period=days))
     with pytest.raises(ValueError, match="the period is in days"):
         bgp.Model(dates, kernel=Kernel("matern32", period=steps))
+
+
+def test_uneven_visits_take_a_period_in_days_however_short():
+    months = pd.date_range("2020", periods=60, freq="MS") + pd.to_timedelta(np.arange(60) ** 2 * 7.3 % 28, "D")
+    for period in (1, pd.Timedelta("12h25min"), 365.25):
+        assert bgp.Model(months, kernel=Kernel("matern32", period=period)).sites.shape == (60, 1)
+    with pytest.raises(ValueError, match="the period is in days"):
+        bgp.Model(months, kernel=Kernel("matern32", period=12))
 
 
 def test_a_tuple_of_kernels_is_averaged_over_and_a_function_is_passed_to_load(tmp_path):
@@ -403,7 +429,7 @@ REFUSALS = {
     r"cannot tell the parameters.*length\[2: exponential": model_of(Kernel("exponential") * Kernel("exponential")),
     "17 lengths and shares, and the limit is 16": model_of(sum([Kernel("exponential")] * 8, Kernel("matern32"))),
     "cannot be averaged over": model_of((GROUPS, Kernel("exponential"))),
-    "holds categories, so Kernel": model_of(FARMS + Kernel("matern32"), NAMED),
+    "holds categories, so Kernel": model_of(FARMS + Kernel("matern32", "farm"), NAMED),
     "nugget=True is for a model with noise_std": model_of("exponential", nugget=True),
     "must be a bayesgp.SumParams": lambda: bgp.log_density(CASES["sum"][0], Y, bgp.Params(1, 1, 1, [0])),
     "must add up to one": lambda: bgp.log_density(CASES["sum"][0], Y, bgp.SumParams(1, 1, 1, [0], [0.5, 0.7])),

@@ -147,7 +147,7 @@ def mostly_numbers(text):
         (pd.date_range("2020", periods=30).astype(str), "dates stored as text"),
         *(
             (pd.date_range("2020", periods=3, freq="40D").repeat(10).strftime(form), "dates stored as text")
-            for form in ("%d.%m.%Y", "%Y.%m.%d %H:%M", "%b %d, %Y", "%A, %d %B %Y", "%d%b%y", "%B %Y", "%Y-%m")
+            for form in ("%d.%m.%Y", "%Y.%m.%d %H:%M", "%b %d, %Y", "%A, %d %B %Y", "%d%b%y", "%B %Y", "%Y-%m", "%b-%y")
         ),
         (changed(Y, GAPS, np.timedelta64(3, "h")), "durations to days"),
         (changed(Y, GAPS, {}), "Replace each dict"),

@@ -126,8 +126,7 @@ def test_a_limit_that_says_nothing_changes_nothing():
         return -((u[0] + 1) ** 2) / 2
 
     options = {"noise_ratio": 0.1, "prior": flat}
-    with pytest.warns(UserWarning, match="Rows 23"):
-        found = bgp.fit(bgp.Model(SITES, **options), np.append(FIELD[:-1], 1e9), below=np.arange(24) == 23)
+    found = bgp.fit(bgp.Model(SITES, **options), np.append(FIELD[:-1], 1e9), below=np.arange(24) == 23)
     rest = bgp.fit(bgp.Model(SITES[:-1], **options), FIELD[:-1])
     for name in ("length", "variance", "coefficients"):
         assert gap(getattr(found, name), getattr(rest, name)) < 0.01

@@ -118,6 +118,19 @@ def test_a_code_among_values_of_its_size_is_a_measurement():
     assert np.isfinite(bgp.predict(posterior, NEW[:1], [9999]).mean())
 
 
+def test_powers_of_two_and_a_wider_map_hold_no_codes():
+    with pytest.warns(UserWarning, match="Rows 12 .* hold 65536"):
+        bgp.fit(bgp.Model(UNIT[:13], transform="log"), 2.0 ** np.arange(4, 17), tol=1e-2)
+    heights, model = np.arange(-150, 50), bgp.Model(UNIT, np.arange(30))
+    wider = bgp.predict_at(model, FIELD, PARAMS._replace(coefficients=[0, 1]), np.full((200, 2), 0.5), heights)
+    np.testing.assert_allclose(np.diff(wider.mean()), 1)
+
+
+def test_a_code_among_counts_is_refused():
+    with pytest.raises(ValueError, match="Rows 3 .* hold 9999, a usual code"):
+        bgp.fit(bgp.Model(UNIT, family="poisson"), replaced(np.round(3 * np.exp(FIELD)), 3, 9999))
+
+
 @pytest.mark.parametrize("fill", [-9999, np.finfo("float32").min])
 def test_a_code_in_a_new_covariate_is_refused_and_nan_serves(fill):
     def mean(heights):

@@ -53,7 +53,7 @@ BESIDE_TIME = {
     "a length each": (SURVEY, {"per_axis": True}),
     "time first": (SURVEY[["t", "east", "north"]].to_numpy(), {"per_axis": [0, (1, 2)]}),
     "a product": (SURVEY.to_numpy(), {"kernel": bgp.Kernel("matern32", (0, 1)) * bgp.Kernel("exponential", 2)}),
-    "no time": (RING.to_numpy(), {"per_axis": True}),
+    "no time": (RING, {"per_axis": True}),
 }
 
 
@@ -68,7 +68,7 @@ def test_a_numeric_time_with_its_own_length_does_not_count(case):
 
 
 def test_a_reach_is_refused_where_space_cannot_be_told_from_time():
-    for sites in (SURVEY[["east", "t"]], SURVEY.to_numpy()):
+    for sites in (SURVEY[["east", "t"]], SURVEY[["east", "t"]].to_numpy(), SURVEY.to_numpy()):
         with refused("within is one distance", "per_axis=((0, 1), 2)"):
             bgp.grid(bgp.Model(sites, per_axis=True), within=0.3)
     assert bgp.grid(bgp.Model(sites, per_axis=((0, 1), 2)), within=0.3).within_reach.dims == ("y", "x")
