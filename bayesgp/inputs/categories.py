@@ -68,7 +68,8 @@ class Codes:
     def _check_new(self, unseen: list[str], column: Decoded, name: str) -> None:
         """Refuse what looks like the model's own groups in another type, such as 41 for "0041"."""
         meanings = {_meaning(level) for level in self.levels}
-        _check_digits([int(own) for own in meanings if isinstance(own, Decimal) and own == int(own)], column, name)
+        numbers = [own for own in meanings if isinstance(own, Decimal) and own.adjusted() < 20]  # as int64 can hold
+        _check_digits([int(own) for own in numbers if own == int(own)], column, name)
         alike = [level for level in unseen if _meaning(level) in meanings]
         if not alike and not _has_text(column):
             kinds = tuple(set(map(type, meanings)))
