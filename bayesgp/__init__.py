@@ -5,18 +5,18 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import coverage, datasets
-from .inference.densities import log_likelihood, log_posterior, log_prior, posterior_derivatives
-from .inference.fit import fit
-from .inference.given import log_density, simulate
-from .inference.loo import loo
-from .inference.maximum_likelihood import maximum_likelihood
-from .inference.mode import posterior_mode
-from .model.kernel import Kernel
-from .model.model import Model, Params, SumParams, WideParams
-from .posterior.info import ConvergenceWarning
-from .posterior.posterior import Posterior
-from .prediction.grid import grid
-from .prediction.prediction import Prediction, predict, predict_at
+from .api.densities import log_likelihood, log_posterior, log_prior, posterior_derivatives
+from .api.fit import fit
+from .api.given import log_density, simulate
+from .api.loo import loo
+from .api.maximum_likelihood import maximum_likelihood
+from .api.mode import posterior_mode
+from .gp.kernel import Kernel
+from .gp.model import Model, Params, SumParams, WideParams
+from .results.grid import grid
+from .results.info import ConvergenceWarning
+from .results.posterior import Posterior
+from .results.prediction import Prediction, predict, predict_at
 from .storage import load, save
 
 __all__ = [

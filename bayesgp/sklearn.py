@@ -4,7 +4,12 @@ from typing import Self
 
 import numpy as np
 
-from .inference.fit import fit_several
+from .api.fit import fit_several
+from .gp.groups import PerAxis
+from .gp.model import Model, labels_of, level_columns
+from .gp.options import Kernels, read_kernel, read_noise_std, read_nugget
+from .gp.prior_reading import LogDensity
+from .gp.reading import read_new_sites
 from .inputs import (
     Columns,
     Schema,
@@ -23,14 +28,9 @@ from .inputs import (
     unmask,
     warn,
 )
-from .model.groups import PerAxis
-from .model.model import Model, labels_of, level_columns
-from .model.options import Kernels, read_kernel, read_noise_std, read_nugget
-from .model.priors import LogDensity
-from .model.reading import read_new_sites
-from .posterior.posterior import Posterior
-from .prediction.draws import seeded_key
-from .prediction.prediction import Prediction, predict
+from .results.draws import seeded_key
+from .results.posterior import Posterior
+from .results.prediction import Prediction, predict
 from .runtime.arrays import Array, to_numpy
 
 try:

@@ -13,7 +13,7 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from bayesgp.inference import neighbours  # noqa: E402
+from bayesgp.api import neighbours  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 

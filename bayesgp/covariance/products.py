@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.series import horner
 from ..runtime.arrays import Array, xp
 from .metrics import Distances, Orders
+from .series import horner
 from .shapes import KEEP_ALL, VANISHED, Absorbed, Decaying, decaying_form, square_coefficient
 from .terms import Composite, Term
 

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from numpy.polynomial import polynomial
 
-from ..numerics.series import decay_minus_one, horner
 from ..runtime.arrays import Array, Scalar, has_tracer, piecewise, with_axes, xp
 from ..runtime.compiling import compiled
+from .series import decay_minus_one, horner
 
 Shape: TypeAlias = str | Callable[[jax.Array], jax.Array]
 

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from ..numerics.special import log_sum_exp
-from ..runtime.arrays import Array, pick, put, side_by_side, xp
+from ..runtime.arrays import Array, log_sum_exp, pick, put, side_by_side, xp
 from .metrics import Distances, Orders
 from .shapes import KEEP_ALL, Absorbed
 from .terms import Composite, Swap

@@ -17,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..numerics.special import logistic
-from ..runtime.arrays import Array, Scalar, pick, xp
+from ..runtime.arrays import Array, Scalar, logistic, pick, xp
 from . import shapes
 from .metrics import Distances, Metric, Orders
 from .points import Metrics

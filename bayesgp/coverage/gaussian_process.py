@@ -9,16 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ..inference.checks import check_design
-from ..inference.fit import fit, read_tol
-from ..inference.given import draw_outcomes, draw_process
-from ..inference.maximum_likelihood import maximum_likelihood
-from ..inference.neighbours import exact_if_few
-from ..inputs import Values, as_array, choose
-from ..model.censoring import Limits, read_limits, with_flags, without_outcomes
-from ..model.design import design_of
-from ..model.given import given, outer_of
-from ..model.model import (
+from ..api.fit import fit, read_tol
+from ..api.given import draw_outcomes, draw_process
+from ..api.maximum_likelihood import maximum_likelihood
+from ..api.neighbours import exact_if_few
+from ..gp.censoring import Limits, read_limits, with_flags, without_outcomes
+from ..gp.data_checks import check_design
+from ..gp.given import given, outer_of
+from ..gp.model import (
     AnyParams,
     Model,
     Params,
@@ -33,16 +31,18 @@ from ..model.model import (
     require_model,
     states_noise,
 )
-from ..model.reading import NewSites, Truth, as_params, read_new_sites, read_params
-from ..model.space import space_of
-from ..model.transforms import bend, box_cox_constants
-from ..posterior.angles import around_the_mode
-from ..posterior.posterior import Posterior
-from ..prediction.prediction import Prediction, predict, predict_at
+from ..gp.reading import NewSites, Truth, as_params, read_new_sites, read_params
+from ..gp.solver_choice import solvers_for
+from ..gp.space import space_of
+from ..gp.transforms import bend, box_cox_constants
+from ..inputs import Values, as_array, choose
+from ..results.angles import around_the_mode
+from ..results.posterior import Posterior
+from ..results.prediction import Prediction, predict, predict_at
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.boundary import public
 from ..runtime.compiling import join_trace
-from ..solvers import solvers_for
+from ..solvers.design import design_of
 from .replicates import Coverage, Schedule, Trial, run
 
 _Draw: TypeAlias = Callable[[jax.Array], jax.Array]

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..inputs import Values, read_one_fraction
-from ..posterior.posterior import Posterior, solution_of
+from ..results.posterior import Posterior, solution_of
 from ..runtime.arrays import require_concrete, to_numpy
 
 Style: TypeAlias = Any  # the value of a keyword that goes to matplotlib, which takes every type

@@ -7,19 +7,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv
 
+from ..api.loo import LeaveOneOut
 from ..covariance.metrics import Distances, Metric, norm
-from ..inference.loo import LeaveOneOut
+from ..gp.counts import empirical_variances
+from ..gp.model import Model, correlations_of, has_counts, metrics_of, trials_of
+from ..gp.titles import with_unit
+from ..gp.transforms import transform_for
 from ..inputs import read_count
-from ..model.counts import empirical_variances
-from ..model.design import design_of, split
-from ..model.model import Model, correlations_of, has_counts, metrics_of, trials_of
-from ..model.titles import with_unit
-from ..model.transforms import transform_for
-from ..posterior.draws import draw_coordinates
-from ..posterior.posterior import Posterior, solution_of
+from ..results.parameter_draws import draw_coordinates
+from ..results.posterior import Posterior, solution_of
 from ..runtime.arrays import require_concrete, to_numpy
 from ..runtime.memory import require_memory
 from ..runtime.settings import own_settings
+from ..solvers.design import design_of, split
 from .canvas import Style, concrete, labelled, legend, line, percent, read_level
 
 _PAIRS = 2**20  # of sites that are held at a time

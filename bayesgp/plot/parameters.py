@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter
 
+from ..gp.model import Model, written_kernels
+from ..gp.space import Space, space_of
+from ..gp.titles import angle_labels, length_labels, share_labels
 from ..inputs import Values, choose, read_fraction
-from ..model.model import Model, written_kernels
-from ..model.space import Space, space_of
-from ..model.titles import angle_labels, length_labels, share_labels
-from ..posterior.draws import draw_coordinates
-from ..posterior.posterior import Posterior, solution_of
-from ..quadrature.surface import Surface
+from ..integrate.surface import Surface
+from ..results.parameter_draws import draw_coordinates
+from ..results.posterior import Posterior, solution_of
 from ..runtime.linalg import cholesky, invert_triangle
 from ..runtime.settings import own_settings
 from .canvas import Style, concrete, labelled, legend, line, logarithmic, percent

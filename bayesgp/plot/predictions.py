@@ -8,15 +8,15 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import MaxNLocator
 
+from ..gp.model import Model, censored_sides, column_names, is_linear, labels_of, metrics_of
+from ..gp.reading import read_map
 from ..inputs import Columns, Values, listing, read
 from ..inputs.dates import Days
-from ..model.model import Model, censored_sides, column_names, is_linear, labels_of, metrics_of
-from ..model.reading import read_map
-from ..numerics.lattices import find_lattice
-from ..posterior.posterior import Posterior
-from ..prediction.grid import grid_axes
-from ..prediction.prediction import Prediction, predict
+from ..results.grid import grid_axes
+from ..results.posterior import Posterior
+from ..results.prediction import Prediction, predict
 from ..runtime.arrays import Array
+from ..solvers.lattices import find_lattice
 from .canvas import Style, concrete, labelled, legend, line, percent, read_level
 
 _OFF_GRID = 0.05  # of a cell: how far a site may lie from its centre

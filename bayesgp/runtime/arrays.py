@@ -192,3 +192,20 @@ def stack_trees(trees: list[T]) -> T:
 def take_tree(tree: T, index: Index) -> T:
     """Apply `pick` to every leaf."""
     return jax.tree.map(lambda leaf: pick(leaf, index), tree)
+
+
+def log_sum_exp(logs: Array, axis: int) -> Array:
+    if logs.shape[axis] == 1:
+        return logs.squeeze(axis)
+    top = frozen(logs.max(axis=axis, keepdims=True))
+    top = xp.where(xp.isfinite(top), top, 0.0)
+    return top.squeeze(axis) + xp.log(xp.exp(logs - top).sum(axis=axis))
+
+
+def normalised(logs: Array) -> Array:
+    """Turn the logarithms of weights into shares that add up to one along the first axis."""
+    return xp.exp(logs - log_sum_exp(logs, axis=0))
+
+
+def logistic(z: Array) -> Array:
+    return 1 / (1 + xp.exp(-z))

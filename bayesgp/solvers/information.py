@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from ..covariance.metrics import Distances
 from ..covariance.terms import Correlation
-from ..model.noise import Scaling
+from ..gp.noise import Scaling
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, row_dots, xp
 from ..runtime.linalg import qr_triangle, whitener
 from ..runtime.loops import branch

@@ -16,10 +16,10 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from ..covariance.terms import Correlation
-from ..model.design import Design, Targets
-from ..model.frames import Guide
-from ..model.noise import Scaling
+from ..gp.noise import Scaling
 from ..runtime.arrays import Array, has_tracer, xp
+from .design import Design, Targets
+from .frames import Guide
 
 _LEAST_REMAINDER = 1e-15  # of S², once one observation is left out; less is rounding
 _MOST_EXACT_TARGETS = 4096  # of a joint draw, which then takes about a second for each value of the lengths

@@ -12,13 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from ..model.frames import Frames, Mapped
-from ..numerics import ordering
 from ..runtime.arrays import Array, pick, xp
 from ..runtime.chunks import map_chunks
 from ..runtime.compiling import compiled
 from ..runtime.linalg import invert_triangle
 from ..runtime.settings import vary
+from . import ordering
+from .frames import Frames, Mapped
 from .local import Parameters, Sites, factorise_locally
 
 BLOCK = 32  # targets that share one factorisation

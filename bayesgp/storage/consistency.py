@@ -3,13 +3,14 @@
 import jax
 import numpy as np
 
+from ..gp import counts, options
+from ..gp.model import has_power, kernels_of, length_shape, metrics_of, neighbour_pattern
+from ..gp.space import space_of
+from ..gp.subsets import arrays_by_row
 from ..inputs import choose
-from ..model import counts, options, trends
-from ..model.model import has_power, kernels_of, length_shape, metrics_of, neighbour_pattern
-from ..model.space import space_of
-from ..model.subsets import arrays_by_row
-from ..posterior.posterior import Posterior, solution_of
+from ..results.posterior import Posterior, solution_of
 from ..runtime.arrays import take_tree
+from ..solvers import trends
 
 
 def check_consistent(posterior: Posterior) -> None:

@@ -17,11 +17,11 @@ import jax
 import numpy as np
 
 from ..covariance.shapes import Shape, minus_one, shape_name
+from ..gp.model import kernels_of
+from ..gp.options import Kernels, expand_kernels, name_of, shapes_in
+from ..gp.prior_reading import LogDensity
 from ..inputs import listing
-from ..model.model import kernels_of
-from ..model.options import Kernels, expand_kernels, name_of, shapes_in
-from ..model.priors import LogDensity
-from ..posterior.posterior import Posterior
+from ..results.posterior import Posterior
 from ..runtime.arrays import require_concrete
 from ..runtime.boundary import public, require_float64
 from ..runtime.memory import require_memory

@@ -5,18 +5,18 @@ from collections.abc import Callable
 
 import jax
 
+from ..api.loo import LeaveOneOut
+from ..api.maximum_likelihood import MaximumLikelihood
+from ..api.mode import Mode
 from ..coverage.replicates import Coverage
-from ..distributions.interface import Marginal
-from ..engines.target import Derivatives
-from ..inference.loo import LeaveOneOut
-from ..inference.maximum_likelihood import MaximumLikelihood
-from ..inference.mode import Mode
-from ..model.kernel import Combination, Kernel
-from ..model.model import Model, Params, SumParams, WideParams
-from ..posterior.info import Info
-from ..posterior.posterior import Posterior
-from ..prediction.averages import Average
-from ..prediction.prediction import Prediction
+from ..gp.kernel import Combination, Kernel
+from ..gp.model import Model, Params, SumParams, WideParams
+from ..integrate.target import Derivatives
+from ..results.averages import Average
+from ..results.distribution import Marginal
+from ..results.info import Info
+from ..results.posterior import Posterior
+from ..results.prediction import Prediction
 from .records import VERSION, Record, from_record, to_record
 
 # Users unpack these, so their fields never change.

@@ -5,10 +5,10 @@ import dataclasses
 import jax
 import numpy as np
 
-from ..model.model import Model, unchecked_model
-from ..model.priors import LogDensity, as_partial, name_of_prior, read_prior
-from ..posterior.posterior import Posterior
-from ..priors.own import OwnPrior
+from ..gp.model import Model, unchecked_model
+from ..gp.own_prior import OwnPrior
+from ..gp.prior_reading import LogDensity, as_partial, name_of_prior, read_prior
+from ..results.posterior import Posterior
 from ..runtime.arrays import take_tree, to_numpy
 from .records import StoredPrior
 

@@ -12,40 +12,40 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from ..distributions.interface import Marginal
-from ..distributions.laws import Blend, Mixture, PowerSum, Table
-from ..distributions.links import Line, Logarithm, Logit, ShiftedLogarithm, Window
-from ..distributions.sampled import Sampled
-from ..distributions.variables import Pinned, Variable
+from ..gp.families import LogInverseChiSquared, Normal, StudentT
+from ..gp.kernel import Combination, Kernel
+from ..gp.model import Model, unchecked_model
+from ..gp.reading import NewSites, Truth
+from ..gp.transforms import Powers
 from ..inputs import Labels, Schema
 from ..inputs.categories import Codes, Ids, Levels
 from ..inputs.crs import Crs
 from ..inputs.dates import Days
 from ..inputs.layouts import Cells, Geometries, Layout, Rows
-from ..model.kernel import Combination, Kernel
-from ..model.model import Model, unchecked_model
-from ..model.pattern import Pattern
-from ..model.reading import NewSites, Truth
-from ..model.transforms import Powers
-from ..numerics import emulator
-from ..numerics.interpolation import Axis
-from ..numerics.leja import Polynomial
-from ..numerics.special import LogInverseChiSquared, Normal, StudentT
-from ..numerics.splines import Spline
-from ..numerics.warp import Unwarped, Warp
-from ..posterior.info import Info
-from ..posterior.interpolated import Interpolated
-from ..posterior.posterior import Posterior
-from ..posterior.powers import PowerDensity, PowerGrid
-from ..posterior.solution import Rules, Solution
-from ..prediction.averages import Average
-from ..prediction.prediction import Prediction
-from ..prediction.sources import FromParams, FromPosterior
-from ..quadrature.chart import Chart
-from ..quadrature.cloud import Cloud
-from ..quadrature.rule import Rule
-from ..quadrature.surface import Grid, Surface
+from ..integrate import emulation as emulator
+from ..integrate.chart import Chart
+from ..integrate.cloud import Cloud
+from ..integrate.interpolation import Axis
+from ..integrate.leja import Polynomial
+from ..integrate.rule import Rule
+from ..integrate.splines import Spline
+from ..integrate.surface import Grid, Surface
+from ..integrate.warp import Unwarped, Warp
+from ..results.averages import Average
+from ..results.distribution import Marginal
+from ..results.info import Info
+from ..results.interpolated import Interpolated
+from ..results.laws import Blend, Mixture, PowerSum, Table
+from ..results.links import Line, Logarithm, Logit, ShiftedLogarithm, Window
+from ..results.posterior import Posterior
+from ..results.power_grid import PowerDensity, PowerGrid
+from ..results.prediction import Prediction
+from ..results.sampled import Sampled
+from ..results.solution import Rules, Solution
+from ..results.sources import FromParams, FromPosterior
+from ..results.variables import Pinned, Variable
 from ..runtime.internals import is_tracer
+from ..solvers.pattern import Pattern
 
 VERSION = 1
 

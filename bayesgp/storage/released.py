@@ -15,25 +15,25 @@ import jax
 import numpy as np
 
 from ..covariance.points import Placement, embed
-from ..distributions.interface import Marginal, variable_of
-from ..distributions.laws import Mixture, Table
-from ..distributions.links import WHOLE_LINE, Logarithm
-from ..distributions.variables import Variable
-from ..engines.target import Derivatives
+from ..gp.model import Model, metrics_of, unchecked_model
+from ..gp.reading import NewSites, Truth
 from ..inputs import Labels, Layout
-from ..model import trends
-from ..model.model import Model, metrics_of, unchecked_model
-from ..model.reading import NewSites, Truth
-from ..numerics.interpolation import Axis
-from ..posterior.posterior import Posterior
-from ..posterior.solution import Rules, Solution
-from ..prediction.prediction import Prediction
-from ..prediction.sources import FromParams, FromPosterior, Source
-from ..quadrature.cloud import Cloud
-from ..quadrature.rule import Rule
-from ..quadrature.surface import Grid, Surface
+from ..integrate.cloud import Cloud
+from ..integrate.interpolation import Axis
+from ..integrate.rule import Rule
+from ..integrate.surface import Grid, Surface
+from ..integrate.target import Derivatives
+from ..results.distribution import Marginal, variable_of
+from ..results.laws import Mixture, Table
+from ..results.links import WHOLE_LINE, Logarithm
+from ..results.posterior import Posterior
+from ..results.prediction import Prediction
+from ..results.solution import Rules, Solution
+from ..results.sources import FromParams, FromPosterior, Source
+from ..results.variables import Variable
 from ..runtime.boundary import require_float64
 from ..runtime.settings import own_settings
+from ..solvers import trends
 
 
 class _OldFrame(NamedTuple):

@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 import bayesgp as bgp
 from bayesgp import Kernel, plot
-from bayesgp.model.model import correlations_of
+from bayesgp.gp.model import correlations_of
 from bayesgp.sklearn import BayesianGPRegressor
 
 plt.switch_backend("agg")

@@ -13,9 +13,9 @@ from examples import stated_gap
 from scipy import stats
 
 import bayesgp as bgp
-from bayesgp.engines.nodes import Nodes
-from bayesgp.engines.points import engine
-from bayesgp.posterior.angles import angle_marginal
+from bayesgp.integrate.nodes import Nodes
+from bayesgp.integrate.points import engine
+from bayesgp.results.angles import angle_marginal
 
 plt.switch_backend("agg")
 pytestmark = pytest.mark.usefixtures("optimised")

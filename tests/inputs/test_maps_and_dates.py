@@ -20,7 +20,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesgp as bgp
-from bayesgp.prediction import prediction as prediction_module
+from bayesgp.results import prediction as prediction_module
 from bayesgp.sklearn import BayesianGPRegressor
 
 DUTCH = "EPSG:28992"

@@ -6,10 +6,10 @@ import pytest
 import reference
 
 import bayesgp as bgp
-from bayesgp.inference.observation import observe
-from bayesgp.model.design import locate
-from bayesgp.model.transforms import Powers
-from bayesgp.prediction.mixtures import Wanted
+from bayesgp.gp.observation import observe
+from bayesgp.gp.transforms import Powers
+from bayesgp.results.mixtures import Wanted
+from bayesgp.solvers.design import locate
 
 
 @pytest.mark.slow

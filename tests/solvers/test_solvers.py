@@ -11,7 +11,7 @@ from examples import field
 from scipy import stats
 
 import bayesgp as bgp
-from bayesgp.model.model import neighbour_pattern
+from bayesgp.gp.model import neighbour_pattern
 
 plt.switch_backend("agg")
 pytestmark = pytest.mark.usefixtures("optimised")

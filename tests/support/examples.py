@@ -9,7 +9,7 @@ import pytest
 import reference
 
 import bayesgp as bgp
-from bayesgp.numerics.refinement import SPACING, refine
+from bayesgp.integrate.refinement import SPACING, refine
 from bayesgp.runtime.arrays import xp
 
 SITES, COVARIATE, Y = reference.sample_data(0)

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...model.design import Targets
-from ...model.noise import Scaling
+from ...gp.noise import Scaling
 from ...runtime.arrays import TINY, Array, pick, row_dots, xp
 from ...runtime.linalg import log_triangle, qr, whitener
+from ..design import Targets
 from ..information import log_volume, scale_rows, stacked_heights
 from ..interface import Information, Kriged, Regression
 from .derivatives import DenseExpansion

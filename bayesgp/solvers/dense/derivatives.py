@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...model.noise import Scaling
+from ...gp.noise import Scaling
 from ...runtime.arrays import Array, pick, xp
 from ...runtime.linalg import invert_triangle, qr
 from ..interface import Slopes

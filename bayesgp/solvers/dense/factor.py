@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...covariance.points import among
-from ...model.blocks import Blocks
 from ...runtime.arrays import Array, has_tracer, pick, side_by_side, xp
+from ..block_means import Blocks
 from ..interface import Averaged, FieldDraw, Kriged, LeftOut, Located, without_each
 from .many import ManyBlocks, ManyTargets
 from .matrices import DenseTargets, Matrices, noise_diagonal, root

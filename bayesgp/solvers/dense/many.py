@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...covariance.terms import Correlation
-from ...model.blocks import Blocks
-from ...model.design import Design, Targets
-from ...model.frames import Guide, frames_of
 from ...runtime.arrays import Array, take_tree, xp
 from ...runtime.loops import map_rows
+from ..block_means import Blocks
+from ..design import Design, Targets
+from ..frames import Guide, frames_of
 from ..local import Parameters, Sites
 from ..sequential import Drawing, ErrorField, covariance_of, drawing_order
 from .matrices import DenseTargets, Matrices

@@ -10,10 +10,10 @@ from ...covariance.metrics import Distances, Orders
 from ...covariance.points import Pairs
 from ...covariance.shapes import Absorbed
 from ...covariance.terms import Correlation
-from ...model import trends
-from ...model.design import Design, Targets
 from ...runtime.arrays import EPSILON, Array, frozen, is_known, side_by_side, take_tree, xp
 from ...runtime.linalg import cholesky
+from .. import trends
+from ..design import Design, Targets
 
 _FLOOR = 4  # times an eigenvalue's rounding; this much on the diagonal lets any correlation matrix be factorised
 _BLOCK_ENTRIES, _LEAST_BLOCK = 2**16, 384  # between the sites and a block of targets; fewer would slow a product

@@ -11,15 +11,15 @@ from jaxtyping import Float
 from ...covariance.metrics import Distances
 from ...covariance.points import Pairs, among
 from ...covariance.terms import Correlation
-from ...model.blocks import Blocks, blocks_of
-from ...model.checks import check_exact_draw
-from ...model.design import Design, Targets, padded_design
-from ...model.frames import Guide
-from ...model.noise import Scaling
-from ...model.options import MOST_EXACT_SITES
-from ...numerics.lattice_points import even_sequence
+from ...gp.checks import check_exact_draw
+from ...gp.noise import Scaling
+from ...gp.options import MOST_EXACT_SITES
 from ...runtime.arrays import Array, has_tracer, take_tree, xp
 from ...runtime.pytrees import pytree, static
+from ...runtime.sequences import even_sequence
+from ..block_means import Blocks, blocks_of
+from ..design import Design, Targets, padded_design
+from ..frames import Guide
 from ..information import has_information
 from ..interface import Neighbours, Typical, may_draw_in_order
 from .cholesky import CholeskyFactor, cholesky_factor

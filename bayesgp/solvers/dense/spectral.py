@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...model.noise import Scaling
+from ...gp.noise import Scaling
 from ...runtime.arrays import EPSILON, TINY, Array, put, row_dots, side_by_side, xp
 from ...runtime.linalg import eigh, log_triangle, whitener
 from ..information import log_volume, scale_rows, squared_heights

@@ -10,13 +10,13 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from ...model.pattern import head_of, members_of
 from ...runtime.arrays import Array, pick, totals, xp
 from ...runtime.chunks import map_chunks
 from ...runtime.linalg import invert_triangle
 from ...runtime.pytrees import pytree, static
 from ...runtime.settings import vary
 from ..local import Parameters, Sites, entries, factorise_locally
+from ..pattern import head_of, members_of
 from .places import Places
 
 T = TypeVar("T")

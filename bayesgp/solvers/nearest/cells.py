@@ -15,12 +15,12 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from ...model.frames import Frame, Frames
-from ...model.pattern import neighbours_of
-from ...numerics import ordering, simplices
-from ...numerics.lattice_points import even_sequence
 from ...runtime.arrays import TINY, Array
+from ...runtime.sequences import even_sequence
 from ...runtime.threads import usable_cores
+from .. import ordering, simplices
+from ..frames import Frame, Frames
+from ..pattern import neighbours_of
 
 MOST_CELLS = 4  # of one target; any others have next to no weight
 

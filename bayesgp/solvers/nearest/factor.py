@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...model.design import Design
-from ...model.noise import Scaling
+from ...gp.noise import Scaling
 from ...runtime.arrays import Array, pick, xp
 from ...runtime.linalg import invert_triangle, log_triangle, qr
+from ..design import Design
 from ..interface import Averaged, FieldDraw, Information, Kriged, LeftOut, Located, Regression, without_each
 from ..local import Parameters
 from ..sequential import ErrorField, covariance_of

@@ -12,14 +12,14 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from ...model.noise import Scaling
-from ...model.pattern import head_of, members_of
+from ...gp.noise import Scaling
 from ...runtime.arrays import Array, xp
 from ...runtime.compiling import compiled, staged
 from ...runtime.linalg import Orthogonal, invert_triangle, qr, whitener
 from ...runtime.loops import map_rows
 from ..information import log_volume, scale_rows, squared_heights
 from ..local import Local, Parameters, entries, factorise_locally
+from ..pattern import head_of, members_of
 from .blocks import Block, Blocks
 from .places import Places
 

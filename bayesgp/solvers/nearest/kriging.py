@@ -10,10 +10,10 @@ from jaxtyping import Bool, Float, Int
 
 from ...covariance.points import sizes_of
 from ...covariance.terms import Correlation
-from ...model.design import Design, Targets
-from ...model.frames import Guide, frames_of, needs_guide
 from ...runtime.arrays import TINY, Array, frozen, has_tracer, pick, totals, with_axes, xp
 from ...runtime.chunks import map_chunks
+from ..design import Design, Targets
+from ..frames import Guide, frames_of, needs_guide
 from ..local import Parameters, entries, factorise_locally
 from ..sequential import EARLIER, Drawing, drawing_order
 from .blocks import Block

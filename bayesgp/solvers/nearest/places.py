@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...model.design import Design
-from ...model.pattern import Pattern
 from ...runtime.arrays import Array, pick, totals, xp
+from ..design import Design
 from ..local import Parameters, Sites
+from ..pattern import Pattern
 
 _LEAST_NOISE = 1e-10  # of a row that shares its site: its weight in the mean must stay finite
 

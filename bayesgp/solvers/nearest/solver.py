@@ -11,15 +11,15 @@ from jaxtyping import Float
 from ...covariance.metrics import Distances
 from ...covariance.points import among, sizes_of
 from ...covariance.terms import Correlation
-from ...model.design import Design, Targets
-from ...model.frames import Guide
-from ...model.noise import Scaling
-from ...model.pattern import Pattern
+from ...gp.noise import Scaling
 from ...runtime.arrays import Array, pick, xp
 from ...runtime.pytrees import pytree, static
+from ..design import Design, Targets
+from ..frames import Guide
 from ..information import has_information
 from ..interface import Neighbours, Typical
 from ..local import Parameters
+from ..pattern import Pattern
 from .blocks import Blocks, draw_in_order
 from .factor import NearestFactor
 from .kriging import NearestMeans, NearestTargets, locate_targets

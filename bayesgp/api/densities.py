@@ -1,0 +1,138 @@
+"""These functions give the log likelihood, the log prior, their sum and its derivatives."""
+
+from ..gp.censoring import with_flags
+from ..gp.model import Model
+from ..gp.observation import Observation, observe
+from ..gp.prior_interface import Prior
+from ..gp.priors import prior_for
+from ..gp.problem import Problem
+from ..gp.reading import read_power, read_u, read_y
+from ..gp.solver_choice import solvers_for
+from ..gp.space import Space, space_of
+from ..gp.transforms import Powers
+from ..inputs import Values, read
+from ..integrate.target import Derivatives
+from ..runtime.arrays import Array, log_sum_exp, xp
+from ..runtime.boundary import public
+from ..runtime.compiling import staged
+from ..solvers.design import design_of
+from ..solvers.interface import Solver
+
+
+def _problems(observation: Observation, power: Values | None) -> tuple[Problem, ...]:
+    return observation.problems(Powers.single(read_power(observation.model, power)))
+
+
+def _flagged(model: Model, y: Values | None, u: Values, below: Values | None, above: Values | None) -> Model:
+    return with_flags(model, y, below, above, read(u, "u").values.size)
+
+
+def _sum_over_kernels(logs: list[Array]) -> Array:
+    return log_sum_exp(xp.stack(logs), axis=0)
+
+
+@public
+def log_likelihood(
+    model: Model,
+    y: Values,
+    u: Values,
+    *,
+    power: Values | None = None,
+    below: Values | None = None,
+    above: Values | None = None,
+) -> Array:
+    """Return the log density of `y` given `u`, with all its constants: a scalar in the user's units.
+
+    For the plain model that is log Γ(ν/2) - ½ ν log(π S²) - ½ log det G - ½ log det X'G⁻¹X, with ν = n - p.
+
+    `y` is (n,). `u` is `[log length..., log noise_ratio]`; it has no last entry if the noise ratio is fixed, and the
+    log variance there with `noise_std`. Each sum adds log(share / last share) after the lengths, and a nugget then adds
+    the log noise ratio. The coefficients are integrated out, and so is a variance that is not in `u`.
+
+    With counts, or with the flags `below` and `above` of `fit`, `u` ends with the log variance, after any unknown noise
+    ratio. Expectation propagation then integrates over the hidden values.
+
+    A transform's Jacobian is included. "box_cox" needs its `power`, and "log" counts as its power 0, except that a
+    variance in `u` is that of log y. Several kernels are averaged over, with their priors at `u` as weights.
+    """
+    model = _flagged(model, y, u, below, above)
+    return _log_likelihood(_problems(observe(model, y), power), read_u(model, u))
+
+
+@staged
+def _log_likelihood(problems: tuple[Problem, ...], u: Array) -> Array:
+    if len(problems) == 1:  # which needs no prior
+        return problems[0].given(u[None]).log_likelihood().value[0]
+    logs = [problem.logs(u) for problem in problems]
+    joint = _sum_over_kernels([part.posterior for part in logs])
+    return joint - _sum_over_kernels([part.prior for part in logs])
+
+
+@public
+def log_prior(
+    model: Model, u: Values, *, y: Values | None = None, below: Values | None = None, above: Values | None = None
+) -> Array:
+    """Return the log prior, a scalar: a density in `u`, summed over the model's kernels. It is not normalised.
+
+    The prior of counts depends on them, so it needs `y`. The flags of `fit` only add the log variance to `u`.
+    """
+    model = _flagged(model, y, u, below, above)
+    solvers, space = solvers_for(model, design_of(model)), space_of(model)
+    prior = prior_for(model, space, None if y is None else read_y(model, y))
+    return _log_prior(prior, solvers, space, read_u(model, u))
+
+
+@staged
+def _log_prior(prior: Prior, solvers: tuple[Solver, ...], space: Space, u: Array) -> Array:
+    factors = [solver.at(space.outer(u)).at(space.scales(u).noise_ratio) for solver in solvers]
+    return _sum_over_kernels([prior.at(u[None], factor).value[0] for factor in factors])
+
+
+@public
+def log_posterior(
+    model: Model,
+    y: Values,
+    u: Values,
+    *,
+    power: Values | None = None,
+    below: Values | None = None,
+    above: Values | None = None,
+) -> Array:
+    """Return `log_likelihood + log_prior`, the unnormalised log posterior density of `u` and `power`."""
+    model = _flagged(model, y, u, below, above)
+    return _log_posterior(_problems(observe(model, y), power), read_u(model, u))
+
+
+@staged
+def _log_posterior(problems: tuple[Problem, ...], u: Array) -> Array:
+    logs = [problem.logs(u) for problem in problems]
+    return _sum_over_kernels([part.posterior for part in logs])
+
+
+def one_problem(observation: Observation, power: Values | None, function: str) -> Problem:
+    """Return the problem for a function that climbs or differentiates a single smooth density."""
+    problems = _problems(observation, power)
+    if len(problems) > 1:
+        raise ValueError(
+            f"{function} takes a model with one kernel, and this one averages over {len(problems)}. "
+            "Call it for each kernel in turn."
+        )
+    return problems[0]
+
+
+@public
+def posterior_derivatives(
+    model: Model,
+    y: Values,
+    u: Values,
+    *,
+    power: Values | None = None,
+    below: Values | None = None,
+    above: Values | None = None,
+) -> Derivatives:
+    """Return the value, gradient and Hessian of one kernel's `log_posterior` in `u` (k,), by the paper's Appendix A."""
+    model = _flagged(model, y, u, below, above)
+    return _derivatives(one_problem(observe(model, y), power, "posterior_derivatives"), read_u(model, u))
+
+
+_derivatives = staged(Problem.derivatives)

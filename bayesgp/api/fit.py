@@ -1,0 +1,114 @@
+"""`fit` checks the inputs, integrates, and reports on the result."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from jax.sharding import Mesh
+
+from ..gp.censoring import with_flags
+from ..gp.checks import check_fit_memory
+from ..gp.data_checks import screen_data
+from ..gp.model import Model, has_power, is_latent, neighbour_pattern, site_columns
+from ..gp.observation import observe
+from ..gp.space import space_of
+from ..gp.transforms import Powers
+from ..inputs import Values, choose, read_one_fraction, row_labels
+from ..integrate.engines import METHODS
+from ..integrate.results import MOST_GRID_COORDINATES
+from ..results.assembly import assemble
+from ..results.info import warn_unless_converged
+from ..results.posterior import Posterior, with_row_labels
+from ..results.sharing import SharedRows
+from ..runtime.arrays import Array
+from ..runtime.boundary import public
+from ..runtime.derivatives import no_derivative
+from ..runtime.devices import device_count
+from ..runtime.threads import one_blas_thread
+from .integration import Plan, integrate
+from .neighbours import exact_if_few, with_chosen_neighbours
+
+_USUAL_TOL = 1e-4
+_LOOSE_TOL = 1e-2  # where nodes are costly or many, and the approximation errs by as much
+
+
+def read_tol(model: Model, tol: Values | None) -> Array:
+    is_exact = model.neighbours is None and not is_latent(model)
+    is_usual = is_exact and space_of(model).correlation.size <= MOST_GRID_COORDINATES
+    default = _USUAL_TOL if is_usual else _LOOSE_TOL
+    return read_one_fraction(default if tol is None else tol, "tol")
+
+
+def fit(
+    model: Model,
+    y: Values,
+    method: str = "auto",
+    tol: Values | None = None,
+    *,
+    mesh: Mesh | None = None,
+    below: Values | None = None,
+    above: Values | None = None,
+) -> Posterior:
+    """Find the posterior of all the parameters under the reference prior or the model's own, by quadrature.
+
+    Args:
+        model: the sites, the kernel, the regressors, and what is known about the scale of `y` and its noise.
+        y: (n,) observed values, limits or counts.
+        method: "spectral" (one length only), "sparse_grid" (the paper's engine), or "auto" for the fastest. With
+            more than two lengths, low-discrepancy points take the sparse grid's place.
+        tol: the largest error that the quadrature may leave in any marginal or predictive cdf: 1e-4 unless given, or
+            1e-2 with `neighbours`, censored values, counts, `anisotropic`, or more than two lengths, shares and
+            nuggets in all. A fit that misses it warns, and `info.converged` is false.
+        mesh: devices to spread the matrix factorisations over. The result does not depend on it.
+        below: (n,) Booleans, or zeros and ones, that flag non-detects. There `y` is a limit that the value lies below.
+        above: the same for values that lie above their limit.
+
+    It works under `jax.jit` and `jax.vmap`. Without `neighbours`, censored values or counts, it can be differentiated
+    in `y` and in all the model's arrays.
+    """
+    posterior = _flagged_fit(model, y, method, tol, mesh, below, above)
+    index = site_columns(model).index
+    return with_row_labels(posterior, row_labels(y) if index is None else index)
+
+
+@public
+def _flagged_fit(
+    model: Model,
+    y: Values,
+    method: str,
+    tol: Values | None,
+    mesh: Mesh | None,
+    below: Values | None,
+    above: Values | None,
+) -> Posterior:
+    return _fit(with_flags(model, y, below, above), y, method, tol, mesh, None)
+
+
+@public
+def fit_several(model: Model, ys: Sequence[Values], method: str, tol: Values | None) -> list[Posterior]:
+    """Call `fit` for each of several concrete `ys`. A slice that they have in common is taken once."""
+    # Several lengths, known errors and Box-Cox place their nodes by the data, so no slice is the same.
+    has_schedule = neighbour_pattern(model) is None and space_of(model).correlation.size == 1
+    if len(ys) == 1 or not has_schedule or model.noise_std is not None or has_power(model):
+        return [fit(model, y, method, tol) for y in ys]
+    shared = SharedRows(tuple(observe(model, y).problems(Powers.single())[0].likelihood for y in ys))
+    return [_fit(model, y, method, tol, None, (shared, position)) for position, y in enumerate(ys)]
+
+
+def _fit(
+    model: Model, y: Values, method: str, tol: Values | None, mesh: Mesh | None, sharing: tuple[SharedRows, int] | None
+) -> Posterior:
+    choose("method", method, METHODS)
+    device_count(mesh)
+    model = exact_if_few(model)
+    pattern = neighbour_pattern(model)
+    check_fit_memory(len(model.sites), exact=pattern is None)
+    tolerance = no_derivative(read_tol(model, tol), "fit has no derivative in tol.")
+    with one_blas_thread(len(model.sites) if pattern is None else pattern.blocks.shape[1]):
+        observation = observe(model, y)._replace(sharing=sharing)
+        screen_data(observation.model, observation.noise, observation.neighbours, observation.y)
+        observation = with_chosen_neighbours(observation, mesh)
+        targets, total = integrate(observation, Plan(method, tolerance, tolerance, mesh))
+        posterior = assemble(observation.model, observation.y, targets[0].problem, total, tolerance)
+    warn_unless_converged(posterior.info)
+    # Under jit, a concrete model stays so, and its sites can still be searched.
+    return dataclasses.replace(posterior, model=observation.model)

@@ -1,0 +1,60 @@
+"""Before a fit with `neighbours`, this module settles which neighbours it takes, or whether it needs any."""
+
+import numpy as np
+from jax.sharding import Mesh
+
+from ..gp.model import Model, correlations_of, has_power, neighbour_pattern, with_neighbours_by, without_pattern
+from ..gp.observation import Observation
+from ..gp.transforms import POWER_RANGE, Powers
+from ..integrate.modes import rough_peaks
+from ..results.targets import PosteriorTarget
+from ..runtime.arrays import has_tracer
+from ..solvers.frames import Frames, Guide, choose_alike, frames_of, needs_guide
+
+# Up to these many sites, for one, two, and more outer coordinates, an exact fit is about as quick as the approximation.
+FEW_SITES = (1000, 400, 300)
+_MOST_ROUNDS = 3  # of choosing neighbours; a poor first choice can hide how long a length is
+_PILOT_POWERS = np.linspace(*POWER_RANGE, 9)  # under Box-Cox
+
+
+def with_chosen_neighbours(observation: Observation, mesh: Mesh | None) -> Observation:
+    """Choose them under a rough fit, and again if a rough fit with those neighbours would choose others.
+
+    Traced values cannot choose, so they keep the neighbours that the model has.
+    """
+    model, solver = observation.model, observation.solvers[0]
+    if (pattern := neighbour_pattern(model)) is None or has_tracer(model, observation.y):
+        return observation
+    if not needs_guide(solver.correlation, solver.design.noise_shape is not None):
+        return observation
+    unit, points = np.asarray(solver.design.placement.unit), np.asarray(solver.design.points)
+
+    def frames(guide: Guide | None) -> Frames:
+        return frames_of(solver.correlation, unit, points, guide)
+
+    if pattern.guide is not None:  # start afresh, so that a second fit of `posterior.model` is the same as the first
+        observation = observation.with_model(with_neighbours_by(model, None))
+    guide = None
+    for _ in range(_MOST_ROUNDS):
+        target = _pilot(observation, mesh)
+        observation = observation._replace(peaks=(found := rough_peaks(target)))
+        earlier, guide = guide, solver.guide(target.problem.typical(found.peaks.x[found.best]))
+        if choose_alike(frames(earlier), frames(guide)):
+            break
+        observation = observation.with_model(with_neighbours_by(model, guide))
+    return observation
+
+
+def _pilot(observation: Observation, mesh: Mesh | None) -> PosteriorTarget:
+    """One kernel stands for all."""
+    powers = Powers.single()
+    if has_power(observation.model):
+        powers = Powers(_PILOT_POWERS, np.zeros(len(_PILOT_POWERS)))
+    problems = observation.for_engines(observation.problems(powers))
+    return observation.target(problems[len(problems) // 2], mesh)
+
+
+def exact_if_few(model: Model) -> Model:
+    """Return the model that a fit takes. The densities keep the approximation, since each is a single pass."""
+    few = FEW_SITES[min(correlations_of(model)[0].size, len(FEW_SITES)) - 1]
+    return without_pattern(model) if neighbour_pattern(model) is not None and len(model.sites) <= few else model

@@ -1,0 +1,128 @@
+"""These functions read which values of `y` are only limits, and give the model that then applies."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..inputs import Values, as_array, check_same_labels, listing, read_vector, row_labels
+from ..runtime.arrays import Array, has_tracer, is_known, xp
+from .model import Model, censored_sides, changed, has_counts, require_model, site_columns
+from .options import read_for_each_site
+from .prior_reading import fault_of
+from .space import space_of
+
+
+def with_flags(
+    model: Model, y: Values | None, below: Values | None, above: Values | None, coordinates: int | None = None
+) -> Model:
+    """Return the model for a `y` with these flags, whatever flags it had. Its `u` then ends with the log variance.
+
+    Flags that are all false leave the usual model, unless the caller's `u` has more `coordinates` than that model, or
+    the user's prior needs more.
+    """
+    require_model(model)
+    plain = model if censored_sides(model) is None else changed(model, _censored=None)
+    if below is None and above is None:
+        return _with_checked_prior(plain)
+    if has_counts(model):
+        raise ValueError(f'below and above cannot be combined with family="{model.family}". They are for measurements.')
+    lower, upper = _read_flags(below, "below", model, y), _read_flags(above, "above", model, y)
+    is_below, is_above = lower > 0, upper > 0
+    _check_limits_given(y, is_below | is_above)
+    if is_known((is_below & is_above).any()):
+        raise ValueError(
+            f"Rows {listing(np.flatnonzero(is_below & is_above))} (counting from 0) are flagged as both below and "
+            "above. A value lies on one side of its limit, so keep one flag for each row."
+        )
+    if is_known(~(is_below | is_above).any()) and _is_usual(plain, coordinates):
+        return plain
+    if model.neighbours is not None:
+        raise ValueError(
+            "below and above cannot be combined with neighbours, since censored values need the exact covariance. "
+            "Drop neighbours, and use fewer sites if there are thousands."
+        )
+    side = xp.where(is_below & is_above, np.nan, upper - lower)  # traced flags cannot raise
+    return _with_checked_prior(changed(model, _censored=side))
+
+
+def _is_usual(model: Model, coordinates: int | None) -> bool:
+    size = space_of(model).size
+    return coordinates in (None, size) and (
+        model.prior is None or fault_of(model.prior, size, check_indices=True) is None
+    )
+
+
+def _with_checked_prior(model: Model) -> Model:
+    """`Model` takes a prior for either size of `u`, since it cannot know whether values will be censored."""
+    space = space_of(model)
+    if model.prior is not None and (fault := fault_of(model.prior, space.size, check_indices=True)) is not None:
+        advice = "Only with below or above does it end with the log variance too."
+        if censored_sides(model) is not None:
+            advice = "To keep the prior 1 / variance, pass lambda u: prior(u[:-1])."
+        raise ValueError(f"{fault} Here u is {space.describe()}. {advice}")
+    return model
+
+
+def _read_flags(flags: Values | None, name: str, model: Model, y: Values | None) -> Float[Array, " n"]:
+    """Return zeros and ones. A traced value that is neither becomes NaN."""
+    if flags is None:
+        return np.zeros(len(model.sites))
+    given = xp.asarray(flags)
+    if not given.ndim or not (has_tracer(given) or set(given.ravel().tolist()) <= {0, 1}):
+        raise ValueError(
+            f"{name} must hold True or False, or 1 or 0, for each row, with none missing, but it holds "
+            f"{listing(dict.fromkeys(given.ravel().tolist()), most=4) if given.ndim else 'one value'}. The limits "
+            f'themselves go in y. Compare to get flags, as in {name}=(status == "ND").'
+        )
+    check_same_labels(name, row_labels(flags), "y", row_labels(y))
+    values = read_vector(flags, name, site_columns(model))
+    return xp.where(values == 1, 1.0, xp.where(values == 0, 0.0, np.nan))
+
+
+def _check_limits_given(y: Values | None, is_flagged: Bool[Array, " n"]) -> None:
+    """The usual advice for a missing value is to drop its row, which for a non-detect would bias the fit."""
+    values = None if y is None or has_tracer(y, is_flagged) else as_array(y, "y").ravel()
+    if values is not None and values.shape == is_flagged.shape and (gaps := is_flagged & ~np.isfinite(values)).any():
+        raise ValueError(
+            f"y is missing or infinite in the flagged rows {listing(np.flatnonzero(gaps))} (counting from 0). Put each "
+            "row's limit there, such as the detection limit. Dropping those rows would bias the fit."
+        )
+
+
+def without_flags(model: Model) -> Model:
+    return with_flags(model, None, None, None)
+
+
+def without_outcomes(model: Model) -> Model:
+    """Return the model of the process itself, as if no limit or count hid it. It serves given parameters only."""
+    return changed(model, _censored=None, family="gaussian", exposure=None, trials=None, prior=None)
+
+
+class Flagged(NamedTuple):
+    y: Float[Array, " n"]
+    below: Bool[Array, " n"] | None
+    above: Bool[Array, " n"] | None
+
+
+class Limits(NamedTuple):
+    """Each is one number, or one for each site."""
+
+    lower: Array | None
+    upper: Array | None
+
+    def censor(self, y: Float[Array, " n"]) -> Flagged:
+        """A value that equals its limit is censored too, as is a zero under Box-Cox."""
+        below = None if self.lower is None else y <= self.lower
+        above = None if self.upper is None else y >= self.upper
+        return Flagged(y if below is None and above is None else xp.clip(y, *self), below, above)
+
+
+def read_limits(model: Model, lower: Values | None, upper: Values | None) -> Limits:
+    found = (
+        read_for_each_site(*pair, site_columns(model)) for pair in ((lower, "lower_limit"), (upper, "upper_limit"))
+    )
+    limits = Limits(*(None if columns is None else columns.values for columns in found))
+    if limits.lower is not None and limits.upper is not None and is_known((limits.lower >= limits.upper).any()):
+        raise ValueError("lower_limit must be less than upper_limit at every site.")
+    return limits

@@ -1,0 +1,110 @@
+"""An observation is a model and its values, read and checked once. It poses a problem for each kernel."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from ..covariance.terms import Correlation
+from ..inputs import Values
+from ..integrate.results import MOST_GRID_COORDINATES
+from ..integrate.target import Climbed
+from ..results.costly_target import CostlyTarget
+from ..results.sampled_target import SampledTarget
+from ..results.sharing import SharedRows, SharingTarget
+from ..results.targets import ExactTarget, PosteriorTarget
+from ..runtime.arrays import Array, frozen, has_tracer, put, to_numpy, xp
+from ..solvers.design import design_of, split
+from ..solvers.interface import Neighbours, Solver
+from .data_checks import check_data, check_design
+from .likelihoods import likelihood_for
+from .model import Model, is_latent, table_of, with_error_unit
+from .noise import Noise
+from .outcome_checks import check_latent_size, check_outcomes
+from .problem import Problem, problems_of
+from .reading import read_y
+from .solver_choice import solvers_for
+from .space import OuterRange, space_of
+from .strays import blaming_strays
+from .transforms import Powers, Transform, log_jacobian, transform_for, without_limits
+
+_CHECKED_POWERS = np.array([0.0, 1.0])  # at which a formula might have made y from the regressors
+_MOST_EMULATED = 3  # outer coordinates beside hidden values: two lengths and a nugget
+
+
+class Observation(NamedTuple):
+    model: Model
+    y: Float[Array, " n"]
+    solvers: tuple[Solver, ...]
+    noise: Noise
+    neighbours: Neighbours
+    poison: Array  # one, or NaN where traced data have no posterior
+    sharing: tuple[SharedRows, int] | None = None  # the slices that it shares with other fits, and its place among them
+    peaks: Climbed | None = None  # of the rough fit that chose its neighbours
+
+    def with_model(self, model: Model) -> "Observation":
+        """Take a model that differs in its neighbours alone."""
+        return self._replace(model=model, solvers=solvers_for(model, self.solvers[0].design))
+
+    def transform(self, powers: Powers) -> Transform:
+        return transform_for(self.model, self.y, powers.values)
+
+    def without(self, row: Array | None) -> Float[Array, " n"]:
+        """Return `y` with an ordinary value in a row that is left out. A wild one would swamp the rest by rounding."""
+        return self.y if row is None else put(self.y, row, xp.median(self.y))
+
+    def problems(self, powers: Powers, left_out: Array | None = None) -> tuple[Problem, ...]:
+        design, transform = self.solvers[0].design, self.transform(powers)
+        log_weights = powers.log_weights + log_jacobian(self.model, self.y, design.basis.shape[1])
+        if left_out is not None:  # the other rows' Jacobian is no longer one
+            log_weights = log_weights - transform.log_slope(xp.take(self.y, xp.reshape(left_out, 1)))[:, 0]
+        values = transform.forward(self.without(left_out)) * self.poison
+        likelihood = likelihood_for(self.model, self.y, design, self.noise, values, log_weights, left_out)
+        log_spread = 2 * xp.log(likelihood.data.scale[0]) - np.log(design.freedom)
+        return problems_of(self.model, self.y, self.solvers, space_of(self.model, log_spread), likelihood)
+
+    def for_engines(self, problems: tuple[Problem, ...]) -> list[Problem]:
+        """Put the problems into coordinates that suit the engines, which are the same for all kernels."""
+        first = problems[0]
+        prior = first.prior.for_engines(first.space, self._ranges(first.solver), len(self.y))
+        return [dataclasses.replace(problem, prior=prior) for problem in problems]
+
+    def _ranges(self, solver: Solver) -> OuterRange:
+        extent, typical = solver.design.placement.extent, xp.median(self.neighbours.distance)
+        return frozen(OuterRange.of(solver.correlation, extent, self.neighbours.least, typical))
+
+    def target(self, problem: Problem, mesh: Mesh | None = None, must_sample: bool = False) -> PosteriorTarget:
+        """This is the one place that chooses the kind of target."""
+        solver, ranges = problem.solver, problem.prior.widened(self._ranges(problem.solver))
+        if problem.likelihood.is_approximate and (must_sample or _is_beyond_emulation(solver.correlation)):
+            return SampledTarget(problem, ranges)
+        if problem.is_costly:
+            return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), ranges, self.peaks)
+        return ExactTarget(problem, ranges) if self.sharing is None else SharingTarget(problem, ranges, *self.sharing)
+
+
+def _is_beyond_emulation(correlation: Correlation) -> bool:
+    """Tell whether the posterior of hidden values has too many coordinates or modes for an emulator."""
+    is_plain = not correlation.shares and not any(metric.has_angle for metric in correlation.metrics)
+    return correlation.size > (_MOST_EMULATED if is_plain else MOST_GRID_COORDINATES)
+
+
+def observe(model: Model, y: Values) -> Observation:
+    """The model holds any flags of censoring, as `with_flags` has set them."""
+    y = read_y(model, y)
+    if is_latent(model):
+        check_latent_size(model)
+    model = with_error_unit(to_numpy(model), y)
+    design, noise = design_of(model), frozen(space_of(model).noise)
+    solvers = solvers_for(model, design)
+    # The checks have no derivative, and a concrete solver keeps the work that they do.
+    checker = frozen(solvers[0]) if has_tracer(design) else solvers[0]
+    neighbours = checker.neighbours()
+    valid = check_outcomes(frozen(model), frozen(y), checker.design, neighbours) if is_latent(model) else np.array(True)
+    values = transform_for(model, frozen(y), _CHECKED_POWERS).forward(without_limits(model, frozen(y)))
+    with blaming_strays(table_of(model)):
+        valid = valid & check_design(model, checker, noise)
+        valid = valid & check_data(model, checker.design, noise, neighbours, values, split(checker.design, values))
+    return Observation(model, y, solvers, noise, neighbours, xp.where(valid, 1.0, np.nan))

@@ -1,0 +1,90 @@
+"""This module estimates how far the posterior moves when the solver or the likelihood is replaced by a finer one.
+
+The change in the log density is measured on either side of the mass along each axis, and taken as a sum of one
+term for each axis. The rule's nodes are reweighted by it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..gp.families import Normal
+from ..gp.problem import Problem
+from ..integrate.chart import Chart
+from ..integrate.rule import Rule
+from ..runtime.arrays import TINY, Array, pick, xp
+from ..runtime.mapping import Mapper, Work
+from .integral import Approximation
+
+PROBES_PER_AXIS = 4  # evaluations: on either side of the mass, of the problem and of its finer one
+_SIDE = 1.5  # standard deviations from the mean, in the cube, where the distribution is not very skewed
+_WIDTH_TO_CDF = 1 / math.sqrt(2 * math.pi * math.e)  # the most that a normal cdf moves with its log width
+_SKEWNESS_TO_CDF = 1 / (6 * math.sqrt(2 * math.pi))  # and with its skewness, by Edgeworth's series
+
+
+def approximation_of(
+    problem: Problem, work: Work, chart: Chart, rule: Rule, log_variance: Float[Array, " nodes"]
+) -> Approximation:
+    cube = chart.cube_of(chart.x_at(rule.nodes))
+    centre, deviation = _moments(cube, rule.weights)
+    steps = _SIDE * deviation * np.stack([-np.eye(len(centre)), np.eye(len(centre))])
+    points = chart.u_of(xp.clip(centre + steps.reshape(-1, len(centre)), -1.0, 1.0))
+    own, fine = (_probes(each, work, points) for each in (problem, problem.finer()))
+
+    lower, upper = (fine.log_density - own.log_density).reshape(2, -1)
+    change = (cube - centre) / (_SIDE * deviation) @ (upper - lower) / 2
+    gains = rule.weights * xp.exp(change - change.max())
+    log_evidence = (lower + upper).mean() / 2 + change.max() + xp.log(gains.sum())
+
+    # Given `u`, the other parameters move too.
+    shares = own.log_shares.T, fine.log_shares.T
+    by_power = xp.abs(xp.cumsum(xp.exp(shares[1]) - xp.exp(shares[0]), axis=0)).mean(axis=1).max()
+    likeliest = shares[0].sum(axis=1).argmax()
+
+    def mean_change(before: Array, after: Array) -> Array:
+        return pick((after - before).mean(axis=0), likeliest)
+
+    before = _moments(xp.column_stack([rule.nodes, log_variance]), rule.weights)
+    moved = log_variance + mean_change(own.log_variance, fine.log_variance)
+    after = _moments(xp.column_stack([rule.nodes, moved]), gains / gains.sum())
+    at_a_node = np.append(np.zeros(len(centre)), problem.likelihood.variance.spread)
+    widths = [xp.sqrt(deviation**2 + at_a_node) for _, deviation in (before, after)]
+    gaps = [
+        _gap((after[0] - before[0]) / widths[0], xp.log(widths[1] / widths[0])),
+        _gap(mean_change(own.score, fine.score), mean_change(own.log_width, fine.log_width)),
+        _SKEWNESS_TO_CDF * xp.abs(pick(own.skewness.mean(axis=0), likeliest)),
+        by_power[None],
+    ]
+    return Approximation(xp.minimum(xp.concatenate(gaps).max(), 1.0), log_evidence)
+
+
+class _Probe(NamedTuple):
+    log_density: Float[Array, "*points"]
+    log_shares: Float[Array, "*points powers"]
+    log_variance: Float[Array, "*points powers"]
+    score: Float[Array, "*points powers p"]
+    log_width: Float[Array, "*points powers p"]
+    skewness: Float[Array, "*points powers quantities"]
+
+
+def _probes(problem: Problem, work: Work, points: Float[Array, "count size"]) -> _Probe:
+    with Mapper(problem, work) as mapper:
+        return mapper.evenly(_probe, points, 1)
+
+
+def _probe(problem: Problem, u: Float[Array, "1 size"]) -> _Probe:
+    given = problem.given(u)
+    log_density = problem.logs_of(given, u[0]).posterior[None]
+    return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients(), given.skewness())
+
+
+def _moments(values: Float[Array, "nodes k"], weights: Float[Array, " nodes"]) -> tuple[Array, Array]:
+    mean = weights @ values
+    return mean, xp.sqrt(weights @ (values - mean) ** 2 + TINY)
+
+
+def _gap(shift: Array, log_stretch: Array) -> Array:
+    """Return about the largest gap between two normal cdfs."""
+    return xp.hypot(2 * Normal().cdf_and_pdf(xp.abs(shift) / 2)[0] - 1, _WIDTH_TO_CDF * log_stretch)

@@ -1,0 +1,157 @@
+"""Each joint draw of a prediction picks a node, and draws at one row of nodes share its factorisation."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..gp.checks import check_exact_draw, check_size
+from ..gp.model import most_square, neighbour_pattern
+from ..gp.problem import Problem
+from ..gp.reading import NewSites
+from ..gp.transforms import Transform
+from ..integrate.rule import Rule
+from ..runtime.arrays import Array, Count, is_known, pick, to_numpy, xp
+from ..runtime.compiling import compiled
+from ..runtime.derivatives import no_derivative
+from ..runtime.loops import branch, fold, repeat
+from ..runtime.memory import require_memory
+from ..runtime.sequences import even_sequence
+from ..solvers.interface import FieldDraw, Located, may_draw_in_order
+from .mixtures import Wanted, known_values, wanted_at
+from .parameter_draws import BLOCK, NO_DERIVATIVE
+from .sources import Source
+
+DRAWS = 2**15  # for what has no closed form under a transform
+_MOST_VALUES = 2**24  # of those draws that are held at a time
+_HIDDEN_STREAM = 2**31  # of random numbers, apart from the four that each draw splits off
+_FLOATS_TO_CHOOSE = 4  # for each draw, to pick its node and sort it
+_FLOATS_IN_ORDER = 400  # for each site, at the peak of the sequential sampler
+
+
+class _Chosen(NamedTuple):
+    key: Array  # for the rest of each draw
+    nodes: Int[Array, " count"]  # rising, and counted through all the kernels' rules
+    slots: Int[Array, " count"]  # where each draw goes in the result
+
+
+class _Kernel(NamedTuple):
+    problem: Problem
+    rule: Rule
+    chosen: _Chosen  # with the nodes counted from this rule's first
+    wanted: Wanted[Located]
+    transform: Transform
+    undrawn: Float[Array, "nodes sites"]  # even values of any noise that is not drawn, in its deviations
+
+
+def check_draws(source: Source, new: NewSites, cells: int, count: int) -> None:
+    """Raise unless there is memory for joint draws at the `new` sites, which lie among so many `cells`."""
+    model, sites = source.model, len(new.sites)
+    if neighbour_pattern(model) is None and not may_draw_in_order(sites, (source, new)):
+        check_size(sites, most_square(model), "An exact joint draw", None)
+        check_exact_draw(len(model.sites), sites)
+    else:
+        require_memory(_FLOATS_IN_ORDER * sites, f"A joint draw over {sites:,} sites", "Use fewer sites.")
+    floats = count * (sites + cells + _FLOATS_TO_CHOOSE)
+    require_memory(floats, f"{count:,} draws at {cells:,} sites", "Draw fewer at a time, with a new key for each call.")
+
+
+def draw_predictions(
+    key: Array, source: Source, new: NewSites, noise: Array, count: int, averaged: bool = False
+) -> Float[Array, "count m"]:
+    """Return joint draws on the scale of `y`. With `averaged`, undrawn noise is averaged out on that scale."""
+    undrawn = _noise_nodes(len(new.sites)) if averaged and not is_known(noise) else np.zeros((1, 1))
+    source, new = no_derivative(to_numpy((source, new)), NO_DERIVATIVE)
+    conditioning = source.conditioning(trim=False)  # fixed shapes, since the draws are compiled
+    wanted = wanted_at(source, conditioning, new, noise, joint=True)
+    weights = [share * rule.weights for share, rule in zip(conditioning.shares, conditioning.rules, strict=True)]
+    chosen = _choose(key, xp.concatenate(weights), count)
+
+    draws: Array = np.zeros((count, len(new.sites)))
+    for problem, rule in zip(conditioning.problems, conditioning.rules, strict=True):
+        kernel = _Kernel(problem, rule, chosen, wanted, conditioning.transform, undrawn)
+        draws = fold(_draw_row, kernel, draws, rule.rows, len(rule.starts), "draws")
+        chosen = chosen._replace(nodes=chosen.nodes - len(rule.weights))
+    if new.errors is not None:
+        draws = _with_errors(chosen.key, draws, new.errors)
+    known = known_values(source, conditioning, new, wanted.targets)
+    return draws if known is None else xp.where(known.exact, known.value, draws)
+
+
+def _noise_nodes(sites: int) -> Float[Array, "nodes sites"]:
+    """Return nodes of the trapezoid rule from -6 to 6, which ten make exact to 1e-6 for a smooth transform.
+
+    The kink of Box-Cox at zero takes more. So the sites' nodes are staggered, and a few sites get many each.
+    """
+    count = max(10, 256 // sites)
+    steps = np.arange(count)[:, None] + even_sequence(sites, 1).T
+    return 12 * steps / count - 6
+
+
+def fixed_draws(
+    source: Source, new: NewSites, noise: Array, averaged: bool = False
+) -> Iterator[Float[Array, "some m"]]:
+    """Yield `DRAWS` joint draws in batches, the same in every call."""
+    count = min(DRAWS, 2 ** (max(_MOST_VALUES // len(new.sites), 1).bit_length() - 1))
+    check_draws(source, new, len(new.sites), count)
+    for batch in range(DRAWS // count):
+        yield draw_predictions(seeded_key(np.array(batch)), source, new, noise, count, averaged)
+
+
+@compiled
+def seeded_key(seed: Array) -> Array:
+    """Return the same key whatever JAX's default generator is."""
+    return jax.random.key(seed, impl="threefry2x32")
+
+
+@compiled
+def _choose(key: Array, weights: Array, count: int) -> _Chosen:
+    key, node_key = jax.random.split(key)
+    nodes = jax.random.choice(node_key, len(weights), (count,), p=weights)
+    order = jnp.argsort(nodes)
+    return _Chosen(key, nodes[order], order)
+
+
+@compiled
+def _with_errors(key: Array, draws: Float[Array, "count m"], errors: Float[Array, " m"]) -> Float[Array, "count m"]:
+    """The draws have taken the keys up to their count."""
+    return draws + errors * jax.random.normal(jax.random.fold_in(key, len(draws)), draws.shape)
+
+
+def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
+    problem, rule, chosen, wanted, transform, undrawn = kernel
+    data, variance = problem.likelihood.data, problem.likelihood.variance
+    over_noise = jax.nn.softmax(-(undrawn**2) / 2, axis=0)
+    first, stop = jnp.sum(chosen.nodes < rule.starts[row]), jnp.sum(chosen.nodes < rule.batches.end(row))
+
+    def draw_all() -> Array:
+        conditional = problem.given(rule.nodes[rule.batches.padded(row)])
+        sampler = conditional.factor.field_sampler(data.residual, wanted.targets)
+        log_residual, log_shares = conditional.log_residual, conditional.log_shares
+
+        def one(position: Array) -> Array:
+            key = jax.random.fold_in(chosen.key, position)
+            field_key, noise_key, variance_key, power_key = jax.random.split(key, 4)
+            column = chosen.nodes[position] - rule.starts[row]
+            power = jax.random.categorical(power_key, log_shares[:, column])
+            log_variance = pick(conditional.scales.log_variance, column)
+            deviation = variance.draw_deviation(variance_key, log_residual[power, column], log_variance)
+            noise_ratio = pick(conditional.scales.new_noise, column)
+            new_noise = wanted.noise_share * noise_ratio
+            change = conditional.draw_change(jax.random.fold_in(key, _HIDDEN_STREAM), power)
+            draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise, change)
+            offsets = deviation * jnp.sqrt(noise_ratio - new_noise) * undrawn
+            values = transform.inverse(wanted.base[power] + sampler(draw) + offsets, power)
+            return jnp.sum(over_noise * values, axis=0)
+
+        def block(k: Count, draws: Array) -> Array:
+            positions = first + k * BLOCK + jnp.arange(BLOCK)
+            slots = jnp.where(positions < stop, chosen.slots[positions], len(draws))
+            return jnp.asarray(draws).at[slots].set(jax.vmap(one)(positions), mode="drop")
+
+        return repeat(-((first - stop) // BLOCK), block, draws)
+
+    return branch(stop > first, draw_all, lambda: draws)

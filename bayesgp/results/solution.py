@@ -1,0 +1,35 @@
+"""A solution is what a posterior keeps for predictions and draws."""
+
+from jaxtyping import Float
+
+from ..gp.transforms import Powers
+from ..integrate.cloud import Cloud
+from ..integrate.rule import Rule
+from ..integrate.surface import Surface
+from ..integrate.warp import Unwarped
+from ..runtime.arrays import Array
+from ..runtime.pytrees import pytree
+from .interpolated import Interpolated
+from .power_grid import PowerDensity
+
+
+@pytree
+class Rules:
+    """These make a small quadrature rule over all the parameters that do not integrate out exactly."""
+
+    by_kernel: tuple[Rule, ...]
+    shares: Float[Array, " kernels"]
+    power: PowerDensity | None
+
+    def powers(self, count: int) -> Powers:
+        """Return a rule of this many nodes for the power, or of one if the model has no unknown power."""
+        return Powers.single() if self.power is None else self.power.gauss(count)
+
+
+@pytree
+class Solution:
+    rules: Rules
+    densities: tuple[Surface | Cloud, ...]  # for each kernel
+    tol: Array
+    interpolated: tuple[Interpolated, ...] = ()  # for each kernel, where nodes are costly
+    warp: Unwarped = Unwarped()  # from the coordinates of those and of the densities to `u`

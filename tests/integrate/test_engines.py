@@ -1,0 +1,109 @@
+"""Every engine integrates a plain density whose answer is known. Nothing here is a Gaussian process."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special
+
+from bayesgp.integrate.engines import engine_for
+from bayesgp.integrate.modes import VERY_FLAT, find_modes
+from bayesgp.integrate.nodes import Nodes
+from bayesgp.integrate.results import Scattered
+from bayesgp.integrate.surface import summed
+from bayesgp.integrate.target import Cost, Domain, Node, Target
+from bayesgp.integrate.thinning import thin
+from bayesgp.runtime.arrays import side_by_side, xp
+from bayesgp.runtime.boundary import public
+from bayesgp.runtime.pytrees import pytree, static
+
+SHAPES = np.array([4.0, 7.0, 5.0, 3.0])
+RIDGE = 0.7
+
+
+@pytree
+class LogGammas(Target):
+    """The outer coordinates, and the inner one less a ridge, are the logarithms of independent gamma variables."""
+
+    shapes: np.ndarray
+    outer: int = static()
+    is_costly: bool = static()
+
+    @property
+    def domain(self):
+        ones, has_inner = np.ones(self.outer), len(self.shapes) > self.outer
+        w = np.linspace(-20, 10, 121)[:, None] if has_inner else np.zeros((1, 0))
+        return Domain(-6 * ones, 2 * ones, 4.5 * ones, w, sharpness=30)
+
+    @property
+    def cost(self):
+        return Cost(10, self.is_costly)
+
+    def scan(self):
+        w = np.linspace(-3, 3, 9)[:, None] if self.domain.free else np.zeros((1, 0))
+        return side_by_side(np.linspace(-2, 3, 7)[:, None, None] * np.ones(self.outer), w)
+
+    def offset(self, outer):
+        return RIDGE * outer[0] * (not self.is_costly)
+
+    def node(self, outer, w, with_costly_term=True):
+        logs = independent(side_by_side(outer, w + self.offset(outer)), self.outer)
+        found = Node.plain(xp.sum(self.shapes * logs - xp.exp(logs), axis=-1))
+        return found._replace(offset=found.offset + self.offset(outer), channels=xp.sin(logs[:, -1:] / 3))
+
+
+def independent(u, outer):
+    return side_by_side(u[..., :outer], u[..., outer:] - RIDGE * u[..., :1])
+
+
+@public
+def integrate(target, method, tol):
+    """The log integral, the stated error, the points with their masses and channel, and the thinned rule."""
+    engine = engine_for(method, target, tol)
+    tol = xp.asarray(tol)
+    found = engine.fill(target, tol, engine.sizes, engine.search(target, tol, engine.sizes, None))
+    if isinstance(found, Scattered):
+        return found.log_integral, sum(found.errors), *found.cloud, found.channels[0], found.rule
+    surface, log_integral = summed(found.grid, found.log_density)
+    rule = thin(surface, xp.zeros_like(found.offset), tol, engine.sizes.kept_rows, engine.sizes.nodes).rule
+    nodes = found.grid.nodes.reshape(surface.mass.size, -1)
+    return log_integral, sum(found.errors), nodes, surface.mass.ravel(), found.channels[0].ravel(), rule
+
+
+CASES = {
+    "slices": (1, 1, False, "auto", 1e-4),
+    "slices_without_an_inner_coordinate": (1, 0, False, "auto", 1e-4),
+    "plane": (2, 1, False, "auto", 1e-4),
+    "sparse_grid": (1, 1, False, "sparse_grid", 1e-4),
+    "points": (3, 1, False, "auto", 1e-2),
+    "polynomial": (1, 1, True, "auto", 1e-3),
+    "emulator": (1, 1, True, "auto", 1e-2),
+    "emulator_in_four_dimensions": (3, 1, True, "auto", 1e-2),
+    "emulator_without_an_inner_coordinate": (1, 0, True, "auto", 1e-2),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_an_engine_integrates_a_known_density(name):
+    outer, free, is_costly, method, tol = CASES[name]
+    shapes = SHAPES[: outer + free]
+    log_integral, error, nodes, mass, channel, rule = jax.device_get(
+        integrate(LogGammas(shapes, outer, is_costly), method, tol)
+    )
+    assert error <= tol
+    assert log_integral == pytest.approx(special.gammaln(shapes).sum(), abs=2 * tol)
+    # The cdf at an independent copy of a variable has the mean one half, and its square has the mean one third.
+    for u, weights in ((nodes, mass), (rule.nodes, rule.weights)):
+        cdfs = special.gammainc(shapes, np.exp(independent(u, outer)))
+        np.testing.assert_allclose(weights @ cdfs, 1 / 2, atol=tol)
+        np.testing.assert_allclose(weights @ cdfs**2, 1 / 3, atol=tol)
+    assert mass @ np.abs(channel - np.sin(independent(nodes, outer)[:, -1] / 3)) < tol
+
+
+@pytest.mark.parametrize("is_costly", [False, True])
+def test_the_mode_finder_finds_a_known_peak_by_differences(is_costly):
+    shapes = SHAPES[:3]
+    with np.errstate(invalid="ignore"), Nodes(LogGammas(shapes, 2, is_costly)) as nodes:
+        peaks = find_modes(nodes, VERY_FLAT).peaks
+    mixing = independent(np.eye(3), 2)
+    np.testing.assert_allclose(peaks.x[0] @ mixing, np.log(shapes), atol=VERY_FLAT)
+    np.testing.assert_allclose(-peaks.hessian[0], mixing * shapes @ mixing.T, rtol=0.02, atol=0.01)

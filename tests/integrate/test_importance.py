@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from bayesgp.integrate import importance
+from bayesgp.integrate.surrogate import cdf_error, regress
+from bayesgp.runtime.sequences import lattice_points
+
+
+def test_scattered_points_integrate_a_skewed_density():
+    mix = np.tril(np.ones((5, 5)))
+
+    def evaluate(points):  # sums of the logarithms of gamma variables
+        z = points @ np.linalg.inv(mix).T
+        return importance.Evaluated(np.sum(2 * z - np.exp(np.minimum(z, 50)), axis=1), z[:, 3:], len(z))
+
+    trained = importance.Trained.start(np.zeros((1, 5)), np.eye(5)[None], 2, most_rounds=6)
+    for _ in range(6):
+        trained = trained.one_more_round(evaluate)
+    sample = importance.integrate(evaluate, trained, 5e-3, 2**17)
+    np.testing.assert_allclose(sample.values, np.diff(sample.points)[:, 2:], atol=1e-9)
+    assert sample.error <= 5e-3
+    for value in (0.5, 2.0, 4.0):
+        found = sample.weights @ (np.exp(sample.points[:, 4] - sample.points[:, 3]) < value)
+        assert found == pytest.approx(stats.gamma.cdf(value, 2), abs=5e-3)
+
+
+def test_lattice_points_integrate_far_better_than_random_ones():
+    means = [np.prod(1 + np.cos(np.pi * lattice_points(5, np.arange(4096), k)) ** 2, axis=1).mean() for k in range(16)]
+    assert np.abs(np.array(means) / 1.5**5 - 1).max() < 1e-3  # the standard error of random points is 9e-3
+
+
+@pytest.mark.parametrize(("factor", "smooth"), [(np.logaddexp, True), (lambda a, b: np.sin(20 * a), False)])
+def test_a_surrogate_states_what_it_does_to_a_cdf(factor, smooth):
+    points, others = np.split(np.random.default_rng(0).normal(size=(3000 + 2**16, 3)), [3000])
+    weights, values = np.full(3000, 1 / 3000), factor(*points.T[:2])
+    surrogate, guesses = regress(points, weights, values[:, None])
+    error = cdf_error(points, weights, weights * -np.expm1(guesses[:, 0] - values), np.zeros(()))
+    ratios = np.exp(surrogate.at(others)[:, 0] - factor(*others.T[:2]))
+    shift = max(abs(np.average(others[:, 0] < cut, weights=ratios) - np.mean(others[:, 0] < cut)) for cut in (-1, 0, 1))
+    assert shift < error
+    assert (error < 5e-3) == smooth
