@@ -7,7 +7,7 @@ import reference
 from examples import field
 
 import bayesgp as bgp
-from bayesgp.gp.solver_choice import interface
+from bayesgp.solvers import interface
 from bayesgp.solvers.dense import solver
 
 pytestmark = pytest.mark.usefixtures("optimised")
