@@ -26,6 +26,14 @@ def exact_if_few(monkeypatch):
     monkeypatch.setattr(neighbours, "FEW_SITES", USUAL_FEW_SITES)
 
 
+@pytest.fixture(scope="module")
+def approximate_even_if_few():
+    """The tests of `neighbours` can afford so few sites that a fit would otherwise be exact."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(neighbours, "FEW_SITES", (0,))
+        yield
+
+
 def pytest_unconfigure():
     PROGRAMS.cleanup()
 
