@@ -1,23 +1,24 @@
-"""`loo` checks a model against each observation in turn."""
+"""`loo`: the prediction of each observation, or of each group of them, from all the others."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Int
 
 from ..gp.checks import NEGLIGIBLE
-from ..gp.model import censored_sides
-from ..gp.observation import observe
+from ..gp.model import censored_sides, is_latent
+from ..gp.observation import Observation, observe
+from ..gp.subsets import only_rows, rows_to_fit
 from ..inputs import Values, listing, read_groups
 from ..results.assembly import rules_of
 from ..results.info import Info, cause_code, warn, warn_unless_converged
-from ..results.left_out import Scores, reweight, rounding_errors, score, terms_at
+from ..results.left_out import Scores, score_by_reweighting, score_left_out_row, score_new_rows, with_powers_to_reweight
 from ..results.posterior import Posterior, labelled_sites, solution_of
-from ..results.powers import choose_powers, measure_left_out
-from ..results.prediction import source_of
-from ..results.sources import Conditioning, FromPosterior
+from ..results.predictive import Conditioning, FromPosterior, source_of
 from ..runtime.arrays import Array, choose_tree, has_tracer, is_concrete, is_known, put, require_concrete, to_numpy, xp
 from ..runtime.boundary import public
 from ..runtime.compiling import staged
@@ -26,21 +27,21 @@ from ..runtime.loops import while_loop
 from ..runtime.progress import progress
 from ..runtime.threads import one_blas_thread
 from ..solvers.design import design_of
-from .held_out import REFIT_POWERS, Group, rescore
 from .integration import SECOND_TRY_TOL, Plan, integrate
+from .neighbours import exact_if_few, with_chosen_neighbours
 
-_GAUSS_ERROR = 0.01  # about what two nodes leave in a cdf when the gain's variance is one
+_REFIT_POWERS, _COSTLY_POWERS = 24, 10  # nodes for an unknown power; the second where each takes an iteration
 
 
-class _Scored(NamedTuple):
+class _Fields(NamedTuple):
     mean: Array
     cdf: Array
     log_density: Array
     info: Info
 
 
-class LeaveOneOut(_Scored):
-    """This holds for each observation (n,) its prediction from all the others, on the scale of `y`.
+class LeaveOneOut(_Fields):
+    """The prediction of each observation (n,) from all the others, on the scale of `y`.
 
     `mean` is that prediction's mean, or NaN if it has none, and `cdf` and `log_density` are taken at the observed
     value. In a good model the `cdf` values are uniform, and the better of two models has the larger
@@ -61,12 +62,6 @@ class LeaveOneOut(_Scored):
         return f"LeaveOneOut({len(self.cdf):,} rows: {', '.join(figures)})\n{self.info.explain()}"
 
 
-class _Progress(NamedTuple):
-    scores: Scores
-    errors: Float[Array, " n"]
-    waiting: Bool[Array, " n"]  # for a refit
-
-
 def loo(posterior: Posterior, *, groups: Values | None = None) -> LeaveOneOut:
     """Predict each observation from the others. The prior and a transform's constants stay those of all the data.
 
@@ -79,8 +74,8 @@ def loo(posterior: Posterior, *, groups: Values | None = None) -> LeaveOneOut:
 
     The result shows its mean log score, its coverage, and the RMSE over the rows that are not censored.
     """
-    found = _row_by_row(posterior) if groups is None else _group_by_group(posterior, groups)
-    if not has_tracer(found, posterior):
+    found = _loo(posterior, groups)
+    if not has_tracer(found, posterior):  # `public` rebuilds its result, which would drop an attribute
         misses, sides = np.asarray(found.mean) - np.asarray(posterior.y), censored_sides(posterior.model)
         misses = misses if sides is None else misses[np.asarray(sides) == 0]
         found._rmse = math.hypot(*misses) / math.sqrt(max(len(misses), 1))
@@ -88,105 +83,118 @@ def loo(posterior: Posterior, *, groups: Values | None = None) -> LeaveOneOut:
 
 
 @public
-def _group_by_group(posterior: Posterior, labels: Values) -> LeaveOneOut:
+def _loo(posterior: Posterior, groups: Values | None) -> LeaveOneOut:
     source, tol = source_of(posterior), to_numpy(solution_of(posterior).tol)
-    require_concrete((source, labels), "loo with groups refits each, so call it outside jit, vmap and grad.")
-    by_label = read_groups(labels, "groups", labelled_sites(posterior))
-    groups = [Group(f"group {label}", rows) for label, rows in by_label.items()]
-    if len(groups) < 2:
-        raise ValueError("groups has one label only, so no rows would be left to fit. Give at least two.")
-    blank = np.zeros(len(source.y))
-    with one_blas_thread(len(blank)):
-        scores, errors = rescore(source, tol, groups, Scores(*[blank] * len(Scores._fields)), blank)
-    info = Info(
-        np.minimum(errors.max(), 1.0), errors.max() <= tol, posterior.info.evaluations, np.array(cause_code("refit"))
-    )
-    _warn_of_rows(info, errors, tol)
+    with one_blas_thread(len(source.y)):
+        if groups is None:
+            scores, info = _by_rows(source, to_numpy(posterior.info), tol)
+        else:
+            require_concrete((source, groups), "loo with groups refits each, so call it outside jit, vmap and grad.")
+            scores = _by_groups(source, tol, read_groups(groups, "groups", labelled_sites(posterior)))
+            info = _judged(scores, tol, posterior.info.evaluations, "refit")
     return LeaveOneOut(scores.mean, scores.cdf, scores.log_density, info)
 
 
-def _warn_of_rows(info: Info, errors: Float[Array, " n"], tol: Array) -> None:
-    if not info.converged:
-        warn(f"{info.explain()} Those rows are {listing(np.flatnonzero(~(errors <= tol)))} (counting from 0).")
-
-
-@public
-def _row_by_row(posterior: Posterior) -> LeaveOneOut:
-    source = source_of(posterior)
-    design = design_of(source.model)
+def _by_rows(source: FromPosterior, fit_info: Info, tol: Array) -> tuple[Scores, Info]:
     # Such an observation alone determines a coefficient, so the others say nothing about it.
-    alone = xp.sum(design.basis**2, axis=1) > 1 - NEGLIGIBLE
+    alone = xp.sum(design_of(source.model).basis ** 2, axis=1) > 1 - NEGLIGIBLE
     if is_known(alone.any()):
         raise ValueError(
             f"Rows {listing(np.flatnonzero(alone))} (counting from 0) cannot be left out: without any one of them "
             "the regressors are collinear. Drop the covariate that singles the row out."
         )
-    inputs = to_numpy((source, posterior.info, solution_of(posterior).tol))
-    source, info, tol = no_derivative(inputs, "loo has no derivative.")
-    with one_blas_thread(design.size):
-        skipped: Array = np.zeros(design.size, bool)
-        if posterior.power is not None:
-            measure = jax.tree_util.Partial(measure_left_out, tol)
-            source, info, skipped = choose_powers(source, info, tol, design.size, measure, may_skip=True)
-        scores, errors = jax.tree.map(
-            lambda leaf: xp.where(alone, np.nan, leaf), _loo(source, info, tol, alone, skipped)
-        )
+    source, info, tol = no_derivative((source, fit_info, tol), "loo has no derivative.")
+    source, info, skipped = with_powers_to_reweight(source, info, tol)
+    scores = jax.tree.map(lambda leaf: xp.where(alone, np.nan, leaf), _score_rows(source, info, tol, alone, skipped))
 
-    missed = ~(errors.max() <= tol) & info.converged
-    blamed = Info(errors.max(), np.array(False), info.evaluations, np.array(cause_code("left_out")))
-    if is_known(missed):
-        _warn_of_rows(blamed, errors, tol)
-    elif is_known(posterior.info.converged):
-        warn_unless_converged(info)
-    return LeaveOneOut(scores.mean, scores.cdf, scores.log_density, choose_tree(missed, blamed, info))
+    if is_known(~info.converged):  # no row is to blame
+        if is_known(fit_info.converged):
+            warn_unless_converged(info)
+        return scores, info
+    own = _judged(scores, tol, info.evaluations, "left_out")
+    return scores, choose_tree(info.converged & ~own.converged, own, info)
 
 
 @staged
-def _loo(
+def _score_rows(
     source: FromPosterior, info: Info, tol: Array, alone: Bool[Array, " n"], skipped: Bool[Array, " n"]
-) -> tuple[Scores, Float[Array, " n"]]:
-    """Return each row's scores and their error. The rule for the power does not serve the `skipped` rows."""
+) -> Scores:
+    """Reweight the posterior for every row, and then refit for those that miss `tol` or that were `skipped`."""
     conditioning = source.conditioning()
-    terms = terms_at(conditioning, source, np.arange(len(source.y)))
-    weights, magnification, beyond = reweight(terms, tol)
-    errors = xp.maximum(info.error * magnification / 2, info.error) + beyond
-    is_exact = not conditioning.problem.is_costly
-    if not is_exact:  # a Gauss rule has no rim, and errs as the square of the variance of the weights' gain
-        errors = xp.add(info.error, _GAUSS_ERROR * (magnification**2 - 1) ** 2)
-    errors = xp.minimum(errors + rounding_errors(conditioning, terms, source) + skipped, 1.0)
-    scores = score(conditioning.transform, conditioning.family_without_one, terms, weights)
-    found = _Progress(scores, errors, ~(errors <= tol) & info.converged & ~alone)
-    if conditioning.problem.likelihood.is_approximate and not has_tracer(found):
-        waiting = [Group(f"row {row}", np.array([row])) for row in np.flatnonzero(found.waiting)]
-        return rescore(source, tol, waiting, scores, errors)
+    scores = score_by_reweighting(conditioning, info.error, tol)
+    scores = scores._replace(error=xp.minimum(scores.error + skipped, 1.0))
+    waiting = ~(scores.error <= tol) & info.converged & ~alone
+    if is_known(~waiting.any()):
+        return scores
+
+    traced = has_tracer(scores, waiting)
+    if is_latent(source.model) and not traced:  # the likelihood of hidden values cannot leave a row out
+        return _refit(scores, waiting, lambda row: _fit_the_others(source, tol, f"row {row}", np.array([row])))
     # A refit with several lengths would take longer to compile than the fit did, and every trace would pay for that.
-    if is_exact and (conditioning.solver.correlation.size == 1 or not has_tracer(found)):
-        found = _refit(source, tol, found)
-    return found.scores, found.errors
+    if conditioning.problem.is_costly or (traced and conditioning.solver.correlation.size > 1):
+        return scores
+    return _refit(scores, waiting, functools.partial(_fit_without_row, source, observe(source.model, source.y), tol))
 
 
-def _refit(source: FromPosterior, tol: Array, found: _Progress) -> _Progress:
-    observation = observe(source.model, source.y)
-    # A traced refit has no second try, so it takes the sizes of one from the start.
-    sizes_tol = np.array(SECOND_TRY_TOL) if has_tracer(found) else tol
+def _refit(scores: Scores, waiting: Bool[Array, " n"], score_row: Callable[[Array], Scores]) -> Scores:
+    """Replace the scores of the `waiting` rows, one at a time."""
 
-    def refit(state: _Progress) -> _Progress:
-        row = xp.argmax(state.waiting)
-        rows = xp.reshape(row, 1)
-        total = integrate(observation, Plan("auto", tol, sizes_tol, left_out=row)).total
-        rules = rules_of(total)
-        powers, trimmed = rules.powers(REFIT_POWERS), tuple(rule.trimmed() for rule in rules.by_kernel)
-        conditioning = Conditioning(
-            observation.problems(powers, row), trimmed, rules.shares, observation.transform(powers)
-        )
-        terms = terms_at(conditioning, source, rows, held=observation.without(row))
-        scores = score(conditioning.transform, conditioning.family_without_one, terms, terms.weights[..., None])
+    def step(state: tuple[Scores, Array]) -> tuple[Scores, Array]:
+        scores, waiting = state
+        row = xp.argmax(waiting)
+        scores = _put_rows(scores, xp.reshape(row, 1), score_row(row))
         bar.update(not has_tracer(row))
-        return _Progress(
-            scores=jax.tree.map(lambda old, new: put(old, row, new[0]), state.scores, scores),
-            errors=put(state.errors, row, total.errors.sum()),
-            waiting=put(state.waiting, row, False),
-        )
+        return scores, put(waiting, row, False)
 
     with progress("loo", "refits") as bar:
-        return while_loop(lambda state: state.waiting.any(), refit, found)
+        return while_loop(lambda state: state[1].any(), step, (scores, waiting))[0]
+
+
+def _by_groups(source: FromPosterior, tol: Array, groups: dict[object, Int[np.ndarray, " rows"]]) -> Scores:
+    if len(groups) < 2:
+        raise ValueError("groups has one label only, so no rows would be left to fit. Give at least two.")
+    scores = Scores(*np.zeros((len(Scores._fields), len(source.y))))
+    with progress("loo", "refits", len(groups)) as bar:
+        for label, rows in groups.items():
+            scores = _put_rows(scores, rows, _fit_the_others(source, tol, f"group {label}", rows))
+            bar.update()
+    return scores
+
+
+def _fit_without_row(source: FromPosterior, observation: Observation, tol: Array, row: Array) -> Scores:
+    """Score a row by a fit whose likelihood leaves it out. The prior and the transform stay those of all the data."""
+    # A traced refit has no second try, so it takes the sizes of one from the start.
+    sizes_tol = np.array(SECOND_TRY_TOL) if has_tracer(row) else tol
+    total = integrate(observation, Plan("auto", tol, sizes_tol, left_out=row)).total
+    rules = rules_of(total)
+    powers, trimmed = rules.powers(_REFIT_POWERS), tuple(rule.trimmed() for rule in rules.by_kernel)
+    problems, transform = observation.problems(powers, row), observation.transform(powers)
+    conditioning = Conditioning(problems, trimmed, rules.shares, transform, source)
+    return score_left_out_row(conditioning, xp.reshape(row, 1), observation.without(row), total.errors.sum())
+
+
+def _fit_the_others(source: FromPosterior, tol: Array, name: str, rows: Int[np.ndarray, " rows"]) -> Scores:
+    """Score some rows by a fit of the other rows alone, which has its own prior and transform."""
+    is_held = np.isin(np.arange(len(source.y)), rows)
+    try:
+        observation = observe(exact_if_few(rows_to_fit(source.model, ~is_held)), source.y[~is_held])
+        observation = with_chosen_neighbours(observation, None)
+        total = integrate(observation, Plan("auto", tol, tol)).total
+    except ValueError as refusal:
+        raise ValueError(f"Without {name}, the other rows cannot be fitted. Among them: {refusal}") from None
+    powers = _COSTLY_POWERS if is_latent(source.model) else _REFIT_POWERS
+    conditioning = FromPosterior(observation.model, observation.y, rules_of(total), powers).conditioning()
+    return score_new_rows(conditioning, only_rows(source.model, is_held), source.y[is_held], total.errors.sum())
+
+
+def _put_rows(scores: Scores, rows: Int[Array, " rows"], found: Scores) -> Scores:
+    return jax.tree.map(lambda whole, part: put(whole, rows, part), scores, found)
+
+
+def _judged(scores: Scores, tol: Array, evaluations: Array, cause: str) -> Info:
+    """Return the `Info` of the worst row, and warn of all the rows that miss `tol`."""
+    worst = scores.error.max()
+    info = Info(xp.minimum(worst, 1.0), worst <= tol, evaluations, np.array(cause_code(cause)))
+    if is_known(~info.converged):
+        warn(f"{info.explain()} Those rows are {listing(np.flatnonzero(~(scores.error <= tol)))} (counting from 0).")
+    return info

@@ -1,33 +1,45 @@
-"""With no transform, the distribution of a weighted mean over new sites is a mixture, like that of one site."""
+"""Weighted means of a prediction over its sites.
+
+With no transform such a mean is a mixture, like the value at one site. Under a transform it has no closed form, and
+comes from joint draws with a fixed key.
+"""
+
+import math
+from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
 
+from ..gp.checks import check_size
+from ..gp.model import is_linear
 from ..gp.reading import NewSites
 from ..inputs import Layout, Values, as_array, listing, without_a_fill_of_zero
-from ..runtime.arrays import Array, is_known, to_numpy, xp
+from ..runtime.arrays import Array, has_tracer, is_known, take_tree, xp
 from ..runtime.boundary import require_float64
 from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree
-from .blocks import Method, apply
-from .distribution import WithMoments
+from .distribution import TAIL, Method, Variable, WithMoments, apply, unless_cut_decides
 from .info import Info
-from .mixtures import Components, Wanted, components_of
-from .sampled import Sampled
-from .sources import Conditioning, Source
-from .variables import Variable
+from .joint import DRAWS, fixed_draws
+from .laws import LARGEST, Law, Line, Moments
+from .predictive import Components, Conditioning, Source, Wanted, apply_in_chunks, components_of, mix
+
+_MOST_DRAWN = 1024  # sites in one joint draw, whose cost grows with their square
+# The cdf at the knots of `Sampled`, closer in the tails. Interpolating errs by less than the draws do, and smooths.
+_PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, 129))) / 2
 
 
 @pytree
 class Average(WithMoments):
-    """This is the distribution of a weighted mean of a prediction's values, or of each of k such means.
+    """The distribution of a weighted mean of a prediction's values, or of each of k such means.
 
     It has `cdf`, `pdf`, `quantile`, `median`, `interval`, `mean` and `std`. Under a transform it comes from draws,
     whose error `info.error` then includes; `info.converged` is about the fit alone.
     """
 
     info: Info
-    _variable: Variable | Sampled
+    _variable: Variable
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,27 +47,11 @@ class Average(WithMoments):
 
     def _apply(self, method: Method, x: Array) -> Array:
         require_float64(self, "average")
-        if isinstance(self._variable, Sampled):
-            return getattr(to_numpy(self._variable), method)(x)
         return apply(self._variable, method, x)
 
 
-def block_components(
-    source: Source, conditioning: Conditioning, new: NewSites, noise: Array, weights: Float[Array, "k m"]
-) -> tuple[list[Components], float]:
-    """Return the mixtures of the weighted means of the process, and their error. Each observation has its own noise."""
-    what = f"Averages over {len(weights):,} blocks"
-    require_memory(2 * len(weights) * conditioning.components, what, "Average fewer blocks at a time.")
-    targets, base = source.place(conditioning, new)
-    noise_share = noise * xp.sum(weights**2, axis=1)
-    errors = None if new.errors is None else xp.sqrt(weights**2 @ new.errors**2)
-    blocks = conditioning.solver.locate_blocks(targets, weights, conditioning.typical)
-    wanted = Wanted(blocks, weights @ targets.regressors, base @ weights.T, noise_share, errors)
-    return components_of(conditioning, wanted, "average", len(new.sites)), blocks.error
-
-
 def read_weights(weights: Values | None, layout: Layout) -> Float[Array, "*k m"]:
-    """Return weights over the sites that are present, which add up to one in each block."""
+    """Return the weights of the sites that are present. A traced one that is negative becomes NaN."""
     aligned = np.ones(layout.shape) if weights is None else layout.align(without_a_fill_of_zero(weights), "weights")
     given = as_array(aligned, "weights")
     if layout.shape in (given.shape, given.shape[1:]):
@@ -64,17 +60,182 @@ def read_weights(weights: Values | None, layout: Layout) -> Float[Array, "*k m"]
         sizes = ", ".join(map(str, layout.shape))
         raise ValueError(f"weights has shape {given.shape}, but must be {layout.shape}, or (k, {sizes}) for k blocks.")
     present = layout.gather(given)
-    _check_weights(xp.atleast_2d(present))
-    present = xp.where(present < 0, np.nan, present)  # traced values cannot raise
-    return present / present.sum(axis=-1, keepdims=True)
-
-
-def _check_weights(weights: Float[Array, "k m"]) -> None:
-    if not weights.shape[1]:
+    blocks = xp.atleast_2d(present)
+    if not blocks.shape[1]:
         raise ValueError("This prediction has no sites, or only missing ones, so there is nothing to average.")
-    if is_known(~(xp.isfinite(weights) & (weights >= 0)).all()):
+    if is_known(~(xp.isfinite(blocks) & (blocks >= 0)).all()):
         raise ValueError("weights has negative, missing or infinite values. Give zero to a site outside a block.")
-    empty = ~weights.any(axis=1)
+    empty = ~blocks.any(axis=1)
     if is_known(empty.any()):
-        where = f" in block {listing(np.flatnonzero(empty))} (counting from 0)" if len(weights) > 1 else ""
+        where = f" in block {listing(np.flatnonzero(empty))} (counting from 0)" if len(blocks) > 1 else ""
         raise ValueError(f"weights is zero{where} at every site that is not missing, so there is nothing to average.")
+    return xp.where(present < 0, np.nan, present)
+
+
+def average_of(info: Info, source: Source, new: NewSites, noise: Array, weights: Float[Array, "*k m"]) -> Average:
+    """Return the distribution of the mean with these `weights`, which add up to one in each block."""
+    blocks = xp.atleast_2d(weights)
+    if is_linear(source.model):
+        conditioning = source.conditioning()
+        parts, error = _block_components(conditioning, new, noise, blocks)
+        variable = mix(conditioning, parts)
+    else:
+        draws, error = _draw_blocks(source, new, noise, blocks)
+        # No cdf of the draws is further than this from the truth, 99 times in 100 (Dvoretzky, Kiefer and Wolfowitz).
+        error += math.sqrt(math.log(2 / 0.01) / (2 * DRAWS))
+        variable = Sampled.of(draws).as_variable()
+    info = info._replace(error=xp.minimum(info.error + error, 1.0))
+    return Average(info, variable if weights.ndim == 2 else take_tree(variable, 0))
+
+
+def _block_components(
+    conditioning: Conditioning, new: NewSites, noise: Array, weights: Float[Array, "k m"]
+) -> tuple[list[Components], float]:
+    """Return the mixtures of the weighted means of the process, and their error. Each observation has its own noise."""
+    what = f"Averages over {len(weights):,} blocks"
+    require_memory(2 * len(weights) * conditioning.components, what, "Average fewer blocks at a time.")
+    targets, base = conditioning.place(new)
+    noise_share = noise * xp.sum(weights**2, axis=1)
+    errors = None if new.errors is None else xp.sqrt(weights**2 @ new.errors**2)
+    blocks = conditioning.solver.locate_blocks(targets, weights, conditioning.typical)
+    wanted = Wanted(blocks, weights @ targets.regressors, base @ weights.T, noise_share, errors)
+    return components_of(conditioning, wanted, "average", len(new.sites)), blocks.error
+
+
+def _draw_blocks(
+    source: Source, new: NewSites, noise: Array, weights: Float[Array, "k m"]
+) -> tuple[Float[Array, "draws k"], float]:
+    """Return draws of the weighted means of `y`, and the error in any cdf that comes from thinning large blocks."""
+    require_memory(3 * DRAWS * len(weights), f"Draws of {len(weights):,} averages", "Average fewer blocks at a time.")
+    if has_tracer(source, new, noise, weights):  # which sites to keep would not be known
+        what = "An average under a transform and a JAX trace"
+        check_size(len(new.sites), source.model.max_sites, what, source.model.neighbours)
+        return _draw(source, new, noise, weights), 0.0
+
+    weights = np.asarray(weights)
+    is_large = np.count_nonzero(weights, axis=1) > _MOST_DRAWN
+    draws, error = np.empty((DRAWS, len(weights))), 0.0
+    for group in _groups(weights, np.flatnonzero(~is_large)):
+        draws[:, group] = _draw_used(source, new, noise, weights[group])
+    for block in np.flatnonzero(is_large):
+        used = np.flatnonzero(weights[block])
+        draws[:, block], coarse = _draw_thinned(source, take_tree(new, used), noise, weights[block, used]).T
+        error = max(error, _largest_gap(draws[:, block], coarse))
+    return draws, error
+
+
+def _groups(weights: Float[np.ndarray, "k m"], blocks: Int[np.ndarray, " some"]) -> Iterator[list[int]]:
+    """Yield runs of `blocks` whose sites fit in one joint draw."""
+    group: list[int] = []
+    used = np.zeros(weights.shape[1], bool)
+    for block in blocks:
+        used |= weights[block] > 0
+        if used.sum() > _MOST_DRAWN:
+            yield group
+            group, used = [], weights[block] > 0
+        group.append(block)
+    if group:
+        yield group
+
+
+def _draw(source: Source, new: NewSites, noise: Array, weights: Float[Array, "k m"]) -> Float[Array, "draws k"]:
+    batches = fixed_draws(source, new, noise, averaged=True)
+    # A weight of zero would turn a draw that has overflowed into NaN.
+    return xp.concatenate([xp.minimum(draws, LARGEST) @ weights.T for draws in batches])
+
+
+def _draw_used(source: Source, new: NewSites, noise: Array, weights: Float[np.ndarray, "k m"]) -> np.ndarray:
+    """Draw only the sites that have weight. They are padded to a power of two, since each count must compile."""
+    used = np.flatnonzero(weights.any(axis=0))
+    padding = 2 ** (len(used) - 1).bit_length() - len(used)
+    sites = take_tree(new, np.pad(used, (0, padding), mode="edge"))
+    return np.asarray(_draw(source, sites, noise, np.pad(weights[:, used], ((0, 0), (0, padding)))))
+
+
+def _draw_thinned(
+    source: Source, new: NewSites, noise: Array, weights: Float[np.ndarray, " m"]
+) -> Float[np.ndarray, "draws 2"]:
+    """Draw one block's mean from an even sample of its sites, and from half of that sample to show the error.
+
+    The sample's mean has the right expectation but too much spread. So it is shrunk by the ratio that the same two
+    means have, exactly, on the scale of the process.
+    """
+    moments = apply_in_chunks({"moments": np.zeros((1, len(weights)))}, source, new, np.array(True))["moments"]
+    means = np.asarray(moments[0])  # of a new observation
+    total = weights @ means
+    if total == 0:  # all of it lies at zero
+        return np.zeros((DRAWS, 2))
+    conditioning = source.conditioning()
+    shares = weights if np.isnan(total) else weights * means / total
+    chosen = _even_sample(np.asarray(conditioning.place(new)[0].points), shares)
+    samples = np.array([np.bincount(some, minlength=len(shares)) / len(some) for some in (chosen, chosen[::2])])
+    if np.isnan(total):  # there is no mean to shrink toward
+        return _draw_used(source, new, noise, samples)
+    ratios = _draw_used(source, new, noise, samples / np.where(means > 0, means, 1.0))
+
+    parts, _ = _block_components(conditioning, new, noise, np.vstack([shares, samples]))
+    variances = conditioning.shares @ np.array([(part.weights * part.scale**2).sum(axis=(0, 1)) for part in parts])
+    return total * np.maximum(1 + np.sqrt(variances[0] / variances[1:]) * (ratios - 1), 0.0)
+
+
+def _even_sample(points: Float[np.ndarray, "m d"], shares: Float[np.ndarray, " m"]) -> Int[np.ndarray, " drawn"]:
+    """Choose sites at even steps of their shares, along a path that keeps neighbours together."""
+    path = KDTree(points, leafsize=1).indices
+    return path[np.searchsorted(np.cumsum(shares[path]), (np.arange(_MOST_DRAWN) + 0.5) / _MOST_DRAWN)]
+
+
+def _largest_gap(first: Float[np.ndarray, " draws"], second: Float[np.ndarray, " draws"]) -> float:
+    """Return the largest gap between the cdfs of two sets of draws."""
+    first, second = np.sort(first), np.sort(second)
+    return float(np.abs(np.searchsorted(first, first, "right") - np.searchsorted(second, first, "right")).max() / DRAWS)
+
+
+@pytree
+class Sampled(Law):
+    """A law that is known through draws. Its cdf is linear between some of their quantiles."""
+
+    knots: Float[Array, "*shape knots"]
+    mean: Float[Array, "*shape"]
+    std: Float[Array, "*shape"]
+    cut: Float[Array, "*shape"]  # the largest draw that the moments include
+
+    @staticmethod
+    def of(draws: Float[Array, " count *shape"]) -> "Sampled":
+        """Summarise draws. Their moments have each tail cut at `TAIL`, as for any quantity under a transform."""
+        rising, cut = xp.sort(draws, axis=0), round(TAIL * len(draws))
+        knots = rising[np.round(_PROBABILITIES * (len(draws) - 1)).astype(int)]
+        kept = rising[cut : len(draws) - cut]
+        return Sampled(xp.moveaxis(knots, 0, -1), kept.mean(axis=0), kept.std(axis=0), kept[-1])
+
+    def as_variable(self) -> Variable:
+        """Return the quantity itself, which lies between the least and the greatest draw."""
+        return Variable(self, Line(self.knots[..., 0], self.knots[..., -1]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    @property
+    def cost(self) -> int:
+        return len(_PROBABILITIES)
+
+    def cdf_and_pdf(self, z: Array) -> tuple[Array, Array]:
+        """Interpolate. Equal knots are a point mass, which the cdf includes and the density leaves out."""
+        passed = xp.sum(self.knots <= z[..., None], axis=-1)
+        inside, cell = (passed > 0) & (passed < len(_PROBABILITIES)), xp.clip(passed - 1, 0, len(_PROBABILITIES) - 2)
+        width = xp.where(inside, self._knot(cell + 1) - self._knot(cell), 1.0)
+        pdf = xp.where(inside, xp.take(np.diff(_PROBABILITIES), cell) / width, 0.0)
+        cdf = xp.where(inside, xp.take(_PROBABILITIES, cell) + pdf * (z - self._knot(cell)), xp.minimum(passed, 1))
+        unknown = xp.isnan(z + self.mean)
+        return xp.where(unknown, np.nan, cdf), xp.where(unknown, np.nan, pdf)
+
+    def quantile(self, q: Array) -> Array:
+        cell = xp.clip(xp.searchsorted(_PROBABILITIES, q, side="right") - 1, 0, len(_PROBABILITIES) - 2)
+        share = (q - xp.take(_PROBABILITIES, cell)) / xp.take(np.diff(_PROBABILITIES), cell)
+        return self._knot(cell) + share * (self._knot(cell + 1) - self._knot(cell))
+
+    def moments(self) -> Moments:
+        return unless_cut_decides(self.mean, self.std, self.cut)
+
+    def _knot(self, index: Array) -> Array:
+        return xp.take_along_axis(self.knots[None], index[..., None], axis=-1)[..., 0]

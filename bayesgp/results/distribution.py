@@ -1,24 +1,36 @@
-"""These are the methods that users call on a marginal or a prediction."""
+"""The cdf, density, quantiles and moments of a marginal, a prediction or an average.
+
+A `Distribution` reads the user's argument into rows. `apply` hands those to a `Variable` in blocks, and the variable
+takes them through its link to its law.
+"""
 
 import math
+from typing import Literal, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..inputs import Values, as_array, read_fraction, refuse_unmatched_labels
-from ..runtime.arrays import Array, is_concrete, to_numpy, xp
+from ..runtime.arrays import TINY, Array, frozen, has_tracer, is_concrete, to_numpy, with_axes, xp
 from ..runtime.boundary import public, require_float64
+from ..runtime.compiling import staged
+from ..runtime.derivatives import with_derivative
+from ..runtime.loops import map_rows
 from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree
-from .blocks import Method, apply
-from .laws import Moments
+from ..runtime.threads import MOST_THREADS, threads
+from .laws import Law, Line, Link, Logarithm, Logit, Moments, invert_cdf, with_families_as_arrays
 from .summary import Group, summarise
-from .variables import Variable
 
-_MOST_SHOWN = 20  # rows in a repr
+Method: TypeAlias = Literal["cdf", "pdf", "quantile", "moments"]
+
+TAIL = 1e-4  # cut from each side for the moments of a transformed t distribution, which has none
+_MOMENT_RULE = np.polynomial.legendre.leggauss(12)  # on each side of the centre
 
 
 class Distribution:
-    """This is an array of distributions of one scalar each."""
+    """An array of distributions of one scalar each."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,7 +61,8 @@ class Distribution:
     @public
     def quantile(self, q: Values) -> Array:
         """Return the inverse of `cdf`, with shape `q.shape + shape`."""
-        return self._quantile(read_fraction(q, "The probability q", closed=True))
+        levels = read_fraction(q, "The probability q", closed=True)
+        return self._broadcast("quantile", with_axes(levels, len(self.shape)))
 
     def median(self) -> Array:
         """Return the median, with shape `shape`."""
@@ -59,29 +72,25 @@ class Distribution:
     def interval(self, level: Values = 0.95) -> tuple[Array, Array]:
         """Return the equal-tailed `(lower, upper)` of probability `level`, each with shape `level.shape + shape`."""
         inside = read_fraction(level, "level")
-        lower, upper = self._quantile(xp.stack([1 - inside, 1 + inside]) / 2)
+        ends = xp.stack([1 - inside, 1 + inside]) / 2
+        lower, upper = self._broadcast("quantile", with_axes(ends, len(self.shape)))
         return lower, upper
 
     def __repr__(self) -> str:
         """Show the medians and intervals if they are few, and known."""
-        if not is_concrete(self) or not self._is_quick or not 0 < math.prod(self.shape) <= _MOST_SHOWN:
-            return self._title
+        title, most_shown = f"{type(self).__name__}(shape={self.shape})", 20
+        if not is_concrete(self) or not self._is_quick or not 0 < math.prod(self.shape) <= most_shown:
+            return title
         labels = [str(list(index)) if index else "" for index in np.ndindex(self.shape)]
-        return f"{self._title}\n{summarise([Group(labels, self.quantile)], 0.95, [])}"
-
-    @property
-    def _title(self) -> str:
-        return f"{type(self).__name__}(shape={self.shape})"
+        return f"{title}\n{summarise([Group(labels, self.quantile)], 0.95, [])}"
 
     @property
     def _is_quick(self) -> bool:
-        """Tell whether quantiles come without any factorisation."""
+        """Whether quantiles come without any factorisation."""
         return True
 
-    def _quantile(self, q: Array) -> Array:
-        return self._broadcast("quantile", q.reshape(q.shape + (1,) * len(self.shape)))
-
     def _broadcast(self, method: Method, x: Array) -> Array:
+        """Evaluate `method` at an `x` of any shape that broadcasts."""
         try:
             full = np.broadcast_shapes(x.shape, self.shape)
         except ValueError:
@@ -100,9 +109,9 @@ class Distribution:
 
 @pytree
 class Marginal(Distribution):
-    """This is the posterior distribution of a parameter, or of each of an array of them."""
+    """The posterior distribution of a parameter, or of each of an array of them."""
 
-    _variable: Variable
+    _variable: "Variable"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -113,7 +122,7 @@ class Marginal(Distribution):
         return apply(self._variable, method, x)
 
 
-def variable_of(marginal: Marginal) -> Variable:
+def variable_of(marginal: Marginal) -> "Variable":
     return marginal._variable
 
 
@@ -135,3 +144,165 @@ class WithMoments(Distribution):
 
     def _moments(self) -> Moments:
         return Moments(*self._apply("moments", np.zeros((1, *self.shape))))
+
+
+def apply(variable: "Variable", method: Method, x: Array, block: int = 2**16) -> Array:
+    """Evaluate `method` at each row of `x`, whose shape is (rows, *variable.shape).
+
+    A plain call takes a `block` of components at a time, so that NumPy's temporaries stay in the cache and yet dwarf
+    Python's overhead.
+    """
+    if has_tracer(variable, x):
+        return _apply_traced(with_families_as_arrays(variable), method, x)
+    variable, x = to_numpy((variable, x))
+    if not x.size:
+        return getattr(variable, method)(x)
+
+    def by_rows(part: Variable, x: Array) -> Array:
+        height = max(block // (part.law.cost * math.prod(part.shape)), 1)
+        return np.concatenate([getattr(part, method)(x[start : start + height]) for start in range(0, len(x), height)])
+
+    if not variable.shape:
+        return by_rows(variable, x)
+    axis, count = len(variable.shape) - 1, variable.shape[-1]
+    width = max(block * count // (variable.law.cost * x.size), 1)
+
+    def some_columns(start: int) -> Array:
+        columns = (slice(None),) * axis + (slice(start, start + width),)
+        part = jax.tree.map(
+            lambda leaf: np.ascontiguousarray(leaf[columns] if leaf.shape[axis] > 1 else leaf), variable
+        )
+        return by_rows(part, x[..., start : start + width])
+
+    starts = range(0, count, width)
+    with threads(0, min(len(starts) // 2, MOST_THREADS)) as each:
+        return np.concatenate(list(each(some_columns, starts)), axis=-1)
+
+
+@staged
+def _apply_traced(variable: "Variable", method: Method, x: Array) -> Array:
+    """Go row by row, so that memory does not grow with the number of values."""
+    if len(x) == 1 or not x.size:
+        return getattr(variable, method)(x)
+    return map_rows(lambda row: getattr(variable, method)(row[None])[0], x)
+
+
+class Known(NamedTuple):
+    """The quantities that are known exactly, because their sites were observed without noise."""
+
+    exact: Bool[Array, "*shape"]
+    value: Float[Array, "*shape"]
+
+
+@pytree
+class Variable:
+    """An array of scalar quantities, each of which has its law once it has been through the link.
+
+    Each method takes and returns arrays of shape (rows, *shape).
+    """
+
+    law: Law
+    link: Link
+    known: Known | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.law.shape
+
+    def cdf(self, x: Array) -> Array:
+        mapped = self.link.forward(x)
+        cdf = ~mapped.below * xp.clip(self.law.cdf(mapped.z), 0.0, 1.0)
+        if self.known is None:
+            return cdf
+        return xp.where(self.known.exact, xp.heaviside(frozen(x - self.known.value), 1.0), cdf)
+
+    def pdf(self, x: Array) -> Array:
+        mapped = self.link.forward(x)
+        pdf = ~mapped.below * xp.maximum(self.law.pdf(mapped.z), 0.0) * mapped.slope
+        if self.known is None:
+            return pdf
+        return xp.where(self.known.exact, xp.where(x == self.known.value, np.inf, 0.0), pdf)
+
+    def quantile(self, q: Array) -> Array:
+        floor = self._mass_at_zero()
+        is_lowest, is_highest = q <= floor, q == 1
+        z = self.law.quantile(xp.where(is_lowest | is_highest, (1 + floor) / 2, q))
+        lowest, highest = (frozen(self.link.inverse(frozen(z) + end)) for end in (-np.inf, np.inf))
+        quantile = xp.where(is_highest, highest, xp.where(is_lowest, lowest, self.link.inverse(z)))
+        if self.known is None:
+            return quantile
+        return xp.where(self.known.exact, self._moving_with_the_mean(self.known.value) + 0 * q, quantile)
+
+    def moments(self, _: Array) -> Float[Array, "2 *shape"]:
+        """Stack the mean and the standard deviation. Under a transform, each tail is cut at `TAIL`."""
+        if isinstance(self.link, Line):
+            moments = xp.stack(self.law.moments())
+        else:
+            moments = xp.stack(_trimmed_moments(self.law, self.link, self._mass_at_zero()[0]))
+        if self.known is None:
+            return moments
+        exact = Moments(self._moving_with_the_mean(self.known.value), xp.zeros(self.known.exact.shape))
+        return xp.where(self.known.exact, xp.stack(exact), moments)
+
+    def _mass_at_zero(self) -> Array:
+        """Return what the law puts below the range of a shifted logarithm."""
+        zeros = np.zeros((1, *self.shape))
+        has_floor = isinstance(self.link, Logarithm) and self.link.shift is not None
+        return Variable(self.law, self.link).cdf(zeros) if has_floor else zeros
+
+    def _moving_with_the_mean(self, value: Array) -> Array:
+        """Give known values the derivative of the mean, which has a slope in the site as well as in `y`."""
+        free = Variable(self.law, self.link)
+        return with_derivative(frozen(value), lambda free, x: free.moments(x)[0], free, np.zeros(1))
+
+
+def _trimmed_moments(law: Law, link: Logarithm | Logit, floor: Float[Array, "*shape"]) -> Moments:
+    """Return the moments with each tail cut at `TAIL`, given the mass `floor` at zero.
+
+    The cdf is integrated by parts, since next to an observed site the density has a spike that nodes would miss.
+    """
+    above_floor = 1e-6  # so much mass just above zero counts as lying at zero
+    lowest_cut = 14.0  # in logs below the centre; smaller values add nothing, and would draw the nodes away
+    highest_cut = 250.0  # in logs above the centre, so that the square of a value does not overflow
+    first = xp.clip(floor + above_floor, TAIL, 1 - TAIL)
+    levels = xp.stack([first, 0 * first + 1 - TAIL])
+    # The integrals are stationary in the cuts, so these can be rough, and need no derivative.
+    still = frozen(law)
+    cuts = map_rows(lambda q: invert_cdf(still, q[None], above_floor / 2)[0], frozen(levels))
+
+    centre, width = still.rough_moments()
+    centre = xp.clip(centre, cuts[0], cuts[1])
+    highest = xp.where(cuts[1] > centre + highest_cut, np.inf, link.inverse(cuts[1]))
+    cuts = xp.clip(cuts, centre - lowest_cut, centre + highest_cut)
+
+    # Each side is integrated outward from the centre. Arrays have the shape (nodes, sides, *shape).
+    nodes, weights = (with_axes(part, 1 + len(law.shape)) for part in _MOMENT_RULE)
+    scale = 2 * width  # beyond it the nodes thin out
+    reach = xp.arcsinh((cuts - centre) / scale)
+    v = reach * (1 + nodes) / 2
+    z = centre + scale * xp.sinh(v)
+    steps = weights * xp.abs(reach) / 2 * scale * xp.cosh(v) * link.inverse_slope(z)
+    cdf = map_rows(lambda z: law.cdf(z[None])[0], z.reshape(-1, *law.shape)).reshape(z.shape)
+    beyond = (levels - cdf) / (1 - 2 * TAIL)  # the kept mass between a node and its cut; negative on the left
+    # A node may overshoot the rough upper cut, where a slightly negative mass would multiply a huge value.
+    beyond = xp.stack([beyond[:, 0], xp.maximum(beyond[:, 1], 0.0)], axis=1)
+
+    pivot, at_zero = link.inverse(centre), (first - TAIL) / (1 - 2 * TAIL)
+    # The unit is divided out, since squares of extreme units overflow.
+    unit = frozen(xp.maximum(link.inverse_slope(centre), TINY))
+    terms, gaps = steps / unit * beyond, (link.inverse(z) - pivot) / unit
+    offset = terms.sum(axis=(0, 1)) - at_zero * pivot / unit
+    square = 2 * (terms * gaps).sum(axis=(0, 1)) + at_zero * (pivot / unit) ** 2
+    mean, std = xp.maximum(pivot + unit * offset, 0.0), unit * xp.sqrt(xp.maximum(square - offset**2, 0.0))
+    # Where nearly all the mass is at zero, any cut leaves moments far below a typical value of the data.
+    return unless_cut_decides(mean, std, highest, at_zero * link.inverse_slope(np.zeros(())))
+
+
+def unless_cut_decides(mean: Array, std: Array, cut: Array, negligible: Array | float = 0.0) -> Moments:
+    """Return NaN for a moment that moves fast with the upper `cut`, unless that motion is `negligible` in size."""
+    decisive = 0.15  # d log(moment) / d log(cut) at which cuts of 1e-3 and 1e-5 give moments a factor of two apart
+    # For each e-fold of tail that is kept, the mean gains TAIL * gap, and the variance TAIL * gap².
+    gap = cut - mean
+    decides_mean = (TAIL * gap > decisive * (mean + negligible)) | xp.isinf(mean) | xp.isinf(std)
+    decides_std = (np.sqrt(TAIL / (2 * decisive)) * gap > std + negligible) & (std > 0)
+    return Moments(xp.where(decides_mean, np.nan, mean), xp.where(decides_mean | decides_std, np.nan, std))

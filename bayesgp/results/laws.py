@@ -1,34 +1,30 @@
-"""A law is an array of distributions on the real line.
+"""Laws, which are arrays of distributions on the real line, and the links that take a quantity to that line.
 
-The leading axes of every leaf of a law broadcast against its `shape`, so a batch from `vmap` is a law too. Arguments
-have shape (rows, *shape).
+The leading axes of every leaf broadcast against the law's `shape`, so a batch from `vmap` is a law too. Arguments have
+shape (rows, *shape).
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import Float
 
 from ..gp.families import Family
 from ..gp.transforms import bend, unbend
 from ..integrate.interpolation import Axis
+from ..integrate.roots import rising_root
 from ..integrate.splines import Spline
-from ..runtime.arrays import Array, xp
+from ..runtime.arrays import Array, Scalar, logistic, xp
+from ..runtime.derivatives import implicit_root
 from ..runtime.pytrees import pytree, static
 
 T = TypeVar("T")
 
-_LARGEST_LOG = 300.0  # of a ratio under a power, whose square must not overflow
-_WIDEST_GUESS = 3.0  # in logs; near zero a power's slope says little about the width
-
-
-class Bulk(NamedTuple):
-    """The bulk says roughly where a law's mass is. Searches start from it."""
-
-    centre: Array
-    width: Array
+LARGEST = 1e300  # stands in for infinity
+_LOWEST_LOG = -745.0  # below the logarithm of every positive float64
 
 
 class Moments(NamedTuple):
@@ -37,13 +33,15 @@ class Moments(NamedTuple):
 
 
 class Law:
+    """An array of distributions on the real line."""
+
     @property
     def shape(self) -> tuple[int, ...]:
         raise NotImplementedError
 
     @property
     def cost(self) -> int:
-        """This many values are computed at once for each argument."""
+        """The number of values that are computed at once for each argument."""
         return 1
 
     def cdf_and_pdf(self, z: Array) -> tuple[Array, Array]:
@@ -56,16 +54,57 @@ class Law:
         """Return the density, which may keep more precision in the tails than `cdf_and_pdf`."""
         return self.cdf_and_pdf(z)[1]
 
-    def bulk(self) -> Bulk:
-        raise NotImplementedError
+    def quantile(self, q: Array) -> Array:
+        """Return the root of cdf(z) = q for 0 < q < 1, with its derivative by the implicit function theorem."""
+
+        def shortfall(inputs: tuple[Law, Array], z: Array) -> tuple[Array, Array]:
+            law, q = inputs
+            cdf, pdf = law.cdf_and_pdf(z)
+            return cdf - q, pdf
+
+        return implicit_root(lambda inputs: invert_cdf(*inputs), shortfall, (self, q))
 
     def moments(self) -> Moments:
         raise NotImplementedError
 
+    def rough_moments(self) -> Moments:
+        """Return a centre and a width for searches to start from. They are finite even if the moments are not."""
+        raise NotImplementedError
+
+
+def invert_cdf(law: Law, q: Array, slack: float = 0.0) -> Array:
+    """Solve cdf(z) = q by Newton's method on the normal score of the cdf, which is nearly straight.
+
+    The unknown is v, with z = centre + unit * sinh(v), so that heavy tails and widths of any size are a few steps away.
+    The cdf at the root may be off by a further `slack`.
+    """
+    straight = 8.0  # widths from the centre, within which z is nearly linear in v
+    farthest = 120.0  # in v
+    close = 1e-4  # of a tail's probability; one more Newton step follows, which leaves far less than its square
+    rounding = 1e-15  # of a cdf
+    centre, width = law.rough_moments()
+    wanted, steepness = _normal_score(q)
+    unit = straight * width
+
+    def shortfall(v: Array) -> tuple[Array, Array]:
+        cdf, pdf = law.cdf_and_pdf(centre + unit * xp.sinh(v))
+        score, slope = _normal_score(xp.clip(cdf, 0.0, 1.0))
+        return score - wanted, slope * pdf * unit * xp.cosh(v)
+
+    tolerance = steepness * (close * xp.minimum(q, 1 - q) + rounding + slack)
+    start = xp.arcsinh(wanted / straight)
+    return centre + unit * xp.sinh(rising_root(shortfall, start, -farthest, farthest, tolerance))
+
+
+def _normal_score(p: Array, power: float = 0.14, factor: float = 4.91) -> tuple[Array, Array]:
+    """Return Tukey's approximation to the normal quantile at `p`, and its slope."""
+    below, above = p**power, (1 - p) ** power
+    return factor * (below - above), factor * power * (below / p + above / (1 - p))
+
 
 @pytree
 class Table(Law):
-    """A table holds a spline of the cdf along an axis."""
+    """A spline of the cdf along an axis."""
 
     axis: Axis
     spline: Spline
@@ -79,13 +118,13 @@ class Table(Law):
         cdf, slope = self.spline(self.axis.index(z))
         return cdf, slope / self.axis.spacing(z)
 
-    def bulk(self) -> Bulk:
-        return Bulk(self.axis.centre, self.width)
+    def rough_moments(self) -> Moments:
+        return Moments(self.axis.centre, self.width)
 
 
 @pytree
 class Mixture(Law):
-    """A mixture is a weighted sum of shifted and scaled copies of one distribution."""
+    """A weighted sum of shifted and scaled copies of one distribution."""
 
     weights: Float[Array, "*#shape components"]
     location: Float[Array, "*shape components"]
@@ -110,13 +149,13 @@ class Mixture(Law):
     def pdf(self, z: Array) -> Array:
         return self._sum(xp.exp(self.family.log_pdf(self._standardised(z))) / self.scale)
 
-    def bulk(self) -> Bulk:
+    def rough_moments(self) -> Moments:
         # Plain means would not do: along the ridge, the components of an intercept grow without bound.
         heaviest = xp.broadcast_to(self.weights.argmax(axis=-1, keepdims=True), (*self.shape, 1))
         centre = xp.take_along_axis(self.location, heaviest, axis=-1)
         log_width = self._sum(xp.log(self.scale + xp.abs(self.location - centre) / 2))
         total = self.weights.sum(axis=-1)
-        return Bulk(centre[..., 0], xp.exp(log_width / xp.where(total == 0, 1.0, total)))
+        return Moments(centre[..., 0], xp.exp(log_width / xp.where(total == 0, 1.0, total)))
 
     def moments(self) -> Moments:
         mean = self._sum(self.location)
@@ -136,6 +175,8 @@ class Mixture(Law):
 
 @pytree
 class _AnyMixture(Mixture):
+    """A mixture whose family is data, and no part of its structure."""
+
     family: Family
 
 
@@ -152,7 +193,7 @@ def with_families_as_arrays(tree: T) -> T:
 
 @pytree
 class Blend(Law):
-    """A blend is a weighted sum of laws of one shape, one for each kernel."""
+    """A weighted sum of laws of one shape, one for each kernel."""
 
     shares: Float[Array, "*#shape parts"]
     parts: tuple[Law, ...]
@@ -175,9 +216,9 @@ class Blend(Law):
     def pdf(self, z: Array) -> Array:
         return self._sum([part.pdf(z) for part in self.parts])
 
-    def bulk(self) -> Bulk:
-        bulks = [part.bulk() for part in self.parts]
-        return Bulk(self._sum([bulk.centre for bulk in bulks]), self._sum([bulk.width for bulk in bulks]))
+    def rough_moments(self) -> Moments:
+        parts = [part.rough_moments() for part in self.parts]
+        return Moments(self._sum([part.mean for part in parts]), self._sum([part.std for part in parts]))
 
     def moments(self) -> Moments:
         parts = [part.moments() for part in self.parts]
@@ -191,6 +232,7 @@ class Blend(Law):
 
 
 def blend(shares: Float[Array, "*#shape parts"], parts: list[Law]) -> Law:
+    """Return the weighted sum of the laws, or the only one."""
     if len(parts) == 1:
         return parts[0]
     missing = len(parts[0].shape) + 1 - shares.ndim
@@ -199,7 +241,7 @@ def blend(shares: Float[Array, "*#shape parts"], parts: list[Law]) -> Law:
 
 @pytree
 class PowerSum(Law):
-    """This is the law of log t, where `origin + centre * (t^power - 1) / power` has a law of its own at each power.
+    """The law of log t, where `origin + centre * (t^power - 1) / power` has a law of its own at each power.
 
     What such a law puts below the range of its power lies at t = 0, so the cdf need not start from zero.
     """
@@ -229,16 +271,88 @@ class PowerSum(Law):
         values, slopes = self._transformed(z)
         return (self.by_power.pdf(values) * slopes).sum(axis=-1)
 
-    def bulk(self) -> Bulk:
-        """Take the bulk of the law at the middle power, and map it to log t."""
+    def rough_moments(self) -> Moments:
+        """Take those of the law at the middle power, and map them to log t."""
         middle = self.by_power.shape[-1] // 2
-        centre, width = (part[..., middle] / self.centre[..., 0] for part in self.by_power.bulk())
+        centre, width = (part[..., middle] / self.centre[..., 0] for part in self.by_power.rough_moments())
         centre, power = centre - self.origin[..., 0] / self.centre[..., 0], self.powers[..., middle]
         # A centre at or below t = 0 has no logarithm, so start a little above that.
         centre = xp.where(power * (centre - width / 2) > -1, centre, (power * width / 2 - 1) / power)
-        return Bulk(unbend(centre, power), xp.minimum(width / (1 + power * centre), _WIDEST_GUESS))
+        widest = 3.0  # in logs; near zero a power's slope says little about the width
+        return Moments(unbend(centre, power), xp.minimum(width / (1 + power * centre), widest))
 
     def _transformed(self, z: Array) -> tuple[Array, Array]:
         """Return the Box-Cox transform of t = exp(z) at each power, and its slope in z."""
-        z = xp.where(self.powers > 0, xp.minimum(z[..., None], _LARGEST_LOG), z[..., None])
+        largest = 300.0  # under a power, whose square must not overflow
+        z = xp.where(self.powers > 0, xp.minimum(z[..., None], largest), z[..., None])
         return self.origin + self.centre * bend(z, self.powers), self.centre * xp.exp(self.powers * z)
+
+
+class Mapped(NamedTuple):
+    """Values x of a quantity, as a link takes them to the line."""
+
+    z: Array
+    slope: Scalar  # dz/dx
+    below: Array  # whether x lies below the quantity's range
+
+
+@pytree
+class Line:
+    """The identity link, on the whole line or between two bounds."""
+
+    lower: Array | None = None
+    upper: Array | None = None
+
+    def forward(self, x: Array) -> Mapped:
+        below = np.array(False) if self.lower is None else x < self.lower
+        return Mapped(xp.clip(x, -LARGEST, LARGEST), 1.0, below)
+
+    def inverse(self, z: Array) -> Array:
+        return z if self.lower is None else xp.clip(z, self.lower, self.upper)
+
+
+@pytree
+class Logarithm:
+    """The link log x of a positive quantity, or log((x + shift) / centre) of one that may have a mass at zero."""
+
+    shift: Array | None = None
+    centre: Array | None = None
+
+    @property
+    def _constants(self) -> tuple[Scalar, Scalar]:
+        return (0.0, 1.0) if self.shift is None or self.centre is None else (self.shift, self.centre)
+
+    def forward(self, x: Array) -> Mapped:
+        shift, centre = self._constants
+        shifted = xp.clip(x, 0.0, LARGEST) + shift
+        inside = xp.where(shifted == 0, 1.0, shifted)
+        z = xp.where(shifted == 0, _LOWEST_LOG, xp.log(inside) - xp.log(centre))
+        return Mapped(z, xp.where(shifted == 0, 0.0, 1 / inside), x <= 0 if self.shift is None else x < 0)
+
+    def inverse(self, z: Array) -> Array:
+        shift, centre = self._constants
+        return xp.maximum(centre * xp.exp(z) - shift, 0.0)
+
+    def inverse_slope(self, z: Array) -> Array:
+        _, centre = self._constants
+        return centre * xp.exp(z)
+
+
+@pytree
+class Logit:
+    """The link log(x / (1 - x)) of a share or a probability."""
+
+    def forward(self, x: Array) -> Mapped:
+        inside = xp.where((x <= 0) | (x >= 1), 0.5, x)
+        z = xp.where(x >= 1, -_LOWEST_LOG, xp.log(inside) - xp.log1p(-inside))
+        return Mapped(z, 1 / (inside * (1 - inside)), x <= 0)
+
+    def inverse(self, z: Array) -> Array:
+        return logistic(z)
+
+    def inverse_slope(self, z: Array) -> Array:
+        return logistic(z) * logistic(-z)
+
+
+Link: TypeAlias = Line | Logarithm | Logit
+WHOLE_LINE = Line()

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import bayesgp as bgp
-from bayesgp.results import drawn_averages
+from bayesgp.results import averages
 
 RNG = np.random.default_rng(7)
 SITES, NEW = RNG.random((30, 2)), 0.3 + 0.4 * RNG.random((8, 2))
@@ -146,7 +146,7 @@ def test_the_lognormal_formula():
 
 @pytest.mark.parametrize("most_drawn", [8, 4], ids=["whole", "thinned"])
 def test_the_noise_of_a_lognormal_block_averages_out_on_the_scale_of_y(most_drawn, monkeypatch):
-    monkeypatch.setattr(drawn_averages, "_MOST_DRAWN", most_drawn)
+    monkeypatch.setattr(averages, "_MOST_DRAWN", most_drawn)
     params = PARAMS._replace(variance=0.2, noise_ratio=3.0)
     average = bgp.predict_at(bgp.Model(SITES, DEPTH, transform="log"), Y, params, NEW, NEW_DEPTH, False).average()
     centre, spread = simple_kriging(NEW, NEW_DEPTH, np.log(Y), params, noise=False)
@@ -176,7 +176,7 @@ def square(side):
 
 @pytest.mark.slow
 def test_a_thinned_block_is_within_its_stated_error(monkeypatch):
-    monkeypatch.setattr(drawn_averages, "_MOST_DRAWN", 64)  # so that the whole block can be drawn for comparison
+    monkeypatch.setattr(averages, "_MOST_DRAWN", 64)  # so that the whole block can be drawn for comparison
     new = square(24)
     weights = np.array([1 + new[:, 0], np.arange(576) < 40, np.arange(576) >= 536])
     average = logged(new, new[:, 1]).average(weights)

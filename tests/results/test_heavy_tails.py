@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayesgp as bgp
 from bayesgp import plot
-from bayesgp.results import drawn_averages
+from bayesgp.results import averages
 from bayesgp.sklearn import BayesianGPRegressor
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -74,7 +74,7 @@ def test_averages_lose_their_moments_and_keep_their_medians(posterior):
 def test_a_thinned_average_without_means_keeps_its_median(posterior, monkeypatch):
     prediction = bgp.predict(posterior, 9 + np.mgrid[:4, :4].T / 4)
     whole = prediction.average()
-    monkeypatch.setattr(drawn_averages, "_MOST_DRAWN", 8)
+    monkeypatch.setattr(averages, "_MOST_DRAWN", 8)
     thinned = prediction.average()
     assert np.isnan(prediction.mean()).all() and np.isnan(thinned.mean())
     assert abs(thinned.cdf(whole.median()) - 0.5) < thinned.info.error + whole.info.error < 0.1

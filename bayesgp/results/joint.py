@@ -1,4 +1,7 @@
-"""Each joint draw of a prediction picks a node, and draws at one row of nodes share its factorisation."""
+"""The joint distribution of a prediction over its sites: draws, and the covariance.
+
+Each draw picks a node, and the draws at one row of nodes share its factorisation.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,25 +23,27 @@ from ..runtime.derivatives import no_derivative
 from ..runtime.loops import branch, fold, repeat
 from ..runtime.memory import require_memory
 from ..runtime.sequences import even_sequence
+from ..runtime.threads import one_blas_thread
 from ..solvers.interface import FieldDraw, Located, may_draw_in_order
-from .mixtures import Wanted, known_values, wanted_at
+from .laws import Moments
+from .nodes import by_rows_or_nodes
 from .parameter_draws import BLOCK, NO_DERIVATIVE
-from .sources import Source
+from .predictive import Source, Wanted, components_of, known_values, wanted_at
 
 DRAWS = 2**15  # for what has no closed form under a transform
-_MOST_VALUES = 2**24  # of those draws that are held at a time
-_HIDDEN_STREAM = 2**31  # of random numbers, apart from the four that each draw splits off
-_FLOATS_TO_CHOOSE = 4  # for each draw, to pick its node and sort it
-_FLOATS_IN_ORDER = 400  # for each site, at the peak of the sequential sampler
 
 
 class _Chosen(NamedTuple):
+    """The node of each draw."""
+
     key: Array  # for the rest of each draw
     nodes: Int[Array, " count"]  # rising, and counted through all the kernels' rules
     slots: Int[Array, " count"]  # where each draw goes in the result
 
 
 class _Kernel(NamedTuple):
+    """What the draws from one kernel need."""
+
     problem: Problem
     rule: Rule
     chosen: _Chosen  # with the nodes counted from this rule's first
@@ -54,8 +59,10 @@ def check_draws(source: Source, new: NewSites, cells: int, count: int) -> None:
         check_size(sites, most_square(model), "An exact joint draw", None)
         check_exact_draw(len(model.sites), sites)
     else:
-        require_memory(_FLOATS_IN_ORDER * sites, f"A joint draw over {sites:,} sites", "Use fewer sites.")
-    floats = count * (sites + cells + _FLOATS_TO_CHOOSE)
+        per_site = 400  # at the peak of the sequential sampler
+        require_memory(per_site * sites, f"A joint draw over {sites:,} sites", "Use fewer sites.")
+    to_choose = 4  # for each draw, to pick its node and sort it
+    floats = count * (sites + cells + to_choose)
     require_memory(floats, f"{count:,} draws at {cells:,} sites", "Draw fewer at a time, with a new key for each call.")
 
 
@@ -66,7 +73,7 @@ def draw_predictions(
     undrawn = _noise_nodes(len(new.sites)) if averaged and not is_known(noise) else np.zeros((1, 1))
     source, new = no_derivative(to_numpy((source, new)), NO_DERIVATIVE)
     conditioning = source.conditioning(trim=False)  # fixed shapes, since the draws are compiled
-    wanted = wanted_at(source, conditioning, new, noise, joint=True)
+    wanted = wanted_at(conditioning, new, noise, joint=True)
     weights = [share * rule.weights for share, rule in zip(conditioning.shares, conditioning.rules, strict=True)]
     chosen = _choose(key, xp.concatenate(weights), count)
 
@@ -77,7 +84,7 @@ def draw_predictions(
         chosen = chosen._replace(nodes=chosen.nodes - len(rule.weights))
     if new.errors is not None:
         draws = _with_errors(chosen.key, draws, new.errors)
-    known = known_values(source, conditioning, new, wanted.targets)
+    known = known_values(conditioning, new, wanted.targets)
     return draws if known is None else xp.where(known.exact, known.value, draws)
 
 
@@ -95,7 +102,8 @@ def fixed_draws(
     source: Source, new: NewSites, noise: Array, averaged: bool = False
 ) -> Iterator[Float[Array, "some m"]]:
     """Yield `DRAWS` joint draws in batches, the same in every call."""
-    count = min(DRAWS, 2 ** (max(_MOST_VALUES // len(new.sites), 1).bit_length() - 1))
+    most_values = 2**24  # held at a time
+    count = min(DRAWS, 2 ** (max(most_values // len(new.sites), 1).bit_length() - 1))
     check_draws(source, new, len(new.sites), count)
     for batch in range(DRAWS // count):
         yield draw_predictions(seeded_key(np.array(batch)), source, new, noise, count, averaged)
@@ -117,11 +125,12 @@ def _choose(key: Array, weights: Array, count: int) -> _Chosen:
 
 @compiled
 def _with_errors(key: Array, draws: Float[Array, "count m"], errors: Float[Array, " m"]) -> Float[Array, "count m"]:
-    """The draws have taken the keys up to their count."""
+    """Add known errors, with the first key that the draws have not taken."""
     return draws + errors * jax.random.normal(jax.random.fold_in(key, len(draws)), draws.shape)
 
 
 def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
+    """Fill in the draws whose nodes lie in this row of the rule."""
     problem, rule, chosen, wanted, transform, undrawn = kernel
     data, variance = problem.likelihood.data, problem.likelihood.variance
     over_noise = jax.nn.softmax(-(undrawn**2) / 2, axis=0)
@@ -141,7 +150,8 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
             deviation = variance.draw_deviation(variance_key, log_residual[power, column], log_variance)
             noise_ratio = pick(conditional.scales.new_noise, column)
             new_noise = wanted.noise_share * noise_ratio
-            change = conditional.draw_change(jax.random.fold_in(key, _HIDDEN_STREAM), power)
+            hidden_key = jax.random.fold_in(key, 2**31)  # a stream apart from the four that were split off
+            change = conditional.draw_change(hidden_key, power)
             draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise, change)
             offsets = deviation * jnp.sqrt(noise_ratio - new_noise) * undrawn
             values = transform.inverse(wanted.base[power] + sampler(draw) + offsets, power)
@@ -155,3 +165,66 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
         return repeat(-((first - stop) // BLOCK), block, draws)
 
     return branch(stop > first, draw_all, lambda: draws)
+
+
+def exact_covariance(source: Source, new: NewSites, noise: Array) -> Float[Array, "m m"]:
+    """With no transform, add the mean of the covariances at the nodes to the covariance of their means."""
+    conditioning = source.conditioning()
+    wanted = wanted_at(conditioning, new, noise, joint=True)
+    parts = components_of(conditioning, wanted, "covariance", len(new.sites))
+    weights = xp.concatenate([conditioning.shares[k] * part.weights[:, 0, 0] for k, part in enumerate(parts)])
+    means = xp.concatenate([part.location[:, 0] for part in parts])
+    gaps = means - weights @ means
+    total: Array = gaps.T @ (weights[:, None] * gaps)
+    with one_blas_thread(max(len(source.y), len(total))):
+        for problem, rule, share in zip(conditioning.problems, conditioning.rules, conditioning.shares, strict=True):
+            total = by_rows_or_nodes(_add_rows, rule, problem, (share, wanted, total))
+    if new.errors is not None:
+        total = total + xp.diag(new.errors**2)
+    known = known_values(conditioning, new, wanted.targets)
+    if known is not None:
+        total = xp.where(known.exact[:, None] | known.exact, 0.0, total)
+    return (total + total.T) / 2
+
+
+class _Sum(NamedTuple):
+    matrix: Float[Array, "m m"]
+    rows: Array  # how many are in it; `fold` may offer the last one twice
+
+
+def _add_rows(rule: Rule, problem: Problem, inputs: tuple[Array, Wanted[Located], Array]) -> Float[Array, "m m"]:
+    """Add one kernel's share of the mean covariance to a total."""
+    share, wanted, total = inputs
+    kernel, start = (problem, rule, share, wanted), _Sum(total, np.array(0))
+    return fold(_add_row, kernel, start, rule.rows, len(rule.starts), "covariance", compiling=False).matrix
+
+
+def _add_row(kernel: tuple[Problem, Rule, Array, Wanted[Located]], total: _Sum, row: Array) -> _Sum:
+    problem, rule, share, wanted = kernel
+    nodes = rule.batches.padded(row)
+    conditional = problem.given(pick(rule.nodes, nodes))
+    variance = problem.likelihood.variance.family.variance * xp.exp(conditional.log_estimate[0])
+    counts = (xp.diff(nodes, prepend=-1) > 0) & (row == total.rows)
+    weights = xp.where(counts, share * pick(rule.weights, nodes) * variance, 0.0)
+    noise = wanted.noise_share * (weights @ conditional.scales.new_noise) * np.eye(len(total.matrix))
+    matrix = total.matrix + conditional.factor.error_covariance(wanted.targets, weights) + noise
+    loadings = conditional.loadings(wanted)
+    return _Sum(matrix + weights[0] * loadings.T @ loadings, xp.asarray(row + 1))
+
+
+def drawn_covariance(
+    source: Source, new: NewSites, noise: Array, moments: Moments, cuts: Float[Array, "2 m"]
+) -> Float[Array, "m m"]:
+    """Under a transform, scale the correlation of draws that are held within `cuts` by the exact deviations."""
+    mean, std = moments
+    most_deviations = 1e100  # stands in for a draw that has overflowed
+    products: Array = np.zeros((len(mean), len(mean)))
+    sums: Array = np.zeros(len(mean))
+    for draws in fixed_draws(source, new, noise):
+        standard = (xp.clip(draws, cuts[0], cuts[1]) - mean) / xp.where(std > 0, std, 1.0)
+        standard = xp.minimum(standard, most_deviations)
+        products, sums = products + standard.T @ standard, sums + standard.sum(axis=0)
+    spread = products - sums[:, None] * sums / DRAWS
+    sizes = xp.diagonal(spread)
+    factors = std / xp.sqrt(xp.where(sizes > 0, sizes, 1.0))
+    return factors[:, None] * factors * spread

@@ -7,7 +7,7 @@ import pytest
 import reference
 
 import bayesgp as bgp
-from bayesgp.results import map_rules
+from bayesgp.results import prediction_rules
 
 SITES, COVARIATE, Y = reference.sample_data(0, size=40)
 RANDOM = np.random.default_rng(1)
@@ -44,7 +44,7 @@ def test_a_large_map_is_within_its_stated_error(name):
 
 def test_a_map_keeps_the_fits_rule_where_the_small_ones_disagree(monkeypatch):
     posterior = bgp.fit(bgp.Model(SITES, COVARIATE), Y)
-    monkeypatch.setattr(map_rules, "_COUNTS", (2, 3))
+    monkeypatch.setattr(prediction_rules, "_MAP_COUNTS", (2, 3))
     large = bgp.predict(posterior, CELLS, CELL_COVARIATE)
     assert large.info.error == posterior.info.error
     np.testing.assert_allclose(

@@ -1,0 +1,104 @@
+"""`predict` and `predict_at`: the distribution of the values at new sites."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from ..gp.censoring import with_flags
+from ..gp.model import AnyParams, Model, table_of, with_error_unit
+from ..gp.reading import NewSites, read_map, read_new_errors, read_partial_params, read_y
+from ..gp.strays import check_new_covariates, describe_far_sites
+from ..inputs import Layout, Values
+from ..results.info import Info, cause_code, warn, warn_unless_converged
+from ..results.posterior import Posterior, solution_of
+from ..results.prediction import Prediction, prediction_of
+from ..results.prediction_rules import with_enough_powers, with_few_nodes
+from ..results.predictive import FromParams, Source, source_of
+from ..runtime.arrays import Array, has_tracer, is_known, to_numpy, xp
+from ..runtime.boundary import public
+from ..runtime.threads import one_blas_thread
+
+
+@public
+def predict(
+    posterior: Posterior,
+    new_sites: Values,
+    new_covariates: Values | None = None,
+    noise: bool | Array = True,
+    *,
+    noise_std: Values | None = None,
+) -> Prediction:
+    """Return the posterior predictive distribution at new sites, with every parameter integrated out.
+
+    Args:
+        posterior: the result of `fit`.
+        new_sites: (m, d), or (m,) for one dimension. A frame's columns are matched by name. Also an array of
+            shape (..., d), a GeoSeries or GeoDataFrame of points, or an xarray Dataset whose coordinates and variables
+            have the names of the model's columns. Points and grids in another CRS are reprojected.
+        new_covariates: (m, q) or (m,), if the model has covariates that a Dataset or GeoDataFrame does not hold.
+        noise: True for a new observation, False for the latent field. Known errors are no part of a new
+            observation, so it differs from the field only by any `nugget`.
+        noise_std: for a model with known errors, those of the new observations: one number, or one for each site.
+
+    A site with a missing coordinate or covariate gets NaN, and costs nothing.
+
+    It can be differentiated in the new sites, in the new covariates, and through `fit`.
+    """
+    fitted, solution, noise = source_of(posterior), to_numpy(solution_of(posterior)), _read_noise(noise)
+    new, layout = _read_new_sites(fitted, new_sites, new_covariates, noise_std)
+    with one_blas_thread(len(fitted.y)):
+        source, info = with_few_nodes(fitted, to_numpy(posterior.info), solution, new, noise)
+    if posterior.power is not None and len(new.sites):
+        source, info = with_enough_powers(source, info, solution.tol, new, noise)
+        if is_known(posterior.info.converged):
+            warn_unless_converged(info)
+    whole = None if source.rules is fitted.rules else dataclasses.replace(source, rules=fitted.rules)
+    return prediction_of(info, to_numpy(source), new, noise, layout, for_averages=whole)
+
+
+@public
+def predict_at(
+    model: Model,
+    y: Values,
+    params: AnyParams,
+    new_sites: Values,
+    new_covariates: Values | None = None,
+    noise: bool | Array = True,
+    *,
+    noise_std: Values | None = None,
+    below: Values | None = None,
+    above: Values | None = None,
+) -> Prediction:
+    """Return the prediction that takes `params` as the truth, coefficients included.
+
+    It is Gaussian on the scale of the process. Coefficients that are None are integrated out, and so is a variance
+    that is None, which makes it Student's t: that is the prediction given a draw of `u`. `y` is (n,), and the other
+    arguments are those of `predict` and `fit`. It can be differentiated in every array.
+    """
+    model = with_flags(model, y, below, above)
+    values = read_y(model, y)
+    source = to_numpy(FromParams(with_error_unit(model, values), values, *read_partial_params(model, params)))
+    finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(source)]).all()
+    info = Info(xp.where(finite, 0.0, np.nan), finite, np.array(1), np.array(cause_code("invalid")))
+    new, layout = _read_new_sites(source, new_sites, new_covariates, noise_std)
+    return prediction_of(info, source, new, _read_noise(noise), layout)
+
+
+def _read_new_sites(
+    source: Source, sites: Values, covariates: Values | None, noise_std: Values | None
+) -> tuple[NewSites, Layout]:
+    """Return the sites that are not missing, and how all were laid out. Warn of any that lie far from the data."""
+    new, layout = read_map(source.model, sites, covariates)
+    new = new._replace(errors=read_new_errors(source.model, noise_std, layout))
+    if not has_tracer(source, new) and (table := table_of(source.model)) is not None:
+        check_new_covariates(table, np.asarray(new.covariates))
+        for message in describe_far_sites(table, np.hstack([new.sites, new.covariates])):
+            warn(message, UserWarning)
+    return new, layout
+
+
+def _read_noise(noise: bool | Array) -> Array:
+    if np.shape(noise) != () or xp.asarray(noise).dtype != bool:
+        raise ValueError(f"noise must be True (a new observation) or False (the latent field), not {noise!r}.")
+    return to_numpy(xp.asarray(noise))

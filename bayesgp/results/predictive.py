@@ -1,0 +1,297 @@
+"""The predictive distribution: a mixture over the kernels, the nodes of their rules and the powers of a transform.
+
+A source is what a prediction keeps: the data, with a posterior's rules or with one value of the parameters. Its
+`Conditioning` is rebuilt for each call. At each node that kriges what is `Wanted`, and the `Components` are mixed.
+"""
+
+import dataclasses
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..gp.families import Family
+from ..gp.gaussian import Conditional
+from ..gp.given import given, trend_at
+from ..gp.likelihoods import likelihood_for
+from ..gp.model import Model
+from ..gp.noise import FixedNoise
+from ..gp.problem import Problem, problems_of
+from ..gp.reading import NewSites, Truth
+from ..gp.solver_choice import solvers_for
+from ..gp.space import space_of
+from ..gp.transforms import Identity, LogOdds, LogRate, Powers, PowerTransform, Transform, measured_rows, transform_for
+from ..integrate.rule import Rule
+from ..runtime.arrays import Array, has_tracer, pick, take_tree, to_numpy, xp
+from ..runtime.compiling import join_trace
+from ..runtime.mapping import Mapper, Work
+from ..runtime.pytrees import pytree, static
+from ..solvers.design import Targets, design_of, locate
+from ..solvers.interface import Averaged, Factor, Kriged, Located, Solver, Typical
+from .distribution import Known, Method, Variable, apply
+from .laws import WHOLE_LINE, Law, Link, Logarithm, Logit, Mixture, PowerSum, blend
+from .nodes import at_nodes
+from .posterior import Posterior, solution_of
+from .solution import Rules
+
+Where = TypeVar("Where", bound=Located | Averaged)
+ByMethod: TypeAlias = dict[Method, Float[Array, "rows *batch m"]]  # the arguments or results of some methods
+
+
+@pytree
+class FromPosterior:
+    """The source of a prediction with every parameter integrated out."""
+
+    model: Model
+    y: Float[Array, " n"]
+    rules: Rules
+    powers: int = static()  # nodes for an unknown power
+
+    def conditioning(self, trim: bool = True) -> "Conditioning":
+        """Pose the problems. With `trim`, concrete rules lose their padding."""
+        return self.at_powers(self.rules.powers(self.powers), trim)
+
+    def at_powers(self, powers: Powers, trim: bool = True) -> "Conditioning":
+        design = design_of(self.model)
+        transform = transform_for(self.model, self.y, powers.values)
+        space = space_of(self.model)
+        values = transform.forward(self.y)
+        likelihood = likelihood_for(self.model, self.y, design, space.noise, values, powers.log_weights)
+        rules = tuple(rule.trimmed() if trim else rule for rule in self.rules.by_kernel)
+        problems = problems_of(self.model, self.y, solvers_for(self.model, design), space, likelihood)
+        return Conditioning(problems, rules, self.rules.shares, transform, self)
+
+
+def source_of(posterior: Posterior) -> FromPosterior:
+    """Return the source of one posterior. An unknown power has yet to be given its nodes."""
+    return to_numpy(FromPosterior(posterior.model, posterior.y, solution_of(posterior).rules, powers=1))
+
+
+@pytree
+class FromParams:
+    """The source of a prediction at one value of the parameters."""
+
+    model: Model
+    y: Float[Array, " n"]
+    truth: Truth
+    integrated: tuple[str, ...] = static(default=())  # of "variance" and "coefficients"
+
+    def conditioning(self, trim: bool = True) -> "Conditioning":
+        """Take the data less any known mean, and a rule of one node. Only the chosen kernel has a share."""
+        model, design = self.model, design_of(self.model)
+        design = design if "coefficients" in self.integrated else design.without_regressors()
+        known, solvers = given(model, self.truth), solvers_for(model, design)
+        deviations = known.transform.forward(self.y) - trend_at(model, self.truth, model.sites, model.covariates)
+        space = known.space
+        if "variance" in self.integrated:
+            space = dataclasses.replace(space, noise=FixedNoise(self.truth.noise_ratio))
+        likelihood = likelihood_for(model, self.y, design, space.noise, deviations, np.zeros(1))
+        return Conditioning(
+            problems=problems_of(model, self.y, solvers, space, likelihood),
+            rules=(Rule.scattered(known.u[None], np.ones(1)),) * len(solvers),
+            shares=xp.where(known.kernel == np.arange(len(solvers)), 1.0, 0.0),
+            transform=known.transform,
+            source=self,
+        )
+
+
+Source: TypeAlias = FromPosterior | FromParams
+
+
+class Conditioning(NamedTuple):
+    """All that kriging needs. The problems differ only in their solvers."""
+
+    problems: tuple[Problem, ...]  # for each kernel
+    rules: tuple[Rule, ...]
+    shares: Float[Array, " kernels"]
+    transform: Transform
+    source: Source
+
+    @property
+    def problem(self) -> Problem:
+        """The first problem, which stands for all in whatever does not depend on the kernel."""
+        return self.problems[0]
+
+    @property
+    def solver(self) -> Solver:
+        """The solver that locates the targets for all. The smoothest kernel asks the most of that."""
+        return max((problem.solver for problem in self.problems), key=lambda solver: solver.correlation.smoothness)
+
+    @property
+    def typical(self) -> Typical:
+        """The parameters at the mean of `u`."""
+        u = self.shares @ xp.stack([rule.weights @ rule.nodes for rule in self.rules])
+        return self.problem.typical(u)
+
+    @property
+    def components(self) -> int:
+        """The number of components in the mixture at each site."""
+        return len(self.problem.likelihood.log_weights) * sum(len(rule.weights) for rule in self.rules)
+
+    def place(self, new: NewSites) -> tuple[Targets, Float[Array, "powers m"]]:
+        """Return the new sites as targets, and the least-squares prediction there plus any known mean."""
+        targets = locate(self.problem.design, new.sites, new.covariates)
+        base = self.problem.likelihood.data.fitted @ targets.regressors.T
+        if isinstance(self.source, FromParams):
+            base = base + trend_at(self.source.model, self.source.truth, new.sites, new.covariates)
+        return targets, base
+
+
+class Wanted(NamedTuple, Generic[Where]):
+    """What is to be predicted: single sites, or weighted sums over them."""
+
+    targets: Where
+    regressors: Float[Array, "targets p"]  # in the design's basis
+    base: Float[Array, "powers targets"]  # their least-squares estimates, or their known means
+    noise_share: Float[Array, "*#targets"]  # of one observation's noise variance, in each
+    errors: Float[Array, " targets"] | None  # further known ones
+
+    def krige(self, factor: Factor, residuals: Float[Array, "powers n"]) -> Kriged:
+        if isinstance(self.targets, Averaged):
+            return factor.krige_blocks(residuals, self.targets)
+        return factor.krige(residuals, self.targets)
+
+
+class Components(NamedTuple):
+    """One kernel's part of the mixtures at some targets, on the scale of the process."""
+
+    weights: Float[Array, "nodes powers #targets"]  # they add up to one
+    location: Float[Array, "nodes powers targets"]
+    scale: Float[Array, "nodes powers targets"]
+
+
+def mixture_at(conditioning: Conditioning, new: NewSites, noise: Array) -> Variable:
+    """Return the distribution of a new observation at each site, or of the field if `noise` is false."""
+    wanted = wanted_at(conditioning, new, noise)
+    variable = mix(conditioning, components_of(conditioning, wanted, "predict", len(new.sites)))
+    return dataclasses.replace(variable, known=known_values(conditioning, new, wanted.targets))
+
+
+def wanted_at(conditioning: Conditioning, new: NewSites, noise: Array, joint: bool = False) -> Wanted[Located]:
+    """Ask for single sites, and with `joint` for their joint distribution too."""
+    targets, base = conditioning.place(new)
+    located = conditioning.solver.locate(targets, conditioning.typical, joint)
+    return Wanted(located, targets.regressors, base, noise, new.errors)
+
+
+def components_of(conditioning: Conditioning, wanted: Wanted[Where], label: str, sites: int) -> list[Components]:
+    """Krige at every node of each kernel. `sites` says how many are kriged, to plan threads by."""
+    parts = []
+    for problem, rule in zip(conditioning.problems, conditioning.rules, strict=True):
+        found = at_nodes(_components, rule, problem, wanted, label=label, targets=sites)
+        parts.append(found._replace(weights=rule.weights[:, None, None] * found.weights))
+    return parts
+
+
+def _components(conditional: Conditional, wanted: Wanted[Where]) -> Components:
+    """Krige at one row of nodes. The share of each power takes the place of the weights."""
+    shift, width = conditional.predict(wanted, wanted.noise_share)
+    width = width if wanted.errors is None else xp.hypot(width, wanted.errors)
+    return Components(xp.exp(conditional.log_shares).T[..., None], wanted.base + shift, width)
+
+
+def mix(conditioning: Conditioning, parts: list[Components]) -> Variable:
+    """Return the distribution of new values on the scale of `y`, from each kernel's components."""
+    family = conditioning.problem.likelihood.variance.family
+    return as_variable(parts, conditioning.shares, family, conditioning.transform)
+
+
+def as_variable(
+    parts: list[Components], shares: Float[Array, "*#targets kernels"], family: Family, transform: Transform
+) -> Variable:
+    """Return the mixture of components of any `family`, taken back through the transform."""
+
+    def mixture(part: Components) -> Law:
+        return Mixture(part.weights.T, part.location.T, part.scale.T, family)
+
+    if not isinstance(transform, PowerTransform):
+        links: dict[type, Link] = {Identity: WHOLE_LINE, LogRate: Logarithm(), LogOdds: Logit()}
+        laws = [mixture(take_tree(part, (slice(None), 0))) for part in parts]
+        return Variable(blend(shares, laws), links[type(transform)])
+    by_power = blend(shares[..., None, :], [mixture(part) for part in parts])
+    law = PowerSum(by_power, transform.powers[None], transform.origin.reshape(1, 1), transform.centre.reshape(1, 1))
+    return Variable(law, Logarithm(transform.shift.reshape(1), transform.centre.reshape(1)))
+
+
+def known_values(conditioning: Conditioning, new: NewSites, located: Located) -> Known | None:
+    """Find the new sites that were observed without noise, covariates and all, if the model allows any."""
+    source, size = conditioning.source, conditioning.problem.design.size
+    rows = conditioning.problem.space.noise.exact_rows(size)
+    if rows is None:
+        return None
+    row = located.coincident(rows & xp.pad(measured_rows(source.model), (0, size - len(source.y))))
+    found, row = (row >= 0) & (new.errors is None or new.errors == 0), xp.maximum(row, 0)
+    return Known(found & (pick(source.model.covariates, row) == new.covariates).all(axis=1), pick(source.y, row))
+
+
+def mixture_if_small(source: Source, new: NewSites, noise: Array) -> Variable | None:
+    """Return the distribution at all the sites, or None if they must be worked through in chunks."""
+    conditioning = source.conditioning()
+    if _repays_padding(conditioning, new):
+        conditioning = _padded(conditioning)
+    fits = 0 < len(new.sites) <= _chunk_size(conditioning, has_tracer(source, new, noise))
+    return mixture_at(conditioning, new, noise) if fits else None
+
+
+def apply_in_chunks(arguments: ByMethod, source: Source, new: NewSites, noise: Array) -> ByMethod:
+    """Apply some methods of the distribution at the sites, which is never held whole."""
+    conditioning = source.conditioning()
+    size = _chunk_size(conditioning, has_tracer(source, new, noise, arguments))
+    work = Work(conditioning.solver.order, "map", "sites", workers=1, total=len(new.sites))  # a chunk shares the cores
+    with Mapper((conditioning, noise), work) as mapper:
+        found = mapper.evenly(_chunk, (new, jax.tree.map(xp.transpose, arguments)), size)
+    return jax.tree.map(xp.transpose, found)
+
+
+def _chunk(shared: tuple[Conditioning, Array], items: tuple[NewSites, ByMethod]) -> ByMethod:
+    """Take and return transposed arrays, since a batch runs along the first axis."""
+    (conditioning, noise), (new, arguments) = shared, items
+    variable = mixture_at(conditioning, new, noise)
+    return {method: apply(variable, method, x.T).T for method, x in arguments.items()}
+
+
+def _chunk_size(conditioning: Conditioning, traced: bool) -> int:
+    """Return how many sites to hold at a time. A component takes 16 bytes, and XLA holds several arrays of them."""
+    components = 2**22 if traced else 2**24
+    return max(min(components // conditioning.components, conditioning.solver.most_targets()), 1)
+
+
+def _repays_padding(conditioning: Conditioning, new: NewSites, most_sites: int = 128) -> bool:
+    """Tell whether a concrete posterior meets a few traced sites outside `jit`, as under `grad` in a growing design.
+
+    Each size of that design would compile anew. With more sites, the padding would cost more than compiling does.
+    """
+    if not has_tracer(new) or has_tracer(conditioning.source) or len(new.sites) > most_sites:
+        return False
+    return not conditioning.problem.is_costly and not has_tracer(join_trace(np.zeros(())))
+
+
+def _padded(conditioning: Conditioning) -> Conditioning:
+    """Add rows and nodes of no weight, up to shapes that seldom change."""
+    least_sites, multiple = 64, 32  # up to the first, a factorisation costs less than the calls around it
+    least_nodes, least_rows = 1024, 128  # few rules have more; larger ones go by powers of two
+    size = conditioning.problem.design.size
+    more = max(least_sites - size, -size % multiple)
+
+    def lengthened(array: Array, size: int) -> Array:
+        """Repeat the last row."""
+        return array[np.minimum(np.arange(size), len(array) - 1)]
+
+    def rounded(size: int, least: int) -> int:
+        return size if size == 1 else max(2 ** (size - 1).bit_length(), least)
+
+    def padded_problem(problem: Problem) -> Problem:
+        likelihood = problem.likelihood
+        data = likelihood.data._replace(residual=np.pad(likelihood.data.residual, ((0, 0), (0, more))))
+        space = jax.tree.map(lambda leaf: lengthened(leaf, len(leaf) + more) if np.ndim(leaf) else leaf, problem.space)
+        likelihood = dataclasses.replace(likelihood, data=data, variance=likelihood.variance.as_arrays())
+        return dataclasses.replace(problem, solver=problem.solver.padded(more), space=space, likelihood=likelihood)
+
+    def padded_rule(rule: Rule) -> Rule:
+        nodes, rows = rounded(len(rule.nodes), least_nodes), rounded(len(rule.starts), least_rows)
+        weights = np.pad(rule.weights, (0, nodes - len(rule.nodes)))
+        return Rule(lengthened(rule.nodes, nodes), weights, lengthened(rule.starts, rows), rule.rows, rule.width)
+
+    problems, rules = map(padded_problem, conditioning.problems), map(padded_rule, conditioning.rules)
+    return conditioning._replace(problems=tuple(problems), rules=tuple(rules))
