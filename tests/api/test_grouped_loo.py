@@ -26,6 +26,7 @@ CASES = {
 }
 
 
+@pytest.mark.usefixtures("approximate_even_if_few")
 @pytest.mark.parametrize("name", slow_if(lambda name: name not in ("plain", "errors"), CASES))
 def test_a_group_is_predicted_from_the_others(name):
     options, y, flags = CASES[name]

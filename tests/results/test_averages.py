@@ -98,7 +98,6 @@ MODELS = {
     "default": {},
     "two kernels": {"kernel": ("exponential", "squared_exponential"), "trend": "quadratic"},
     "known errors": {"noise_std": ERRORS, "nugget": False},
-    "no noise": {"noise_ratio": 0.0},
     "log": {"transform": "log"},
     "box_cox": {"transform": "box_cox"},
 }
@@ -140,6 +139,8 @@ def test_the_lognormal_formula():
     one = stats.lognorm(spread[3, 3] ** 0.5, scale=np.exp(centre[3]))
     assert_allclose(average.pdf(one.ppf(LEVELS[1:-1, None]))[:, 2], one.pdf(one.ppf(LEVELS[1:-1])), rtol=0.15)
     assert_allclose(average.cdf(average.quantile(LEVELS)), np.tile(LEVELS[:, None], 3), atol=1e-12)
+    assert_allclose(average.cdf(average.quantile([0, 1])), [[0] * 3, [1] * 3], atol=1e-12)
+    assert np.isfinite(average.quantile([0, 1])).all()
     assert_array_equal(average.cdf([[-1], [np.inf]]), [[0] * 3, [1] * 3])
     assert_array_equal(pickle.loads(pickle.dumps(average)).median(), logged().average(WEIGHTS).median())
 

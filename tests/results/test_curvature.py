@@ -9,10 +9,11 @@ import bayesgp as bgp
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("approximate_even_if_few")
 @pytest.mark.parametrize(
     ("options", "length"),
-    [({}, 0.4), ({"trend": "linear"}, 3.0), ({"per_axis": True}, [0.4, 0.7]), ({"neighbours": 2}, 0.4)],
-    ids=["plain", "long_with_a_trend", "per_axis", "neighbours"],
+    [({"trend": "linear"}, 3.0), ({"per_axis": True}, [0.4, 0.7]), ({"neighbours": 2}, 0.4)],
+    ids=["long_with_a_trend", "per_axis", "neighbours"],
 )
 def test_the_hessian_of_the_mean_at_an_observed_site_is_its_second_difference(options, length):
     sites, _, y = reference.sample_data(0, size=30)

@@ -48,12 +48,18 @@ def test_a_deviation_is_nan_before_the_mean_is():
     assert np.isnan(lognormal(3).std())
 
 
-@pytest.mark.parametrize("method", ["mean", "std", "covariance", "to_frame"])
+@pytest.mark.parametrize("method", ["mean", "std", "to_frame"])
 def test_moments_are_nan_far_from_the_data_and_only_there(posterior, method):
     found, near = (np.asarray(getattr(bgp.predict(posterior, sites), method)()) for sites in (NEW, NEW[:1]))
     assert np.isnan(found.reshape(4, -1)[2:, 0]).all()
     assert found.flat[0] == pytest.approx(near.flat[0])
     assert np.isfinite(bgp.predict(posterior, NEW).interval())[:, 2:].all()
+
+
+def test_a_covariance_is_nan_where_a_deviation_is(posterior):
+    prediction = bgp.predict(posterior, NEW[[0, 3]])  # two sites, so that the averages below reuse its draws' program
+    np.testing.assert_allclose(prediction.covariance(), [[prediction.std()[0] ** 2, np.nan], [np.nan, np.nan]])
+    assert prediction.std()[0] > 0
 
 
 @pytest.mark.slow
@@ -68,6 +74,7 @@ def test_averages_lose_their_moments_and_keep_their_medians(posterior):
     average = prediction.average(np.eye(4)[[0, 3]])
     assert np.isnan([average.mean(), average.std()]).tolist() == [[False, True]] * 2
     np.testing.assert_allclose(prediction.cdf(average.median()[:, None])[[0, 1], [0, 3]], 0.5, atol=0.01)
+    np.testing.assert_allclose(jax.jit(lambda average: average.interval())(average), average.interval())
 
 
 @pytest.mark.slow
@@ -115,7 +122,7 @@ def test_plots_stay_on_the_scale_of_the_data(posterior):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("transform", [None, pytest.param("log", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("transform", [None, "log"])
 def test_a_quantile_at_an_exact_site_has_the_slopes_of_the_mean(transform):
     model = bgp.Model(SITES, kernel="matern52", noise_ratio=0, transform=transform)
     params = bgp.Params(0.5, None, 1.0, [1.0])

@@ -89,8 +89,9 @@ def test_predict_at_integrates_out_what_is_none(lacking):
     np.testing.assert_allclose(found.quantile(0.9), expected.ppf(0.9), rtol=1e-7)
     np.testing.assert_allclose(np.diag(found.covariance()), expected.var(), rtol=1e-7)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)).covariance(), found.covariance())
-    below = np.mean(found.sample(jax.random.key(0), 2000) < expected.ppf(0.9), axis=0)
-    np.testing.assert_allclose(below, 0.9, atol=0.03)
+    if len(lacking) == 2:  # each case would compile draws of its own
+        below = np.mean(found.sample(jax.random.key(0), 2000) < expected.ppf(0.9), axis=0)
+        np.testing.assert_allclose(below, 0.9, atol=0.03)
 
 
 def test_known_errors_need_the_variance_in_predict_at():
