@@ -11,12 +11,13 @@ from .api.given import log_density, simulate
 from .api.loo import loo
 from .api.maximum_likelihood import maximum_likelihood
 from .api.mode import posterior_mode
+from .api.predict import predict, predict_at
 from .gp.kernel import Kernel
 from .gp.model import Model, Params, SumParams, WideParams
 from .results.grid import grid
 from .results.info import ConvergenceWarning
 from .results.posterior import Posterior
-from .results.prediction import Prediction, predict, predict_at
+from .results.prediction import Prediction
 from .storage import load, save
 
 __all__ = [

@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 
 from .api.fit import fit_several
+from .api.predict import predict
 from .gp.groups import PerAxis
 from .gp.model import Model, labels_of, level_columns
 from .gp.options import Kernels, read_kernel, read_noise_std, read_nugget
@@ -28,9 +29,9 @@ from .inputs import (
     unmask,
     warn,
 )
-from .results.draws import seeded_key
+from .results.joint import seeded_key
 from .results.posterior import Posterior
-from .results.prediction import Prediction, predict
+from .results.prediction import Prediction
 from .runtime.arrays import Array, to_numpy
 
 try:

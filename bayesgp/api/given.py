@@ -11,7 +11,7 @@ from ..gp.reading import Truth, read_params, read_y
 from ..gp.solver_choice import solvers_for
 from ..gp.transforms import measured_rows
 from ..inputs import Values, read_key
-from ..results.sources import FromParams
+from ..results.predictive import FromParams
 from ..runtime.arrays import Array, xp
 from ..runtime.boundary import public
 from ..runtime.compiling import compiled, staged
@@ -35,7 +35,7 @@ def log_density(
 
 @staged
 def _log_density(model: Model, y: Array, truth: Truth) -> Array:
-    problems, rules, shares, transform = FromParams(model, y, truth).conditioning()
+    problems, rules, shares, transform, _ = FromParams(model, y, truth).conditioning()
     kernel, node = xp.argmax(shares), rules[0].nodes
     gaussian = switch(kernel, lambda problem: problem.given(node).log_likelihood().value[0], problems)
     return gaussian + xp.where(measured_rows(model), transform.log_slope(y), 0.0).sum()

@@ -13,6 +13,7 @@ from ..api.fit import fit, read_tol
 from ..api.given import draw_outcomes, draw_process
 from ..api.maximum_likelihood import maximum_likelihood
 from ..api.neighbours import exact_if_few
+from ..api.predict import predict, predict_at
 from ..gp.censoring import Limits, read_limits, with_flags, without_outcomes
 from ..gp.data_checks import check_design
 from ..gp.given import given, outer_of
@@ -38,7 +39,7 @@ from ..gp.transforms import bend, box_cox_constants
 from ..inputs import Values, as_array, choose
 from ..results.angles import around_the_mode
 from ..results.posterior import Posterior
-from ..results.prediction import Prediction, predict, predict_at
+from ..results.prediction import Prediction
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.boundary import public
 from ..runtime.compiling import join_trace

@@ -8,13 +8,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import MaxNLocator
 
+from ..api.predict import predict
 from ..gp.model import Model, censored_sides, column_names, is_linear, labels_of, metrics_of
 from ..gp.reading import read_map
 from ..inputs import Columns, Values, listing, read
 from ..inputs.dates import Days
 from ..results.grid import grid_axes
 from ..results.posterior import Posterior
-from ..results.prediction import Prediction, predict
+from ..results.prediction import Prediction
 from ..runtime.arrays import Array
 from ..solvers.lattices import find_lattice
 from .canvas import Style, concrete, labelled, legend, line, percent, read_level

@@ -6,10 +6,9 @@ from jaxtyping import Float
 from ..gp.reading import Truth
 from ..integrate.interpolation import Axis
 from ..runtime.arrays import TINY, Array, to_numpy, totals, xp
-from .distribution import Marginal
+from .distribution import Marginal, Variable
 from .histograms import histogram_table
-from .links import Window
-from .variables import Variable
+from .laws import Line
 
 _PERIOD = 180.0
 _LOWEST_MODE = -45.0  # the mode jumps by a period here, well away from the usual angles of 0 and 90
@@ -27,7 +26,7 @@ def angle_marginal(angles: Float[Array, " count"], mass: Float[Array, " count"])
     mode = _mode(angles, mass, _SMOOTHING * deviation)
     lower, upper = mode - _PERIOD / 2, mode + _PERIOD / 2
     axis = Axis.between(lower, upper, mode, 2 * deviation, _KNOTS)
-    return Marginal(Variable(histogram_table(axis, _wrapped(angles, lower), mass, deviation), Window(lower, upper)))
+    return Marginal(Variable(histogram_table(axis, _wrapped(angles, lower), mass, deviation), Line(lower, upper)))
 
 
 def around_the_mode(truth: Truth, marginal: Marginal | None) -> Truth:

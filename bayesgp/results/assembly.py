@@ -14,15 +14,13 @@ from ..integrate.cloud import Cloud
 from ..runtime.arrays import Array, choose_tree, stack_trees, take_tree, xp
 from ..runtime.compiling import staged
 from .angles import angle_marginal
-from .distribution import Marginal
+from .distribution import Marginal, Variable
 from .info import cause_code, judge
 from .integral import Integral, Total
-from .laws import Law, Mixture, blend
-from .links import WHOLE_LINE, Line, Link, Logarithm, Logit
+from .laws import WHOLE_LINE, Law, Line, Link, Logarithm, Logit, Mixture, blend
 from .marginals import Marginals
 from .posterior import Posterior
 from .solution import Rules, Solution
-from .variables import Variable
 
 
 def rules_of(total: Total) -> Rules:
@@ -48,7 +46,7 @@ def assemble(model: Model, y: Array, problem: Problem, total: Total, tol: Array)
     def parameter(name: str, link: Link) -> Marginal:
         return marginal([own[name] for own in laws], link)
 
-    power = None if total.power is None else Marginal(Variable(total.power.table(), Line(*POWER_RANGE)))
+    power = None if total.power is None else Marginal(Variable(total.power.table(), Line(*np.array(POWER_RANGE))))
     return Posterior(
         length=parameter("length", Logarithm()),
         noise_ratio=parameter("noise_ratio", Logarithm()) if "noise_ratio" in laws[0] else None,

@@ -31,19 +31,16 @@ from ..integrate.rule import Rule
 from ..integrate.splines import Spline
 from ..integrate.surface import Grid, Surface
 from ..integrate.warp import Unwarped, Warp
-from ..results.averages import Average
-from ..results.distribution import Marginal
+from ..results.averages import Average, Sampled
+from ..results.distribution import Known, Marginal, Variable
 from ..results.info import Info
 from ..results.interpolated import Interpolated
-from ..results.laws import Blend, Mixture, PowerSum, Table
-from ..results.links import Line, Logarithm, Logit, ShiftedLogarithm, Window
+from ..results.laws import Blend, Line, Logarithm, Logit, Mixture, PowerSum, Table
 from ..results.posterior import Posterior
 from ..results.power_grid import PowerDensity, PowerGrid
 from ..results.prediction import Prediction
-from ..results.sampled import Sampled
+from ..results.predictive import FromParams, FromPosterior
 from ..results.solution import Rules, Solution
-from ..results.sources import FromParams, FromPosterior
-from ..results.variables import Pinned, Variable
 from ..runtime.internals import is_tracer
 from ..solvers.pattern import Pattern
 
@@ -93,13 +90,11 @@ _LAYOUTS = {
     "crs": _Layout(Crs, "wkt unit geographic"),
     "info": _Layout(Info, "error converged evaluations cause"),
     "marginal": _Layout(Marginal, "variable"),
-    "variable": _Layout(Variable, "law link"),
-    "pinned variable": _Layout(Pinned, "law link exact value"),
+    "variable": _Layout(Variable, "law link known"),
+    "known": _Layout(Known, "exact value"),
     "line": _Layout(Line, "lower upper"),
-    "window": _Layout(Window, "lower upper"),
-    "logarithm": _Layout(Logarithm, ""),
+    "logarithm": _Layout(Logarithm, "shift centre"),
     "logit": _Layout(Logit, ""),
-    "shifted logarithm": _Layout(ShiftedLogarithm, "shift centre"),
     "table": _Layout(Table, "axis spline width"),
     "axis": _Layout(Axis, "centre scale start step size"),
     "spline": _Layout(Spline, "values slopes"),

@@ -23,14 +23,12 @@ from ..integrate.interpolation import Axis
 from ..integrate.rule import Rule
 from ..integrate.surface import Grid, Surface
 from ..integrate.target import Derivatives
-from ..results.distribution import Marginal, variable_of
-from ..results.laws import Mixture, Table
-from ..results.links import WHOLE_LINE, Logarithm
+from ..results.distribution import Marginal, Variable, variable_of
+from ..results.laws import WHOLE_LINE, Logarithm, Mixture, Table
 from ..results.posterior import Posterior
 from ..results.prediction import Prediction
+from ..results.predictive import FromParams, FromPosterior, Source
 from ..results.solution import Rules, Solution
-from ..results.sources import FromParams, FromPosterior, Source
-from ..results.variables import Variable
 from ..runtime.boundary import require_float64
 from ..runtime.settings import own_settings
 from ..solvers import trends

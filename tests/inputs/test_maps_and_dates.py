@@ -20,7 +20,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesgp as bgp
-from bayesgp.results import prediction as prediction_module
+from bayesgp.results import predictive as prediction_module
 from bayesgp.sklearn import BayesianGPRegressor
 
 DUTCH = "EPSG:28992"
@@ -252,9 +252,9 @@ def test_missing_rows_of_a_table(depth, plain):
 
 
 def test_a_large_map_is_worked_through_once_and_holes_cost_nothing(mapped, on_cells, monkeypatch):
-    kriged, predictive = [], prediction_module.predictive
+    kriged, predictive = [], prediction_module.mixture_at
     monkeypatch.setattr(prediction_module, "_chunk_size", lambda *_: 8)
-    monkeypatch.setattr(prediction_module, "predictive", lambda *a: kriged.append(len(a[2].sites)) or predictive(*a))
+    monkeypatch.setattr(prediction_module, "mixture_at", lambda *a: kriged.append(len(a[1].sites)) or predictive(*a))
     assert_allclose(bgp.predict(mapped, HOLED).to_xarray().to_dataarray(), on_cells, rtol=1e-9)
     assert kriged == [8, 8, 6]
 

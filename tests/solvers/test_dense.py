@@ -8,7 +8,7 @@ import reference
 import bayesgp as bgp
 from bayesgp.gp.observation import observe
 from bayesgp.gp.transforms import Powers
-from bayesgp.results.mixtures import Wanted
+from bayesgp.results.predictive import Wanted
 from bayesgp.solvers.design import locate
 
 
