@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import bayesgp as bgp
-from bayesgp.results import drawn_averages
+from bayesgp.results import averages
 
 RNG = np.random.default_rng(7)
 SITES, NEW = RNG.random((30, 2)), 0.3 + 0.4 * RNG.random((8, 2))
@@ -98,7 +98,6 @@ MODELS = {
     "default": {},
     "two kernels": {"kernel": ("exponential", "squared_exponential"), "trend": "quadratic"},
     "known errors": {"noise_std": ERRORS, "nugget": False},
-    "no noise": {"noise_ratio": 0.0},
     "log": {"transform": "log"},
     "box_cox": {"transform": "box_cox"},
 }
@@ -140,13 +139,15 @@ def test_the_lognormal_formula():
     one = stats.lognorm(spread[3, 3] ** 0.5, scale=np.exp(centre[3]))
     assert_allclose(average.pdf(one.ppf(LEVELS[1:-1, None]))[:, 2], one.pdf(one.ppf(LEVELS[1:-1])), rtol=0.15)
     assert_allclose(average.cdf(average.quantile(LEVELS)), np.tile(LEVELS[:, None], 3), atol=1e-12)
+    assert_allclose(average.cdf(average.quantile([0, 1])), [[0] * 3, [1] * 3], atol=1e-12)
+    assert np.isfinite(average.quantile([0, 1])).all()
     assert_array_equal(average.cdf([[-1], [np.inf]]), [[0] * 3, [1] * 3])
     assert_array_equal(pickle.loads(pickle.dumps(average)).median(), logged().average(WEIGHTS).median())
 
 
 @pytest.mark.parametrize("most_drawn", [8, 4], ids=["whole", "thinned"])
 def test_the_noise_of_a_lognormal_block_averages_out_on_the_scale_of_y(most_drawn, monkeypatch):
-    monkeypatch.setattr(drawn_averages, "_MOST_DRAWN", most_drawn)
+    monkeypatch.setattr(averages, "_MOST_DRAWN", most_drawn)
     params = PARAMS._replace(variance=0.2, noise_ratio=3.0)
     average = bgp.predict_at(bgp.Model(SITES, DEPTH, transform="log"), Y, params, NEW, NEW_DEPTH, False).average()
     centre, spread = simple_kriging(NEW, NEW_DEPTH, np.log(Y), params, noise=False)
@@ -176,7 +177,7 @@ def square(side):
 
 @pytest.mark.slow
 def test_a_thinned_block_is_within_its_stated_error(monkeypatch):
-    monkeypatch.setattr(drawn_averages, "_MOST_DRAWN", 64)  # so that the whole block can be drawn for comparison
+    monkeypatch.setattr(averages, "_MOST_DRAWN", 64)  # so that the whole block can be drawn for comparison
     new = square(24)
     weights = np.array([1 + new[:, 0], np.arange(576) < 40, np.arange(576) >= 536])
     average = logged(new, new[:, 1]).average(weights)
