@@ -1,13 +1,15 @@
-"""This module offers the model as a scikit-learn estimator."""
+"""The model as a scikit-learn estimator."""
 
 from typing import Self
 
 import numpy as np
 
 from .api.fit import fit_several
-from .gp.groups import PerAxis
-from .gp.model import Model, labels_of, level_columns
-from .gp.options import Kernels, read_kernel, read_noise_std, read_nugget
+from .gp.censoring import without_flags
+from .gp.correlations import column_roles
+from .gp.kernel import Kernels, as_written, read_kernel
+from .gp.model import Model, labels_of
+from .gp.options import PerAxis, read_noise_std
 from .gp.prior_reading import LogDensity
 from .gp.reading import read_new_sites
 from .inputs import (
@@ -50,7 +52,7 @@ _PASS_TO_FIT = (
 
 
 class BayesianGPRegressor(RegressorMixin, BaseEstimator):
-    """This regressor integrates out every parameter of a Gaussian process, by default under the reference prior.
+    """A Gaussian process regressor that integrates out every parameter, by default under the reference prior.
 
     The rows of `X` are the sites. `method` and `tol` are the options of `bayesgp.fit`, and the others are those of
     `bayesgp.Model`, whose `transform` is `y_transform` here. `noise_std` is one error for all rows: give errors that
@@ -71,14 +73,6 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
 
     posterior_: Posterior | list[Posterior]
     __metadata_request__fit = {"noise_std": True}  # so that routing needs no set_fit_request
-    # Pickles that are older than these options take their defaults from here.
-    y_transform: str | None = None
-    noise_ratio: float | None = None
-    noise_std: Values | None = None
-    neighbours: int | None = None
-    anisotropic: bool = False
-    nugget: bool | None = False
-    prior: LogDensity | None = None
 
     def __init__(
         self,
@@ -113,10 +107,6 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         self.max_sites = max_sites
         self.prior = prior
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """Open a pickle. Up to commit 5e2f856, `y_transform` was called `transform`."""
-        super().__setstate__({"y_transform" if name == "transform" else name: value for name, value in state.items()})
-
     def fit(self, X: Values, y: Values, noise_std: Values | None = None) -> Self:
         """Fit to `X` (n, d) and `y` (n,) or (n, outputs).
 
@@ -148,7 +138,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
             prior=self.prior,
         )
         outputs = list(values[rows].reshape(len(rows), -1).T)
-        posteriors = to_numpy(fit_several(model, outputs, self.method, self.tol))
+        posteriors = to_numpy(fit_several(without_flags(model), outputs, self.method, self.tol))
         self.posterior_ = posteriors if values.ndim == 2 else posteriors[0]
         return self
 
@@ -184,14 +174,14 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         # A single column counts as a vector, with scikit-learn's usual warning.
         several = y is not None and np.asarray(y).shape[1:] not in ((), (1,))
         checks = {"y_numeric": True, "multi_output": several}
-        coded = level_columns(read_kernel(self.kernel))
-        if not (coded or has_geometry(X) or holds_dates(X) or has_unit(X)):
+        roles = column_roles(as_written(read_kernel(self.kernel)))
+        if not (roles or has_geometry(X) or holds_dates(X) or has_unit(X)):
             numbers, values = validate_data(
                 self, unmask(X), unmask(y), dtype=np.float64, ensure_min_samples=2, **checks
             )
             names = _feature_names(X)
             return Sites(Columns(numbers, names, index=None), Schema(names), crs=None), values
-        sites, values = learn_sites(X, "X", coded), validate_data(self, y=unmask(y), **checks)
+        sites, values = learn_sites(X, "X", roles), validate_data(self, y=unmask(y), **checks)
         check_consistent_length(sites.columns.values, values)
         validate_data(self, sites.columns.values if has_geometry(X) else X, skip_check_array=True)
         self.n_features_in_ = sites.columns.values.shape[1]
@@ -233,7 +223,8 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         """List all rows but the copies, as resampling makes them, that would say that there is no noise."""
         stated = self.noise_ratio if errors is None else errors
         rows = np.column_stack([X, y, np.broadcast_to(0.0 if errors is None else errors, len(y))])
-        if stated is None or read_nugget(self.nugget, errors, self.noise_ratio):
+        has_nugget = errors is not None if self.nugget is None else self.nugget
+        if stated is None or has_nugget:
             return _distinct_rows(rows, merged=not _repeats_agree_by_chance(X, y))
         return _distinct_rows(rows, merged=np.ravel(stated) == 0)
 

@@ -1,4 +1,4 @@
-"""These functions read which values of `y` are only limits, and give the model that then applies."""
+"""Censoring: read the flags that say which values of `y` are only limits, and censor simulated values."""
 
 from typing import NamedTuple
 
@@ -16,13 +16,13 @@ from .space import space_of
 def with_flags(
     model: Model, y: Values | None, below: Values | None, above: Values | None, coordinates: int | None = None
 ) -> Model:
-    """Return the model for a `y` with these flags, whatever flags it had. Its `u` then ends with the log variance.
+    """Return the model for a `y` with these flags, and check its prior. With flags, `u` ends with the log variance.
 
     Flags that are all false leave the usual model, unless the caller's `u` has more `coordinates` than that model, or
     the user's prior needs more.
     """
     require_model(model)
-    plain = model if censored_sides(model) is None else changed(model, _censored=None)
+    plain = changed(model, _censored=None, _shift=None)  # a posterior's model holds those of its own `y`
     if below is None and above is None:
         return _with_checked_prior(plain)
     if has_counts(model):
@@ -43,7 +43,7 @@ def with_flags(
             "Drop neighbours, and use fewer sites if there are thousands."
         )
     side = xp.where(is_below & is_above, np.nan, upper - lower)  # traced flags cannot raise
-    return _with_checked_prior(changed(model, _censored=side))
+    return _with_checked_prior(changed(plain, _censored=side))
 
 
 def _is_usual(model: Model, coordinates: int | None) -> bool:
@@ -54,14 +54,18 @@ def _is_usual(model: Model, coordinates: int | None) -> bool:
 
 
 def _with_checked_prior(model: Model) -> Model:
-    """`Model` takes a prior for either size of `u`, since it cannot know whether values will be censored."""
+    """Refuse a prior that does not suit `u`, whose size is known only once the flags are."""
+    if model.prior is None:
+        return model
     space = space_of(model)
-    if model.prior is not None and (fault := fault_of(model.prior, space.size, check_indices=True)) is not None:
-        advice = "Only with below or above does it end with the log variance too."
-        if censored_sides(model) is not None:
-            advice = "To keep the prior 1 / variance, pass lambda u: prior(u[:-1])."
-        raise ValueError(f"{fault} Here u is {space.describe()}. {advice}")
-    return model
+    if (fault := fault_of(model.prior, space.size, check_indices=True)) is None:
+        return model
+    advice = ""
+    if space.noise.integrates_variance:
+        advice = " Only with below or above does it end with the log variance too."
+    elif censored_sides(model) is not None:
+        advice = " To keep the prior 1 / variance, pass lambda u: prior(u[:-1])."
+    raise ValueError(f"{fault} Here u is {space.describe()}.{advice}")
 
 
 def _read_flags(flags: Values | None, name: str, model: Model, y: Values | None) -> Float[Array, " n"]:
@@ -81,7 +85,7 @@ def _read_flags(flags: Values | None, name: str, model: Model, y: Values | None)
 
 
 def _check_limits_given(y: Values | None, is_flagged: Bool[Array, " n"]) -> None:
-    """The usual advice for a missing value is to drop its row, which for a non-detect would bias the fit."""
+    """Refuse a missing limit here, since the usual advice to drop the row would bias the fit."""
     values = None if y is None or has_tracer(y, is_flagged) else as_array(y, "y").ravel()
     if values is not None and values.shape == is_flagged.shape and (gaps := is_flagged & ~np.isfinite(values)).any():
         raise ValueError(
@@ -91,6 +95,7 @@ def _check_limits_given(y: Values | None, is_flagged: Bool[Array, " n"]) -> None
 
 
 def without_flags(model: Model) -> Model:
+    """Return the model for a `y` with no flags, and check its prior."""
     return with_flags(model, None, None, None)
 
 
@@ -100,19 +105,21 @@ def without_outcomes(model: Model) -> Model:
 
 
 class Flagged(NamedTuple):
+    """Values and their flags, as `fit` takes them."""
+
     y: Float[Array, " n"]
     below: Bool[Array, " n"] | None
     above: Bool[Array, " n"] | None
 
 
 class Limits(NamedTuple):
-    """Each is one number, or one for each site."""
+    """Detection limits for simulated values. Each is one number, or one for each site."""
 
     lower: Array | None
     upper: Array | None
 
     def censor(self, y: Float[Array, " n"]) -> Flagged:
-        """A value that equals its limit is censored too, as is a zero under Box-Cox."""
+        """Clip `y` and flag it. A value that equals its limit is censored too, as is a zero under Box-Cox."""
         below = None if self.lower is None else y <= self.lower
         above = None if self.upper is None else y >= self.upper
         return Flagged(y if below is None and above is None else xp.clip(y, *self), below, above)

@@ -1,24 +1,53 @@
-"""These checks refuse sites and regressors that no data could give a posterior. Nothing here is of size n²."""
+"""How input is refused or warned about, and the limits on the size of a problem.
+
+A concrete fault raises a `ValueError` that names it. A traced one cannot raise, so it turns the result into NaN.
+"""
 
 import math
+from collections.abc import Callable, Iterable
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from ..covariance.points import Metrics
-from ..inputs import in_rows, listing, quoted
+from ..inputs import in_rows, listing
 from ..runtime.arrays import EPSILON, Array, is_known, xp
-from ..runtime.linalg import invert_triangle, qr
 from ..runtime.memory import in_bytes, require_memory
 from ..solvers import trends
 
+Subject = TypeVar("Subject")
+
 NEGLIGIBLE = 1e-10  # a relative size that rounding in the inputs can explain
 ROUNDING = 8 * EPSILON  # the relative error of a value after a few operations
-_MATRICES = 10  # of size n², at the peak of a fit
+MOST_EXACT_SITES = 20_000  # some 30 GB
 FACTOR_MATRICES = 3  # of size n², at the peak of the cheapest exact factorisation
-_COVARIANCE_MATRICES = 6  # of size m², at the peak of a prediction's covariance
-_NEAREST_FLOATS = 250  # for each site, at the peak of a fit with neighbours
-_NOTABLE_WEIGHT = 1e-6  # of a regressor in a collinear combination, for it to be named
+
+
+class Check(NamedTuple, Generic[Subject]):
+    """A row in a table of checks. Its subject holds the data, and the statistics that several rows share."""
+
+    test: Callable[[Subject], Array | np.bool_ | bool]  # flags the fault, or the rows or columns that have it
+    message: Callable[[Subject, np.ndarray], str]  # from those flags, if they are concrete and any is true
+
+
+def _refuse(message: str) -> None:
+    raise ValueError(message)
+
+
+def run_checks(checks: Iterable[Check[Subject]], *subjects: Subject, report: Callable[[str], None] = _refuse) -> Array:
+    """Run each check on each subject, and tell whether all pass. A concrete fault is reported: by default, raised."""
+    valid: Array = np.array(True)
+    for check in checks:
+        for subject in subjects:
+            flags = xp.asarray(check.test(subject))
+            if is_known(flags.any()):
+                report(check.message(subject, np.asarray(flags)))
+            valid = valid & ~flags.any()
+    return valid
+
+
+def numbered(flags: np.ndarray) -> str:
+    """List the flagged rows, for a message."""
+    return f"{listing(np.flatnonzero(flags))} (counting from 0)"
 
 
 def require(value: Array, allowed: Array, message: str) -> Array:
@@ -28,8 +57,32 @@ def require(value: Array, allowed: Array, message: str) -> Array:
     return xp.where(allowed, value, np.nan)
 
 
-def _peak_of_fit(count: int, exact: bool) -> int:
-    return count * (_MATRICES * count if exact else _NEAREST_FLOATS)
+def refuse_rows(values: Array, is_bad: Array, fault: str, advice: str) -> Array:
+    """Return `values`. If some are bad this raises and names their rows, or gives NaN there under a trace."""
+    if is_known(is_bad.any()):
+        where = in_rows(np.flatnonzero(is_bad)) if is_bad.ndim else f"({values})"
+        raise ValueError(f"{fault} {where}. {advice}")
+    return xp.where(is_bad, np.nan, values)
+
+
+# Limits on size
+
+
+def check_count(shape: tuple[int, ...], labels: int, covariates: int, trend: str, parameters: int) -> None:
+    """Refuse sites that are too few for the regressors and the parameters. So many `labels` are outside the trend."""
+    count, dimension = shape
+    degree = trends.TRENDS[trend]
+    # Counted, not listed: transposed sites would have millions of quadratic terms.
+    regressors = (math.comb(dimension - labels + degree, degree) if degree >= 0 else 0) + covariates
+    needed = regressors + parameters + 2
+    if count < needed:
+        turn = f" If sites is (d, n) = {shape}, transpose it to (n, d)." if dimension > count else ""
+        raise ValueError(
+            f"Too few sites: {count} with {dimension} coordinates each, but {regressors} regressors and the covariance "
+            f"need at least {needed}. Add sites, or use a simpler trend or fewer covariates.{turn}"
+        )
+    what = f"{regressors:,} regressors at {count:,} sites"
+    require_memory(FACTOR_MATRICES * count * regressors, what, "Use a simpler trend or fewer covariates.")
 
 
 def check_size(count: int, limit: int, what: str, neighbours: int | None) -> None:
@@ -59,82 +112,9 @@ def check_square(count: int, limit: int) -> None:
             f"{what} would take {in_bytes(count**2)} of memory, and the limit is {limit:,} sites. {advice} "
             "An exact model's limit is its max_sites."
         )
-    require_memory(_COVARIANCE_MATRICES * count**2, what, advice)
+    require_memory(6 * count**2, what, advice)  # so many matrices at its peak
 
 
-def check_count(shape: tuple[int, ...], labels: int, covariates: int, trend: str, lengths: int) -> None:
-    count, dimension = shape
-    degree = trends.TRENDS[trend]
-    # Counted, not listed: transposed sites would have millions of quadratic terms.
-    regressors = (math.comb(dimension - labels + degree, degree) if degree >= 0 else 0) + covariates
-    needed = regressors + lengths + 2
-    if count < needed or dimension == 0:
-        turn = f" If sites is (d, n) = {shape}, transpose it to (n, d)." if dimension > count else ""
-        raise ValueError(
-            f"Too few sites: {count} with {dimension} coordinates each, but {regressors} regressors and the covariance "
-            f"need at least {needed}. Add sites, or use a simpler trend or fewer covariates.{turn}"
-        )
-    what = f"{regressors:,} regressors at {count:,} sites"
-    require_memory(FACTOR_MATRICES * count * regressors, what, "Use a simpler trend or fewer covariates.")
-
-
-def check_latitudes(sites: Float[Array, "n d"], name: str) -> None:
-    beyond = xp.abs(sites[:, 1]) > 90
-    if is_known(beyond.any()):
-        raise ValueError(
-            f"{name} has a latitude beyond ±90 in rows {listing(np.flatnonzero(beyond))}. "
-            "With geographic=True the columns are (longitude, latitude), in degrees and in that order."
-        )
-
-
-def check_geographic(sites: Float[Array, "n d"], trend: str) -> None:
-    if trends.TRENDS[trend] > 0:
-        raise ValueError(
-            f"A {trend} trend in degrees breaks at the date line, so geographic=True refuses it. "
-            'Use trend="constant", and pass latitude as a covariate.'
-        )
-    check_latitudes(sites, "sites")
-
-
-def check_spread(sites: Float[Array, "n d"], names: tuple[str, ...], metrics: Metrics) -> None:
-    embedded = {metric: np.asarray(metric.embed(sites)) for metric in metrics}
-    constant = [metric for metric, own in embedded.items() if np.ptp(own, axis=0).max() <= ROUNDING * np.abs(own).max()]
-    if len(constant) == len(embedded):
-        raise ValueError("All sites are at one place, so no length can be estimated. Check the columns of sites.")
-    if flat := [repr(names[k]) for metric in constant for k in metric.columns]:
-        raise ValueError(f"Column {listing(flat)} of sites is constant, so its length cannot be estimated. Drop it.")
-
-
-def is_dependent(
-    triangle: Float[Array, "p p"], standard: trends.Standard, terms: list[trends.Monomial]
-) -> Bool[Array, " p"]:
-    """Flag each regressor that those before it explain to within the rounding of its values."""
-    rounding = 2 * ROUNDING * xp.abs(standard.centre) / standard.spread
-    used = np.array([[k in term for k in range(len(rounding))] for term in terms]).reshape(len(terms), len(rounding))
-    norms = xp.sqrt((triangle**2).sum(axis=0))
-    return xp.abs(xp.diagonal(triangle)) <= (NEGLIGIBLE + used @ rounding) * norms
-
-
-def check_regressors(
-    columns: Float[Array, "n columns"], terms: list[trends.Monomial], names: tuple[str, ...], intercept: bool
-) -> None:
-    standard = trends.Standard.of(columns, intercept)
-    triangle = qr(standard.regressors(columns, terms)).triangle
-    dependent = np.flatnonzero(is_dependent(triangle, standard, terms))
-    if dependent.size:
-        first = dependent[0]
-        weights = invert_triangle(triangle[:first, :first]) @ triangle[:first, first]
-        others = [names[k] for k in np.flatnonzero(np.abs(weights) > _NOTABLE_WEIGHT)] or list(names[:intercept])
-        cause = f"a combination of {quoted(others)}" if others else "zero"
-        raise ValueError(
-            f"The regressors are collinear: {names[first]!r} is {cause}. Drop that column or use a simpler trend; "
-            'every trend but "zero" already has a column of ones.'
-        )
-
-
-def refuse_rows(values: Array, is_bad: Array, fault: str, advice: str) -> Array:
-    """Raise an error that names the bad rows. Traced values cannot raise, and become NaN there."""
-    if is_known(is_bad.any()):
-        where = in_rows(np.flatnonzero(is_bad)) if is_bad.ndim else f"({values})"
-        raise ValueError(f"{fault} {where}. {advice}")
-    return xp.where(is_bad, np.nan, values)
+def _peak_of_fit(count: int, exact: bool) -> int:
+    """Return the floats that a fit holds at its peak: ten square matrices, or with neighbours 250 for each site."""
+    return count * (10 * count if exact else 250)

@@ -1,166 +1,64 @@
-"""These checks find data that have no posterior, or a misleading one.
+"""Checks on a model together with its `y`: refusals of data that have no posterior, and warnings about misleading ones.
 
-Each test is a flag that NumPy and JAX can both compute. A concrete flag raises; a traced one turns the fit into NaN.
+The tables of checks are at the end. A trace gets no warnings, and looks neither for separation nor at a user's prior:
+with such a fault, a traced fit does not converge.
 """
 
+import dataclasses
+import functools
 import math
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import linalg
 
 from ..covariance.shapes import Shape, minus_one, shape_name
-from ..inputs import listing
-from ..results.info import warn
-from ..runtime.arrays import EPSILON, Array, has_tracer, is_known, pick, xp
+from ..inputs import listing, quoted, warn
+from ..runtime.arrays import EPSILON, Array, frozen, has_tracer, is_known, pick, totals, xp
 from ..runtime.linalg import svd
-from ..solvers.design import Data, Design
+from ..solvers.design import Data, Design, split
 from ..solvers.interface import Neighbours, Solver
-from .checks import NEGLIGIBLE, ROUNDING, is_dependent
+from .checks import MOST_EXACT_SITES, NEGLIGIBLE, ROUNDING, Check, numbered, run_checks
+from .kernel import shapes_in
 from .model import (
     Model,
     censored_sides,
     has_counts,
+    has_power,
     is_latent,
     kernels_of,
     monomials_of,
+    rows_by_level,
     states_noise,
     table_of,
+    trials_of,
     written_kernels,
 )
 from .noise import Noise, Scaling
-from .options import shapes_in
-from .outcome_checks import describe_agreeing_repeats
-from .strays import describe_stray_rows, describe_stray_values
+from .own_prior import OwnPrior
+from .site_checks import FILL_VALUES, OUTLIERS, blaming_outliers, is_dependent, outliers_in, outliers_in_y
+from .space import space_of
 from .titles import parameter_owners
-from .transforms import describe_small_values, measured_rows
+from .transforms import least_not_tiny, measured_rows, transform_for, without_limits
 
-_PROJECTION_ROUNDING = 100 * EPSILON  # what removing the regressors leaves in a unit residual
-_TIED = 1e-9  # of the range of y: a difference that no measurement could show
-_HAIR = 5  # tied pairs count if they are this many times closer than every pair with different values,
-_SUSPICIOUS = 300  # and are named once those ratios multiply to this, which random sites seldom reach
-_FAR_DISTANCES = np.geomspace([1e4, 1e10], [1e6, 1e12], 1000, axis=1)  # two ranges, in lengths
-_VANISHED = 1e-6  # a correlation that counts as zero
-_STILL_FALLING = 0.95  # a kernel that keeps more than this from the first range to the second has levelled off
+_APART = 1e-6  # a margin that the solver of a linear program does not leave by rounding
+
+
+def check_data(model: Model, y: Float[Array, " n"], solver: Solver, noise: Noise, neighbours: Neighbours) -> Array:
+    """Tell whether the posterior exists. It raises, with the cause, wherever concrete values show that it does not."""
+    data = _Regression(frozen(model), frozen(y), noise, neighbours, solver.design)
+    outcomes = _COUNTS if has_counts(model) else _CENSORED if is_latent(model) else ()
+    valid = run_checks(outcomes, data)
+    with blaming_outliers(table_of(model)):
+        valid = valid & check_design(model, solver, noise) & run_checks(_VARIATION, data)
+    return valid & xp.isfinite(data.open_sides).all() & xp.isfinite(data.fit.scale).all()
 
 
 def check_design(model: Model, solver: Solver, noise: Noise) -> Array:
     """Tell whether any data could give this design a posterior. It raises if concrete values show otherwise."""
-    identified = solver.identifies_lengths(noise.scaling)
-    blind = ~xp.all(identified)
-    if is_known(blind) and (written_kernels(model) or model.nugget):
-        owner = parameter_owners(model)[identified.argmin()]
-        or_no_nugget = " If the known errors are all the noise, pass nugget=False." if model.nugget else ""
-        raise ValueError(
-            f"These sites cannot tell the parameters of {model.kernel!r} apart: {owner} changes the covariance only as "
-            "the others and the noise do. Drop a term that repeats another or a "
-            f"covariate, or add sites at other distances.{or_no_nugget}"
-        )
-    if is_known(blind):
-        raise ValueError(
-            "These sites cannot identify a length: their distances are too alike (all equal, say) to tell it apart "
-            "from the noise ratio and the variance. Add sites at other distances."
-        )
-    return ~blind & ~is_dependent(solver.design.triangle, solver.design.standard, monomials_of(model)).any()
-
-
-def check_data(
-    model: Model, design: Design, noise: Noise, neighbours: Neighbours, values: Float[Array, "powers n"], data: Data
-) -> Array:
-    """Tell whether the posterior exists. It raises, with the cause, wherever concrete values show that it does not."""
-    rounding = _rounding(design, values, data) / data.scale
-    exact_rows = noise.exact_rows(design.size)
-    improper = _is_explained(model, design, noise, data, rounding)
-    if model.nugget or not states_noise(model):
-        improper = improper | _repeats_leave_no_noise(design, _first_measured(model, neighbours), data, rounding)
-    if exact_rows is not None:
-        improper = improper | _exact_rows_repeat(neighbours, exact_rows, values[0])
-    return ~improper & xp.isfinite(data.scale).all()
-
-
-def _rounding(design: Design, values: Array, data: Data) -> Float[Array, " powers"]:
-    """Return the norm of the residual that rounding alone can leave, in the values or in the regressors."""
-    slopes = xp.abs(data.fitted @ design.to_basis.T)[:, int(design.has_intercept) :].sum(axis=1)
-    is_used = np.isin(np.arange(len(design.standard.centre)), [k for term in design.monomials for k in term])
-    offset = (is_used * xp.abs(design.standard.centre) / design.standard.spread).max()
-    return ROUNDING * math.sqrt(design.size) * (xp.abs(design.weights * values).max(axis=1) + (1 + offset) * slopes)
-
-
-def _norms(rows: Array) -> Array:
-    return xp.sqrt((rows**2).sum(axis=-1))
-
-
-def _is_explained(model: Model, design: Design, noise: Noise, data: Data, rounding: Array) -> Array:
-    """Tell whether the regressors and a constant fit the values. With no intercept, an infinite length fits one."""
-    size = _norms(design.constant)
-    direction = design.constant / xp.where(size > NEGLIGIBLE, size, np.inf)
-    explained = (_norms(data.residual - (data.residual @ direction)[:, None] * direction) <= rounding).any()
-    if not noise.integrates_variance:  # known errors can explain the lack of variation, unless some are zero
-        explained = explained & (xp.asarray(model.noise_std) == 0).any()
-    if is_known(explained):
-        names = listing(map(repr, model.coefficient_names)) or "none"
-        apart = "" if design.has_intercept else " but for a constant"
-        raise ValueError(
-            f"y is constant, or the regressors ({names}) fit it exactly{apart}, so no variation is left to model. "
-            "Check y, and drop any covariate that is computed from it."
-        )
-    return xp.asarray(explained)
-
-
-def _groups(first: Array, rows: Array) -> list[tuple[int, ...]]:
-    """List those of the flagged `rows` that share a place, place by place."""
-    places, counts = np.unique(first[rows], return_counts=True)
-    return [tuple(np.flatnonzero(rows & (first == place)).tolist()) for place in places[counts > 1]]
-
-
-def _first_measured(model: Model, neighbours: Neighbours) -> Int[Array, " n"]:
-    """Return the first measured row at the place of each row. A limit, a count or a known error stands alone."""
-    if not (is_latent(model) or model.nugget):
-        return neighbours.first
-    rows = np.arange(len(neighbours.first))
-    has_no_error = model.noise_std is None or model.noise_std == 0
-    keys = xp.where(measured_rows(model) & has_no_error, neighbours.first, len(rows) + rows)
-    order = xp.argsort(keys, stable=True)
-    return pick(order, xp.searchsorted(pick(keys, order), keys))
-
-
-def _repeats_leave_no_noise(design: Design, first: Int[Array, " n"], data: Data, rounding: Array) -> Array:
-    """Tell whether the regressors explain every difference within repeated sites, with contrasts to spare."""
-    differences = data.residual - pick(data.residual, (slice(None), first))
-    spare = xp.sum(first != np.arange(design.size))
-    if is_known(spare == 0):
-        return np.array(False)
-    if design.basis.shape[1]:
-        directions, sizes = svd(design.basis - pick(design.basis, first))
-        directions = directions * (sizes > NEGLIGIBLE)
-        differences = differences - (differences @ directions) @ directions.T
-        spare = spare - (sizes > NEGLIGIBLE).sum()
-    improper = (spare > 0) & (_norms(differences) <= rounding + _PROJECTION_ROUNDING).any()
-    if is_known(improper):
-        raise ValueError(
-            f"Repeated sites make the posterior improper: rows {listing(_groups(first, first >= 0))} (counting from 0) "
-            "share a site, and their values are equal or differ exactly as the regressors do, which says that there "
-            "is no noise at all. Remove the duplicate rows."
-        )
-    return improper
-
-
-def _exact_rows_repeat(neighbours: Neighbours, exact: Bool[Array, " n"], values: Float[Array, " n"]) -> Array:
-    """Tell whether two observations without noise share a site."""
-    places = xp.sort(xp.where(exact, neighbours.first, -1))
-    repeated = ((places[1:] == places[:-1]) & (places[1:] >= 0)).any()
-    if not is_known(repeated):
-        return repeated
-    groups = _groups(neighbours.first, exact)
-    differing = [] if has_tracer(values) else [rows for rows in groups if np.ptp(values[np.array(rows)]) > 0]
-    if differing:
-        raise ValueError(
-            f"Rows {listing(differing)} (counting from 0) have different values at one site, but the model says that "
-            "they have no noise. Allow some noise, or keep one value for each site."
-        )
-    raise ValueError(
-        f"Rows {listing(groups)} (counting from 0) share a site and have no noise, so one of each says it all. "
-        "Remove the duplicate rows. Of censored ones, keep the measurement or else the tightest limit."
-    )
+    is_blind = ~xp.asarray(solver.identifies_lengths(noise.scaling))
+    valid = run_checks([Check(lambda _: is_blind, _describe_unidentified)], model)
+    return valid & ~is_dependent(solver.design.triangle, solver.design.standard, monomials_of(model)).any()
 
 
 def screen_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Array, " n"]) -> None:
@@ -168,61 +66,426 @@ def screen_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Arr
     table = table_of(model)
     if table is None or has_tracer(model, neighbours, y):
         return
-    y, errors = np.asarray(y), None if model.noise_std is None else np.asarray(model.noise_std)
-    _check_decay(model)
-    strays = describe_stray_rows(table)
-    is_limit = ~np.asarray(measured_rows(model)) & (not has_counts(model))
-    outliers = describe_stray_values(_tightened(model, y), errors, is_limit)
+    run_checks([_NO_DECAY], *shapes_in(kernels_of(model)))
+    sides = np.zeros(len(y)) if (flags := censored_sides(model)) is None else np.asarray(flags)
+    in_table, in_y = outliers_in(table), outliers_in_y(_tightened(np.asarray(y), sides), model.noise_std, sides != 0)
+    run_checks([FILL_VALUES], *in_table, in_y)
+    run_checks([OUTLIERS], *in_table, report=warn)
     if not has_counts(model):  # a large count may come from a large exposure
-        strays += outliers
-    repeats = describe_agreeing_repeats(model, y, neighbours)
-    for message in strays + repeats + describe_small_values(model, y):
-        warn(message, UserWarning)
-    _warn_of_ties(noise, neighbours, y)
+        run_checks([OUTLIERS], in_y, report=warn)
+    run_checks(_WARNINGS, _Sample(model, np.asarray(y), noise, neighbours), report=warn)
 
 
-def _tightened(model: Model, y: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+def check_latent_size(model: Model, most: int = 2000) -> None:
+    """Refuse more sites with hidden values than take several minutes, unless the user has set the limit."""
+    count = len(model.sites)
+    if count > most and model.max_sites == MOST_EXACT_SITES:
+        raise ValueError(
+            f"With censored values or counts the limit is {most:,} sites, and this model has {count:,}. "
+            "The time grows with their cube, and is minutes at the limit. Use fewer sites, or raise the limit with "
+            f"Model(..., max_sites={count + 1})."
+        )
+
+
+# The statistics that the checks share
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sample:
+    """A model with its values."""
+
+    model: Model
+    y: Float[Array, " n"]
+    noise: Noise
+    neighbours: Neighbours
+
+    @functools.cached_property
+    def open_sides(self) -> Float[Array, " n"]:
+        """-1 where the process may be as low as it likes, 1 where as high, and 0 where it is bounded both ways."""
+        if (sides := censored_sides(self.model)) is not None:
+            return sides
+        if not has_counts(self.model):
+            return np.zeros(len(self.y))
+        is_full = False if (trials := trials_of(self.model)) is None else self.y == trials
+        return xp.where(self.y == 0, -1.0, xp.where(is_full, 1.0, 0.0))
+
+    @functools.cached_property
+    def bounded_rows(self) -> Array:
+        return xp.sum(self.open_sides == 0)
+
+    @functools.cached_property
+    def bounded_sites(self) -> Array:
+        """The number of sites whose rows together bound the process both ways."""
+        first, sides = self.neighbours.first, self.open_sides
+        above, below = (totals(first, 1.0 * flags, len(sides)) > 0 for flags in (sides <= 0, sides >= 0))
+        return xp.sum(above & below)
+
+    @functools.cached_property
+    def bounded(self) -> Array:
+        """The number of counts by which the likelihood falls as the variance grows. Without noise, a site is one."""
+        ratio = self.model.noise_ratio
+        return xp.where(ratio is not None and ratio == 0, self.bounded_sites, self.bounded_rows)
+
+    @property
+    def needed(self) -> int:
+        """The least number of bounded rows. With fewer, the variance has no posterior, or hardly one."""
+        return len(monomials_of(self.model)) + 2
+
+    @functools.cached_property
+    def first_measured(self) -> Int[Array, " n"]:
+        """The first measured row at the site of each row. A limit, a count or a known error stands alone."""
+        model, first = self.model, self.neighbours.first
+        if not (is_latent(model) or model.nugget):
+            return first
+        has_no_error = model.noise_std is None or model.noise_std == 0
+        keys = xp.where(measured_rows(model) & has_no_error, first, len(first) + np.arange(len(first)))
+        order = xp.argsort(keys, stable=True)
+        return pick(order, xp.searchsorted(pick(keys, order), keys))
+
+    @functools.cached_property
+    def measured(self) -> Float[Array, " n"]:
+        """`y` with a measured value in the place of each limit."""
+        return without_limits(self.model, self.y)
+
+    @functools.cached_property
+    def is_tiny(self) -> Bool[Array, " n"]:
+        if self.model.transform is None:
+            return np.zeros(len(self.y), bool)
+        return (self.measured > 0) & (self.measured < least_not_tiny(self.model, self.measured))
+
+    @property
+    def zeros(self) -> int:
+        """The number of values that Box-Cox takes as zero."""
+        return int(np.sum((self.measured == 0) | self.is_tiny)) if has_power(self.model) else 0
+
+
+@dataclasses.dataclass(frozen=True)
+class _Regression(_Sample):
+    """A sample with its least-squares fit to the regressors."""
+
+    design: Design
+
+    @functools.cached_property
+    def process(self) -> Float[Array, "powers n"]:
+        powers = np.array([0.0, 1.0])  # at which a formula might have made y from the regressors
+        return transform_for(self.model, self.y, powers).forward(self.measured)
+
+    @functools.cached_property
+    def fit(self) -> Data:
+        return split(self.design, self.process)
+
+    @functools.cached_property
+    def rounding(self) -> Float[Array, " powers"]:
+        """The share of the residual that rounding alone can leave, in the values or in the regressors."""
+        design = self.design
+        slopes = xp.abs(self.fit.fitted @ design.to_basis.T)[:, int(design.has_intercept) :].sum(axis=1)
+        is_used = np.isin(np.arange(len(design.standard.centre)), [k for term in design.monomials for k in term])
+        offset = (is_used * xp.abs(design.standard.centre) / design.standard.spread).max()
+        size = xp.abs(design.weights * self.process).max(axis=1) + (1 + offset) * slopes
+        return ROUNDING * math.sqrt(design.size) * size / self.fit.scale
+
+
+# The kernel and the design
+
+
+def _keeps_a_level(shape: Shape) -> bool:
+    """Tell whether the shape's envelope has neither vanished far out, nor is still falling there, however slowly."""
+    if not callable(shape):
+        return False
+    vanished, still_falling = 1e-6, 0.95
+    distances = np.geomspace([1e4, 1e10], [1e6, 1e12], 1000, axis=1)  # two ranges, in lengths
+    far, farther = np.abs(1 + minus_one(shape, distances)).max(axis=1)
+    return bool(farther > vanished and farther > still_falling * far)
+
+
+def _describe_unidentified(model: Model, parameters: np.ndarray) -> str:
+    if not (written_kernels(model) or model.nugget):
+        return (
+            "These sites cannot identify a length: their distances are too alike (all equal, say) to tell it apart "
+            "from the noise ratio and the variance. Add sites at other distances."
+        )
+    owner = parameter_owners(model)[parameters.argmax()]
+    or_no_nugget = " If the known errors are all the noise, pass nugget=False." if model.nugget else ""
+    return (
+        f"These sites cannot tell the parameters of {model.kernel!r} apart: {owner} changes the covariance only as "
+        "the others and the noise do. Drop a term that repeats another or a covariate, or add sites at other "
+        f"distances.{or_no_nugget}"
+    )
+
+
+# Variation in the values
+
+
+def _is_explained(data: _Regression) -> Array:
+    """Tell whether the regressors and a constant fit the values. With no intercept, an infinite length fits one."""
+    constant, residual = data.design.constant, data.fit.residual
+    size = _norms(constant)
+    direction = constant / xp.where(size > NEGLIGIBLE, size, np.inf)
+    is_explained = (_norms(residual - (residual @ direction)[:, None] * direction) <= data.rounding).any()
+    if data.noise.integrates_variance:
+        return xp.asarray(is_explained)
+    # Known errors can explain the lack of variation, unless some are zero.
+    return is_explained & (xp.asarray(data.model.noise_std) == 0).any()
+
+
+def _repeats_leave_no_noise(data: _Regression) -> Array | bool:
+    """Tell whether the regressors explain every difference within repeated sites, with contrasts to spare."""
+    if states_noise(data.model) and not data.model.nugget:
+        return False
+    first, basis, residual = data.first_measured, data.design.basis, data.fit.residual
+    spare = xp.sum(first != np.arange(len(first)))
+    if is_known(spare == 0):
+        return False
+    differences = residual - pick(residual, (slice(None), first))
+    if basis.shape[1]:
+        directions, sizes = svd(basis - pick(basis, first))
+        directions = directions * (sizes > NEGLIGIBLE)
+        differences = differences - (differences @ directions) @ directions.T
+        spare = spare - (sizes > NEGLIGIBLE).sum()
+    projection_rounding = 100 * EPSILON  # what removing the regressors leaves in a unit residual
+    return (spare > 0) & (_norms(differences) <= data.rounding + projection_rounding).any()
+
+
+def _exact_rows_repeat(data: _Regression) -> Array | bool:
+    """Flag the observations without noise that share a site with another."""
+    first, is_exact = data.neighbours.first, data.noise.exact_rows(len(data.y))
+    return False if is_exact is None else is_exact & (pick(totals(first, 1.0 * is_exact, len(first)), first) > 1)
+
+
+def _describe_exact_repeats(data: _Regression, rows: Bool[np.ndarray, " n"]) -> str:
+    groups, values = _by_site(data.neighbours.first, rows), data.process[0]
+    if not has_tracer(values) and (differing := [own for own in groups if np.ptp(values[np.array(own)]) > 0]):
+        return (
+            f"Rows {listing(differing)} (counting from 0) have different values at one site, but the model says that "
+            "they have no noise. Allow some noise, or keep one value for each site."
+        )
+    return (
+        f"Rows {listing(groups)} (counting from 0) share a site and have no noise, so one of each says it all. "
+        "Remove the duplicate rows. Of censored ones, keep the measurement or else the tightest limit."
+    )
+
+
+def _by_site(first: Int[Array, " n"], rows: Bool[Array, " n"]) -> list[tuple[int, ...]]:
+    """List those of the flagged `rows` that share a site, site by site."""
+    sites, counts = np.unique(first[rows], return_counts=True)
+    return [tuple(np.flatnonzero(rows & (first == site)).tolist()) for site in sites[counts > 1]]
+
+
+def _norms(rows: Array) -> Array:
+    return xp.sqrt((rows**2).sum(axis=-1))
+
+
+# Censored values and counts
+
+
+def _too_few_counts(data: _Regression) -> Array | bool:
+    """Tell whether neither the counts nor the user's prior bound the variance."""
+    model, too_few = data.model, data.bounded < data.needed
+    if model.prior is None:
+        return too_few
+    if has_tracer(model, too_few) or not too_few:
+        return False
+    # Between two huge variances, the prior must fall by more than the likelihood may rise.
+    space, log_variances = space_of(model), np.array([20.0, 40.0])
+    u = np.zeros((len(log_variances), space.size))
+    u[:, : space.correlation.lengths], u[:, -1] = np.log(data.design.placement.extent.mean()), log_variances
+    near, far = OwnPrior(model.prior).log_density(u)
+    rise = (len(model.coefficient_names) - data.bounded) / 2 * np.ptp(log_variances)
+    return bool(far + rise >= near > -np.inf)  # a prior that is zero at the nearer variance bounds it too
+
+
+def _describe_few_counts(data: _Regression, _: np.ndarray) -> str:
+    kind = "above zero" if trials_of(data.model) is None else "between zero and their trials"
+    pooling = " Rows at one site can be added up, or share one rate with noise_ratio=0."
+    return (
+        f"Only {data.bounded} of the {len(data.y)} counts are {kind}, and this prior needs {data.needed}. The others "
+        "set the variance no upper bound, so its posterior is improper."
+        f"{pooling if data.bounded_sites >= data.needed else ''} A prior that falls with the variance bounds it, as "
+        "does Model(..., prior=lambda u: -((u - centre) ** 2).sum() / 2), where centre holds likely values of "
+        f"{space_of(data.model).describe()}."
+    )
+
+
+def _separating_direction(data: _Regression) -> Float[np.ndarray, " p"] | None:
+    """Find coefficients, in the basis, that move no bounded row and each of the others only toward its open side."""
+    if has_tracer(data.open_sides, data.design, data.model.covariates):
+        return None
+    sides, basis = np.asarray(data.open_sides), np.asarray(data.design.basis / data.design.weights[:, None])
+    is_open = sides != 0
+    if not basis.size or not is_open.any():
+        return None
+    bounded = np.linalg.qr(basis[~is_open], mode="r") if not is_open.all() else np.zeros((1, basis.shape[1]))
+    free = linalg.null_space(bounded, _APART**2 * len(basis))
+    if not free.size:
+        return None
+    from scipy import optimize  # it is slow to load, and few fits get this far
+
+    margins = sides[is_open, None] * basis[is_open] @ free
+    found = optimize.linprog(-margins.sum(axis=0), -margins, np.zeros(len(margins)), bounds=(-1, 1))
+    return None if found.x is None or (margins @ found.x).max() < _APART else free @ found.x
+
+
+def _describe_separation(data: _Regression, _: np.ndarray) -> str:
+    model, design, sides, direction = data.model, data.design, data.open_sides, _separating_direction(data)
+    assert direction is not None
+    sizes = np.abs(design.to_basis @ direction)  # of the standardised coefficients
+    names = [name for name, size in zip(model.coefficient_names, sizes, strict=True) if size > _APART * sizes.max()]
+    names = [name for name in names if name != "intercept"] or names
+    rows = np.asarray(sides * (design.basis @ direction) / design.weights > _APART)
+    # The reference level has no coefficient of its own, so those of all the others would be blamed.
+    if levels := {level: own for level, own in rows_by_level(model).items() if abs(sides[own].mean()) == 1}:
+        names, rows = list(levels), np.any(list(levels.values()), axis=0)
+    kind = "censored" if not has_counts(model) else "zero" if trials_of(model) is None else "zero or equal to trials"
+    return (
+        f"The regressors {quoted(names)} separate the outcomes: they single out rows {numbered(rows)}, which are all "
+        f"{kind}, so their coefficients have no bound. Drop such a covariate, or merge its levels."
+    )
+
+
+def _tightened(y: Float[np.ndarray, " n"], sides: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     """Move each limit that all the measurements obey to the nearest of them. It says little, however far it lies."""
-    if (sides := censored_sides(model)) is None:
-        return y
     measured = y[sides == 0]
     return np.clip(y, np.where(sides > 0, measured.min(), -np.inf), np.where(sides < 0, measured.max(), np.inf))
 
 
-def _check_decay(model: Model) -> None:
-    for kernel in shapes_in(kernels_of(model)):
-        if callable(kernel) and not _decays(kernel):
-            raise ValueError(
-                f"The kernel {shape_name(kernel)!r} does not decay to zero with distance: it is periodic, or levels "
-                "off. The search for the length relies on that decay. For a cycle, use a Kernel with a period, or "
-                "pass its sine and cosine as covariates. For a level that all sites share, leave it out of the "
-                "kernel, since the intercept holds it."
-            )
+# Misleading values
 
 
-def _decays(kernel: Shape) -> bool:
-    """Tell whether the kernel's envelope has vanished far out, or is still falling there, however slowly."""
-    far, farther = np.abs(1 + minus_one(kernel, _FAR_DISTANCES)).max(axis=1)
-    return not (farther > _VANISHED and farther > _STILL_FALLING * far)
+def _agreeing_repeats(data: _Sample) -> Bool[np.ndarray, " n"] | bool:
+    """Flag the rows that repeat a site, if with their limits all of them could agree.
+
+    Repeated sites keep the reference prior up at any small noise ratio, and then the data must rule that out.
+    """
+    model, y, sides, first = data.model, data.y, data.open_sides, np.asarray(data.neighbours.first)
+    if censored_sides(model) is None or model.prior is not None or states_noise(model):
+        return False
+    lowest, highest = np.full(len(y), -np.inf), np.full(len(y), np.inf)  # that the value at each site may be
+    np.maximum.at(lowest, first, np.where(sides < 0, -np.inf, y))
+    np.minimum.at(highest, first, np.where(sides > 0, np.inf, y))
+    return np.asarray((np.bincount(first)[first] > 1) & (lowest <= highest).all())
 
 
-def _warn_of_ties(noise: Noise, neighbours: Neighbours, y: Float[np.ndarray, " n"]) -> None:
-    """Equal values a hair apart leave a posterior, but one that a few rows have pushed toward no noise."""
-    if noise.scaling is not Scaling.SIGNAL_AND_NOISE:
-        return
-    tolerance = _TIED * np.ptp(y)
-    if (np.abs(y - y[neighbours.first]) > tolerance).any():  # different values at one site show the noise
-        return
+def _describe_tiny(data: _Sample, rows: Bool[np.ndarray, " n"]) -> str:
+    shown = listing((f"{value:.3g}" for value in np.unique(data.y[rows])), most=3)
+    effect = "They are outliers in logarithms, which can inflate the whole map"
+    if has_power(data.model):
+        effect = "Box-Cox shifts y by half of that, as it would if they were zeros"
+    return (
+        f"Rows {numbered(rows)} of y hold {shown}, far below every other positive value (the next is "
+        f"{least_not_tiny(data.model, data.measured):.3g}). {effect}. If they stand for none or for a trace, set them "
+        'to 0 and use transform="box_cox".'
+    )
+
+
+def _close_ties(data: _Sample) -> list[tuple[int, ...]]:
+    """List the pairs of equal values a hair apart, if they would push the posterior toward no noise."""
+    hair = 5  # tied pairs count if they are this many times closer than every pair with different values,
+    suspicious = 300  # and are named once those ratios multiply to this, which random sites seldom reach
+    y, neighbours = data.y, data.neighbours
+    tolerance = 1e-9 * np.ptp(y)  # no measurement could show so small a difference
+    # Different values at one site show the noise.
+    if data.noise.scaling is not Scaling.SIGNAL_AND_NOISE or (np.abs(y - y[neighbours.first]) > tolerance).any():
+        return []
     tied = np.abs(y - y[neighbours.nearest]) <= tolerance
     differing = np.asarray(neighbours.distance)[~tied]
     # If every site has a twin, none has a nearest neighbour that differs.
     reference = differing.min() if differing.size else 1 / len(y)
-    close = np.flatnonzero(tied & (_HAIR * neighbours.distance < reference))
+    close = np.flatnonzero(tied & (hair * neighbours.distance < reference))
     pairs = {tuple(sorted((int(row), int(neighbours.nearest[row])))): neighbours.distance[row] for row in close}
-    if sum(math.log(reference / distance) for distance in pairs.values()) > math.log(_SUSPICIOUS):
-        warn(
-            f"Rows {listing(pairs)} (counting from 0) have equal values at sites that nearly coincide. That says that "
-            "there is almost no noise, and it can outweigh all the other rows. If they are copies, or rounded values "
-            "such as zeros, keep one row of each pair, or state the noise with noise_ratio or noise_std.",
-            UserWarning,
-        )
+    evidence = sum(math.log(reference / distance) for distance in pairs.values())
+    return list(pairs) if evidence > math.log(suspicious) else []
+
+
+# The tables
+
+_SEPARATION = Check(lambda data: _separating_direction(data) is not None, _describe_separation)
+
+_CENSORED: tuple[Check[_Regression], ...] = (
+    Check(
+        lambda data: data.bounded_rows < data.needed,
+        lambda data, _: (
+            f"Too few uncensored values: {data.bounded_rows} of {len(data.y)}, but the regressors and the variance "
+            f"need at least {data.needed}. Check that below and above flag the limits and not the measurements, or use "
+            "a simpler trend."
+        ),
+    ),
+    Check(
+        lambda data: data.model.noise_std is None and data.measured.min() == data.measured.max(),
+        lambda *_: (
+            "The uncensored values of y are all equal, so no variation is left to model. Check y, and that below and "
+            "above flag the limits and not the measurements."
+        ),
+    ),
+    _SEPARATION,
+)
+
+_COUNTS: tuple[Check[_Regression], ...] = (
+    Check(
+        lambda data: xp.all(data.open_sides < 0) | xp.all(data.open_sides > 0),
+        lambda data, _: (
+            f"The counts in y are all {'zero' if data.open_sides[0] < 0 else 'equal to their trials'}, which leaves "
+            "the rate without a bound and nothing to map."
+        ),
+    ),
+    Check(_too_few_counts, _describe_few_counts),
+    _SEPARATION,
+)
+
+_VARIATION: tuple[Check[_Regression], ...] = (
+    Check(
+        _is_explained,
+        lambda data, _: (
+            f"y is constant, or the regressors ({quoted(data.model.coefficient_names) or 'none'}) fit it exactly"
+            f"{'' if data.design.has_intercept else ' but for a constant'}, so no variation is left to model. Check y, "
+            "and drop any covariate that is computed from it."
+        ),
+    ),
+    Check(
+        _repeats_leave_no_noise,
+        lambda data, _: (
+            "Repeated sites make the posterior improper: rows "
+            f"{listing(_by_site(data.first_measured, np.ones(len(data.y), bool)))} (counting from 0) share a site, and "
+            "their values are equal or differ exactly as the regressors do, which says that there is no noise at all. "
+            "Remove the duplicate rows."
+        ),
+    ),
+    Check(_exact_rows_repeat, _describe_exact_repeats),
+)
+
+_NO_DECAY: Check[Shape] = Check(
+    _keeps_a_level,
+    lambda shape, _: (
+        f"The kernel {shape_name(shape)!r} does not decay to zero with distance: it is periodic, or levels off. The "
+        "search for the length relies on that decay. For a cycle, use a Kernel with a period, or pass its sine and "
+        "cosine as covariates. For a level that all sites share, leave it out of the kernel, since the intercept "
+        "holds it."
+    ),
+)
+
+_WARNINGS: tuple[Check[_Sample], ...] = (
+    Check(
+        _agreeing_repeats,
+        lambda _, rows: (
+            f"Rows {numbered(rows)} repeat a site, and with their limits they would agree without any noise. The noise "
+            "ratio then has no lower bound, and the fit may not converge. Keep one row at each site, which is the "
+            "measurement or else the tightest limit, or state the noise with noise_ratio."
+        ),
+    ),
+    Check(lambda data: data.is_tiny, _describe_tiny),
+    Check(
+        lambda data: data.zeros > max(0.1 * len(data.y), 2),
+        lambda data, _: (
+            f"y has {data.zeros} zeros among {len(data.y)} values. Box-Cox treats each as a measured value and not as "
+            "censored, so cdf(0) understates the chance of a zero, and the amounts may fit poorly. Flag them as "
+            "censored, with fit(model, y, below=(y == 0))."
+        ),
+    ),
+    Check(
+        lambda data: bool(_close_ties(data)),
+        lambda data, _: (
+            f"Rows {listing(_close_ties(data))} (counting from 0) have equal values at sites that nearly coincide. "
+            "That says that there is almost no noise, and it can outweigh all the other rows. If they are copies, or "
+            "rounded values such as zeros, keep one row of each pair, or state the noise with noise_ratio or noise_std."
+        ),
+    ),
+)

@@ -1,25 +1,28 @@
-"""`Kernel` is how a user writes a term, and sums and products of terms."""
+"""Kernels as a user writes them: names, functions, `Kernel` terms with their sums and products, and tuples of these."""
 
 import dataclasses
 import datetime
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..covariance.same import SAME
-from ..covariance.shapes import FAMILIES, Shape, shape_name
-from ..inputs import listing, read_flag
-from .shapes import read_shape
+from ..covariance.shapes import FAMILIES, SHAPES, Shape, shape_name
+from ..inputs import choose, listing, quoted, read_flag
+from ..runtime.arrays import require_concrete
+from ..runtime.backends import require_backend
 
 Column: TypeAlias = int | str
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
 class Kernel:
-    """This is one term of a correlation function. Terms add and multiply, and `Model(kernel=)` takes the result.
+    """One term of a correlation function. Terms add and multiply, and `Model(kernel=)` takes the result.
 
     In `a + b`, the terms have unknown shares of the variance, which add up to one. `a * b` is their product.
 
@@ -49,26 +52,32 @@ class Kernel:
         period: float | datetime.timedelta | np.timedelta64 | None = None,
     ) -> None:
         vars(self).update(
-            shape=read_shape(shape, ", or a function of distance / length", [SAME]),
+            shape=_read_shape(shape, ", or a function of distance / length", [SAME]),
             columns=_read_columns(columns),
             ard=read_flag(ard, "ard"),
             anisotropic=read_flag(anisotropic, "anisotropic"),
             period=period,
         )
         vars(self).update(period=None if period is None else _read_period(period, self))
-        _check_options(self)
+        options = _options(self)
+        if self.shape == SAME and options:
+            raise ValueError(f'In {self}, "same" has no length, so it cannot take {listing(options)}.')
+        if len(options) > 1:
+            raise ValueError(
+                f"In {self}, {options[0]} cannot be combined with {options[1]}. Multiply two terms instead."
+            )
 
     def __add__(self, other: "Kernel") -> "Kernel":
-        return Combination("+", _operands("+", self, other))
+        return _combine("+", self, other)
 
     def __mul__(self, other: "Kernel") -> "Kernel":
-        return Combination("*", _operands("*", self, other))
+        return _combine("*", self, other)
 
     def __radd__(self, other: "Kernel") -> "Kernel":
-        return Combination("+", _operands("+", other, self))
+        return _combine("+", other, self)
 
     def __rmul__(self, other: "Kernel") -> "Kernel":
-        return Combination("*", _operands("*", other, self))
+        return _combine("*", other, self)
 
     def __repr__(self) -> str:
         arguments = [repr(self.shape) if isinstance(self.shape, str) else shape_name(self.shape)]
@@ -80,7 +89,7 @@ class Kernel:
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
 class Combination(Kernel):
-    """This is a sum or a product. Its `shape` is the operator."""
+    """A sum or a product of kernels. Its `shape` is the operator."""
 
     parts: tuple[Kernel, ...]
 
@@ -93,17 +102,65 @@ class Combination(Kernel):
         return f" {self.shape} ".join(f"({part})" if part.shape == "+" else repr(part) for part in self.parts)
 
 
-def terms_in(kernel: Kernel) -> list[Kernel]:
-    """List the terms in the order written."""
-    if isinstance(kernel, Combination):
-        return [term for part in kernel.parts for term in terms_in(part)]
-    return [kernel]
+Member: TypeAlias = Shape | Kernel  # one of the kernels that a model averages over
+Kernels: TypeAlias = Member | Sequence[Member]
 
 
-def family_members(kernel: Kernel) -> tuple[Kernel, ...]:
-    """Write out a family such as "matern". All the terms that name it take each of its members together."""
-    families = [FAMILIES[term.shape] for term in terms_in(kernel) if term.shape in FAMILIES]
-    return tuple(_member(kernel, k) for k in range(len(families[0]))) if families else (kernel,)
+def read_kernel(kernel: Kernels) -> Member | tuple[Member, ...]:
+    """Check the `kernel` of a model, and return it in a form that can be hashed."""
+    given = kernel.tolist() if isinstance(kernel, np.ndarray) else kernel
+    entries = tuple(map(_read_member, given if isinstance(given, tuple | list) else (given,)))
+    members = expand_kernels(entries)
+    if not members:
+        raise ValueError("kernel is empty. Name at least one kernel.")
+    if repeated := {name_of(member): None for member in members if members.count(member) > 1}:
+        raise ValueError(f"kernel names {quoted(repeated)} twice, which would double its weight.")
+    return entries if isinstance(given, tuple | list) else entries[0]
+
+
+def expand_kernels(kernel: Kernels) -> tuple[Member, ...]:
+    """List the kernels that a model averages over, with a family such as "matern" written out.
+
+    All the terms of a `Kernel` that name the family take each of its members together.
+    """
+    if isinstance(kernel, str):
+        return FAMILIES.get(kernel, (kernel,))
+    if isinstance(kernel, Kernel):
+        families = [FAMILIES[term.shape] for term in terms_in(kernel) if term.shape in FAMILIES]
+        return tuple(_member(kernel, k) for k in range(len(families[0]))) if families else (kernel,)
+    if callable(kernel):
+        return (kernel,)
+    return tuple(member for entry in kernel for member in expand_kernels(entry))
+
+
+def terms_in(*kernels: Member) -> list[Kernel]:
+    """List the terms of some kernels in the order written. A bare name or function has none."""
+    terms = []
+    for kernel in kernels:
+        if isinstance(kernel, Combination):
+            terms += terms_in(*kernel.parts)
+        elif isinstance(kernel, Kernel):
+            terms.append(kernel)
+    return terms
+
+
+def shapes_in(kernels: tuple[Member, ...]) -> list[Shape]:
+    """List the name or function of every kernel, and of every term."""
+    return [kernel for kernel in kernels if not isinstance(kernel, Kernel)] + [
+        term.shape for term in terms_in(*kernels)
+    ]
+
+
+def as_written(kernel: Kernels) -> tuple[Kernel, ...]:
+    """Return each of a model's kernels as a `Kernel` if the user wrote any as one, and else none."""
+    members = expand_kernels(kernel)
+    if not terms_in(*members):
+        return ()
+    return tuple(member if isinstance(member, Kernel) else Kernel(member) for member in members)
+
+
+def name_of(kernel: Member) -> str:
+    return repr(kernel) if isinstance(kernel, Kernel) else shape_name(kernel)
 
 
 def _member(kernel: Kernel, position: int) -> Kernel:
@@ -113,7 +170,7 @@ def _member(kernel: Kernel, position: int) -> Kernel:
     return dataclasses.replace(kernel, shape=FAMILIES[str(kernel.shape)][position]) if is_family else kernel
 
 
-def _operands(operator: str, *kernels: object) -> tuple[Kernel, ...]:
+def _combine(operator: str, *kernels: object) -> Kernel:
     parts: list[Kernel] = []
     for kernel in kernels:
         if not isinstance(kernel, Kernel):
@@ -122,13 +179,43 @@ def _operands(operator: str, *kernels: object) -> tuple[Kernel, ...]:
                 "A term needs no factor, since the variance and the shares are integrated out."
             )
         parts += kernel.parts if isinstance(kernel, Combination) and kernel.shape == operator else [kernel]
-    return tuple(parts)
+    return Combination(operator, tuple(parts))
 
 
 def _options(kernel: Kernel) -> list[str]:
     """List the options that are set."""
     flags = [name for name in ("ard", "anisotropic") if getattr(kernel, name)]
     return flags if kernel.period is None else [*flags, "period"]
+
+
+def _read_member(kernel: Member) -> Member:
+    if isinstance(kernel, Kernel):
+        return kernel
+    return _read_shape(kernel, ", a function of distance / length, a bayesgp.Kernel, or a tuple of these")
+
+
+def _read_shape(shape: Shape, alternatives: str, more_names: Sequence[str] = ()) -> Shape:
+    if not callable(shape):
+        return choose("kernel", shape, [*SHAPES, *FAMILIES, *more_names], alternatives)
+    _check_function(shape)
+    return shape
+
+
+def _check_function(kernel: Callable[[jax.Array], jax.Array]) -> None:
+    require_backend()
+    r = np.array([[1e-100, 0.01], [1.0, 100.0]])
+    try:
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            values, _ = jax.jvp(kernel, (jnp.asarray(r),), (jnp.asarray(r),))
+    except TypeError as error:
+        raise ValueError("A kernel must be a function of one array, r, written with jax.numpy.") from error
+    require_concrete(values, "A kernel must not close over traced values. Fix its own parameters as Python numbers.")
+    values = np.asarray(values)
+    if values.shape != r.shape or not (abs(values[0, 0] - 1) < 1e-8 and np.all(np.abs(values) <= 1 + 1e-12)):
+        raise ValueError(
+            "A kernel must work elementwise, be 1 at r = 0 and stay within [-1, 1]: the variance is a parameter of "
+            f"its own. At r = 0, 0.01, 1 and 100 this one gives {listing(values.ravel())}."
+        )
 
 
 def _read_columns(columns: object) -> tuple[Column, ...] | None:
@@ -150,11 +237,3 @@ def _read_period(period: object, kernel: Kernel) -> float:
     if not isinstance(period, numbers.Real) or isinstance(period, bool) or not 0 < float(period) < math.inf:
         raise ValueError(f"In {kernel}, the period must be one positive number.")
     return int(period) if isinstance(period, numbers.Integral) else float(period)
-
-
-def _check_options(kernel: Kernel) -> None:
-    options = _options(kernel)
-    if kernel.shape == SAME and options:
-        raise ValueError(f'In {kernel}, "same" has no length, so it cannot take {listing(options)}.')
-    if len(options) > 1:
-        raise ValueError(f"In {kernel}, {options[0]} cannot be combined with {options[1]}. Multiply two terms instead.")

@@ -1,4 +1,4 @@
-"""The user states a problem with `Model` and the records of parameters here."""
+"""The `Model`, which holds what a user states about a problem, and the functions that read or copy one."""
 
 import dataclasses
 from collections.abc import Hashable, Mapping
@@ -7,25 +7,24 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..covariance.nugget import WithNugget
 from ..covariance.points import Metrics
-from ..covariance.products import Product
 from ..covariance.same import Levels
-from ..covariance.terms import Correlation, Term
+from ..covariance.terms import Correlation
 from ..inputs import (
     Columns,
     Index,
     Labels,
-    Roles,
-    Schema,
     Sites,
     Values,
     choose,
     is_geographic,
     learn_covariates,
     learn_sites,
+    quoted,
+    read_count,
     read_flag,
 )
 from ..runtime.arrays import Array, has_tracer, to_numpy, xp
@@ -33,41 +32,15 @@ from ..runtime.boundary import require_float64
 from ..solvers import trends
 from ..solvers.frames import Guide
 from ..solvers.pattern import Pattern, block_width, pattern_of
-from . import checks, counts, groups, noise, options, spelling, strays
-from .groups import Groups, PerAxis
-from .kernel import Kernel
-from .options import Kernels, Member
-from .prior_reading import LogDensity, name_of_prior, read_prior
+from . import noise, options
+from .checks import MOST_EXACT_SITES, check_count, check_size
+from .correlations import Axes, Groups, as_correlation, check_kernels, check_levels, column_roles, label_columns
+from .kernel import Kernel, Kernels, Member, as_written, expand_kernels, read_kernel
+from .options import PerAxis
+from .prior_reading import LogDensity, as_partial, name_of_prior
+from .site_checks import Table, check_latitudes, check_sites
 
 T_co = TypeVar("T_co", covariant=True)
-
-_ARRAYS = (
-    "sites",
-    "covariates",
-    "noise_ratio",
-    "noise_std",
-    "_pattern",
-    "_error_unit",
-    "prior",
-    "exposure",
-    "trials",
-    "_censored",
-)
-_OPTIONS = (
-    "kernel",
-    "trend",
-    "per_axis",
-    "geographic",
-    "anisotropic",
-    "transform",
-    "neighbours",
-    "max_sites",
-    "_labels",
-    "_shift_skips_tiny",
-    "nugget",
-    "family",
-    "_same_marks_labels",
-)
 
 
 class Params(NamedTuple, Generic[T_co]):
@@ -127,7 +100,7 @@ AnyParams: TypeAlias = Record[object]  # as a user writes them: numbers, lists o
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Model:
-    """A model is a Gaussian process with unknown length, noise ratio, variance and coefficients.
+    """A Gaussian process with unknown length, noise ratio, variance and coefficients.
 
     Args:
         sites: (n, d), or (n,) for one dimension. Arrays, lists, and pandas, polars or xarray data all serve, and so
@@ -173,25 +146,28 @@ class Model:
     trend: str
     per_axis: bool | Groups
     geographic: bool
+    anisotropic: bool
+    transform: str | None
+    noise_ratio: Array | None
+    noise_std: Array | None
+    nugget: bool
+    neighbours: int | None
     max_sites: int
+    prior: Partial | None
+    family: str
+    exposure: Array | None
+    trials: Array | None
+
+    # What the input says besides its numbers
     _labels: Labels
-    # Stored models that are older than an option take its default from here.
-    transform: str | None = None
-    noise_ratio: Array | None = None
-    noise_std: Array | None = None
-    neighbours: int | None = None
-    anisotropic: bool = False
-    _pattern: Pattern | None = None  # None if the model is exact
-    _index: Index | None = None  # only for checking `y`; outside the pytree, so that another index compiles nothing
-    _error_unit: Array | None = None  # set only where `y` shows that the usual one would lose precision
-    _shift_skips_tiny: bool = False  # the default serves stored models that predate this rule for Box-Cox
-    nugget: bool = False
-    prior: Partial | None = None
-    family: str = "gaussian"
-    exposure: Array | None = None
-    trials: Array | None = None
-    _censored: Array | None = None  # as `censored_sides` gives it. Each function that takes `y` sets this anew
-    _same_marks_labels: bool = False  # the default serves stored models whose "same" columns are coordinates too
+    _label_columns: tuple[int, ...]  # of the sites. One is a coordinate only for a term that names it
+    _index: Index | None  # only for checking `y`; outside the pytree, so that another index compiles nothing
+
+    # What goes with one `y`
+    _pattern: Pattern | None  # the choice of neighbours, or None if the model is exact
+    _censored: Array | None  # as `censored_sides` gives it
+    _shift: Array | None  # of Box-Cox, or None to choose it from `y`
+    _error_unit: Array | None  # set only where `y` shows that the usual one would lose precision
 
     def __init__(
         self,
@@ -214,68 +190,55 @@ class Model:
         exposure: Values | None = None,
         trials: Values | None = None,
     ) -> None:
-        family = counts.read_family(
-            family, exposure=exposure, trials=trials, transform=transform, noise_std=noise_std, neighbours=neighbours
-        )
-        trend = choose("trend", trend, trends.TRENDS)
-        transform = options.read_transform(transform, trend)
-        nugget, kernel = options.read_nugget(nugget, noise_std, noise_ratio), options.read_kernel(kernel)
-        options.check_noise_options(noise_std, noise_ratio, transform)
-        located = learn_sites(sites, "sites", level_columns(kernel))
+        kernel, trend = read_kernel(kernel), choose("trend", trend, trends.TRENDS)
+        written = as_written(kernel)
+        located = learn_sites(sites, "sites", column_roles(written))
         geographic = is_geographic(located, read_flag(geographic, "geographic"))
-        places = located.columns
         extra, labels = learn_covariates(covariates, located, intercept=trends.has_intercept(trend))
-        index = extra.index if places.index is None else places.index
-        dimension, anisotropic = places.values.shape[1], read_flag(anisotropic, "anisotropic")
-        per_axis = groups.read_per_axis(per_axis, labels.sites.names, dimension)
-        groups.check_combination(places.values.shape, per_axis, geographic, anisotropic)
-        options.check_dimension(kernel, groups.metrics_for(dimension, per_axis, geographic, anisotropic))
-        rows = places._replace(index=index)
+        rows = located.columns._replace(index=extra.index) if located.columns.index is None else located.columns
+        axes = Axes(rows.values.shape[1], labels.sites.names)
         errors = options.read_noise_std(noise_std, rows)
-        exposures, attempts = counts.read_exposure(exposure, rows), counts.read_trials(trials, rows)
-        by_row = errors or exposures or attempts  # a model has at most one of these
+        exposures, attempts = options.read_exposure(exposure, rows), options.read_trials(trials, rows)
+        by_row = errors or exposures or attempts or rows  # a model has at most one of the first three
         vars(self).update(
-            sites=places.values,
+            sites=rows.values,
             covariates=extra.values,
             kernel=kernel,
             trend=trend,
-            per_axis=per_axis,
+            per_axis=options.read_per_axis(per_axis, axes),
             geographic=geographic,
-            anisotropic=anisotropic,
-            transform=transform,
+            anisotropic=read_flag(anisotropic, "anisotropic"),
+            transform=None if transform is None else choose("transform", transform, options.TRANSFORMS, ", or None"),
             noise_ratio=options.read_noise_ratio(noise_ratio),
             noise_std=None if errors is None else errors.values,
-            nugget=nugget,
-            family=family,
+            nugget=errors is not None if nugget is None else read_flag(nugget, "nugget"),
+            neighbours=None if neighbours is None else read_count(neighbours, "neighbours"),
+            max_sites=options.read_max_sites(max_sites, neighbours),
+            prior=None if prior is None else as_partial(prior),
+            family=choose("family", family, options.FAMILIES),
             exposure=None if exposures is None else exposures.values,
             trials=None if attempts is None else attempts.values,
-            _shift_skips_tiny=True,
-            _same_marks_labels=True,
             _labels=dataclasses.replace(labels, noise_unit=None if errors is None else errors.unit),
-            _index=by_row.index if index is None and by_row is not None else index,
+            _label_columns=label_columns(written, axes),
+            _index=by_row.index if rows.index is None else rows.index,
+            _pattern=None,
+            _censored=None,
+            _shift=None,
+            _error_unit=None,
         )
-        _check_kernels(self)
+        _check_options(self)
         if has_tracer(self.sites) and (levels := [own for own in metrics_of(self) if isinstance(own, Levels)]):
             merges = xp.stack([own.merges(self.sites) for own in levels]).any()  # traced ids cannot become codes
             vars(self).update(sites=xp.where(merges, np.nan, self.sites))
-        neighbours = options.read_neighbours(neighbours, places.values, errors, correlations_of(self)[0])
-        vars(self).update(neighbours=neighbours, max_sites=options.read_max_sites(max_sites, neighbours))
-        check_model(self)
-        vars(self).update(prior=None if prior is None else read_prior(prior, *_sizes_of_u(self)))
-        if neighbours is not None and len(self.sites) > block_width(neighbours):
-            vars(self).update(_pattern=_pattern_of(self, None))
+        _check_rows(self)
+        vars(self).update(_pattern=_pattern_of(self))
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], tuple[Hashable, ...]]:
-        return tuple(getattr(self, name) for name in _ARRAYS), tuple(getattr(self, name) for name in _OPTIONS)
+        return tuple(getattr(self, name) for name in _ARRAYS), tuple(getattr(self, name) for name in _STATIC)
 
     @classmethod
-    def tree_unflatten(cls, options: tuple[Hashable, ...], arrays: tuple[Array, ...]) -> "Model":
-        return unchecked_model(dict(zip(_ARRAYS + _OPTIONS, (*arrays, *options), strict=True)))
-
-    def __setstate__(self, state: dict[str, tuple[str, ...] | None]) -> None:
-        """Open the pickles of commit 860552c, whose only labels were names."""
-        labels = Labels(Schema(state.pop("_site_names")), Schema(state.pop("_covariate_names")))
-        vars(self).update(state, _labels=labels)
+    def tree_unflatten(cls, static: tuple[Hashable, ...], arrays: tuple[Array, ...]) -> "Model":
+        return unchecked_model(dict(zip(_ARRAYS + _STATIC, (*arrays, *static), strict=True), _index=None))
 
     def __repr__(self) -> str:
         parts = [f"sites {np.shape(self.sites)}", f"covariates {np.shape(self.covariates)}"]
@@ -296,86 +259,38 @@ class Model:
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
-        """This holds a label for each coefficient, from the column names where there are any."""
+        """A label for each coefficient, from the column names where there are any."""
         names = column_names(self)
         return tuple(trends.monomial_name(term, names) for term in monomials_of(self))
 
 
-def level_columns(kernel: Kernels) -> Roles | None:
-    """List the columns of the sites that may hold text, if there are any."""
-    return spelling.level_columns(options.as_terms(options.expand_kernels(kernel)))
+_BY_ROW = ("sites", "covariates", "noise_std", "exposure", "trials", "_censored")  # unless they are single numbers
+_ARRAYS = (*_BY_ROW, "noise_ratio", "prior", "_pattern", "_shift", "_error_unit")
+_STATIC = tuple(field.name for field in dataclasses.fields(Model) if field.name not in (*_ARRAYS, "_index"))
 
 
-def _sizes_of_u(model: Model) -> tuple[int, ...]:
-    """Return the size of `u`, and then the larger one that censored values would give it."""
-    outer = correlations_of(model)[0].size
-    if has_counts(model) or model.noise_std is not None:
-        return (outer + 1,)
-    usual = outer + (model.noise_ratio is None)
-    return usual, usual + 1
+def _check_options(model: Model) -> None:
+    """Refuse options that do not suit each other or the sites."""
+    axes, kernels, schema = axes_of(model), written_kernels(model), model._labels.sites
+    options.check_combination(vars(model), kernels)
+    options.check_axes(axes, len(model.sites))
+    if kernels:
+        check_kernels(kernels, axes, schema)
+    if kernels and not has_tracer(model.sites) and len(model.sites) > 1:
+        check_levels(kernels[0], axes, schema, np.asarray(model.sites))
+    if model.neighbours is not None:
+        options.check_neighbours(model.neighbours, model.sites, model.noise_std, correlations_of(model)[0])
 
 
-def _check_kernels(model: Model) -> None:
-    if not (kernels := written_kernels(model)):
-        return
-    for name, advice in (
-        ("per_axis", "Multiply a Kernel for each group"),
-        ("anisotropic", "Give that option to a Kernel"),
-    ):
-        if getattr(model, name):
-            raise ValueError(
-                f"{name} cannot be combined with a kernel that is a Kernel, such as {kernels[0]}. {advice}."
-            )
-    spelling.check_kernels(kernels, axes_of(model), model._labels.sites)
-    if not has_tracer(model.sites) and len(model.sites) > 1:
-        spelling.check_levels(kernels[0], axes_of(model), model._labels.sites, np.asarray(model.sites))
-
-
-def check_model(model: Model) -> None:
-    """Refuse sites and regressors that no data could give a posterior."""
-    checks.check_size(len(model.sites), model.max_sites, "A fit", model.neighbours)
-    labels, lengths = len(_outside_the_trend(model)), correlations_of(model)[0].size
-    checks.check_count(model.sites.shape, labels, model.covariates.shape[1], model.trend, lengths)
+def _check_rows(model: Model) -> None:
+    """Refuse sites and regressors that are too many, or that no data could give a posterior."""
+    check_size(len(model.sites), model.max_sites, "A fit", model.neighbours)
+    labels, parameters = len(_outside_the_trend(model)), correlations_of(model)[0].size
+    check_count(model.sites.shape, labels, model.covariates.shape[1], model.trend, parameters)
     if model.geographic:
-        checks.check_geographic(model.sites, model.trend)
+        check_latitudes(model.sites, "sites")
     if (table := table_of(model)) is not None:
-        checks.check_spread(model.sites, table.names, table.metrics)
-        with strays.blaming_strays(table):
-            checks.check_regressors(
-                table.columns, monomials_of(model), model.coefficient_names, trends.has_intercept(model.trend)
-            )
-
-
-def table_of(model: Model) -> strays.Table | None:
-    """Return the sites and the covariates side by side, or None if they are traced."""
-    if has_tracer(model.sites, model.covariates):
-        return None
-    return strays.Table(np.hstack([model.sites, model.covariates]), column_names(model), metrics_of(model))
-
-
-def error_unit(model: Model) -> Array:
-    """Return the unit in which a model's known errors are held. No result depends on it, except by rounding."""
-    assert model.noise_std is not None
-    return noise.typical_error(to_numpy(model.noise_std)) if model._error_unit is None else to_numpy(model._error_unit)
-
-
-def with_error_unit(model: Model, y: Float[Array, " n"]) -> Model:
-    """Return the same model, with a unit for its known errors that suits these values."""
-    if model.noise_std is None or not model.noise_std.ndim or has_tracer(model.noise_std, y):
-        return model
-    return changed(model, _error_unit=noise.better_unit(np.asarray(model.noise_std), np.asarray(y)))
-
-
-def unchecked_model(fields: Mapping[str, object]) -> Model:
-    """Build a model from the fields of one that was checked when it was built."""
-    model = object.__new__(Model)
-    vars(model).update(fields)
-    return model
-
-
-def changed(model: Model, **fields: object) -> Model:
-    """Return a copy with these fields replaced, and unchecked."""
-    return unchecked_model(vars(model) | fields)
+        check_sites(table)
 
 
 def require_model(model: Model) -> None:
@@ -384,17 +299,16 @@ def require_model(model: Model) -> None:
     require_float64(model, "model")
 
 
-def site_columns(model: Model) -> Columns:
-    """Return the sites, with the labels that they came with."""
-    return Columns(model.sites, model._labels.sites.names, model._index)
-
-
-def shift_skips_tiny(model: Model) -> bool:
-    return model._shift_skips_tiny
+# The sites and the regressors
 
 
 def labels_of(model: Model) -> Labels:
     return model._labels
+
+
+def site_columns(model: Model) -> Columns:
+    """Return the sites, with the labels that they came with."""
+    return Columns(model.sites, model._labels.sites.names, model._index)
 
 
 def column_names(model: Model) -> tuple[str, ...]:
@@ -403,28 +317,85 @@ def column_names(model: Model) -> tuple[str, ...]:
     return sites + model._labels.covariates.number_names("covariate", model.covariates.shape[-1])
 
 
-def axes_of(model: Model) -> spelling.Axes:
-    labels = spelling.lone_labels(written_kernels(model)) if model._same_marks_labels else ()
-    return spelling.Axes(model.sites.shape[-1], model._labels.sites.names, model.geographic, labels)
+def axes_of(model: Model) -> Axes:
+    dimension, names = model.sites.shape[-1], model._labels.sites.names
+    return Axes(dimension, names, model.per_axis, model.geographic, model.anisotropic, model._label_columns)
+
+
+def table_of(model: Model) -> Table | None:
+    """Return the sites and the covariates side by side, or None if they are traced."""
+    if has_tracer(model.sites, model.covariates):
+        return None
+    columns = np.hstack([model.sites, model.covariates])
+    return Table(columns, column_names(model), metrics_of(model), model.trend, monomials_of(model))
+
+
+def monomials_of(model: Model) -> list[trends.Monomial]:
+    return trends.monomials(model.trend, model.sites.shape[-1], model.covariates.shape[-1], _outside_the_trend(model))
+
+
+def _outside_the_trend(model: Model) -> set[int]:
+    """Return the labels along which no term measures a distance."""
+    return set(model._label_columns).difference(*(own.columns for own in metrics_of(model) if own.lengths))
+
+
+def rows_by_level(model: Model) -> dict[str, np.ndarray]:
+    """Flag the rows of each level of the categorical covariates, the reference included."""
+    return model._labels.covariates.rows_by_level("covariate", np.asarray(model.covariates))
+
+
+# The covariance
+
+
+def kernels_of(model: Model) -> tuple[Member, ...]:
+    return expand_kernels(model.kernel)
 
 
 def written_kernels(model: Model) -> tuple[Kernel, ...]:
     """Return the model's kernels if it was given a `Kernel`, and else none."""
-    return options.as_terms(kernels_of(model))
+    return as_written(model.kernel)
+
+
+def correlations_of(model: Model) -> tuple[Correlation, ...]:
+    """Return the correlation function for each of the kernels that the model averages over."""
+    found = tuple(as_correlation(kernel, axes_of(model)) for kernel in written_kernels(model) or kernels_of(model))
+    # Where the variance is a coordinate of `u`, an unknown noise ratio is a parameter of the correlation.
+    has_nugget = model.nugget or (is_latent(model) and not states_noise(model))
+    return tuple(WithNugget((own,)) for own in found) if has_nugget else found
 
 
 def metrics_of(model: Model) -> Metrics:
     return correlations_of(model)[0].metrics
 
 
-def correlations_of(model: Model) -> tuple[Correlation, ...]:
-    """Return the correlation function for each of the kernels that the model averages over."""
-    found = [spelling.spell(kernel, axes_of(model)) for kernel in written_kernels(model)]
-    if not found:
-        metrics = groups.metrics_for(model.sites.shape[-1], model.per_axis, model.geographic, model.anisotropic)
-        by_kernel = [tuple(Term(shape, metric) for metric in metrics) for shape in options.shapes_in(kernels_of(model))]
-        found = [Product(terms) if len(terms) > 1 else terms[0] for terms in by_kernel]
-    return tuple(WithNugget((own,)) if has_nugget(model) else own for own in found)
+def length_shape(model: Model) -> tuple[int, ...]:
+    """Return the shape of `length`. A single one is a scalar, unless `per_axis` asks for a list."""
+    count = sum(metric.reported for metric in metrics_of(model))
+    return (count,) if count > 1 or model.per_axis else ()
+
+
+def states_noise(model: Model) -> bool:
+    """Say whether the user has given a noise ratio or known errors."""
+    return model.noise_ratio is not None or model.noise_std is not None
+
+
+def error_unit(model: Model) -> Array:
+    """Return the unit in which a model's known errors are held. No result depends on it, except by rounding."""
+    assert model.noise_std is not None
+    return noise.typical_error(to_numpy(model.noise_std)) if model._error_unit is None else to_numpy(model._error_unit)
+
+
+def neighbour_pattern(model: Model) -> Pattern | None:
+    """Return None if the model is exact, as it also is when every predecessor would be a neighbour."""
+    return model._pattern
+
+
+def most_square(model: Model) -> int:
+    """Return the most sites over which a square matrix may be built."""
+    return model.max_sites if model.neighbours is None else min(model.max_sites, MOST_EXACT_SITES)
+
+
+# The outcomes
 
 
 def has_counts(model: Model) -> bool:
@@ -434,11 +405,6 @@ def has_counts(model: Model) -> bool:
 def has_power(model: Model) -> bool:
     """Say whether the transform has an unknown power."""
     return model.transform == "box_cox"
-
-
-def states_noise(model: Model) -> bool:
-    """Say whether the user has given a noise ratio or known errors."""
-    return model.noise_ratio is not None or model.noise_std is not None
 
 
 def trials_of(model: Model) -> Float[Array, " n"] | None:
@@ -463,36 +429,26 @@ def is_linear(model: Model) -> bool:
     return model.transform is None and not has_counts(model)
 
 
-def has_nugget(model: Model) -> bool:
-    """Say whether the noise ratio is unknown while the variance is a coordinate too."""
-    return model.nugget or (is_latent(model) and not states_noise(model))
+# Copies
 
 
-def length_shape(model: Model) -> tuple[int, ...]:
-    """Return the shape of `length`. A single one is a scalar, unless `per_axis` asks for a list."""
-    count = sum(metric.reported for metric in metrics_of(model))
-    return (count,) if count > 1 or model.per_axis else ()
+def unchecked_model(fields: Mapping[str, object]) -> Model:
+    """Build a model from all the fields of one that was checked when it was built."""
+    model = object.__new__(Model)
+    vars(model).update(fields)
+    return model
 
 
-def monomials_of(model: Model) -> list[trends.Monomial]:
-    return trends.monomials(model.trend, model.sites.shape[-1], model.covariates.shape[-1], _outside_the_trend(model))
+def changed(model: Model, **fields: object) -> Model:
+    """Return a copy with these fields replaced, and unchecked."""
+    return unchecked_model(vars(model) | fields)
 
 
-def _outside_the_trend(model: Model) -> set[int]:
-    """Return the columns of the sites that only tell groups apart."""
-    if not model._same_marks_labels or not written_kernels(model):
-        return set()
-    return set(range(model.sites.shape[-1])).difference(*(own.columns for own in metrics_of(model) if own.lengths))
-
-
-def rows_by_level(model: Model) -> dict[str, np.ndarray]:
-    """Flag the rows of each level of the categorical covariates, the reference included."""
-    return model._labels.covariates.rows_by_level("covariate", np.asarray(model.covariates))
-
-
-def neighbour_pattern(model: Model) -> Pattern | None:
-    """Return None if the model is exact, as it also is when every predecessor would be a neighbour."""
-    return model._pattern
+def with_error_unit(model: Model, y: Float[Array, " n"]) -> Model:
+    """Return the same model, with a unit for its known errors that suits these values."""
+    if model.noise_std is None or not model.noise_std.ndim or has_tracer(model.noise_std, y):
+        return model
+    return changed(model, _error_unit=noise.better_unit(np.asarray(model.noise_std), np.asarray(y)))
 
 
 def with_neighbours_by(model: Model, guide: Guide | None) -> Model:
@@ -505,19 +461,34 @@ def without_pattern(model: Model) -> Model:
     return changed(model, _pattern=None)
 
 
-def _pattern_of(model: Model, guide: Guide | None) -> Pattern:
-    assert model.neighbours is not None
+def _pattern_of(model: Model, guide: Guide | None = None) -> Pattern | None:
+    if model.neighbours is None or len(model.sites) <= block_width(model.neighbours):
+        return None
     errors = np.broadcast_to(np.asarray(model.noise_std), len(model.sites)) if model.nugget else None
     return pattern_of(np.asarray(model.sites), correlations_of(model)[0], model.neighbours, errors, guide)
 
 
-def most_square(model: Model) -> int:
-    """Return the most sites over which a square matrix may be built."""
-    return model.max_sites if model.neighbours is None else min(model.max_sites, options.MOST_EXACT_SITES)
+def arrays_by_row(model: Model) -> dict[str, np.ndarray]:
+    """Return those of the model's fields that have an entry for each row, by name."""
+    return {name: np.asarray(values) for name in _BY_ROW if np.ndim(values := getattr(model, name))}
 
 
-def kernels_of(model: Model) -> tuple[Member, ...]:
-    return options.expand_kernels(model.kernel)
+def only_rows(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:
+    """Return an exact model of these rows, unchecked, since they may be too few to fit."""
+    kept = {name: values[keep] for name, values in arrays_by_row(model).items()}
+    return changed(model, **kept, _index=None, _pattern=None, _error_unit=None)
+
+
+def rows_to_fit(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:
+    """Return the model of these rows, checked as a new one is."""
+    subset = only_rows(model, keep)
+    if absent := [level for level, rows in rows_by_level(subset).items() if not rows.any()]:
+        raise ValueError(
+            f"No row has the level {quoted(absent)}, so its effect is unknown. Merge it with another level, or choose "
+            "groups so that each level is in at least two."
+        )
+    _check_rows(subset)
+    return subset if model._pattern is None else with_neighbours_by(subset, None)
 
 
 def angle_count(model: Model) -> int:

@@ -1,96 +1,106 @@
-"""These functions read the options of a `Model`, and refuse those that do not combine."""
+"""Read the options of a `Model`, and refuse those that do not combine."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from ..covariance.points import Metrics
-from ..covariance.shapes import FAMILIES, Shape, shape_name
 from ..covariance.terms import Correlation
-from ..inputs import Columns, Values, check_aligned, choose, quoted, read, read_count, read_flag
-from ..runtime.arrays import Array, require_concrete
+from ..inputs import Columns, Values, check_aligned, listing, read, read_count
+from ..runtime.arrays import Array, require_concrete, xp
+from ..solvers import trends
 from ..solvers.pattern import block_width
-from .checks import refuse_rows, require
-from .kernel import Kernel, family_members, terms_in
-from .shapes import read_shape
+from .checks import MOST_EXACT_SITES, refuse_rows, require
+from .correlations import Axes, Groups
+from .kernel import Column, Kernel
 
-Member: TypeAlias = Shape | Kernel  # one of the kernels that a model averages over
-Kernels: TypeAlias = Member | Sequence[Member]
+PerAxis: TypeAlias = bool | Sequence[Column | Sequence[Column]]
 
 TRANSFORMS = ("log", "box_cox")
+FAMILIES = ("gaussian", "poisson", "binomial")
 
-MOST_EXACT_SITES = 20_000  # some 30 GB
-_MOST_NEAREST_SITES = 5_000_000  # some 10 GB
-_MOST_NEIGHBOURS = 300  # a hundred times the time of 30
-_MOST_NEAREST_PARAMETERS = 8  # more would take thousands of passes over the sites
-
-
-def expand_kernels(kernel: Kernels) -> tuple[Member, ...]:
-    """List each kernel of a model, with any family written out."""
-    if isinstance(kernel, str):
-        return FAMILIES.get(kernel, (kernel,))
-    if isinstance(kernel, Kernel):
-        return family_members(kernel)
-    if callable(kernel):
-        return (kernel,)
-    return tuple(member for entry in kernel for member in expand_kernels(entry))
-
-
-def read_kernel(kernel: Kernels) -> Member | tuple[Member, ...]:
-    given = kernel.tolist() if isinstance(kernel, np.ndarray) else kernel
-    entries = tuple(map(_read_one_kernel, given if isinstance(given, tuple | list) else (given,)))
-    members = expand_kernels(entries)
-    if not members:
-        raise ValueError("kernel is empty. Name at least one kernel.")
-    if repeated := {name_of(member): None for member in members if members.count(member) > 1}:
-        raise ValueError(f"kernel names {quoted(repeated)} twice, which would double its weight.")
-    return entries if isinstance(given, tuple | list) else entries[0]
+_EXCLUSIONS = {
+    ("noise_std", "noise_ratio"): (
+        "Drop noise_ratio: any noise beside the known errors is estimated, and nugget=False says that there is none."
+    ),
+    ("noise_std", "transform"): (
+        "Errors in y are not Gaussian on another scale. Transform y yourself and give its errors on that scale, or "
+        "drop noise_std."
+    ),
+    ("nugget", "noise_ratio"): "It leaves that ratio unknown. Drop one.",
+    ("family", "transform"): "Its link takes the place of one.",
+    ("family", "noise_std"): "A count's own size says how precise it is.",
+    ("family", "neighbours"): "Counts need the exact covariance. Use fewer sites, or add up the counts of close ones.",
+    ("anisotropic", "per_axis"): "Each says how the lengths differ. Drop one.",
+    ("anisotropic", "geographic"): "Project the sites to a plane.",
+    ("per_axis", "a kernel that is a Kernel"): "Multiply a Kernel for each group.",
+    ("anisotropic", "a kernel that is a Kernel"): "Give that option to a Kernel.",
+}
+_GROUPS_EXAMPLE = "such as ((0, 1), (2,))"
 
 
-def check_dimension(kernel: Kernels, metrics: Metrics) -> None:
-    """A kernel is multiplied over the metrics, so each counts alone."""
-    dimension = max(len(metric.sources) for metric in metrics)
-    if "spherical" in expand_kernels(kernel) and dimension > 3:
-        raise ValueError(
-            f"The spherical kernel is a valid covariance in up to three dimensions, and here {dimension} share a "
-            'length. Use "exponential", which is as rough.'
-        )
-
-
-def _read_one_kernel(kernel: Member) -> Member:
-    if isinstance(kernel, Kernel):
-        return kernel
-    return read_shape(kernel, ", a function of distance / length, a bayesgp.Kernel, or a tuple of these")
-
-
-def shapes_in(kernels: tuple[Member, ...]) -> list[Shape]:
-    """List the name or function of every term."""
-    return [
-        shape for k in kernels for shape in ([term.shape for term in terms_in(k)] if isinstance(k, Kernel) else [k])
-    ]
-
-
-def name_of(kernel: Member) -> str:
-    return repr(kernel) if isinstance(kernel, Kernel) else shape_name(kernel)
-
-
-def as_terms(kernels: tuple[Member, ...]) -> tuple[Kernel, ...]:
-    """Write every kernel as a `Kernel` if any is one. Otherwise the result is empty."""
-    if not any(isinstance(kernel, Kernel) for kernel in kernels):
-        return ()
-    return tuple(kernel if isinstance(kernel, Kernel) else Kernel(kernel) for kernel in kernels)
-
-
-def read_transform(transform: str | None, trend: str) -> str | None:
-    if transform is not None:
-        transform = choose("transform", transform, TRANSFORMS, ", or None")
-    if transform == "box_cox" and trend == "zero":
+def check_combination(options: Mapping[str, object], written: tuple[Kernel, ...]) -> None:
+    """Refuse options of a model, given by name, that exclude or need each other. `written` is from `as_written`."""
+    family, trend = options["family"], str(options["trend"])
+    stated = {name for name, value in options.items() if value is not None and value is not False}
+    if family == "gaussian":
+        stated.remove("family")
+    if written:
+        stated.add("a kernel that is a Kernel")
+    for (first, second), reason in _EXCLUSIONS.items():
+        if {first, second} <= stated:
+            raise ValueError(f"{first} cannot be combined with {second}. {reason}")
+    for name, owner in (("exposure", "poisson"), ("trials", "binomial")):
+        if name in stated and family != owner:
+            raise ValueError(f'{name} is for family="{owner}", and this model has family="{family}".')
+    if "nugget" in stated and "noise_std" not in stated:
+        raise ValueError("nugget=True is for a model with noise_std. Any other has an unknown noise ratio already.")
+    if options["transform"] == "box_cox" and trend == "zero":
         raise ValueError(
             'transform="box_cox" needs an intercept, since each power shifts the values. Use trend="constant", '
             "and drop any covariate that is a column of ones."
         )
-    return transform
+    if "geographic" in stated and trends.TRENDS[trend] > 0:
+        raise ValueError(
+            f"A {trend} trend in degrees breaks at the date line, so geographic=True refuses it. "
+            'Use trend="constant", and pass latitude as a covariate.'
+        )
+
+
+def check_axes(axes: Axes, count: int) -> None:
+    """Refuse options that do not suit the columns of so many sites."""
+    shape, groups = (count, axes.dimension), axes.per_axis
+    if not axes.dimension:
+        raise ValueError(f"sites has shape {shape}, and so no coordinates. Give each site at least one.")
+    if axes.anisotropic and axes.dimension != 2:
+        raise ValueError(f"anisotropic is for sites in a plane, with two columns, not {axes.dimension}. Use per_axis.")
+    if axes.geographic and axes.dimension < 2:
+        raise ValueError(f"geographic sites must start with (longitude, latitude), but their shape is {shape}.")
+    if axes.geographic and groups and (groups is True or [0, 1] not in map(sorted, groups)):
+        raise ValueError(
+            "per_axis cannot be combined with geographic unless longitude and latitude are a group of their own, "
+            f"{_GROUPS_EXAMPLE}. Without per_axis they are, and each further column has a length of its own."
+        )
+
+
+def read_per_axis(per_axis: PerAxis, axes: Axes) -> bool | Groups:
+    """Return a flag, or groups of positions. A column on its own is a group of one."""
+    if isinstance(per_axis, bool | np.bool_):
+        return bool(per_axis)
+    if not isinstance(per_axis, tuple | list):
+        raise ValueError(f"per_axis must be True or False, or groups of columns {_GROUPS_EXAMPLE}, not {per_axis!r}.")
+    entries = [entry if isinstance(entry, tuple | list | range) else (entry,) for entry in per_axis]
+    groups = tuple(tuple(axes.position(column, "per_axis") for column in entry) for entry in entries)
+    if not all(groups):
+        raise ValueError(f"per_axis has an empty group: {per_axis!r}.")
+    counts = np.bincount([column for group in groups for column in group], minlength=axes.dimension)
+    for wrong, fault in ((counts > 1, "repeats"), (counts == 0, "leaves out")):
+        if wrong.any():
+            columns = listing(repr(axes.names[k]) if axes.names else k for k in np.flatnonzero(wrong))
+            raise ValueError(
+                f"per_axis {fault} column {columns} of sites. Put each column in one group, {_GROUPS_EXAMPLE}."
+            )
+    return groups
 
 
 def read_noise_ratio(noise_ratio: Values | None) -> Array | None:
@@ -126,57 +136,52 @@ def read_noise_std(noise_std: Values | None, sites: Columns) -> Columns | None:
     return columns._replace(values=refuse_rows(columns.values, columns.values < 0, "noise_std is negative", advice))
 
 
-def read_neighbours(
-    neighbours: int | None, sites: Array, errors: Columns | None, correlation: Correlation
-) -> int | None:
-    if neighbours is None:
+def read_exposure(exposure: Values | None, sites: Columns) -> Columns | None:
+    if (columns := read_for_each_site(exposure, "exposure", sites)) is None:
         return None
-    count = read_count(neighbours, "neighbours")
-    require_concrete(
-        (sites, errors.values if errors is not None and correlation.nuggets else None),
-        "neighbours needs concrete sites, and beside a nugget concrete errors, to put them in order. These are traced. "
-        "Build the Model outside jit, vmap and grad, and close over it or pass it in.",
-    )
-    if correlation.size - correlation.nuggets > _MOST_NEAREST_PARAMETERS:
-        raise ValueError(
-            f"neighbours takes a kernel with up to {_MOST_NEAREST_PARAMETERS} parameters, and this one has "
-            f"{correlation.size - correlation.nuggets}: one for each length, three for a rotated term, and one for "
-            "each part of a sum but the last. Let some columns share a length, or drop neighbours."
-        )
-    if count > _MOST_NEIGHBOURS and len(sites) > min(block_width(count), MOST_EXACT_SITES):
-        raise ValueError(
-            f"neighbours={count} is more than the limit of {_MOST_NEIGHBOURS}, since the time for each site grows with "
-            "its square. 30 is usual, and 100 is many."
-        )
-    return count
+    advice = "It is the time, area or population that a count comes from, and not its logarithm. Drop rows with none."
+    return columns._replace(values=refuse_rows(columns.values, columns.values <= 0, "exposure is not positive", advice))
+
+
+def read_trials(trials: Values | None, sites: Columns) -> Columns | None:
+    if (columns := read_for_each_site(trials, "trials", sites)) is None:
+        return None
+    values, advice = without_rounding(columns.values), "It is the number that were examined. Drop rows with none."
+    is_bad = (values < 1) | (values != xp.round(values))
+    return columns._replace(values=refuse_rows(values, is_bad, "trials is not a positive whole number", advice))
+
+
+def without_rounding(counts: Array) -> Array:
+    """Return as whole numbers the counts that miss one only by rounding, as a share times its trials does."""
+    share, large = 1e-6, 1e5  # a count may err by this share, as in float32, up to that of a large one
+    whole = xp.round(counts)
+    miss = xp.abs(counts - whole)
+    return xp.where((miss > 0) & (miss < share * xp.clip(whole, 1, large)), whole + 0.0, counts)
 
 
 def read_max_sites(max_sites: int | None, neighbours: int | None) -> int:
     if max_sites is None:
-        return MOST_EXACT_SITES if neighbours is None else _MOST_NEAREST_SITES
+        return MOST_EXACT_SITES if neighbours is None else 5_000_000  # some 10 GB
     return read_count(max_sites, "max_sites")
 
 
-def read_nugget(nugget: bool | None, noise_std: object, noise_ratio: object) -> bool:
-    """Say whether there is unknown noise beside known errors, as there is unless the user rules it out."""
-    if nugget is None:
-        return noise_std is not None
-    nugget = read_flag(nugget, "nugget")
-    if nugget and noise_ratio is not None:
-        raise ValueError("nugget cannot be combined with noise_ratio, since it leaves that ratio unknown. Drop one.")
-    if nugget and noise_std is None:
-        raise ValueError("nugget=True is for a model with noise_std. Any other has an unknown noise ratio already.")
-    return nugget
-
-
-def check_noise_options(noise_std: object, noise_ratio: object, transform: str | None) -> None:
-    if noise_std is not None and noise_ratio is not None:
+def check_neighbours(neighbours: int, sites: Array, noise_std: Array | None, correlation: Correlation) -> None:
+    """Refuse a model that the nearest-neighbour approximation cannot serve in a reasonable time."""
+    most_parameters = 8  # more would take thousands of passes over the sites
+    most_neighbours = 300  # a hundred times the time of 30
+    require_concrete(
+        (sites, noise_std if correlation.nuggets else None),
+        "neighbours needs concrete sites, and beside a nugget concrete errors, to put them in order. These are traced. "
+        "Build the Model outside jit, vmap and grad, and close over it or pass it in.",
+    )
+    if (parameters := correlation.size - correlation.nuggets) > most_parameters:
         raise ValueError(
-            "noise_std cannot be combined with noise_ratio. Drop noise_ratio: any noise beside the known errors is "
-            "estimated, and nugget=False says that there is none."
+            f"neighbours takes a kernel with up to {most_parameters} parameters, and this one has {parameters}: one "
+            "for each length, three for a rotated term, and one for each part of a sum but the last. Let some columns "
+            "share a length, or drop neighbours."
         )
-    if noise_std is not None and transform is not None:
+    if neighbours > most_neighbours and len(sites) > min(block_width(neighbours), MOST_EXACT_SITES):
         raise ValueError(
-            "noise_std cannot be combined with transform, since errors in y are not Gaussian on another scale. "
-            "Transform y yourself and give its errors on that scale, or drop noise_std."
+            f"neighbours={neighbours} is more than the limit of {most_neighbours}, since the time for each site grows "
+            "with its square. 30 is usual, and 100 is many."
         )

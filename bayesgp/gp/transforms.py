@@ -1,27 +1,26 @@
-"""A transform takes the observed values to the Gaussian process, at one or several powers at once."""
+"""Transforms and links, which take observed values or counts to the Gaussian process, at one or several powers."""
 
 import dataclasses
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..inputs import in_rows, listing
 from ..runtime.arrays import Array, frozen, is_known, logistic, to_numpy, xp
 from ..runtime.pytrees import pytree
-from .counts import HALF, check_counts
-from .model import Model, censored_sides, has_counts, has_power, shift_skips_tiny, trials_of
+from .checks import refuse_rows
+from .model import Model, censored_sides, has_counts, has_power, trials_of
+from .options import without_rounding
 
 POWER_RANGE = (0.0, 2.0)  # of the uniform prior; predictions explode under a negative power
+HALF = 0.5  # added to a count for its empirical link, so that a zero has one too
 _NEAR_ZERO = 1e-100  # stands in for a power of zero, at which the formulas are 0 / 0
-_MANY_ZEROS, _FEW_ZEROS = 0.1, 2  # zeros are many if they exceed both this share of the rows and this count
-_TRACE_RATIO = 50.0  # a value this many times below the next one can double a map from a few dozen sites
-_ABSORBED_RATIO = 1000.0  # the same where Box-Cox has no shift, since the power then adapts to it
-_ABOVE_TRACES = 0.25  # the least share of the distinct values that must lie above those called tiny
 
 
 class Powers(NamedTuple):
-    """This is a quadrature rule for the power. A model without one has a single node."""
+    """A quadrature rule for the power. A model without one has a single node."""
 
     values: Float[Array, " powers"]
     log_weights: Float[Array, " powers"]
@@ -31,58 +30,65 @@ class Powers(NamedTuple):
         return Powers(xp.reshape(xp.asarray(value, float), 1), np.zeros(1))
 
 
-class _Transform:
-    def expected(self, mean: Float[Array, " n"]) -> Float[Array, " n"]:
-        """Return the mean of `y` in each row, from that of its prediction."""
-        return mean
-
-
 @pytree
-class Identity(_Transform):
+class Identity:
+    """The transform of a model that has none, and the methods that every transform has."""
+
     def forward(self, y: Float[Array, " n"]) -> Float[Array, "1 n"]:
+        """Return the process at each power."""
         return y[None]
 
     def log_slope(self, y: Float[Array, " n"]) -> Float[Array, "1 n"]:
+        """Return the logarithm of dz/dy at each power."""
         return xp.zeros_like(y)[None]
 
     def inverse(self, z: Float[Array, " n"], which: Array | int = 0) -> Float[Array, " n"]:
+        """Return what is predicted, from the process at one of the powers."""
         return z
+
+    def expected(self, mean: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Return the mean of `y` in each row, from that of its prediction."""
+        return mean
 
     def at_powers(self, powers: Float[Array, " powers"]) -> "Transform":
         return self
 
 
 @pytree
-class _CountLink(Identity):
-    """A count is taken to its empirical link, with no Jacobian. The inverse gives a rate or a probability."""
+class LogRate(Identity):
+    """The empirical link of a Poisson count, with no Jacobian. The inverse gives a rate."""
 
-    size: Array  # the exposure, or the trials
+    exposure: Array
 
-    def expected(self, mean: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.size * mean
-
-
-@pytree
-class LogRate(_CountLink):
     def forward(self, y: Float[Array, " n"]) -> Float[Array, "1 n"]:
-        return xp.log((y + HALF) / self.size)[None]
+        return xp.log((y + HALF) / self.exposure)[None]
 
     def inverse(self, z: Float[Array, " n"], which: Array | int = 0) -> Float[Array, " n"]:
         return xp.exp(z)
 
+    def expected(self, mean: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.exposure * mean
+
 
 @pytree
-class LogOdds(_CountLink):
+class LogOdds(Identity):
+    """The empirical link of a binomial count, with no Jacobian. The inverse gives a probability."""
+
+    trials: Array
+
     def forward(self, y: Float[Array, " n"]) -> Float[Array, "1 n"]:
-        return xp.log((y + HALF) / (self.size - y + HALF))[None]
+        return xp.log((y + HALF) / (self.trials - y + HALF))[None]
 
     def inverse(self, z: Float[Array, " n"], which: Array | int = 0) -> Float[Array, " n"]:
         return logistic(z)
 
+    def expected(self, mean: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.trials * mean
+
 
 @pytree
-class PowerTransform(_Transform):
-    """The process is z = origin + centre * (t^power - 1) / power, with t = (y + shift) / centre.
+class PowerTransform:
+    """The Box-Cox transform z = origin + centre * (t^power - 1) / power, with t = (y + shift) / centre.
 
     With the geometric mean as `centre`, the Jacobian over all the values is one at every power.
     """
@@ -93,16 +99,18 @@ class PowerTransform(_Transform):
     origin: Array
 
     def forward(self, y: Float[Array, " n"]) -> Float[Array, "powers n"]:
-        return self.origin + self.centre * bend(self._log_ratio(y), self.powers[:, None])
+        return self.origin + self.centre * box_cox(self._log_ratio(y), self.powers[:, None])
 
     def log_slope(self, y: Float[Array, " n"]) -> Float[Array, "powers n"]:
-        """Return the logarithm of dz/dy."""
         return (self.powers[:, None] - 1) * self._log_ratio(y)
 
     def inverse(self, z: Float[Array, " n"], which: Array | int = 0) -> Float[Array, " n"]:
         """Return `y` at one of the powers. What would lie below zero is zero."""
-        log_ratio = unbend((z - self.origin) / self.centre, xp.take(self.powers, which))
+        log_ratio = inverse_box_cox((z - self.origin) / self.centre, xp.take(self.powers, which))
         return xp.maximum(self.centre * xp.exp(log_ratio) - self.shift, 0.0)
+
+    def expected(self, mean: Float[Array, " n"]) -> Float[Array, " n"]:
+        return mean
 
     def at_powers(self, powers: Float[Array, " powers"]) -> "PowerTransform":
         return dataclasses.replace(self, powers=powers)
@@ -114,16 +122,22 @@ class PowerTransform(_Transform):
 Transform = Identity | PowerTransform
 
 
-def bend(log_ratio: Array, power: Array) -> Array:
+def box_cox(log_ratio: Array, power: Array) -> Array:
     """Compute (t^power - 1) / power from log t."""
     power = power + _NEAR_ZERO
     return xp.expm1(power * log_ratio) / power
 
 
-def unbend(bent: Array, power: Array) -> Array:
-    """Invert `bend`. Below its range the result is minus infinity."""
+def inverse_box_cox(z: Array, power: Array) -> Array:
+    """Invert `box_cox`. Below its range the result is minus infinity."""
     power = power + _NEAR_ZERO
-    return xp.log1p(xp.maximum(power * bent, -1.0)) / power
+    return xp.log1p(xp.maximum(power * z, -1.0)) / power
+
+
+def transform_for(model: Model, y: Float[Array, " n"], powers: Array) -> Transform:
+    """Build a model's transform, with the constants that Box-Cox takes from the data."""
+    shift, centre = box_cox_constants(model, y) if has_power(model) else (np.zeros(()), np.ones(()))
+    return fixed_transform(model, powers, shift, centre)
 
 
 def fixed_transform(model: Model, power: Array, shift: Array, centre: Array) -> Transform:
@@ -137,37 +151,6 @@ def fixed_transform(model: Model, power: Array, shift: Array, centre: Array) -> 
     if model.transform == "log":
         return PowerTransform(powers=np.zeros(1), shift=np.zeros(()), centre=np.ones(()), origin=np.zeros(()))
     return PowerTransform(powers=xp.reshape(power, -1), shift=shift, centre=centre, origin=centre)
-
-
-def measured_rows(model: Model) -> Bool[Array, " n"]:
-    """Flag the rows where `y` is the value itself, and neither a limit nor a count."""
-    sides = censored_sides(model)
-    return np.full(len(model.sites), not has_counts(model)) if sides is None else sides == 0
-
-
-def without_limits(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Return `y` with the largest measured value in the place of each limit."""
-    if (sides := censored_sides(model)) is None:
-        return y
-    return xp.where(sides == 0, y, xp.where(sides == 0, y, -np.inf).max())
-
-
-def box_cox_constants(model: Model, y: Float[Array, " n"]) -> tuple[Array, Array]:
-    """Return the shift and the shifted geometric mean, which come from the values that are not censored.
-
-    If some values are zero or tiny, the shift is half the least of the others. Otherwise it is zero.
-    """
-    y, is_measured = without_limits(model, y), measured_rows(model)
-    # Models stored by commit fe5a964 do not skip tiny values, and their posteriors recompute the shift.
-    is_small = y < _least_ordinary(model, frozen(y)) if shift_skips_tiny(model) else y <= 0
-    shift = xp.where(is_small.any(), xp.where(is_small, np.inf, y).min() / 2, 0.0)
-    return shift, xp.exp(xp.sum(is_measured * xp.log(y + shift)) / is_measured.sum())
-
-
-def transform_for(model: Model, y: Float[Array, " n"], powers: Array) -> Transform:
-    """Build a model's transform, with the constants that Box-Cox takes from the data."""
-    shift, centre = box_cox_constants(model, y) if has_power(model) else (np.zeros(()), np.ones(()))
-    return fixed_transform(model, powers, shift, centre)
 
 
 def log_jacobian(model: Model, y: Float[Array, " n"], regressors: int) -> Array:
@@ -184,63 +167,96 @@ def log_jacobian(model: Model, y: Float[Array, " n"], regressors: int) -> Array:
 
 
 def check_domain(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Return `y`, which must lie where the transform is defined. A traced value outside becomes NaN."""
+    """Return `y`, which must lie where the transform or the link is defined. A traced value outside becomes NaN."""
     if has_counts(model):
-        return check_counts(y, trials_of(model))
-    if (name := model.transform) is None:
+        return _check_counts(y, trials_of(model))
+    if model.transform is None:
         return y
-    if is_known((y < 0).any()):
-        raise ValueError(
-            f'y is negative {in_rows(np.flatnonzero(y < 0))}, but transform="{name}" is for '
-            "amounts that cannot be. If these are codes for missing values, drop the rows; if not, drop the transform."
+    advice = "If these are codes for missing values, drop the rows; if not, drop the transform."
+    y = refuse_rows(y, y < 0, "y is negative", f'transform="{model.transform}" is for amounts that cannot be. {advice}')
+    if model.transform == "log":
+        advice = (
+            'Zero has no logarithm. Use transform="box_cox", which allows zeros. A non-detect needs its detection '
+            "limit in y, as well as its flag in fit(model, y, below=flags)."
         )
-    if name == "log" and is_known((y == 0).any()):
-        raise ValueError(
-            f"y is zero {in_rows(np.flatnonzero(y == 0))}, which has no logarithm. "
-            'Use transform="box_cox", which allows zeros. A non-detect needs its detection limit in y, as well '
-            "as its flag in fit(model, y, below=flags)."
-        )
+        return refuse_rows(y, y == 0, "y is zero", advice)
     if is_known(~y.any()):
         raise ValueError("y is constant: it is zero in every row, so there is no variation to model.")
-    return xp.where((y > 0) if name == "log" else (y >= 0), y, np.nan)
+    return y
 
 
-def describe_small_values(model: Model, y: Float[np.ndarray, " n"]) -> list[str]:
-    """Return a message for each way in which values at or near zero would mislead the transform."""
-    if model.transform is None:
-        return []
-    y = np.asarray(without_limits(model, y))
-    least = _least_ordinary(model, y)
-    messages, tiny, zeros = [], (y > 0) & (y < least), np.count_nonzero(y == 0)
-    if tiny.any():
-        shown = listing((f"{value:.3g}" for value in np.unique(y[tiny])), most=3)
-        effect = "They are outliers in logarithms, which can inflate the whole map"
-        if has_power(model) and shift_skips_tiny(model):
-            effect, zeros = "Box-Cox shifts y by half of that, as it would if they were zeros", zeros + tiny.sum()
-        messages.append(
-            f"Rows {listing(np.flatnonzero(tiny))} (counting from 0) of y hold {shown}, far below every other positive "
-            f"value (the next is {least:.3g}). {effect}. If they stand for none or for a trace, set them to 0 and use "
-            'transform="box_cox".'
-        )
-    if zeros > max(_MANY_ZEROS * len(y), _FEW_ZEROS):
-        messages.append(
-            f"y has {zeros} zeros among {len(y)} values. Box-Cox treats each as a measured value and not as censored, "
-            "so cdf(0) understates the chance of a zero, and the amounts may fit poorly. Flag them as censored, with "
-            "fit(model, y, below=(y == 0))."
-        )
-    return messages
+# The constants of Box-Cox
 
 
-def _least_ordinary(model: Model, y: Float[Array, " n"]) -> Array:
+def box_cox_constants(model: Model, y: Float[Array, " n"]) -> tuple[Array, Array]:
+    """Return the shift and the shifted geometric mean, which come from the values that are not censored.
+
+    If some values are zero or tiny, the shift is half the least of the others. Otherwise it is zero.
+    """
+    y, is_measured = without_limits(model, y), measured_rows(model)
+    if (shift := to_numpy(model._shift)) is None:
+        is_small = y < least_not_tiny(model, frozen(y))
+        shift = xp.where(is_small.any(), xp.where(is_small, np.inf, y).min() / 2, 0.0)
+    return shift, xp.exp(xp.sum(is_measured * xp.log(y + shift)) / is_measured.sum())
+
+
+def least_not_tiny(model: Model, y: Float[Array, " n"]) -> Array:
     """Return the least positive value that is not tiny.
 
     Tiny values lie below a gap in the logarithms that is wider than the lower half of the distinct values above it.
     """
-    ratio = xp.where((y == 0).any() | (model.transform == "log"), _TRACE_RATIO, _ABSORBED_RATIO)
+    # A value 50 times below the next one can double a map from a few dozen sites.
+    # Where Box-Cox has no shift, its power adapts to such a value.
+    ratio = xp.where((y == 0).any() | (model.transform == "log"), 50.0, 1000.0)
+    most_tiny = 0.75  # of the distinct values
     rising = xp.sort(y)
     is_new = xp.diff(rising, prepend=0.0) > 0
     distinct, count = xp.sort(xp.where(is_new, rising, rising[-1])), is_new.sum()  # padded with the largest
     logs, above = xp.log(distinct), np.arange(1, len(y))
     lower_half = xp.take(logs, (above + count) // 2) - logs[1:]
-    is_wide = (xp.diff(logs) > xp.maximum(xp.log(ratio), lower_half)) & (above <= (1 - _ABOVE_TRACES) * count)
+    is_wide = (xp.diff(logs) > xp.maximum(xp.log(ratio), lower_half)) & (above <= most_tiny * count)
     return xp.take(distinct, xp.where(is_wide, above, 0).max())
+
+
+def measured_rows(model: Model) -> Bool[Array, " n"]:
+    """Flag the rows where `y` is the value itself, and neither a limit nor a count."""
+    sides = censored_sides(model)
+    return np.full(len(model.sites), not has_counts(model)) if sides is None else sides == 0
+
+
+def without_limits(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Return `y` with the largest measured value in the place of each limit."""
+    if (sides := censored_sides(model)) is None:
+        return y
+    return xp.where(sides == 0, y, xp.where(sides == 0, y, -np.inf).max())
+
+
+# Counts
+
+
+def _check_counts(y: Float[Array, " n"], trials: Array | None) -> Float[Array, " n"]:
+    advice = "It must hold counts. If these are codes for missing values, drop the rows."
+    y = without_rounding(y)
+    y = refuse_rows(y, y < 0, "y is negative", advice)
+    share = "a rate, give the count and its exposure" if trials is None else "a share, give the count and its trials"
+    y = refuse_rows(y, y != xp.round(y), "y is not a whole number", f"It must hold counts. In place of {share}.")
+    if trials is None:
+        return y
+    advice = "It counts the successes among them. Give Model(..., trials=), which is one unless stated."
+    return refuse_rows(y, y > trials, "y is larger than trials", advice)
+
+
+def empirical_variances(y: Float[Array, " n"], trials: Array | None) -> Float[Array, " n"]:
+    """Return about how far each count's empirical link errs, as a variance. A Poisson count has no `trials`."""
+    return 1 / (y + HALF) + (0.0 if trials is None else 1 / (trials - y + HALF))
+
+
+def draw_poisson(key: Array, mean: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Draw counts. A large one is a normal variable with the right skewness, whose cdf then errs by about 1e-6."""
+    large = 1e4  # a mean above which JAX's sampler, which is in float32, loses its accuracy
+    small_key, large_key = jax.random.split(key)
+    # JAX's sampler takes only its default kind of key.
+    small_key = jax.random.wrap_key_data(jax.random.bits(small_key, (2,), jnp.uint32), impl="threefry2x32")
+    small = jax.random.poisson(small_key, jnp.minimum(mean, large))
+    normal = jax.random.normal(large_key, mean.shape)
+    return jnp.where(mean < large, small, jnp.round(mean + jnp.sqrt(mean) * normal + (normal**2 - 1) / 6))
