@@ -245,6 +245,11 @@ def test_several_outputs_share_their_slices(monkeypatch):
     assert_array_equal(pickle.loads(pickle.dumps(together)).predict(NEW), together.predict(NEW))
 
 
+def test_a_faulty_prior_is_named_with_several_outputs():
+    with pytest.raises(ValueError, match="one real number"):
+        BayesianGPRegressor(prior=lambda u: -(u**2)).fit(X, OUTPUTS)
+
+
 def test_rows_are_paired_by_position_whatever_their_labels(fitted):
     dated = BayesianGPRegressor().fit(pd.DataFrame(X, index=TIMES), pd.Series(Y, index=TIMES[::-1]))
     assert_allclose(dated.predict(NEW), fitted.predict(NEW), rtol=1e-9)

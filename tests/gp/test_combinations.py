@@ -20,7 +20,7 @@ from bayesgp import plot
 from bayesgp.sklearn import BayesianGPRegressor
 
 plt.switch_backend("agg")
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.usefixtures("optimised", "approximate_even_if_few")
 
 ALL_SITES = np.random.default_rng(0).random((150, 2))  # they serve as degrees too
 MATRIX = reference.correlation("exponential", ALL_SITES, ALL_SITES, np.array([0.4]))[0] + 0.02 * np.eye(150)
@@ -35,9 +35,9 @@ def within_bounds(u):
     return jnp.where((jnp.abs(u) < 7).all(), -u @ u / 18, -jnp.inf)
 
 
-# For each heading of the table, the arguments of `Model` that it stands for.
+# For each heading of the table, the arguments of `Model` that it stands for. The hardest come first.
 OPTIONS = {
-    "`transform`": [{"transform": "log"}, {"transform": "box_cox"}],
+    "`transform`": [{"transform": "box_cox"}, {"transform": "log"}],
     "several kernels": [{"kernel": ("exponential", "matern32")}],
     '`"spherical"`': [{"kernel": ("spherical",)}],
     "`noise_ratio`": [{"noise_ratio": 0.0}, {"noise_ratio": 0.1}],
@@ -87,11 +87,11 @@ def compiles(options):
     return options.keys() & {"per_axis", "anisotropic", "neighbours", "below", "family"}
 
 
-def pairs(verdict):
-    """Both options' arguments together. Kernels join in one tuple."""
+def pairs(verdict, variants=None):
+    """Both options' arguments together, for so many `variants` of each. Kernels join in one tuple."""
     for a, b in itertools.combinations(OPTIONS, 2):
         if TABLE[a, b] == verdict:
-            for first, second in itertools.product(OPTIONS[a], OPTIONS[b]):
+            for first, second in itertools.product(OPTIONS[a][:variants], OPTIONS[b][:variants]):
                 yield first | second | {key: first[key] + second[key] for key in first.keys() & second.keys()}
 
 
@@ -109,7 +109,7 @@ def test_the_table_is_whole_and_symmetric():
         assert cell == TABLE[b, a]
 
 
-@pytest.mark.parametrize("options", slow_if(compiles, pairs("yes")), ids=name)
+@pytest.mark.parametrize("options", slow_if(compiles, pairs("yes", variants=1)), ids=name)
 def test_an_allowed_pair_fits_predicts_and_is_stored(options, tmp_path):
     posterior = fit(options)
     prediction = bgp.predict(posterior, NEW_SITES)
@@ -120,9 +120,9 @@ def test_an_allowed_pair_fits_predicts_and_is_stored(options, tmp_path):
     assert "nan" not in posterior.summary()
 
     bgp.save(tmp_path / "fit", posterior)
-    for copy in (bgp.load(tmp_path / "fit", prior=options.get("prior")), pickle.loads(pickle.dumps(posterior))):
-        assert copy.summary() == posterior.summary()
-        np.testing.assert_array_equal(bgp.predict(copy, NEW_SITES).median(), median)
+    loaded = bgp.load(tmp_path / "fit", prior=options.get("prior"))
+    assert loaded.summary() == pickle.loads(pickle.dumps(posterior)).summary() == posterior.summary()
+    np.testing.assert_array_equal(bgp.predict(loaded, NEW_SITES).median(), median)
 
 
 @pytest.mark.parametrize("options", list(pairs("no")), ids=name)

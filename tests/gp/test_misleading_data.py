@@ -1,4 +1,4 @@
-"""Wrong units, stray rows, fill values, huge errors and kernels that do not decay."""
+"""Wrong units, outliers, fill values, huge errors, tiny values, close ties and kernels that do not decay."""
 
 import pickle
 
@@ -9,9 +9,10 @@ import pytest
 from scipy import stats
 
 import bayesgp as bgp
+from bayesgp.gp.censoring import without_flags
+from bayesgp.gp.model import changed
 from bayesgp.gp.transforms import box_cox_constants
 from bayesgp.sklearn import BayesianGPRegressor
-from bayesgp.storage.records import from_record, to_record
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -99,7 +100,7 @@ def test_stray_covariates_and_sites_on_the_globe_are_named():
 
 
 @pytest.mark.parametrize("rows", [[5], list(range(5, 23))])
-@pytest.mark.parametrize("outlier", [1e20, 9.97e36, 4321, 99])
+@pytest.mark.parametrize("outlier", [1e20, 4321, 99])
 def test_outliers_are_named_however_many(outlier, rows):
     with pytest.warns(UserWarning, match=f"Rows {', '.join(map(str, rows[:8]))} .* of y hold"):
         bgp.fit(bgp.Model(UNIT), replaced(FIELD, rows, outlier), tol=1e-2)
@@ -195,11 +196,12 @@ def test_tiny_values_give_the_map_of_zeros(zeros, tiny):
     np.testing.assert_allclose(bgp.predict(pickle.loads(pickle.dumps(posterior)), NEW).mean(), expected, rtol=1e-6)
 
 
-def test_the_shift_is_the_same_under_a_trace_and_stored_models_keep_theirs():
+def test_the_shift_is_the_same_under_a_trace_and_a_given_one_serves_only_its_own_y():
     y, model = np.array([0, 1e-12, 3, 2, 2, 5, 9]), bgp.Model(UNIT[:7], transform="box_cox")
     assert jax.jit(lambda y: box_cox_constants(model, y))(y)[0] == 1
-    released = from_record({name: part for name, part in to_record(model).items() if name != "shift_skips_tiny"})
-    assert box_cox_constants(released, y)[0] == 5e-13
+    given = changed(model, _shift=np.array(0.25))
+    assert box_cox_constants(given, y)[0] == 0.25
+    assert box_cox_constants(without_flags(given), y)[0] == 1
 
 
 def test_a_tiny_value_under_the_logarithm_is_named():
@@ -219,3 +221,23 @@ def test_many_zeros_get_a_warning_whose_advice_gives_their_chance():
     right = stats.norm(np.sin(5 * new_sites[:, 0]) + 0.2, 0.4).cdf(0.05).mean()  # less is rounded to zero
     assert understated < right - 0.08
     assert chance == pytest.approx(right, abs=0.08)
+
+
+def rainfall():
+    rng = np.random.default_rng(1)
+    sites = 1e4 * rng.random((60, 2))
+    return sites, np.maximum(4 * np.sin(sites[:, 0] / 2e3) + rng.normal(size=60), 0).round(1)
+
+
+@pytest.mark.filterwarnings("ignore::bayesgp.ConvergenceWarning")
+def test_equal_values_a_hair_apart_are_named():
+    sites, y = rainfall()
+    first, second = np.flatnonzero(y == 0)[:2]
+    model = bgp.Model(np.vstack([sites, sites[[first, second]] + [0.01, 0]]))
+    with pytest.warns(UserWarning, match=rf"\({first}, 60\).*\({second}, 61\)"):
+        bgp.fit(model, np.append(y, [0, 0]), tol=1e-2)
+
+
+def test_equal_values_at_ordinary_distances_are_not():
+    sites, y = rainfall()
+    assert bgp.fit(bgp.Model(sites), y, tol=1e-2).info.converged

@@ -1,4 +1,4 @@
-"""A transform, a noise or a kernel that does not suit the data gets an error that names the cause and the rows."""
+"""An option that does not suit the data gets an error that names the cause and the rows."""
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,11 @@ TWICE = np.vstack([SITES[:-1], SITES[2]])
         (np.hstack([SITES, SITES**2]), Y, {"kernel": "spherical"}, "up to three dimensions"),
         (SITES, Y, {"kernel": ("matern", "matern32")}, "'matern32' twice"),
         (SITES, Y, {"kernel": ()}, "kernel is empty"),
+        (SITES[:, :0], Y, {}, "no coordinates"),
+        (SITES, Y, {"nugget": True, "noise_ratio": 0.1}, "nugget cannot be combined with noise_ratio"),
+        (SITES, Y, {"nugget": True}, "for a model with noise_std"),
+        (SITES, Y, {"prior": "flat"}, "prior must be a function"),
+        (SITES, Y, {"prior": lambda u: -(u**2)}, "one real number"),
     ],
 )
 def test_bad_input_names_its_cause_and_rows(sites, y, options, message):
@@ -55,3 +60,22 @@ def test_a_spherical_kernel_counts_only_the_columns_that_share_a_length():
     grouped = bgp.Model(sites, kernel="spherical", per_axis=((0, 1), (2, 3)))
     expected = bgp.log_posterior(bgp.Model(sites, kernel=product), Y, u)
     np.testing.assert_allclose(bgp.log_posterior(grouped, Y, u), expected)
+
+
+SAME_YEAR, SAME_SEASON = bgp.Kernel("same", "year"), bgp.Kernel("same", ("farm", "year"))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "trend", "parameters"),
+    [
+        (bgp.Kernel("matern32", ard=True) + SAME_YEAR, ("east", "farm"), 4),
+        (bgp.Kernel("matern32", "east") + SAME_SEASON, ("east",), 3),
+        (bgp.Kernel("matern32", ard=True) + SAME_YEAR + bgp.Kernel("matern32", "year"), ("east", "farm", "year"), 6),
+    ],
+)
+def test_a_label_is_a_coordinate_only_for_a_term_that_names_it(kernel, trend, parameters):
+    rows = np.arange(len(Y))
+    sites = pd.DataFrame({"east": SITES[:, 0], "farm": rows % 3, "year": rows % 4})
+    model = bgp.Model(sites, kernel=kernel, trend="linear")
+    assert model.coefficient_names == ("intercept", *trend)
+    assert np.isfinite(bgp.log_likelihood(model, Y, np.zeros(parameters)))
