@@ -75,7 +75,7 @@ SAME_YEAR, SAME_SEASON = bgp.Kernel("same", "year"), bgp.Kernel("same", ("farm",
 )
 def test_a_label_is_a_coordinate_only_for_a_term_that_names_it(kernel, trend, parameters):
     rows = np.arange(len(Y))
-    sites = pd.DataFrame({"east": SITES[:, 0], "farm": rows % 3, "year": rows % 4})
+    sites = pd.DataFrame({"east": SITES[:, 0], "farm": rows % 4, "year": rows % 6})
     model = bgp.Model(sites, kernel=kernel, trend="linear")
     assert model.coefficient_names == ("intercept", *trend)
     assert np.isfinite(bgp.log_likelihood(model, Y, np.zeros(parameters)))
