@@ -4,12 +4,11 @@ import jax
 from jaxtyping import Float
 
 from ..gp.censoring import with_flags, without_flags
-from ..gp.counts import draw_poisson
 from ..gp.given import given, trend_at
 from ..gp.model import AnyParams, Model, has_counts, trials_of
 from ..gp.reading import Truth, read_params, read_y
 from ..gp.solver_choice import solvers_for
-from ..gp.transforms import measured_rows
+from ..gp.transforms import draw_poisson, measured_rows
 from ..inputs import Values, read_key
 from ..results.sources import FromParams
 from ..runtime.arrays import Array, xp

@@ -9,11 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from ..gp.families import Family
 from ..gp.likelihoods import count_outcomes
-from ..gp.model import Model, censored_sides, has_counts, is_latent
+from ..gp.model import Model, censored_sides, has_counts, is_latent, only_rows, rows_to_fit
 from ..gp.observation import observe
 from ..gp.outcomes import mid_cdf_beyond
 from ..gp.reading import NewSites
-from ..gp.subsets import only_rows, rows_to_fit
 from ..gp.tilting import Normals, tilt
 from ..gp.transforms import PowerTransform, Transform, transform_for
 from ..results.assembly import rules_of

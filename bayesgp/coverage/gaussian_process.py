@@ -34,7 +34,7 @@ from ..gp.model import (
 from ..gp.reading import NewSites, Truth, as_params, read_new_sites, read_params
 from ..gp.solver_choice import solvers_for
 from ..gp.space import space_of
-from ..gp.transforms import bend, box_cox_constants
+from ..gp.transforms import box_cox, box_cox_constants
 from ..inputs import Values, as_array, choose
 from ..results.angles import around_the_mode
 from ..results.posterior import Posterior
@@ -105,7 +105,7 @@ def _on_scale_of(model: Model, y: Array, truth: Truth) -> Truth:
     shift, centre = box_cox_constants(model, y)
     log_ratio = jnp.log(truth.centre / centre)
     factor = jnp.exp((truth.power - 1) * log_ratio)
-    intercept = centre * (1 + bend(log_ratio, truth.power)) - factor * truth.centre
+    intercept = centre * (1 + box_cox(log_ratio, truth.power)) - factor * truth.centre
     coefficients = factor * truth.coefficients + intercept * (np.arange(len(truth.coefficients)) == 0)
     return truth._replace(variance=factor**2 * truth.variance, coefficients=coefficients, centre=centre, shift=shift)
 

@@ -16,21 +16,18 @@ from ..results.sampled_target import SampledTarget
 from ..results.sharing import SharedRows, SharingTarget
 from ..results.targets import ExactTarget, PosteriorTarget
 from ..runtime.arrays import Array, frozen, has_tracer, put, to_numpy, xp
-from ..solvers.design import design_of, split
+from ..solvers.design import design_of
 from ..solvers.interface import Neighbours, Solver
-from .data_checks import check_data, check_design
+from .data_checks import check_data, check_latent_size
 from .likelihoods import likelihood_for
-from .model import Model, is_latent, table_of, with_error_unit
+from .model import Model, is_latent, with_error_unit
 from .noise import Noise
-from .outcome_checks import check_latent_size, check_outcomes
 from .problem import Problem, problems_of
 from .reading import read_y
 from .solver_choice import solvers_for
 from .space import OuterRange, space_of
-from .strays import blaming_strays
-from .transforms import Powers, Transform, log_jacobian, transform_for, without_limits
+from .transforms import Powers, Transform, log_jacobian, transform_for
 
-_CHECKED_POWERS = np.array([0.0, 1.0])  # at which a formula might have made y from the regressors
 _MOST_EMULATED = 3  # outer coordinates beside hidden values: two lengths and a nugget
 
 
@@ -102,9 +99,5 @@ def observe(model: Model, y: Values) -> Observation:
     # The checks have no derivative, and a concrete solver keeps the work that they do.
     checker = frozen(solvers[0]) if has_tracer(design) else solvers[0]
     neighbours = checker.neighbours()
-    valid = check_outcomes(frozen(model), frozen(y), checker.design, neighbours) if is_latent(model) else np.array(True)
-    values = transform_for(model, frozen(y), _CHECKED_POWERS).forward(without_limits(model, frozen(y)))
-    with blaming_strays(table_of(model)):
-        valid = valid & check_design(model, checker, noise)
-        valid = valid & check_data(model, checker.design, noise, neighbours, values, split(checker.design, values))
+    valid = check_data(model, y, checker, noise, neighbours)
     return Observation(model, y, solvers, noise, neighbours, xp.where(valid, 1.0, np.nan))

@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 
 from ..runtime.arrays import Array, xp
 from ..runtime.pytrees import pytree
-from .counts import HALF, empirical_variances
 from .families import Normal, log_gamma
 from .tilting import Curve, Factors, Normals, Span, span_within
+from .transforms import HALF, empirical_variances
 
 _FARTHEST = 300.0  # an offset that is larger counts as this, so that its exponential is finite
 _LEAST_NOISE = 1e-5  # of the smallest variance that a count leaves

@@ -3,12 +3,12 @@
 from jaxtyping import Float
 
 from ..runtime.arrays import Array
-from .counts import empirical_variances
 from .model import Model, has_counts, trials_of
 from .own_prior import OwnPrior
 from .prior_interface import Prior
 from .reference_prior import CountPrior, ReferencePrior
 from .space import Space
+from .transforms import empirical_variances
 
 
 def prior_for(model: Model, space: Space, y: Float[Array, " n"] | None) -> Prior:

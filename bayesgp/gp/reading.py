@@ -19,7 +19,7 @@ from ..inputs import (
     stated_unit,
 )
 from ..runtime.arrays import Array, xp
-from .checks import check_latitudes, require
+from .checks import require
 from .model import (
     AnyParams,
     Model,
@@ -39,6 +39,7 @@ from .model import (
     require_model,
     site_columns,
 )
+from .site_checks import check_latitudes
 from .space import space_of
 from .transforms import POWER_RANGE, check_domain
 

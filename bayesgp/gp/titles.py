@@ -1,7 +1,7 @@
 """These functions label a model's parameters, for summaries, plots and errors."""
 
+from .correlations import term_titles
 from .model import Model, axes_of, correlations_of, labels_of, length_shape, metrics_of, written_kernels
-from .spelling import term_titles
 
 
 def with_unit(label: str, model: Model, group: int = 0) -> str:

@@ -9,10 +9,9 @@ from scipy.special import betaincinv
 
 from ..api.loo import LeaveOneOut
 from ..covariance.metrics import Distances, Metric, norm
-from ..gp.counts import empirical_variances
 from ..gp.model import Model, correlations_of, has_counts, metrics_of, trials_of
 from ..gp.titles import with_unit
-from ..gp.transforms import transform_for
+from ..gp.transforms import empirical_variances, transform_for
 from ..inputs import read_count
 from ..results.parameter_draws import draw_coordinates
 from ..results.posterior import Posterior, solution_of

@@ -12,7 +12,7 @@ import jax
 from jaxtyping import Float
 
 from ..gp.families import Family
-from ..gp.transforms import bend, unbend
+from ..gp.transforms import box_cox, inverse_box_cox
 from ..integrate.interpolation import Axis
 from ..integrate.splines import Spline
 from ..runtime.arrays import Array, xp
@@ -236,9 +236,9 @@ class PowerSum(Law):
         centre, power = centre - self.origin[..., 0] / self.centre[..., 0], self.powers[..., middle]
         # A centre at or below t = 0 has no logarithm, so start a little above that.
         centre = xp.where(power * (centre - width / 2) > -1, centre, (power * width / 2 - 1) / power)
-        return Bulk(unbend(centre, power), xp.minimum(width / (1 + power * centre), _WIDEST_GUESS))
+        return Bulk(inverse_box_cox(centre, power), xp.minimum(width / (1 + power * centre), _WIDEST_GUESS))
 
     def _transformed(self, z: Array) -> tuple[Array, Array]:
         """Return the Box-Cox transform of t = exp(z) at each power, and its slope in z."""
         z = xp.where(self.powers > 0, xp.minimum(z[..., None], _LARGEST_LOG), z[..., None])
-        return self.origin + self.centre * bend(z, self.powers), self.centre * xp.exp(self.powers * z)
+        return self.origin + self.centre * box_cox(z, self.powers), self.centre * xp.exp(self.powers * z)

@@ -5,8 +5,8 @@ import html
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..gp.kernel import name_of
 from ..gp.model import Model, Record, censored_sides, has_counts, is_latent, kernels_of, site_columns
-from ..gp.options import name_of
 from ..gp.reading import as_params
 from ..gp.titles import angle_labels, length_labels, share_labels
 from ..inputs import Columns, Index, Values, read_count, read_key

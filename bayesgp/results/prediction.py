@@ -11,7 +11,7 @@ from ..gp.censoring import with_flags
 from ..gp.checks import check_square
 from ..gp.model import AnyParams, Model, is_linear, most_square, table_of, with_error_unit
 from ..gp.reading import NewSites, read_map, read_new_errors, read_partial_params, read_y
-from ..gp.strays import check_new_covariates, describe_far_sites
+from ..gp.site_checks import screen_new_rows
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
 from ..runtime.arrays import Array, frozen, has_tracer, is_known, take_tree, to_numpy, xp
 from ..runtime.boundary import public, require_float64
@@ -24,7 +24,7 @@ from .covariances import drawn_covariance, exact_covariance
 from .distribution import WithMoments
 from .drawn_averages import drawn_average
 from .draws import check_draws, draw_predictions
-from .info import Info, cause_code, warn, warn_unless_converged
+from .info import Info, cause_code, warn_unless_converged
 from .laws import Moments
 from .map_rules import with_few_nodes
 from .mixtures import mix, predictive
@@ -229,9 +229,7 @@ def _predict(info: Info, source: Source, new: NewSites, layout: Layout, noise: A
 
 def _screen(source: Source, new: NewSites, noise: Array) -> None:
     if not has_tracer(source, new, noise) and (table := table_of(source.model)) is not None:
-        check_new_covariates(table, np.asarray(new.covariates))
-        for message in describe_far_sites(table, np.hstack([new.sites, new.covariates])):
-            warn(message, UserWarning)
+        screen_new_rows(table, np.hstack([new.sites, new.covariates]))
 
 
 def source_of(posterior: Posterior) -> FromPosterior:

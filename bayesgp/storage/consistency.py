@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 
-from ..gp import counts, options
-from ..gp.model import has_power, kernels_of, length_shape, metrics_of, neighbour_pattern
+from ..gp import options
+from ..gp.kernel import read_kernel
+from ..gp.model import arrays_by_row, has_power, kernels_of, length_shape, neighbour_pattern
 from ..gp.space import space_of
-from ..gp.subsets import arrays_by_row
 from ..inputs import choose
 from ..results.posterior import Posterior, solution_of
 from ..runtime.arrays import take_tree
@@ -20,9 +20,10 @@ def check_consistent(posterior: Posterior) -> None:
     model, solution = posterior.model, solution_of(posterior)
     count, _ = model.sites.shape
     choose("trend", model.trend, trends.TRENDS)
-    choose("family", model.family, counts.FAMILIES)
-    options.read_transform(model.transform, model.trend)
-    options.check_dimension(options.read_kernel(model.kernel), metrics_of(model))
+    choose("family", model.family, options.FAMILIES)
+    if model.transform is not None:
+        choose("transform", model.transform, options.TRANSFORMS)
+    read_kernel(model.kernel)
     kernels, coordinates = len(kernels_of(model)), space_of(model).size
     shapes = [
         ("y", posterior.y.shape, (count,)),

@@ -17,8 +17,8 @@ import jax
 import numpy as np
 
 from ..covariance.shapes import Shape, minus_one, shape_name
+from ..gp.kernel import Kernels, expand_kernels, name_of, shapes_in
 from ..gp.model import kernels_of
-from ..gp.options import Kernels, expand_kernels, name_of, shapes_in
 from ..gp.prior_reading import LogDensity
 from ..inputs import listing
 from ..results.posterior import Posterior

@@ -77,9 +77,9 @@ _LAYOUTS = {
     ),
     "model": _Layout(
         Model,
-        "sites covariates kernel trend per_axis geographic max_sites labels transform noise_ratio noise_std "
-        "neighbours anisotropic pattern index error_unit shift_skips_tiny nugget prior family exposure trials censored "
-        "same_marks_labels",
+        "sites covariates kernel trend per_axis geographic anisotropic transform noise_ratio noise_std nugget "
+        "neighbours max_sites prior family exposure trials labels label_columns index pattern censored shift "
+        "error_unit",
     ),
     "prior": _Layout(StoredPrior, "name arrays values"),
     "kernel": _Layout(Kernel, "shape columns ard anisotropic period"),

@@ -11,9 +11,8 @@ from jaxtyping import Float
 from ...covariance.metrics import Distances
 from ...covariance.points import Pairs, among
 from ...covariance.terms import Correlation
-from ...gp.checks import check_exact_draw
+from ...gp.checks import MOST_EXACT_SITES, check_exact_draw
 from ...gp.noise import Scaling
-from ...gp.options import MOST_EXACT_SITES
 from ...runtime.arrays import Array, has_tracer, take_tree, xp
 from ...runtime.pytrees import pytree, static
 from ...runtime.sequences import even_sequence
