@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..gp.checks import NEGLIGIBLE
-from ..gp.model import censored_sides, is_latent
+from ..gp.model import censored_sides, is_latent, only_rows, rows_to_fit
 from ..gp.observation import Observation, observe
-from ..gp.subsets import only_rows, rows_to_fit
 from ..inputs import Values, listing, read_groups
 from ..results.assembly import rules_of
 from ..results.info import Info, cause_code, warn, warn_unless_converged

@@ -8,9 +8,9 @@ import numpy as np
 from ..gp.censoring import with_flags
 from ..gp.model import AnyParams, Model, table_of, with_error_unit
 from ..gp.reading import NewSites, read_map, read_new_errors, read_partial_params, read_y
-from ..gp.strays import check_new_covariates, describe_far_sites
+from ..gp.site_checks import screen_new_rows
 from ..inputs import Layout, Values
-from ..results.info import Info, cause_code, warn, warn_unless_converged
+from ..results.info import Info, cause_code, warn_unless_converged
 from ..results.posterior import Posterior, solution_of
 from ..results.prediction import Prediction, prediction_of
 from ..results.prediction_rules import with_enough_powers, with_few_nodes
@@ -92,9 +92,7 @@ def _read_new_sites(
     new, layout = read_map(source.model, sites, covariates)
     new = new._replace(errors=read_new_errors(source.model, noise_std, layout))
     if not has_tracer(source, new) and (table := table_of(source.model)) is not None:
-        check_new_covariates(table, np.asarray(new.covariates))
-        for message in describe_far_sites(table, np.hstack([new.sites, new.covariates])):
-            warn(message, UserWarning)
+        screen_new_rows(table, np.hstack([new.sites, new.covariates]))
     return new, layout
 
 

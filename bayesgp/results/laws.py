@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..gp.families import Family
-from ..gp.transforms import bend, unbend
+from ..gp.transforms import box_cox, inverse_box_cox
 from ..integrate.interpolation import Axis
 from ..integrate.roots import rising_root
 from ..integrate.splines import Spline
@@ -279,13 +279,13 @@ class PowerSum(Law):
         # A centre at or below t = 0 has no logarithm, so start a little above that.
         centre = xp.where(power * (centre - width / 2) > -1, centre, (power * width / 2 - 1) / power)
         widest = 3.0  # in logs; near zero a power's slope says little about the width
-        return Moments(unbend(centre, power), xp.minimum(width / (1 + power * centre), widest))
+        return Moments(inverse_box_cox(centre, power), xp.minimum(width / (1 + power * centre), widest))
 
     def _transformed(self, z: Array) -> tuple[Array, Array]:
         """Return the Box-Cox transform of t = exp(z) at each power, and its slope in z."""
         largest = 300.0  # under a power, whose square must not overflow
         z = xp.where(self.powers > 0, xp.minimum(z[..., None], largest), z[..., None])
-        return self.origin + self.centre * bend(z, self.powers), self.centre * xp.exp(self.powers * z)
+        return self.origin + self.centre * box_cox(z, self.powers), self.centre * xp.exp(self.powers * z)
 
 
 class Mapped(NamedTuple):

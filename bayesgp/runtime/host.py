@@ -43,7 +43,7 @@ def on_host(function: Callable[[S], T], inputs: S, like: T) -> T:
 
 
 def _pieces(array: jax.Array, most_bytes: int = 100_000) -> list[jax.Array]:
-    """Cut an array's bytes into pieces. jaxlib 0.10 copies a larger one on a thread that the callback may be holding."""
+    """Cut an array's bytes into pieces. jaxlib 0.10 copies a larger one on a thread that the callback may hold."""
     content = array.ravel().view(np.uint8)
     return jnp.split(content, np.arange(most_bytes, len(content), most_bytes))
 
