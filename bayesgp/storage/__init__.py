@@ -1,9 +1,11 @@
-"""Files and pickles hold the same records, which name no class and use the user's units."""
+"""Files and pickles, which hold the records of docs/storage.md and name no class.
 
-from . import pickles, released
+`objects.py` alone knows today's classes, and `migrations.py` alone knows earlier formats.
+"""
+
+from . import pickles
 from .files import load, save
 
 __all__ = ["load", "save"]
 
 pickles.register()
-released.register()

@@ -1,4 +1,4 @@
-"""`save` and `load` work with a ZIP archive of one JSON record and the `.npy` arrays that it names."""
+"""`save` and `load`: a posterior's record as a ZIP archive of JSON and `.npy` arrays, with every part checked."""
 
 import contextlib
 import io
@@ -9,31 +9,28 @@ import secrets
 import stat
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from ..covariance.shapes import Shape, minus_one, shape_name
-from ..gp.model import kernels_of
-from ..gp.options import Kernels, expand_kernels, name_of, shapes_in
-from ..gp.prior_reading import LogDensity
-from ..inputs import listing
+from ..gp.options import Kernels
+from ..gp.prior_reading import LogDensity, as_partial, read_prior
 from ..results.posterior import Posterior
 from ..runtime.arrays import require_concrete
 from ..runtime.boundary import public, require_float64
 from ..runtime.memory import require_memory
-from .consistency import check_consistent
-from .priors import with_prior, without_prior
-from .records import VERSION, Record, from_record, map_leaves, to_record
+from .migrations import VERSION, Record, from_version_1, optional
+from .objects import implied_shapes, kernel_record, posterior_from, to_record
 
-_FORMAT = "bayesgp"
 _INDEX = "bayesgp.json"  # the first member, so that even a truncated file shows whose it is
 _INDEX_NAME_AT = 30  # in a ZIP archive, the first member's name starts at this byte
-_FINGERPRINT_AT = np.geomspace(1e-3, 1e3, 25)  # values of r at which a user's kernel is recognised
-_SAME_KERNEL = 1e-9  # what another machine's rounding may change in it
+_DISTANCES = np.geomspace(1e-3, 1e3, 25)  # at which a user's kernel is recognised
+_ROUNDING = 1e-9  # what another machine may change in the values of a user's function
 
 
 @public
@@ -49,26 +46,149 @@ def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
         raise ValueError(f"save takes the result of bayesgp.fit, not {type(posterior).__name__}.")
     require_concrete(posterior, "save needs a concrete posterior. Call it outside jit, vmap and grad.")
     require_float64(posterior, "posterior")
-    _write_atomically(Path(path), lambda file: _write(file, to_record(without_prior(posterior))))
+    record = to_record(posterior)
+    record["model"] |= {
+        "kernel": _map_functions(_kernel_fingerprint, record["model"]["kernel"]),
+        "prior": optional(lambda prior: _prior_fingerprint(prior, record["nodes"]), record["model"]["prior"]),
+        "index": None,
+    }
+    _write_atomically(Path(path), lambda file: _write(file, record))
+
+
+@public
+def load(path: str | os.PathLike[str], kernel: Kernels | None = None, *, prior: LogDensity | None = None) -> Posterior:
+    """Read a posterior that `save` wrote. Nothing is fitted again, and no code in the file is run.
+
+    Args:
+        path: the file.
+        kernel: what the model was given as its `kernel`, if that held a function of your own.
+        prior: the model's `prior`, if it had one.
+    """
+    record, given = _read(Path(path)), () if kernel is None else kernel_record(kernel)
+    with _damage_explained(path):
+        model = record["model"]
+        stored_kernel, stored_prior = model["kernel"], model["prior"]
+    model |= {"kernel": _with_functions(stored_kernel, given), "prior": None}
+    with _damage_explained(path):
+        _check_consistent(posterior_from(record))
+    used = _members(model["kernel"]) + _shapes(model["kernel"])
+    if unused := [shape for member in _members(given) if member not in used for shape in _shapes(member)]:
+        raise ValueError(f"The model in {path} does not use the kernel {' with '.join(map(_name, unused))} as given.")
+    model["prior"] = _same_prior(stored_prior, prior, record["nodes"])
+    return posterior_from(record)
+
+
+# A file cannot hold a user's function, only a fingerprint: enough of its values to know it again.
+
+
+def _is_function(part: Record) -> bool:
+    return callable(part) or (isinstance(part, dict) and "function" in part)
+
+
+def _map_functions(convert: Callable[[Record], Record], kernel: Record) -> Record:
+    """Convert each function in a kernel's record, or its fingerprint, in the order written."""
+    return jax.tree.map(lambda leaf: convert(leaf) if _is_function(leaf) else leaf, kernel, is_leaf=_is_function)
+
+
+def _members(kernel: Record) -> tuple[Record, ...]:
+    return kernel if isinstance(kernel, tuple) else (kernel,)
+
+
+def _shapes(kernel: Record) -> tuple[Record, ...]:
+    """List the name or the function of each term in a kernel's record, in the order written."""
+    match kernel:
+        case (tuple() as parts) | {"sum": parts} | {"product": parts}:
+            return tuple(shape for part in parts for shape in _shapes(part))
+        case {"shape": shape}:
+            return (shape,)
+    return (kernel,)
+
+
+def _name(shape: object) -> str:
+    return shape if isinstance(shape, str) else getattr(shape, "__name__", type(shape).__name__)
+
+
+def _kernel_fingerprint(function: Callable[[jax.Array], jax.Array]) -> Record:
+    return {"function": _name(function), "values": np.asarray(function(jnp.asarray(_DISTANCES)), float)}
+
+
+def _with_functions(stored: Record, given: Record) -> Record:
+    """Return the `stored` kernel with the `given` functions, which must be those that the model was fitted with."""
+    functions = filter(callable, _shapes(given))
+
+    def recognise(fingerprint: Record) -> Record:
+        if (function := next(functions, None)) is None:
+            raise ValueError(
+                f"This model was fitted with a kernel of your own, {fingerprint['function']!r}, which a file cannot "
+                "hold. Pass it again: load(path, kernel=...)."
+            )
+        if not np.allclose(_kernel_fingerprint(function)["values"], fingerprint["values"], rtol=0, atol=_ROUNDING):
+            raise ValueError(
+                f"The kernel {_name(function)!r} gives other values than the one that this model was fitted with, "
+                f"{fingerprint['function']!r}. Pass that one."
+            )
+        return function
+
+    return _map_functions(recognise, stored)
+
+
+def _prior_fingerprint(prior: Partial, nodes: np.ndarray, count: int = 25) -> Record:
+    """Return a prior's arrays and its values at `count` nodes. The first member of a batch stands for all."""
+    first = (0,) * (nodes.ndim - 2)
+    density = read_prior(jax.tree.map(lambda leaf: leaf[first], prior), nodes.shape[-1])
+    points = nodes[first][np.linspace(0, nodes.shape[-2] - 1, count).astype(int)]
+    return {
+        "name": getattr(prior.func, "__name__", "prior"),
+        "arrays": tuple(jax.tree.leaves(prior)),
+        "values": np.asarray(jax.jit(jax.vmap(density))(points), float),
+    }
+
+
+def _same_prior(stored: Record, given: LogDensity | None, nodes: np.ndarray) -> Partial | None:
+    """Return the `given` prior with the `stored` arrays. It must be the one that the model was fitted with."""
+    if stored is None:
+        if given is not None:
+            raise ValueError("This model was fitted with the reference prior, so load takes no prior.")
+        return None
+    if given is None:
+        raise ValueError(
+            f"This model was fitted with a prior of your own, {stored['name']!r}, which a file cannot hold. "
+            "Pass it again: load(path, prior=...)."
+        )
+    arrays, structure = jax.tree.flatten(as_partial(given))
+    if len(arrays) == len(stored["arrays"]) and all(map(_is_same, arrays, stored["arrays"])):
+        prior = jax.tree.unflatten(structure, stored["arrays"])
+        if _is_same(_prior_fingerprint(prior, nodes)["values"], stored["values"]):
+            return prior
+    raise ValueError(
+        f"This prior gives other values than the one that the model was fitted with, {stored['name']!r}. Pass that one."
+    )
+
+
+def _is_same(given: np.ndarray, stored: np.ndarray) -> bool:
+    """Say whether two arrays agree. What is stored may have the further axes of a batch."""
+    fits = given.shape == stored.shape[max(stored.ndim - given.ndim, 0) :]
+    return fits and np.allclose(given, stored, _ROUNDING, _ROUNDING, equal_nan=True)
+
+
+# Writing
 
 
 def _write(file: BinaryIO, record: Record) -> None:
     members: dict[str, bytes] = {}
 
     def encode(leaf: Record) -> Record:
-        if isinstance(leaf, np.ndarray):
+        if isinstance(leaf, np.ndarray | np.number | np.bool_):
             name, content = f"{len(members)}.npy", io.BytesIO()
             np.save(content, leaf, allow_pickle=False)
             members[name] = content.getvalue()
             return {"array": name, "crc": zlib.crc32(members[name])}
-        if callable(leaf):
-            return {"function": shape_name(leaf), "values": encode(_fingerprint(leaf))}
         if isinstance(leaf, float) and not math.isfinite(leaf):  # JSON has no such number
             return {"number": str(leaf)}
         return leaf
 
-    encoded = map_leaves(encode, record)
-    index = {"format": _FORMAT, "version": VERSION, "crc": _checksum(encoded), "posterior": encoded}
+    encoded = jax.tree.map(encode, record)
+    index = {"format": "bayesgp", "version": VERSION, "crc": _checksum(encoded), "posterior": encoded}
     with zipfile.ZipFile(file, "w") as archive:
         # A member made by hand carries no date, so the same posterior gives the same bytes.
         archive.writestr(zipfile.ZipInfo(_INDEX), json.dumps(index, indent=1), zipfile.ZIP_DEFLATED)
@@ -81,7 +201,7 @@ def _checksum(encoded: Record) -> int:
 
 
 def _status(path: Path) -> os.stat_result | None:
-    """Look up the plain file at `path`, if there is one. Refuse anything else that is there."""
+    """Return the status of the plain file at `path`, if there is one. Refuse anything else that is there."""
     try:
         status = path.stat()
     except FileNotFoundError:
@@ -115,60 +235,12 @@ def _write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _fingerprint(kernel: Callable[[jax.Array], jax.Array]) -> np.ndarray:
-    return 1 + np.asarray(minus_one(kernel, _FINGERPRINT_AT))
-
-
-@public
-def load(path: str | os.PathLike[str], kernel: Kernels | None = None, *, prior: LogDensity | None = None) -> Posterior:
-    """Read a posterior that `save` wrote. Nothing is fitted again, and no code in the file is run.
-
-    Args:
-        path: the file.
-        kernel: what the model was given as its `kernel`, if that held a function of your own.
-        prior: the model's `prior`, if it had one.
-    """
-    record = _read(Path(path))
-    given = () if kernel is None else expand_kernels(kernel)
-    functions = [entry for entry in _as_written(kernel) if callable(entry)]
-    record = map_leaves(lambda leaf: _own_kernel(leaf, functions) if isinstance(leaf, dict) else leaf, record)
-    with _damage_explained(path):
-        posterior = from_record(record)
-        if not isinstance(posterior, Posterior):
-            raise ValueError("it holds no posterior")
-        check_consistent(posterior)
-    own = kernels_of(posterior.model)
-    if unused := [entry for entry in given if entry not in own and entry not in shapes_in(own)]:
-        raise ValueError(f"The model in {path} does not use the kernel {listing(map(name_of, unused))}.")
-    return with_prior(posterior, prior)
-
-
-def _as_written(kernel: Kernels | None) -> list[Shape]:
-    """List the shapes in the order in which a file holds them."""
-    if kernel is None:
-        return []
-    return shapes_in(tuple(kernel) if isinstance(kernel, Sequence) and not isinstance(kernel, str) else (kernel,))
-
-
-def _own_kernel(stored: dict[str, object], functions: list[Callable[[jax.Array], jax.Array]]) -> Shape:
-    """Take the next of the user's functions, which must be the one that the model was fitted with."""
-    if not functions:
-        raise ValueError(
-            f"This model was fitted with a kernel of your own, {stored['function']!r}, which a file cannot hold. "
-            "Pass it again: load(path, kernel=...)."
-        )
-    function = functions.pop(0)
-    if not np.allclose(_fingerprint(function), np.asarray(stored["values"]), rtol=0, atol=_SAME_KERNEL):
-        raise ValueError(
-            f"The kernel {shape_name(function)!r} gives other values than the one that this model was fitted with, "
-            f"{stored['function']!r}. Pass that one."
-        )
-    return function
+# Reading
 
 
 @contextlib.contextmanager
 def _damage_explained(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Damage can raise almost any error, in the archive, its compression, a header or our own classes."""
+    """Report any error as damage, which can raise almost any: in the archive, a header or our own classes."""
     try:
         yield
     except Exception as error:
@@ -177,6 +249,7 @@ def _damage_explained(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def _read(path: Path) -> Record:
+    """Return the record in a file, in today's version."""
     _status(path)  # opening a pipe could wait for ever
     with open(path, "rb") as file:
         _check_start(path, file.read(_INDEX_NAME_AT + len(_INDEX)), file)
@@ -186,14 +259,17 @@ def _read(path: Path) -> Record:
         require_memory(size / 8, f"Loading {path}", "If it was never so large, it is damaged.")
         with _damage_explained(path):
             index = json.loads(archive.read(_INDEX))
-            if index["format"] != _FORMAT or index["version"] < 1:
+            version = index["version"]
+            if index["format"] != "bayesgp" or version < 1:
                 raise ValueError("its format is unknown")
-            if index["version"] <= VERSION:
-                if "crc" in index and index["crc"] != _checksum(index["posterior"]):
+            if version <= VERSION:
+                # The first files of version 1 have no checksum.
+                if (version > 1 or "crc" in index) and index["crc"] != _checksum(index["posterior"]):
                     raise ValueError(f"{_INDEX} has changed since it was saved")
-                return map_leaves(lambda leaf: _decode(leaf, archive), index["posterior"])
+                record = _decode(index["posterior"], archive)
+                return from_version_1(record)[1] if version == 1 else record
     raise ValueError(
-        f"{path} has format version {index['version']}, which is newer than this bayesgp reads ({VERSION}). Upgrade it."
+        f"{path} has format version {version}, which is newer than this bayesgp reads ({VERSION}). Upgrade it."
     )
 
 
@@ -211,25 +287,57 @@ def _check_start(path: Path, start: bytes, file: BinaryIO) -> None:
     raise ValueError(f"{path} is not a bayesgp file: it is foreign, not written by bayesgp.save.{advice}")
 
 
-def _decode(leaf: Record, archive: zipfile.ZipFile) -> Record:
-    if not isinstance(leaf, dict):
-        return leaf
-    if "array" in leaf:
-        member = archive.getinfo(leaf["array"])
-        if leaf.get("crc", member.CRC) != member.CRC:
-            raise ValueError(f"{member.filename} has changed since it was saved")
-        return _read_array(archive.read(member), member.filename)
-    if "number" in leaf:
-        return float(leaf["number"])
-    values = np.asarray(_decode(leaf["values"], archive), float).reshape(_FINGERPRINT_AT.shape)
-    return {"function": leaf["function"], "values": values}
+def _decode(encoded: Record, archive: zipfile.ZipFile) -> Record:
+    match encoded:
+        case list():
+            return tuple(_decode(part, archive) for part in encoded)
+        case {"array": name}:
+            member = archive.getinfo(name)
+            if encoded.get("crc", member.CRC) != member.CRC:
+                raise ValueError(f"{name} has changed since it was saved")
+            return _read_array(archive.read(member), name)
+        case {"number": text}:
+            return float(text)
+        case {"function": name}:
+            values = np.asarray(_decode(encoded["values"], archive), float)
+            return {"function": name, "values": values.reshape(_DISTANCES.shape)}
+        case dict():
+            return {key: _decode(part, archive) for key, part in encoded.items()}
+    return encoded
 
 
 def _read_array(content: bytes, name: str) -> np.ndarray:
-    """NumPy allocates whatever a header claims, so compare that with the content first."""
+    """Return the array in a member. NumPy allocates whatever a header claims, so that is checked first."""
     stream = io.BytesIO(content)
     np.lib.format.read_magic(stream)
     shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
     if math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
         raise ValueError(f"{name} does not hold the array of shape {shape} that its header claims")
     return np.load(io.BytesIO(content), allow_pickle=False)
+
+
+def _check_consistent(posterior: Posterior) -> None:
+    """Raise unless the options are valid and the arrays have the shapes that they imply. Old files have no checksum."""
+    first = (0,) * np.ndim(posterior.info.error)  # the members of a batch from `vmap` have the same shapes
+    posterior = jax.tree.map(lambda leaf: leaf[first], posterior)
+    record, implied = to_record(posterior), implied_shapes(posterior.model)
+    model, rules = record["model"], record["quadrature"]["rules"]
+    count, _ = model["sites"].shape
+    shapes = [
+        ("y", posterior.y.shape, (count,)),
+        ("covariates", model["covariates"].shape, (count, model["covariates"].shape[-1])),
+        *((name, getattr(posterior, name).shape, implied[name]) for name in implied if name != "u"),
+        ("the list of rules", (len(rules),), implied["kernel_probabilities"]),
+        *(("nodes", rule["nodes"].shape, rule["weights"].shape + implied["u"]) for rule in (record, *rules)),
+    ]
+    by_row = {name: model[name] for name in ("noise_std", "exposure", "trials")}
+    by_row |= {"censored": record["censored"], "neighbour_sets": (model["neighbour_sets"] or {}).get("place_of_row")}
+    shapes += [(name, values.shape, (count,)) for name, values in by_row.items() if np.ndim(values)]
+    for name, found, expected in shapes:
+        if found != expected:
+            raise ValueError(f"{name} has shape {found}, where the model needs {expected}")
+    if ("power" in record["marginals"]) != (model["transform"] == "box_cox"):
+        raise ValueError(f"its power does not go with transform={model['transform']!r}")
+    data = (model["sites"], model["covariates"], posterior.y, posterior.weights)
+    if posterior.info.converged and not all(part.dtype == float and np.isfinite(part).all() for part in data):
+        raise ValueError("its data or weights are not all finite float64 numbers")
