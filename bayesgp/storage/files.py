@@ -114,7 +114,7 @@ def _kernel_fingerprint(function: Callable[[jax.Array], jax.Array]) -> Record:
 
 def _with_functions(stored: Record, given: Record) -> Record:
     """Return the `stored` kernel with the `given` functions, which must be those that the model was fitted with."""
-    functions = filter(callable, _shapes(given))
+    functions = (shape for shape in _shapes(given) if callable(shape))
 
     def recognise(fingerprint: Record) -> Record:
         if (function := next(functions, None)) is None:

@@ -429,7 +429,8 @@ def kernel_record(kernel: Kernels) -> Record:
     return kernel
 
 
-def _kernel(record: Record) -> Kernels:
+def _kernel(record: Record) -> Record:
+    """Return a model's `kernel`, or a part of it."""
     match record:
         case tuple():
             return tuple(map(_kernel, record))
@@ -609,6 +610,7 @@ def _link(record: Record) -> Link:
 
 def _prediction_record(prediction: Prediction) -> Record:
     source, new = prediction._source, prediction._new
+    given: Record
     if isinstance(source, FromParams):
         given = {"params": source.truth._asdict(), "integrated": source.integrated}
     else:

@@ -108,7 +108,11 @@ def _tuple(name: str, fields: str) -> type:
 def _result(name: str, kind: str) -> type:
     """Return a stand-in whose constructor gives today's tuple of this kind."""
     base = collections.namedtuple(name, migrations.TUPLE_FIELDS[kind])  # type: ignore[misc]
-    return type(name, (base,), {"__new__": lambda _, *fields: restore_tuple(kind, list(fields))})
+    methods: dict[str, Callable[..., object]] = {
+        "__new__": lambda _, *fields: restore_tuple(kind, list(fields)),
+        "__reduce__": lambda own: (restore_tuple, (kind, list(own))),  # protocols 0 and 1 skip the constructor
+    }
+    return type(name, (base,), methods)
 
 
 _OLD_PATHS: dict[str, list[type]] = {

@@ -23,7 +23,8 @@ def of_prediction(prediction):
 
 
 def of_marginals(posterior):
-    marginals = {name: getattr(posterior, name, None) for name in (*bgp.Params._fields, "power", "angle")}
+    names = ("length", "noise_ratio", "variance", "coefficients", "power", "angle")
+    marginals = {name: getattr(posterior, name, None) for name in names}
     return {name: marginal.quantile(LEVELS) for name, marginal in marginals.items() if marginal is not None}
 
 

@@ -41,7 +41,7 @@ def of_law(law):
 
 
 def of_posterior(posterior, kind):
-    names = (*bgp.Params._fields, "power", "angle")
+    names = ("length", "noise_ratio", "variance", "coefficients", "power", "angle")
     marginals = {name: law.quantile(LEVELS) for name in names if (law := getattr(posterior, name)) is not None}
     return marginals | {
         **of_law(bgp.predict(posterior, *inputs(kind, NEW))),

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from released import answers
+from released import answers, second_answers
 
 import bayesgp as bgp
+from bayesgp.storage.objects import to_record
 
 SITES, COVARIATE, Y, NEW_SITES, NEW_COVARIATE = answers.data()
 MODEL = bgp.Model(SITES, COVARIATE)
@@ -80,6 +81,21 @@ def test_loading_gives_back_every_array(posterior, tmp_path):
     assert all(map(np.array_equal, jax.tree.leaves(loaded), jax.tree.leaves(posterior)))
 
 
+def test_a_pickle_names_one_function_and_no_class(posterior):
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add((module, name))
+            return super().find_class(module, name)
+
+    prediction, named = bgp.predict(posterior, NEW_SITES, NEW_COVARIATE), set()
+    items = [posterior, MODEL, posterior.length, prediction, prediction.average(), posterior.summary()]
+    items += [bgp.Kernel("matern32", 0) + bgp.Kernel("exponential", 1), bgp.Params(1, 2, 3, [4]), bgp.loo(posterior)]
+    copies = Watching(io.BytesIO(pickle.dumps(items))).load()
+    assert {pair for pair in named if pair[0].startswith("bayesgp")} == {("bayesgp.storage.pickles", "restore")}
+    assert list(map(type, copies)) == list(map(type, items))
+    assert list(map(repr, copies)) == list(map(repr, items))
+
+
 def test_a_file_holds_arrays_and_json_and_no_path_of_a_class(posterior, tmp_path):
     bgp.save(tmp_path / "fit", posterior)
     with zipfile.ZipFile(tmp_path / "fit") as archive:
@@ -110,6 +126,7 @@ SPOILERS = [
     ("truncated", lambda path: path.write_bytes(b"")),
     ("damaged", lambda path: path.write_bytes(flipped(path.read_bytes()))),
     ("damaged", lambda path: rewritten(path, lambda index: index | {"posterior": {"type": "posterior"}})),
+    ("damaged", lambda path: rewritten(path, lambda index: {key: index[key] for key in index if key != "crc"})),
     ("not a bayesgp file", lambda path: path.write_text("x,y\n1,2\n", encoding="utf-8")),
     ("not a bayesgp file", lambda path: np.savez(path, a=np.ones(3))),
     ("pickle", lambda path: path.write_bytes(pickle.dumps([1]))),
@@ -154,7 +171,7 @@ def test_a_kernel_of_the_users_own_is_passed_again(tmp_path):
 
 def test_a_kernel_that_the_model_does_not_use_is_refused(posterior, tmp_path):
     bgp.save(tmp_path / "fit", posterior)
-    for kernel in (lambda r: jnp.exp(-r), "matern32"):
+    for kernel in (lambda r: jnp.exp(-r), "matern32", bgp.Kernel("exponential", 0)):
         with pytest.raises(ValueError, match="does not use"):
             bgp.load(tmp_path / "fit", kernel=kernel)
     assert bgp.load(tmp_path / "fit", kernel="exponential").model.kernel == "exponential"
@@ -209,6 +226,14 @@ WITHOUT_CHECKSUMS = RELEASED / "fe5a964/plain-neighbours.bgp"
 def test_parts_that_do_not_belong_together_are_refused(tmp_path, field, value, cause):
     with pytest.raises(ValueError, match=f"damaged.*{cause}"):
         bgp.load(edited(WITHOUT_CHECKSUMS, tmp_path / "fit", field, value))
+
+
+def test_a_model_from_before_the_rule_for_tiny_values_keeps_its_shift(tmp_path):
+    y = np.concatenate([[0, 1e-12], np.linspace(2, 5, 22)])
+    posterior = bgp.load(edited(RELEASED / "fe5a964/plain-box_cox.bgp", tmp_path / "old", "y", npy(y)))
+    bgp.save(tmp_path / "new", posterior)
+    prediction = bgp.predict(bgp.load(tmp_path / "new"), *second_answers.inputs("plain", second_answers.NEW))
+    assert to_record(prediction)["distribution"]["link"]["shift"] == 5e-13
 
 
 def test_a_change_that_keeps_every_shape_is_noticed(posterior, tmp_path):

@@ -15,6 +15,7 @@ from released import answers, second_answers, third_answers
 from sklearn.base import clone
 
 import bayesgp as bgp
+from bayesgp.storage.objects import to_record
 
 FOLDER = Path(__file__).parents[1] / "released"
 
@@ -39,7 +40,7 @@ def assert_answers(name, item, expected, questions=answers):
         if key in ("mean", "std", "quantiles") and name.startswith("posterior") and item.model.neighbours:
             # Those releases kriged a site from one cell, where cells are now blended. No cdf may move by tol for that.
             gaps = np.abs(np.subtract(found[key], expected[key])) / expected["std"]
-            assert gaps.max() / np.sqrt(2 * np.pi) < item._solution.tol, key
+            assert gaps.max() / np.sqrt(2 * np.pi) < to_record(item)["tol"], key
         elif isinstance(expected[key], list | float):
             np.testing.assert_allclose(found[key], expected[key], rtol=1e-7, err_msg=key)
         else:  # a corrected answer, which is as accurate as its reference
@@ -75,6 +76,39 @@ def test_a_released_posterior_can_be_saved(tmp_path):
     content, expected = STORED["on"]["posterior-spectral"]
     bgp.save(tmp_path / "fit", pickle.loads(content))
     assert_answers("posterior", bgp.load(tmp_path / "fit"), expected)
+
+
+def test_a_released_pickle_may_be_what_first_imports_the_package():
+    program = "import pickle, sys; print(pickle.load(sys.stdin.buffer).length.median(), 'sklearn' in sys.modules)"
+    content, expected = STORED["off"]["posterior-spectral"]
+    command = [sys.executable, "-c", program]
+    median, has_sklearn = subprocess.check_output(command, input=content, cwd=FOLDER.parents[1], timeout=600).split()
+    assert float(median) == pytest.approx(expected["length"][1]) and has_sklearn == b"False"
+
+
+@pytest.mark.parametrize("path", ["posterior.summary", "distributions.summary"])
+def test_a_summary_that_was_pickled_by_its_class_opens(path):
+    content = f"cbayesgp.{path}\nSummary\n(Vtext\nt\x81(V_html\nV<table>\ndb.".encode("latin-1")
+    summary = pickle.loads(content)
+    assert (repr(summary), summary._repr_html_()) == ("text", "<table>")
+    with pytest.raises(ValueError, match="text alone"):
+        summary.to_frame()
+
+
+def test_a_summary_that_was_pickled_with_its_table_gives_its_frame():
+    table = "cbayesgp.distributions.summary\n_Table\n((Vlength\nl(Vmedian\nl((F2.5\nllt\x81"
+    content = f"cbayesgp.distributions.summary\nSummary\n(Vtext\nt\x81(V_html\nV\nV_table\n{table}db."
+    assert pickle.loads(content.encode("latin-1")).to_frame().to_dict() == {"median": {"length": 2.5}}
+
+
+@pytest.mark.parametrize("name", ["version_1/polynomial", "5e2f856/poisson"])
+def test_draws_from_a_stored_interpolant_follow_the_stored_marginals(name):
+    posterior, count = bgp.load(FOLDER / f"{name}.bgp"), 4000
+    draws = posterior.sample(jax.random.key(0), count)
+    for parameter in ("variance", "coefficients"):
+        quantiles = getattr(posterior, parameter).quantile(answers.LEVELS)
+        shares = np.mean(np.asarray(getattr(draws, parameter))[:, None] <= quantiles, axis=0)
+        assert np.abs(shares.T - answers.LEVELS).max() < 2 / math.sqrt(count)
 
 
 @pytest.mark.parametrize("x64", [True, False])
