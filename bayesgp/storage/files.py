@@ -24,7 +24,7 @@ from ..results.posterior import Posterior
 from ..runtime.arrays import require_concrete
 from ..runtime.boundary import public, require_float64
 from ..runtime.memory import require_memory
-from .migrations import VERSION, Record, from_version_1, optional
+from .migrations import VERSION, Record, from_version_1, optional, terms_in
 from .objects import implied_shapes, kernel_record, posterior_from, to_record
 
 _INDEX = "bayesgp.json"  # the first member, so that even a truncated file shows whose it is
@@ -95,13 +95,7 @@ def _members(kernel: Record) -> tuple[Record, ...]:
 
 
 def _shapes(kernel: Record) -> tuple[Record, ...]:
-    """List the name or the function of each term in a kernel's record, in the order written."""
-    match kernel:
-        case (tuple() as parts) | {"sum": parts} | {"product": parts}:
-            return tuple(shape for part in parts for shape in _shapes(part))
-        case {"shape": shape}:
-            return (shape,)
-    return (kernel,)
+    return tuple(term["shape"] for term in terms_in(kernel))
 
 
 def _name(shape: object) -> str:

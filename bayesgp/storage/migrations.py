@@ -133,12 +133,14 @@ def old_shift(y: Record, censored: Record) -> np.ndarray:
 
 
 def _model(old: Record) -> Record:
-    labels, per_axis = old["labels"], old["per_axis"]
+    labels, per_axis, kernel = old["labels"], old["per_axis"], _kernel(old["kernel"])
+    marked = label_columns(kernel, labels["sites"]["names"], old["sites"].shape[-1])
     return {
         **_pick(old, "sites", "covariates", "trend"),
         **{key: old.get(key) for key in ("transform", "noise_ratio", "noise_std", "exposure", "trials", "index")},
-        **{key: bool(old.get(key)) for key in ("geographic", "anisotropic", "nugget", "same_marks_labels")},
-        "kernel": _kernel(old["kernel"]),
+        **{key: bool(old.get(key)) for key in ("geographic", "anisotropic", "nugget")},
+        "kernel": kernel,
+        "label_columns": marked if old.get("same_marks_labels") else (),
         "per_axis": per_axis if isinstance(per_axis, tuple) else bool(per_axis),
         "family": old.get("family", "gaussian"),
         "prior": _untyped(old["prior"]) if isinstance(old.get("prior"), dict) else old.get("prior"),
@@ -162,6 +164,26 @@ def _kernel(old: Record) -> Record:
         case {"type": "kernel"}:
             return _untyped(old)
     return old
+
+
+def label_columns(kernel: Record, names: tuple[str, ...] | None, dimension: int) -> tuple[int, ...]:
+    """List the columns of the "same" terms. If another term names no columns, only one that is named alone counts."""
+    terms = terms_in(kernel)
+    same = [term["columns"] for term in terms if term["shape"] == "same"]
+    if not all(term["columns"] for term in terms if term["shape"] != "same"):
+        same = [columns for columns in same if len(columns or ()) == 1]
+    named = [column for columns in same for column in columns or range(dimension)]
+    return tuple(sorted({(names or ()).index(k) if isinstance(k, str) else k % dimension for k in named}))
+
+
+def terms_in(kernel: Record) -> list[Record]:
+    """List the terms in a kernel's record, in the order written. A name or a function is a term of all the columns."""
+    match kernel:
+        case (tuple() as parts) | {"sum": parts} | {"product": parts}:
+            return [term for part in parts for term in terms_in(part)]
+        case {"shape": _}:
+            return [kernel]
+    return [{"shape": kernel, "columns": None}]
 
 
 def _neighbour_sets(old: Record) -> Record:

@@ -378,12 +378,14 @@ _AS_GIVEN = (  # the arguments of `Model` that it keeps under their own names
 
 
 def _model_record(model: Model, y: Array | None) -> Record:
+    # These two go once the model holds `_shift` and `_label_columns`.
+    marked = migrations.label_columns(kernel_record(model.kernel), model._labels.sites.names, model.sites.shape[-1])
     keeps_old_shift = model.transform == "box_cox" and not model._shift_skips_tiny and y is not None
     return {
         **{name: getattr(model, name) for name in _AS_GIVEN},
         "kernel": kernel_record(model.kernel),
         "shift": migrations.old_shift(y, model._censored) if keeps_old_shift else None,
-        "same_marks_labels": model._same_marks_labels,
+        "label_columns": marked if model._same_marks_labels else (),
         "neighbour_sets": optional(_neighbour_sets_record, model._pattern),
         "site_columns": _columns_record(model._labels.sites),
         "covariate_columns": _columns_record(model._labels.covariates),
@@ -402,12 +404,13 @@ def _model(record: Record, censored: Array | None) -> Model:
         crs=optional(lambda crs: Crs(**crs), record["crs"]),
         noise_unit=record["noise_unit"],
     )
+    marked = migrations.label_columns(record["kernel"], labels.sites.names, record["sites"].shape[-1])
     return unchecked_model(
         {
             **{name: record[name] for name in _AS_GIVEN},
             "kernel": _kernel(record["kernel"]),
             "_shift_skips_tiny": record["shift"] is None,
-            "_same_marks_labels": record["same_marks_labels"],
+            "_same_marks_labels": record["label_columns"] == marked,
             "_pattern": optional(_neighbour_sets, record["neighbour_sets"]),
             "_labels": labels,
             "_index": record["index"],

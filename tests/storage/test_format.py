@@ -64,6 +64,13 @@ def test_a_batch_migrates_as_its_members_do(name):
     assert_same(migrations.from_version_1(twice(old)), twice(migrations.from_version_1(old)))
 
 
+@pytest.mark.parametrize(("marks_labels", "columns", "regressors"), [(False, (), 4), (True, (2,), 3)])
+def test_a_same_column_stays_in_the_trend_or_out_of_it(marks_labels, columns, regressors):
+    kind, record = migrations.from_version_1(VERSION_1["5e2f856-model-wells"] | {"same_marks_labels": marks_labels})
+    assert record["label_columns"] == columns
+    assert len(from_record(kind, record).coefficient_names) == regressors
+
+
 def test_the_manual_names_every_key_and_kind():
     records = [migrations.from_version_1(old)[1] for old in VERSION_1.values()]
     leaves = jax.tree.leaves_with_path(records, is_leaf=lambda part: part is None)
