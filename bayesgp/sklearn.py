@@ -32,6 +32,7 @@ from .results.draws import seeded_key
 from .results.posterior import Posterior
 from .results.prediction import Prediction, predict
 from .runtime.arrays import Array, to_numpy
+from .storage.migrations import estimator_state
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -71,14 +72,6 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
 
     posterior_: Posterior | list[Posterior]
     __metadata_request__fit = {"noise_std": True}  # so that routing needs no set_fit_request
-    # Pickles that are older than these options take their defaults from here.
-    y_transform: str | None = None
-    noise_ratio: float | None = None
-    noise_std: Values | None = None
-    neighbours: int | None = None
-    anisotropic: bool = False
-    nugget: bool | None = False
-    prior: LogDensity | None = None
 
     def __init__(
         self,
@@ -114,8 +107,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         self.prior = prior
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        """Open a pickle. Up to commit 5e2f856, `y_transform` was called `transform`."""
-        super().__setstate__({"y_transform" if name == "transform" else name: value for name, value in state.items()})
+        super().__setstate__(estimator_state(state))
 
     def fit(self, X: Values, y: Values, noise_std: Values | None = None) -> Self:
         """Fit to `X` (n, d) and `y` (n,) or (n, outputs).
