@@ -1,4 +1,4 @@
-"""These are standard distributions for large mixtures, and a few functions of logarithms.
+"""Standard distributions for large mixtures.
 
 Incomplete beta and gamma functions take a microsecond a value, and seconds to compile. Degrees of freedom are known
 before tracing, so each cdf is a spline through SciPy's values instead, good to 1e-10.
@@ -8,7 +8,6 @@ import dataclasses
 import functools
 import math
 
-import jax
 import numpy as np
 from scipy import special
 
@@ -17,18 +16,13 @@ from ..runtime.arrays import Array, Scalar, has_tracer, pick, xp
 from ..runtime.pytrees import pytree
 
 _HALF = 1024  # cells on each side of zero
-_BEND = 3.0  # half of them lie within this distance of it
+_MIDDLE = 3.0  # half of them lie within this distance of it
 _FARTHEST = 1e100  # stands in for infinity
 _LARGEST_EXPONENT = 600.0  # short of overflow
-_MOST_TABLES = 64  # a growing design meets a new number of degrees of freedom in each round
-
-
-def log_gamma(x: Array) -> Array:
-    return jax.lax.lgamma(x) if has_tracer(x) else special.gammaln(x)
 
 
 class Family:
-    """A family is a distribution on the real line with a width near one."""
+    """A distribution on the real line with a width near one."""
 
     @property
     def variance(self) -> Scalar:
@@ -53,18 +47,18 @@ class Family:
         return constant + t * (linear + t * (square + t * cube))
 
     def cdf_and_pdf(self, x: Array) -> tuple[Array, Array]:
-        """Evaluate the spline and its derivative together, by Horner's rule. This is the inner loop of every map."""
+        """Evaluate the spline and its derivative together, by Horner's rule, for the inner loop of every map."""
         (constant, linear, square, cube), t, shrink = self._cell(x)
         cube = cube * t
         square = square + cube
         cube = (cube + square) * t
         linear = linear + square * t
-        return constant + linear * t, (linear + cube) * (_HALF * _BEND) * shrink**2
+        return constant + linear * t, (linear + cube) * (_HALF * _MIDDLE) * shrink**2
 
     def _cell(self, x: Array) -> tuple[list[Array], Array, Array]:
         """Return the cubic that holds each `x`, the position within it, and the map's factor there."""
         x = xp.clip(x, -_FARTHEST, _FARTHEST)
-        shrink = 1 / (_BEND + (xp.where(x < 0, -x, x) if has_tracer(x) else np.abs(x)))  # JAX's abs has no slope at 0
+        shrink = 1 / (_MIDDLE + (xp.where(x < 0, -x, x) if has_tracer(x) else np.abs(x)))  # JAX's abs has no slope at 0
         position = _HALF * (1 + x * shrink)
         cell = position.astype(np.int32 if has_tracer(x) else np.intp)
         if has_tracer(x):
@@ -72,12 +66,12 @@ class Family:
         return [column.take(cell, mode="clip") for column in self.cubics], position - cell, shrink
 
 
-@functools.lru_cache(_MOST_TABLES)
+@functools.lru_cache(64)  # a growing design meets a new number of degrees of freedom in each round
 def _cubics(family: Family) -> Cubic:
     """Return the cdf on each cell, by powers of the position within it. One more cell stands for infinity."""
     share = np.arange(1 - _HALF, _HALF) / _HALF
-    x = _BEND * share / (1 - np.abs(share))
-    slopes = np.exp(family.log_pdf(x)) * _BEND / (1 - np.abs(share)) ** 2 / _HALF
+    x = _MIDDLE * share / (1 - np.abs(share))
+    slopes = np.exp(family.log_pdf(x)) * _MIDDLE / (1 - np.abs(share)) ** 2 / _HALF
     spline = monotone_spline(np.concatenate([[0.0], family.exact_cdf(x), [1.0, 1.0]]), np.pad(slopes, (1, 2)))
     return spline.cubic(np.arange(2 * _HALF + 1))
 
@@ -144,7 +138,7 @@ def _student_log_pdf(x: Array, freedom: Scalar, log_norm: Scalar) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class LogInverseChiSquared(Family):
-    """This is the distribution of log(freedom / chi-squared) / width."""
+    """The distribution of log(freedom / chi-squared) / width."""
 
     freedom: int
 

@@ -1,51 +1,132 @@
-"""The Gaussian likelihood has the coefficients integrated out, and is summed over the powers of a transform."""
+"""The Gaussian likelihood, with the coefficients integrated out, summed over the powers of a transform.
+
+At some nodes it gives a `Conditional`, from which fits, predictions and draws follow. `log_residual` is the log of the
+paper's S² = y'Ry, in the units of the process, and `log_variance` is that of `Scales`.
+"""
 
 import dataclasses
 import functools
-from typing import ClassVar, NamedTuple, Protocol, cast
+import math
+from typing import ClassVar, NamedTuple, cast
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import TINY, Array, log_sum_exp, take_tree, xp
-from ..runtime.pytrees import pytree
+from ..runtime.arrays import TINY, Array, Scalar, log_sum_exp, take_tree, xp
+from ..runtime.pytrees import pytree, static
 from ..solvers.design import Data
-from ..solvers.interface import Covariance, Expansion, Factor, Kriged, Regression, SingleFactor, Slopes, factorise
+from ..solvers.interface import (
+    Averaged,
+    Covariance,
+    Expansion,
+    Factor,
+    Kriged,
+    LeftOut,
+    Located,
+    Regression,
+    Slopes,
+    factorise,
+)
+from .families import Family, Normal, StudentT
 from .noise import Scales
-from .variances import LogLikelihood, Variance
+
+
+class LogLikelihood(NamedTuple):
+    """The log likelihood as `smooth - exp(log_steep)`. Both are linear in logarithms, so they interpolate well."""
+
+    smooth: Array
+    log_steep: Array | None
+
+    @property
+    def value(self) -> Array:
+        return self.smooth if self.log_steep is None else self.smooth - xp.exp(self.log_steep)
+
+
+@pytree
+class Variance:
+    """The process variance, which is either integrated out or given at each node, as a coordinate or a stated value.
+
+    Under the prior 1 / variance it is S² over a chi-squared variable, and a prediction is Student's t. If it is given,
+    a prediction is normal.
+    """
+
+    freedom: int = static()
+    is_given: bool = static()
+
+    @property
+    def is_steep(self) -> bool:
+        """Tell whether the log likelihood has a `log_steep`."""
+        return self.is_given
+
+    @property
+    def family(self) -> Family:
+        return Normal() if self.is_given else StudentT(int(self.freedom))
+
+    @property
+    def spread(self) -> float:
+        """The variance of the log variance at a node."""
+        return 0.0 if self.is_given else 2 / self.freedom
+
+    def log_estimate(self, log_residual: Array, log_variance: Array) -> Array:
+        """Return the log of what multiplies a kriging variance to give the squared width of a prediction."""
+        if self.is_given:
+            return xp.broadcast_to(log_variance, log_residual.shape)
+        return log_residual - xp.log(self.freedom)
+
+    def log_likelihood(self, log_determinant: Scalar, log_residual: Array, log_variance: Array) -> LogLikelihood:
+        if self.is_given:
+            log_spread = math.log(2 * math.pi) + self.log_estimate(log_residual, log_variance)
+            smooth = -(log_determinant + self.freedom * log_spread) / 2
+            return LogLikelihood(smooth, log_residual - log_variance - math.log(2))
+        constant = math.lgamma(self.freedom / 2) - self.freedom / 2 * math.log(math.pi)
+        return LogLikelihood(constant - (log_determinant + self.freedom * log_residual) / 2, None)
+
+    def residual_slopes(self, slopes: Slopes, log_residual: Array, log_variance: Array) -> Slopes:
+        """Return what S² adds to the derivatives of the log likelihood, from `Expansion.log_residual_sum`."""
+        gradient, hessian = slopes
+        if self.is_given:
+            misfit = xp.exp(log_residual - log_variance) / 2
+            return Slopes(-misfit * gradient, -misfit * (hessian + gradient[:, None] * gradient))
+        return Slopes(-self.freedom / 2 * gradient, -self.freedom / 2 * hessian)
+
+    def draw_deviation(self, key: Array, log_residual: Array, log_variance: Array) -> Array:
+        """Draw the root of the process variance."""
+        if self.is_given:
+            return xp.exp(log_variance / 2)
+        return xp.exp(log_residual / 2) / xp.sqrt(xp.sum(jax.random.normal(key, (self.freedom,)) ** 2))
+
+    def as_arrays(self) -> "Variance":
+        """Return the same for predictions, but with its degrees of freedom as data, so that programs are shared."""
+        return _AnyFreedom(cast(int, np.array(float(self.freedom))), self.is_given)
+
+
+@pytree
+class _AnyFreedom(Variance):
+    freedom: int
 
 
 class Coefficients(NamedTuple):
-    """This is the conditional distribution of each coefficient."""
+    """The conditional distribution of each coefficient."""
 
     score: Float[Array, "nodes powers p"]  # its shift from the least-squares estimate, over its width
     log_width: Float[Array, "nodes powers p"]
 
 
 class Shifted(NamedTuple):
-    """This is the conditional distribution of some targets, on the scale of the process."""
+    """The conditional distribution of some targets, on the scale of the process."""
 
     shift: Float[Array, "nodes powers targets"]  # from a first estimate
     width: Float[Array, "nodes powers targets"]
 
 
 class Scored(NamedTuple):
-    """This is the distribution of some observations given the others, and what it says of their outcomes."""
+    """The distribution of some observations given the others, and what it says of their outcomes."""
 
     location: Float[Array, "nodes powers targets"]
     width: Float[Array, "nodes powers targets"]
     log_density: Float[Array, "nodes powers targets"]  # on the scale of the process, or a log probability
     cdf: Float[Array, "nodes powers targets"]
-
-
-class Linear(Protocol):
-    """These are some targets, whose estimates are linear in the values."""
-
-    @property
-    def regressors(self) -> Float[Array, "targets p"]:
-        """These are in the design's basis."""
-
-    def krige(self, factor: Factor, residuals: Float[Array, "powers n"]) -> Kriged: ...
 
 
 @pytree
@@ -60,7 +141,7 @@ class Gaussian:
 
     @property
     def variance_without_one(self) -> Variance:
-        """This is the variance as all the observations but one know it."""
+        """The variance as all the observations but one know it."""
         return dataclasses.replace(self.variance, freedom=self.variance.freedom - (self.left_out is None))
 
     def condition(self, covariance: Covariance, scales: Scales) -> "Conditional":
@@ -93,7 +174,7 @@ class Gaussian:
         return Shifted(shift.swapaxes(0, 1), width.swapaxes(0, 1))
 
     def coefficients(self, kriged: Kriged, log_estimate: Float[Array, "powers nodes"]) -> Coefficients:
-        """A shift can grow without bound along the ridge, but its ratio to the width cannot."""
+        """Return each shift over its width. Unlike the shift, that cannot grow without bound along the ridge."""
         shift, width = self.shifted(kriged, log_estimate[..., None])
         return Coefficients(shift / width, xp.log(width))
 
@@ -106,31 +187,25 @@ def _along_powers(values: Float[Array, " powers"], like: Array) -> Array:
     return values.reshape((-1,) + (1,) * (like.ndim - 1))
 
 
-class _Sums(NamedTuple):
-    log_sum: Float[Array, "powers nodes"]  # log S² of the unit residuals
-    log_determinant: Float[Array, " nodes"]
-
-
 @dataclasses.dataclass(frozen=True)
 class Conditional:
-    """A conditional is the model given `u`, at the nodes of one factor: a row of them, or a stack of rows."""
+    """The model given `u`, at the nodes of one factor: a row of them, or a stack of rows."""
 
     likelihood: Gaussian
     factor: Factor
     scales: Scales
 
     @functools.cached_property
-    def _sums(self) -> _Sums:
+    def _left_out(self) -> LeftOut | None:
         residual, row = self.likelihood.data.residual, self.likelihood.left_out
-        if row is None:
-            return _Sums(xp.log(self.factor.residual_sum(residual) + TINY), self.factor.log_determinant)
-        kriged, rest = self.factor.left_out(residual, xp.reshape(row, 1))
-        return _Sums(xp.log(rest[..., 0] + TINY), self.factor.log_determinant - xp.log(kriged.variance[:, 0]))
+        return None if row is None else self.factor.left_out(residual, xp.reshape(row, 1))
 
-    @property
+    @functools.cached_property
     def log_sum(self) -> Float[Array, "powers nodes"]:
-        """This is log S² of the unit residuals."""
-        return self._sums.log_sum
+        """The log S² of the unit residuals."""
+        if self._left_out is None:
+            return xp.log(self.factor.residual_sum(self.likelihood.data.residual) + TINY)
+        return xp.log(self._left_out.residual_sum[..., 0] + TINY)
 
     @functools.cached_property
     def log_residual(self) -> Float[Array, "powers nodes"]:
@@ -146,15 +221,16 @@ class Conditional:
 
     @property
     def rounding(self) -> Float[Array, " nodes"]:
-        """The log likelihood may be off by this much, beyond any approximation that is meant."""
+        """How far the log likelihood may be off, beyond any approximation that is meant."""
         return self.factor.rounding
 
     def log_likelihood(self) -> LogLikelihood:
-        """A variance that is given comes with one power, so a steep part is never summed over powers."""
-        own = self.likelihood
-        smooth, steep = own.variance.log_likelihood(
-            self._sums.log_determinant, self.log_residual, self.scales.log_variance
-        )
+        """Sum over the powers. A variance that is given comes with only one, so a steep part is never summed."""
+        own, log_residual = self.likelihood, self.log_residual  # first, so that its pass gives the determinant too
+        log_determinant = self.factor.log_determinant
+        if self._left_out is not None:
+            log_determinant = log_determinant - xp.log(self._left_out.kriged.variance[:, 0])
+        smooth, steep = own.variance.log_likelihood(log_determinant, log_residual, self.scales.log_variance)
         total = log_sum_exp(smooth + own.log_weights[:, None], axis=0) + own.log_jacobian
         return LogLikelihood(total, None if steep is None else steep[0])
 
@@ -166,8 +242,8 @@ class Conditional:
         return Slopes(residual.gradient - determinant.gradient / 2, residual.hessian - determinant.hessian / 2)
 
     def regression(self) -> Regression:
-        """This takes a single node."""
-        return cast(SingleFactor, self.factor).regression(self.likelihood.data.residual)
+        """Estimate the coefficients jointly, at a single node."""
+        return self.factor.regression(self.likelihood.data.residual)
 
     def estimate_coefficients(self) -> Kriged:
         return self.factor.coefficients(self.likelihood.data.residual)
@@ -179,20 +255,20 @@ class Conditional:
         """Estimate the skewness that is left out at a single node, in the coefficients and in some predictions."""
         return np.zeros((1, len(self.likelihood.log_weights), 1))
 
-    def estimate(self, linear: Linear) -> Kriged:
-        return linear.krige(self.factor, self.likelihood.data.residual)
+    def estimate(self, targets: Located | Averaged) -> Kriged:
+        return self.factor.krige(self.likelihood.data.residual, targets)
 
-    def loadings(self, linear: Linear) -> Float[Array, "hidden targets"]:
+    def loadings(self, targets: Located | Averaged) -> Float[Array, "hidden targets"]:
         """Return a root of the covariance that hidden values add to the estimates, over the process variance."""
-        return np.zeros((0, len(linear.regressors)))
+        return np.zeros((0, len(targets.regressors)))
 
     def draw_change(self, key: Array, power: Array) -> Float[Array, " n"] | None:
         """Draw how far any hidden values lie from those that the likelihood holds."""
         return None
 
-    def predict(self, linear: Linear, noise_share: Float[Array, "*#targets"]) -> Shifted:
-        """Each target has this share of one observation's noise variance."""
-        kriged = self.estimate(linear)
+    def predict(self, targets: Located | Averaged, noise_share: Float[Array, "*#targets"]) -> Shifted:
+        """Return the distribution of some targets, each with this share of one observation's noise variance."""
+        kriged = self.estimate(targets)
         noisy = kriged._replace(variance=kriged.variance + noise_share * self.scales.new_noise[:, None])
         return self.likelihood.shifted(noisy, self.log_estimate[..., None])
 

@@ -1,30 +1,44 @@
-"""An outcome says something about the process at its row without giving its value: a limit, or a count.
+"""Limits and counts, which say something about the process at a row without giving its value.
 
 Each row holds a provisional value, which is usually its limit or the empirical link of its count. The probability of an
-outcome is a function of the offset from that value, so it does not depend on the trend.
+outcome is a log-concave function of the offset from that value, so it does not depend on the trend. Times a normal
+density, it gives a tilted one.
 """
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import special
 
-from ..runtime.arrays import Array, xp
+from ..runtime.arrays import TINY, Array, frozen, has_tracer, row_dots, with_axes, xp
+from ..runtime.loops import repeat, while_loop
 from ..runtime.pytrees import pytree
 from .counts import HALF, empirical_variances
-from .families import Normal, log_gamma
-from .tilting import Curve, Factors, Normals, Span, span_within
+from .families import Normal
 
 _FARTHEST = 300.0  # an offset that is larger counts as this, so that its exponential is finite
-_LEAST_NOISE = 1e-5  # of the smallest variance that a count leaves
-# A count's cdf is summed at these offsets, in its own deviations. They are even in the inverse hyperbolic sine.
-_STEP = 0.04
-_POINTS = _STEP * np.arange(-85, 86)
-_LEAST_WIDTH = 0.6  # in spacings of those points, of a step that they resolve
+_DEPTH = 20.0  # in logs below the mode, where the rules end
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_SIDES = np.array([-1.0, 1.0])
 
 
-class Outcomes(Factors):
-    """These are the probabilities of the outcomes of some rows, as functions of their offsets."""
+class Normals(NamedTuple):
+    mean: Float[Array, "*shape"]
+    variance: Float[Array, "*shape"]
+
+
+class Tilted(NamedTuple):
+    log_mass: Float[Array, "*shape"]
+    mean: Float[Array, "*shape"]
+    variance: Float[Array, "*shape"]
+    skewness: Float[Array, "*shape"]
+    kurtosis: Float[Array, "*shape"]  # in excess of a normal's
+
+
+class Outcomes:
+    """The probabilities of the outcomes of some rows, at points that are offsets of shape (*shape, points)."""
 
     @property
     def is_hidden(self) -> Bool[Array, " rows"]:
@@ -33,17 +47,51 @@ class Outcomes(Factors):
 
     @property
     def precision(self) -> Float[Array, " rows"]:
-        """A Gaussian about the provisional value with this precision stands in for each outcome at first."""
+        """The first site parameters: a Gaussian about each provisional value has this precision."""
         raise NotImplementedError
 
     @property
     def least_noise(self) -> Array:
-        """Noise of this variance changes no result, and keeps the covariance of the process invertible."""
+        """The variance of noise that changes no result, and keeps the covariance of the process invertible."""
         return np.zeros(())
+
+    def log_value(self, points: Array) -> Array:
+        raise NotImplementedError
+
+    def span(self, normals: Normals, start: Float[Array, "*shape"]) -> tuple[Array, Float[Array, "*shape 2"]]:
+        """Return the modes of the tilted densities, and the reach to the left and right that holds nearly all mass."""
+        raise NotImplementedError
 
     def mid_cdf(self, normals: Normals, probability: Array) -> Array:
         """Return the chance of a lower outcome plus half the `probability` of this one, for normal offsets."""
         raise NotImplementedError
+
+
+def tilt(outcomes: Outcomes, normals: Normals, start: Float[Array, "*shape"]) -> Tilted:
+    """Integrate each outcome's probability times its normal density. The search for the modes begins at `start`.
+
+    A Gauss-Hermite rule fails where an outcome cuts a wide normal off on one side. So each side of the mode has a
+    Gauss-Legendre rule of its own, which ends where the density has become negligible.
+    """
+    mode, reach = frozen(outcomes).span(*frozen((normals, start)))
+    offsets = (with_axes(_SIDES * reach, 1) * (1 + _NODES) / 2).reshape(*mode.shape, -1)
+    volumes = (with_axes(reach, 1) * _WEIGHTS / 2).reshape(offsets.shape)
+
+    # All is relative to the mode, which may lie far out in the normal's tail.
+    gap, variance = mode - normals.mean, normals.variance
+    top = frozen(outcomes.log_value(mode[..., None]))
+    normal = -offsets * (offsets / 2 + gap[..., None]) / variance[..., None]
+    weights = volumes * xp.exp(outcomes.log_value(mode[..., None] + offsets) - top + normal)
+    mass = weights.sum(axis=-1)
+    log_mass = xp.log(mass) + top[..., 0] - (gap**2 / variance + xp.log(2 * np.pi * variance)) / 2
+
+    weights = weights / mass[..., None]
+    shift = row_dots(weights, offsets)
+    gaps = offsets - shift[..., None]
+    spread = row_dots(weights, gaps**2)
+    scores = gaps / xp.sqrt(spread)[..., None]
+    cubes = weights * scores * scores * scores
+    return Tilted(log_mass, mode + shift, spread, cubes.sum(axis=-1), row_dots(cubes, scores) - 3)
 
 
 @pytree
@@ -60,12 +108,15 @@ class Censored(Outcomes):
         return np.zeros(len(self.side))
 
     def log_value(self, points: Array) -> Array:
-        """The probability is one throughout the `span`."""
+        """Return zero, since the probability is one throughout the `span`."""
         return np.zeros(points.shape)
 
-    def span(self, normals: Normals, start: Array) -> Span:
+    def span(self, normals: Normals, start: Array) -> tuple[Array, Array]:
         lower, upper = xp.where(self.side > 0, self.limit, -np.inf), xp.where(self.side < 0, self.limit, np.inf)
-        return span_within(normals, lower, upper)
+        mode = xp.clip(normals.mean, lower, upper)
+        outside, square = xp.abs(mode - normals.mean), 2 * _DEPTH * normals.variance
+        reach = square / (outside + xp.sqrt(outside**2 + square))
+        return mode, xp.stack([xp.minimum(reach, mode - lower), xp.minimum(reach, upper - mode)], axis=-1)
 
     def mid_cdf(self, normals: Normals, probability: Array) -> Array:
         return mid_cdf_beyond(self.side, probability)
@@ -76,6 +127,22 @@ def mid_cdf_beyond(side: Array, probability: Array) -> Array:
     return xp.where(side < 0, probability / 2, 1 - probability / 2)
 
 
+class _Curve(NamedTuple):
+    """A concave function at some points."""
+
+    value: Array
+    slope: Array
+    curvature: Array  # minus the second derivative
+
+
+class _Search(NamedTuple):
+    point: Array
+    at: _Curve
+    lower: Array  # the mode lies between these
+    upper: Array
+    steps: Array
+
+
 class _Counts(Outcomes):
     @property
     def is_hidden(self) -> Array:
@@ -83,17 +150,59 @@ class _Counts(Outcomes):
 
     @property
     def least_noise(self) -> Array:
-        return _LEAST_NOISE / self.precision.max()
+        share = 1e-5  # of the smallest variance that a count leaves
+        return share / self.precision.max()
 
     def hazard(self, points: Array) -> Array:
         """Return the rate at which the chance of a larger count grows with the offset, over that of this count."""
         raise NotImplementedError
 
+    def curve(self, points: Array) -> _Curve:
+        """Return `log_value` with its derivatives."""
+        raise NotImplementedError
+
+    def span(self, normals: Normals, start: Float[Array, "*shape"]) -> tuple[Array, Array]:
+        """Find the modes by Newton's method from `start`, and the ends by the same in logarithms."""
+        mean, variance, first = (part[..., None] for part in (*normals, start))
+
+        def tilted(points: Array) -> _Curve:
+            own, gap = self.curve(points), points - mean
+            return _Curve(own.value - gap**2 / (2 * variance), own.slope - gap / variance, own.curvature + 1 / variance)
+
+        def climb(state: _Search) -> _Search:
+            is_left = state.at.slope > 0
+            lower = xp.where(is_left, state.point, state.lower)
+            upper = xp.where(is_left, state.upper, state.point)
+            limit = 2 + xp.abs(state.point - first)  # over a longer step, a probability may change by much
+            point = state.point + xp.clip(state.at.slope / state.at.curvature, -limit, limit)
+            point = xp.where((point < lower) | (point > upper), (lower + upper) / 2, point)
+            return _Search(point, tilted(point), lower, upper, state.steps + 1)
+
+        close, most_steps = 1e-3, 60  # in widths. The rules need only meet near the mode
+
+        def is_far(state: _Search) -> Array:
+            return (state.at.slope**2 > close**2 * state.at.curvature).any() & (state.steps < most_steps)
+
+        unbounded = np.full(first.shape, np.inf)
+        mode, top, *_ = while_loop(is_far, climb, _Search(first, tilted(first), -unbounded, unbounded, np.array(0)))
+
+        def adjust(_: object, reach: Array) -> Array:
+            found = tilted(mode + _SIDES * reach)
+            drop = xp.maximum(top.value - found.value, TINY)
+            growth = xp.maximum(-_SIDES * found.slope * reach / drop, 1.0)  # of its logarithm with that of the reach
+            return reach * (_DEPTH / drop) ** (1 / growth)
+
+        as_a_normal: Array = xp.sqrt(2 * _DEPTH / top.curvature) * np.ones(2)
+        reach_steps = 4  # of Newton's method for the ends, which need not be exact either
+        return mode[..., 0], repeat(reach_steps, adjust, as_a_normal)
+
     def mid_cdf(self, normals: Normals, probability: Array) -> Array:
         """Integrate by parts, since the cdf of a large count is a sharp step in the offset."""
         width = self.precision[:, None] ** -0.5
-        points, spacing = width * np.sinh(_POINTS), width * np.cosh(_POINTS) * _STEP
-        deviation = xp.maximum(xp.sqrt(normals.variance)[..., None], _LEAST_WIDTH * spacing)
+        step = 0.04  # in the inverse hyperbolic sine of the offset, in the count's own deviations
+        even = step * np.arange(-85, 86)
+        points, spacing = width * np.sinh(even), width * np.cosh(even) * step
+        deviation = xp.maximum(xp.sqrt(normals.variance)[..., None], 0.6 * spacing)  # the points resolve no less
         beyond = Normal().cdf((normals.mean[..., None] - points) / deviation)
         larger = xp.sum(spacing * xp.exp(self.log_value(points)) * self.hazard(points) * beyond, axis=-1)
         return xp.clip(1 - larger - probability / 2, 0.0, 1.0)
@@ -107,7 +216,7 @@ class Poisson(_Counts):
     @staticmethod
     def of(count: Float[Array, " rows"]) -> "Poisson":
         mean = count + HALF
-        return Poisson(count[:, None], (count * xp.log(mean) - mean - log_gamma(count + 1))[:, None])
+        return Poisson(count[:, None], (count * xp.log(mean) - mean - _log_gamma(count + 1))[:, None])
 
     @property
     def precision(self) -> Array:
@@ -118,17 +227,12 @@ class Poisson(_Counts):
         return self.log_at_zero + self.count * points - (self.count + HALF) * growth
 
     def hazard(self, points: Array) -> Array:
-        """This is the mean count."""
+        """Return the mean count."""
         return (self.count + HALF) * xp.exp(xp.minimum(points, _FARTHEST))
 
-    def curve(self, points: Array) -> Curve:
+    def curve(self, points: Array) -> _Curve:
         mean = self.hazard(points)
-        return Curve(self.log_value(points), self.count - mean, mean)
-
-
-class _Odds(NamedTuple):
-    success: Array
-    failure: Array
+        return _Curve(self.log_value(points), self.count - mean, mean)
 
 
 @pytree
@@ -140,9 +244,9 @@ class Binomial(_Counts):
     @staticmethod
     def of(count: Float[Array, " rows"], trials: Float[Array, " rows"]) -> "Binomial":
         def log_term(times: Array) -> Array:
-            return times * xp.log((times + HALF) / (trials + 2 * HALF)) - log_gamma(times + 1)
+            return times * xp.log((times + HALF) / (trials + 2 * HALF)) - _log_gamma(times + 1)
 
-        log_at_zero = log_gamma(trials + 1) + log_term(count) + log_term(trials - count)
+        log_at_zero = _log_gamma(trials + 1) + log_term(count) + log_term(trials - count)
         return Binomial(count[:, None], trials[:, None], log_at_zero[:, None])
 
     @property
@@ -158,11 +262,16 @@ class Binomial(_Counts):
         success, failure = self._odds(points)
         return (self.trials - self.count) * success / (success + failure)
 
-    def curve(self, points: Array) -> Curve:
+    def curve(self, points: Array) -> _Curve:
         success, failure = self._odds(points)
         chance, rest = success / (success + failure), failure / (success + failure)
         slope = self.count * rest - (self.trials - self.count) * chance
-        return Curve(self.log_value(points), slope, self.trials * chance * rest)
+        return _Curve(self.log_value(points), slope, self.trials * chance * rest)
 
-    def _odds(self, points: Array) -> _Odds:
-        return _Odds((self.count + HALF) * xp.exp(xp.minimum(points, _FARTHEST)), self.trials - self.count + HALF)
+    def _odds(self, points: Array) -> tuple[Array, Array]:
+        """Return the weights of success and of failure."""
+        return (self.count + HALF) * xp.exp(xp.minimum(points, _FARTHEST)), self.trials - self.count + HALF
+
+
+def _log_gamma(x: Array) -> Array:
+    return jax.lax.lgamma(x) if has_tracer(x) else special.gammaln(x)

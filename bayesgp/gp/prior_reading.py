@@ -1,4 +1,4 @@
-"""These functions read a prior of the user's own."""
+"""Checks of a prior of the user's own, which `Model` reads as a pytree."""
 
 import functools
 import re
@@ -8,7 +8,7 @@ from typing import TypeAlias
 import jax
 import numpy as np
 from jax.experimental import checkify
-from jax.tree_util import Partial
+from jax.tree_util import Partial, PyTreeDef
 
 from ..runtime.arrays import Scalar, has_tracer, require_concrete
 from ..runtime.backends import require_backend
@@ -70,14 +70,21 @@ def fault_of(prior: Partial, size: int, check_indices: bool = False) -> str | No
             f"prior must return one real number, the log density of u, but it returns {result}. "
             "For independent coordinates, add up their log densities."
         )
-    may_overreach = check_indices and re.search("dynamic_slice|gather", str(program))  # few do, so few are compiled
-    return _overreach(prior, size) if may_overreach else None
+    if not (check_indices and re.search("dynamic_slice|gather", str(program))):  # few index so, and need compiling
+        return None
+    leaves, structure = jax.tree.flatten(prior)
+    arrays = (np.zeros(leaf.shape, leaf.dtype) if has_tracer(leaf) else np.asarray(leaf) for leaf in leaves)
+    return _overreach(structure, tuple((array.tobytes(), array.dtype, array.shape) for array in arrays), size)
 
 
-def _overreach(prior: Partial, size: int) -> str | None:
-    """JAX answers an index beyond the end with the last entry. A longer table of the prior's own may rely on that."""
-    concrete = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype) if has_tracer(leaf) else leaf, prior)
-    found = re.search(r"index .* with size (\d+)", _index_errors(concrete, np.zeros(size)).get() or "")
+@functools.lru_cache(16)  # every public call asks again
+def _overreach(
+    structure: PyTreeDef, contents: tuple[tuple[bytes, np.dtype, tuple[int, ...]], ...], size: int
+) -> str | None:
+    """Say where the prior reads beyond `u`. JAX then gives the last entry, and a longer table may rely on that."""
+    leaves = [np.frombuffer(content, dtype).reshape(shape) for content, dtype, shape in contents]
+    errors = _index_errors(jax.tree.unflatten(structure, leaves), np.zeros(size))
+    found = re.search(r"index .* with size (\d+)", errors.get() or "")
     if found is None or int(found[1]) > size:
         return None
     return f"prior reads beyond the end of u, which has shape ({size},) in this model: {found[0]}."

@@ -1,1 +1,1 @@
-"""Solvers factorise a covariance. Nothing outside them reads their matrices or builds one of size n²."""
+"""Factorisations of a covariance, for a design and a diagonal of noise: dense, or by nearest neighbours."""

@@ -1,26 +1,23 @@
-"""A design scales a model's sites so that they span about one, and makes its regressors orthonormal."""
+"""Sites scaled to span about one, with orthonormal regressors, and the values and new sites on that scale."""
 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..covariance.points import Metrics, Placement, embed
-from ..gp.checks import ROUNDING
-from ..gp.model import Model, error_unit, metrics_of, monomials_of, require_model
-from ..runtime.arrays import Array, Count, frozen, to_numpy, xp
+from ..runtime.arrays import EPSILON, Array, Count, frozen, xp
 from ..runtime.linalg import invert_triangle, log_triangle, qr
 from ..runtime.pytrees import pytree, static
 from . import trends
 
-_LARGEST_ERROR = 1e100  # in the errors' unit; it leaves a row no weight, and its square does not overflow
+ROUNDING = 8 * EPSILON  # the relative error of a value after a few operations
 
 
 @pytree
 class Design:
-    """A design holds all that depends neither on `y` nor on the kernel.
+    """All that depends neither on `y` nor on the kernel.
 
     Where errors are known and unequal, each row of the problem is multiplied by its entry of `weights`, so that a
     few large errors do not swamp the rest. The weighted, standardised regressors are `basis @ triangle`.
@@ -39,7 +36,48 @@ class Design:
     trend: str = static()
     metrics: Metrics = static()
     monomials: tuple[trends.Monomial, ...] = static()
-    degrees: tuple[int, ...] = static()  # each column of `basis` is orthogonal to the polynomials of a lower degree
+    site_columns: int = static()  # in the monomials, those of the covariates follow
+    observed: Array | None = None  # the number of rows that are not padding, if any may be
+
+    @staticmethod
+    def of(
+        sites: Float[Array, "n d"],
+        covariates: Float[Array, "n q"],
+        metrics: Metrics,
+        trend: str,
+        monomials: list[trends.Monomial],
+        errors: Float[Array, " n"] | None,
+    ) -> "Design":
+        """Return the design of some sites. Unequal `errors` are their deviations at a noise ratio of one."""
+        coordinates = embed(metrics, sites)
+        placement = Placement.of(metrics, coordinates)
+
+        weights: Array = np.ones(len(coordinates))
+        noise_shape = None
+        if errors is not None:
+            variances = xp.minimum(errors, 1e100) ** 2  # that leaves a row no weight, and does not overflow
+            weights, noise_shape = 1 / xp.sqrt(1 + variances), variances / (1 + variances)
+
+        columns = xp.hstack([sites, covariates])
+        standard = trends.Standard.of(columns, trends.has_intercept(trend))
+        basis, triangle = qr(weights[:, None] * standard.regressors(columns, monomials))
+        to_basis = invert_triangle(triangle)
+        return Design(
+            points=placement.place(coordinates),
+            placement=placement,
+            standard=standard,
+            weights=weights,
+            noise_shape=noise_shape,
+            basis=basis,
+            triangle=triangle,
+            to_basis=to_basis,
+            to_user=standard.to_user(monomials) @ to_basis,
+            constant=(weights - basis @ (weights @ basis)) * (not trends.has_intercept(trend)),
+            trend=trend,
+            metrics=metrics,
+            monomials=tuple(monomials),
+            site_columns=sites.shape[1],
+        )
 
     @property
     def size(self) -> int:
@@ -47,17 +85,28 @@ class Design:
 
     @property
     def freedom(self) -> int:
-        """The residual has n - p degrees of freedom."""
+        """The residual's degrees of freedom, n - p."""
         return self.basis.shape[0] - self.basis.shape[1]
 
     @property
     def count(self) -> Count:
-        """So many of the rows are observations. Any others are padding."""
-        return self.size
+        """The number of rows that are observations. Any others are padding."""
+        return self.size if self.observed is None else self.observed
+
+    @property
+    def degrees(self) -> Int[np.ndarray, " p"]:
+        """The degree of each regressor, where a covariate counts as one more than the trend.
+
+        Each column of `basis` is orthogonal to the polynomials of a lower degree.
+        """
+        beyond = trends.TRENDS[self.trend] + 1
+        return np.array(
+            [beyond if term and term[0] >= self.site_columns else len(term) for term in self.monomials], int
+        )
 
     @property
     def is_weighted(self) -> bool:
-        return self.noise_shape is not None
+        return self.noise_shape is not None or self.observed is not None
 
     @property
     def has_intercept(self) -> bool:
@@ -65,17 +114,17 @@ class Design:
 
     @property
     def ones_in_basis(self) -> Float[Array, " p"]:
-        """These are the coordinates of a weighted column of ones. An intercept takes it all, and leaves no rounding."""
-        return self.weights @ self.basis * (np.equal(self.degrees, 0) if self.has_intercept else 1.0)
+        """The coordinates of a weighted column of ones. An intercept takes it all, and leaves no rounding."""
+        return self.weights @ self.basis * (self.degrees == 0 if self.has_intercept else 1.0)
 
     @property
     def resolution(self) -> Float[Array, " distances"]:
-        """Up to this distance, for each length, two points differ only by the rounding of their coordinates."""
+        """For each length, the distance up to which two points differ only by the rounding of their coordinates."""
         return ROUNDING * (1 + self.placement.remoteness)
 
     @property
     def log_jacobian(self) -> Array:
-        """The user's regressors and unweighted rows add this to the log likelihood."""
+        """What the user's regressors and unweighted rows add to the log likelihood."""
         return log_triangle(self.to_user) + xp.log(self.weights).sum()
 
     def without_regressors(self) -> "Design":
@@ -90,72 +139,23 @@ class Design:
             constant=self.weights,
             trend="zero",
             monomials=(),
-            degrees=(),
+        )
+
+    def padded(self, rows: int) -> "Design":
+        """Add rows of weight zero, which change no prediction."""
+        return dataclasses.replace(
+            self,
+            points=np.pad(self.points, ((0, rows), (0, 0)), "edge"),
+            weights=np.pad(self.weights, (0, rows)),
+            noise_shape=None if self.noise_shape is None else np.pad(self.noise_shape, (0, rows), constant_values=1.0),
+            basis=np.pad(self.basis, ((0, rows), (0, 0))),
+            constant=np.pad(self.constant, (0, rows)),
+            observed=np.array(float(self.size)),
         )
 
 
-@pytree
-class _PaddedDesign(Design):
-    observed: Array
-
-    @property
-    def count(self) -> Count:
-        return self.observed
-
-    @property
-    def is_weighted(self) -> bool:
-        return True
-
-
-def padded_design(design: Design, more: int) -> Design:
-    """Add rows of weight zero, which change no prediction."""
-    rows = {
-        "points": np.pad(design.points, ((0, more), (0, 0)), "edge"),
-        "weights": np.pad(design.weights, (0, more)),
-        "noise_shape": jax.tree.map(lambda shape: np.pad(shape, (0, more), constant_values=1.0), design.noise_shape),
-        "basis": np.pad(design.basis, ((0, more), (0, 0))),
-        "constant": np.pad(design.constant, (0, more)),
-    }
-    return _PaddedDesign(**vars(design) | rows, observed=np.array(float(design.size)))
-
-
-def design_of(model: Model) -> Design:
-    require_model(model)
-    model, metrics = to_numpy(model), metrics_of(model)
-    coordinates = embed(metrics, model.sites)
-    placement = Placement.of(metrics, coordinates)
-
-    weights: Array = np.ones(len(coordinates))
-    noise_shape = None
-    if model.noise_std is not None and model.noise_std.ndim:
-        unit = error_unit(model)
-        errors = xp.minimum(model.noise_std / xp.where(unit == 0, 1.0, unit), _LARGEST_ERROR)
-        weights, noise_shape = 1 / xp.sqrt(1 + errors**2), errors**2 / (1 + errors**2)
-
-    columns, terms = xp.hstack([model.sites, model.covariates]), monomials_of(model)
-    standard = trends.Standard.of(columns, trends.has_intercept(model.trend))
-    basis, triangle = qr(weights[:, None] * standard.regressors(columns, terms))
-    to_basis = invert_triangle(triangle)
-    return Design(
-        points=placement.place(coordinates),
-        placement=placement,
-        standard=standard,
-        weights=weights,
-        noise_shape=noise_shape,
-        basis=basis,
-        triangle=triangle,
-        to_basis=to_basis,
-        to_user=standard.to_user(terms) @ to_basis,
-        constant=(weights - basis @ (weights @ basis)) * (not trends.has_intercept(model.trend)),
-        trend=model.trend,
-        metrics=metrics,
-        monomials=tuple(terms),
-        degrees=trends.degrees(model.trend, model.sites.shape[1], terms),
-    )
-
-
 class Data(NamedTuple):
-    """The weighted values of the process are `basis @ fitted + scale * residual`, at each power of a transform."""
+    """The weighted values of the process as `basis @ fitted + scale * residual`, at each power of a transform."""
 
     residual: Float[Array, "powers n"]  # of unit norm
     fitted: Float[Array, "powers p"]
@@ -176,7 +176,7 @@ def split(design: Design, values: Float[Array, "powers n"]) -> Data:
 
 
 class Targets(NamedTuple):
-    """Targets are new sites, scaled like the design."""
+    """New sites, scaled like the design."""
 
     points: Float[Array, "m dimension"]
     regressors: Float[Array, "m p"]  # in the coordinates of the design's basis

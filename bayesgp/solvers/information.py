@@ -1,4 +1,4 @@
-"""The solvers share these steps toward the determinant of the paper's information matrix Σ.
+"""The solvers' shared steps toward the determinant of the paper's information matrix Σ.
 
 Call V'MV the whitened M, for R = VV'. Then Σ is the Gram matrix of the whitened derivatives of the covariance, in the
 unknown scales and in the outer coordinates. Its determinant cancels in the tails, so it is taken as a volume, by
@@ -13,15 +13,10 @@ from jaxtyping import Bool, Float
 
 from ..covariance.metrics import Distances
 from ..covariance.terms import Correlation
-from ..gp.noise import Scaling
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, row_dots, xp
 from ..runtime.linalg import qr_triangle, whitener
 from ..runtime.loops import branch
-
-_PROBE_LENGTH = 1 / 3  # of the sites' extent, for the kernel that stands for all in `has_information`
-_PROBE_STEP = 0.4  # in logs between its parameters, so that equal terms of a sum differ
-_MOST_CONDITION = 1e6  # of a Gram matrix, which then gives the heights to ten digits
-_DEPENDENT = 1e-13  # the share of a matrix that rounding leaves when it is a combination of others
+from .interface import Scaling
 
 
 def scale_rows(scaling: Scaling, total: Array, smaller: Array, signal_is_smaller: Array) -> list[Array]:
@@ -53,10 +48,11 @@ def stacked_heights(rows: Float[Array, "rows *stack entries"]) -> Float[Array, "
     lines = xp.moveaxis(rows, 0, -2)
     gram = lines @ lines.mT
     inverse_root = whitener(frozen(gram))  # if it fails, its derivative must not reach the other branch
-    # This is the trace of the inverse, for rows of unit norm. It is NaN if the factorisation failed.
+    # The trace of the inverse, for rows of unit norm. It is NaN if the factorisation failed.
     condition = row_dots(xp.diagonal(gram, axis1=-2, axis2=-1), row_dots(inverse_root, inverse_root))
+    most_condition = 1e6  # of a Gram matrix, which then gives the heights to ten digits
     heights = branch(
-        xp.all(condition < _MOST_CONDITION),
+        xp.all(condition < most_condition),
         lambda: 1 / xp.diagonal(whitener(gram) if has_tracer(gram) else inverse_root, axis1=-2, axis2=-1),
         lambda: xp.diagonal(qr_triangle(lines.mT), axis1=-2, axis2=-1),
     )
@@ -82,9 +78,12 @@ def has_information(
     """
     assert distances.itself is not None
     probe, places = correlation.with_shape("exponential"), np.arange(correlation.size)
-    u = np.where(places < correlation.lengths, math.log(_PROBE_LENGTH), 0.0) - _PROBE_STEP * places * (probe.shares > 0)
+    probe_length = 1 / 3  # of the sites' extent
+    probe_step = 0.4  # in logs between its parameters, so that equal terms of a sum differ
+    u = np.where(places < correlation.lengths, math.log(probe_length), 0.0) - probe_step * places * (probe.shares > 0)
     noise = [1.0 * distances.itself] if scaling is Scaling.SIGNAL_AND_NOISE else []
     rows = [*noise, weights * (1 + probe.minus_one(distances, u)), *(weights * probe.slopes(distances, u))]
     heights = xp.stack(squared_heights([project(row).ravel() for row in rows]))
-    least = 2 * TINY + (_DEPENDENT + resolution.max()) ** 2 * xp.stack([xp.sum(row**2) for row in rows])
+    dependent = 1e-13  # the share of a matrix that rounding leaves when it is a combination of others
+    least = 2 * TINY + (dependent + resolution.max()) ** 2 * xp.stack([xp.sum(row**2) for row in rows])
     return (heights > least)[-correlation.size :] & (heights > least)[: -correlation.size].all()

@@ -1,4 +1,4 @@
-"""These protocols say what a solver offers.
+"""What a solver offers, and the records that it takes and returns.
 
 Write G = K + noise_ratio * D, X for the regressors, and R = G⁻¹ - G⁻¹X (X'G⁻¹X)⁻¹ X'G⁻¹. A `Solver` holds the sites
 and a correlation. At some lengths it gives a `Covariance`, which at some noise ratios gives a `Factor` of R.
@@ -8,49 +8,49 @@ A solver with slices also takes a stack of values of the lengths, each with its 
 matrices Python's overhead. Its factor reports on all those ratios along one axis, and has no joint distribution.
 """
 
+import enum
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol
 
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from ..covariance.terms import Correlation
-from ..gp.noise import Scaling
 from ..runtime.arrays import Array, has_tracer, xp
+from ..runtime.memory import require_memory
 from .design import Design, Targets
-from .frames import Guide
+from .pattern import Guide
 
-_LEAST_REMAINDER = 1e-15  # of S², once one observation is left out; less is rounding
+MOST_EXACT_SITES = 20_000  # some 30 GB
+FACTOR_MATRICES = 3  # of size n², at the peak of the cheapest exact factorisation
 _MOST_EXACT_TARGETS = 4096  # of a joint draw, which then takes about a second for each value of the lengths
 
 
+class Scaling(enum.Enum):
+    """The parts of the covariance that have an unknown scale. They are the prior's rows besides the lengths'."""
+
+    SIGNAL_AND_NOISE = enum.auto()  # each has a scale of its own
+    TOTAL = enum.auto()  # one factor scales both, since their ratio is fixed or is an outer coordinate
+    SIGNAL = enum.auto()  # only the process has one, since the noise's size is known
+
+
 class Kriged(NamedTuple):
-    """This is what the data say about some targets, given the lengths and the noise ratio."""
+    """What the data say about some targets, given the lengths and the noise ratio."""
 
     shift: Float[Array, "powers ratios targets"]  # from the least-squares estimate, in units of `Data.scale`
     variance: Float[Array, "*#powers ratios targets"]  # in units of the process variance
 
 
 class LeftOut(NamedTuple):
-    """These are observations kriged from all the others, as shifts from their own values."""
+    """Observations kriged from all the others, as shifts from their own values."""
 
     kriged: Kriged
     residual_sum: Float[Array, "powers ratios targets"]  # S² without each
 
 
-def without_each(
-    scores: Float[Array, "powers ratios targets"],
-    precision: Float[Array, "ratios targets"],
-    residual_sum: Float[Array, "powers ratios"],
-) -> LeftOut:
-    """Leave out each target, given their entries of Ry and of the diagonal of R."""
-    error, total = scores / precision, residual_sum[..., None]
-    return LeftOut(Kriged(-error, 1 / precision), xp.maximum(total - error * scores, _LEAST_REMAINDER * total))
-
-
 class Regression(NamedTuple):
-    """This is generalised least squares at one noise ratio. The coefficients are in the design's basis."""
+    """Generalised least squares at one noise ratio. The coefficients are in the design's basis."""
 
     residual_sum: Float[Array, "*points powers"]
     shift: Float[Array, "*points powers p"]  # from the least-squares estimate, in units of `Data.scale`
@@ -63,33 +63,20 @@ class Regression(NamedTuple):
         return Kriged(*(part.reshape(count, *part.shape[-2:]).swapaxes(0, 1) for part in parts))
 
 
-class Information(NamedTuple):
-    """This describes the Fisher information on the covariance's parameters, which is the paper's Σ."""
-
-    log_volume: Float[Array, " ratios"]  # half its log determinant
-    inflation: Float[Array, " ratios"]  # how far rounding may have raised that
+class LogPrior(NamedTuple):
+    value: Float[Array, " ratios"]
+    inflation: Float[Array, " ratios"]  # how far rounding may have raised it
 
 
 class Slopes(NamedTuple):
-    """These are the derivatives of a function in `u`."""
+    """The derivatives of a function in `u`."""
 
     gradient: Float[Array, " size"]
     hessian: Float[Array, "size size"]
 
 
-class Expansion(Protocol):
-    """An expansion gives the derivatives in `u` of what a factor reports, by hand."""
-
-    def log_determinant(self) -> Slopes: ...
-
-    def log_residual_sum(self, residual: Float[Array, " n"]) -> Slopes:
-        """Differentiate log S², or log(S² / variance) where the variance is a coordinate."""
-
-    def log_volume(self) -> Slopes: ...
-
-
 class Neighbours(NamedTuple):
-    """This says how the sites lie among each other. Distances are shares of the sites' extent."""
+    """How the sites lie among each other. Distances are shares of the sites' extent."""
 
     first: Int[Array, " n"]  # the first row at the same place as each row
     nearest: Int[Array, " n"]  # the nearest row at another place
@@ -98,14 +85,14 @@ class Neighbours(NamedTuple):
 
 
 class Typical(NamedTuple):
-    """These are typical values of the parameters, by which a solver may choose neighbours."""
+    """Typical values of the parameters, by which a solver may choose neighbours."""
 
     outer: Float[Array, " outer"]
     noise_ratio: Array
 
 
 class FieldDraw(NamedTuple):
-    """These are the inputs of one joint draw at some targets."""
+    """The inputs of one joint draw at some targets."""
 
     field_key: Array
     noise_key: Array
@@ -114,111 +101,11 @@ class FieldDraw(NamedTuple):
     scale: Array  # its `Data.scale`
     deviation: Array  # the root of the process variance
     new_noise: Array  # the noise ratio of the targets
-    change: Float[Array, " n"] | None = None  # in the weighted values, if some are hidden; for an `ExactFactor` only
-
-
-class Located(Protocol):
-    """These are targets, with whatever a solver can work out about them before it knows the lengths."""
-
-    def coincident(self, rows: Bool[Array, " n"]) -> Int[Array, " m"]:
-        """Return for each target one of these `rows` at the same place, or -1."""
-
-
-@runtime_checkable
-class Averaged(Protocol):
-    """These are weighted means of targets, located in the same way."""
-
-    @property
-    def weights(self) -> Float[Array, "k m"]: ...
-
-    @property
-    def error(self) -> float:
-        """A cdf may be off by this much more than the solver's own are."""
-
-
-class Factor(Protocol):
-    """A factor is R at one value of the lengths and at one or several noise ratios."""
-
-    @property
-    def log_determinant(self) -> Float[Array, " ratios"]:
-        """This is log det G + log det X'G⁻¹X."""
-
-    @property
-    def rounding(self) -> Float[Array, " ratios"]:
-        """Rounding may have moved the log likelihood this far."""
-
-    def residual_sum(self, residuals: Float[Array, "powers n"]) -> Float[Array, "powers ratios"]:
-        """Return the paper's S² = y'Ry."""
-
-    def information(self, scaling: Scaling, any_ratio: bool = True) -> Information:
-        """Without `any_ratio` this may be cheaper, and holds within the noise model's range."""
-
-    def coefficients(self, residuals: Float[Array, "powers n"]) -> Kriged:
-        """Estimate each of the user's coefficients."""
-
-    def krige(self, residuals: Float[Array, "powers n"], targets: Located) -> Kriged:
-        """Estimate the field without noise."""
-
-    def krige_blocks(self, residuals: Float[Array, "powers n"], blocks: Averaged) -> Kriged:
-        """Estimate each block's weighted mean of the field without noise.
-
-        With W the weights, the shift is `krige`'s times W', and the variance is the diagonal of W C W' for the C of
-        `error_covariance`. A block may have millions of points, so nothing may be of size m² or n m.
-        """
-
-    def error_covariance(self, targets: Located, weights: Float[Array, " ratios"]) -> Float[Array, "m m"]:
-        """Return the sum over the noise ratios of `weights[k] * C[k]`. A weight may be zero or negative.
-
-        C is the covariance of the errors of `krige`, in units of the process variance, so its diagonal is `krige`'s
-        variance. It includes the uncertainty of the coefficients, and no noise of the targets' own.
-        """
-
-    def left_out(self, residuals: Float[Array, "powers n"], rows: Int[Array, " targets"]) -> LeftOut: ...
-
-    def field_sampler(self, residuals: Float[Array, "powers n"], targets: Located) -> Callable[[FieldDraw], Array]:
-        """Return a function that draws the targets jointly, less their least-squares estimates."""
-
-
-class SingleFactor(Factor, Protocol):
-    """This is R at one noise ratio. It can be differentiated."""
-
-    def regression(self, residuals: Float[Array, "powers n"]) -> Regression: ...
-
-    def expansion(self, scaling: Scaling) -> Expansion | None:
-        """Return None to leave the derivatives to JAX."""
-
-
-class ExactFactor(SingleFactor, Protocol):
-    """An exact solver's factor offers what hidden values need besides."""
-
-    def precision(self, rows: Int[Array, " rows"]) -> Float[Array, "rows n"]:
-        """Return these rows of R, for the weighted values."""
-
-    def krige_own_sites(self, residuals: Float[Array, "powers n"], regressors: Float[Array, "n p"]) -> Kriged:
-        """Estimate the field without noise at the sites of the data."""
-
-    def with_errors(self, nugget: Array, errors: Float[Array, " n"]) -> SingleFactor:
-        """Return the factor whose signal is K + nugget * I and whose noise has these variances, without weights."""
-
-
-class Covariance(Protocol):
-    """A covariance holds the correlations among the sites at one value of the lengths."""
-
-    @property
-    def level(self) -> Array:
-        """The level is the mean eigenvalue of K off the regressors."""
-
-    def at(self, noise_ratio: Float[Array, "*stack"]) -> SingleFactor: ...
-
-    def slice(self, noise_ratios: Float[Array, "*stack ratios"]) -> Factor:
-        """Factorise once for many noise ratios. That has a derivative in the residuals and the targets only."""
-
-    def draw(self, key: Array, noise_ratio: Array) -> Float[Array, " n"]:
-        """Draw values with the covariance G, for a design without regressors."""
+    change: Float[Array, " n"] | None = None  # in the weighted values, if some are hidden; for the dense solver only
 
 
 class Solver(Protocol):
-    """A solver is an immutable pytree."""
+    """An immutable pytree that holds the sites and a correlation. Nothing else builds an array of size n²."""
 
     @property
     def design(self) -> Design: ...
@@ -230,15 +117,15 @@ class Solver(Protocol):
     def has_slices(self) -> bool:
         """Tell whether `Covariance.slice` exists. If not, every node is costly, and engines must do with few."""
 
-    def at(self, outer: Float[Array, "*stack outer"]) -> Covariance: ...
+    def at(self, outer: Float[Array, "*stack outer"]) -> "Covariance": ...
 
     def guide(self, typical: Typical) -> Guide:
         """Return the same parameters in the form that chooses neighbours."""
 
-    def locate(self, targets: Targets, typical: Typical, joint: bool = False) -> Located:
+    def locate(self, targets: Targets, typical: Typical, joint: bool = False) -> "Located":
         """Prepare the targets for kriging, and with `joint` for their joint distribution too."""
 
-    def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"], typical: Typical) -> Averaged: ...
+    def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"], typical: Typical) -> "Averaged": ...
 
     def neighbours(self) -> Neighbours: ...
 
@@ -247,7 +134,7 @@ class Solver(Protocol):
 
     @property
     def order(self) -> int:
-        """The matrices that it factorises have this many rows."""
+        """The number of rows of the matrices that it factorises."""
 
     @property
     def fills_cores(self) -> bool:
@@ -269,9 +156,123 @@ class Solver(Protocol):
         """Return the same solver, with each factorisation split over these devices if it can be."""
 
 
+class Covariance(Protocol):
+    """The correlations among the sites at one value of the lengths."""
+
+    @property
+    def level(self) -> Array:
+        """The mean eigenvalue of K off the regressors."""
+
+    def at(self, noise_ratio: Float[Array, "*stack"]) -> "Factor":
+        """Factorise at one noise ratio. That can be differentiated."""
+
+    def slice(self, noise_ratios: Float[Array, "*stack ratios"]) -> "Factor":
+        """Factorise once for many noise ratios. That has a derivative in the residuals and the targets only."""
+
+    def draw(self, key: Array, noise_ratio: Array) -> Float[Array, " n"]:
+        """Draw values with the covariance G, for a design without regressors."""
+
+
+class Located(Protocol):
+    """Targets, with whatever a solver can work out about them before it knows the lengths."""
+
+    @property
+    def regressors(self) -> Float[Array, "m p"]: ...
+
+    def coincident(self, rows: Bool[Array, " n"]) -> Int[Array, " m"]:
+        """Return for each target one of these `rows` at the same place, or -1."""
+
+
+class Averaged(Protocol):
+    """Weighted means of targets, located in the same way."""
+
+    @property
+    def regressors(self) -> Float[Array, "k p"]: ...
+
+    @property
+    def error(self) -> float:
+        """How much further than the solver's own a cdf may be off."""
+
+
+class Expansion(Protocol):
+    """The derivatives in `u` of what a factor reports, by hand."""
+
+    def log_determinant(self) -> Slopes: ...
+
+    def log_residual_sum(self, residual: Float[Array, " n"]) -> Slopes:
+        """Differentiate log S², or log(S² / variance) where the variance is a coordinate."""
+
+    def log_volume(self) -> Slopes: ...
+
+
+class Factor(Protocol):
+    """R at one value of the lengths, and at one or several noise ratios."""
+
+    @property
+    def log_determinant(self) -> Float[Array, " ratios"]:
+        """The sum of log det G and log det X'G⁻¹X."""
+
+    @property
+    def rounding(self) -> Float[Array, " ratios"]:
+        """How far rounding may have moved the log likelihood."""
+
+    def residual_sum(self, residuals: Float[Array, "powers n"]) -> Float[Array, "powers ratios"]:
+        """Return the paper's S² = y'Ry."""
+
+    def reference_prior(self, scaling: Scaling, any_ratio: bool = True) -> LogPrior:
+        """Return half the log determinant of the Fisher information, which is the paper's Σ.
+
+        Without `any_ratio` it may be cheaper, and holds within the noise model's range.
+        """
+
+    def coefficients(self, residuals: Float[Array, "powers n"]) -> Kriged:
+        """Estimate each of the user's coefficients."""
+
+    def regression(self, residuals: Float[Array, "powers n"]) -> Regression:
+        """Estimate the coefficients jointly, for a factor at one noise ratio."""
+
+    def expansion(self, scaling: Scaling) -> Expansion | None:
+        """Return the derivatives of a factor at one noise ratio, or None to leave them to JAX."""
+
+    def krige(self, residuals: Float[Array, "powers n"], targets: Located | Averaged) -> Kriged:
+        """Estimate the field without noise, or its weighted means.
+
+        With W the weights, the variance of the means is the diagonal of W C W' for the C of `error_covariance`. A mean
+        may have millions of points, so nothing for it may be of size m² or n m.
+        """
+
+    def error_covariance(self, targets: Located, weights: Float[Array, " ratios"]) -> Float[Array, "m m"]:
+        """Return the sum over the noise ratios of `weights[k] * C[k]`. A weight may be zero or negative.
+
+        C is the covariance of the errors of `krige`, in units of the process variance, so its diagonal is `krige`'s
+        variance. It includes the uncertainty of the coefficients, and no noise of the targets' own.
+        """
+
+    def left_out(self, residuals: Float[Array, "powers n"], rows: Int[Array, " targets"]) -> LeftOut: ...
+
+    def field_sampler(self, residuals: Float[Array, "powers n"], targets: Located) -> Callable[[FieldDraw], Array]:
+        """Return a function that draws the targets jointly, less their least-squares estimates."""
+
+
+def without_each(
+    scores: Float[Array, "powers ratios targets"],
+    precision: Float[Array, "ratios targets"],
+    residual_sum: Float[Array, "powers ratios"],
+) -> LeftOut:
+    """Leave out each target, given their entries of Ry and of the diagonal of R."""
+    error, total = scores / precision, residual_sum[..., None]
+    least = 1e-15 * total  # a smaller remainder is rounding
+    return LeftOut(Kriged(-error, 1 / precision), xp.maximum(total - error * scores, least))
+
+
 def may_draw_in_order(count: int, inputs: object) -> bool:
     """Tell whether even an exact model may draw so many targets with the sequential sampler, given its `inputs`."""
     return count > _MOST_EXACT_TARGETS and not has_tracer(inputs)
+
+
+def check_exact_draw(sites: int, targets: int) -> None:
+    floats = FACTOR_MATRICES * (sites + targets) ** 2
+    require_memory(floats, f"An exact joint draw over {targets:,} sites", "Use fewer sites.")
 
 
 def factorise(covariance: Covariance, noise_ratios: Float[Array, "*stack ratios"]) -> Factor:

@@ -1,20 +1,35 @@
-"""This module factorises the covariance of one small set of sites.
+"""Factors of the covariance of a few sites at a time, and the sequential sampler that chains them.
 
 Every value but the first, the anchor, is replaced by its difference from that. The ones that K - 1 omits then touch
 the anchor's variance alone, so the rest keeps its precision at any length.
+
+The sampler draws a field at many targets: block by block, each given some sites and earlier targets. The field is
+zero at the sites, so its values are the errors of simple kriging from them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from ..covariance.points import among, between
 from ..covariance.terms import Correlation
 from ..runtime.arrays import EPSILON, Array, frozen, pick, xp
-from ..runtime.linalg import cholesky, solve_lower
+from ..runtime.chunks import map_chunks
+from ..runtime.compiling import compiled
+from ..runtime.linalg import cholesky, invert_triangle, solve_lower
 from ..runtime.loops import branch
 from ..runtime.pytrees import pytree, static
+from ..runtime.settings import vary
+from . import geometry
+from .pattern import Frames, Mapped
+
+_BLOCK = 32  # targets that share one factorisation
+EARLIER = 64  # targets that a block is drawn given, besides its sites
 
 
 @pytree
@@ -60,47 +75,40 @@ def entries(values: Array, table: Int[Array, "*shape"]) -> Array:
     return xp.take(values, xp.maximum(table, 0), axis=0, mode="clip")
 
 
-class Differences(NamedTuple):
-    """The map T takes values to the anchor's value and the others' differences from it. Padding maps to zero."""
+class Local(NamedTuple):
+    """The factor T G T' = LL', with the identity at padding.
 
+    T takes values to the anchor's value and the others' differences from it, and padding to zero.
+    """
+
+    lower: Float[Array, "size size"]
     anchor: Array
     present: Float[Array, " size"]
     others: Float[Array, " size"]  # one where present, except at the anchor
-
-    @staticmethod
-    def of(present: Bool[Array, " size"]) -> "Differences":
-        anchor = xp.argmax(present)
-        return Differences(anchor, 1.0 * present, 1.0 * (present & (np.arange(len(present)) != anchor)))
-
-    def of_values(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
-        return self.present[:, None] * values - self.others[:, None] * values[self.anchor]
-
-    def undo(self, differences: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
-        return differences + self.others[:, None] * differences[self.anchor]
-
-    def transposed(self, weights: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
-        """Return T' times `weights`."""
-        return self.present[:, None] * weights - (self.present - self.others)[:, None] * (self.others @ weights)
-
-
-class Local(NamedTuple):
-    """Here T G T' = LL', with the identity at padding."""
-
-    lower: Float[Array, "size size"]
-    differences: Differences
     to_anchor: Float[Array, " size"]  # G - 1 between the anchor and each site
     floor: Array  # the least noise variance that rounding leaves meaningful
     added: Float[Array, " size"]  # to the noise variance, to reach that
 
     def whiten(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
-        """Row i is the standardised error of value i, given those before it."""
-        return solve_lower(self.lower, self.differences.of_values(values))
+        """Return in row i the standardised error of value i, given those before it."""
+        return solve_lower(self.lower, self.differences(values))
+
+    def differences(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
+        """Apply T."""
+        return self.present[:, None] * values - self.others[:, None] * values[self.anchor]
+
+    def from_differences(self, differences: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
+        return differences + self.others[:, None] * differences[self.anchor]
+
+    def weights_on_values(self, weights: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
+        """Apply T' to weights on the differences."""
+        return self.present[:, None] * weights - (self.present - self.others)[:, None] * (self.others @ weights)
 
 
 def factorise_locally(parameters: Parameters, sites: Sites, jitter: float = 0.0) -> Local:
-    """No noise variance is less than `jitter` times the largest entry of K - 1, or than its rounding."""
-    differences, size = Differences.of(sites.present), len(sites.present)
-    anchor, present, others = map(xp.asarray, differences)
+    """Factorise G, with no noise variance below `jitter` times the largest entry of K - 1, or below its rounding."""
+    size, anchor = len(sites.present), xp.asarray(xp.argmax(sites.present))
+    present, others = 1.0 * sites.present, 1.0 * (sites.present & (np.arange(size) != anchor))
     from_anchor = parameters.between(pick(sites.points, anchor)[None], sites.points)[0] * present
     entry = xp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
     floor = frozen(xp.asarray(max(EPSILON * size, jitter) * entry + EPSILON**2))
@@ -120,4 +128,80 @@ def factorise_locally(parameters: Parameters, sites: Sites, jitter: float = 0.0)
     # A branch keeps XLA from fusing the vectors above into each entry. It can then vectorise, at four times the speed.
     matrix = branch(xp.any(sites.present), covariance, lambda: xp.diag(diagonal))
     # It is symmetric, and its transpose is laid out as LAPACK wants it.
-    return Local(cholesky(matrix.T), differences, to_anchor, floor, noise - asked)
+    return Local(cholesky(matrix.T), anchor, present, others, to_anchor, floor, noise - asked)
+
+
+def drawing_order(
+    targets: Float[np.ndarray, "m d"], frames: Frames, groups: Sequence[np.ndarray]
+) -> Int[np.ndarray, "blocks EARLIER+BLOCK"]:
+    """List some earlier targets and then its own for each block, from coarse to fine. No block mixes the `groups`."""
+    mapped = Mapped.of(np.nan_to_num(targets, posinf=0.0, neginf=0.0), [f for f in frames.each if f.lifts is None])
+    levels = [geometry.coarse_to_fine(mapped.leading, rows, _BLOCK) for rows in groups]
+    earlier, tables = np.zeros(0, int), []
+    for depth in range(max(map(len, levels))):
+        stage = [own[depth] for own in levels if depth < len(own)]
+        blocks = [block for rows in stage for block in geometry.compact_groups(mapped.leading, rows, _BLOCK)]
+        members = geometry.padded(blocks, _BLOCK)
+        tables.append(np.hstack([np.concatenate(list(mapped.predecessors(earlier, members, EARLIER))), members]))
+        earlier = np.concatenate([earlier, *stage])
+    return np.concatenate(tables)
+
+
+class ErrorField(NamedTuple):
+    """The sampler at some parameters: a block's errors are `weights @ earlier errors + root @ normals`."""
+
+    weights: Float[Array, "blocks BLOCK EARLIER"]
+    root: Float[Array, "blocks BLOCK BLOCK"]
+    earlier: Int[Array, "blocks EARLIER"]  # targets; padding is one past the last
+    members: Int[Array, "blocks BLOCK"]
+
+    def draw(self, key: Array, count: int) -> Float[Array, " count"]:
+        def step(errors: jax.Array, inputs: tuple[ErrorField, Array]) -> tuple[jax.Array, None]:
+            (weights, root, earlier, members), normals = inputs
+            drawn = weights @ errors.at[earlier].get(mode="fill", fill_value=0.0) + root @ normals
+            return errors.at[members].set(drawn, mode="drop"), None
+
+        return lax.scan(step, vary(jnp.zeros(count)), (self, jax.random.normal(key, self.members.shape)))[0]
+
+
+class Drawing(NamedTuple):
+    """The sites that each block is drawn given, and its row of a `drawing_order`."""
+
+    sites: Int[Array, "blocks width"]
+    order: Int[Array, "blocks EARLIER+BLOCK"]
+
+    def field(self, parameters: Parameters, sites: Sites, targets: Float[Array, "m d"]) -> ErrorField:
+        at_targets = Sites.without_noise(targets)
+
+        def gather(chosen: np.ndarray) -> Sites:
+            parts = sites.at(pick(self.sites, chosen)), at_targets.at(pick(self.order, chosen))
+            return jax.tree.map(lambda *leaves: xp.concatenate(leaves, axis=1), *parts)
+
+        width = self.sites.shape[1] + EARLIER + _BLOCK
+        weights, root = map_chunks(_given_earlier, parameters, gather, len(self.order), order=width)
+        own = xp.where(self.order >= 0, self.order, len(targets))
+        return ErrorField(weights, root, own[:, :EARLIER], own[:, EARLIER:])
+
+
+def _given_earlier(parameters: Parameters, sites: Sites) -> tuple[Array, Array]:
+    """Return a block's weights and root. The field is zero at the anchor, so differences from it are the errors."""
+    # Under an infinitely smooth kernel, each block would otherwise magnify the errors of those before it.
+    jitter = 1e-7 if parameters.correlation.smoothness == np.inf else 0.0
+    lower = factorise_locally(parameters, sites, jitter).lower[-_BLOCK - EARLIER :, -_BLOCK - EARLIER :]
+    earlier, members = np.s_[:EARLIER], np.s_[EARLIER:]
+    return lower[members, earlier] @ invert_triangle(lower[earlier, earlier].T).T, lower[members, members]
+
+
+@compiled
+def covariance_of(field: ErrorField, weights: Float[Array, "m k"], diagonal: bool) -> Array:
+    """Return the covariance of k weighted sums of the errors, or its `diagonal`. It runs the draws backwards."""
+
+    def step(state: tuple[jax.Array, jax.Array], block: ErrorField) -> tuple[tuple[jax.Array, jax.Array], None]:
+        (pending, total), (to_earlier, root, earlier, members) = state, block
+        own = pending.at[members].get(mode="fill", fill_value=0.0)
+        loadings = root.T @ own
+        total = total + (jnp.sum(loadings**2, axis=0) if diagonal else loadings.T @ loadings)
+        return (pending.at[earlier].add(to_earlier.T @ own, mode="drop"), total), None
+
+    zero = jnp.zeros(weights.shape[1:] * (1 if diagonal else 2))
+    return lax.scan(step, vary((jnp.asarray(weights), zero)), field, reverse=True)[0][1]

@@ -1,4 +1,4 @@
-"""The regressors are the trend's columns and then the covariates, built from standardised values."""
+"""The regressors: the trend's columns and then the covariates, built from standardised values."""
 
 from collections.abc import Collection
 from itertools import combinations_with_replacement
@@ -19,15 +19,10 @@ def has_intercept(trend: str) -> bool:
 
 
 def monomials(trend: str, dimension: int, covariates: int, labels: Collection[int] = ()) -> list[Monomial]:
-    """The trend leaves out the columns of the sites that are `labels`."""
+    """List the regressors. The trend leaves out the columns of the sites that are `labels`."""
     degrees, axes = range(TRENDS[trend] + 1), [k for k in range(dimension) if k not in labels]
     products = [monomial for k in degrees for monomial in combinations_with_replacement(axes, k)]
     return products + [(dimension + k,) for k in range(covariates)]
-
-
-def degrees(trend: str, dimension: int, terms: list[Monomial]) -> tuple[int, ...]:
-    """Return the degree of each regressor. A covariate counts as one degree more than the trend."""
-    return tuple(TRENDS[trend] + 1 if term and term[0] >= dimension else len(term) for term in terms)
 
 
 def monomial_name(monomial: Monomial, names: tuple[str, ...]) -> str:
@@ -42,7 +37,7 @@ def regressors(columns: Float[Array, "n columns"], monomials: list[Monomial]) ->
 
 
 class Standard(NamedTuple):
-    """This says how the columns of [sites, covariates] are standardised."""
+    """How the columns of [sites, covariates] are standardised."""
 
     centre: Float[Array, " columns"]
     spread: Float[Array, " columns"]

@@ -14,7 +14,7 @@ from examples import slow_if
 from scipy import special, stats
 
 import bayesgp as bgp
-from bayesgp.gp import propagation
+from bayesgp.gp import latent
 
 plt.switch_backend("agg")
 
@@ -207,7 +207,7 @@ def test_box_cox_sums_the_likelihood_over_its_powers():
         assert stats.kstest(cdf, "uniform").statistic < 0.035
 
 
-@each_fit
+@pytest.mark.parametrize("name", slow_if(lambda name: name not in QUICK, ["limits", *QUICK]))
 def test_loo_matches_predictions_without_the_row(name):
     options, y, flags, outcomes, link = CASES[name]
     options = options | {"prior": lambda u: -(u + 1) @ (u + 1) / 2}  # which does not change with the rows
@@ -235,7 +235,7 @@ def test_loo_matches_predictions_without_the_row(name):
         assert float(found.mean[row]) == pytest.approx(mean, rel=0.03, abs=0.02)
 
 
-@each_fit
+@pytest.mark.parametrize("name", QUICK)
 def test_a_stored_posterior_predicts_the_same(name, tmp_path):
     posterior = fitted(name)
     bgp.save(tmp_path / "fit", posterior)
@@ -246,7 +246,7 @@ def test_a_stored_posterior_predicts_the_same(name, tmp_path):
 
 
 @pytest.mark.slow
-@each_case
+@pytest.mark.parametrize("name", ["log", "overdispersed", "binomial"])
 def test_draws_and_averages_follow_the_marginals(name):
     posterior, sites = fitted(name), np.vstack([NEW, SITES[FLAGS["below"]][:1] + 0.01])
     prediction, draws = bgp.predict(posterior, sites), posterior.sample(jax.random.key(0), 8000)
@@ -263,7 +263,7 @@ def test_draws_and_averages_follow_the_marginals(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["limits", "binomial"])
+@pytest.mark.parametrize("name", ["log", "binomial"])
 def test_the_plots_take_hidden_values(name):
     posterior = fitted(name)
     drawn = bgp.plot.exceedance_map(posterior, NEW, threshold=0.4, ax=plt.subplots()[1])
@@ -343,7 +343,7 @@ def test_a_study_covers_new_values(limits):
 
 
 def test_a_fit_says_if_expectation_propagation_has_not_converged(monkeypatch):
-    monkeypatch.setattr(propagation, "_MOST_SWEEPS", 1)
+    monkeypatch.setattr(latent, "_MOST_SWEEPS", 1)
     options, y, flags, *_ = CASES["log"]
     with pytest.warns(bgp.ConvergenceWarning, match="expectation propagation did not converge"):
         assert not bgp.fit(bgp.Model(SITES, **options), y, **flags).info.converged

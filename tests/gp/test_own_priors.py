@@ -141,6 +141,18 @@ def test_a_prior_without_support_is_refused():
         bgp.fit(bgp.Model(SITES, prior=lambda u: jnp.log(-1 - u @ u)), Y)
 
 
+def test_the_indices_of_a_prior_are_checked_for_each_value_of_its_arrays():
+    def at(places, u):
+        return -(u[places] ** 2).sum()
+
+    def log_prior(*places):
+        return bgp.log_prior(bgp.Model(SITES, prior=Partial(at, np.array(places))), [1.0, 2.0])
+
+    assert log_prior(0, 1) == -5
+    with pytest.raises(ValueError, match="beyond the end"):
+        log_prior(0, 2)
+
+
 def weighted_points(model, y, box, count=2**13):
     """Return even points in a box, their posterior weights from `log_posterior`, and the log evidence."""
     points = stats.qmc.scale(stats.qmc.Sobol(len(box), seed=0).random(count), *box.T)
@@ -186,6 +198,7 @@ def test_a_prior_that_treats_equal_terms_alike_reports_the_shorter_first_and_cou
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("approximate_even_if_few")
 @pytest.mark.parametrize("name", ["tight", "bounded"])
 def test_neighbours_take_a_prior_as_the_exact_model_does(name):
     sites = np.random.default_rng(0).random((200, 2))

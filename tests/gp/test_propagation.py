@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from bayesgp.gp.outcomes import Binomial, Censored, Poisson
-from bayesgp.gp.propagation import Quadratic, StandIns, propagate
-from bayesgp.gp.tilting import Normals, tilt
+from bayesgp.gp.latent import NaturalParameters, propagate
+from bayesgp.gp.outcomes import Binomial, Censored, Normals, Poisson, tilt
 
 
 def poisson(count):
@@ -68,7 +67,7 @@ def test_the_mid_cdf_of_a_count(name, mean, variance):
 def test_the_correction_closes_most_of_the_gap_to_an_orthant_probability(count, correlation):
     covariance = correlation + (1 - correlation) * np.eye(count)
     precision, zeros = np.linalg.inv(covariance), np.zeros((1, count))
-    found = propagate(Quadratic(precision, zeros), Censored(np.ones(count), zeros), StandIns(zeros, zeros))
+    found = propagate(NaturalParameters(precision, zeros), Censored(np.ones(count), zeros))
     mean = found.marginals.mean[0]
     estimate = found.log_volume[0] - (mean @ precision @ mean + np.linalg.slogdet(covariance)[1]) / 2
     exact = np.log(1 / 4 + np.arcsin(correlation) / (2 * np.pi) if count == 2 else 1 / (count + 1))
@@ -79,5 +78,5 @@ def test_the_correction_closes_most_of_the_gap_to_an_orthant_probability(count, 
 
 def test_many_variables_that_are_almost_one_converge():
     zeros = np.zeros((1, 60))
-    density = Quadratic(np.linalg.inv(1 + 1e-6 * np.eye(60)), zeros)
-    assert propagate(density, Censored(np.ones(60), zeros), StandIns(zeros, zeros)).unresolved == 0
+    density = NaturalParameters(np.linalg.inv(1 + 1e-6 * np.eye(60)), zeros)
+    assert propagate(density, Censored(np.ones(60), zeros)).unresolved == 0

@@ -1,4 +1,4 @@
-"""The dense solver keeps its precision at long lengths, and takes stacks of them."""
+"""The dense solver keeps its precision at long lengths, takes stacks of them, and takes over for few sites."""
 
 import jax
 import numpy as np
@@ -6,9 +6,9 @@ import pytest
 import reference
 
 import bayesgp as bgp
+from bayesgp.gp.model import neighbour_pattern
 from bayesgp.gp.observation import observe
 from bayesgp.gp.transforms import Powers
-from bayesgp.results.mixtures import Wanted
 from bayesgp.solvers.design import locate
 
 
@@ -44,7 +44,6 @@ def test_a_stack_of_lengths_gives_what_each_does_alone(options, ratios):
     typical = problem.typical(np.zeros(problem.space.size))
     located = problem.solver.locate(targets, typical)
     blocks = problem.solver.locate_blocks(targets, np.full((2, 3), 1 / 3), typical)
-    sites, means = (Wanted(where, None, None, None, None) for where in (located, blocks))
     values = np.ones((len(problem.likelihood.log_weights), 5))
 
     def answers(u):
@@ -52,10 +51,10 @@ def test_a_stack_of_lengths_gives_what_each_does_alone(options, ratios):
         return (
             given.log_likelihood().value,
             given.factor.rounding,
-            given.factor.information(problem.space.noise.scaling),
+            given.factor.reference_prior(problem.space.noise.scaling),
             given.coefficients(),
-            given.predict(sites, np.ones(3)),
-            given.predict(means, np.ones(2)),
+            given.predict(located, np.ones(3)),
+            given.predict(blocks, np.ones(2)),
             given.without_each(np.arange(5), values, values),
         )
 
@@ -63,3 +62,12 @@ def test_a_stack_of_lengths_gives_what_each_does_alone(options, ratios):
     u[..., :-1] = np.array([-1.5, 0.5, 2.0])[:, None, None] + 0.3 * np.arange(problem.space.size - 1)
     alone = jax.tree.map(lambda *parts: np.concatenate(parts), *map(answers, u))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-12), answers(u), alone)
+
+
+def test_a_fit_of_few_sites_is_exact():
+    sites, _, y = reference.sample_data(0, size=100)
+    model = bgp.Model(sites, neighbours=4)
+    assert neighbour_pattern(model) is not None
+    found, exact = bgp.fit(model, y, tol=1e-2), bgp.fit(bgp.Model(sites), y, tol=1e-2)
+    assert found.approximation_error == 0
+    np.testing.assert_array_equal(found.length.median(), exact.length.median())

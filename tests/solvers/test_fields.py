@@ -8,7 +8,7 @@ from examples import field, parameter_gap, stated_gap
 import bayesgp as bgp
 from bayesgp.gp.model import neighbour_pattern
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.usefixtures("optimised", "approximate_even_if_few")
 
 RNG = np.random.default_rng(0)
 SITES, NEW_SITES = RNG.random((260, 2)), RNG.random((30, 2))
@@ -154,11 +154,3 @@ def test_the_slope_of_a_map_includes_that_of_the_blend():
     slopes = jax.grad(lambda points: across_the_lines(points).mean().sum())(points)[:, 0]
     differences = across_the_lines(points + step).mean() - across_the_lines(points - step).mean()
     np.testing.assert_allclose(slopes, differences / 2e-6, atol=1e-4)
-
-
-@pytest.mark.usefixtures("exact_if_few")
-def test_a_fit_of_few_sites_is_exact():
-    y = field(SITES, 0)
-    found, exact = (bgp.fit(bgp.Model(SITES, neighbours=k), y, tol=1e-2) for k in (NEIGHBOURS, None))
-    assert found.approximation_error == 0
-    np.testing.assert_array_equal(found.length.median(), exact.length.median())

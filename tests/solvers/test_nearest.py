@@ -14,7 +14,7 @@ import bayesgp as bgp
 from bayesgp.gp.model import neighbour_pattern
 
 plt.switch_backend("agg")
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.usefixtures("optimised", "approximate_even_if_few")
 
 KEY = jax.random.key(0)
 LEVELS = np.array([0.025, 0.2, 0.5, 0.8, 0.975])

@@ -14,7 +14,7 @@ import bayesgp as bgp
 from bayesgp.gp.model import neighbour_pattern
 
 plt.switch_backend("agg")
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.usefixtures("optimised", "approximate_even_if_few")
 
 KEY = jax.random.key(0)
 SITES, NEW_SITES = np.split(np.random.default_rng(0).random((290, 2)), [250])

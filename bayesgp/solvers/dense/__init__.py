@@ -1,1 +1,1 @@
-"""The exact solver forms the whole correlation matrix, so it takes time n³ and memory n²."""
+"""The exact solver, which forms the whole correlation matrix, and so takes time n³ and memory n²."""

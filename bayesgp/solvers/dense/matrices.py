@@ -1,26 +1,23 @@
-"""This module builds the correlation matrices among the sites, and between them and the targets."""
+"""The correlation matrices among the sites, and between them and the targets."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from ...covariance import points
 from ...covariance.metrics import Distances, Orders
 from ...covariance.points import Pairs
 from ...covariance.shapes import Absorbed
 from ...covariance.terms import Correlation
-from ...runtime.arrays import EPSILON, Array, frozen, is_known, side_by_side, take_tree, xp
+from ...runtime.arrays import EPSILON, Array, frozen, is_known, side_by_side, xp
 from ...runtime.linalg import cholesky
 from .. import trends
-from ..design import Design, Targets
-
-_FLOOR = 4  # times an eigenvalue's rounding; this much on the diagonal lets any correlation matrix be factorised
-_BLOCK_ENTRIES, _LEAST_BLOCK = 2**16, 384  # between the sites and a block of targets; fewer would slow a product
+from ..design import Design
 
 
 class Matrices(NamedTuple):
-    """These are the weighted correlations at one value of the outer coordinates, or at a stack of them.
+    """The weighted correlations at one value of the outer coordinates, or at a stack of them.
 
     R depends only on `projected`.
     """
@@ -38,13 +35,13 @@ class Matrices(NamedTuple):
 
     @property
     def reduced(self) -> Float[Array, "n n"]:
-        """This is K - 1, less the terms that vanish once the trend is removed from both sides."""
+        """K - 1, less the terms that vanish once the trend is removed from both sides."""
         return self.by_degree[-1]
 
     @property
     def floor(self) -> Array:
-        """This is the least eigenvalue of G that is not rounding."""
-        return _FLOOR * frozen(self.rounding)
+        """The least eigenvalue of G that is not rounding."""
+        return 4 * frozen(self.rounding)  # this much on the diagonal lets any correlation matrix be factorised
 
     def along_basis(self) -> tuple[Float[Array, "p p"], Float[Array, "n p"]]:
         """Return X'(K - 1)X, and (K - 1)X as far as the residual sees it, for the design's basis X.
@@ -52,7 +49,7 @@ class Matrices(NamedTuple):
         Between vectors that are orthogonal to the polynomials below degrees i and j, r^2k vanishes if 2k < i + j. Each
         entry leaves out those terms, whose rounding would swamp the rest at long lengths.
         """
-        basis, degrees, most = self.design.basis, np.array(self.design.degrees, int), len(self.by_degree) - 1
+        basis, degrees, most = self.design.basis, self.design.degrees, len(self.by_degree) - 1
         within = np.clip((degrees[:, None] + degrees - 1) // 2, 0, most)
         with_residual = np.minimum((degrees + most) // 2, most)
         sides = list(enumerate(matrix @ basis for matrix in self.by_degree))
@@ -71,9 +68,9 @@ class Matrices(NamedTuple):
         found = self.correlation.slopes(self.pairs.distances, self.outer, self.absorbed)
         return weigh(self.design, self.pairs.square(found))
 
-    def cross(self, targets: "DenseTargets") -> Float[Array, "n m"]:
+    def cross(self, distances: Distances) -> Float[Array, "n m"]:
         """Return K - 1 between the weighted sites and the targets, less the terms that `reduced` leaves out."""
-        cross = self.correlation.minus_one(targets.distances, self.outer, self.absorbed)
+        cross = self.correlation.minus_one(distances, self.outer, self.absorbed)
         return self.design.weights[:, None] * cross if self.design.is_weighted else cross
 
     def between(self, rows: Float[Array, "rows d"], columns: Float[Array, "columns d"]) -> Float[Array, "rows columns"]:
@@ -81,32 +78,8 @@ class Matrices(NamedTuple):
         return self.correlation.minus_one(points.between(self.design.metrics, rows, columns), self.outer, self.absorbed)
 
 
-class DenseTargets(NamedTuple):
-    targets: Targets
-    distances: Distances
-    resolution: Float[Array, " lengths"]
-
-    @staticmethod
-    def of(design: Design, targets: Targets) -> "DenseTargets":
-        return DenseTargets(targets, points.between(design.metrics, design.points, targets.points), design.resolution)
-
-    def in_blocks(self) -> list["DenseTargets"]:
-        """Split concrete targets, so that NumPy's temporaries stay in the cache."""
-        _, sites, count = self.distances.sizes.shape
-        width = max(_BLOCK_ENTRIES // sites, _LEAST_BLOCK)
-        spans = (slice(start, start + width) for start in range(0, max(count, 1), width))
-        return [
-            self._replace(targets=take_tree(self.targets, span), distances=take_tree(self.distances, (..., span)))
-            for span in spans
-        ]
-
-    def coincident(self, rows: Bool[Array, " n"]) -> Int[Array, " m"]:
-        same = (self.distances.sizes <= self.resolution[:, None, None]).all(axis=0) & rows[:, None]
-        return xp.where(same.any(axis=0), same.argmax(axis=0), -1)
-
-
 def _absorbed_terms(design: Design, correlation: Correlation, outer: Array) -> Absorbed:
-    """Leaving terms out saves precision once the length exceeds the sites' extent."""
+    """Return the terms of K - 1 to leave out, which saves precision once the length exceeds the sites' extent."""
     if not (correlation.is_smooth and design.has_intercept) or is_known((outer <= 0).all()):
         return Absorbed()
     return Absorbed(trends.TRENDS[design.trend], outer[..., 0] > 0)

@@ -1,61 +1,44 @@
-"""These are the dense solver's entry points."""
+"""The dense solver, and its two factorisations.
 
+A Cholesky factor serves one noise ratio, as in the paper's Appendix A, and can be differentiated. A slice is an
+eigendecomposition, which serves every noise ratio at once.
+"""
+
+import dataclasses
 import functools
 from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ...covariance.metrics import Distances
 from ...covariance.points import Pairs, among
 from ...covariance.terms import Correlation
-from ...gp.checks import check_exact_draw
-from ...gp.noise import Scaling
-from ...gp.options import MOST_EXACT_SITES
-from ...runtime.arrays import Array, has_tracer, take_tree, xp
+from ...runtime.arrays import EPSILON, TINY, Array, has_tracer, pick, put, row_dots, side_by_side, take_tree, xp
+from ...runtime.linalg import eigh, log_triangle, qr, whitener
 from ...runtime.pytrees import pytree, static
 from ...runtime.sequences import even_sequence
-from ..block_means import Blocks, blocks_of
-from ..design import Design, Targets, padded_design
-from ..frames import Guide
-from ..information import has_information
-from ..interface import Neighbours, Typical, may_draw_in_order
-from .cholesky import CholeskyFactor, cholesky_factor
-from .many import ManyBlocks, ManyTargets, Sequential
-from .matrices import DenseTargets, Matrices, matrices_at, noise_diagonal, project, root, weigh
-from .spectral import SpectralFactor, spectral_factor
-
-_CROSS_ENTRIES = 2**24  # distances between sites and targets that are held at a time
-_MOST_PAIRS = 2048  # for each target of an average; the sequential sampler costs about as much
-# The sampler's deviations are checked at some targets, and it is used where they are within these shares of the truth.
-_PROBES, _DRAWS_GAP, _AVERAGES_GAP = 24, 0.03, 0.01
-_LEAST_SHARE = 0.01  # of the mean deviation; a smaller one, as at an observed site, may be all rounding
-_ROUGH_DRAWS = (
-    "So many sites are drawn in turn, each given some near ones, and for this model the draws' deviations would be "
-    "about {gap:.0%} off. That happens with little noise under a very smooth kernel or a product. Use a coarser grid: "
-    "up to {most:,} sites are drawn exactly."
+from ..design import Design, Targets
+from ..information import has_information, log_volume, scale_rows, squared_heights, stacked_heights
+from ..interface import (
+    MOST_EXACT_SITES,
+    LogPrior,
+    Neighbours,
+    Scaling,
+    Typical,
+    check_exact_draw,
+    may_draw_in_order,
 )
+from ..local import Drawing
+from ..pattern import Guide
+from .derivatives import DenseExpansion
+from .factor import DenseFactor
+from .matrices import Matrices, matrices_at, noise_diagonal, project, root, slope_rounding, weigh
+from .targets import DenseMeans, DenseTargets, ManyTargets, drawing_for
 
-
-class DenseCovariance(NamedTuple):
-    matrices: Matrices
-
-    @property
-    def level(self) -> Array:
-        return self.matrices.level
-
-    def at(self, noise_ratio: Array) -> CholeskyFactor:
-        return cholesky_factor(self.matrices, noise_ratio)
-
-    def slice(self, noise_ratios: Float[Array, "*stack ratios"]) -> SpectralFactor:
-        return spectral_factor(self.matrices, noise_ratios)
-
-    def draw(self, key: Array, noise_ratio: Array) -> Float[Array, " n"]:
-        design = self.matrices.design
-        full = self.matrices.projected + xp.diag(noise_ratio * noise_diagonal(design))
-        return root(full) @ jax.random.normal(key, (design.size,)) / design.weights
+_MOST_PAIRS = 2048  # for each target of an average; the sequential sampler costs about as much
 
 
 @pytree
@@ -66,8 +49,8 @@ class DenseSolver:
     has_slices: ClassVar[bool] = True
     fills_cores: ClassVar[bool] = False
 
-    def at(self, outer: Float[Array, "*stack outer"]) -> DenseCovariance:
-        return DenseCovariance(matrices_at(self.design, self.correlation, self._pairs(outer), outer))
+    def at(self, outer: Float[Array, "*stack outer"]) -> "_Covariance":
+        return _Covariance(matrices_at(self.design, self.correlation, self._pairs(outer), outer))
 
     def guide(self, typical: Typical) -> Guide:
         return Guide(self.correlation.in_extents(typical.outer, self.design.placement.extent))
@@ -75,31 +58,37 @@ class DenseSolver:
     def locate(self, targets: Targets, typical: Typical, joint: bool = False) -> DenseTargets | ManyTargets:
         count = len(targets.points)
         if joint and may_draw_in_order(count, (self, targets, typical)):
-            sequential, gap = self._sequential(targets, typical)
-            if gap < _DRAWS_GAP:
-                return ManyTargets(targets, self.design, sequential)
+            drawing, gap = self._checked_drawing(targets, typical)
+            if gap < 0.03:  # the share by which the draws' deviations may be off
+                return ManyTargets(*targets, self.design, drawing)
             if count > MOST_EXACT_SITES:
-                raise ValueError(_ROUGH_DRAWS.format(gap=gap, most=MOST_EXACT_SITES))
+                raise ValueError(
+                    "So many sites are drawn in turn, each given some near ones, and for this model the draws' "
+                    f"deviations would be about {gap:.0%} off. That happens with little noise under a very smooth "
+                    f"kernel or a product. Use a coarser grid: up to {MOST_EXACT_SITES:,} sites are drawn exactly."
+                )
             check_exact_draw(self.design.size, count)
         return DenseTargets.of(self.design, targets)
 
-    def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"], typical: Typical) -> Blocks | ManyBlocks:
-        blocks = blocks_of(targets, weights)
-        if blocks.cost <= _MOST_PAIRS * len(targets.points) or has_tracer(self, targets, typical):
-            return blocks
-        sequential, gap = self._sequential(targets, typical)
-        return ManyBlocks(blocks, sequential) if gap < _AVERAGES_GAP else blocks
+    def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"], typical: Typical) -> DenseMeans:
+        means = DenseMeans.of(targets, weights)
+        is_cheap = sum(part.cost for part in means.pairs) <= _MOST_PAIRS * len(targets.points)
+        if is_cheap or has_tracer(self, targets, typical):
+            return means
+        drawing, gap = self._checked_drawing(targets, typical)
+        return means._replace(drawing=drawing) if gap < 0.01 else means  # `DenseMeans.error` allows for that
 
-    def _sequential(self, targets: Targets, typical: Typical) -> tuple[Sequential, float]:
-        """Return the sampler, and by what share its deviations differ from the exact ones at a few of the targets."""
-        sequential = Sequential.of(self.design, self.correlation, targets, self.guide(typical))
+    def _checked_drawing(self, targets: Targets, typical: Typical, count: int = 24) -> tuple[Drawing, float]:
+        """Return the sampler, and by what share its deviations differ from the exact ones at `count` of the targets."""
+        drawing = drawing_for(self.design, self.correlation, targets, self.guide(typical))
         factor, none = self.at(typical.outer).at(typical.noise_ratio), np.zeros((1, self.design.size))
-        count = len(targets.points)
-        probes = (count * even_sequence(_PROBES, 1)[:, 0]).astype(int)
-        singly = Blocks(targets.points, 1.0 * (probes[:, None] == np.arange(count)), targets.regressors[probes], ())
-        found = np.sqrt(factor.krige_blocks(none, ManyBlocks(singly, sequential)).variance)
+        probes = (len(targets.points) * even_sequence(count, 1)[:, 0]).astype(int)
+        weights = 1.0 * (probes[:, None] == np.arange(len(targets.points)))
+        singly = DenseMeans(targets.points, weights, targets.regressors[probes], (), drawing)
+        found = np.sqrt(factor.krige(none, singly).variance)
         exact = np.sqrt(factor.krige(none, DenseTargets.of(self.design, take_tree(targets, probes))).variance)
-        return sequential, float(np.mean(np.abs(found - exact) / np.maximum(exact, _LEAST_SHARE * exact.mean())))
+        least = 0.01 * exact.mean()  # a smaller deviation, as at an observed site, may be all rounding
+        return drawing, float(np.mean(np.abs(found - exact) / np.maximum(exact, least)))
 
     def neighbours(self) -> Neighbours:
         distances = self._distances()
@@ -127,7 +116,8 @@ class DenseSolver:
         return self.design.size
 
     def most_targets(self) -> int:
-        return max(_CROSS_ENTRIES // (self.design.size * len(self.design.resolution)), 1)
+        entries = 2**24  # distances between sites and targets that are held at a time
+        return max(entries // (self.design.size * len(self.design.resolution)), 1)
 
     def rougher(self) -> tuple["DenseSolver", ...]:
         return ()
@@ -136,7 +126,7 @@ class DenseSolver:
         return self
 
     def padded(self, rows: int) -> "DenseSolver":
-        return DenseSolver(padded_design(self.design, rows), self.correlation)
+        return DenseSolver(self.design.padded(rows), self.correlation)
 
     def spread_over(self, mesh: Mesh | None) -> "DenseSolver":
         return self
@@ -146,10 +136,236 @@ class DenseSolver:
         return pairs.square(pairs.distances.sizes)
 
     def _pairs(self, outer: Array | None = None) -> Pairs:
-        """NumPy keeps each pair once. XLA fuses the distances into the kernel, and a gather would only slow it."""
+        """Return the distances. NumPy keeps each pair once, but XLA fuses them into the kernel, and needs no gather."""
         metrics, points = self.design.metrics, self.design.points
         if not isinstance(points, np.ndarray) or has_tracer(outer):
             return Pairs(among(metrics, points), None)
         if "_kept" not in vars(self):
             vars(self)["_kept"] = Pairs.once_each(metrics, points)
         return vars(self)["_kept"]
+
+
+class _Covariance(NamedTuple):
+    matrices: Matrices
+
+    @property
+    def level(self) -> Array:
+        return self.matrices.level
+
+    def at(self, noise_ratio: Array) -> "CholeskyFactor":
+        return _cholesky_factor(self.matrices, noise_ratio)
+
+    def slice(self, noise_ratios: Float[Array, "*stack ratios"]) -> "_SpectralFactor":
+        return _spectral_factor(self.matrices, noise_ratios)
+
+    def draw(self, key: Array, noise_ratio: Array) -> Float[Array, " n"]:
+        design = self.matrices.design
+        full = self.matrices.projected + xp.diag(noise_ratio * noise_diagonal(design))
+        return root(full) @ jax.random.normal(key, (design.size,)) / design.weights
+
+
+@dataclasses.dataclass(frozen=True)
+class CholeskyFactor(DenseFactor):
+    """R = VV', from G = LL' and the QR decomposition of L⁻¹X. V has n columns, and `removed` spans its null space."""
+
+    removed: Float[Array, "*stack n p"]
+
+    @property
+    def whitened_total(self) -> Float[Array, "*stack n n"]:
+        """V'GV: the identity less p directions, along which every whitened matrix vanishes."""
+        return np.eye(self.matrices.design.size) - self.removed @ self.removed.mT
+
+    def reference_prior(self, scaling: Scaling, any_ratio: bool = True) -> LogPrior:
+        matrices, vectors, ratio = self.matrices, self.vectors, self.noise_ratios[..., None]
+        smaller = ratio * noise_diagonal(matrices.design)[:, None] * vectors
+        signal_is_smaller = any_ratio & (ratio > matrices.level[..., None, None])
+        if any_ratio:  # the signal costs one more product
+            smaller = xp.where(signal_is_smaller, matrices.projected @ vectors, smaller)
+        scales = scale_rows(scaling, self.whitened_total, vectors.mT @ smaller, signal_is_smaller)
+        slopes = matrices.slopes()
+        # Each slope is symmetric, so XLA needs only two products for all of them.
+        rows = xp.concatenate([xp.stack(scales), (slopes @ vectors).mT @ vectors])
+        heights = stacked_heights(rows.reshape(*rows.shape[:-2], -1))
+
+        # The share of each whitened slope's height that rounding in its entries could account for.
+        mean_inverse = row_dots(vectors, vectors).sum(axis=-1) / matrices.design.freedom
+        inflation = xp.sum((slope_rounding(slopes) * mean_inverse) ** 2 / heights[len(scales) :], axis=0)
+        return LogPrior(log_volume(list(heights)).ravel(), inflation.ravel())
+
+    def precision(self, rows: Int[Array, " rows"]) -> Float[Array, "rows n"]:
+        """Return these rows of R, for the weighted values."""
+        return pick(self.vectors, rows) @ self.vectors.T
+
+    def own_sites(self) -> DenseTargets:
+        """Return the sites of the data as targets."""
+        design = self.matrices.design
+        return DenseTargets.of(design, Targets(design.points, design.basis / design.weights[:, None]))
+
+    def with_errors(self, nugget: Array, errors: Float[Array, " n"]) -> "CholeskyFactor":
+        """Return the factor whose signal is K + nugget * I and whose noise has these variances, without weights."""
+        matrices, typical = self.matrices, errors.mean()
+        design = dataclasses.replace(matrices.design, noise_shape=errors / typical)
+        projected = matrices.projected + nugget * project(design, np.eye(design.size))
+        matrices = matrices._replace(design=design, projected=projected, level=matrices.level + nugget)
+        return _cholesky_factor(matrices, typical)
+
+    def expansion(self, scaling: Scaling) -> DenseExpansion:
+        return DenseExpansion.of(self, self.whitened_total, scaling)
+
+
+def _cholesky_factor(matrices: Matrices, noise_ratio: Float[Array, "*stack"]) -> CholeskyFactor:
+    design, basis, ratios = matrices.design, matrices.design.basis, xp.asarray(noise_ratio)[..., None]
+    asked = ratios * noise_diagonal(design)
+    noise = xp.maximum(asked, matrices.floor[..., None])
+    # The projection left no variance along the regressors. Any may be put back, since R ignores it.
+    along = (matrices.level[..., None, None] * basis) @ basis.T
+    vectors = whitener(matrices.projected + along + noise[..., None] * np.eye(design.size))
+    removed, triangle = qr(vectors.mT @ basis)
+    log_determinant = 2 * (log_triangle(triangle) - log_triangle(vectors))
+    vectors = vectors - (vectors @ removed) @ removed.mT
+    return CholeskyFactor(
+        matrices=matrices,
+        vectors=vectors,
+        inverse=np.ones((1, design.size)),
+        noise_ratios=ratios,
+        log_determinant=log_determinant.ravel(),
+        rounding=row_dots(noise - asked, row_dots(vectors, vectors)).ravel(),  # tr(R dG), for what the floor added
+        removed=removed,
+    )
+
+
+class _Spectrum(NamedTuple):
+    """Vectors that lie off the regressors, and make both K and D diagonal."""
+
+    vectors: Float[Array, "*stack n rank"]
+    signal: Float[Array, "*stack rank"]  # the diagonal of V'KV
+    noise: Float[Array, "*stack rank"]  # of V'DV
+    norms: Float[Array, "*stack rank"]  # of V'V
+    log_volume: Float[Array, "*stack"]  # minus the log determinant of V'V
+
+    def mixed(self, signal: Array, noise: Float[Array, "*stack ratios 1"]) -> Float[Array, "*stack ratios rank"]:
+        """Return the diagonal of V'(signal K + noise D)V."""
+        return side_by_side(signal, noise) @ xp.stack([self.signal, self.noise], axis=-2)
+
+
+@dataclasses.dataclass(frozen=True)
+class _SpectralFactor(DenseFactor):
+    spectrum: _Spectrum
+
+    def reference_prior(self, scaling: Scaling, any_ratio: bool = True) -> LogPrior:
+        """Return it for one or two lengths. Of the whitened derivatives, only theirs are not diagonal."""
+        inverse, ratios = self.inverse, self.noise_ratios[..., None]
+        signal_is_smaller = ratios >= self.matrices.level[..., None, None]
+        smaller = inverse * self.spectrum.mixed(1.0 * signal_is_smaller, ratios * ~signal_is_smaller)
+        rows = scale_rows(scaling, np.ones((1, inverse.shape[-1])), smaller, signal_is_smaller)
+        slopes = self.matrices.slopes()
+        found = self._for_one_length(rows, slopes[0]) if len(slopes) == 1 else self._for_two_lengths(rows, slopes)
+        return LogPrior(found.value.ravel(), found.inflation.ravel())
+
+    def _for_one_length(self, rows: list[Array], slope: Float[Array, "*stack n n"]) -> LogPrior:
+        diagonal, rest = self._whitened(slope)
+        *scales, on_diagonal = squared_heights([*rows, diagonal])
+        length = on_diagonal + self._product(rest, rest)
+        rounding = self.matrices.floor[..., None] * self._mean_inverse
+        return LogPrior(log_volume([*scales, length]), rounding**2 / length)
+
+    def _for_two_lengths(self, rows: list[Array], slopes: Float[Array, "2 *stack n n"]) -> LogPrior:
+        """Take the slopes' sum in the larger one's place, since along the ridge they nearly cancel once whitened."""
+        roundings = slope_rounding(slopes)[..., None]
+        smaller = xp.where((roundings[0] <= roundings[1])[..., None], slopes[0], slopes[1])
+        (first, first_rest), (second, second_rest) = map(self._whitened, (slopes[0] + slopes[1], smaller))
+        # Two more entries in each row stand for all that lies off the diagonal.
+        along, whole = xp.sqrt(self._product(first_rest, first_rest) + TINY), self._product(second_rest, second_rest)
+        shared = self._product(first_rest, second_rest) / along
+        across = xp.sqrt(xp.maximum(whole - shared**2, 0.0))
+        padded = [side_by_side(row, np.zeros(2)) for row in rows]
+        first = side_by_side(first, along[..., None], np.zeros(1))
+        second = side_by_side(second, shared[..., None], across[..., None])
+        *_, of_sum, of_smaller = heights = squared_heights([*padded, first, second])
+        squares = roundings.sum(axis=0) ** 2 / of_sum + roundings.min(axis=0) ** 2 / of_smaller
+        return LogPrior(log_volume(heights), self._mean_inverse**2 * squares + EPSILON * whole / of_smaller)
+
+    def _whitened(self, slope: Float[Array, "*stack n n"]) -> tuple[Array, Float[Array, "*stack rank rank"]]:
+        """Return a whitened slope's diagonal at each noise ratio, and the rest in the eigenvectors' coordinates."""
+        turned = self.vectors.mT @ (slope @ self.vectors)
+        diagonal = xp.diagonal(turned, axis1=-2, axis2=-1)
+        return self.inverse * diagonal[..., None, :], put(turned, (..., *np.diag_indices(turned.shape[-1])), 0.0)
+
+    def _product(self, first: Array, second: Float[Array, "*stack rank rank"]) -> Float[Array, "*stack ratios"]:
+        """Return the dot product of two such rests, once whitened."""
+        return row_dots(self.inverse @ (first * second), self.inverse)
+
+    @property
+    def _mean_inverse(self) -> Float[Array, "*stack ratios"]:
+        return (self.inverse @ self.spectrum.norms[..., None])[..., 0] / self.inverse.shape[-1]
+
+
+def _spectral_factor(matrices: Matrices, noise_ratios: Float[Array, "*stack ratios"]) -> _SpectralFactor:
+    shape = matrices.design.noise_shape
+    spectrum = _equal_noise(matrices) if shape is None else _unequal_noise(matrices, shape)
+    asked = spectrum.mixed(np.ones(1), noise_ratios[..., None])
+    floor = matrices.floor[..., None, None] * spectrum.norms[..., None, :]
+    total = xp.maximum(asked, floor)
+    inverse = 1 / total
+    spread = xp.sqrt(inverse**2 @ spectrum.norms[..., None] ** 2 / matrices.design.size)[..., 0]
+    return _SpectralFactor(
+        matrices=matrices,
+        vectors=spectrum.vectors,
+        inverse=inverse,
+        noise_ratios=noise_ratios,
+        log_determinant=(_log_product(total) + spectrum.log_volume[..., None]).ravel(),
+        rounding=xp.where((asked < floor).any(axis=-1), 1.0, matrices.rounding[..., None] * spread).ravel(),
+        spectrum=spectrum,
+    )
+
+
+def _marked(matrices: Matrices) -> Float[Array, "*stack n n"]:
+    """Return K off the regressors, with a negative eigenvalue along them, which sorts them first.
+
+    It is as large as K - 1 was before the projection, or that matrix's rounding would tilt the other eigenvectors.
+    """
+    basis = matrices.design.basis
+    return matrices.projected - ((matrices.level + matrices.entry)[..., None, None] * basis) @ basis.T
+
+
+def _valid(matrices: Matrices, values: Array, norms: Array) -> Array:
+    """Return the eigenvalues of K without rounding's negative ones, and NaN if the user's kernel is not a valid one."""
+    # An eigenvalue further below zero than these shares of the level and of the rounding shows an invalid kernel.
+    invalid_share, invalid_roundings = 1e-6, 100
+    limit = invalid_share * matrices.level + invalid_roundings * matrices.rounding
+    return xp.where(values < -limit[..., None] * norms, np.nan, xp.maximum(values, 0.0))
+
+
+def _equal_noise(matrices: Matrices) -> _Spectrum:
+    regressors = matrices.design.basis.shape[1]
+    values, vectors = (part[..., regressors:] for part in eigh(_marked(matrices)))
+    ones = np.ones(values.shape)
+    return _Spectrum(vectors, _valid(matrices, values, ones), ones, ones, np.zeros(values.shape[:-1]))
+
+
+def _unequal_noise(matrices: Matrices, shape: Float[Array, " n"]) -> _Spectrum:
+    """Whiten by the sum of K and D, since D may be singular and K nearly so, and then diagonalise K."""
+    basis, level = matrices.design.basis, matrices.level
+    regressors = basis.shape[1]
+    shape = xp.maximum(shape, (matrices.floor / level)[..., None, None])
+    # The projection left no variance along the regressors. Any may be put back, since R ignores it.
+    noise = project(matrices.design, shape * np.eye(len(basis))) + basis @ basis.T
+    white = whitener(matrices.projected + level[..., None, None] * noise)
+    values, rotation = (part[..., regressors:] for part in eigh(white.mT @ _marked(matrices) @ white))
+    vectors = white @ rotation
+    vectors = vectors - basis @ (basis.T @ vectors)
+    norms = xp.sum(vectors**2, axis=-2)
+    return _Spectrum(
+        vectors=vectors,
+        signal=_valid(matrices, values, norms),
+        noise=(shape @ vectors**2)[..., 0, :],
+        norms=norms,
+        log_volume=-2 * log_triangle(white) - regressors * xp.log(level),
+    )
+
+
+def _log_product(values: Float[Array, "*rest rank"]) -> Float[Array, "*rest"]:
+    """Sum the logarithms along the last axis, taking those of products of four, since XLA's logarithm is slow."""
+    quarter = values.shape[-1] // 4
+    a, b, c, d = (values[..., k * quarter : (k + 1) * quarter] for k in range(4))
+    return xp.log(a * b * c * d + TINY).sum(axis=-1) + xp.log(values[..., 4 * quarter :]).sum(axis=-1)

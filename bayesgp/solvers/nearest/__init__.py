@@ -1,1 +1,1 @@
-"""In Vecchia's approximation, the density is a product over blocks of sites, each given a few sites before it."""
+"""Vecchia's approximation: the density is a product over blocks of sites, each given a few sites before it."""

@@ -1,7 +1,12 @@
-"""A pass runs over all the blocks, to whiten values, to apply the precision matrix, or to draw in order."""
+"""Passes over the blocks of Vecchia's approximation: to whiten, to apply the precision, to draw, and for the prior.
 
+Rows that share a site merge exactly: their weighted mean stands for them, and their contrasts are pure noise.
+"""
+
+import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +17,75 @@ from jaxtyping import Float, Int
 
 from ...runtime.arrays import Array, pick, totals, xp
 from ...runtime.chunks import map_chunks
-from ...runtime.linalg import invert_triangle
+from ...runtime.compiling import compiled, staged
+from ...runtime.linalg import Orthogonal, invert_triangle, qr, whitener
+from ...runtime.loops import map_rows
 from ...runtime.pytrees import pytree, static
 from ...runtime.settings import vary
-from ..local import Parameters, Sites, entries, factorise_locally
-from ..pattern import head_of, members_of
-from .places import Places
+from ..design import Design
+from ..information import log_volume, scale_rows, squared_heights
+from ..interface import Scaling
+from ..local import Local, Parameters, Sites, entries, factorise_locally
+from ..pattern import Pattern, head_of, members_of
 
 T = TypeVar("T")
+# Entries of the whitened derivatives of G: in the total scale, in the noise, and in each outer coordinate.
+# They are scaled so that their dot products are the information.
+_Entries: TypeAlias = list[Array]
 
-_CROWDING = 3  # a sample's strata grow as this power, so that the few coarse blocks are all in it
+
+class Places(NamedTuple):
+    """The distinct sites, each with the weighted mean of its rows."""
+
+    sites: Sites  # with the noise of each mean
+    place: Int[Array, " n"]
+    first: Int[Array, " places"]
+    row_noise: Float[Array, " n"]
+    shares: Float[Array, " n"]  # of each row in its mean
+
+    @staticmethod
+    def of(design: Design, pattern: Pattern) -> "Places":
+        place, first = pattern.place, pattern.first
+        row_noise = np.ones(design.size) if design.noise_shape is None else design.noise_shape / design.weights**2
+        alone = pick(totals(place, np.ones(design.size), len(first)), place) == 1
+        least_noise = 1e-10  # of a row that shares its site: its weight in the mean must stay finite
+        row_noise = xp.where(alone, row_noise, xp.maximum(row_noise, least_noise))
+        precision = 1 / xp.where(alone, 1.0, row_noise)
+        shares = precision / pick(totals(place, precision, len(first)), place)
+        # Beside a nugget the rows of a place have equal errors, and so equal shares.
+        sites = Sites.without_noise(pick(design.points, first))
+        sites = sites._replace(noise=pick(row_noise * shares, first), nugget=pick(shares, first))
+        return Places(sites, place, first, row_noise, shares)
+
+    @property
+    def points(self) -> Float[Array, "places dimension"]:
+        return self.sites.points
+
+    @property
+    def contrasts(self) -> int:
+        return len(self.place) - len(self.first)
+
+    def means(self, values: Float[Array, "n columns"]) -> Float[Array, "places columns"]:
+        if not self.contrasts:
+            return pick(values, self.first)
+        sums = [totals(self.place, self.shares * column, len(self.first))[:, None] for column in values.T]
+        return xp.concatenate([np.zeros((len(self.first), 0)), *sums], axis=1)
+
+    def about_means(self, values: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
+        return values - pick(self.means(values), self.place)
+
+    def contrast_weights(self, parameters: Parameters) -> Float[Array, " n"]:
+        """Return one over the deviation of each row's own noise, and zero for a row that is alone."""
+        shared = self.shares < 1
+        return shared / xp.sqrt(xp.where(shared, parameters.variances(self.row_noise, 1.0), 1.0))
+
+    def contrast_log_determinant(self, parameters: Parameters) -> Array:
+        variances = xp.where(self.shares < 1, parameters.variances(self.row_noise, 1.0), 1.0)
+        return xp.log(variances).sum() - xp.log(pick(variances * self.shares, self.first)).sum()
 
 
 class Block(NamedTuple):
-    """A block holds its neighbours, and then its members."""
+    """The neighbours of a block, and then its members."""
 
     sites: Sites
     values: Float[Array, "width columns"]
@@ -33,7 +93,7 @@ class Block(NamedTuple):
 
 @pytree
 class Blocks:
-    """These are the blocks of Vecchia's approximation, and not the regions that `average` takes."""
+    """The blocks of Vecchia's approximation, and not the regions that `average` takes."""
 
     places: Places
     table: Int[Array, "blocks width"]
@@ -54,14 +114,15 @@ class Blocks:
         if total <= head + count:
             return self
         steps = np.arange(count + 1)
-        beyond = steps + np.round((total - head - count) * (steps / count) ** _CROWDING).astype(int)
+        crowding = 3  # a sample's strata grow as this power, so that the few coarse blocks are all in it
+        beyond = steps + np.round((total - head - count) * (steps / count) ** crowding).astype(int)
         edges = np.concatenate([np.arange(head), head + beyond])
         chosen, sizes = (edges[:-1] + edges[1:] - 1) // 2, (self.members >= 0).sum(axis=1)
         strata = xp.diff(pick(xp.cumsum(xp.pad(self.weights * sizes, (1, 0))), edges))
         return Blocks(self.places, pick(self.table, chosen), strata / pick(sizes, chosen), self.mesh)
 
     def map(self, function: Callable[[Parameters, Block], T], parameters: Parameters, values: Array) -> T:
-        """`values` has a row for each place."""
+        """Apply a function to each block. `values` has a row for each place."""
 
         def gather(chosen: np.ndarray) -> Block:
             table = pick(self.table, chosen)
@@ -122,8 +183,8 @@ def precision_of(blocks: Blocks, parameters: Parameters, values: Float[Array, "p
 def _block_precision(parameters: Parameters, block: Block) -> Precision:
     local = factorise_locally(parameters, block.sites)
     inverse = invert_triangle(local.lower.T)[:, -members_of(len(block.values)) :]
-    columns = local.differences.transposed(inverse)  # this block's, of U
-    return Precision(jnp.sum(columns**2, axis=1), columns @ (inverse.T @ local.differences.of_values(block.values)))
+    columns = local.weights_on_values(inverse)  # this block's, of U
+    return Precision(jnp.sum(columns**2, axis=1), columns @ (inverse.T @ local.differences(block.values)))
 
 
 def draw_in_order(
@@ -136,7 +197,81 @@ def draw_in_order(
         rows, normal = block
         local = factorise_locally(parameters, places.sites.at(rows))
         white = jnp.concatenate([local.whiten(entries(values, rows)[:, None])[:-members], normal[:, None]])
-        drawn, own = local.differences.undo(local.lower @ white)[-members:, 0], rows[-members:]
+        drawn, own = local.from_differences(local.lower @ white)[-members:, 0], rows[-members:]
         return values.at[jnp.where(own >= 0, own, count)].set(drawn, mode="drop"), None
 
     return lax.scan(step, vary(jnp.zeros(count)), (table, normals))[0]
+
+
+def log_volume_of(sample: Blocks, parameters: Parameters, basis: Float[Array, "n p"], scaling: Scaling) -> Array:
+    """Return half the log determinant of the approximation's Fisher information.
+
+    That is the information of the head plus what the members of each other block add to their neighbours (Guinness,
+    2021). The regressors are integrated out of each term, or the prior would fall too slowly at long lengths. The terms
+    are alike, so a sample of the blocks does.
+    """
+    places, last = sample.places, head_of(sample.table)
+    # The trend's columns come first, and they are what matters at long lengths.
+    restricted = places.means(basis[:, : min(sample.members.shape[1] // 2, len(places.first) - 1)])
+    head = _in_head(parameters, Block(sample.head, entries(restricted, sample.table[last])))
+    table, weights = sample.table[last + 1 :], sample.weights[last + 1 :]
+    parts = [head, _in_contrasts(parameters, places)] if places.contrasts else [head]
+    if len(table):
+        rest = Block(places.sites.at(table), entries(restricted, table))
+        found = map_rows(functools.partial(_in_block, parameters), rest)
+        parts.append([xp.sqrt(weights)[:, None, None] * row for row in found])
+    total, noise, *outer = (xp.concatenate([part.ravel() for part in row]) for row in zip(*parts, strict=True))
+    return log_volume(squared_heights([*scale_rows(scaling, total, noise, np.array(False)), *outer]))
+
+
+@staged
+def _in_head(parameters: Parameters, block: Block) -> _Entries:
+    local = factorise_locally(parameters, block.sites)
+    inverse = invert_triangle(local.lower.T).T
+    removed = _span(inverse @ local.differences(block.values)).basis
+    projector = np.eye(len(removed)) - removed @ removed.T
+    return _entries_between(parameters, block, local, inverse, projector, projector)
+
+
+@compiled
+def _in_block(parameters: Parameters, block: Block) -> _Entries:
+    """Return the entries of the members' universal kriging errors. One with a neighbour stands for its mirror too."""
+    local, members = factorise_locally(parameters, block.sites), members_of(len(block.values))
+    inverse = invert_triangle(local.lower.T).T
+    regressors = inverse @ local.differences(block.values)
+    removed, triangle = _span(regressors[:-members])
+    through_trend = regressors[-members:] @ invert_triangle(triangle) @ removed.T
+    covariance = np.eye(members) + through_trend @ through_trend.T
+    errors = whitener(covariance).T @ xp.hstack([-through_trend, np.eye(members)])
+    neighbours = xp.pad(np.eye(len(removed)) - removed @ removed.T, ((0, members), (0, 0)))
+    return _entries_between(parameters, block, local, inverse, errors, xp.hstack([math.sqrt(2) * neighbours, errors.T]))
+
+
+def _in_contrasts(parameters: Parameters, places: Places) -> _Entries:
+    """Return the entries for the contrasts within places. They are all noise, of which a nugget may have a share."""
+    nuggets = parameters.correlation.nuggets
+    total: Array = np.full(1, math.sqrt(places.contrasts))
+    share: Array = np.zeros(1)
+    if nuggets:
+        total = xp.sqrt(1 - places.shares)
+        share = parameters.variances(np.zeros(()), 1.0) / parameters.variances(places.row_noise, 1.0)
+    return [total, total * (1 - share), *[0 * total] * (len(parameters.outer) - nuggets), *[total * share] * nuggets]
+
+
+def _entries_between(
+    parameters: Parameters, block: Block, local: Local, inverse: Array, rows: Array, columns: Array
+) -> _Entries:
+    """Return the entries between these `rows` and `columns`, which are combinations of the rows of `inverse`, L⁻¹."""
+    sites = block.sites
+    slopes = parameters.slopes(sites)
+    left, right = local.weights_on_values((rows @ inverse).T).T, local.weights_on_values(inverse.T @ columns)
+    noise = left * (parameters.noise_ratio * sites.noise) @ right
+    return [rows * local.present @ columns, noise, *(left @ slope @ right for slope in slopes)]
+
+
+def _span(regressors: Float[Array, "size p"]) -> Orthogonal:
+    """Return a QR decomposition that stays invertible where the regressors are collinear among a few sites."""
+    share = 1e-9  # of a regressor's size: less than a quadratic's bend within one block of millions
+    ridge = share * xp.sqrt(xp.sum(regressors**2, axis=0) + share**2)
+    basis, triangle = qr(xp.vstack([regressors, xp.diag(ridge)]))
+    return Orthogonal(basis[: len(regressors)], triangle)

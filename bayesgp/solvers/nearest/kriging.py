@@ -1,4 +1,12 @@
-"""This module locates targets among the sites, and kriges each from the sites of its cells."""
+"""Kriging of each target from a few sites, whose choice depends on no other target.
+
+Space is cut into cells about as wide as the distance to a target's neighbours, so they are large inside a gap. The
+targets in a cell share its sites: those nearest to its centre, and those nearest to a spiral of probes around it. A
+probe in a gap finds the gap's rim, on every side.
+
+Cells overlap, and a target is a weighted mean over those that hold it. Every weight is continuous in the target, so a
+map has no steps.
+"""
 
 from typing import NamedTuple
 
@@ -7,49 +15,99 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
+from scipy.spatial import KDTree
+from scipy.special import ndtri
 
 from ...covariance.points import sizes_of
 from ...covariance.terms import Correlation
 from ...runtime.arrays import TINY, Array, frozen, has_tracer, pick, totals, with_axes, xp
 from ...runtime.chunks import map_chunks
+from ...runtime.sequences import even_sequence
+from ...runtime.threads import usable_cores
+from .. import geometry
 from ..design import Design, Targets
-from ..frames import Guide, frames_of, needs_guide
-from ..local import Parameters, entries, factorise_locally
-from ..sequential import EARLIER, Drawing, drawing_order
-from .blocks import Block
-from .cells import MOST_CELLS, KrigingBlocks, cells_of, drawing_groups, kriging_blocks
-from .places import Places
+from ..local import EARLIER, Drawing, Parameters, drawing_order, entries, factorise_locally
+from ..pattern import Frame, Frames, Guide, frames_of, needs_guide, neighbours_of
+from .blocks import Block, Places
 
 _STEP = 1e-8  # of the sites' extent, for the slopes of the cells' weights
-_FEW_TARGETS = 1000  # under a traced guide each takes factorisations of its own, so more than these go without one
+_MOST_CELLS = 4  # of one target; any others have next to no weight
+_CHECKED = 2**13  # targets at a time
+_SMALLEST = 1e-13  # side, as a share of the sites' extent
+
+
+class _KrigingBlocks(NamedTuple):
+    """Blocks of targets, each within one cell."""
+
+    members: Int[np.ndarray, "blocks members"]  # padded with -1
+    sites: Int[Array, "blocks width"]
+    slots: Int[np.ndarray, "m most_cells"]  # where each target is among all the members
 
 
 class NearestTargets(NamedTuple):
     targets: Targets
-    blocks: KrigingBlocks
-    shares: Float[Array, "m MOST_CELLS"]  # of each target's cells
+    blocks: _KrigingBlocks
+    shares: Float[Array, "m most_cells"]  # of each target's cells
     same_place: Int[Array, " m"]  # or -1
     place: Int[Array, " n"]
     drawing: Drawing | None
+    weights: Float[Array, "k m"] | None = None  # if their weighted means are wanted
 
-    def coincident(self, rows: Bool[Array, " n"]) -> Int[Array, " m"]:
-        """A fit has at most one row without noise at each place."""
-        count = len(self.place)
-        by_place = totals(self.place, rows * (1.0 + np.arange(count)), count).astype(int) - 1
-        return xp.where(self.same_place >= 0, entries(by_place, self.same_place), -1)
-
-
-class NearestMeans(NamedTuple):
-    targets: NearestTargets
-    weights: Float[Array, "k m"]
+    @property
+    def regressors(self) -> Array:
+        return self.targets.regressors if self.weights is None else self.weights @ self.targets.regressors
 
     @property
     def error(self) -> float:
         return 0.0
 
+    def coincident(self, rows: Bool[Array, " n"]) -> Int[Array, " m"]:
+        """Return the row at each target's place. A fit has at most one row without noise there."""
+        count = len(self.place)
+        by_place = totals(self.place, rows * (1.0 + np.arange(count)), count).astype(int) - 1
+        return xp.where(self.same_place >= 0, entries(by_place, self.same_place), -1)
+
+
+class Simple(NamedTuple):
+    """The result of simple kriging, which takes a mean of zero."""
+
+    values: Float[Array, "m columns"]
+    variance: Float[Array, " m"]
+
+
+def krige_simply(
+    parameters: Parameters, places: Places, located: NearestTargets, values: Float[Array, "places columns"]
+) -> Simple:
+    """Blend the cells' estimates. Their mean variance is no less than that of the blend."""
+    blocks = located.blocks
+
+    def gather(chosen: np.ndarray) -> tuple[Block, Array]:
+        table = pick(blocks.sites, chosen)
+        targets = entries(located.targets.points, pick(blocks.members, chosen))
+        return Block(places.sites.at(table), entries(values, table)), targets
+
+    def blend(by_block: Array) -> Array:
+        by_slot = by_block.reshape(blocks.members.size, *by_block.shape[2:])
+        pairs = zip(located.shares.T, blocks.slots.T, strict=True)
+        return xp.asarray(sum(with_axes(weight, by_slot.ndim - 1) * pick(by_slot, slot) for weight, slot in pairs))
+
+    found = map_chunks(_krige_cell, parameters, gather, len(blocks.sites), order=blocks.sites.shape[1])
+    return Simple(*map(blend, found))
+
+
+def _krige_cell(parameters: Parameters, cell: tuple[Block, Float[Array, "members dimension"]]) -> Simple:
+    """Krige each target's difference from the anchor."""
+    (sites, values), targets = cell
+    local = factorise_locally(parameters, sites)
+    anchor, cross = local.anchor, parameters.between(sites.points, targets)
+    white = local.whiten(jnp.hstack([cross - local.to_anchor[:, None], values]))
+    links, scores = white[:, : len(targets)], white[:, len(targets) :]
+    variance = local.to_anchor[anchor] - 2 * cross[anchor] - jnp.sum(links**2, axis=0)
+    return Simple(values[anchor] + links.T @ scores, jnp.maximum(variance, local.floor))
+
 
 class _Asked(NamedTuple):
-    """This is all that the choice of cells depends on."""
+    """All that the choice of cells depends on."""
 
     sites: Float[Array, "places dimension"]
     unit: Float[Array, " dimension"]
@@ -63,7 +121,8 @@ def locate_targets(
     count, drawing = len(targets.points), None
     asked = frozen(_Asked(places.points, design.placement.unit, targets.points, None))
     is_traced = has_tracer(places.points, targets.points)
-    can_follow = is_traced or not has_tracer(guide) or (count <= _FEW_TARGETS and not joint)
+    few_targets = 1000  # under a traced guide each takes factorisations of its own, so more than these go without one
+    can_follow = is_traced or not has_tracer(guide) or (count <= few_targets and not joint)
     if needs_guide(correlation, guide.noise is not None) and can_follow:
         asked = asked._replace(guide=frozen(guide))
     if is_traced and joint:
@@ -75,15 +134,15 @@ def locate_targets(
         sites, stepped, nearest = _on_the_host(correlation, width, asked)
         change = (targets.points - asked.targets).T[..., None]  # zero, but for its derivative
         weights: Array = stepped[0] + xp.sum(change * (stepped[1:] - stepped[0]), axis=0) / _STEP
-        slots = np.arange(count * MOST_CELLS)
-        blocks = KrigingBlocks(slots[:, None] // MOST_CELLS, sites.reshape(-1, width), slots.reshape(-1, MOST_CELLS))
+        slots = np.arange(count * _MOST_CELLS)
+        blocks = _KrigingBlocks(slots[:, None] // _MOST_CELLS, sites.reshape(-1, width), slots.reshape(-1, _MOST_CELLS))
     else:
         known, unit, wanted, guide = jax.tree.map(np.asarray, asked)
         frames = frames_of(correlation, unit, known, guide)
-        cells = cells_of(known, wanted, frames, width)
-        blocks, weights, nearest = kriging_blocks(cells), cells.weights, cells.nearest
+        cells = _cells_of(known, wanted, frames, width)
+        blocks, weights, nearest = _kriging_blocks(cells), cells.weights, cells.nearest
         if joint:
-            order = drawing_order(wanted, frames, drawing_groups(cells))
+            order = drawing_order(wanted, frames, _drawing_groups(cells))
             drawing = Drawing(cells.sites[cells.cell[order[:, EARLIER], 0]], order)
     apart = sizes_of(design.metrics, list((pick(places.points, nearest) - targets.points).T))
     same = (apart <= design.resolution[:, None]).all(axis=0)
@@ -102,8 +161,8 @@ def _on_the_host(correlation: Correlation, width: int, asked: _Asked) -> tuple[A
     def search(bits: _Asked) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         known, unit, wanted, guide = jax.tree.map(lambda leaf: np.array(leaf).view(np.float64)[..., 0], bits)
         moved = wanted + _STEP * np.eye(dimension + 1, dimension, -1)[:, None]
-        cells = cells_of(known, moved.reshape(-1, dimension), frames_of(correlation, unit, known, guide), width)
-        cell, weights = (part.reshape(dimension + 1, count, MOST_CELLS) for part in (cells.cell, cells.weights))
+        cells = _cells_of(known, moved.reshape(-1, dimension), frames_of(correlation, unit, known, guide), width)
+        cell, weights = (part.reshape(dimension + 1, count, _MOST_CELLS) for part in (cells.cell, cells.weights))
         # The moved targets may list the same cells in another order.
         weights = np.sum(weights[:, :, None] * (cell[:, :, None] == cell[0, ..., None]), axis=-1)
         weights = weights / weights.sum(axis=-1, keepdims=True).clip(TINY)
@@ -111,8 +170,8 @@ def _on_the_host(correlation: Correlation, width: int, asked: _Asked) -> tuple[A
         return sites, weights[..., None].view(np.uint32), cells.nearest[:count].astype(np.int32)
 
     shapes = (
-        jax.ShapeDtypeStruct((count, MOST_CELLS, width), np.int32),
-        jax.ShapeDtypeStruct((dimension + 1, count, MOST_CELLS, 2), np.uint32),
+        jax.ShapeDtypeStruct((count, _MOST_CELLS, width), np.int32),
+        jax.ShapeDtypeStruct((dimension + 1, count, _MOST_CELLS, 2), np.uint32),
         jax.ShapeDtypeStruct((count,), np.int32),
     )
     bits = jax.tree.map(lambda leaf: lax.bitcast_convert_type(leaf, np.uint32), asked)
@@ -120,44 +179,147 @@ def _on_the_host(correlation: Correlation, width: int, asked: _Asked) -> tuple[A
     return sites, lax.bitcast_convert_type(weights, np.float64), nearest
 
 
-class Simple(NamedTuple):
-    """Simple kriging takes a mean of zero."""
-
-    values: Float[Array, "m columns"]
-    variance: Float[Array, " m"]
-
-
-class _Cell(NamedTuple):
-    block: Block
-    targets: Float[Array, "members dimension"]
+class _Cells(NamedTuple):
+    cell: Int[np.ndarray, "m most_cells"]  # of each target, the heaviest first; padded with -1
+    weights: Float[np.ndarray, "m most_cells"]
+    sides: Float[np.ndarray, " cells"]
+    sites: Int[np.ndarray, "cells width"]  # padded with -1
+    nearest: Int[np.ndarray, " m"]  # site
 
 
-def krige_simply(
-    parameters: Parameters, places: Places, located: NearestTargets, values: Float[Array, "places columns"]
-) -> Simple:
-    """Blend the cells' estimates. Their mean variance is no less than that of the blend."""
-    blocks = located.blocks
+class _Search(NamedTuple):
+    """The search in one frame, with what it has found for the targets."""
 
-    def gather(chosen: np.ndarray) -> _Cell:
-        table = pick(blocks.sites, chosen)
-        targets = entries(located.targets.points, pick(blocks.members, chosen))
-        return _Cell(Block(places.sites.at(table), entries(values, table)), targets)
+    frame: Frame
+    tree: KDTree
+    targets: Float[np.ndarray, "m axes"]
+    distances: Float[np.ndarray, "m ranks"]  # to the neighbours of a few ranks
+    nearest: Int[np.ndarray, " m"]
 
-    def blend(by_block: Array) -> Array:
-        by_slot = by_block.reshape(blocks.members.size, *by_block.shape[2:])
-        pairs = zip(located.shares.T, blocks.slots.T, strict=True)
-        return xp.asarray(sum(with_axes(weight, by_slot.ndim - 1) * pick(by_slot, slot) for weight, slot in pairs))
-
-    found = map_chunks(_krige_cell, parameters, gather, len(blocks.sites), order=blocks.sites.shape[1])
-    return Simple(*map(blend, found))
+    @staticmethod
+    def of(frame: Frame, sites: np.ndarray, targets: np.ndarray, ranks: np.ndarray) -> "_Search":
+        tree, mapped = KDTree(frame.of_sites(sites)), frame.of_targets(targets)
+        distances, found = tree.query(mapped, ranks, workers=usable_cores())
+        return _Search(frame, tree, mapped, distances, found[:, 0])
 
 
-def _krige_cell(parameters: Parameters, cell: _Cell) -> Simple:
-    """What is kriged is a target's difference from the anchor."""
-    (sites, values), count = cell.block, len(cell.targets)
-    local = factorise_locally(parameters, sites)
-    anchor, cross = local.differences.anchor, parameters.between(sites.points, cell.targets)
-    white = local.whiten(jnp.hstack([cross - local.to_anchor[:, None], values]))
-    links, scores = white[:, :count], white[:, count:]
-    variance = local.to_anchor[anchor] - 2 * cross[anchor] - jnp.sum(links**2, axis=0)
-    return Simple(values[anchor] + links.T @ scores, jnp.maximum(variance, local.floor))
+class _Members(NamedTuple):
+    """Pairs of a target and one of its cells."""
+
+    target: Int[np.ndarray, " pairs"]
+    cell: Int[np.ndarray, " pairs"]
+    weight: Float[np.ndarray, " pairs"]
+
+
+def _cells_of(sites: Float[np.ndarray, "n d"], targets: Float[np.ndarray, "m d"], frames: Frames, width: int) -> _Cells:
+    """Go from large cells to small ones. Each takes what it suits of a target's weight, and passes the rest on."""
+    farthest = 1e6  # of a target, in the sites' extents
+    targets = np.nan_to_num(targets, posinf=0.0, neginf=0.0).clip(-farthest, farthest)
+    ranks = np.minimum([1, -(-neighbours_of(width) // 3), neighbours_of(width)], len(sites))
+    searches = [_Search.of(frame, sites, targets, ranks) for frame in frames.each]
+    least_side = 1.3 * np.pi / 3  # times the neighbours' reach; irrational, so that no grid falls on a threshold
+    doublings = np.log2(np.maximum(least_side * searches[0].distances[:, -1], _SMALLEST))
+    mapped, to_points = frames.for_cells.of_targets(targets), np.linalg.pinv(frames.for_cells.matrix)
+
+    left, sides, tables = np.ones(len(targets)), [np.zeros(0)], [np.zeros((0, width), np.int32)]
+    found = [_Members(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    level = np.inf
+    between_sides = 0.3  # of a doubling of that reach, over which the larger cells take over
+    overlap = 0.5  # a cell's weight ends where it is this share of the heaviest's; the less, the more they overlap
+    most_halvings = 40  # of a cell that does not suit; by then it is a point
+    while left.any():
+        level = min(level - 1, np.ceil(doublings[left > 0].max()))
+        waiting, side = np.flatnonzero((left > 0) & (doublings > level - 1)), 2.0**level
+        corners, weights = geometry.simplex_corners(mapped[waiting] / side, overlap)
+        own, corner = np.nonzero(weights)
+        target, (first, cell) = waiting[own], geometry.distinct(corners[own, corner])
+        centres = side * geometry.corner_positions(corners[own, corner][first])
+        table = _sites_around(searches, centres, to_points, side, width)
+
+        suits = np.min([_suitability(search, table, cell, target, ranks[:2]) for search in searches], axis=0)
+        suits = np.where(doublings[target] - level >= most_halvings, 1.0, suits)
+        taken = weights[own, corner] * suits * np.minimum((doublings[target] - level + 1) / between_sides, 1.0)
+        found.append(_Members(target, sum(map(len, sides)) + cell, left[target] * taken))
+        left[waiting] *= np.bincount(own, weights[own, corner] - taken)
+        sides.append(np.full(len(table), side))
+        tables.append(table)
+    members = _Members(*map(np.concatenate, zip(*found, strict=True)))
+    return _Cells(*_heaviest(members, len(targets)), np.concatenate(sides), np.concatenate(tables), searches[0].nearest)
+
+
+def _heaviest(members: _Members, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Keep each target's heaviest cells. They lose the weight of the next one, which can then join without a jump."""
+    order = np.lexsort((-members.weight, members.target))
+    target = members.target[order]
+    rank = geometry.position_in_run(target)
+    kept = rank <= _MOST_CELLS
+    cells, weights = np.full((count, _MOST_CELLS + 1), -1), np.zeros((count, _MOST_CELLS + 1))
+    cells[target[kept], rank[kept]] = members.cell[order[kept]]
+    weights[target[kept], rank[kept]] = members.weight[order[kept]]
+    weights = weights[:, :-1] - weights[:, -1:] + TINY * np.eye(_MOST_CELLS)[0]
+    return np.where(weights > 0, cells[:, :-1], -1), weights / weights.sum(axis=1, keepdims=True)
+
+
+def _sites_around(
+    searches: list[_Search], centres: Float[np.ndarray, "cells axes"], to_points: np.ndarray, side: float, width: int
+) -> Int[np.ndarray, "cells width"]:
+    count, found = width // 2, []
+    directions = ndtri(even_sequence(count, centres.shape[1]))
+    directions /= np.sqrt((directions**2).sum(axis=1, keepdims=True))
+    innermost, outermost = 0.35, 3.0  # the probes' radii, in sides; they also reach across all the sites
+    inner, outer = innermost * side, max(outermost * side, 1.0)
+    crowding = 2  # most probes are near: their log radii grow as this power
+    spiral = (inner * (outer / inner) ** np.linspace(0, 1, count) ** crowding)[:, None] * directions
+
+    def nearest(search: _Search, mapped: np.ndarray, count: int) -> np.ndarray:
+        return geometry.nearest(search.tree, search.frame.of_targets(mapped @ to_points), count)
+
+    for start in range(0, len(centres), _CHECKED):
+        centre = centres[start : start + _CHECKED]
+        probed = [
+            nearest(own, centre[:, None] + spiral[k :: len(searches)], 1)[..., 0] for k, own in enumerate(searches)
+        ]
+        near = geometry.in_turn([nearest(own, centre, width) for own in searches])
+        found.append(geometry.first_distinct(np.hstack([near[:, :count], *probed, near[:, count:]]), width))
+    return np.concatenate(found)
+
+
+def _suitability(
+    search: _Search, table: np.ndarray, cell: np.ndarray, target: np.ndarray, ranks: np.ndarray
+) -> Float[np.ndarray, " pairs"]:
+    """Return one where a cell's sites of these `ranks` are nearly as near as the target's own, and zero where far."""
+    suits, sites = [], search.tree.data
+    nearly, too_far = 1.15, 1.45  # times as far as the target's own
+    for start in range(0, len(target), _CHECKED):
+        rows, own = table[cell[start : start + _CHECKED]], target[start : start + _CHECKED]
+        squared = np.where(rows < 0, np.inf, 0.0)
+        for k in range(sites.shape[1]):
+            squared += (sites[:, k][rows] - search.targets[own, k, None]) ** 2
+        in_cell = np.sqrt(np.sort(squared, axis=1)[:, ranks - 1])
+        ratio = (in_cell / (search.distances[own, : len(ranks)] + _SMALLEST)).max(axis=1)
+        suits.append(np.clip((too_far - ratio) / (too_far - nearly), 0.0, 1.0))
+    return np.concatenate(suits)
+
+
+def _kriging_blocks(cells: _Cells) -> _KrigingBlocks:
+    target, rank = np.nonzero(cells.cell >= 0)
+    order = np.argsort(cells.cell[target, rank], kind="stable")
+    target, rank = target[order], rank[order]
+    cell = cells.cell[target, rank]
+    counts = np.bincount(cell)
+    block_sizes = 8, 32, 96  # targets that may share a factorisation
+    factor_cost = 40  # in targets
+    size = min(block_sizes, key=lambda size: np.ceil(counts / size).sum() * (factor_cost + size))
+    position = geometry.position_in_run(cell) % size
+    block = np.cumsum(position == 0) - 1
+    members, slots = np.full((block.max(initial=0) + 1, size), -1), np.zeros(cells.cell.shape, int)
+    members[block, position], slots[target, rank] = target, size * block + position
+    sites = cells.sites[cell[position == 0]] if len(cell) else np.zeros((1, cells.sites.shape[1]), np.int32)
+    return _KrigingBlocks(members, sites, slots)
+
+
+def _drawing_groups(cells: _Cells) -> list[np.ndarray]:
+    """Group the targets by their heaviest cell. Large cells come first."""
+    cell = cells.cell[:, 0]
+    order = np.lexsort((cell, -cells.sides[cell]))
+    return np.split(order, np.flatnonzero(np.diff(cell[order])) + 1)
