@@ -139,7 +139,7 @@ class OwnPrior(Prior):
             height=height,
             lowest=_lowest(warped, centre, height),
             tail_length=_tail_length(warped, centre),
-            is_improper=(_levels_off(space, rows) & _falls_slowly(warped, centre)).any(),
+            is_improper=xp.any(_levels_off(space, rows) & _falls_slowly(warped, centre)),
             has_other_peaks=_has_other_peaks(clamped, peak, clamp.inverse(probes), values > -np.inf),
             depth=500.0 + 50.0 * rows,  # only data in gross conflict with the prior reach there
             warp=warp,

@@ -108,7 +108,8 @@ class Local(NamedTuple):
 def factorise_locally(parameters: Parameters, sites: Sites, jitter: float = 0.0) -> Local:
     """Factorise G, with no noise variance below `jitter` times the largest entry of K - 1, or below its rounding."""
     size, anchor = len(sites.present), xp.asarray(xp.argmax(sites.present))
-    present, others = 1.0 * sites.present, 1.0 * (sites.present & (np.arange(size) != anchor))
+    present = xp.asarray(sites.present, float)
+    others = present * (np.arange(size) != anchor)
     from_anchor = parameters.between(pick(sites.points, anchor)[None], sites.points)[0] * present
     entry = xp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
     floor = frozen(xp.asarray(max(EPSILON * size, jitter) * entry + EPSILON**2))
