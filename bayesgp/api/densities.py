@@ -1,13 +1,12 @@
 """These functions give the log likelihood, the log prior, their sum and its derivatives."""
 
 from ..gp.censoring import with_flags
+from ..gp.choices import design_of, solvers_for
 from ..gp.model import Model
 from ..gp.observation import Observation, observe
-from ..gp.prior_interface import Prior
-from ..gp.priors import prior_for
+from ..gp.priors import Prior, prior_for
 from ..gp.problem import Problem
 from ..gp.reading import read_power, read_u, read_y
-from ..gp.solver_choice import solvers_for
 from ..gp.space import Space, space_of
 from ..gp.transforms import Powers
 from ..inputs import Values, read
@@ -15,7 +14,6 @@ from ..integrate.target import Derivatives
 from ..runtime.arrays import Array, log_sum_exp, xp
 from ..runtime.boundary import public
 from ..runtime.compiling import staged
-from ..solvers.design import design_of
 from ..solvers.interface import Solver
 
 

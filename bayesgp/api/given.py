@@ -4,11 +4,11 @@ import jax
 from jaxtyping import Float
 
 from ..gp.censoring import with_flags, without_flags
+from ..gp.choices import design_of, solvers_for
 from ..gp.counts import draw_poisson
 from ..gp.given import given, trend_at
 from ..gp.model import AnyParams, Model, has_counts, trials_of
 from ..gp.reading import Truth, read_params, read_y
-from ..gp.solver_choice import solvers_for
 from ..gp.transforms import measured_rows
 from ..inputs import Values, read_key
 from ..results.sources import FromParams
@@ -16,7 +16,6 @@ from ..runtime.arrays import Array, xp
 from ..runtime.boundary import public
 from ..runtime.compiling import compiled, staged
 from ..runtime.loops import switch
-from ..solvers.design import design_of
 
 _COUNT_STREAM = 2**31  # of random numbers, apart from those that a solver takes from the same key
 

@@ -7,14 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..gp.choices import count_outcomes
 from ..gp.families import Family
-from ..gp.likelihoods import count_outcomes
 from ..gp.model import Model, censored_sides, has_counts, is_latent
 from ..gp.observation import observe
-from ..gp.outcomes import mid_cdf_beyond
+from ..gp.outcomes import Normals, mid_cdf_beyond, tilt
 from ..gp.reading import NewSites
 from ..gp.subsets import only_rows, rows_to_fit
-from ..gp.tilting import Normals, tilt
 from ..gp.transforms import PowerTransform, Transform, transform_for
 from ..results.assembly import rules_of
 from ..results.left_out import Scores, Terms, score

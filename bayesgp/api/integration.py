@@ -43,6 +43,7 @@ class Attempt(NamedTuple):
 
 def integrate(observation: Observation, plan: Plan) -> Attempt:
     """Sizes are fixed under a trace. A plain call can afford the rare second try, with finer grids."""
+    observation = observation.with_survey(plan.left_out)
     grid, spent = _first_power_grid(observation, plan)
     attempt = _attempt(observation, plan, grid, spent)
     if _fails_by(attempt, plan, "power") and attempt.total.power is not None:

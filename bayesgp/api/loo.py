@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..gp.checks import NEGLIGIBLE
+from ..gp.choices import design_of
 from ..gp.model import censored_sides
 from ..gp.observation import observe
 from ..inputs import Values, listing, read_groups
@@ -25,7 +26,6 @@ from ..runtime.derivatives import no_derivative
 from ..runtime.loops import while_loop
 from ..runtime.progress import progress
 from ..runtime.threads import one_blas_thread
-from ..solvers.design import design_of
 from .held_out import REFIT_POWERS, Group, rescore
 from .integration import SECOND_TRY_TOL, Plan, integrate
 

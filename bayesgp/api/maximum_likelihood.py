@@ -8,15 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..gp.censoring import without_flags
+from ..gp.choices import solvers_for
 from ..gp.data_checks import screen_data
-from ..gp.gaussian import Conditional
+from ..gp.gaussian import Conditional, Variance
 from ..gp.model import Model, Record, has_counts, has_power
 from ..gp.observation import Observation, observe
 from ..gp.problem import Problem
 from ..gp.reading import Truth, as_params
-from ..gp.solver_choice import solvers_for
 from ..gp.transforms import POWER_RANGE, Powers, box_cox_constants
-from ..gp.variances import Variance
 from ..inputs import Values
 from ..integrate.modes import VERY_FLAT, best_peaks, find_modes
 from ..integrate.nodes import Nodes

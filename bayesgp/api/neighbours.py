@@ -9,7 +9,7 @@ from ..gp.transforms import POWER_RANGE, Powers
 from ..integrate.modes import rough_peaks
 from ..results.targets import PosteriorTarget
 from ..runtime.arrays import has_tracer
-from ..solvers.frames import Frames, Guide, choose_alike, frames_of, needs_guide
+from ..solvers.pattern import Frames, Guide, choose_alike, frames_of, needs_guide
 
 # Up to these many sites, for one, two, and more outer coordinates, an exact fit is about as quick as the approximation.
 FEW_SITES = (1000, 400, 300)

@@ -14,6 +14,7 @@ from ..api.given import draw_outcomes, draw_process
 from ..api.maximum_likelihood import maximum_likelihood
 from ..api.neighbours import exact_if_few
 from ..gp.censoring import Limits, read_limits, with_flags, without_outcomes
+from ..gp.choices import design_of, solvers_for
 from ..gp.data_checks import check_design
 from ..gp.given import given, outer_of
 from ..gp.model import (
@@ -32,7 +33,6 @@ from ..gp.model import (
     states_noise,
 )
 from ..gp.reading import NewSites, Truth, as_params, read_new_sites, read_params
-from ..gp.solver_choice import solvers_for
 from ..gp.space import space_of
 from ..gp.transforms import bend, box_cox_constants
 from ..inputs import Values, as_array, choose
@@ -42,7 +42,6 @@ from ..results.prediction import Prediction, predict, predict_at
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.boundary import public
 from ..runtime.compiling import join_trace
-from ..solvers.design import design_of
 from .replicates import Coverage, Schedule, Trial, run
 
 _Draw: TypeAlias = Callable[[jax.Array], jax.Array]

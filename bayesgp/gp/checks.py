@@ -7,15 +7,15 @@ from jaxtyping import Bool, Float
 
 from ..covariance.points import Metrics
 from ..inputs import in_rows, listing, quoted
-from ..runtime.arrays import EPSILON, Array, is_known, xp
+from ..runtime.arrays import Array, is_known, xp
 from ..runtime.linalg import invert_triangle, qr
 from ..runtime.memory import in_bytes, require_memory
 from ..solvers import trends
+from ..solvers.design import ROUNDING
+from ..solvers.interface import FACTOR_MATRICES
 
 NEGLIGIBLE = 1e-10  # a relative size that rounding in the inputs can explain
-ROUNDING = 8 * EPSILON  # the relative error of a value after a few operations
 _MATRICES = 10  # of size n², at the peak of a fit
-FACTOR_MATRICES = 3  # of size n², at the peak of the cheapest exact factorisation
 _COVARIANCE_MATRICES = 6  # of size m², at the peak of a prediction's covariance
 _NEAREST_FLOATS = 250  # for each site, at the peak of a fit with neighbours
 _NOTABLE_WEIGHT = 1e-6  # of a regressor in a collinear combination, for it to be named
@@ -45,11 +45,6 @@ def check_size(count: int, limit: int, what: str, neighbours: int | None) -> Non
 def check_fit_memory(count: int, exact: bool) -> None:
     advice = "Approximate with Model(..., neighbours=30), or use" if exact else "Use"
     require_memory(_peak_of_fit(count, exact), f"A fit over {count:,} sites", f"{advice} fewer sites.")
-
-
-def check_exact_draw(sites: int, targets: int) -> None:
-    floats = FACTOR_MATRICES * (sites + targets) ** 2
-    require_memory(floats, f"An exact joint draw over {targets:,} sites", "Use fewer sites.")
 
 
 def check_square(count: int, limit: int) -> None:

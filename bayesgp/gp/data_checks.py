@@ -13,9 +13,9 @@ from ..inputs import listing
 from ..results.info import warn
 from ..runtime.arrays import EPSILON, Array, has_tracer, is_known, pick, xp
 from ..runtime.linalg import svd
-from ..solvers.design import Data, Design
-from ..solvers.interface import Neighbours, Solver
-from .checks import NEGLIGIBLE, ROUNDING, is_dependent
+from ..solvers.design import ROUNDING, Data, Design
+from ..solvers.interface import Neighbours, Scaling, Solver
+from .checks import NEGLIGIBLE, is_dependent
 from .model import (
     Model,
     censored_sides,
@@ -27,7 +27,7 @@ from .model import (
     table_of,
     written_kernels,
 )
-from .noise import Noise, Scaling
+from .noise import Noise
 from .options import shapes_in
 from .outcome_checks import describe_agreeing_repeats
 from .strays import describe_stray_rows, describe_stray_values

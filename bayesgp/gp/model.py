@@ -31,8 +31,7 @@ from ..inputs import (
 from ..runtime.arrays import Array, has_tracer, to_numpy, xp
 from ..runtime.boundary import require_float64
 from ..solvers import trends
-from ..solvers.frames import Guide
-from ..solvers.pattern import Pattern, block_width, pattern_of
+from ..solvers.pattern import Guide, Pattern, block_width, pattern_of
 from . import checks, counts, groups, noise, options, spelling, strays
 from .groups import Groups, PerAxis
 from .kernel import Kernel

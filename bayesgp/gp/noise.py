@@ -7,7 +7,6 @@ constant along the posterior's ridge.
 """
 
 import dataclasses
-import enum
 import math
 from typing import ClassVar, NamedTuple
 
@@ -16,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from ..runtime.arrays import EPSILON, TINY, Array, Scalar, frozen, xp
 from ..runtime.pytrees import pytree, static
+from ..solvers.interface import Scaling
 
 _DROWNED = 17.0  # this far beyond the largest eigenvalue, in logs, the noise hides the signal and the prior is e^-17
 _WIDEST_STEP = 0.42  # in w; a polynomial through eight such points follows the density to about 1e-7
@@ -24,14 +24,6 @@ _STEP_IN_WIDTHS = 1.4  # the trapezoid rule is good to 1e-4 on a Gaussian at thi
 _LEAST_TYPICAL = 1e-3  # of the largest error; it keeps the design's weights within three orders of magnitude
 _SAFE_FACTOR = 100.0  # the unit of the errors may be this far from the best one at no cost in accuracy
 _SIGNIFICANT = 5.0  # errors, beyond which a difference between two values is not noise
-
-
-class Scaling(enum.Enum):
-    """This says which parts of the covariance have an unknown scale. They are the prior's rows besides the lengths'."""
-
-    SIGNAL_AND_NOISE = enum.auto()  # each has a scale of its own
-    TOTAL = enum.auto()  # one factor scales both, since their ratio is fixed or is an outer coordinate
-    SIGNAL = enum.auto()  # only the process has one, since the noise's size is known
 
 
 class Scales(NamedTuple):

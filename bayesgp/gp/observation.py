@@ -16,16 +16,16 @@ from ..results.sampled_target import SampledTarget
 from ..results.sharing import SharedRows, SharingTarget
 from ..results.targets import ExactTarget, PosteriorTarget
 from ..runtime.arrays import Array, frozen, has_tracer, put, to_numpy, xp
-from ..solvers.design import design_of, split
+from ..solvers.design import split
 from ..solvers.interface import Neighbours, Solver
+from .choices import design_of, likelihood_for, solvers_for
 from .data_checks import check_data, check_design
-from .likelihoods import likelihood_for
 from .model import Model, is_latent, table_of, with_error_unit
 from .noise import Noise
 from .outcome_checks import check_latent_size, check_outcomes
+from .priors import Prior
 from .problem import Problem, problems_of
 from .reading import read_y
-from .solver_choice import solvers_for
 from .space import OuterRange, space_of
 from .strays import blaming_strays
 from .transforms import Powers, Transform, log_jacobian, transform_for, without_limits
@@ -43,6 +43,7 @@ class Observation(NamedTuple):
     poison: Array  # one, or NaN where traced data have no posterior
     sharing: tuple[SharedRows, int] | None = None  # the slices that it shares with other fits, and its place among them
     peaks: Climbed | None = None  # of the rough fit that chose its neighbours
+    surveyed: Prior | None = None  # the user's prior in the engines' coordinates, if that is known already
 
     def with_model(self, model: Model) -> "Observation":
         """Take a model that differs in its neighbours alone."""
@@ -65,10 +66,16 @@ class Observation(NamedTuple):
         log_spread = 2 * xp.log(likelihood.data.scale[0]) - np.log(design.freedom)
         return problems_of(self.model, self.y, self.solvers, space_of(self.model, log_spread), likelihood)
 
+    def with_survey(self, left_out: Array | None = None) -> "Observation":
+        """Survey a prior of the user's own once, for all the attempts of a fit."""
+        if self.model.prior is None:
+            return self
+        return self._replace(surveyed=self.for_engines(self.problems(Powers.single(), left_out))[0].prior)
+
     def for_engines(self, problems: tuple[Problem, ...]) -> list[Problem]:
         """Put the problems into coordinates that suit the engines, which are the same for all kernels."""
         first = problems[0]
-        prior = first.prior.for_engines(first.space, self._ranges(first.solver), len(self.y))
+        prior = self.surveyed or first.prior.for_engines(first.space, self._ranges(first.solver), len(self.y))
         return [dataclasses.replace(problem, prior=prior) for problem in problems]
 
     def _ranges(self, solver: Solver) -> OuterRange:

@@ -10,6 +10,7 @@ from ..covariance.shapes import FAMILIES, Shape, shape_name
 from ..covariance.terms import Correlation
 from ..inputs import Columns, Values, check_aligned, choose, quoted, read, read_count, read_flag
 from ..runtime.arrays import Array, require_concrete
+from ..solvers.interface import MOST_EXACT_SITES
 from ..solvers.pattern import block_width
 from .checks import refuse_rows, require
 from .kernel import Kernel, family_members, terms_in
@@ -20,7 +21,6 @@ Kernels: TypeAlias = Member | Sequence[Member]
 
 TRANSFORMS = ("log", "box_cox")
 
-MOST_EXACT_SITES = 20_000  # some 30 GB
 _MOST_NEAREST_SITES = 5_000_000  # some 10 GB
 _MOST_NEIGHBOURS = 300  # a hundred times the time of 30
 _MOST_NEAREST_PARAMETERS = 8  # more would take thousands of passes over the sites

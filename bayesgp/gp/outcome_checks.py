@@ -10,10 +10,9 @@ from scipy import linalg
 from ..inputs import listing, quoted
 from ..runtime.arrays import Array, has_tracer, is_known, totals, xp
 from ..solvers.design import Design
-from ..solvers.interface import Neighbours
+from ..solvers.interface import MOST_EXACT_SITES, Neighbours
 from .model import Model, censored_sides, has_counts, rows_by_level, states_noise, trials_of
-from .options import MOST_EXACT_SITES
-from .own_prior import OwnPrior
+from .priors import OwnPrior
 from .space import space_of
 
 MOST_LATENT_SITES = 2000  # a fit of this many counts takes several minutes

@@ -1,7 +1,7 @@
 """A problem is one kernel's posterior over `u`, with everything else integrated out."""
 
 import dataclasses
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 from jaxtyping import Float
@@ -11,12 +11,11 @@ from ..runtime.arrays import Array
 from ..runtime.compiling import compiled
 from ..runtime.pytrees import pytree
 from ..solvers.design import Design
-from ..solvers.interface import Covariance, SingleFactor, Solver, Typical
+from ..solvers.interface import Covariance, Solver, Typical
 from .gaussian import Conditional, Gaussian
 from .model import Model
 from .noise import Scales
-from .prior_interface import Prior
-from .priors import prior_for
+from .priors import Prior, prior_for
 from .space import Space
 
 
@@ -76,7 +75,7 @@ class Problem:
         if self.likelihood.is_approximate:
             return _by_autodiff(self, u)
         conditional = self.given(u[None])
-        expansion = cast(SingleFactor, conditional.factor).expansion(self.space.noise.scaling)
+        expansion = conditional.factor.expansion(self.space.noise.scaling)
         if expansion is None:
             return _by_autodiff(self, u)
         first, second = conditional.slopes(expansion), self.prior.slopes(u, expansion)

@@ -9,6 +9,7 @@ from scipy.special import betaincinv
 
 from ..api.loo import LeaveOneOut
 from ..covariance.metrics import Distances, Metric, norm
+from ..gp.choices import design_of
 from ..gp.counts import empirical_variances
 from ..gp.model import Model, correlations_of, has_counts, metrics_of, trials_of
 from ..gp.titles import with_unit
@@ -19,7 +20,7 @@ from ..results.posterior import Posterior, solution_of
 from ..runtime.arrays import require_concrete, to_numpy
 from ..runtime.memory import require_memory
 from ..runtime.settings import own_settings
-from ..solvers.design import design_of, split
+from ..solvers.design import split
 from .canvas import Style, concrete, labelled, legend, line, percent, read_level
 
 _PAIRS = 2**20  # of sites that are held at a time

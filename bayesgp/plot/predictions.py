@@ -16,7 +16,7 @@ from ..results.grid import grid_axes
 from ..results.posterior import Posterior
 from ..results.prediction import Prediction, predict
 from ..runtime.arrays import Array
-from ..solvers.lattices import find_lattice
+from ..solvers.geometry import find_lattice
 from .canvas import Style, concrete, labelled, legend, line, percent, read_level
 
 _OFF_GRID = 0.05  # of a cell: how far a site may lie from its centre

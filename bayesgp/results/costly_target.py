@@ -7,7 +7,6 @@ from typing import cast
 import numpy as np
 from jaxtyping import Float
 
-from ..gp.prior_interface import LogPrior
 from ..integrate.few_nodes import few_centres, few_nodes
 from ..integrate.modes import rough_peaks
 from ..integrate.nodes import Nodes, work_of
@@ -18,6 +17,7 @@ from ..integrate.target import Climbed, Cost, Node
 from ..runtime.arrays import TINY, Array, Count, pick, side_by_side, xp
 from ..runtime.loops import map_rows
 from ..runtime.pytrees import pack, pytree
+from ..solvers.interface import LogPrior
 from .approximation import PROBES_PER_AXIS, approximation_of
 from .info import by_cause
 from .integral import Conditionals, Integral

@@ -68,7 +68,7 @@ def _add_row(kernel: _Kernel, total: _Sum, row: Array) -> _Sum:
     weights = xp.where(counts, share * pick(rule.weights, nodes) * variance, 0.0)
     noise = wanted.noise_share * (weights @ conditional.scales.new_noise) * np.eye(len(total.matrix))
     matrix = total.matrix + conditional.factor.error_covariance(wanted.targets, weights) + noise
-    loadings = conditional.loadings(wanted)
+    loadings = conditional.loadings(wanted.targets)
     return _Sum(matrix + weights[0] * loadings.T @ loadings, xp.asarray(row + 1))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..gp.checks import check_exact_draw, check_size
+from ..gp.checks import check_size
 from ..gp.model import most_square, neighbour_pattern
 from ..gp.problem import Problem
 from ..gp.reading import NewSites
@@ -20,7 +20,7 @@ from ..runtime.derivatives import no_derivative
 from ..runtime.loops import branch, fold, repeat
 from ..runtime.memory import require_memory
 from ..runtime.sequences import even_sequence
-from ..solvers.interface import FieldDraw, Located, may_draw_in_order
+from ..solvers.interface import FieldDraw, Located, check_exact_draw, may_draw_in_order
 from .mixtures import Wanted, known_values, wanted_at
 from .parameter_draws import BLOCK, NO_DERIVATIVE
 from .sources import Source

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from ..gp.choices import design_of
 from ..gp.reading import NewSites
 from ..integrate.few_nodes import gauss_on_surface
 from ..integrate.surface import Surface
 from ..runtime.arrays import TINY, Array, has_tracer, take_tree
-from ..solvers.design import design_of, locate
+from ..solvers.design import locate
 from .blocks import apply
 from .info import Info
 from .laws import Moments

@@ -9,7 +9,7 @@ from ..gp.gaussian import Conditional
 from ..gp.reading import NewSites
 from ..gp.transforms import Identity, LogOdds, LogRate, PowerTransform, Transform, measured_rows
 from ..runtime.arrays import Array, pick, take_tree, xp
-from ..solvers.interface import Averaged, Factor, Kriged, Located
+from ..solvers.interface import Averaged, Located
 from .laws import Law, Mixture, PowerSum, blend
 from .links import WHOLE_LINE, Link, Logarithm, Logit, ShiftedLogarithm
 from .nodes import at_nodes
@@ -54,11 +54,6 @@ class Wanted(NamedTuple, Generic[Where]):
     noise_share: Float[Array, "*#targets"]  # of one observation's noise variance, in each
     errors: Float[Array, " targets"] | None  # further known ones
 
-    def krige(self, factor: Factor, residuals: Float[Array, "powers n"]) -> Kriged:
-        if isinstance(self.targets, Averaged):
-            return factor.krige_blocks(residuals, self.targets)
-        return factor.krige(residuals, self.targets)
-
 
 def wanted_at(
     source: Source, conditioning: Conditioning, new: NewSites, noise: Array, joint: bool = False
@@ -71,7 +66,7 @@ def wanted_at(
 
 def _components(conditional: Conditional, wanted: Wanted[Where]) -> Components:
     """The share of each power takes the place of the weights."""
-    shift, width = conditional.predict(wanted, wanted.noise_share)
+    shift, width = conditional.predict(wanted.targets, wanted.noise_share)
     width = width if wanted.errors is None else xp.hypot(width, wanted.errors)
     return Components(xp.exp(conditional.log_shares).T[..., None], wanted.base + shift, width)
 

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..gp.choices import design_of, likelihood_for, solvers_for
 from ..gp.gaussian import Gaussian
-from ..gp.likelihoods import likelihood_for
 from ..gp.model import Model
 from ..gp.reading import Truth
-from ..gp.solver_choice import solvers_for
 from ..gp.space import Space, space_of
 from ..gp.transforms import Powers, Transform, box_cox_constants, transform_for
 from ..integrate.warp import Unwarped
@@ -21,8 +20,8 @@ from ..runtime.derivatives import no_derivative
 from ..runtime.loops import fold, map_rows, switch
 from ..runtime.memory import require_memory
 from ..runtime.pytrees import pytree
-from ..solvers.design import design_of, split
-from ..solvers.interface import Regression, SingleFactor, Solver
+from ..solvers.design import split
+from ..solvers.interface import Factor, Regression, Solver
 from .interpolated import Interpolated
 from .power_grid import PowerDensity, PowerGrid
 from .solution import Solution
@@ -139,7 +138,7 @@ def _draw_power(key: Array, inputs: _Inputs, residual_sum: Float[Array, " powers
     return PowerDensity(inputs.powers, -inputs.likelihood.variance.freedom * log_residual / 2).draw(key)
 
 
-def _by_factor(key: Array, inputs: _Inputs, factor: SingleFactor) -> _AtPower:
+def _by_factor(key: Array, inputs: _Inputs, factor: Factor) -> _AtPower:
     power = _draw_power(key, inputs, factor.residual_sum(inputs.likelihood.data.residual)[:, 0])
     data = split(inputs.solvers[0].design, inputs.transform.at_powers(power[None]).forward(inputs.y))
     return _AtPower(power, data.fitted[0], data.scale[0], factor.regression(data.residual))

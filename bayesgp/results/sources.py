@@ -6,20 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..gp.choices import design_of, likelihood_for, solvers_for
 from ..gp.families import Family
 from ..gp.given import given, trend_at
-from ..gp.likelihoods import likelihood_for
 from ..gp.model import Model
 from ..gp.noise import FixedNoise
 from ..gp.problem import Problem, problems_of
 from ..gp.reading import NewSites, Truth
-from ..gp.solver_choice import solvers_for
 from ..gp.space import space_of
 from ..gp.transforms import Powers, Transform, transform_for
 from ..integrate.rule import Rule
 from ..runtime.arrays import Array, xp
 from ..runtime.pytrees import pytree, static
-from ..solvers.design import Targets, design_of, locate
+from ..solvers.design import Targets, locate
 from ..solvers.interface import Solver, Typical
 from .solution import Rules
 

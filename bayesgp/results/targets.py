@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float
 
 from ..gp.gaussian import Coefficients, Conditional
-from ..gp.prior_interface import LogPrior
 from ..gp.problem import Problem
 from ..gp.space import OuterRange
 from ..integrate.results import Filled, Fitted, Scattered
@@ -19,6 +18,7 @@ from ..integrate.thinning import Thinned
 from ..runtime.arrays import Array, Count, log_sum_exp, side_by_side, xp
 from ..runtime.loops import map_rows
 from ..runtime.pytrees import pytree
+from ..solvers.interface import LogPrior
 from .integral import Conditionals, Integral, conditionals_at
 
 PILOT_LENGTHS = 5  # at which the power is first looked for; it depends little on the lengths

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from ..gp.model import Model, unchecked_model
-from ..gp.own_prior import OwnPrior
 from ..gp.prior_reading import LogDensity, as_partial, name_of_prior, read_prior
+from ..gp.priors import OwnPrior
 from ..results.posterior import Posterior
 from ..runtime.arrays import take_tree, to_numpy
 from .records import StoredPrior

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...gp.noise import Scaling
 from ...runtime.arrays import Array, pick, xp
 from ...runtime.linalg import invert_triangle, qr
-from ..interface import Slopes
+from ..interface import Scaling, Slopes
 from .factor import DenseFactor
 from .matrices import noise_diagonal
 
