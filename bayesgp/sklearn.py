@@ -1,48 +1,40 @@
 """The model as a scikit-learn estimator."""
 
 from typing import Self
+
 import numpy as np
+
 from .api.fit import fit_several
 from .api.predict import predict
 from .gp.censoring import without_flags
 from .gp.correlations import column_roles
-from .gp.kernel import Kernels
-from .gp.kernel import as_written
-from .gp.kernel import read_kernel
-from .gp.model import Model
-from .gp.model import labels_of
-from .gp.options import PerAxis
-from .gp.options import read_noise_std
+from .gp.kernel import Kernels, as_written, read_kernel
+from .gp.model import Model, labels_of
+from .gp.options import PerAxis, read_noise_std
 from .gp.prior_reading import LogDensity
 from .gp.reading import read_new_sites
-from .inputs import Columns
-from .inputs import Schema
-from .inputs import Sites
-from .inputs import Values
-from .inputs import as_array
-from .inputs import check_upright
-from .inputs import column_labels
-from .inputs import has_geometry
-from .inputs import has_unit
-from .inputs import holds_dates
-from .inputs import learn_sites
-from .inputs import listing
-from .inputs import read_count
-from .inputs import refuse_dates
-from .inputs import unmask
-from .inputs import warn
+from .inputs import (
+    Columns,
+    Schema,
+    Sites,
+    Values,
+    as_array,
+    check_upright,
+    column_labels,
+    has_geometry,
+    has_unit,
+    holds_dates,
+    learn_sites,
+    listing,
+    read_count,
+    refuse_dates,
+    unmask,
+    warn,
+)
 from .results.joint import seeded_key
 from .results.posterior import Posterior
 from .results.prediction import Prediction
-from .runtime.arrays import Array
-from .runtime.arrays import to_numpy
-from .gp.groups import PerAxis
-from .gp.model import level_columns
-from .gp.options import Kernels
-from .gp.options import read_kernel
-from .gp.options import read_nugget
-from .results.draws import seeded_key
-from .results.prediction import predict
+from .runtime.arrays import Array, to_numpy
 from .storage.migrations import estimator_state
 
 try:

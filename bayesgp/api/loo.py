@@ -10,12 +10,19 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..gp.checks import NEGLIGIBLE
+from ..gp.choices import design_of
 from ..gp.model import censored_sides, is_latent, only_rows, rows_to_fit
 from ..gp.observation import Observation, observe
 from ..inputs import Values, listing, read_groups
 from ..results.assembly import rules_of
 from ..results.info import Info, cause_code, warn, warn_unless_converged
-from ..results.left_out import Scores, score_by_reweighting, score_left_out_row, score_new_rows, with_powers_to_reweight
+from ..results.left_out import (
+    Scores,
+    score_by_reweighting,
+    score_left_out_row,
+    score_new_rows,
+    with_powers_to_reweight,
+)
 from ..results.posterior import Posterior, labelled_sites, solution_of
 from ..results.predictive import Conditioning, FromPosterior, source_of
 from ..runtime.arrays import Array, choose_tree, has_tracer, is_concrete, is_known, put, require_concrete, to_numpy, xp
@@ -25,7 +32,6 @@ from ..runtime.derivatives import no_derivative
 from ..runtime.loops import while_loop
 from ..runtime.progress import progress
 from ..runtime.threads import one_blas_thread
-from ..solvers.design import design_of
 from .integration import SECOND_TRY_TOL, Plan, integrate
 from .neighbours import exact_if_few, with_chosen_neighbours
 

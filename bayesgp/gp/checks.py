@@ -10,16 +10,14 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ..inputs import in_rows, listing
-from ..runtime.arrays import EPSILON, Array, is_known, xp
+from ..runtime.arrays import Array, is_known, xp
 from ..runtime.memory import in_bytes, require_memory
 from ..solvers import trends
+from ..solvers.interface import FACTOR_MATRICES
 
 Subject = TypeVar("Subject")
 
 NEGLIGIBLE = 1e-10  # a relative size that rounding in the inputs can explain
-ROUNDING = 8 * EPSILON  # the relative error of a value after a few operations
-MOST_EXACT_SITES = 20_000  # some 30 GB
-FACTOR_MATRICES = 3  # of size n², at the peak of the cheapest exact factorisation
 
 
 class Check(NamedTuple, Generic[Subject]):
@@ -98,11 +96,6 @@ def check_size(count: int, limit: int, what: str, neighbours: int | None) -> Non
 def check_fit_memory(count: int, exact: bool) -> None:
     advice = "Approximate with Model(..., neighbours=30), or use" if exact else "Use"
     require_memory(_peak_of_fit(count, exact), f"A fit over {count:,} sites", f"{advice} fewer sites.")
-
-
-def check_exact_draw(sites: int, targets: int) -> None:
-    floats = FACTOR_MATRICES * (sites + targets) ** 2
-    require_memory(floats, f"An exact joint draw over {targets:,} sites", "Use fewer sites.")
 
 
 def check_square(count: int, limit: int) -> None:

@@ -16,9 +16,9 @@ from ..covariance.shapes import Shape, minus_one, shape_name
 from ..inputs import listing, quoted, warn
 from ..runtime.arrays import EPSILON, Array, frozen, has_tracer, is_known, pick, totals, xp
 from ..runtime.linalg import svd
-from ..solvers.design import Data, Design, split
-from ..solvers.interface import Neighbours, Solver
-from .checks import MOST_EXACT_SITES, NEGLIGIBLE, ROUNDING, Check, numbered, run_checks
+from ..solvers.design import ROUNDING, Data, Design, split
+from ..solvers.interface import MOST_EXACT_SITES, Neighbours, Scaling, Solver
+from .checks import NEGLIGIBLE, Check, numbered, run_checks
 from .kernel import shapes_in
 from .model import (
     Model,
@@ -34,8 +34,8 @@ from .model import (
     trials_of,
     written_kernels,
 )
-from .noise import Noise, Scaling
-from .own_prior import OwnPrior
+from .noise import Noise
+from .priors import OwnPrior
 from .site_checks import FILL_VALUES, OUTLIERS, blaming_outliers, is_dependent, outliers_in, outliers_in_y
 from .space import space_of
 from .titles import parameter_owners

@@ -30,10 +30,10 @@ from ..inputs import (
 from ..runtime.arrays import Array, has_tracer, to_numpy, xp
 from ..runtime.boundary import require_float64
 from ..solvers import trends
-from ..solvers.frames import Guide
-from ..solvers.pattern import Pattern, block_width, pattern_of
+from ..solvers.interface import MOST_EXACT_SITES
+from ..solvers.pattern import Guide, Pattern, block_width, pattern_of
 from . import noise, options
-from .checks import MOST_EXACT_SITES, check_count, check_size
+from .checks import check_count, check_size
 from .correlations import Axes, Groups, as_correlation, check_kernels, check_levels, column_roles, label_columns
 from .kernel import Kernel, Kernels, Member, as_written, expand_kernels, read_kernel
 from .options import PerAxis

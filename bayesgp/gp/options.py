@@ -5,12 +5,14 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..covariance.shapes import FAMILIES
 from ..covariance.terms import Correlation
 from ..inputs import Columns, Values, check_aligned, listing, read, read_count
 from ..runtime.arrays import Array, require_concrete, xp
 from ..solvers import trends
+from ..solvers.interface import MOST_EXACT_SITES
 from ..solvers.pattern import block_width
-from .checks import MOST_EXACT_SITES, refuse_rows, require
+from .checks import refuse_rows, require
 from .correlations import Axes, Groups
 from .kernel import Column, Kernel
 

@@ -20,7 +20,8 @@ from ..inputs import listing, quoted, warn
 from ..runtime.arrays import Array, xp
 from ..runtime.linalg import invert_triangle, qr
 from ..solvers import trends
-from .checks import NEGLIGIBLE, ROUNDING, Check, numbered, refuse_rows, run_checks
+from ..solvers.design import ROUNDING
+from .checks import NEGLIGIBLE, Check, numbered, refuse_rows, run_checks
 
 _CODE_RATIO = 3.0  # a usual code for a missing value is an outlier this many times as far out as any other row
 _GIANT = 1e19  # the fill values of floating-point formats lie above this

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..gp.checks import check_exact_draw, check_size
+from ..gp.checks import check_size
 from ..gp.model import most_square, neighbour_pattern
 from ..gp.problem import Problem
 from ..gp.reading import NewSites
@@ -24,7 +24,7 @@ from ..runtime.loops import branch, fold, repeat
 from ..runtime.memory import require_memory
 from ..runtime.sequences import even_sequence
 from ..runtime.threads import one_blas_thread
-from ..solvers.interface import FieldDraw, Located, may_draw_in_order
+from ..solvers.interface import FieldDraw, Located, check_exact_draw, may_draw_in_order
 from .laws import Moments
 from .nodes import by_rows_or_nodes
 from .parameter_draws import BLOCK, NO_DERIVATIVE
@@ -208,7 +208,7 @@ def _add_row(kernel: tuple[Problem, Rule, Array, Wanted[Located]], total: _Sum, 
     weights = xp.where(counts, share * pick(rule.weights, nodes) * variance, 0.0)
     noise = wanted.noise_share * (weights @ conditional.scales.new_noise) * np.eye(len(total.matrix))
     matrix = total.matrix + conditional.factor.error_covariance(wanted.targets, weights) + noise
-    loadings = conditional.loadings(wanted)
+    loadings = conditional.loadings(wanted.targets)
     return _Sum(matrix + weights[0] * loadings.T @ loadings, xp.asarray(row + 1))
 
 

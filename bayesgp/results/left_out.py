@@ -11,13 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..gp.choices import count_outcomes
 from ..gp.families import Family
 from ..gp.gaussian import Conditional
-from ..gp.likelihoods import count_outcomes
 from ..gp.model import Model, censored_sides, has_counts
-from ..gp.outcomes import mid_cdf_beyond
+from ..gp.outcomes import Normals, mid_cdf_beyond, tilt
 from ..gp.reading import NewSites
-from ..gp.tilting import Normals, tilt
 from ..gp.transforms import PowerTransform, Transform, measured_rows, transform_for
 from ..runtime.arrays import TINY, Array, log_sum_exp, take_tree, xp
 from ..runtime.compiling import staged

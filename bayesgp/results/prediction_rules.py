@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
+from ..gp.choices import design_of
 from ..gp.model import is_latent
 from ..gp.reading import NewSites
 from ..gp.transforms import Powers, PowerTransform
@@ -23,7 +24,7 @@ from ..integrate.rule import Rule
 from ..integrate.surface import Surface
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, pick, put, take_tree, to_numpy, xp
 from ..runtime.compiling import staged
-from ..solvers.design import design_of, locate
+from ..solvers.design import locate
 from .distribution import Variable, apply
 from .info import Info, cause_code
 from .laws import Line, Moments

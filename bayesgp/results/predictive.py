@@ -11,15 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..gp.choices import design_of, likelihood_for, solvers_for
 from ..gp.families import Family
 from ..gp.gaussian import Conditional
 from ..gp.given import given, trend_at
-from ..gp.likelihoods import likelihood_for
 from ..gp.model import Model
 from ..gp.noise import FixedNoise
 from ..gp.problem import Problem, problems_of
 from ..gp.reading import NewSites, Truth
-from ..gp.solver_choice import solvers_for
 from ..gp.space import space_of
 from ..gp.transforms import Identity, LogOdds, LogRate, Powers, PowerTransform, Transform, measured_rows, transform_for
 from ..integrate.rule import Rule
@@ -27,8 +26,8 @@ from ..runtime.arrays import Array, has_tracer, pick, take_tree, to_numpy, xp
 from ..runtime.compiling import join_trace
 from ..runtime.mapping import Mapper, Work
 from ..runtime.pytrees import pytree, static
-from ..solvers.design import Targets, design_of, locate
-from ..solvers.interface import Averaged, Factor, Kriged, Located, Solver, Typical
+from ..solvers.design import Targets, locate
+from ..solvers.interface import Averaged, Located, Solver, Typical
 from .distribution import Known, Method, Variable, apply
 from .laws import WHOLE_LINE, Law, Link, Logarithm, Logit, Mixture, PowerSum, blend
 from .nodes import at_nodes
@@ -147,11 +146,6 @@ class Wanted(NamedTuple, Generic[Where]):
     noise_share: Float[Array, "*#targets"]  # of one observation's noise variance, in each
     errors: Float[Array, " targets"] | None  # further known ones
 
-    def krige(self, factor: Factor, residuals: Float[Array, "powers n"]) -> Kriged:
-        if isinstance(self.targets, Averaged):
-            return factor.krige_blocks(residuals, self.targets)
-        return factor.krige(residuals, self.targets)
-
 
 class Components(NamedTuple):
     """One kernel's part of the mixtures at some targets, on the scale of the process."""
@@ -186,7 +180,7 @@ def components_of(conditioning: Conditioning, wanted: Wanted[Where], label: str,
 
 def _components(conditional: Conditional, wanted: Wanted[Where]) -> Components:
     """Krige at one row of nodes. The share of each power takes the place of the weights."""
-    shift, width = conditional.predict(wanted, wanted.noise_share)
+    shift, width = conditional.predict(wanted.targets, wanted.noise_share)
     width = width if wanted.errors is None else xp.hypot(width, wanted.errors)
     return Components(xp.exp(conditional.log_shares).T[..., None], wanted.base + shift, width)
 
