@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..covariance.shapes import FAMILIES
 from ..covariance.terms import Correlation
 from ..inputs import Columns, Values, check_aligned, listing, read, read_count
 from ..runtime.arrays import Array, require_concrete, xp
