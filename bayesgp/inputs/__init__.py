@@ -1,33 +1,35 @@
-"""Turn whatever users pass into float64 arrays, or raise a clear error.
+"""Turn whatever users pass into float64 arrays and labels, or raise a clear error.
 
-Concrete input is read with NumPy alone. Every container passes through `decoding.py`, which follows its metadata. The
-libraries of the `geo` extra are imported only for points, grids and labelled results.
+Each module builds on those before it: `metadata` follows CF attributes, `arrays` opens containers, `tables` reads their
+labels, `encodings` and `schemas` learn how a model's columns become numbers, and `new_sites` reads new ones in the same
+way, by `rasters` if they are a grid. `layouts` gives results back on their labels.
+
+Concrete input is read with NumPy alone. The libraries of the `geo` extra are imported only when they are used.
 """
 
 # ruff: noqa: F401  (these are the names that other rooms use)
-from .cells import MOST_CELLS
-from .columns import Columns, Index, Values
-from .decoding import unmask
-from .groups import read_groups
-from .labels import (
+from .arrays import as_array, holds_dates, refuse_dates, unmask
+from .geography import find_axes, has_geometry, with_crs
+from .layouts import Layout
+from .libraries import optional
+from .messages import in_rows, listing, quoted, warn
+from .metadata import check_same_unit, convert, has_unit, stated_unit, without_a_fill_of_zero
+from .new_sites import read_new_rows
+from .options import choose, read_count, read_flag, read_fraction, read_key, read_one_fraction
+from .rasters import MASK, MOST_CELLS
+from .schemas import Expected, Labels, Roles, Schema, Sites, is_geographic, learn_covariates, learn_sites
+from .tables import (
+    Columns,
+    Index,
+    Values,
     check_aligned,
     check_same_labels,
     check_upright,
     column_labels,
     in_order_of,
+    read,
+    read_groups,
+    read_vector,
     refuse_unmatched_labels,
     row_labels,
 )
-from .layouts import Layout, with_crs
-from .libraries import optional
-from .messages import in_rows, listing, quoted, warn
-from .new_sites import read_new_rows
-from .numbers import as_array, holds_dates, refuse_dates
-from .options import choose, read_count, read_flag, read_fraction, read_key, read_one_fraction
-from .packing import without_a_fill_of_zero
-from .points import has_geometry
-from .rasters import MASK
-from .schemas import Roles, Schema
-from .sites import Expected, Labels, Sites, is_geographic, learn_covariates, learn_sites
-from .tables import read, read_vector
-from .units import check_same_unit, convert, has_unit, stated_unit

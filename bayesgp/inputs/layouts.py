@@ -1,7 +1,7 @@
 """Record how new sites were arranged and labelled, so that results can be given back in the same way."""
 
-import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
@@ -10,42 +10,37 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..runtime.arrays import Array, pick, put
-from .cells import on_cells
-from .columns import Index, Names
-from .crs import unit_of
-from .labels import check_same_labels, row_labels
+from .arrays import as_array
+from .geography import MAP_AXES, check_same_crs, crs_of, crs_of_points, unit_of, with_crs
 from .libraries import is_data_array, is_pandas, optional
-from .numbers import as_array
-from .sites import MAP_AXES
-from .units import convert, stated_unit
+from .metadata import convert, stated_unit
+from .tables import Index, Names, check_same_labels, row_labels
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from geopandas import GeoSeries
 
-Results: TypeAlias = Mapping[str, np.ndarray]  # each in the shape of the sites
-
+_Results: TypeAlias = Mapping[str, np.ndarray]  # each in the shape of the sites
 _SITE = "site"  # the dimension of rows whose index has no name
-_NAMING = ("axis", "long_name", "standard_name")  # the attributes of an axis that hold in any unit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
-    """The sites came as a table, which may have an index, or as an array of any shape."""
+    """Sites that came as a table, which may have an index, or as an array of any shape."""
 
     index: Index | None = None
 
     def equals(self, other: object) -> bool:
         return isinstance(other, Rows) and _same_index(self.index, other.index)
 
-    def to_frame(self, results: Results) -> "pd.DataFrame":
+    def to_frame(self, results: _Results) -> "pd.DataFrame":
         pandas, shape = optional("pandas"), _shape(results)
         dims = self._dims(shape)
         index = self.index if len(dims) == 1 else pandas.MultiIndex.from_product(map(range, shape), names=dims)
         return pandas.DataFrame({name: values.ravel() for name, values in results.items()}, index=index)
 
-    def to_xarray(self, results: Results) -> "xr.Dataset":
+    def to_xarray(self, results: _Results) -> "xr.Dataset":
         xarray, pandas = optional("xarray"), optional("pandas")
         dims = self._dims(_shape(results))
         if isinstance(self.index, pandas.MultiIndex):
@@ -79,7 +74,7 @@ class Rows:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Geometries:
-    """The sites came as points, which keep their own CRS."""
+    """Sites that came as points, which keep their own CRS."""
 
     geometry: "GeoSeries"
 
@@ -87,17 +82,16 @@ class Geometries:
         points = self.geometry
         return isinstance(other, Geometries) and points.crs == other.geometry.crs and points.equals(other.geometry)
 
-    def to_frame(self, results: Results) -> "pd.DataFrame":
+    def to_frame(self, results: _Results) -> "pd.DataFrame":
         name = self.geometry.name or "geometry"
         frame = Rows(self.geometry.index).to_frame(results)
         frame[name] = self.geometry.array.copy()
         return optional("geopandas").GeoDataFrame(frame, geometry=name)
 
-    def to_xarray(self, results: Results) -> "xr.Dataset":
+    def to_xarray(self, results: _Results) -> "xr.Dataset":
         dataset = Rows(self.geometry.index).to_xarray(results)
         coords = {axis: (tuple(dataset.dims), getattr(self.geometry, axis).to_numpy()) for axis in MAP_AXES[:2]}
-        crs = self.geometry.crs
-        return with_crs(dataset.assign_coords(coords), None if crs is None else crs.to_wkt())
+        return with_crs(dataset.assign_coords(coords), crs_of_points(self.geometry))
 
     def align(self, values: object, name: str, shape: tuple[int, ...]) -> object:
         return Rows(self.geometry.index).align(values, name, shape)
@@ -105,7 +99,7 @@ class Geometries:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cells:
-    """The sites came as an xarray grid."""
+    """Sites that came as an xarray grid."""
 
     template: "xr.DataArray"  # only its dimensions and coordinates matter
     crs: str | None = None  # as WKT
@@ -114,7 +108,7 @@ class Cells:
     def equals(self, other: object) -> bool:
         return isinstance(other, Cells) and self.crs == other.crs and self.template.equals(other.template)
 
-    def to_frame(self, results: Results) -> "pd.DataFrame":
+    def to_frame(self, results: _Results) -> "pd.DataFrame":
         dataset = self._dataset(results)
         frame = dataset.to_dataframe(dim_order=self.template.dims)[list(results)]
         if self.crs is None:
@@ -123,7 +117,7 @@ class Cells:
         x, y = (dataset[axis].variable.set_dims(self.template.sizes).values.ravel() for axis in self.axes)
         return geopandas.GeoDataFrame(frame, geometry=geopandas.points_from_xy(x, y), crs=self.crs)
 
-    def to_xarray(self, results: Results) -> "xr.Dataset":
+    def to_xarray(self, results: _Results) -> "xr.Dataset":
         dataset = self._dataset(results)
         for name, axis in zip(self.axes, "XY", strict=False):  # so that rioxarray knows them by any name
             dataset[name].attrs.setdefault("axis", axis)
@@ -131,24 +125,20 @@ class Cells:
 
     def align(self, values: object, name: str, shape: tuple[int, ...]) -> object:
         """Take values on the axes of the results, or on those that the grid came with."""
-        if self.axes and (is_pandas(values) or is_data_array(values)):
-            with contextlib.suppress(ValueError):
-                return dataclasses.replace(self, template=self._in_unit_of_crs())._align(values, name, shape)
-        return self._align(values, name, shape)
-
-    def _align(self, values: object, name: str, shape: tuple[int, ...]) -> object:
         if is_pandas(values):
             values = self._from_pandas(values, name)
         if not is_data_array(values):
             return values
         if not set(values.dims) & set(self.template.dims) and _is_positional(values, len(shape)):
             return values
-        return on_cells(values, self.template, name, self.crs)
+        shared = [axis for axis in self.axes if axis in values.coords]
+        is_as_given = all(_agree(values[axis].variable, self.template[axis].variable) for axis in shared)
+        return on_cells(values, self.template if is_as_given else self._in_unit_of_crs, name, self.crs)
 
     def _from_pandas(self, values: "pd.DataFrame | pd.Series", name: str) -> object:
         """Read a column that has a row for each cell, or else take its axes as dimensions of the grid."""
         if values.index.nlevels > 1 or (values.ndim == 1 < self.template.ndim and values.size == self.template.size):
-            check_same_labels(name, _labels(values.index), "new_sites", self.template.to_series().index)
+            check_same_labels(name, _labels(values.index), "new_sites", self._in_unit_of_crs.to_series().index)
             return values
         dims = [axis.name for axis in values.axes]
         if not set(dims) <= set(self.template.dims):
@@ -160,8 +150,9 @@ class Cells:
         }
         return optional("xarray").DataArray(as_array(values, name), coords, dims)
 
+    @functools.cached_property
     def _in_unit_of_crs(self) -> "xr.DataArray":
-        """Return the template with its axes as plain numbers in the CRS, since GIS tools ignore their attributes."""
+        """The template with its axes as plain numbers in the CRS, since GIS tools ignore their attributes."""
         if self.crs is None:
             return self.template
         unit, converted = unit_of(self.crs), {}
@@ -169,7 +160,7 @@ class Cells:
             axis = self.template[name].variable
             values = convert(as_array(axis, name), stated_unit(axis.attrs), unit, name)
             if not np.array_equal(values, axis.values, equal_nan=True):
-                attrs = {key: axis.attrs[key] for key in _NAMING if key in axis.attrs}
+                attrs = {key: axis.attrs[key] for key in ("axis", "long_name", "standard_name") if key in axis.attrs}
                 converted[name] = axis.dims, values, attrs | {"units": unit}
         if not converted:
             return self.template
@@ -178,9 +169,9 @@ class Cells:
             coordinate.attrs.pop("GeoTransform", None)  # it may be in either unit, and rioxarray would trust it
         return template
 
-    def _dataset(self, results: Results) -> "xr.Dataset":
+    def _dataset(self, results: _Results) -> "xr.Dataset":
         variables = {name: (self.template.dims, values) for name, values in results.items()}
-        return optional("xarray").Dataset(variables, self._in_unit_of_crs().coords).copy(deep=True)
+        return optional("xarray").Dataset(variables, self._in_unit_of_crs.coords).copy(deep=True)
 
 
 Arrangement: TypeAlias = Rows | Geometries | Cells
@@ -188,7 +179,7 @@ Arrangement: TypeAlias = Rows | Geometries | Cells
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """This is the static part of a prediction. Only the sites that are present are computed, as a flat list."""
+    """The static part of a prediction. Only the sites that are present are computed, as a flat list."""
 
     shape: tuple[int, ...]
     present: Bool[np.ndarray, " cells"] | None = None  # None if all are
@@ -225,16 +216,53 @@ class Layout:
         return hash(self.shape)
 
 
-def with_crs(dataset: "xr.Dataset", crs: str | None) -> "xr.Dataset":
-    if crs is None:
-        return dataset
-    optional("rioxarray")
-    for variable in dataset.data_vars.values():
-        variable.encoding["_FillValue"] = np.nan
-    return dataset.rio.write_crs(crs)
+def on_cells(values: "xr.DataArray", template: "xr.DataArray", name: str, crs: str | None = None) -> "xr.DataArray":
+    """Spread a DataArray over the dimensions of `template`, in their order and after any of its own."""
+    own = {dim: size for dim, size in values.sizes.items() if dim not in template.dims}
+    lacking = {size for dim, size in template.sizes.items() if dim not in values.dims and size > 1}
+    # A dimension of its own that is as long as one that it lacks is probably that one, under another name.
+    if (own and len(own) == values.ndim) or lacking & set(own.values()):
+        raise ValueError(f"{name} has the dimensions {values.dims}, but new_sites has {template.dims}. Rename them.")
+    check_same_crs(crs_of(values, name), [crs, crs_of(template, "new_sites")], name)
+    check_same_cells(values, template, name)
+    labels = {dim: values[dim].variable for dim in own if dim in values.coords}
+    spread = optional("xarray").DataArray(
+        values.variable.set_dims({**own, **template.sizes}), labels, attrs=values.attrs
+    )
+    spread.encoding = values.encoding
+    return spread
 
 
-def _shape(results: Results) -> tuple[int, ...]:
+def check_same_cells(values: "xr.DataArray | xr.Dataset", grid: "xr.DataArray | xr.Dataset", name: str) -> None:
+    """Raise if the dimensions that `values` shares with a grid run over other cells.
+
+    Scalar coordinates say where the values came from, such as the year of a survey, so they may differ.
+    """
+    shared = [key for key in values.coords if key in grid.coords and values[key].dims and grid[key].dims]
+    pairs = [(values[key].variable, grid[key].variable) for key in shared]
+    same_sizes = all(grid.sizes.get(dim, size) == size for dim, size in values.sizes.items())
+    if not (same_sizes and all(_agree(*pair) for pair in pairs)):
+        raise ValueError(
+            f"The coordinates of {name} are not those of new_sites, in the same order. Put it on the same grid with "
+            ".reindex_like, .interp_like or .rio.reproject_match."
+        )
+
+
+def _agree(first: "xr.Variable", second: "xr.Variable", slack: float = 0.01) -> bool:
+    """Compare coordinates to within `slack` of a step between cells, since some are stored in single precision."""
+    if dict(first.sizes) != dict(second.sizes):
+        return False
+    first = first.transpose(*second.dims)
+    if first.equals(second):
+        return True
+    if not first.dtype.kind == second.dtype.kind == "f":
+        return False
+    steps = [np.abs(np.diff(second.values, axis=k)) for k in range(second.ndim)]
+    step = max((np.median(each[each > 0]) for each in steps if np.any(each > 0)), default=0.0)
+    return np.allclose(first.values, second.values, rtol=0, atol=slack * step, equal_nan=True)
+
+
+def _shape(results: _Results) -> tuple[int, ...]:
     return next(iter(results.values())).shape
 
 

@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-NO_COVARIATES = "new_covariates were given, but the model has no covariates. Leave them out."
-
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """List the first `most` items, and say how many are left out."""

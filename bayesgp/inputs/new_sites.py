@@ -1,36 +1,43 @@
-"""Read new sites of any form as rows of numbers in a model's own columns and CRS."""
+"""Read new sites of any form as rows of numbers in a model's own columns, units and CRS."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..runtime.arrays import Array, has_tracer
-from .columns import Columns
-from .crs import LONGITUDE_LATITUDE, crs_name, crs_of, reproject, same_crs, unit_of
-from .geographic import check_longitude_first, find_axes, longitude_first
-from .labels import as_names, check_aligned
+from .geography import (
+    LONGITUDE_LATITUDE,
+    check_longitude_first,
+    crs_name,
+    crs_of,
+    crs_of_points,
+    find_axes,
+    has_geometry,
+    is_latitude_first,
+    read_points,
+    reproject,
+    same_crs,
+    unit_of,
+)
 from .layouts import Geometries, Layout, Rows
-from .libraries import is_data_array, is_pandas
-from .messages import NO_COVARIATES, listing
-from .points import has_geometry, read_points
+from .libraries import is_data_array, is_dataset, is_pandas
+from .messages import listing
+from .metadata import check_same_unit, convert
 from .rasters import Flat, flatten_raster, flatten_stack, is_raster, is_stack
-from .schemas import read_new_table
-from .sites import Expected
-from .tables import check_finite
-from .units import check_same_unit, convert
+from .schemas import Expected, read_new_table
+from .tables import Columns, as_names, check_aligned, check_finite
 
 
-class NewRows(NamedTuple):
-    """These tables have a row for each site, missing ones included."""
-
-    sites: Float[Array, "cells d"]
-    covariates: Float[Array, "cells q"]
-    layout: Layout
-
-
-def read_new_rows(new_sites: object, new_covariates: object, expected: Expected, allow_missing: bool) -> NewRows:
+def read_new_rows(
+    new_sites: object, new_covariates: object, expected: Expected, allow_missing: bool
+) -> tuple[Float[Array, "cells d"], Float[Array, "cells q"], Layout]:
+    """Return the sites and their covariates with a row for each site, missing ones included, and their layout."""
+    if new_covariates is not None and not expected.width:
+        given = new_covariates.values if isinstance(new_covariates, Columns) else new_covariates
+        if is_dataset(given) or np.size(given):  # type: ignore[arg-type]
+            raise ValueError("new_covariates were given, but the model has no covariates. Leave them out.")
+        new_covariates = None
     flat = _flatten(new_sites, new_covariates, expected)
     sites = _read_sites(flat, expected)
     covariates = _read_covariates(flat.covariates, sites, expected)
@@ -41,7 +48,7 @@ def read_new_rows(new_sites: object, new_covariates: object, expected: Expected,
             missing |= np.isnan(columns.values).any(axis=1)
     arrangement = flat.arrangement or Rows(covariates.index if sites.index is None else sites.index)
     layout = Layout(flat.shape or missing.shape, ~missing if missing.any() else None, arrangement)
-    return NewRows(sites.values, covariates.values, layout)
+    return sites.values, covariates.values, layout
 
 
 def _flatten(sites: object, covariates: object, expected: Expected) -> Flat:
@@ -78,8 +85,8 @@ def _flatten_points(sites: object, covariates: object, expected: Expected) -> Fl
     names, wanted = expected.axis_names, expected.labels.covariates.names
     if covariates is None and frame is not None and wanted and set(wanted) <= set(as_names(frame.columns)):
         covariates = frame[[label for label in frame.columns if str(label) in wanted]]
-    columns = Columns(points.coordinates, find_axes(names) or names, points.geometry.index)
-    return Flat(columns, covariates, None, Geometries(points.geometry), points.crs, crs_setter=".set_crs")
+    columns = Columns(np.column_stack([points.x, points.y]), find_axes(names) or names, points.index)
+    return Flat(columns, covariates, None, Geometries(points), crs_of_points(points), crs_setter=".set_crs")
 
 
 def _read_sites(flat: Flat, expected: Expected) -> Columns:
@@ -87,7 +94,8 @@ def _read_sites(flat: Flat, expected: Expected) -> Columns:
     sites = read_new_table(flat.sites, "new_sites", schema, expected.dimension)
     if expected.geographic:
         check_longitude_first(schema.names, "The model")  # a stored one may have latitude first
-        sites = longitude_first(sites, "new_sites")
+        if sites.names and is_latitude_first(sites.names, "new_sites"):
+            sites = sites.select([1, 0, *range(2, expected.dimension)])
     units = expected.labels.axis_units(expected.dimension, expected.geographic)
     own = expected.labels.crs
     if flat.crs is None:
@@ -113,9 +121,7 @@ def _read_covariates(values: object, sites: Columns, expected: Expected) -> Colu
     if values is None and width and count:
         names = listing(expected.covariate_names)
         raise ValueError(f"The model has covariates ({names}). Pass their values at the new sites as new_covariates.")
-    if values is None or not width:
-        if values is not None and np.size(values.values if isinstance(values, Columns) else values):  # type: ignore[arg-type]
-            raise ValueError(NO_COVARIATES)
+    if values is None:
         return Columns(np.zeros((count, width)), None, None)
     covariates = read_new_table(values, "new_covariates", expected.labels.covariates, width)
     check_aligned("new_covariates", covariates, "new_sites", sites)
@@ -136,19 +142,13 @@ def _in_units(columns: Columns, units: Sequence[str | None], name: str) -> Colum
 
 
 def _check_packing(covariates: Columns, expected: Expected) -> None:
-    """Raise if the model seems to be built from the stored integers of a raster that has now been unpacked."""
+    """Raise if a covariate has just been unpacked, and the model may hold the integers in which it was stored."""
     if has_tracer(expected.covariates):
         return
-    for k, (_, packing) in enumerate(covariates.stated):
-        if packing is None:
-            continue
-        known, new = np.asarray(expected.covariates)[..., k], np.asarray(covariates.values)[:, k]
-        new = new[np.isfinite(new)]
-        if not new.size or np.any(known % 1):
-            continue
-        if abs(packing.stored(new).mean() - known.mean()) < abs(new.mean() - known.mean()):
+    for k, stated in enumerate(covariates.stated):
+        if stated.was_packed and not np.any(np.asarray(expected.covariates)[..., k] % 1):
             raise ValueError(
-                f"A new covariate has scale_factor={packing.scale:g} and add_offset={packing.offset:g}, but the "
-                "model's own values look like its stored integers. Unpack the raster with mask_and_scale=True or "
-                "xarray.decode_cf, and take the model's values from that too if they came from it."
+                "A new covariate has a scale_factor or add_offset, but the model's own values are whole numbers, so "
+                "they may be its stored integers. Unpack the raster with mask_and_scale=True or xarray.decode_cf, and "
+                "take the model's values from that too if they came from it."
             )

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..runtime.arrays import Array, has_tracer
+from .arrays import as_array
 from .messages import listing
-from .numbers import as_array
 
 
 def choose(name: str, value: object, options: Iterable[str], other: str = "") -> str:

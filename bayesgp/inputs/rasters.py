@@ -1,33 +1,31 @@
 """Flatten xarray grids and arrays of shape (..., d) into tables with a row for each cell."""
 
 import math
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from .axes import check_not_rotated, find_grid_axes
-from .cells import check_cell_count, check_same_cells, check_same_crs, on_cells
-from .columns import Names
-from .crs import crs_of
-from .decoding import Decoded, Table, as_table, decode
-from .geographic import find_axes
-from .grids import grid_advice, is_list_of_grids
-from .labels import COLUMN_DIMENSIONS, are_column_names, as_names
-from .layouts import Arrangement, Cells, Rows
+from ..runtime.memory import require_memory
+from .arrays import Decoded, Table, as_array, as_table, decode, is_list_of_grids, shape_of
+from .geography import LONGITUDE_LATITUDE, axis_named, check_same_crs, crs_of, find_axes, has_true_angles
+from .layouts import Arrangement, Cells, Rows, check_same_cells, on_cells
 from .libraries import is_data_array, is_dataset, optional
-from .messages import NO_COVARIATES, quoted
-from .numbers import as_array, shape_of
-from .sites import Expected
+from .messages import quoted
+from .metadata import stated_unit
+from .schemas import Expected
+from .tables import COLUMN_DIMENSIONS, Names, are_column_names, as_names, grid_advice
 
 if TYPE_CHECKING:
     import xarray as xr
 
 MASK = "within_reach"  # the coordinate by which `bayesgp.grid` marks the cells to predict
+MOST_CELLS = 10**9  # whose coordinates alone take 16 GB; such a grid surely has a spacing in the wrong unit
 
 
 class Flat(NamedTuple):
-    """This holds new sites and their covariates as tables, which are still to be read."""
+    """New sites and their covariates as tables, which are still to be read."""
 
     sites: object
     covariates: object
@@ -38,18 +36,21 @@ class Flat(NamedTuple):
     is_masked: np.ndarray | bool = False  # for each row, whether a grid leaves it out
 
 
+# Grids
+
+
 def is_raster(values: object, expected: Expected) -> bool:
     """Say whether `values` is a Dataset, or a DataArray whose coordinates, not its values, are the sites."""
     if not is_data_array(values):
         return is_dataset(values)
     if expected.dimension < 2 or values.ndim < 2 or _column_dimension(values, expected) is not None:
         return False
-    if (found := find_grid_axes(values.coords.to_dataset(), crs_of(values, "new_sites"), expected)) is None:
+    if (found := _find_grid_axes(values.coords.to_dataset(), crs_of(values, "new_sites"), expected)) is None:
         return False
     if values.shape[-1] != expected.dimension:
         return True
     # It has the shape of a table or a stack, whose coordinates may only label its rows.
-    axes = found[0].names
+    axes = found.names
     along_last = [values[name] for name in axes if values.dims[-1] in values[name].dims]
     if values.ndim == 2:  # a table's dimensions may be called "n" and "x", but its columns are not labelled by floats
         return any(axis.dtype.kind in "fM" for axis in along_last)
@@ -61,34 +62,40 @@ def flatten_raster(sites: object, covariates: object, expected: Expected) -> Fla
     crs = crs_of(dataset, "new_sites")
     if covariates is not None:
         dataset, crs = _join(dataset, crs, covariates, expected)
-    if (found := find_grid_axes(dataset, crs, expected)) is None:
+    if (axes := _find_grid_axes(dataset, crs, expected)) is None:
         raise ValueError(
             f"new_sites has the coordinates and variables {quoted(dataset.variables)}, but the model needs "
             f"{quoted(expected.axis_names)} among them. Rename them with .rename, or add them with .assign_coords."
         )
-    read, shown = found
-    check_not_rotated(dataset, read.names)
-    extras = _find_covariate_names(dataset, read.names + shown.names, expected)
+    if axes.rival:
+        raise ValueError(
+            f"new_sites has both {quoted(axes.names)} and {quoted(axes.rival)}, and the model's sites have neither "
+            "names nor a CRS to say which they are. Remove the other pair with .drop_vars."
+        )
+    _check_not_rotated(dataset, axes.names)
+    extras = _find_covariate_names(dataset, axes.names, expected)
     masks = [MASK] * (MASK in dataset.coords)
-    used = [dataset[name].variable for name in (*extras, *masks, *read.names)]
-    dims = _dimension_order(dataset, used, read.names)
+    used = [dataset[name].variable for name in (*extras, *masks, *axes.names)]
+    dims = _dimension_order(dataset, used, axes.names)
     if is_data_array(sites) and used[-1].ndim > 1 and set(dims) <= set(sites.dims):  # it keeps its one band
         dims = [dim for dim in sites.dims if dim in dims or sites.sizes[dim] == 1]
     sizes = {dim: dataset.sizes[dim] for dim in dims} or {"site": 1}
-    check_cell_count(sizes.values())
+    _check_cell_count(sizes.values())
 
     def table(given: Names, names: Names | None) -> Table:
         return Table(list(names or range(len(given))), [_column(dataset[name], sizes) for name in given])
 
-    bare = dataset.set_coords([*read.names, *shown.names]).coords.to_dataset()
+    bare = dataset.set_coords(axes.names).coords.to_dataset()
     coords = bare.drop_dims([dim for dim in bare.dims if dim not in sizes]).coords
     template = optional("xarray").DataArray(np.broadcast_to(False, tuple(sizes.values())), coords, tuple(sizes))
+    # Results have a CRS only if the grid has one, whatever its axes were taken to be in.
+    shown = (axes.crs or crs) if crs and expected.dimension > 1 else None
     return Flat(
-        sites=table(read.names, expected.labels.sites.names),
+        sites=table(axes.names, expected.labels.sites.names),
         covariates=table(extras, expected.labels.covariates.names) if extras else None,
         shape=template.shape,
-        arrangement=Cells(template, shown.crs, shown.names if shown.crs else ()),
-        crs=read.crs,
+        arrangement=Cells(template, shown, axes.names[:2] if shown else ()),
+        crs=axes.crs,
         crs_setter=".rio.write_crs",
         is_masked=bool(masks) and _column(dataset[MASK], sizes).values == 0,
     )
@@ -108,8 +115,6 @@ def _join(
     dataset: "xr.Dataset", crs: str | None, covariates: object, expected: Expected
 ) -> tuple["xr.Dataset", str | None]:
     """Add the covariates to a grid as its variables, and find their common CRS."""
-    if not expected.width:
-        raise ValueError(NO_COVARIATES)
     if not (is_data_array(covariates) or is_dataset(covariates)):
         raise ValueError(
             "new_sites is an xarray grid, so new_covariates needs named dimensions too. Add each covariate to the "
@@ -161,15 +166,148 @@ def _column(array: "xr.DataArray", sizes: dict[Hashable, int]) -> Decoded:
     return decoded.holding(decoded.values.ravel()[positions.set_dims(sizes).values.ravel()])
 
 
+def _check_cell_count(shape: Iterable[int]) -> None:
+    count, advice = math.prod(shape), "Use a coarser grid, or predict one tile at a time."
+    if count > MOST_CELLS:
+        raise ValueError(f"new_sites has {count:.1e} cells, and the limit is {MOST_CELLS:.0e}. {advice}")
+    require_memory(4 * count, f"A map of {count:,} cells", advice)  # two coordinates, and their copy in a table
+
+
+# Where a grid's cells are
+
+_ROTATED = re.compile("r(lon|lat)|grid_(longitude|latitude)", re.IGNORECASE)
+
+
+class _Axes(NamedTuple):
+    """The variables of a grid that hold the model's columns."""
+
+    names: Names
+    crs: str | None  # of the first two
+    rival: Names = ()  # another pair that the model may equally mean
+
+
+def _find_grid_axes(grid: "xr.Dataset", crs: str | None, expected: Expected) -> _Axes | None:
+    """Find the model's columns in a grid, or return None if it lacks some."""
+    own, count = expected.axis_names, expected.dimension
+    any_names_do = expected.on_earth or (expected.labels.sites.names is None and count == 2)
+    # A model that was itself built on the angles about a rotated pole knows no others.
+    if any_names_do and count > 1 and not _ROTATED.fullmatch(own[0]):
+        pair = _find_on_a_map(grid, crs, expected)
+        axes = pair._replace(names=pair.names + own[2:])
+    else:  # a CRS says nothing about a single axis, such as time
+        axes = _Axes(own, crs if count > 1 and not expected.on_earth else None)
+    return axes if len(axes.names) == count and set(axes.names) <= set(grid.variables) else None
+
+
+def _find_on_a_map(grid: "xr.Dataset", crs: str | None, expected: Expected) -> _Axes:
+    """Choose between a grid's own x and y, and its longitude and latitude."""
+    names = [str(name) for name in grid.variables if not re.search("(?i)bnds|bounds|vertices|corner", str(name))]
+    marked = _marked_by_cf(grid, names)
+    plane = _find_plane(grid, names, marked, expected.axis_names[:2])
+    angles = _find_angles(grid, names, marked, expected, plane)
+    if not expected.on_earth:
+        return _Axes(plane or angles, crs, rival=angles if plane and plane != angles else ())
+    if crs is not None and not has_true_angles(crs):
+        # Dimensions that are called "lon" and "lat" are still in the grid's CRS.
+        if angles and not set(angles) <= set(grid.dims) and (not plane or _counts_cells(grid, plane)):
+            return _Axes(angles, LONGITUDE_LATITUDE)
+        return _Axes(plane or angles, crs)
+    if angles:  # on a globe they need no CRS
+        return _Axes(angles, crs or (LONGITUDE_LATITUDE if expected.geographic else None))
+    if plane and _is_about_another_pole(grid, plane[0]):
+        raise ValueError(
+            f"The coordinates {quoted(plane)} of new_sites are about a rotated pole, but it does not say which. Keep "
+            "its grid mapping, as open_dataset(..., decode_coords='all') does, or its true longitude and latitude."
+        )
+    return _Axes(plane, crs)
+
+
+def _marked_by_cf(grid: "xr.Dataset", names: list[str]) -> dict[str, list[str]]:
+    """List the variables that CF attributes mark as "X", "Y", "longitude" and "latitude"."""
+    keys = {"standard_name", "long_name", "units", "axis", "_CoordinateAxisType"}
+    marks = {name: {key: str(value) for key, value in grid[name].attrs.items() if key in keys} for name in names}
+    if not any(marks.values()):
+        return {}
+    optional("cf_xarray")
+    accessor = optional("xarray").Dataset(coords={name: ((), 0, attrs) for name, attrs in marks.items()}).cf
+    return accessor.axes | accessor.coordinates
+
+
+def _find_plane(grid: "xr.Dataset", names: list[str], marked: dict[str, list[str]], own: Names) -> Names:
+    """Find the grid's own x and y, if it has them."""
+    angles = {*marked.get("longitude", ()), *marked.get("latitude", ())} - set(grid.dims)
+    angles |= {name for name in names if axis_named(name) and not _is_about_another_pole(grid, name)}
+    others = [name for name in names if name not in angles]
+    by_marks = tuple(name for key in "XY" for name in marked.get(key, ()) if name in others)
+    pairs = [own, find_axes(others) or (), by_marks, ("xc", "yc")]  # the last are rioxarray's, on a rotated raster
+    present = [pair for pair in pairs if len(pair) == 2 and set(pair) <= set(others)]
+    return min(present, key=lambda pair: _counts_cells(grid, pair), default=())
+
+
+def _find_angles(
+    grid: "xr.Dataset", names: list[str], marked: dict[str, list[str]], expected: Expected, plane: Names
+) -> Names:
+    """Find the longitude and latitude of the cells, if the grid has them."""
+    own, kinds = expected.axis_names[:2], ("longitude", "latitude")
+    if tuple(map(axis_named, own)) == kinds and set(own) <= set(names):
+        return own
+    # Beside x and y, neither the longitude of a station nor a variable such as "lat_heat" places the cells.
+    dims = {dim for name in plane for dim in grid[name].dims}
+    usable = [name for name in names if not dims or dims & set(grid[name].dims)]
+    usable = [name for name in usable if not _is_about_another_pole(grid, name)]
+    coordinates = [name for name in usable if name in grid.coords]
+    variables = [name for name in usable if name not in expected.covariate_names]
+    named = {name: axis_named(name) for name in usable if not plane or name in grid.coords or name.isalpha()}
+
+    def of_kind(kind: str, among: list[str]) -> list[str]:
+        return [name for name in among if name in marked.get(kind, ()) or named.get(name) == kind]
+
+    longitudes, latitudes = (of_kind(kind, coordinates) or of_kind(kind, variables) for kind in kinds)
+    if not (longitudes and latitudes):
+        return ()
+    if len(longitudes) > 1 or len(latitudes) > 1:
+        raise ValueError(
+            f"new_sites has several longitudes and latitudes: {quoted(longitudes + latitudes)}. Keep one of each, "
+            "and remove the others with .drop_vars."
+        )
+    return longitudes[0], latitudes[0]
+
+
+def _counts_cells(grid: "xr.Dataset", names: Names) -> bool:
+    """Say whether each variable may only number the cells: it has no unit, and goes in steps of one."""
+    axes = [grid[name] for name in names]
+    if any(
+        axis.ndim != 1 or axis.dtype.kind not in "iuf" or stated_unit(axis.attrs) not in (None, "1") for axis in axes
+    ):
+        return False
+    return all(np.all(np.diff(np.sort(axis.values)) == 1) for axis in axes)
+
+
+def _is_about_another_pole(grid: "xr.Dataset", name: object) -> bool:
+    return bool(_ROTATED.fullmatch(str(grid[name].attrs.get("standard_name", name))))
+
+
+def _check_not_rotated(grid: "xr.Dataset", axes: Names) -> None:
+    """Raise if a grid's geotransform turns it, since two axes of one dimension each then cannot place its cells."""
+    if len(axes) < 2 or not set(axes[:2]) <= set(grid.dims):
+        return
+    transforms = [item.attrs.get("GeoTransform") for item in grid.variables.values()]
+    turns = [np.array(text.replace(",", " ").split(), float)[[2, 4]] for text in transforms if isinstance(text, str)]
+    affines = [grid.attrs.get("transform"), *(item.attrs.get("transform") for item in grid.variables.values())]
+    turns += [np.ravel(affine)[[1, 3]] for affine in affines if np.size(affine) in (6, 9)]  # type: ignore[arg-type]
+    if np.any(turns):
+        raise ValueError(
+            f"new_sites has a rotated geotransform, so {quoted(axes[:2])} do not place its cells. Keep the coordinates "
+            "'xc' and 'yc' that rioxarray.open_rasterio gives it, or turn it upright with .rio.reproject."
+        )
+
+
+# Arrays of shape (..., d)
+
+
 def is_stack(values: object) -> bool:
     """Say whether `values` has more dimensions than a table."""
     return not is_list_of_grids(values) and _depth(values) > 2
-
-
-def _depth(values: object) -> int:
-    if isinstance(values, list | tuple):
-        return 1 + (_depth(values[0]) if values else 0)
-    return len(getattr(values, "shape", ()))
 
 
 def flatten_stack(sites: object, covariates: object, expected: Expected) -> Flat:
@@ -186,13 +324,19 @@ def flatten_stack(sites: object, covariates: object, expected: Expected) -> Flat
     if shape[-1] != expected.dimension:
         raise ValueError(grid_advice(sites, shape, "new_sites"))
     cells, count = shape[:-1], len(expected.covariate_names)
-    check_cell_count(cells)
-    if covariates is not None and count:
+    _check_cell_count(cells)
+    if covariates is not None:
         found = shape_of(covariates, "new_covariates")
         if found[: len(cells)] != cells or len(found) > len(shape):
             raise ValueError(f"new_covariates has shape {found}, but these new_sites need {(*cells, count)}.")
         covariates = _rows(covariates, cells, "new_covariates")
     return Flat(_rows(sites, cells, "new_sites"), covariates, cells, arrangement)
+
+
+def _depth(values: object) -> int:
+    if isinstance(values, list | tuple):
+        return 1 + (_depth(values[0]) if values else 0)
+    return len(getattr(values, "shape", ()))
 
 
 def _column_dimension(stack: "xr.DataArray", expected: Expected) -> Hashable | None:

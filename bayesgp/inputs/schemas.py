@@ -1,34 +1,46 @@
-"""Learn how a table with dates or categories becomes numbers, and read later tables in the same way."""
+"""Read a model's own sites and covariates, record how they became numbers, and read later tables in the same way."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime.arrays import Array, has_tracer, put
-from .categories import Codes, Ids, Levels, learn_codes, learn_ids, learn_levels
-from .columns import Columns, Index, Names, Stated
-from .dates import Days, learn_days
-from .decoding import Decoded, as_table, decode
-from .labels import check_upright, names_of_one_row, row_labels
-from .numbers import as_column, shape_of
-from .tables import column_positions, names_of_columns, read_like, read_matrix, wrong_width
-
-Encoding: TypeAlias = Days | Levels | Codes | Ids
-
-
-class Roles(NamedTuple):
-    """Lists columns by position or by name. None stands for all of them."""
-
-    labels: Sequence[int | str | None] = ()  # those that tell groups apart
-    coordinates: Sequence[int | str | None] = ()  # those that have a distance
-    lone_labels: Sequence[int | str] = ()  # None among the coordinates does not stand for these
+from .arrays import Decoded, as_column, as_table, decode, shape_of
+from .encodings import Codes, Days, Encoding, Levels, learn_codes, learn_days, learn_levels, learn_numeric_codes
+from .geography import (
+    MAP_AXES,
+    Crs,
+    check_longitude_first,
+    crs_name,
+    crs_of_points,
+    has_geometry,
+    read_points,
+    reproject,
+    unit_of,
+    working_crs,
+)
+from .metadata import DEGREE, Stated, check_same_unit
+from .tables import (
+    Columns,
+    Index,
+    Names,
+    check_aligned,
+    check_upright,
+    column_positions,
+    names_of_columns,
+    names_of_one_row,
+    read_like,
+    read_matrix,
+    row_labels,
+    wrong_width,
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Schema:
-    """This describes the columns of a table as they were given."""
+    """The columns of a table as they were given."""
 
     names: Names | None = None
     encodings: tuple[Encoding | None, ...] = ()  # for each column, or empty if all hold numbers
@@ -45,7 +57,9 @@ class Schema:
         return tuple(part for name, encoding in pairs for part in (encoding.names(name) if encoding else [name]))
 
     def codes(self, position: int) -> bool:
-        return bool(self.encodings) and isinstance(self.encodings[position], Codes)
+        """Say whether a column held text or categories, and now holds their codes."""
+        encoding = self.encodings[position] if self.encodings else None
+        return isinstance(encoding, Codes) and not encoding.are_numbers
 
     def rows_by_level(self, stem: str, values: np.ndarray) -> dict[str, np.ndarray]:
         """Flag the rows of each level of each column of categories, from the numbers that the table became."""
@@ -65,15 +79,111 @@ class Schema:
         return encoding if isinstance(encoding, Days) else None
 
 
-class _Split(NamedTuple):
-    """This holds the columns of a table, each still of its own type."""
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """All that a model learns from its input besides numbers. New sites are read by it."""
 
-    columns: list[Decoded]
-    names: Names | None
-    index: Index | None  # type: ignore[assignment]  # hides tuple.index, which nothing calls
+    sites: Schema = Schema()
+    covariates: Schema = Schema()
+    crs: Crs | None = None
+    noise_unit: str | None = None  # that of `noise_std`, which `y` must share
+
+    def axis_names(self, dimension: int) -> Names:
+        """List what a grid calls each column of the sites."""
+        usual = MAP_AXES[:dimension] if dimension <= len(MAP_AXES) else None
+        return self.sites.names or usual or self.sites.given_names("axis", dimension)
+
+    def axis_units(self, dimension: int, geographic: bool) -> list[str | None]:
+        """List the unit of each column of the sites, or None where it is not known."""
+        units = list(self.sites.units or (None,) * dimension)
+        if geographic or self.crs is not None:
+            units[:2] = [DEGREE if geographic or self.crs is None else unit_of(self.crs.wkt)] * 2
+        return ["day" if self.sites.days(k) else unit for k, unit in enumerate(units)]
 
 
-def learn_table(
+class Sites(NamedTuple):
+    """Sites that have been read already."""
+
+    columns: Columns
+    schema: Schema
+    crs: Crs | None
+
+
+class Expected(NamedTuple):
+    """What a model asks of new sites, with its own values to compare them with."""
+
+    labels: Labels
+    sites: Array
+    covariates: Array  # as numbers
+    geographic: bool
+
+    @property
+    def dimension(self) -> int:
+        return self.sites.shape[-1]
+
+    @property
+    def width(self) -> int:
+        return self.covariates.shape[-1]
+
+    @property
+    def on_earth(self) -> bool:
+        return self.geographic or self.labels.crs is not None
+
+    @property
+    def axis_names(self) -> Names:
+        return self.labels.axis_names(self.dimension)
+
+    @property
+    def covariate_names(self) -> Names:
+        return self.labels.covariates.given_names("covariate", self.width)
+
+
+class Roles(NamedTuple):
+    """What a kernel does with the columns of the sites, by position or by name. None stands for all of them."""
+
+    labels: Sequence[int | str | None] = ()  # those that tell groups apart
+    coordinates: Sequence[int | str | None] = ()  # those that have a distance
+    lone_labels: Sequence[int | str] = ()  # None among the coordinates does not stand for these
+
+
+def learn_sites(values: object, name: str, roles: Roles | None = None) -> Sites:
+    """Read a model's sites. The columns whose `roles` are those of labels may hold categories."""
+    if isinstance(values, Sites):
+        return values
+    if not has_geometry(values):
+        return Sites(*_learn_table(values, name, categories=False, roles=roles), crs=None)
+    points, names = read_points(values, name), MAP_AXES[:2]
+    crs, coordinates = None, np.column_stack([points.x, points.y])
+    if (given := crs_of_points(points)) is not None:
+        crs = working_crs(given, name)
+        coordinates = reproject(coordinates, given, crs.wkt, name)
+    return Sites(read_matrix(Columns(coordinates, names, points.index), name), Schema(names), crs)
+
+
+def is_geographic(sites: Sites, stated: bool) -> bool:
+    """Say whether the sites are longitude and latitude. A CRS decides, if there is one."""
+    if sites.crs is None:
+        if stated:
+            check_longitude_first(sites.schema.names, "sites")
+            check_same_unit(sites.columns.unit, DEGREE, "sites", "a model with geographic=True")
+        return stated
+    if stated and not sites.crs.geographic:
+        raise ValueError(
+            f"sites has the projected CRS {crs_name(sites.crs.wkt)}, but geographic=True is for longitude and "
+            "latitude. Drop that option, or convert the sites with .to_crs(4326)."
+        )
+    return sites.crs.geographic
+
+
+def learn_covariates(values: object, sites: Sites, intercept: bool) -> tuple[Columns, Labels]:
+    """Read the covariates, which may be None, and gather their labels with those of the sites."""
+    given = np.zeros((len(sites.columns.values), 0)) if values is None else values
+    columns, schema = _learn_table(given, "covariates", categories=True, intercept=intercept)
+    check_aligned("covariates", columns, "sites", sites.columns)
+    return columns, Labels(sites.schema, schema, sites.crs)
+
+
+def _learn_table(
     values: object, name: str, *, categories: bool, intercept: bool = True, roles: Roles | None = None
 ) -> tuple[Columns, Schema]:
     """Read a table as finite numbers, and record how it became those.
@@ -93,7 +203,7 @@ def learn_table(
         as_coordinate = aliases if aliases.isdisjoint(roles.lone_labels) else aliases - {None}
         is_coordinate = not as_coordinate.isdisjoint(roles.coordinates)
         codes = learn_codes(column) if is_label else None
-        ids = learn_ids(column) if is_label and not is_coordinate else None
+        ids = learn_numeric_codes(column) if is_label and not is_coordinate else None
         encodings.append(codes or ids or levels or learn_days(column, title))
     if any(encodings):
         schema = Schema(split.names, tuple(encodings))
@@ -115,7 +225,7 @@ def read_new_table(values: object, name: str, schema: Schema, width: int) -> Col
         names = schema.number_names("column", width) if schema.encodings else schema.names
         columns = read_like(values, name, width, names)
         for k, encoding in enumerate(schema.encodings):
-            if isinstance(encoding, Ids) and has_tracer(columns.values):
+            if isinstance(encoding, Codes) and encoding.are_numbers and has_tracer(columns.values):
                 codes = encoding.encode_traced(columns.values[:, k])
                 columns = columns._replace(values=put(columns.values, (slice(None), k), codes))
         return columns
@@ -131,8 +241,33 @@ def read_new_table(values: object, name: str, schema: Schema, width: int) -> Col
     return _encode(split, schema, name)
 
 
+class _Split(NamedTuple):
+    """The columns of a table, each still of its own type."""
+
+    columns: list[Decoded]
+    names: Names | None
+    index: Index | None  # type: ignore[assignment]  # hides tuple.index, which nothing calls
+
+
+def _split(values: object, name: str) -> _Split | None:
+    """Decode each column of a table. What is no table gives None, and reading it as numbers then says why."""
+    if values is None or isinstance(values, Columns):
+        return None
+    if (table := as_table(values)) is not None:
+        if len(set(map(str, table.labels))) < len(table.labels):
+            return None
+        columns = [decode(column, title) for column, title in table.titled(name)]
+    else:
+        whole = decode(values, name)
+        if whole.values.ndim > 2 or has_tracer(whole.values):
+            return None
+        parts = whole.values.T if whole.values.ndim == 2 else [whole.values.reshape(-1)]
+        columns = [whole.holding(part) for part in parts]
+    return _Split(columns, names_of_columns(values, len(columns)), row_labels(values))
+
+
 def _vector_as_rows(vector: _Split, count: int, names: Names | None) -> _Split:
-    """A vector is one row of a wide table, and any number of rows of a table with one column."""
+    """Take a vector as one row of a wide table, and as any number of rows of a table with one column."""
     column = vector.columns[0]
     if count == 1 or not len(column.values):
         return _Split(vector.columns * count, names=None, index=vector.index)
@@ -156,20 +291,3 @@ def _encode(split: _Split, schema: Schema, name: str) -> Columns:
 
 def _title(names: Names | None, position: int, name: str) -> str:
     return f"Column {names[position] if names else position!r} of {name}"
-
-
-def _split(values: object, name: str) -> _Split | None:
-    """Decode each column of a table. What is no table gives None, and reading it as numbers then says why."""
-    if values is None or isinstance(values, Columns):
-        return None
-    if (table := as_table(values)) is not None:
-        if len(set(map(str, table.labels))) < len(table.labels):
-            return None
-        columns = [decode(column, title) for column, title in table.titled(name)]
-    else:
-        whole = decode(values, name)
-        if whole.values.ndim > 2 or has_tracer(whole.values):
-            return None
-        parts = whole.values.T if whole.values.ndim == 2 else [whole.values.reshape(-1)]
-        columns = [whole.holding(part) for part in parts]
-    return _Split(columns, names_of_columns(values, len(columns)), row_labels(values))

@@ -1,4 +1,4 @@
-"""This module lays an even grid over a model's sites."""
+"""Lay an even grid over a model's sites."""
 
 import math
 from typing import TYPE_CHECKING
@@ -9,18 +9,12 @@ from scipy.spatial import KDTree
 
 from ..covariance.metrics import Chord
 from ..gp.model import Model, labels_of, metrics_of, require_model
-from ..inputs import MASK, MOST_CELLS, Values, convert, in_order_of, optional, quoted, read, with_crs
-from ..inputs.geographic import find_axes
+from ..inputs import MASK, MOST_CELLS, Values, convert, find_axes, in_order_of, optional, quoted, read, with_crs
 from ..runtime.arrays import has_tracer
 from ..runtime.memory import require_memory
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_CELLS = 10_000  # about this many by default, which take a second or so
-_MOST_ALONG_AN_AXIS = 200  # by default; a curve needs no more
-_FLOATS_TO_MASK = 10  # for each cell
-_SLACK = 1e-9  # of a step, so that rounding adds no cell
 
 
 def grid(model: Model, spacing: Values | None = None, *, within: Values | None = None) -> "xr.Dataset":
@@ -47,7 +41,7 @@ def grid(model: Model, spacing: Values | None = None, *, within: Values | None =
     dataset = optional("xarray").Dataset(coords=coords)
     if within is not None:
         spatial = _spatial_axes(model)
-        mask = [names[k] for k in spatial], _is_within(model, [axes[k] for k in spatial], within)
+        mask = [names[k] for k in spatial], _is_within(model, [axes[k] for k in spatial], spatial, within)
         dataset = dataset.assign_coords({MASK: optional("xarray").Variable(*mask).T})  # y comes before x
     return with_crs(dataset, None if labels.crs is None else labels.crs.wkt)
 
@@ -74,14 +68,17 @@ def _spatial_axes(model: Model) -> list[int]:
     return sorted(spaces[0])
 
 
-def _is_within(model: Model, axes: list[Float[np.ndarray, " cells"]], within: Values) -> Bool[np.ndarray, "*cells"]:
-    """Flag the cells on these spatial axes that lie near a site."""
-    given, columns = read(within, "within"), _spatial_axes(model)
+def _is_within(
+    model: Model, axes: list[Float[np.ndarray, " cells"]], columns: list[int], within: Values
+) -> Bool[np.ndarray, "*cells"]:
+    """Flag the cells on the axes of these spatial columns that lie near a site."""
+    given = read(within, "within")
     if given.values.shape or not given.values > 0:
         raise ValueError(f"within must be one positive number, not {given.values}.")
     unit = "km" if model.geographic else labels_of(model).axis_units(model.sites.shape[1], False)[columns[0]]
     reach, shape = float(convert(given.values, given.unit, unit, "within")), [len(axis) for axis in axes]
-    require_memory(_FLOATS_TO_MASK * math.prod(shape), f"A mask of {math.prod(shape):,} cells", "Use a wider spacing.")
+    count, floats_per_cell = math.prod(shape), 10
+    require_memory(floats_per_cell * count, f"A mask of {count:,} cells", "Use a wider spacing.")
     cells = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
     sites = np.asarray(model.sites)[:, columns]
     if model.geographic:
@@ -108,7 +105,7 @@ def grid_axes(model: Model, spacing: Values | None = None) -> list[Float[np.ndar
         sites[:, 0] = _without_a_break(sites[:, 0])
     spans, centre = np.ptp(sites, axis=0), (sites.min(axis=0) + sites.max(axis=0)) / 2
     steps = _default_steps(model, spans) if spacing is None else _read_steps(model, spacing)
-    counts = np.ceil(spans / steps - _SLACK) + 1
+    counts = np.ceil(spans / steps - 1e-9) + 1  # so that rounding adds no cell
     if counts.prod() > MOST_CELLS:
         raise ValueError(
             f"That spacing gives {counts.prod():.1e} cells. It is in the units of the sites, which span {spans}."
@@ -121,16 +118,18 @@ def grid_axes(model: Model, spacing: Values | None = None) -> list[Float[np.ndar
 
 
 def _without_a_break(longitudes: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-    """Sites on both sides of the date line are joined across it, if that halves their span."""
+    """Join sites on both sides of the date line across it, if that halves their span."""
     turned = np.sort(longitudes % 360)
     start = turned[(np.diff(turned, append=turned[0] + 360).argmax() + 1) % len(turned)]
     joined = (longitudes % 360 - start) % 360 + (start + 180) % 360 - 180
     return joined if 2 * np.ptp(joined) < np.ptp(longitudes) else longitudes
 
 
-def _default_steps(model: Model, spans: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
-    """Make the cells square, unless the axes have units of their own."""
-    intervals = max(min(round(_CELLS ** (1 / len(spans))), _MOST_ALONG_AN_AXIS) - 1, 1)
+def _default_steps(
+    model: Model, spans: Float[np.ndarray, " d"], cells: int = 10_000, most_on_an_axis: int = 200
+) -> Float[np.ndarray, " d"]:
+    """Make about as many `cells` as take a second, and square ones unless the axes have units of their own."""
+    intervals = max(min(round(cells ** (1 / len(spans))), most_on_an_axis) - 1, 1)
     own_units = len({metric.columns for metric in metrics_of(model)}) > 1 or bool(labels_of(model).sites.encodings)
     return np.where(own_units & (spans > 0), spans, spans.max()) / intervals
 

@@ -1,8 +1,5 @@
 """A label is followed or refused, and never ignored."""
 
-import subprocess
-import sys
-
 import jax
 import numpy as np
 import pandas as pd
@@ -13,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesgp as bgp
 from bayesgp import inputs
-from bayesgp.inputs.geographic import longitude_first
 
 RNG = np.random.default_rng(3)
 SITES, NEW = RNG.uniform(size=(30, 2)) * [12, 6] + [5, 58], RNG.uniform(size=(6, 2)) * [12, 6] + [5, 58]
@@ -92,12 +88,6 @@ def test_names_that_contradict(names):
         mean(globe(), frame(NEW, names))
 
 
-def test_longitude_first_moves_the_names_with_the_values():
-    columns = longitude_first(inputs.read(frame(NEW[:, ::-1], ["lat", "lon"]), "sites"), "sites")
-    assert columns.names == ("lon", "lat")
-    assert_array_equal(columns.values, NEW)
-
-
 def test_names_on_a_plane_say_nothing():
     assert_array_equal(bgp.Model(frame(SITES, ["lat", "lon"])).sites, SITES)
 
@@ -123,11 +113,10 @@ def test_traced_sites_follow_their_names():
     assert_allclose(found, mean(globe()), rtol=1e-9)
 
 
-def test_an_old_model_with_latitude_first_does_not_predict():
-    model = globe(frame(SITES, ["lon", "lat"]))
-    model.__setstate__({"_site_names": ("lat", "lon"), "_covariate_names": None})  # as unpickling would
+def test_a_stored_model_with_latitude_first_does_not_predict():
+    expected = inputs.Expected(inputs.Labels(inputs.Schema(("lat", "lon"))), SITES, SITES[:, :0], geographic=True)
     with pytest.raises(ValueError, match="latitude first"):
-        mean(model)
+        inputs.read_new_rows(NEW, None, expected, allow_missing=True)
 
 
 ROWS = {
@@ -225,7 +214,40 @@ def test_labelled_parameters_are_matched_by_name():
     assert_array_equal(mean(model, params=named), mean(model, params=PARAMS._replace(length=[7.0, 3.0])))
 
 
-def test_reading_imports_no_library_of_frames():
-    program = "import sys, bayesgp; bayesgp.Model(range(9)); print({'pandas', 'polars', 'xarray'} & set(sys.modules))"
-    run = subprocess.run([sys.executable, "-c", program], capture_output=True, encoding="utf-8", check=True)
-    assert run.stdout.strip() == "set()"
+def means_of_groups(known, asked):
+    """Predict in three groups, whose labels in the model are `known`."""
+    sites = frame(SITES, "uv").assign(group=known.take(np.arange(30) % 3))
+    model = bgp.Model(sites, kernel=bgp.Kernel("matern32", ("u", "v")) * bgp.Kernel("same", "group"))
+    return mean(model, frame(NEW[:3], "uv").assign(group=asked), None, params=bgp.Params(5.0, 0.1, 1.0, 0.0))
+
+
+FRACTIONS, DAYS = np.array([0.1, 0.5, 2.3]), pd.date_range("2021-03-01", periods=3)
+
+
+@pytest.mark.parametrize(
+    ("labels", "new"),
+    [
+        (FRACTIONS, 1.5),
+        (FRACTIONS.astype("float32"), 0.2),
+        (2**60 + np.arange(3), 2**60 + 5),
+        (np.array([*"abc"]), "z"),
+    ],
+)
+def test_labels_of_any_type_give_the_same_groups(labels, new):
+    asked = np.array([labels[2], new, labels[0]], labels.dtype)
+    assert_allclose(means_of_groups(labels, asked), means_of_groups(np.arange(3), [2, 7, 0]))
+
+
+@pytest.mark.parametrize(
+    ("known", "asked"),
+    [
+        (FRACTIONS, FRACTIONS.astype("float32")),
+        (FRACTIONS.astype("float32"), FRACTIONS),
+        (pd.Categorical(FRACTIONS.astype("float32")), FRACTIONS),
+        (pd.Categorical(DAYS), DAYS.strftime("%d/%m/%Y")),
+        (pd.Categorical(DAYS.strftime("%d/%m/%Y")), DAYS.astype(str)),
+    ],
+)
+def test_known_groups_in_another_spelling_are_not_new(known, asked):
+    with pytest.raises(ValueError, match="'group' of new_sites holds .* groups are written as"):
+        means_of_groups(known, asked)

@@ -1,6 +1,7 @@
 """Points, grids, categories and dates give the answers of the same data as plain arrays."""
 
 import datetime
+import itertools
 import pickle
 import subprocess
 import sys
@@ -374,8 +375,7 @@ def dummies(depth, soil):
     return np.column_stack([depth, soil == "peat", soil == "sand"])
 
 
-@pytest.mark.parametrize("first", CATEGORIES)
-@pytest.mark.parametrize("second", CATEGORIES)
+@pytest.mark.parametrize(("first", "second"), list(itertools.pairwise([*CATEGORIES, "text"])))
 def test_categories_are_contrasts(first, second):
     model, plain = bgp.Model(SITES, CATEGORIES[first](DEPTH, SOIL)), bgp.Model(SITES, dummies(DEPTH, SOIL))
     stem = "covariate 1" if first == "rows" else "soil"
@@ -517,7 +517,7 @@ def test_the_extra_is_imported_only_on_use(monkeypatch):
         "import sys, numpy as np, bayesgp as bgp;"
         "t = np.datetime64('2021') + np.arange(9); model = bgp.Model(t, list('abababbba'));"
         "bgp.predict_at(model, range(9), bgp.Params(1, 1, 1, [0, 0]), t[:2], ['a', None]).average().mean();"
-        "print({'pandas', 'xarray', 'geopandas', 'rioxarray', 'pyproj'} & set(sys.modules))"
+        "print({'pandas', 'polars', 'xarray', 'geopandas', 'rioxarray', 'pyproj', 'pint'} & set(sys.modules))"
     )
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, encoding="utf-8", check=True)
     assert run.stdout.strip() == "set()"

@@ -85,7 +85,12 @@ GRIDS = {
         lon=CURVED.lon.assign_attrs(units="degrees_east"), lat=CURVED.lat.assign_attrs(standard_name="latitude")
     ).rename(lon="a", lat="b"),
     "in radians": CURVED.assign_coords({k: np.radians(CURVED[k]).assign_attrs(units="radians") for k in ANGLES}),
-    "packed": CURVED.assign_coords({k: (CURVED[k] * 1e8).round().assign_attrs(scale_factor=1e-8) for k in ANGLES}),
+    "packed": CURVED.assign_coords(
+        {k: (CURVED[k] * 1e8).round().astype(int).assign_attrs(scale_factor=1e-8) for k in ANGLES}
+    ),
+    "beside other variables": PROJECTED.drop_vars(["lon", "lat"])
+    .assign(long_term=CURVED.field.variable, lat_heat=CURVED.field.variable, lon=("well", [0]), lat=("well", [0]))
+    .rio.write_crs(UTM),
     "a stack": xr.DataArray(DEGREES, {"x": range(4), "y": range(4)}, ("y", "x", "axis")),
 }
 
@@ -106,10 +111,12 @@ def test_a_projected_model_reads_such_grids_too(form):
         assert_allclose(frame.to_crs(UTM).get_coordinates(), CELLS.reshape(-1, 2))
 
 
-def test_a_model_of_unnamed_numbers_takes_the_coordinates_that_its_sites_lie_in():
-    grid, numbers = GRIDS["cell numbers"], np.stack(np.meshgrid(range(4), range(4)), axis=-1)
-    for sites, cells in ((moved(SITES), DEGREES), (3 * RNG.random((20, 2)), numbers)):
-        assert_allclose(at(bgp.Model(sites), grid), at(bgp.Model(sites), cells))
+def test_a_model_of_unnamed_numbers_cannot_choose_between_two_pairs():
+    grid, model = GRIDS["cell numbers"], bgp.Model(moved(SITES))
+    with pytest.raises(ValueError, match="both 'x', 'y' and 'lon', 'lat'.*drop_vars"):
+        at(model, grid)
+    assert_allclose(at(model, grid.drop_vars(["x", "y"])), at(model, DEGREES))
+    assert_allclose(at(bgp.Model(SITES), PROJECTED.drop_vars(["lon", "lat"])), at(MAPPED, CELLS))
 
 
 def test_a_rotated_pole():
@@ -232,6 +239,14 @@ def test_files_lie_on_the_same_ground_whatever_the_unit_of_the_axes(stored, attr
         ("m", "cm", 100 * FIELD),
         ("degC", "K", FIELD + 273.15),
         ("Celsius", "degrees_F", 1.8 * FIELD + 32),
+        ("mm/day", "mm d-1", FIELD),
+        ("mm/day", "m s-1", FIELD / 86_400e3),
+        ("hPa", "Pa", 100 * FIELD),
+        ("1", "%", 100 * FIELD),
+        ("Mg", "mg", 1e9 * FIELD),
+        ("Meters", "KM", FIELD / 1000),
+        ("US survey foot", "m", FIELD * 1200 / 3937),
+        ("deg C", "Kelvin", FIELD + 273.15),
         ("days since 2000-01-01", "hours since 2000-01-03", 24 * (FIELD - 2)),
     ],
 )
@@ -240,6 +255,13 @@ def test_covariates_are_converted_to_the_models_unit(unit, other, values):
     assert_allclose(at(pickle.loads(pickle.dumps(model)), raster(values, units=other)), wanted)
     assert_allclose(at(model, CELLS, raster(values, units=other)), wanted)
     assert_allclose(at(model, CELLS[0], column(values[0], units=other)), wanted[0])
+
+
+def test_a_difference_of_temperatures_is_not_shifted():
+    difference = {"units_metadata": "temperature: difference"}
+    for own, new in ((difference, difference), (difference, {}), ({}, difference)):
+        model = bgp.Model(POINTS, column(HEIGHT, units="K", **own))
+        assert_allclose(at(model, raster(1.8 * FIELD, units="degF", **new)), at(WITH_HEIGHT, raster()))
 
 
 def test_the_estimator_follows_units_and_fill_values():
@@ -258,7 +280,9 @@ def test_units_that_cannot_be_converted():
         lambda: at(GLOBES["unnamed"], in_metres),
         lambda: bgp.Model(xr.DataArray(SITES / 1e7, attrs={"units": "radians"}), geographic=True),
         lambda: at(bgp.Model(POINTS, column(HEIGHT, units="m")), raster(units="K")),
-        lambda: at(bgp.Model(POINTS, column(HEIGHT, units="hPa")), raster(units="Pa")),
+        lambda: at(bgp.Model(POINTS, column(HEIGHT, units="degrees")), raster(units="%")),
+        lambda: at(bgp.Model(POINTS, column(HEIGHT, units="m")), raster(units="m a.s.l.")),
+        lambda: at(bgp.Model(POINTS, column(HEIGHT, units="days since 2000-01-01")), raster(units="days")),
         lambda: bgp.fit(bgp.Model(SITES, noise_std=column(HEIGHT, units="ppb")), column(Y, units="ppm")),
         lambda: bgp.fit(bgp.Model(SITES, noise_std=column(HEIGHT, units="cm")), column(Y, units="m")),
         lambda: at(
@@ -267,9 +291,9 @@ def test_units_that_cannot_be_converted():
     ):
         with pytest.raises(ValueError, match="has the units"):
             call()
-    for attrs in ({"units": "hPa"}, {}):  # as the message advises
+    for attrs in ({"units": "NDVI"}, {}):  # as the message advises
         assert_array_equal(
-            at(bgp.Model(POINTS, column(HEIGHT, units="hPa")), raster(**attrs)), at(WITH_HEIGHT, raster())
+            at(bgp.Model(POINTS, column(HEIGHT, units="NDVI")), raster(**attrs)), at(WITH_HEIGHT, raster())
         )
 
 
@@ -284,10 +308,9 @@ ENCODED = {
     "valid_range": (np.where(HOLE, 999, FIELD), {"valid_range": [0, 500]}),
     "valid_min": (np.where(HOLE, -5, FIELD), {"valid_min": 0}),
     "packed": (np.where(HOLE, -1, STORED), PACKING | {"_FillValue": -1}),
-    "packed and masked": (np.where(HOLE, np.nan, STORED), PACKING),
     "packed with a range": (np.where(HOLE, 201, STORED), PACKING | {"valid_range": [0, 200]}),
     "unsigned": (np.where(HOLE, 255, STORED).astype("int8"), PACKING | {"_Unsigned": "true", "_FillValue": -1}),
-    "unpacked by hand": (np.where(HOLE, np.nan, FIELD), PACKING),
+    "amounts with flags": (np.where(HOLE, 999, FIELD), {"valid_range": [0, 500], "flag_values": [998, 999]}),
 }
 
 
@@ -334,17 +357,44 @@ def test_a_fill_value_that_the_type_cannot_hold_masks_nothing(fill):
     assert_array_equal(at(model, raster(flags, _FillValue=fill)), at(model, CELLS, flags))
 
 
-def test_values_that_may_or_may_not_be_packed_are_refused():
-    for values in (np.sqrt(FIELD), 1 * HOLE):
-        with pytest.raises(ValueError, match="may or may not be unpacked"):
-            at(WITH_HEIGHT, raster(values, **PACKING))
+UNSETTLED = {
+    "unpacked by hand": (FIELD, PACKING, "may or may not be unpacked"),
+    "a comparison": (1 * HOLE, PACKING, "may or may not be unpacked"),
+    "a stale range": (FIELD, {"valid_range": [200, 350]}, "No value .* valid range"),
+    "flags among amounts": (STORED, {"flag_values": [STORED[0, 0]]}, "flag_values"),
+}
 
 
-def test_a_packed_raster_is_refused_if_the_model_may_hold_its_stored_integers():
-    model, packed = bgp.Model(POINTS, np.round(10 * HEIGHT)), raster(STORED + 1000, scale_factor=0.1)
-    with pytest.raises(ValueError, match="scale_factor=0.1.* stored integers.*decode_cf"):
-        at(model, packed)
-    assert_allclose(at(model, xr.decode_cf(packed.to_dataset())), at(model, CELLS, FIELD))
+@pytest.mark.parametrize("case", UNSETTLED)
+def test_attributes_that_do_not_settle_the_values_are_refused(case):
+    values, attrs, cause = UNSETTLED[case]
+    with pytest.raises(ValueError, match=cause):
+        at(WITH_HEIGHT, raster(values, **attrs))
+
+
+def test_packed_floats_are_read_once_xarray_has_unpacked_them():
+    packed = raster(np.where(HOLE, np.nan, STORED), **PACKING).to_dataset()
+    with pytest.raises(ValueError, match="scale_factor.*decode_cf"):
+        at(WITH_HEIGHT, packed)
+    assert_allclose(at(WITH_HEIGHT, xr.decode_cf(packed)), at(WITH_HEIGHT, CELLS, np.where(HOLE, np.nan, FIELD)))
+
+
+@pytest.mark.parametrize("ends", [np.int16([0, 254]), np.int8([0, -2])])
+def test_signed_bytes_must_say_that_they_are_unsigned(ends):
+    signed = raster(STORED.astype("int8"), valid_range=ends)
+    with pytest.raises(ValueError, match="valid_range.*_Unsigned to 'true'"):
+        at(WITH_HEIGHT, signed)
+    assert_allclose(at(WITH_HEIGHT, signed.assign_attrs(_Unsigned="true")), at(WITH_HEIGHT, CELLS, STORED))
+
+
+def test_a_packed_raster_is_refused_if_the_model_may_hold_its_stored_integers(tmp_path):
+    model = bgp.Model(POINTS, np.round(10 * HEIGHT))
+    raster(STORED + 1000, scale_factor=0.1, _FillValue=-1).rio.to_raster(tmp_path / "packed.tif")
+    for masked in (False, True):
+        packed = rioxarray.open_rasterio(tmp_path / "packed.tif", masked=masked).squeeze().rename("height")
+        with pytest.raises(ValueError, match="scale_factor.* stored integers.*decode_cf"):
+            at(model, packed)
+        assert_allclose(at(model, xr.decode_cf(packed.to_dataset())), at(model, CELLS, FIELD), atol=SINGLE)
 
 
 def test_weights_follow_their_attributes():
