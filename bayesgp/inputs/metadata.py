@@ -39,11 +39,12 @@ _SYNONYMS = {
     "foot": r"ft|f(oo|ee)t",
     "survey_foot": r"us survey f(oo|ee)t|us-ft",
     "mile": r"(statute )?miles?",
+    "nautical_mile": r"kmi|nautical miles?",
     "radian": r"radians?",
-    "second": r"seconds?",
+    "second": r"s|seconds?",
     "minute": r"minutes?",
-    "hour": r"hours?",
-    "day": r"days?",
+    "hour": r"h|hours?",
+    "day": r"d|days?",
     "1": r"-|unitless|dimensionless",
 }
 
