@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from ..gp.model import Model, censored_sides, column_names, is_linear, labels_of, metrics_of
 from ..gp.reading import read_map
 from ..inputs import Columns, Values, listing, read
-from ..inputs.dates import Days
+from ..inputs.encodings import Days
 from ..results.grid import grid_axes
 from ..results.posterior import Posterior
 from ..results.prediction import Prediction, predict

@@ -18,9 +18,8 @@ from ..gp.model import Model, unchecked_model
 from ..gp.reading import NewSites, Truth
 from ..gp.transforms import Powers
 from ..inputs import Labels, Schema
-from ..inputs.categories import Codes, Ids, Levels
-from ..inputs.crs import Crs
-from ..inputs.dates import Days
+from ..inputs.encodings import Codes, Days, Levels
+from ..inputs.geography import Crs
 from ..inputs.layouts import Cells, Geometries, Layout, Rows
 from ..integrate import emulation as emulator
 from ..integrate.chart import Chart
@@ -88,8 +87,8 @@ _LAYOUTS = {
     "schema": _Layout(Schema, "names encodings units"),
     "days": _Layout(Days, "kind origin"),
     "levels": _Layout(Levels, "levels has_reference"),
+    "ids": _Layout(Codes, "ids"),  # only read; the last name of a class is the one that is written
     "codes": _Layout(Codes, "levels"),
-    "ids": _Layout(Ids, "ids"),
     "crs": _Layout(Crs, "wkt unit geographic"),
     "info": _Layout(Info, "error converged evaluations cause"),
     "marginal": _Layout(Marginal, "variable"),
