@@ -23,9 +23,9 @@ from ..gp.reading import NewSites, Truth
 from ..gp.space import space_of
 from ..gp.transforms import Powers
 from ..inputs import Labels, Schema, choose
-from ..inputs.categories import Codes, Ids, Levels
-from ..inputs.crs import Crs
-from ..inputs.dates import Days
+from ..inputs.categories import Ids
+from ..inputs.encodings import Codes, Days, Levels
+from ..inputs.geography import Crs
 from ..inputs.layouts import Cells, Geometries, Layout, Rows
 from ..integrate import emulation
 from ..integrate.chart import REACH, Chart
