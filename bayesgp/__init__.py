@@ -12,7 +12,8 @@ from .api.loo import loo
 from .api.maximum_likelihood import maximum_likelihood
 from .api.mode import posterior_mode
 from .gp.kernel import Kernel
-from .gp.model import Model, Params, SumParams, WideParams
+from .gp.model import Model
+from .gp.parameters import Params
 from .results.grid import grid
 from .results.info import ConvergenceWarning
 from .results.posterior import Posterior
@@ -26,8 +27,6 @@ __all__ = [
     "Params",
     "Posterior",
     "Prediction",
-    "SumParams",
-    "WideParams",
     "coverage",
     "datasets",
     "fit",

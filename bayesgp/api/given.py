@@ -1,13 +1,13 @@
-"""These functions give the density of `y`, and draws of it, at one value of the parameters."""
+"""The density of `y`, and draws of it, at one value of the parameters."""
 
 import jax
 from jaxtyping import Float
 
 from ..gp.censoring import with_flags, without_flags
 from ..gp.counts import draw_poisson
-from ..gp.given import given, trend_at
-from ..gp.model import AnyParams, Model, has_counts, trials_of
-from ..gp.reading import Truth, read_params, read_y
+from ..gp.model import Model, has_counts, trials_of
+from ..gp.parameters import AnyParams, Params, given, read_params, trend_at
+from ..gp.reading import read_y
 from ..gp.solver_choice import solvers_for
 from ..gp.transforms import measured_rows
 from ..inputs import Values, read_key
@@ -17,8 +17,6 @@ from ..runtime.boundary import public
 from ..runtime.compiling import compiled, staged
 from ..runtime.loops import switch
 from ..solvers.design import design_of
-
-_COUNT_STREAM = 2**31  # of random numbers, apart from those that a solver takes from the same key
 
 
 @public
@@ -34,8 +32,8 @@ def log_density(
 
 
 @staged
-def _log_density(model: Model, y: Array, truth: Truth) -> Array:
-    problems, rules, shares, transform = FromParams(model, y, truth).conditioning()
+def _log_density(model: Model, y: Array, params: Params[Array]) -> Array:
+    problems, rules, shares, transform = FromParams(model, y, params).conditioning()
     kernel, node = xp.argmax(shares), rules[0].nodes
     gaussian = switch(kernel, lambda problem: problem.given(node).log_likelihood().value[0], problems)
     return gaussian + xp.where(measured_rows(model), transform.log_slope(y), 0.0).sum()
@@ -51,23 +49,24 @@ def simulate(key: Array, model: Model, params: AnyParams) -> Float[Array, " n"]:
 
 
 @compiled
-def _simulate(key: Array, model: Model, truth: Truth) -> Array:
-    return draw_outcomes(key, model, truth, draw_process(key, model, truth))
+def _simulate(key: Array, model: Model, params: Params[Array]) -> Array:
+    return draw_outcomes(key, model, params, draw_process(key, model, params))
 
 
-def draw_process(key: Array, model: Model, truth: Truth) -> Float[Array, " n"]:
+def draw_process(key: Array, model: Model, params: Params[Array]) -> Float[Array, " n"]:
     """Draw the process at the model's sites, with its noise."""
-    known = given(model, truth)
+    known = given(model, params)
     noise_ratio = known.space.scales(known.u).noise_ratio
     solvers = solvers_for(model, design_of(model).without_regressors())
     deviation = switch(known.kernel, lambda solver: solver.at(known.u).draw(key, noise_ratio), solvers)
-    return trend_at(model, truth, model.sites, model.covariates) + xp.sqrt(truth.variance) * deviation
+    return trend_at(model, params, model.sites, model.covariates) + xp.sqrt(params.variance) * deviation
 
 
-def draw_outcomes(key: Array, model: Model, truth: Truth, process: Float[Array, " n"]) -> Float[Array, " n"]:
+def draw_outcomes(key: Array, model: Model, params: Params[Array], process: Float[Array, " n"]) -> Float[Array, " n"]:
     """Return `y` for these values of the process. The `key` may be the one that drew them."""
-    transform = given(model, truth).transform
-    values, key = transform.inverse(process), jax.random.fold_in(key, _COUNT_STREAM)
+    transform = given(model, params).transform
+    values = transform.inverse(process)
+    key = jax.random.fold_in(key, 2**31)  # a stream apart from those that a solver takes from the same key
     if (trials := trials_of(model)) is not None:
         return jax.random.binomial(key, trials, values)
     return draw_poisson(key, transform.expected(values)) if has_counts(model) else values

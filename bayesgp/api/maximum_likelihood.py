@@ -1,8 +1,10 @@
-"""This module finds the maximum-likelihood estimate, for comparison with the full posterior."""
+"""The maximum-likelihood estimate, for comparison with the full posterior."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -10,12 +12,12 @@ from jaxtyping import Float
 from ..gp.censoring import without_flags
 from ..gp.data_checks import screen_data
 from ..gp.gaussian import Conditional
-from ..gp.model import Model, Record, has_counts, has_power
+from ..gp.model import Model, has_counts, has_power
 from ..gp.observation import Observation, observe
+from ..gp.parameters import Params, params_at
 from ..gp.problem import Problem
-from ..gp.reading import Truth, as_params
 from ..gp.solver_choice import solvers_for
-from ..gp.transforms import POWER_RANGE, Powers, box_cox_constants
+from ..gp.transforms import POWER_RANGE, Powers
 from ..gp.variances import Variance
 from ..inputs import Values
 from ..integrate.modes import VERY_FLAT, best_peaks, find_modes
@@ -24,37 +26,21 @@ from ..integrate.target import Cost, Domain, Node, Target
 from ..results.costly_target import CostlyTarget
 from ..results.info import warn
 from ..results.targets import PosteriorTarget
-from ..runtime.arrays import Array, is_known, side_by_side, stack_trees, take_tree, xp
+from ..runtime.arrays import Array, Count, is_known, side_by_side, stack_trees, take_tree, xp
 from ..runtime.boundary import public
 from ..runtime.compiling import compiled, staged
 from ..runtime.derivatives import no_derivative
-from ..runtime.loops import map_rows
+from ..runtime.loops import map_rows, while_loop
 from ..runtime.pytrees import pytree
+from ..runtime.settings import vary
 from ..runtime.threads import one_blas_thread
 from ..solvers.interface import Solver, factorise
-from .descent import Descent, descend
-
-_SCAN_LENGTHS, _SCAN_COLUMNS = 24, 21  # about three to a unit of log length, and one to a unit of w
-_SCAN_ANGLES = np.linspace(0.2, np.pi - 0.2, 7)  # for the power, short of its ends, where it would be stuck
-_BELOW_SHORTEST = 2.0  # in logs; the search may go this far into the lengths at which nothing is correlated
-_MOST_STEPS = 200
-_SLOPE = 1e-5  # of the log likelihood, in log parameters, that counts as zero
-_SLOPE_ALLOWED = 100 * _SLOPE  # rounding can end the line search a little before the slope is met
 
 
 class MaximumLikelihood(NamedTuple):
-    """This holds the estimate `params`, the `steps` from the best start, and whether they `converged`."""
+    """The estimate `params`, the `steps` from the best start, and whether they `converged`."""
 
-    params: Record[Array]
-    steps: Array
-    converged: Array
-
-
-class _Candidate(NamedTuple):
-    """This is the best estimate for one kernel."""
-
-    truth: Truth
-    loss: Array
+    params: Params[Array]
     steps: Array
     converged: Array
 
@@ -80,13 +66,12 @@ def maximum_likelihood(model: Model, y: Values) -> MaximumLikelihood:
 
 
 def _estimate(observation: Observation) -> MaximumLikelihood:
-    candidates = stack_trees([_best_for(observation, kernel) for kernel in range(len(observation.solvers))])
-    best = take_tree(candidates, xp.nan_to_num(candidates.loss, nan=np.inf).argmin())
-    return MaximumLikelihood(as_params(observation.model, best.truth), best.steps, best.converged)
+    estimates, losses = stack_trees([_best_for(observation, kernel) for kernel in range(len(observation.solvers))])
+    return take_tree(estimates, xp.nan_to_num(losses, nan=np.inf).argmin())
 
 
 def _power(angle: Array) -> Array:
-    """The search moves this angle, so that it can stop smoothly at either end of the power's range."""
+    """Return the power at an angle. The search moves that, to stop smoothly at either end of the power's range."""
     lower, upper = POWER_RANGE
     return lower + (upper - lower) * (1 - xp.cos(angle)) / 2
 
@@ -96,6 +81,8 @@ def _at_angles(observation: Observation, angles: Float[Array, "powers free"]) ->
 
 
 class _End(NamedTuple):
+    """Where a search ended."""
+
     x: Array
     steps: Array
     converged: Array
@@ -103,7 +90,7 @@ class _End(NamedTuple):
 
 @pytree
 class _Profile(Target):
-    """This is the likelihood at the best coefficients, and at the best variance unless that is a coordinate.
+    """The likelihood at the best coefficients, and at the best variance unless that is a coordinate.
 
     Its coordinates `x` are `u`, and then the power's angle if there is one.
     """
@@ -116,9 +103,8 @@ class _Profile(Target):
     @property
     def bounds(self) -> tuple[Array, Array]:
         domain, offset = self.posterior.domain, self.posterior.problem.space.noise.offset(np.zeros(()))
-        return side_by_side(domain.lower - _BELOW_SHORTEST, domain.w[0] + offset), side_by_side(
-            domain.upper, domain.w[-1] + offset
-        )
+        shortest = domain.lower - 2.0  # the search may go a little into the lengths at which nothing is correlated
+        return side_by_side(shortest, domain.w[0] + offset), side_by_side(domain.upper, domain.w[-1] + offset)
 
     def given(self, x: Array) -> tuple[Conditional, Float[Array, "1 size"]]:
         size = self.posterior.problem.space.size
@@ -139,21 +125,25 @@ class _Profile(Target):
     def loss(self, x: Array) -> Array:
         return -self.heights(*self.given(x))[0, 0]
 
-    def descend_from_peaks(self) -> _End:
-        """Scan with slices, each point at its best power, and descend from the peaks by optax."""
+    def descend_from_peaks(self, rows: int = 24, columns: int = 21, flat: float = 1e-5, most_steps: int = 200) -> _End:
+        """Scan with slices, each point at its best power, and descend from the peaks until the slope is `flat`.
+
+        The scan has about three `rows` to a unit of log length, and one of its `columns` to a unit of w.
+        """
         problem, noise = self.posterior.problem, self.posterior.problem.space.noise
-        inner = noise.columns(np.linspace(*noise.plausible, _SCAN_COLUMNS)) + noise.offset(jnp.zeros(()))
-        u = side_by_side(self.posterior.outer_scan(_SCAN_LENGTHS)[:, None], inner)
+        inner = noise.columns(np.linspace(*noise.plausible, columns)) + noise.offset(jnp.zeros(()))
+        u = side_by_side(self.posterior.outer_scan(rows)[:, None], inner)
         heights = map_rows(lambda row: self.heights(problem.given(row), row), u)
         table = jnp.concatenate([u, jnp.asarray(self.angles)[heights.argmax(axis=1)]], axis=-1)
 
-        def from_peak(peak: tuple[Array, Array]) -> Descent:
+        def from_peak(peak: tuple[Array, Array]) -> _Descent:
             start, exists = peak
-            return descend(self.loss, start, _SLOPE, exists * _MOST_STEPS)
+            return _descend(self.loss, start, flat, exists * most_steps)
 
         ends = map_rows(from_peak, best_peaks(table, heights.max(axis=1)))
         best = take_tree(ends, jnp.nan_to_num(ends.value, nan=jnp.inf).argmin())
-        return _End(best.x, best.steps, best.slope < _SLOPE_ALLOWED)
+        # Rounding can end the line search a little before the slope is met.
+        return _End(best.x, best.steps, best.slope < 100 * flat)
 
     def climb(self) -> _End:
         """Where every value is costly, the engines' mode finder takes this as its target."""
@@ -184,9 +174,11 @@ class _Profile(Target):
         )
 
 
-def _best_for(observation: Observation, kernel: int) -> _Candidate:
+def _best_for(observation: Observation, kernel: int) -> tuple[MaximumLikelihood, Array]:
+    """Return the estimate for one kernel, and its loss."""
     observation = observation._replace(solvers=(observation.solvers[kernel],))
-    angles = _SCAN_ANGLES[:, None] if has_power(observation.model) else np.zeros((1, 0))
+    # The scan stops short of the power's ends, where the search would be stuck.
+    angles = np.linspace(0.2, np.pi - 0.2, 7)[:, None] if has_power(observation.model) else np.zeros((1, 0))
     posterior = observation.target(_at_angles(observation, angles))
     space, design = posterior.problem.space, posterior.problem.design
     profile = _Profile(
@@ -198,20 +190,52 @@ def _best_for(observation: Observation, kernel: int) -> _Candidate:
     u = posterior.folded(u)
     data, variance = conditional.likelihood.data, profile.variance(conditional)
     log_variance = variance.log_estimate(conditional.log_residual, conditional.scales.log_variance)[0, 0]
-    shift, centre = box_cox_constants(observation.model, observation.y)
-    poison = observation.poison + 0 * data.scale[0]  # invalid traced data give NaN throughout
-    truth = Truth(
-        length=space.length(u) * poison,
-        noise_ratio=space.scales(u).new_noise * poison,
-        variance=xp.exp(log_variance) * poison,
-        coefficients=design.to_user @ data.fitted[0]
-        + data.scale[0] * conditional.factor.coefficients(data.residual).shift[0, 0],
+    validity = observation.poison + 0 * data.scale[0]  # invalid traced data give NaN throughout
+    shift = conditional.factor.coefficients(data.residual).shift[0, 0]
+    params = params_at(
+        observation.model,
+        observation.y,
+        u,
+        variance=xp.exp(log_variance),
+        coefficients=design.to_user @ data.fitted[0] + data.scale[0] * shift,
         kernel=np.array(kernel),
-        power=_power(best.x[space.size :]).sum() * poison,
-        shift=shift,
-        centre=centre,
-        angle=space.correlation.angle(u * poison),
-        share=space.correlation.share(u * poison),
+        power=_power(best.x[space.size :]).sum(),
     )
+    params = jax.tree.map(lambda leaf: leaf * validity if leaf.dtype.kind == "f" else leaf, params)
     inside = (space.inner(best.x[: space.size]) > space.inner(profile.bounds[0])).all()
-    return _Candidate(truth, -profile.heights(*found)[0, 0], best.steps, best.converged & inside & xp.isfinite(poison))
+    converged = best.converged & inside & xp.isfinite(validity)
+    return MaximumLikelihood(params, best.steps, converged), -profile.heights(*found)[0, 0]
+
+
+class _Descent(NamedTuple):
+    x: Float[Array, " d"]
+    value: Array
+    slope: Array  # the largest entry of the gradient
+    steps: Array
+    gain: Array  # of the last step
+
+
+def _descend(function: Callable[[Array], Array], start: Array, flat: float, most_steps: Count) -> _Descent:
+    """Go down by L-BFGS until the slope is within `flat` or a step gains nothing. NaN counts as infinitely high."""
+    import optax  # slow to load, and needed only here
+
+    solver = optax.lbfgs(memory_size=6)  # as many past steps as most problems here have coordinates
+
+    def loss(x: Array) -> Array:
+        value = function(x)
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    def going(state: tuple[_Descent, optax.OptState]) -> Array:
+        last, _ = state
+        return (last.slope > flat) & (last.gain > 0) & (last.steps < most_steps)
+
+    def step(state: tuple[_Descent, optax.OptState]) -> tuple[_Descent, optax.OptState]:
+        last, before = state
+        value, gradient = optax.value_and_grad_from_state(loss)(last.x, state=before)
+        update, after = solver.update(gradient, before, last.x, value=value, grad=gradient, value_fn=loss)
+        reached, slope = optax.tree.get(after, "value"), jnp.abs(optax.tree.get(after, "grad")).max()
+        return _Descent(last.x + update, reached, slope, last.steps + 1, value - reached), after
+
+    unknown = jnp.array(jnp.inf)
+    first = _Descent(start, unknown, unknown, jnp.array(0), unknown)
+    return while_loop(going, step, (first, vary(solver.init(start))))[0]

@@ -38,11 +38,6 @@ def by_coordinate(metrics: Metrics, values: Sequence[Array]) -> Float[Array, " d
     return _in_slots(metrics, [value * np.ones(len(own)) for value, own in zip(values, slots(metrics), strict=True)])
 
 
-def by_distance(metrics: Metrics, values: Sequence[Array]) -> Float[Array, " distances"]:
-    """Give each distance the value of its metric."""
-    return xp.stack([value for metric, value in zip(metrics, values, strict=True) for _ in range(metric.distances)])
-
-
 class Placement(NamedTuple):
     """A point is the embedded site less `origin`, over `unit`."""
 
@@ -57,8 +52,9 @@ class Placement(NamedTuple):
         extents = [2 * _radius(pick(coordinates - origin, (slice(None), own))) for own in slots(metrics)]
         is_measured = by_coordinate(metrics, [np.array(metric.lengths > 0) for metric in metrics])  # labels are exact
         sums = [xp.abs(pick(is_measured * origin, own)).sum() for own in slots(metrics)]
-        extent = by_distance(metrics, extents)
-        return Placement(origin, by_coordinate(metrics, extents), extent, by_distance(metrics, sums) / extent)
+        owners = np.repeat(np.arange(len(metrics)), [metric.distances for metric in metrics])  # of each distance
+        extent, offset = (pick(xp.stack(values), owners) for values in (extents, sums))
+        return Placement(origin, by_coordinate(metrics, extents), extent, offset / extent)
 
     def place(self, coordinates: Float[Array, "m dimension"]) -> Float[Array, "m dimension"]:
         return (coordinates - self.origin) / self.unit
@@ -89,7 +85,7 @@ def among(metrics: Metrics, points: Float[Array, "n dimension"]) -> Distances:
 
 
 class Pairs(NamedTuple):
-    """These are the pairs of some points. Holding each pair once halves the work of a symmetric matrix."""
+    """The pairs of some points. Holding each pair once halves the work of a symmetric matrix."""
 
     distances: Distances
     places: Int[np.ndarray, "n n"] | None  # of each entry among those pairs; None if the distances are square

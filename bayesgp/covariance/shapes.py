@@ -9,22 +9,20 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.polynomial import polynomial
 
 from ..runtime.arrays import Array, Scalar, has_tracer, piecewise, with_axes, xp
 from ..runtime.compiling import compiled
-from .series import decay_minus_one, horner
 
 Shape: TypeAlias = str | Callable[[jax.Array], jax.Array]
 
+SAME = "same"  # in the place of a shape: one between equal labels, and zero between all others
 _SERIES_BELOW = 0.125  # under this argument the closed form of K - 1 cancels, so a Taylor series takes over
-_SERIES_TERMS = 13  # enough for float64 there
 _FARTHEST = 1e30  # an argument is capped here, so that its powers stay finite
 VANISHED = 200.0  # exp(-200) counts as zero, and its square is not yet a slow, denormal number
-_NEGLIGIBLE = 1e-7  # a correlation that no data could detect
-_NEAR = 1e-4  # a step in r that leaves the coefficient of r² about seven digits
-_BLOCK = 2**13  # values of a user's shape at a time: one shape, so it compiles once
 
 
 class Absorbed(NamedTuple):
@@ -41,7 +39,7 @@ KEEP_ALL = Absorbed()
 
 
 class Decaying(NamedTuple):
-    """This is the shape `polynomial(a) * exp(-a)` with `a = factor * r**power`."""
+    """The shape `polynomial(a) * exp(-a)` with `a = factor * r**power`."""
 
     factor: float
     power: int
@@ -85,7 +83,7 @@ class Decaying(NamedTuple):
 
 
 class _Compact(NamedTuple):
-    """This is the shape `polynomial(r)` up to r = 1, where it reaches zero and stays."""
+    """The shape `polynomial(r)` up to r = 1, where it reaches zero and stays."""
 
     polynomial: tuple[float, ...]
 
@@ -109,7 +107,7 @@ FAMILIES = {"matern": ("exponential", "matern32", "matern52")}
 
 
 class _Expansion(NamedTuple):
-    """This is a derivative of a decaying shape, as coefficients of the powers of its argument."""
+    """A derivative of a decaying shape, as coefficients of the powers of its argument."""
 
     closed: np.ndarray  # of the polynomial that multiplies exp(-a)
     kept: np.ndarray  # of the Taylor series, less its constant and the absorbed terms
@@ -118,16 +116,17 @@ class _Expansion(NamedTuple):
 
 @functools.cache
 def _expand(form: Decaying, order: int, degree: int) -> _Expansion:
+    terms = 13  # enough for float64 where the series is used
     closed = np.array(form.polynomial)
     for _ in range(order):
         # The derivative in the log length is -power * a * d/da.
         closed = form.power * polynomial.polymulx(polynomial.polysub(closed, polynomial.polyder(closed)))
-    exponential = [(-1) ** k / math.factorial(k) for k in range(_SERIES_TERMS)]
-    series = np.convolve(form.polynomial, exponential)[:_SERIES_TERMS]
+    exponential = [(-1) ** k / math.factorial(k) for k in range(terms)]
+    series = np.convolve(form.polynomial, exponential)[:terms]
     series[np.abs(series) < 1e-15] = 0  # terms that cancel exactly
     series[0] = 0
     series = _differentiate_series(series, form.power, order)
-    is_absorbed = np.isin(form.power * np.arange(_SERIES_TERMS), np.arange(2, 2 * degree + 1, 2))
+    is_absorbed = np.isin(form.power * np.arange(terms), np.arange(2, 2 * degree + 1, 2))
     return _Expansion(closed, series * ~is_absorbed, (series * is_absorbed)[: 2 * degree + 1])
 
 
@@ -142,7 +141,8 @@ def minus_one(shape: Shape, r: Array, order: int = 0, absorbed: Absorbed = KEEP_
         return SHAPES[shape].evaluate(r, order, absorbed if absorbed.active is not False else KEEP_ALL)
     if has_tracer(r):
         return _users_shape(shape, r, order)
-    blocks = np.pad(np.ravel(r), (0, -r.size % _BLOCK)).reshape(-1, _BLOCK)
+    size = 2**13  # values at a time: one shape, so it compiles once
+    blocks = np.pad(np.ravel(r), (0, -r.size % size)).reshape(-1, size)
     return np.ravel([_users_shape(shape, block, order) for block in blocks])[: r.size].reshape(r.shape)
 
 
@@ -167,19 +167,14 @@ def _square_coefficient(shape: Shape) -> float:
     if isinstance(shape, str):
         return SHAPES[shape].square_coefficient
     # The derivative in the log length is -r (c₁ + 2 c₂ r + 3 c₃ r² + ...), and has no constant to cancel.
-    steps = np.arange(1.0, 4.0)
-    slopes = np.asarray(minus_one(shape, _NEAR * steps, 1)) / (_NEAR * steps)
-    return -float(polynomial.polyfit(steps, slopes, 2)[1]) / (2 * _NEAR)
+    near, steps = 1e-4, np.arange(1.0, 4.0)  # such steps in r leave the coefficient about seven digits
+    slopes = np.asarray(minus_one(shape, near * steps, 1)) / (near * steps)
+    return -float(polynomial.polyfit(steps, slopes, 2)[1]) / (2 * near)
 
 
 def decaying_form(shape: Shape) -> Decaying | None:
     form = SHAPES[shape] if isinstance(shape, str) else None
     return form if isinstance(form, Decaying) else None
-
-
-def is_smooth(shape: Shape) -> bool:
-    """Tell whether the shape is known to have even powers of r for a trend to absorb."""
-    return isinstance(shape, str) and smoothness(shape) > 0
 
 
 def smoothness(shape: Shape) -> float:
@@ -196,14 +191,54 @@ def has_kinks(shape: Shape) -> bool:
 
 
 @functools.lru_cache(64)
-def log_reach(shape: Shape) -> float:
-    """Return the logarithm of the distance, in lengths, beyond which correlation is negligible."""
+def log_reach(shape: Shape, negligible: float = 1e-7) -> float:
+    """Return the logarithm of the distance, in lengths, beyond which no data could detect the correlation."""
     if has_kinks(shape):
         return -1e-4  # just inside, where the prior is still positive
     log_r = np.linspace(-6, 18, 481)
-    felt = np.abs(1 + minus_one(shape, np.exp(log_r))) > _NEGLIGIBLE
+    felt = np.abs(1 + minus_one(shape, np.exp(log_r))) > negligible
     return float(np.max(np.where(felt, log_r, log_r[0])))
 
 
 def shape_name(shape: Shape) -> str:
     return shape if isinstance(shape, str) else getattr(shape, "__name__", type(shape).__name__)
+
+
+def horner(coefficients: np.ndarray, x: Array) -> Array:
+    """Evaluate the polynomial with these coefficients, from the constant up."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x
+        if coefficient:
+            total += coefficient
+    return total
+
+
+def decay_minus_one(a: Array) -> Array:
+    """Return exp(-a) - 1 to full precision, for `a` that is not negative."""
+    if has_tracer(a):
+        return _traced_decay(a)
+    negative = np.asarray(-a)
+    return np.expm1(negative, out=negative)
+
+
+@jax.custom_jvp
+def _traced_decay(a: Array) -> Array:
+    """Write exp(-a) as a power of two times exp(rest). With XLA's own `expm1`, large fits take a fifth longer."""
+    taylor = 1 / np.cumprod(np.arange(1.0, 15.0))  # of (exp(x) - 1) / x; enough for float64 while |x| < log(2) / 2
+    bias, fraction_bits = 1023, 52  # of a float64
+    decayed = 40.0  # beyond this, exp(-a) - 1 rounds to -1
+    a = jnp.where(a > decayed, decayed, a)
+    halvings = jnp.floor(a / math.log(2) + 0.5)
+    rest = halvings * math.log(2) - a
+    # The processor works on the two halves of the series at once.
+    series = rest * (horner(taylor[::2], rest**2) + rest * horner(taylor[1::2], rest**2))
+    # Adding 2^52 leaves a whole number in the lowest bits, from which it is shifted into the exponent.
+    exponent = lax.bitcast_convert_type(2.0**fraction_bits + bias - halvings, np.int64)
+    power = lax.bitcast_convert_type(exponent << fraction_bits, np.float64)
+    return power * series + (power - 1)
+
+
+@_traced_decay.defjvp
+def _decay_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _traced_decay(*primals), -jnp.exp(-primals[0]) * tangents[0]

@@ -1,7 +1,6 @@
-"""This module holds the paper's two coverage algorithms for Gaussian processes."""
+"""The paper's two coverage algorithms for Gaussian processes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -15,14 +14,8 @@ from ..api.maximum_likelihood import maximum_likelihood
 from ..api.neighbours import exact_if_few
 from ..gp.censoring import Limits, read_limits, with_flags, without_outcomes
 from ..gp.data_checks import check_design
-from ..gp.given import given, outer_of
 from ..gp.model import (
-    AnyParams,
     Model,
-    Params,
-    Record,
-    SumParams,
-    WideParams,
     has_counts,
     has_power,
     is_latent,
@@ -31,13 +24,13 @@ from ..gp.model import (
     require_model,
     states_noise,
 )
-from ..gp.reading import NewSites, Truth, as_params, read_new_sites, read_params
+from ..gp.parameters import AnyParams, Params, given, read_params
+from ..gp.reading import NewSites, read_new_sites
 from ..gp.solver_choice import solvers_for
 from ..gp.space import space_of
 from ..gp.transforms import bend, box_cox_constants
 from ..inputs import Values, as_array, choose
-from ..results.angles import around_the_mode
-from ..results.posterior import Posterior
+from ..results.posterior import Posterior, around_the_mode, marginals_of
 from ..results.prediction import Prediction, predict, predict_at
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.boundary import public
@@ -46,101 +39,6 @@ from ..solvers.design import design_of
 from .replicates import Coverage, Schedule, Trial, run
 
 _Draw: TypeAlias = Callable[[jax.Array], jax.Array]
-_ByParameter: TypeAlias = Record[Array | None]
-
-_CHUNK_FLOATS = 300e6 / 8  # what a chunk of the default size takes
-# It has this many replicates at up to so many sites, and shrinks as their tables grow.
-_CHUNK, _CHUNK_SITES = 200, 200
-_CHUNK_REGRESSORS = 6  # their tables take as much as all the others
-_CHUNK_POWERS = 12  # an unknown power multiplies the tables by about this
-_CHUNK_ENTRIES, _CHUNK_TARGETS = 10**7, 5000  # of the matrices, and of the new sites, in a chunk of predictions
-
-
-class _Inputs(NamedTuple):
-    model: Model
-    truth: Truth
-    limits: Limits
-    new: NewSites | None = None
-
-
-def _read(model: Model, params: AnyParams, lower_limit: Values | None, upper_limit: Values | None) -> _Inputs:
-    require_model(model)
-    limits = read_limits(model, lower_limit, upper_limit)
-    # A study is planned for the model that its fits will take, and with limits any flags give that.
-    is_limited = limits.lower is not None or limits.upper is not None
-    model = with_flags(model, None, np.ones(len(model.sites), bool) if is_limited else None, None)
-    check_design(model, solvers_for(model, design_of(model))[0], space_of(model).noise)
-    return _Inputs(to_numpy(model), read_params(model, params), limits)
-
-
-def _fit(inputs: _Inputs, y: Array, tol: float) -> Posterior:
-    seen = inputs.limits.censor(y)
-    return fit(inputs.model, seen.y, tol=tol, below=seen.below, above=seen.above)
-
-
-def _shares_slices(model: Model) -> bool:
-    """Say whether the replicates share their factorisations."""
-    is_exact = neighbour_pattern(exact_if_few(model)) is None and not is_latent(model)
-    return is_exact and space_of(model).correlation.size == 1
-
-
-def _chunk_size(model: Model) -> int:
-    if not _shares_slices(model):
-        return 1
-    tables = (1 + len(model.coefficient_names) / _CHUNK_REGRESSORS) * max(len(model.sites) / _CHUNK_SITES, 1)
-    tables *= len(kernels_of(model)) * (_CHUNK_POWERS if has_power(model) else 1)
-    return max(int(_CHUNK / tables), 1)
-
-
-def _schedule(
-    model: Model, replicates: int, chunk_size: int | None, mesh: Mesh | None, trial: Trial, usual: int
-) -> Schedule:
-    """Plan a study whose chunks have the `usual` size unless one is given. Replicates that run in turn share memory."""
-    floats = _CHUNK_FLOATS / usual if trial.vectorised else 1
-    return Schedule(replicates, usual if chunk_size is None else chunk_size, mesh, len(model.sites), floats)
-
-
-def _on_scale_of(model: Model, y: Array, truth: Truth) -> Truth:
-    """Restate the process on the Box-Cox scale that a fit takes from `y`. It differs by a factor and an intercept."""
-    shift, centre = box_cox_constants(model, y)
-    log_ratio = jnp.log(truth.centre / centre)
-    factor = jnp.exp((truth.power - 1) * log_ratio)
-    intercept = centre * (1 + bend(log_ratio, truth.power)) - factor * truth.centre
-    coefficients = factor * truth.coefficients + intercept * (np.arange(len(truth.coefficients)) == 0)
-    return truth._replace(variance=factor**2 * truth.variance, coefficients=coefficients, centre=centre, shift=shift)
-
-
-def _as_reported(model: Model, truth: Truth) -> Truth:
-    """Put the long axis first, and the shorter of two equal terms."""
-    space = space_of(model)
-    correlation = space.correlation
-    u = correlation.in_order(outer_of(correlation, truth))
-    return truth._replace(length=space.length(u), angle=correlation.angle(u), share=correlation.share(u))
-
-
-@dataclass(frozen=True)
-class _Parameters:
-    tol: float
-
-    def __call__(self, key: Array, inputs: _Inputs) -> tuple[_ByParameter, Array]:
-        model, truth = inputs.model, inputs.truth
-        posterior = _fit(inputs, draw_outcomes(key, model, truth, draw_process(key, model, truth)), self.tol)
-        truth = truth if posterior.power is None else _on_scale_of(posterior.model, posterior.y, truth)
-        truth = around_the_mode(_as_reported(model, truth), posterior.angle)
-        cdfs = Params(
-            length=posterior.length.cdf(truth.length),
-            noise_ratio=None if posterior.noise_ratio is None else posterior.noise_ratio.cdf(truth.noise_ratio),
-            variance=posterior.variance.cdf(truth.variance),
-            coefficients=posterior.coefficients.cdf(truth.coefficients),
-        )
-        power = None if posterior.power is None else posterior.power.cdf(truth.power)
-        angle = None if posterior.angle is None or truth.angle is None else posterior.angle.cdf(truth.angle)
-        if posterior.share is not None and truth.share is not None:
-            return SumParams(
-                *cdfs, posterior.share.cdf(truth.share), power=power, angle=angle
-            ), posterior.info.converged
-        wide = WideParams(*cdfs, power=power, angle=angle)
-        return cdfs if power is None and angle is None else wide, posterior.info.converged
 
 
 @public
@@ -156,62 +54,18 @@ def parameters(
     mesh: Mesh | None = None,
     lower_limit: Values | None = None,
     upper_limit: Values | None = None,
-) -> Coverage[_ByParameter]:
+) -> Coverage[Params[Array | None]]:
     """Measure how often each credible interval holds its parameter's value in `params`, from which data are drawn.
 
-    `coverage` and `standard_error` are each a `Params`, or a `WideParams` if there is a power or an angle, or a
-    `SumParams` if there is a sum, with None for what has no interval. Replicate i fits
+    `coverage` and `standard_error` are each a `Params`, with None for what has no interval. Replicate i fits
     `simulate(jax.random.fold_in(key, i), model, params)` to within `tol`, whose default is that of `fit`.
     Values beyond `lower_limit` or `upper_limit`, each a scalar or (n,), are censored there before the fit.
     The other arguments are those of `study`.
     """
     inputs = _read(model, params, lower_limit, upper_limit)
     model = inputs.model
-    trial = Trial(_Parameters(float(read_tol(model, tol))), vectorised=_shares_slices(model))
+    trial = Trial(_parameter_cdfs, (float(read_tol(model, tol)),), vectorised=_shares_slices(model))
     return run(trial, key, inputs, level, _schedule(model, replicates, chunk_size, mesh, trial, _chunk_size(model)))
-
-
-@dataclass(frozen=True)
-class _Prediction:
-    estimator: str
-    tol: float
-    draw_sites: _Draw | None
-    draw_covariates: _Draw | None
-
-    def __call__(self, key: Array, inputs: _Inputs) -> tuple[Array, Array]:
-        assert inputs.new is not None
-        model, truth = inputs.model, inputs.truth
-        data_key, site_key, value_key = jax.random.split(key, 3)
-        sites = self.draw_sites(site_key) if self.draw_sites else jnp.asarray(inputs.new.sites)
-        covariates = self.draw_covariates(sites) if self.draw_covariates else inputs.new.covariates
-        process = draw_process(data_key, model, truth)
-        y = draw_outcomes(data_key, model, truth, process)
-        values = _draw_new(value_key, model, truth, process, y, NewSites(sites, covariates))
-        if self.estimator == "bayes":
-            prediction = predict(_fit(inputs, y, self.tol), sites, covariates)
-            converged = prediction.info.converged
-        else:
-            estimate = maximum_likelihood(model, y)
-            prediction, converged = predict_at(model, y, estimate.params, sites, covariates), estimate.converged
-        return _place_in(prediction, values, model), converged
-
-
-def _draw_new(key: Array, model: Model, truth: Truth, process: Array, y: Array, new: NewSites) -> Array:
-    """Draw the truth at new sites. It is conditioned on the values that limits or counts hide, and so is exact."""
-    plain = without_outcomes(model)
-    known = predict_at(plain, process if has_counts(model) else y, as_params(model, truth), new.sites, new.covariates)
-    values = known.sample(key, 1)[0]
-    return given(model, truth).transform.inverse(values) if has_counts(model) else values
-
-
-def _place_in(prediction: Prediction, values: Array, model: Model) -> Array:
-    """Take the cdf at each value. Where it jumps, take its point nearest one half, since intervals are closed."""
-    cdf = prediction.cdf(values)
-    if not has_power(model) and not states_noise(model):
-        return cdf
-    # XLA takes the number next to zero for zero.
-    below = jnp.where(values == 0, -np.finfo(float).tiny, jnp.nextafter(values, -jnp.inf))
-    return jnp.clip(0.5, prediction.cdf(below), cdf)
 
 
 @public
@@ -258,8 +112,121 @@ def predictions(
     if not len(new.sites):
         raise ValueError("new_sites is empty, so there is no prediction to cover. Pass at least one site.")
     entries = (len(model.sites) + len(new.sites)) ** 2  # a prediction holds a matrix of its own for each replicate
-    usual = max(min(_chunk_size(model) // 2, _CHUNK_ENTRIES // entries, _CHUNK_TARGETS // len(new.sites)), 1)
-    function = _Prediction(estimator, float(read_tol(model, tol)), draw_sites, draw_covariates)
-    trial = Trial(function, pooled=True, vectorised=_shares_slices(model) and estimator == "bayes")
+    # A chunk holds at most ten million entries of those, and 5,000 new sites.
+    usual = max(min(_chunk_size(model) // 2, 10**7 // entries, 5000 // len(new.sites)), 1)
+    options = estimator, float(read_tol(model, tol)), draw_sites, draw_covariates
+    trial = Trial(_prediction_cdfs, options, pooled=True, vectorised=_shares_slices(model) and estimator == "bayes")
     schedule = _schedule(model, replicates, chunk_size, mesh, trial, usual)
     return run(trial, key, inputs._replace(new=new), level, schedule)
+
+
+class _Inputs(NamedTuple):
+    model: Model
+    truth: Params[Array]
+    limits: Limits
+    new: NewSites | None = None
+
+
+def _read(model: Model, params: AnyParams, lower_limit: Values | None, upper_limit: Values | None) -> _Inputs:
+    require_model(model)
+    limits = read_limits(model, lower_limit, upper_limit)
+    # A study is planned for the model that its fits will take, and with limits any flags give that.
+    is_limited = limits.lower is not None or limits.upper is not None
+    model = with_flags(model, None, np.ones(len(model.sites), bool) if is_limited else None, None)
+    check_design(model, solvers_for(model, design_of(model))[0], space_of(model).noise)
+    return _Inputs(to_numpy(model), read_params(model, params), limits)
+
+
+def _shares_slices(model: Model) -> bool:
+    """Say whether the replicates share their factorisations."""
+    is_exact = neighbour_pattern(exact_if_few(model)) is None and not is_latent(model)
+    return is_exact and space_of(model).correlation.size == 1
+
+
+def _chunk_size(model: Model) -> int:
+    """Return the usual size of a chunk. It is 200 replicates at up to 200 sites, and shrinks as their tables grow."""
+    if not _shares_slices(model):
+        return 1
+    tables = max(len(model.sites) / 200, 1) * len(kernels_of(model))
+    tables *= 1 + len(model.coefficient_names) / 6  # the tables of six regressors take as much as all the others
+    tables *= 12 if has_power(model) else 1  # an unknown power multiplies them by about this
+    return max(int(200 / tables), 1)
+
+
+def _schedule(
+    model: Model, replicates: int, chunk_size: int | None, mesh: Mesh | None, trial: Trial, usual: int
+) -> Schedule:
+    """Plan a study whose chunks have the `usual` size unless one is given. Replicates that run in turn share memory."""
+    floats = 300e6 / 8 / usual if trial.vectorised else 1  # a chunk of the usual size takes 300 MB
+    return Schedule(replicates, usual if chunk_size is None else chunk_size, mesh, len(model.sites), floats)
+
+
+def _parameter_cdfs(key: Array, inputs: _Inputs, tol: float) -> tuple[Params[Array | None], Array]:
+    """Fit one replicate, and take each marginal's cdf at the truth."""
+    model, truth = inputs.model, inputs.truth
+    posterior = _fit(inputs, draw_outcomes(key, model, truth, draw_process(key, model, truth)), tol)
+    truth = around_the_mode(_as_reported(model, _on_scale_of(posterior.model, posterior.y, truth)), posterior)
+    cdfs = {name: marginal.cdf(getattr(truth, name)) for name, marginal in marginals_of(posterior).items()}
+    return Params(*map(cdfs.get, Params._fields)), posterior.info.converged
+
+
+def _fit(inputs: _Inputs, y: Array, tol: float) -> Posterior:
+    seen = inputs.limits.censor(y)
+    return fit(inputs.model, seen.y, tol=tol, below=seen.below, above=seen.above)
+
+
+def _on_scale_of(model: Model, y: Array, truth: Params[Array]) -> Params[Array]:
+    """Restate the process on the Box-Cox scale that a fit takes from `y`. It differs by a factor and an intercept."""
+    if truth.power is None or truth.centre is None:
+        return truth
+    shift, centre = box_cox_constants(model, y)
+    log_ratio = jnp.log(truth.centre / centre)
+    factor = jnp.exp((truth.power - 1) * log_ratio)
+    intercept = centre * (1 + bend(log_ratio, truth.power)) - factor * truth.centre
+    coefficients = factor * truth.coefficients + intercept * (np.arange(len(truth.coefficients)) == 0)
+    return truth._replace(variance=factor**2 * truth.variance, coefficients=coefficients, centre=centre, shift=shift)
+
+
+def _as_reported(model: Model, truth: Params[Array]) -> Params[Array]:
+    """Restate the parameters as a posterior reports them: the long axis first, and the shorter of two equal terms."""
+    space, u, _, _ = given(model, truth)
+    return truth._replace(**space.values(space.correlation.in_order(u)))
+
+
+def _prediction_cdfs(
+    key: Array, inputs: _Inputs, estimator: str, tol: float, draw_sites: _Draw | None, draw_covariates: _Draw | None
+) -> tuple[Array, Array]:
+    """Fit one replicate, and take the predictive cdf at a new observation at each new site."""
+    assert inputs.new is not None
+    model, truth = inputs.model, inputs.truth
+    data_key, site_key, value_key = jax.random.split(key, 3)
+    sites = draw_sites(site_key) if draw_sites else jnp.asarray(inputs.new.sites)
+    covariates = draw_covariates(sites) if draw_covariates else inputs.new.covariates
+    process = draw_process(data_key, model, truth)
+    y = draw_outcomes(data_key, model, truth, process)
+    values = _draw_new(value_key, model, truth, process, y, NewSites(sites, covariates))
+    if estimator == "bayes":
+        prediction = predict(_fit(inputs, y, tol), sites, covariates)
+        converged = prediction.info.converged
+    else:
+        estimate = maximum_likelihood(model, y)
+        prediction, converged = predict_at(model, y, estimate.params, sites, covariates), estimate.converged
+    return _place_in(prediction, values, model), converged
+
+
+def _draw_new(key: Array, model: Model, truth: Params[Array], process: Array, y: Array, new: NewSites) -> Array:
+    """Draw the truth at new sites. It is conditioned on the values that limits or counts hide, and so is exact."""
+    plain = without_outcomes(model)
+    known = predict_at(plain, process if has_counts(model) else y, truth, new.sites, new.covariates)
+    values = known.sample(key, 1)[0]
+    return given(model, truth).transform.inverse(values) if has_counts(model) else values
+
+
+def _place_in(prediction: Prediction, values: Array, model: Model) -> Array:
+    """Take the cdf at each value. Where it jumps, take its point nearest one half, since intervals are closed."""
+    cdf = prediction.cdf(values)
+    if not has_power(model) and not states_noise(model):
+        return cdf
+    # XLA takes the number next to zero for zero.
+    below = jnp.where(values == 0, -np.finfo(float).tiny, jnp.nextafter(values, -jnp.inf))
+    return jnp.clip(0.5, prediction.cdf(below), cdf)

@@ -14,16 +14,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..covariance.table import NOISE_RATIO, VARIANCE, Parameter
 from ..runtime.arrays import EPSILON, TINY, Array, Scalar, frozen, xp
 from ..runtime.pytrees import pytree, static
 
 _DROWNED = 17.0  # this far beyond the largest eigenvalue, in logs, the noise hides the signal and the prior is e^-17
-_WIDEST_STEP = 0.42  # in w; a polynomial through eight such points follows the density to about 1e-7
-_CAREFUL_STEP = 0.21  # under a prior that is not known to be as smooth as the likelihood
-_STEP_IN_WIDTHS = 1.4  # the trapezoid rule is good to 1e-4 on a Gaussian at this many standard deviations
-_LEAST_TYPICAL = 1e-3  # of the largest error; it keeps the design's weights within three orders of magnitude
 _SAFE_FACTOR = 100.0  # the unit of the errors may be this far from the best one at no cost in accuracy
-_SIGNIFICANT = 5.0  # errors, beyond which a difference between two values is not noise
 
 
 class Scaling(enum.Enum):
@@ -35,7 +31,7 @@ class Scaling(enum.Enum):
 
 
 class Scales(NamedTuple):
-    """These are the two factors of the covariance, at one or more values of the inner coordinate."""
+    """The two factors of the covariance, at one or more values of the inner coordinate."""
 
     noise_ratio: Array
     log_variance: Array  # zero where the variance is integrated out
@@ -43,9 +39,9 @@ class Scales(NamedTuple):
 
 
 class Noise:
-    """This is the interface of a noise model."""
+    """The interface of a noise model."""
 
-    parameter: ClassVar[str | None] = None  # whose logarithm is the inner coordinate
+    parameters: ClassVar[tuple[Parameter, ...]] = ()  # its row in the table, whose logarithm is the inner coordinate
     scaling: ClassVar[Scaling] = Scaling.TOTAL
     information: ClassVar[float] = 0.0  # the most Fisher information on w from each degree of freedom
     scan: ClassVar[tuple[float, ...]] = ()  # values of w at which to look for the posterior's modes
@@ -55,8 +51,8 @@ class Noise:
 
     @property
     def free(self) -> int:
-        """There is one inner coordinate, or none."""
-        return int(self.parameter is not None)
+        """The number of inner coordinates: one or none."""
+        return len(self.parameters)
 
     @property
     def integrates_variance(self) -> bool:
@@ -69,17 +65,20 @@ class Noise:
         """Return the inner coordinate at which w is zero. It moves with the log level, by `level_sign`."""
         return log_level
 
-    def w_range(self, size: int) -> tuple[float, float]:
-        """Return the range of w that holds the posterior and that float64 resolves, for this many sites."""
-        return 0.0, 0.0
+    def w_grid(self, size: int, freedom: int, is_smooth: bool = True) -> Float[np.ndarray, "points free"]:
+        """Return even values of w, close enough to resolve any conditional distribution.
 
-    def w_grid(self, size: int, freedom: int, is_tame: bool = True) -> Float[np.ndarray, "points free"]:
-        """Return even values of w, close enough to resolve any conditional distribution."""
+        They span what holds the posterior and what float64 resolves, for this many sites. `is_smooth` says whether the
+        prior is known to be as smooth as the likelihood.
+        """
         if not self.free:
             return np.zeros((1, 0))
-        lower, upper = self.w_range(size)
-        step = min(_WIDEST_STEP if is_tame else _CAREFUL_STEP, _STEP_IN_WIDTHS / math.sqrt(self.information * freedom))
-        intervals = math.ceil((upper - lower) / step)
+        # Eigenvalues reach `size` levels, and round to 8 ulps of that.
+        noise_to_signal = math.log(8 * EPSILON * size), math.log(size) + _DROWNED
+        lower, upper = sorted(self.level_sign * end for end in noise_to_signal)
+        widest = 0.42 if is_smooth else 0.21  # eight points this far apart interpolate the density to about 1e-7
+        trapezoid = 1.4 / math.sqrt(self.information * freedom)  # at 1.4 deviations that rule is good to 1e-4
+        intervals = math.ceil((upper - lower) / min(widest, trapezoid))
         return lower + (upper - lower) / intervals * np.arange(intervals + 1)[:, None]
 
     def columns(self, w: Float[np.ndarray, " count"]) -> Float[np.ndarray, "columns free"]:
@@ -92,8 +91,8 @@ class Noise:
 
     @property
     def outlasts_signal(self) -> bool:
-        """Tell whether the observations would still vary if the process variance were zero."""
-        return self.parameter == "variance"
+        """Whether the observations would still vary if the process variance were zero."""
+        return VARIANCE in self.parameters
 
     def given(self, noise_ratio: Array, variance: Array) -> "GivenNoise":
         """Return the noise at one value of the parameters."""
@@ -104,7 +103,7 @@ class Noise:
 class UnknownNoise(Noise):
     """In the paper's model, the inner coordinate is the log noise ratio, and the variance is integrated out."""
 
-    parameter: ClassVar[str | None] = "noise_ratio"
+    parameters: ClassVar[tuple[Parameter, ...]] = (NOISE_RATIO,)
     scaling: ClassVar[Scaling] = Scaling.SIGNAL_AND_NOISE
     information: ClassVar[float] = 1 / 8
     scan: ClassVar[tuple[float, ...]] = (-26, -22, -18, -15, -12, -9.5, -7.5, -5.5, -4, -2.5, -1, 0.5, 2.5)
@@ -114,9 +113,6 @@ class UnknownNoise(Noise):
     def scales(self, inner: Array) -> Scales:
         ratio = xp.exp(inner[..., 0])
         return Scales(ratio, np.zeros(ratio.shape), ratio)
-
-    def w_range(self, size: int) -> tuple[float, float]:
-        return _noise_to_signal_range(size)
 
 
 @pytree
@@ -145,7 +141,7 @@ class KnownNoise(Noise):
     log_spread: Scalar  # the log variance of the values about their trend, near which w is zero
     has_nugget: bool = static()
 
-    parameter: ClassVar[str | None] = "variance"
+    parameters: ClassVar[tuple[Parameter, ...]] = (VARIANCE,)
     scaling: ClassVar[Scaling] = Scaling.SIGNAL
     information: ClassVar[float] = 1 / 2
     scan: ClassVar[tuple[float, ...]] = (-7, -4.5, -3, -2, -1, 0, 1, 2, 3.5, 5, 7, 10, 13)
@@ -158,10 +154,6 @@ class KnownNoise(Noise):
 
     def offset(self, log_level: Array) -> Array:
         return xp.logaddexp(self.log_spread, 2 * xp.log(frozen(self.std).min() + TINY)) - log_level
-
-    def w_range(self, size: int) -> tuple[float, float]:
-        lower, upper = _noise_to_signal_range(size)
-        return -upper, -lower
 
     def exact_rows(self, size: int) -> Array | None:
         return None if self.has_nugget else xp.broadcast_to(self.std == 0, (size,))
@@ -180,7 +172,7 @@ class LatentNoise(Noise):
     log_spread: Scalar  # as in `KnownNoise`
     has_counts: bool = static()
 
-    parameter: ClassVar[str | None] = "variance"
+    parameters: ClassVar[tuple[Parameter, ...]] = (VARIANCE,)
     scan: ClassVar[tuple[float, ...]] = (-1.5, -1, -0.5, 0, 0.5, 1, 1.5)
     plausible: ClassVar[tuple[float, float]] = (-1.5, 1.5)
     level_sign: ClassVar[float] = -1.0
@@ -200,7 +192,7 @@ class LatentNoise(Noise):
     def offset(self, log_level: Array) -> Array:
         return self.log_spread - log_level
 
-    def w_grid(self, size: int, freedom: int, is_tame: bool = True) -> Float[np.ndarray, "2 1"]:
+    def w_grid(self, size: int, freedom: int, is_smooth: bool = True) -> Float[np.ndarray, "2 1"]:
         """No engine takes rows of these nodes, so only the ends matter."""
         return np.array([[-2 * _DROWNED], [2 * _DROWNED]])
 
@@ -228,11 +220,6 @@ class GivenNoise(Noise):
         return None if self.exact is None else xp.broadcast_to(self.exact, (size,))
 
 
-def _noise_to_signal_range(size: int) -> tuple[float, float]:
-    """Bound the log of the noise ratio over the level. Eigenvalues reach `size` levels, and round to 8 ulps of that."""
-    return math.log(8 * EPSILON * size), math.log(size) + _DROWNED
-
-
 def typical_error(std: Array) -> Array:
     """Return the error at which D is one, as far as the errors alone can tell.
 
@@ -252,7 +239,8 @@ def better_unit(std: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"]) -> Arr
     rows = np.argsort(std)
     # A value that is within its error of the most precise one says nothing about the range.
     gaps = np.abs(y - y[rows[0]])
-    spread = gaps[gaps > _SIGNIFICANT * std].max(initial=std[rows[1]]) or np.inf
+    is_significant = gaps > 5 * std
+    spread = gaps[is_significant].max(initial=std[rows[1]]) or np.inf
     unit, usual = np.minimum(_central_error(std), spread), typical_error(std)
     return None if unit / _SAFE_FACTOR <= usual <= unit * _SAFE_FACTOR else np.asarray(unit)
 
@@ -261,4 +249,5 @@ def _central_error(std: Array) -> Array:
     """Return the geometric mean of the errors that are not zero, unless a few dwarf it."""
     positive = std > 0
     log_mean = xp.sum(xp.log(xp.where(positive, std, 1.0))) / xp.maximum(xp.sum(positive), 1)
-    return xp.maximum(xp.exp(log_mean) * positive.any(), _LEAST_TYPICAL * std.max())
+    least = 1e-3 * std.max()  # keeps the design's weights within three orders of magnitude
+    return xp.maximum(xp.exp(log_mean) * positive.any(), least)

@@ -1,59 +1,70 @@
-"""The parameter space alone knows what each coordinate of `u` is, and that each is a logarithm.
+"""The space of parameters: what each coordinate of `u` stands for, and the range in which it matters.
 
-`u` is in the user's units. It holds the outer coordinates, which are the correlation's parameters, and then the inner
-coordinate, if the noise model has one.
+`u` is in the user's units. It holds the outer coordinates, which are the correlation's, and then the inner coordinate,
+if the noise model has one.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ..covariance.table import Parameter, Support
 from ..covariance.terms import Correlation
 from ..runtime.arrays import Array, Scalar, pick, side_by_side, to_numpy, xp
 from ..runtime.pytrees import pytree, static
 from ..runtime.sequences import even_sequence
-from .model import Model, correlations_of, error_unit, has_counts, is_latent, length_shape
+from .model import Model, correlations_of, error_unit, has_counts, is_latent
 from .noise import FixedNoise, KnownNoise, LatentNoise, Noise, Scales, UnknownNoise
-
-_LONGEST = 21.0  # in logs over the sites' extent; the posterior's tail falls about as fast as 1 / length
-_SCAN_BEYOND = 3.0  # a scan for modes runs this far beyond the sites' extent, in logs
-_SCAN_REACH = 3.0  # and starts at most this far below the distance between neighbours,
-_SCAN_MARGIN = 0.7  # less this, since at the kernel's full reach the density is flat
-_SCATTERED = 3  # times as many points in a scan that does not follow one line
-# These log ratios fill the fields of `OuterRange`: negligible, small, where a scan is anchored, and overwhelming.
-_SHARE_STAGES, _NUGGET_STAGES = (-42.0, -3.0, 0.0, 42.0), (-42.0, -7.0, -2.0, 21.0)
-
-
-class Coordinate(NamedTuple):
-    """This says what one entry of `Space.logs` stands for."""
-
-    parameter: str  # the name of a marginal of `Posterior`
-    position: int  # within that marginal
 
 
 @pytree
 class Space:
+    """The coordinates `u` of a model, and its table of the parameters that they stand for."""
+
     noise: Noise
     correlation: Correlation = static()  # of the first kernel; the others have the same parameters
-    length_shape: tuple[int, ...] = static()
+    per_axis: bool = static()  # then even a single length is listed
 
     @property
     def size(self) -> int:
         return self.correlation.size + self.noise.free
 
     @property
-    def coordinates(self) -> list[Coordinate]:
-        counts = {"length": math.prod(self.length_shape), "share": len(self.correlation.addends)}
-        names = ["noise_ratio"] * self.correlation.nuggets + [str(self.noise.parameter)] * self.noise.free
-        counts |= dict.fromkeys(names, 1)
-        return [Coordinate(name, k) for name, count in counts.items() for k in range(count)]
+    def table(self) -> dict[str, list[Parameter]]:
+        """The rows of each name: those of the terms, then the shares, then the noise's."""
+        outer = sorted(self.correlation.parameters, key=lambda row: row.positions[0] >= self.correlation.lengths)
+        inner = [row._replace(positions=(self.correlation.size,)) for row in self.noise.parameters]
+        table: dict[str, list[Parameter]] = {}
+        for row in outer + inner:
+            table.setdefault(row.name, []).append(row)
+        return table
+
+    def shape_of(self, rows: list[Parameter]) -> tuple[int, ...]:
+        """Return the shape in which the user sees the rows of one name."""
+        return (len(rows),) if len(rows) > 1 or (self.per_axis and rows[0].terms) else ()
+
+    def values(self, u: Float[Array, "*points size"]) -> dict[str, Array]:
+        """Return the parameters that `u` stands for, by name."""
+        return {
+            name: xp.stack([row.value(u) for row in rows], axis=-1).reshape(u.shape[:-1] + self.shape_of(rows))
+            for name, rows in self.table.items()
+        }
+
+    def coordinates(self, values: dict[str, Array]) -> Float[Array, " size"]:
+        """Invert `values`. The names that are left out leave their coordinates at zero."""
+        u: Array = np.zeros(self.size)
+        for name, rows in self.table.items():
+            if name in values:
+                for row, value in zip(rows, xp.ravel(values[name]), strict=True):
+                    u = row.written(u, value)
+        return u
 
     def describe(self) -> str:
-        entries = ["log length...", *["log(share / last share)..."] * (self.correlation.shares > 0)]
-        entries += [f"log {name}" for name, _ in self.coordinates if name not in ("length", "share")]
-        return f"[{', '.join(entries)}]"
+        """Spell out the entries of `u`, for a message."""
+        forms = {Support.POSITIVE: "log {0}", Support.FRACTION: "log({0} / last {0})"}
+        firsts = [row for row, *_ in self.table.values() if row.support in forms]
+        return f"[{', '.join(forms[row.support].format(row.name) + '...' * bool(row.terms) for row in firsts)}]"
 
     def outer(self, u: Float[Array, "*points size"]) -> Float[Array, "*points outer"]:
         return u[..., : self.correlation.size]
@@ -65,19 +76,9 @@ class Space:
         scales = self.noise.scales(self.inner(u))
         return scales._replace(new_noise=scales.new_noise + self.correlation.nugget(u))
 
-    def logs(self, u: Float[Array, "*points size"]) -> Float[Array, "*points coordinates"]:
-        """Return the logarithms of the parameters that `u` stands for. An angle has none."""
-        share, own = self.correlation.share(u), self.correlation
-        shares = [] if share is None else [xp.log(share)]
-        return side_by_side(own.report(u), *shares, u[..., own.lengths + own.shares :])
-
-    def length(self, u: Float[Array, "*points size"]) -> Array:
-        """Return the lengths as the user sees them."""
-        return xp.exp(self.correlation.report(u)).reshape(u.shape[:-1] + self.length_shape)
-
 
 def space_of(model: Model, log_spread: Scalar = 0.0) -> Space:
-    """`log_spread`, the log variance of the data about their trend, matters only for the noise model's `offset`."""
+    """Return a model's space. `log_spread`, the log variance of `y` about its trend, sets only the noise's `offset`."""
     noise: Noise = UnknownNoise()
     if model.noise_ratio is not None:
         noise = FixedNoise(to_numpy(model.noise_ratio))
@@ -85,11 +86,11 @@ def space_of(model: Model, log_spread: Scalar = 0.0) -> Space:
         noise = LatentNoise(to_numpy(model.noise_ratio), xp.asarray(log_spread), has_counts(model))
     if model.noise_std is not None:
         noise = KnownNoise(to_numpy(model.noise_std), error_unit(model), xp.asarray(log_spread), model.nugget)
-    return Space(noise, correlations_of(model)[0], length_shape(model))
+    return Space(noise, correlations_of(model)[0], bool(model.per_axis))
 
 
 class OuterRange(NamedTuple):
-    """These are the values of the outer coordinates that matter for one correlation at some sites.
+    """The values of the outer coordinates that matter for one correlation at some sites.
 
     The comments speak of a length. A share or a nugget has the same stages, from negligible to overwhelming.
     """
@@ -103,18 +104,22 @@ class OuterRange(NamedTuple):
     def of(correlation: Correlation, extent: Array, least: Array, typical: Array) -> "OuterRange":
         """The `least` and the `typical` distance between neighbours are shares of the sites' `extent`."""
         log_extent, log_reach = xp.log(pick(extent, correlation.scaled)), correlation.log_reach
-        local = xp.log(typical) - np.minimum(log_reach, _SCAN_REACH) + _SCAN_MARGIN
+        # A scan starts at most 3 below the distance between neighbours, and 0.7 short of where the density is flat.
+        local = xp.log(typical) - np.minimum(log_reach, 3.0) + 0.7
         shortest = xp.log(pick(least, correlation.scaled)) - log_reach
-        lengths = log_extent + shortest, log_extent + local, log_extent, log_extent + _LONGEST
-        ratios = np.repeat([_SHARE_STAGES, _NUGGET_STAGES], [correlation.shares, correlation.nuggets], axis=0)
+        longest = 21.0  # the posterior's tail falls about as fast as 1 / length
+        lengths = log_extent + shortest, log_extent + local, log_extent, log_extent + longest
+        # The same four fields for a log ratio: negligible, small, where a scan is anchored, and overwhelming.
+        share, nugget = (-42.0, -3.0, 0.0, 42.0), (-42.0, -7.0, -2.0, 21.0)
+        ratios = np.repeat([share, nugget], [correlation.shares, correlation.nuggets], axis=0)
         return OuterRange(*map(side_by_side, lengths, ratios.T))
 
-    def scan(self, correlation: Correlation, count: int) -> Float[Array, "count outer"]:
-        """Return where to look for modes: from the local scale to far beyond the sites.
+    def scan(self, correlation: Correlation, count: int, beyond: float = 3.0) -> Float[Array, "count outer"]:
+        """Return where to look for modes: from the local scale to this far `beyond` the sites' extent, in logs.
 
-        The lengths of a product grow together. Parts of a sum have scales of their own, and take more points.
+        The lengths of a product grow together. Parts of a sum have scales of their own, and take thrice the points.
         """
         steps = np.linspace(0, 1, count)[:, None]
         if correlation.size > correlation.lengths:
-            steps = even_sequence(_SCATTERED * count, correlation.size)
-        return correlation.in_order(self.local + (self.extent + _SCAN_BEYOND - self.local) * steps)
+            steps = even_sequence(3 * count, correlation.size)
+        return correlation.in_order(self.local + (self.extent + beyond - self.local) * steps)

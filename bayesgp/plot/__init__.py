@@ -1,4 +1,4 @@
-"""These functions draw posteriors, predictions and model checks. They need matplotlib.
+"""Plots of posteriors, predictions and model checks. They need matplotlib.
 
 Each function draws on `ax`, or on a new figure if that is None, and returns the axes. Further keywords, such as
 `color` and `label` for a line or `cmap` and `vmax` for a map, go to matplotlib.
@@ -9,8 +9,7 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib, which is optional. Install it with: pip install matplotlib") from error
 
-from .diagnostics import calibration, variogram
-from .parameters import joint, marginal, nodes
-from .predictions import band, exceedance_map, mean_map, width_map
+from .parameters import joint, marginal, nodes, variogram
+from .predictions import band, calibration, exceedance_map, mean_map, width_map
 
 __all__ = ["band", "calibration", "exceedance_map", "joint", "marginal", "mean_map", "nodes", "variogram", "width_map"]

@@ -1,4 +1,4 @@
-"""The plots share the axes, styles and options that are set up here."""
+"""The axes, styles and options that the plots share."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias

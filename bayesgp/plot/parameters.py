@@ -1,6 +1,7 @@
-"""These plots show the posterior of the parameters, singly and in pairs, and the nodes that integrate it."""
+"""Plots of the posterior of the parameters: singly, in pairs, and as the variogram that they imply."""
 
 import numbers
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import contourpy  # comes with matplotlib
@@ -9,65 +10,25 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter
 
-from ..gp.model import Model, written_kernels
-from ..gp.space import Space, space_of
-from ..gp.titles import angle_labels, length_labels, share_labels
-from ..inputs import Values, choose, read_fraction
+from ..covariance.metrics import Distances, Metric, norm
+from ..covariance.table import Parameter, Support
+from ..gp.counts import empirical_variances
+from ..gp.model import Model, correlations_of, has_counts, metrics_of, trials_of
+from ..gp.parameters import Params, parameter_labels, with_unit
+from ..gp.space import space_of
+from ..gp.transforms import transform_for
+from ..inputs import Values, choose, listing, read_count, read_fraction
 from ..integrate.surface import Surface
 from ..results.parameter_draws import draw_coordinates
-from ..results.posterior import Posterior, solution_of
+from ..results.posterior import Posterior, marginals_of, solution_of
+from ..runtime.arrays import Array, to_numpy
 from ..runtime.linalg import cholesky, invert_triangle
+from ..runtime.memory import require_memory
 from ..runtime.settings import own_settings
-from .canvas import Style, concrete, labelled, legend, line, logarithmic, percent
+from ..solvers.design import design_of, split
+from .canvas import Style, concrete, labelled, legend, line, logarithmic, percent, read_level
 
-_LOGARITHMIC = ("length", "noise_ratio", "variance")
-_PARAMETERS = (*_LOGARITHMIC, "coefficients", "power", "angle", "share")
-_ABSENT = {
-    "noise_ratio": "states its noise",
-    "power": 'lacks transform="box_cox"',
-    "angle": "is not anisotropic",
-    "share": "has no sum of kernels",
-}
-_SHOWN = [0.002, 0.025, 0.25, 0.75, 0.975, 0.998]  # the ends of a curve, its interval and its quartiles
 _CURVE_POINTS = 400
-_REACH = 6  # interquartile ranges; an intercept's tails can be long enough to squeeze its peak into a spike
-
-_DRAWS = 200_000  # enough for a smooth 95% contour
-_BINS = 160
-_BEYOND = 1e-4  # the share of the draws that may lie beyond each end of the histogram, before its margin
-_SMOOTHING = 0.12  # of the interquartile range
-
-
-def _labels(model: Model, parameter: str) -> list[str]:
-    if parameter == "coefficients":
-        return [name if name == "intercept" else f"coefficient of {name}" for name in model.coefficient_names]
-    if parameter == "length":
-        return length_labels(model, "length[{}]" if written_kernels(model) else "length along {}")
-    if parameter in ("angle", "share"):
-        return (angle_labels if parameter == "angle" else share_labels)(model)
-    return [parameter.replace("_", " ")]
-
-
-def _read_index(index: object, name: str, labels: list[str]) -> int:
-    count = len(labels)
-    if isinstance(index, bool) or not isinstance(index, numbers.Integral) or not -count <= int(index) < count:
-        options = ", ".join(f"{k} ({label})" for k, label in enumerate(labels))
-        raise ValueError(f"{name} must be one of {options}, not {index!r}.")
-    return int(index) % count
-
-
-def _read_pair(model: Model, pair: tuple[int, int]) -> tuple[list[int], list[str]]:
-    """Return the two columns of `u` that `pair` names, and their labels."""
-    space = space_of(model)
-    labels = [_labels(model, parameter)[position] for parameter, position in space.coordinates]
-    if len(labels) < 2:
-        raise ValueError(
-            'With a fixed noise ratio and one length there is no pair. Draw marginal(posterior, "length").'
-        )
-    columns = [_read_index(index, "Each entry of pair", labels) for index in pair] if np.iterable(pair) else []
-    if len(columns) != 2 or columns[0] == columns[1]:
-        raise ValueError(f"pair must be two different positions in u = {space.describe()}, not {pair!r}.")
-    return columns, [labels[k] for k in columns]
 
 
 def marginal(
@@ -84,19 +45,22 @@ def marginal(
         index: which of the coefficients, lengths, angles or shares, where there are several.
     """
     posterior = concrete(posterior)
-    choose("parameter", parameter, _PARAMETERS)
-    labels, distribution = _labels(posterior.model, parameter), getattr(posterior, parameter)
-    if distribution is None:
-        raise ValueError(f"This model has no unknown {parameter}, since it {_ABSENT[parameter]}.")
+    choose("parameter", parameter, [name for name in Params._fields if hasattr(Posterior, name)])
+    by_name = _labels(posterior.model)
+    if parameter not in by_name:
+        raise ValueError(f"This model has no unknown {parameter}. It has {listing(list(by_name))}.")
+    labels, distribution = by_name[parameter], marginals_of(posterior)[parameter]
     if not labels:
         raise ValueError('This model has no coefficients: its trend is "zero" and it has no covariates.')
     k = _read_index(0 if index is None and len(labels) == 1 else index, "index", labels)
-    first, lower, left, right, upper, last = np.reshape(distribution.quantile(_SHOWN), (len(_SHOWN), -1))[:, k]
-    positive = parameter in _LOGARITHMIC
+    levels = [0.002, 0.025, 0.25, 0.75, 0.975, 0.998]  # the ends of the curve, its interval and its quartiles
+    first, lower, left, right, upper, last = np.reshape(distribution.quantile(levels), (len(levels), -1))[:, k]
+    rows = space_of(posterior.model).table.get(parameter, [])
+    positive = parameter == "variance" or any(row.support is Support.POSITIVE for row in rows)
     if positive:
         x = np.geomspace(first, last, _CURVE_POINTS)
     else:
-        reach = _REACH * (right - left)
+        reach = 6 * (right - left)  # an intercept's tails can be long enough to squeeze its peak into a spike
         x = np.linspace(max(first, left - reach), min(last, right + reach), _CURVE_POINTS)
     density = np.asarray(distribution.pdf(x[:, None]))[:, k] * (x * np.log(10) if positive else 1.0)
 
@@ -109,38 +73,22 @@ def marginal(
     return ax
 
 
-class _Mesh(NamedTuple):
-    """A mesh holds a joint density on (rows, columns) cells."""
-
-    u: np.ndarray  # (rows, columns, 2): the two coordinates
-    density: np.ndarray
-    mass: np.ndarray
-
-
-def _mesh(posterior: Posterior, space: Space, columns: list[int]) -> _Mesh:
-    solution = solution_of(posterior)
-    first, *others = solution.densities
-    if len(space.coordinates) == 2 and not others and isinstance(first, Surface):
-        u, warp = solution.warp.forward(first.grid.nodes), solution.warp
-        shape = [axis.size for axis in first.grid.axes]
-        volumes = first.grid.volumes * np.exp(warp.log_slopes(first.grid.nodes).sum(axis=-1))
-        density = np.reshape(first.mass / volumes, shape)
-        return _Mesh(np.reshape(u[..., np.array(columns)], (*shape, 2)), density, np.reshape(first.mass, shape))
-    with own_settings(frozenset()):
-        draws = draw_coordinates(jax.random.key(0), solution, _DRAWS).u
-        return _from_draws(np.asarray(space.logs(draws))[:, columns])
+def _labels(model: Model) -> dict[str, list[str]]:
+    """Return the labels of a summary, spelt for an axis."""
+    labels = {
+        name: [label.replace(name, name.replace("_", " "), 1) for label in own]
+        for name, own in parameter_labels(model).items()
+    }
+    coefficients = [name if name == "intercept" else f"coefficient of {name}" for name in model.coefficient_names]
+    return labels | {"coefficients": coefficients}
 
 
-def _from_draws(draws: np.ndarray) -> _Mesh:
-    """Make a smoothed histogram. It is taken in uncorrelated coordinates, so that a thin ridge stays thin."""
-    root = np.asarray(cholesky(np.cov(draws.T)))
-    scores = draws @ np.asarray(invert_triangle(root.T))
-    lower, left, right, upper = np.quantile(scores, [_BEYOND, 0.25, 0.75, 1 - _BEYOND], axis=0)
-    margin = (upper - lower) / 10
-    counts, edges = np.histogramdd(scores, _BINS, np.column_stack([lower - margin, upper + margin]).tolist())
-    centres = np.stack(np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij"), axis=-1)
-    widths = _SMOOTHING * (right - left) / (upper - lower + 2 * margin) * _BINS
-    return _Mesh(centres @ root.T, gaussian_filter(counts, np.maximum(widths, 1.0)), counts / _DRAWS)
+def _read_index(index: object, name: str, labels: list[str]) -> int:
+    count = len(labels)
+    if isinstance(index, bool) or not isinstance(index, numbers.Integral) or not -count <= int(index) < count:
+        options = ", ".join(f"{k} ({label})" for k, label in enumerate(labels))
+        raise ValueError(f"{name} must be one of {options}, not {index!r}.")
+    return int(index) % count
 
 
 def joint(
@@ -162,13 +110,12 @@ def joint(
         levels: (k,) the probability that each contour encloses.
     """
     posterior = concrete(posterior)
-    columns, labels = _read_pair(posterior.model, pair)
+    rows, labels = _read_pair(posterior.model, pair)
     shares = np.sort(read_fraction(levels, "levels").ravel())
-    space = space_of(posterior.model)
-    u, density, mass = _mesh(posterior, space, columns)
+    logs, density, mass = _mesh(posterior, rows)
     order = np.argsort(-density, axis=None)
     heights = np.interp(shares, np.cumsum(mass.ravel()[order]), density.ravel()[order])
-    contours = contourpy.contour_generator(u[..., 0], u[..., 1], density, line_type="ChunkCombinedNan")
+    contours = contourpy.contour_generator(logs[..., 0], logs[..., 1], density, line_type="ChunkCombinedNan")
 
     ax = labelled(ax, *labels)
     logarithmic(ax, "xy")
@@ -191,11 +138,170 @@ def nodes(posterior: Posterior, pair: tuple[int, int] = (0, -1), *, ax: Axes | N
         pair: the positions of the parameters on the horizontal and the vertical axis.
     """
     posterior = concrete(posterior)
-    columns, labels = _read_pair(posterior.model, pair)
-    x, y = np.exp(space_of(posterior.model).logs(posterior.nodes))[posterior.weights != 0][:, columns].T
+    rows, labels = _read_pair(posterior.model, pair)
+    x, y = _values(rows, posterior.nodes[posterior.weights != 0]).T
     ax = labelled(ax, *labels)
     logarithmic(ax, "xy")
     dots = {"linestyle": "none", "marker": ".", "markersize": 3, "markeredgewidth": 0, "color": "0.25", "zorder": 1}
     line(ax, x, y, style, label=f"{len(x):,} nodes", **dots)
     legend(ax)
     return ax
+
+
+def _read_pair(model: Model, pair: tuple[int, int]) -> tuple[list[Parameter], list[str]]:
+    """Return the two rows of the table that `pair` names, and their labels. A periodic one has no log axis."""
+    space, by_name = space_of(model), _labels(model)
+    table = {name: rows for name, rows in space.table.items() if rows[0].support is not Support.HALF_TURN}
+    rows, labels = [row for name in table for row in table[name]], [label for name in table for label in by_name[name]]
+    if len(labels) < 2:
+        raise ValueError(
+            'With a fixed noise ratio and one length there is no pair. Draw marginal(posterior, "length").'
+        )
+    columns = [_read_index(index, "Each entry of pair", labels) for index in pair] if np.iterable(pair) else []
+    if len(columns) != 2 or columns[0] == columns[1]:
+        raise ValueError(f"pair must be two different positions in u = {space.describe()}, not {pair!r}.")
+    return [rows[k] for k in columns], [labels[k] for k in columns]
+
+
+def _values(rows: list[Parameter], u: Array) -> np.ndarray:
+    """Return the values of these rows along a last axis."""
+    return np.stack([row.value(u) for row in rows], axis=-1)
+
+
+class _Mesh(NamedTuple):
+    """A joint density on (rows, columns) cells."""
+
+    logs: np.ndarray  # (rows, columns, 2): of the two parameters
+    density: np.ndarray
+    mass: np.ndarray
+
+
+def _mesh(posterior: Posterior, rows: list[Parameter], count: int = 200_000) -> _Mesh:
+    """Take the density from a grid that has these two axes, or else from enough draws for a smooth 95% contour."""
+    solution = solution_of(posterior)
+    first, *others = solution.densities
+    if posterior.nodes.shape[-1] == 2 and not others and isinstance(first, Surface):
+        u, warp = solution.warp.forward(first.grid.nodes), solution.warp
+        shape = [axis.size for axis in first.grid.axes]
+        volumes = first.grid.volumes * np.exp(warp.log_slopes(first.grid.nodes).sum(axis=-1))
+        density = np.reshape(first.mass / volumes, shape)
+        return _Mesh(np.reshape(np.log(_values(rows, u)), (*shape, 2)), density, np.reshape(first.mass, shape))
+    with own_settings(frozenset()):
+        draws = draw_coordinates(jax.random.key(0), solution, count).u
+        return _from_draws(np.log(_values(rows, draws)))
+
+
+def _from_draws(draws: np.ndarray, bins: int = 160, beyond: float = 1e-4, smoothing: float = 0.12) -> _Mesh:
+    """Make a smoothed histogram. It is taken in uncorrelated coordinates, so that a thin ridge stays thin.
+
+    A share of the draws may lie `beyond` each end, before a margin. The `smoothing` is in interquartile ranges.
+    """
+    root = np.asarray(cholesky(np.cov(draws.T)))
+    scores = draws @ np.asarray(invert_triangle(root.T))
+    lower, left, right, upper = np.quantile(scores, [beyond, 0.25, 0.75, 1 - beyond], axis=0)
+    margin = (upper - lower) / 10
+    counts, edges = np.histogramdd(scores, bins, np.column_stack([lower - margin, upper + margin]).tolist())
+    centres = np.stack(np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij"), axis=-1)
+    widths = smoothing * (right - left) / (upper - lower + 2 * margin) * bins
+    return _Mesh(centres @ root.T, gaussian_filter(counts, np.maximum(widths, 1.0)), counts / len(draws))
+
+
+def variogram(
+    posterior: Posterior,
+    *,
+    bins: int = 15,
+    level: float = 0.95,
+    draws: int = 500,
+    ax: Axes | None = None,
+    **style: Style,
+) -> Axes:
+    """Draw the posterior median and interval of `variance * (noise_ratio + 1 - kernel)` over the empirical variogram.
+
+    The empirical one is of the least-squares residuals, at a sample of 5,000 sites if there are more. Fitting a trend
+    pulls it down at long distances. Both are on the scale of the process, and known errors add their mean variance to
+    the curve. Counts enter as empirical links with such errors. Censored values enter at their limits, which lowers
+    the empirical variogram.
+
+    Args:
+        posterior: the result of `fit`, for a model whose terms each have one length on the same columns.
+        bins: the number of equal bins of distance, which reach to about half the sites' diameter.
+        level: the probability of the interval at each distance.
+        draws: the number of posterior draws, from a fixed key. Each costs one matrix factorisation.
+    """
+    posterior = concrete(posterior)
+    model = posterior.model
+    points = np.asarray(_lag_metric(model).embed(model.sites))
+    bins, level, draws = read_count(bins, "bins"), read_level(level), read_count(draws, "draws")
+    floats = 6 * bins + 4 * draws * _CURVE_POINTS  # three sums twice over, and the curves with their temporaries
+    require_memory(floats, f"A variogram of {bins:,} bins and {draws:,} draws", "Use fewer.")
+    with own_settings(frozenset()):  # a user's kernel runs in JAX
+        lags, empirical = _empirical(points, _residual(posterior), bins)
+        x = np.linspace(0, 1.05 * lags.max(), _CURVE_POINTS)
+        curves = _curves(posterior, draws, x)
+    lower, median, upper = np.quantile(curves, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+
+    ax = labelled(ax, with_unit("distance", model), "semivariance")
+    colour = line(ax, x, median, style, label="posterior median").get_color()
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=f"{percent(level)} interval")
+    ax.plot(lags, empirical, "ko", markersize=4, label="empirical")[0].sticky_edges.y.append(0.0)
+    ax.update_datalim([(0.0, 0.0)])
+    ax.margins(x=0)
+    legend(ax)
+    return ax
+
+
+def _lag_metric(model: Model) -> Metric:
+    """Return the metric whose distance is the lag, which must decide the correlation."""
+    metrics = metrics_of(model)
+    if len({metric.columns for metric in metrics}) > 1 or any(metric.lengths != 1 for metric in metrics):
+        raise ValueError(
+            "With per_axis, anisotropic or time, or terms on different columns, the variogram depends on direction. "
+            "Fit one length, or a sum on the same columns, to draw it."
+        )
+    return metrics[0] if metrics[0].is_flat else Metric(metrics[0].columns)
+
+
+def _curves(posterior: Posterior, count: int, lags: np.ndarray) -> np.ndarray:
+    """Return the variogram of each of some draws, with shape (draws, lags)."""
+    model, key = posterior.model, jax.random.key(0)
+    draws, (_, kernel, u) = to_numpy(posterior.sample(key, count)), draw_coordinates(key, solution_of(posterior), count)
+    distances = Distances(np.stack([metric.at_lag(lags) for metric in metrics_of(model)]))
+    rises = [-own.minus_one(distances, u[:, : own.size]) for own in correlations_of(model)]
+    known = 0.0 if model.noise_std is None else np.mean(model.noise_std**2)
+    if has_counts(model):
+        known = np.mean(empirical_variances(np.asarray(posterior.y), trials_of(model)))
+    return draws.variance[:, None] * (draws.noise_ratio[:, None] + np.array(rises)[kernel, np.arange(count)]) + known
+
+
+def _residual(posterior: Posterior) -> np.ndarray:
+    """Return the least-squares residuals on the scale of the process. An unknown power is taken at its median."""
+    design, power = design_of(posterior.model), 0.0 if posterior.power is None else posterior.power.median()
+    transform = transform_for(posterior.model, posterior.y, np.reshape(power, 1))
+    data = split(design, transform.forward(posterior.y))
+    return np.asarray(data.scale[0] * data.residual[0] / design.weights)
+
+
+def _empirical(points: np.ndarray, residual: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean distance and the semivariance of each bin that holds a pair."""
+    most = 5000  # their 12 million pairs leave no visible error
+    kept = np.sort(np.random.default_rng(0).permutation(len(points))[:most])
+    points, residual = points[kept], residual[kept]
+    # Longer lags have few pairs, all from the rim. The median keeps some pairs in any design.
+    some = slice(None, None, -(-len(points) // 1000))  # a thousand sites give it well enough
+    median = np.median(np.concatenate([lags for lags, _ in _pairs(points[some], residual[some])]))
+    span = (0.0, max(max(lags.max() for lags, _ in _pairs(points, residual)) / 2, median))
+    totals = np.zeros((3, bins))
+    for lags, halves in _pairs(points, residual):
+        totals += [np.histogram(lags, bins, span, weights=weights)[0] for weights in (None, lags, halves)]
+    counts, lag_sums, sums = totals[:, totals[0] > 0]
+    return lag_sums / counts, sums / counts
+
+
+def _pairs(points: np.ndarray, values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the distance and half the squared difference of each pair of sites, a block at a time."""
+    height = max(2**20 // len(points), 1)  # about a million pairs
+    for start in range(0, len(points) - 1, height):
+        rows, later = slice(start, start + height), slice(start, None)
+        lags = np.asarray(norm([column[rows, None] - column[later] for column in points.T]))
+        once = np.triu(np.ones(lags.shape, bool), 1)
+        yield lags[once], (values[rows, None] - values[later])[once] ** 2 / 2

@@ -1,4 +1,4 @@
-"""These plots show predictions, as a band along one dimension or a map over two."""
+"""Plots of predictions: a band along one dimension, a map over two, and their calibration."""
 
 import datetime
 
@@ -7,7 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import MaxNLocator
+from scipy.special import betaincinv
 
+from ..api.loo import LeaveOneOut
 from ..gp.model import Model, censored_sides, column_names, is_linear, labels_of, metrics_of
 from ..gp.reading import read_map
 from ..inputs import Columns, Values, listing, read
@@ -15,14 +17,10 @@ from ..inputs.dates import Days
 from ..results.grid import grid_axes
 from ..results.posterior import Posterior
 from ..results.prediction import Prediction, predict
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, require_concrete
 from ..solvers.lattices import find_lattice
 from .canvas import Style, concrete, labelled, legend, line, percent, read_level
 
-_OFF_GRID = 0.05  # of a cell: how far a site may lie from its centre
-_DOT_AREA = 30_000  # in square points, shared among the sites where they are drawn as dots
-_MIXED_UNITS = 5  # with a length for each axis, spans that differ by more than this are in different units
-_QUANTITIES = {"gaussian": "value", "poisson": "rate", "binomial": "probability"}
 _OVERSHOOT = 3.0  # under a transform, values this many times above all the data and all the medians go off the scale
 
 
@@ -87,12 +85,9 @@ def _observed(posterior: Posterior) -> np.ndarray:
 
 
 def _draw_data(ax: Axes, posterior: Posterior) -> None:
-    """A limit is a triangle that points to where the value lies."""
-    sides, x, y = (
-        censored_sides(posterior.model),
-        _as_drawn(posterior.model, posterior.model.sites)[:, 0],
-        _observed(posterior),
-    )
+    """Draw the observations. A limit is a triangle that points to where the value lies."""
+    sides, y = censored_sides(posterior.model), _observed(posterior)
+    x = _as_drawn(posterior.model, posterior.model.sites)[:, 0]
     for side, marker, label in ((0, ".", "observed"), (-1, "v", "below a limit"), (1, "^", "above a limit")):
         rows = np.full(len(y), side == 0) if sides is None else sides == side
         if rows.any():
@@ -134,7 +129,8 @@ def band(
     model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, 1)
     order = np.argsort(sites[:, 0])
     x, mean, lower, upper = np.array([sites[:, 0], prediction.mean(), *prediction.interval(level)])[:, order]
-    ax = labelled(ax, _axis_titles(model, ("site",))[0], _QUANTITIES[model.family])
+    quantity = {"gaussian": "value", "poisson": "rate", "binomial": "probability"}[model.family]
+    ax = labelled(ax, _axis_titles(model, ("site",))[0], quantity)
     colour = line(ax, x, mean, style, label="mean").get_color()
     ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=f"{percent(level)} interval")
     _draw_data(ax, posterior)
@@ -210,7 +206,7 @@ def exceedance_map(
 def _map(model: Model, sites: np.ndarray, values: Array, label: str, ax: Axes | None, style: dict[str, Style]) -> Axes:
     ax = labelled(ax, *_axis_titles(model, ("longitude", "latitude") if model.geographic else ("x", "y")))
     label = style.pop("label", label)
-    lattice = find_lattice(sites, _OFF_GRID)
+    lattice = find_lattice(sites, 0.05)  # a site may lie this share of a cell from its centre
     if lattice is not None and min(lattice.shape) > 1:
         x, y = (lattice.first[k] + lattice.steps[k] * (np.arange(lattice.shape[k] + 1) - 0.5) for k in range(2))
         image = np.full(lattice.shape[::-1], np.nan)
@@ -218,7 +214,8 @@ def _map(model: Model, sites: np.ndarray, values: Array, label: str, ax: Axes | 
         style = {"rasterized": True} | style  # a vector file would show seams between the cells
         colours: ScalarMappable = ax.pcolormesh(x, y, image, **style)
     else:
-        style = {"s": np.clip(_DOT_AREA / len(sites), 1, 80), "linewidths": 0} | style
+        area = 30_000 / len(sites)  # in square points
+        style = {"s": np.clip(area, 1, 80), "linewidths": 0} | style
         colours = ax.scatter(sites[:, 0], sites[:, 1], c=np.asarray(values), **style)
     # An inset follows the map's own height, which the fixed aspect sets.
     extend = "max" if np.greater(values, colours.get_clim()[1]).any() else None
@@ -231,11 +228,38 @@ def _map(model: Model, sites: np.ndarray, values: Array, label: str, ax: Axes | 
     lower, upper = np.transpose([ax.get_xbound(), ax.get_ybound()])
     near = ((lower <= observed) & (observed <= upper)).all(axis=1)  # the others would widen a close-up
     ax.plot(*observed[near].T, "o", markersize=3, color="white", markeredgecolor="black", markeredgewidth=0.6)
+    is_one_unit = spans.max() < 5 * spans.min()  # as far as axes with lengths of their own can tell
     if model.geographic:
         ax.set_aspect(1 / max(np.cos(np.radians(centre[1])), 0.1))
-    elif len({metric.columns for metric in metrics_of(model)}) == 1 or spans.max() < _MIXED_UNITS * spans.min():
+    elif len({metric.columns for metric in metrics_of(model)}) == 1 or is_one_unit:
         ax.set_aspect("equal")
     for axis in (ax.xaxis, ax.yaxis):
         if isinstance(locator := axis.get_major_locator(), MaxNLocator):
             locator.set_params(nbins=5)
     return _with_calendars(ax, model)
+
+
+def calibration(left_out: LeaveOneOut, *, ax: Axes | None = None, **style: Style) -> Axes:
+    """Draw the sorted leave-one-out `cdf` values (n,) against uniform quantiles. A good model follows the diagonal.
+
+    `left_out` is the result of `loo`. The band holds each point with probability 95% if the values are independent,
+    which they are only roughly. A curve that is too flat in the middle means that the intervals are too wide.
+    """
+    if not isinstance(left_out, LeaveOneOut):
+        raise ValueError(f"Expected the result of bayesgp.loo(posterior), not {type(left_out).__name__}.")
+    problem = "A plot needs one concrete result. Draw it outside jit and vmap, from a single fit."
+    require_concrete(left_out, problem)
+    if np.ndim(left_out.cdf) != 1:
+        raise ValueError(problem)
+    values = np.sort(np.asarray(left_out.cdf))
+    ranks = np.arange(1, len(values) + 1)
+    uniform = ranks / (len(values) + 1)
+    ax = labelled(ax, "uniform quantile", "leave-one-out cdf")
+    if not ax.has_data():  # models that share the axes share one band
+        lower, upper = betaincinv(ranks, ranks[::-1], [[0.025], [0.975]])
+        ax.fill_between(uniform, lower, upper, color="0.88", linewidth=0, label="95% if calibrated")
+        ax.plot([0, 1], [0, 1], color="0.5", linewidth=0.8)
+    line(ax, uniform, values, style)
+    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    legend(ax)
+    return ax

@@ -10,10 +10,10 @@ from jaxtyping import Float, Int
 from ..gp.gaussian import Gaussian
 from ..gp.likelihoods import likelihood_for
 from ..gp.model import Model
-from ..gp.reading import Truth
+from ..gp.parameters import Params, params_at
 from ..gp.solver_choice import solvers_for
 from ..gp.space import Space, space_of
-from ..gp.transforms import Powers, Transform, box_cox_constants, transform_for
+from ..gp.transforms import Powers, Transform, transform_for
 from ..integrate.warp import Unwarped
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.compiling import compiled
@@ -32,6 +32,8 @@ BLOCK = 32  # draws made at a time
 
 
 class Chosen(NamedTuple):
+    """The kernel and `u` of each draw."""
+
     key: Array  # for the conditionals
     kernel: Int[Array, " count"]
     u: Float[Array, "count coordinates"]
@@ -56,10 +58,11 @@ class _Inputs:
     transform: Transform
 
 
-def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, count: int) -> Truth:
+def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, count: int) -> Params[Array]:
+    """Return `count` independent joint draws."""
     model, y, solution = no_derivative(to_numpy((model, y, solution)), NO_DERIVATIVE)
     design, space, power = design_of(model), space_of(model), solution.rules.power
-    floats = 2 * count * (design.basis.shape[1] + space.size + len(Truth._fields))  # the draws, and a copy in work
+    floats = 2 * count * (design.basis.shape[1] + space.size + len(Params._fields))  # the draws, and a copy in work
     require_memory(floats, f"{count:,} draws", "Draw fewer at a time, with a new key for each call.")
     chosen = draw_coordinates(key, solution, count)
     powers = Powers.single() if power is None else power.grid.powers
@@ -70,24 +73,12 @@ def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, coun
     blank = _Conditional(np.zeros(count), np.zeros((count, design.basis.shape[1])), np.zeros(count))
     blocks = -(-count // BLOCK)
     drawn = fold(_draw_block, inputs, blank, blocks, blocks, "draws")
-
-    shift, centre = box_cox_constants(model, y)
-    return Truth(
-        length=space.length(chosen.u),
-        noise_ratio=space.scales(chosen.u).new_noise,
-        variance=drawn.variance,
-        coefficients=drawn.coefficients,
-        kernel=chosen.kernel,
-        power=drawn.power,
-        centre=centre * np.ones(count),
-        shift=shift * np.ones(count),
-        angle=space.correlation.angle(chosen.u),
-        share=space.correlation.share(chosen.u),
-    )
+    return params_at(model, y, chosen.u, kernel=chosen.kernel, **drawn._asdict())
 
 
 @compiled
 def draw_coordinates(key: Array, solution: Solution, count: int) -> Chosen:
+    """Draw the kernel and `u` from their posterior."""
     key, node_key = jax.random.split(key)
     shares = solution.rules.shares
     # This stream is apart from those that the densities split off. Another would change every seeded draw.
@@ -146,7 +137,7 @@ def _by_factor(key: Array, inputs: _Inputs, factor: SingleFactor) -> _AtPower:
 
 
 def _by_regression(key: Array, inputs: _Inputs, regression: Regression) -> _AtPower:
-    """`regression` is at the nodes for the power."""
+    """Draw the power, and interpolate there a `regression` that is known at the nodes for the power."""
     power, data = _draw_power(key, inputs, regression.residual_sum), inputs.likelihood.data
     by_power = regression, data.fitted, data.scale
     if inputs.powers is not None:

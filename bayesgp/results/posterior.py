@@ -1,26 +1,36 @@
-"""`Posterior` is the one result of every engine."""
+"""`Posterior`, the one result of every engine, and how it is assembled from the integrals of its kernels."""
 
+import dataclasses
 import html
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..gp.model import Model, Record, censored_sides, has_counts, is_latent, kernels_of, site_columns
+from ..covariance.table import Parameter, Support
+from ..gp.model import Model, censored_sides, has_counts, is_latent, kernels_of, site_columns
 from ..gp.options import name_of
-from ..gp.reading import as_params
-from ..gp.titles import angle_labels, length_labels, share_labels
+from ..gp.parameters import Params, parameter_labels
+from ..gp.problem import Problem
+from ..gp.space import space_of
+from ..gp.transforms import POWER_RANGE
 from ..inputs import Columns, Index, Values, read_count, read_key
-from ..runtime.arrays import Array, has_tracer, is_concrete
+from ..integrate.cloud import Cloud
+from ..runtime.arrays import Array, choose_tree, has_tracer, is_concrete, stack_trees, to_numpy, xp
 from ..runtime.boundary import public, require_float64
+from ..runtime.compiling import staged
 from ..runtime.pytrees import pytree
-from .angles import around_the_mode
 from .distribution import Marginal
-from .info import Info
+from .info import Info, cause_code, judge
+from .integral import Integral, Total
+from .laws import Law, Mixture, blend
+from .links import WHOLE_LINE, Line, Link, Logarithm, Logit, Window
+from .marginals import HALF_TURN, circular_marginal, wrapped
 from .parameter_draws import draw_parameters
-from .solution import Solution
+from .solution import Rules, Solution
 from .summary import Group, Summary, summarise
+from .variables import Variable
 
-_ROUGH = 0.2  # an approximation error that moves a parameter by half its standard deviation
 _SCALES = {
     "log": "The variance and the coefficients are those of log y.",
     "box_cox": "The variance and the coefficients are those of the Box-Cox transform of y, which has the units of y.",
@@ -31,21 +41,12 @@ _SCALES = {
 
 @pytree
 class Posterior:
-    """This is the joint posterior of a model's parameters. Build one with `fit`.
+    """The joint posterior of a model's parameters. Build one with `fit`.
 
     Each marginal has `cdf`, `pdf`, `quantile`, `median` and `interval`, and is averaged over the kernels. One that the
     model does not have is None.
 
     Attributes:
-        length: a scalar, or one for each axis or group of columns. With `anisotropic` it is (long, short).
-            Those of a `Kernel` are in the order written, and of two equal terms in a sum the shorter comes first.
-        share: each part's share of its sum, in the order written.
-        angle: that of an anisotropic model's long axis, in degrees anticlockwise from the first coordinate. It runs
-            over the 180 that centre on its mode, which lies between -45 and 135.
-        noise_ratio: the noise variance over the process variance, unless the model states its noise.
-        variance: the process variance.
-        coefficients: shape (p,).
-        power: the power of `transform="box_cox"`.
         kernel_probabilities: one for each kernel, in the order given.
         approximation_error: with `neighbours`, censored values or counts, an estimate of the largest gap between a
             parameter's cdf and that of the exact posterior; otherwise zero. With censored values or counts it also
@@ -58,11 +59,7 @@ class Posterior:
         y: (n,) the observed values.
     """
 
-    length: Marginal
-    noise_ratio: Marginal | None
-    variance: Marginal
-    coefficients: Marginal
-    power: Marginal | None
+    _marginals: dict[str, Marginal]
     kernel_probabilities: Float[Array, " kernels"]
     approximation_error: Array
     info: Info
@@ -71,18 +68,57 @@ class Posterior:
     model: Model
     y: Float[Array, " n"]
     _solution: Solution
-    angle: Marginal | None = None
-    share: Marginal | None = None
     _log_evidence: Array | None = None  # None in posteriors that were stored without it
 
     @property
+    def length(self) -> Marginal:
+        """A scalar, or one for each axis or group of columns. With `anisotropic` it is (long, short).
+
+        Those of a `Kernel` are in the order written, and of two equal terms in a sum the shorter comes first.
+        """
+        return self._marginals["length"]
+
+    @property
+    def noise_ratio(self) -> Marginal | None:
+        """The noise variance over the process variance, unless the model states its noise."""
+        return self._marginals.get("noise_ratio")
+
+    @property
+    def variance(self) -> Marginal:
+        """The process variance."""
+        return self._marginals["variance"]
+
+    @property
+    def coefficients(self) -> Marginal:
+        """The trend's and then the covariates', with shape (p,)."""
+        return self._marginals["coefficients"]
+
+    @property
+    def share(self) -> Marginal | None:
+        """Each part's share of its sum, in the order written."""
+        return self._marginals.get("share")
+
+    @property
+    def angle(self) -> Marginal | None:
+        """The angle of an anisotropic model's long axis, in degrees anticlockwise from the first coordinate.
+
+        It runs over the 180 that centre on its mode, which lies between -45 and 135.
+        """
+        return self._marginals.get("angle")
+
+    @property
+    def power(self) -> Marginal | None:
+        """The power of `transform="box_cox"`."""
+        return self._marginals.get("power")
+
+    @property
     def below(self) -> Bool[Array, " n"] | None:
-        """These are the flags that `fit` took for values below their limits, or None if it took no censoring."""
+        """The flags that `fit` took for values below their limits, or None if it took no censoring."""
         return None if (sides := censored_sides(self.model)) is None else sides < 0
 
     @property
     def above(self) -> Bool[Array, " n"] | None:
-        """These are the same flags for values above their limits."""
+        """The same flags for values above their limits."""
         return None if (sides := censored_sides(self.model)) is None else sides > 0
 
     @property
@@ -106,29 +142,15 @@ class Posterior:
         """
         if has_tracer(self.info) or np.ndim(self.info.error):
             raise ValueError("summary() needs one concrete posterior. Call it outside jit and vmap, on a single fit.")
-        model = self.model
-        groups = [
-            (length_labels(model, "length[{}]"), self.length),
-            (angle_labels(model), self.angle),
-            (share_labels(model), self.share),
-            (["noise_ratio"], self.noise_ratio),
-            (["variance"], self.variance),
-            (["power"], self.power),
-            (list(model.coefficient_names), self.coefficients),
-        ]
-        present = [Group(labels, marginal.quantile) for labels, marginal in groups if marginal is not None]
-        return summarise(present, level, [*self._notes(), self.info.explain()])
+        groups = [Group(own, self._marginals[name].quantile) for name, own in parameter_labels(self.model).items()]
+        return summarise(groups, level, [*self._notes(), self.info.explain()])
 
     @public
-    def sample(self, key: Array, count: int) -> Record[Array]:
-        """Return `count` independent joint draws, in a record whose fields have a first axis of that size.
-
-        The record is a `Params`, or a `WideParams` for a model with several kernels, a power or an angle, or a
-        `SumParams` for one with a sum.
-        """
+    def sample(self, key: Array, count: int) -> Params[Array]:
+        """Return `count` independent joint draws, as a `Params` whose fields have a first axis of that size."""
         solution = solution_of(self)
         draws = draw_parameters(read_key(key), self.model, self.y, solution, read_count(count, "count"))
-        return as_params(self.model, around_the_mode(draws, self.angle))
+        return around_the_mode(draws, self)
 
     def __repr__(self) -> str:
         return f"{self._title}\n{self.summary()}" if self._is_single else self._title
@@ -163,7 +185,8 @@ class Posterior:
             notes.append("The noise ratio is that of the nugget, beside the known errors.")
         if model.neighbours is not None:
             error = float(self.approximation_error)
-            advice = " More neighbours would help." if error > _ROUGH else ""
+            is_rough = error > 0.2  # which moves a parameter by half its standard deviation
+            advice = " More neighbours would help." if is_rough else ""
             notes.append(f"Approximation error with {model.neighbours} neighbours: about {error:.2g} in a cdf.{advice}")
         if is_latent(model):
             error = float(self.approximation_error)
@@ -178,7 +201,7 @@ def with_row_labels(posterior: Posterior, index: Index | None) -> Posterior:
 
 
 def labelled_sites(posterior: Posterior) -> Columns:
-    """The labels of the rows are lost under a trace and in storage."""
+    """Return the sites with the labels of their rows, which are lost under a trace and in storage."""
     return site_columns(posterior.model)._replace(index=vars(posterior).get("_index"))
 
 
@@ -190,3 +213,105 @@ def solution_of(posterior: Posterior) -> Solution:
         raise ValueError("This posterior is a batch from jax.vmap. Map this call over it with jax.vmap too.")
     require_float64(posterior, "posterior")
     return posterior._solution
+
+
+def marginals_of(posterior: Posterior) -> dict[str, Marginal]:
+    """Return the marginals that the model has, by name."""
+    return posterior._marginals
+
+
+def around_the_mode(params: Params[Array], posterior: Posterior) -> Params[Array]:
+    """Return the same parameters, with each periodic one in the period that its marginal covers."""
+    table = space_of(posterior.model).table
+    periodic = [name for name, rows in table.items() if rows[0].support is Support.HALF_TURN]
+    starts = {name: to_numpy(posterior._marginals[name].quantile(0.0)) for name in periodic}
+    return params._replace(**{name: wrapped(getattr(params, name), start) for name, start in starts.items()})
+
+
+@staged
+def assemble(model: Model, y: Array, problem: Problem, total: Total, tol: Array) -> Posterior:
+    """Build the posterior from the `total` over the kernels. `problem` is that of any of them."""
+    info = judge(total.errors, tol, total.evaluations)
+    # Traced input that failed its checks is NaN, but comparisons and maxima drop that on the way. Put it back.
+    failed = xp.isnan(problem.likelihood.data.scale.sum() + info.error)
+    nan_if_failed = xp.where(failed, np.nan, 0.0)
+    total = jax.tree.map(lambda leaf: leaf + nan_if_failed if leaf.dtype.kind == "f" else leaf, total)
+    invalid = info._replace(error=nan_if_failed, converged=np.array(False), cause=np.array(cause_code("invalid")))
+    return Posterior(
+        _marginals=_marginals(problem, total),
+        kernel_probabilities=total.shares,
+        approximation_error=total.approximation_error + nan_if_failed,
+        info=choose_tree(failed, invalid, info),
+        nodes=xp.concatenate([part.shown.nodes for part in total.integrals]),
+        weights=xp.concatenate(
+            [share * part.shown.mass for share, part in zip(total.shares, total.integrals, strict=True)]
+        ),
+        _log_evidence=total.log_evidence,
+        model=model,
+        y=y,
+        _solution=Solution(
+            rules_of(total),
+            tuple(part.density for part in total.integrals),
+            tol,
+            tuple(part.interpolated for part in total.integrals if part.interpolated),
+            problem.prior.warp,
+        ),
+    )
+
+
+def rules_of(total: Total) -> Rules:
+    """Return the rules that predictions take."""
+    return Rules(tuple(part.few_nodes or part.rule for part in total.integrals), total.shares, total.power)
+
+
+def _marginals(problem: Problem, total: Total) -> dict[str, Marginal]:
+    """Average the law of each parameter over the kernels, and give it the link back to the user's scale."""
+
+    def blended(laws: list[Law], link: Link) -> Marginal:
+        return Marginal(Variable(blend(total.shares, laws), link))
+
+    table = problem.space.table
+    links = {Support.POSITIVE: Logarithm(), Support.FRACTION: Logit()}
+    supports = {"variance": Support.POSITIVE} | {name: rows[0].support for name, rows in table.items()}
+    found = {}
+    for name, support in supports.items():
+        if support is Support.HALF_TURN:
+            each = [_periodic_marginal(problem, total, row) for row in table[name]]
+            found[name] = stack_trees(each) if problem.space.shape_of(table[name]) else each[0]
+        else:
+            found[name] = blended([part.marginals.laws[name] for part in total.integrals], links[support])
+    found["coefficients"] = blended([_coefficient_law(problem, total, part) for part in total.integrals], WHOLE_LINE)
+    if total.power is not None:
+        found["power"] = Marginal(Variable(total.power.table(), Line(*POWER_RANGE)))
+    return found
+
+
+def _periodic_marginal(problem: Problem, total: Total, row: Parameter) -> Marginal:
+    """Pool the points of all the kernels, so that they share one mode."""
+    clouds = [part.density for part in total.integrals if isinstance(part.density, Cloud)]
+    u = problem.prior.warp.forward(xp.concatenate([cloud.nodes for cloud in clouds]))
+    mass = xp.concatenate([share * cloud.mass for share, cloud in zip(total.shares, clouds, strict=True)])
+    law, start = circular_marginal(row.unconstrained(u), mass)
+    return Marginal(Variable(law, Window(start, start + HALF_TURN)))
+
+
+def _coefficient_law(problem: Problem, total: Total, integral: Integral) -> Mixture:
+    """Return the mixture of the coefficients' conditionals over a rule's nodes and the powers."""
+    likelihood, (log_residual, (score, log_width)) = problem.likelihood, integral.conditionals
+    location = likelihood.data.fitted @ problem.design.to_user.T + score * xp.exp(log_width)
+    log_residual, location, log_width = (part.swapaxes(0, 1) for part in (log_residual, location, log_width))
+    if total.power is not None:
+        # A slope can move by many of its widths over the power's range, so it takes as many nodes as the fit did.
+        values, log_weights = total.power.gauss(len(likelihood.log_weights))
+        likelihood = dataclasses.replace(likelihood, log_weights=log_weights)
+        at_those = total.power.grid.between(values).apply
+        log_residual, location, log_width = map(at_those, (log_residual, location, log_width))
+
+    weights = integral.rule.weights * xp.exp(likelihood.log_shares(log_residual))
+    shape = (weights.size, score.shape[-1])
+    return Mixture(
+        weights=weights.reshape(1, -1),
+        location=location.reshape(shape).T,
+        scale=xp.exp(log_width).reshape(shape).T,
+        family=likelihood.variance.family,
+    )

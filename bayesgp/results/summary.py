@@ -1,4 +1,4 @@
-"""This module writes the table of medians and intervals."""
+"""The table of medians and intervals, as text, as HTML and as a frame."""
 
 import html
 import math
@@ -13,11 +13,9 @@ from ..runtime.arrays import Array
 if TYPE_CHECKING:
     import pandas as pd
 
-_LEAST_DIGITS, _MOST_DIGITS = 4, 16
-
 
 class Group(NamedTuple):
-    """A group is an array of distributions, with a label for each."""
+    """An array of distributions, with a label for each."""
 
     labels: list[str]
     quantile: Callable[[Values], Array]
@@ -30,7 +28,7 @@ class _Table(NamedTuple):
 
 
 class Summary(str):
-    """A summary is text that prints as itself at a prompt, and as a table in a notebook."""
+    """Text that prints as itself at a prompt, and as a table in a notebook."""
 
     _html = ""
     _table: "_Table | None" = None
@@ -68,11 +66,11 @@ def summarise(groups: list[Group], level: Values, notes: list[str]) -> Summary:
     return summary
 
 
-def _numbers(values: np.ndarray) -> list[str]:
-    """Write four significant digits, or as many as it takes to tell the values apart."""
+def _numbers(values: np.ndarray, least: int = 4, most: int = 16) -> list[str]:
+    """Write the `least` significant digits, or as many as it takes to tell the values apart."""
     gap, size = np.diff(np.sort(values)).min(), abs(values[0])
     needed = 2 + math.ceil(math.log10(size / gap)) if 0 < gap < size < math.inf else 0
-    digits = min(max(needed, _LEAST_DIGITS), _MOST_DIGITS)
+    digits = min(max(needed, least), most)
     return [f"{value:#.{digits}g}".rstrip(".") for value in values]
 
 

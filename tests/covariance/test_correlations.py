@@ -1,6 +1,4 @@
-"""Every kind of correlation passes this suite: against a textbook formula, against autodiff, and near K = 1."""
-
-import itertools
+"""Every kind of correlation passes this suite: against a textbook formula, against differences, and near K = 1."""
 
 import jax
 import numpy as np
@@ -9,14 +7,12 @@ import reference
 from scipy.linalg import expm
 from scipy.special import softmax
 
-from bayesgp.covariance.ard import Ard
-from bayesgp.covariance.metrics import EARTH_RADIUS, Chord, Metric
-from bayesgp.covariance.periodic import Periodic
+from bayesgp.covariance.metrics import EARTH_RADIUS, Chord, Metric, Periodic, Rotated
 from bayesgp.covariance.points import among, between, embed
-from bayesgp.covariance.products import Product
-from bayesgp.covariance.rotated import Rotated
-from bayesgp.covariance.sums import Sum
-from bayesgp.covariance.terms import Term
+from bayesgp.covariance.shapes import decay_minus_one
+from bayesgp.covariance.terms import Ard, Product, Sum, Term
+from bayesgp.gp.noise import FixedNoise
+from bayesgp.gp.space import Space
 
 SITES = np.random.default_rng(0).integers(2**20, size=(7, 3)) / 2**20  # so that no phase is rounded
 PLANE, DEPTH = Metric((0, 1)), Metric((2,))
@@ -98,23 +94,17 @@ def test_a_correlation_is_its_textbook_formula(case):
     np.testing.assert_allclose(1 + correlation.minus_one(distances, u), textbook(u), rtol=1e-11)
 
 
-def test_derivatives_up_to_the_third_are_differences_of_those_below(case):
+def test_slopes_are_differences(case):
     correlation, _, distances, u = case
-    units, step = np.eye(correlation.size, dtype=int), 1e-5
+    steps = 1e-5 * np.eye(correlation.size)
+    changes = correlation.minus_one(distances, u + steps) - correlation.minus_one(distances, u - steps)
+    np.testing.assert_allclose(correlation.slopes(distances, u), changes / 2e-5, atol=1e-8)
 
-    def derivative(u, order):
-        return (
-            correlation.derivatives(distances, u, [tuple(order.tolist())])[0]
-            if any(order)
-            else correlation.minus_one(distances, u)
-        )
 
-    for count in (1, 2, 3):
-        for first, *rest in itertools.combinations_with_replacement(units, count):
-            below = sum(rest, 0 * first)
-            change = derivative(u + step * first, below) - derivative(u - step * first, below)
-            np.testing.assert_allclose(derivative(u, below + first), change / (2 * step), atol=1e-8)
-    np.testing.assert_allclose(correlation.slopes(distances, u), [derivative(u, unit) for unit in units], atol=1e-14)
+def test_the_table_takes_the_users_values_back_to_the_coordinates(case):
+    correlation, _, _, u = case
+    space = Space(FixedNoise(np.zeros(())), correlation, per_axis=False)
+    np.testing.assert_allclose(space.coordinates(space.values(u)), u, rtol=1e-12)
 
 
 def test_a_stack_of_parameters_gives_what_each_does_alone(case):
@@ -146,3 +136,14 @@ def test_the_curvature_at_a_site_is_the_limit_of_that_beside_it(name):
     hessian = jax.jit(jax.jacfwd(jax.jacfwd(minus_one)))
     for site in (SITES[0], np.array([SITES[0, 0], 0.3, SITES[1, 2]])):  # the second is in line with two sites
         np.testing.assert_allclose(hessian(site), hessian(site + 1e-7), atol=1e-4)
+
+
+def test_the_compiled_decay_is_numpys_to_rounding():
+    a = np.concatenate([[0.0, 1e300, np.inf, np.nan], np.geomspace(1e-300, 1e3, 2000), np.linspace(0, 45, 20_000)])
+    np.testing.assert_allclose(jax.jit(decay_minus_one)(a), np.expm1(-a), rtol=5e-16, atol=0)
+
+
+def test_the_decays_derivatives_are_those_of_the_exponential():
+    a, first = np.array([0.0, 0.3, 7.0, 100.0]), jax.grad(decay_minus_one)
+    np.testing.assert_allclose(jax.vmap(first)(a), -np.exp(-a), rtol=1e-14)
+    np.testing.assert_allclose(jax.vmap(jax.grad(first))(a), np.exp(-a), rtol=1e-14)

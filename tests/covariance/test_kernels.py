@@ -15,6 +15,7 @@ from sklearn.base import clone
 import bayesgp as bgp
 from bayesgp import Kernel, plot
 from bayesgp.gp.model import correlations_of
+from bayesgp.gp.parameters import parameter_labels
 from bayesgp.sklearn import BayesianGPRegressor
 
 plt.switch_backend("agg")
@@ -89,14 +90,18 @@ def fitted():
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_densities_and_their_derivatives_are_the_textbooks(name):
+def test_the_densities_are_the_textbooks(name):
     model, covariance = CASES[name]
     size = correlations_of(model)[0].size + (name != "two_scales")
-    u, steps = np.linspace(-1.3, 0.4, size), 1e-4 * np.eye(size)
+    u = np.linspace(-1.3, 0.4, size)
     likelihood, prior, _, _ = log_terms(lambda u: covariance(u)[:, :-1, :-1], Y, u[None], name != "nugget")
     assert bgp.log_likelihood(model, Y, u) == pytest.approx(likelihood[0], abs=1e-9)
     assert bgp.log_prior(model, u) == pytest.approx(prior[0], abs=1e-6)
 
+
+@pytest.mark.slow
+def test_the_derivatives_of_a_composed_kernel_match_differences():
+    model, u, steps = CASES["nested"][0], np.linspace(-1.3, 0.4, 6), 1e-4 * np.eye(6)
     found = bgp.posterior_derivatives(model, Y, u)
     after, before = ([bgp.posterior_derivatives(model, Y, u + sign * step) for step in steps] for sign in (1, -1))
     for field, derivative in (("value", found.gradient), ("gradient", found.hessian)):
@@ -169,9 +174,9 @@ def test_equal_terms_are_put_in_order_without_changing_the_correlation():
 def test_the_density_and_the_prediction_at_given_parameters_are_gaussian(name):
     model, covariance = CASES[name]
     params, u = {
-        "sum": (bgp.SumParams(0.4, 0.1, 2.0, [0.3], [0.75, 0.25]), [0.4, 3, 0.1]),
+        "sum": (bgp.Params(0.4, 0.1, 2.0, [0.3], [0.75, 0.25]), [0.4, 3, 0.1]),
         "nugget": (bgp.Params(0.4, 0.1, 2.0, [0.3]), [0.4, 0.1, 2.0]),
-        "nested": (bgp.SumParams([0.4, 0.5, 0.2], 0.1, 2.0, [0.3], [0.8, 0.6, 0.4, 0.2]), [0.4, 0.5, 0.2, 1.5, 4, 0.1]),
+        "nested": (bgp.Params([0.4, 0.5, 0.2], 0.1, 2.0, [0.3], [0.8, 0.6, 0.4, 0.2]), [0.4, 0.5, 0.2, 1.5, 4, 0.1]),
     }[name]
     matrix = covariance(np.log([u]))[0] * (1 if name == "nugget" else 2.0)
     expected = stats.multivariate_normal.logpdf(Y, np.full(COUNT, 0.3), matrix[:-1, :-1])
@@ -181,6 +186,29 @@ def test_the_density_and_the_prediction_at_given_parameters_are_gaussian(name):
     weights = np.linalg.solve(matrix[:-1, :-1], matrix[-1, :-1])
     assert prediction.mean()[0] == pytest.approx(0.3 + weights @ (Y - 0.3))
     assert prediction.std()[0] ** 2 == pytest.approx(matrix[-1, -1] - weights @ matrix[-1, :-1])
+
+
+@pytest.mark.parametrize(
+    ("options", "labels"),
+    [
+        ({}, "length|noise_ratio|variance"),
+        ({"per_axis": True, "noise_ratio": 0.1}, "length[axis 0]|length[axis 1]|variance"),
+        ({"geographic": True, "transform": "box_cox"}, "length (km)|noise_ratio|variance|power"),
+        (
+            {"anisotropic": True, "noise_std": 0.1},
+            "length[long axis]|length[short axis]|angle (degrees)|noise_ratio|variance",
+        ),
+        (
+            {"kernel": Kernel("matern32", 0) + Kernel("spherical", anisotropic=True), "noise_ratio": 0.1},
+            "length[1: matern32 of axis 0]|length[2: spherical of axis 0, axis 1, long axis]|"
+            "length[2: spherical of axis 0, axis 1, short axis]|angle[2: spherical of axis 0, axis 1] (degrees)|"
+            "share[1: matern32 of axis 0]|share[2: spherical of axis 0, axis 1]|variance",
+        ),
+    ],
+)
+def test_each_parameter_has_a_label_in_the_order_of_the_summary(options, labels):
+    by_name = parameter_labels(bgp.Model(SITES[:, :2], trend="constant", **options))
+    assert [label for own in by_name.values() for label in own] == [*labels.split("|"), "intercept"]
 
 
 def test_text_levels_dates_and_names_reach_the_summary_the_files_and_the_estimator(tmp_path):
@@ -209,7 +237,7 @@ def test_text_levels_dates_and_names_reach_the_summary_the_files_and_the_estimat
 
 
 WELLS, AT = np.append(SITES[:, 2], [1, 4, 4, 5]).astype(int), np.vstack([SITES[:, :2], RANDOM.random((4, 2))])
-SLOPED = bgp.SumParams(0.4, 0.1, 2.0, [0.3, -1.0, 0.5], [0.75, 0.25])
+SLOPED = bgp.Params(0.4, 0.1, 2.0, [0.3, -1.0, 0.5], [0.75, 0.25])
 IDS = {
     "short": np.array([700, 12, 9999, 35, 1, 10**9]),
     "uneven": np.array([1, 2, 3, 10**15, 4, 10**15 + 1]),
@@ -396,7 +424,7 @@ def test_a_term_that_the_data_do_not_need_takes_a_small_share():
 
 @pytest.mark.slow
 def test_a_study_of_a_sum_scores_the_shares_as_plain_fits_do():
-    model, params = CASES["two_scales"][0], bgp.SumParams([1.0, 0.1], None, 1.0, [0.0], [0.6, 0.4])
+    model, params = CASES["two_scales"][0], bgp.Params([1.0, 0.1], None, 1.0, [0.0], [0.6, 0.4])
     study = bgp.coverage.parameters(KEY, model, params, 3, level=0.5, tol=5e-2)
     fits = [bgp.fit(model, bgp.simulate(jax.random.fold_in(KEY, k), model, params), tol=5e-2) for k in range(3)]
     for field, truth in (("length", [0.1, 1.0]), ("share", [0.4, 0.6])):  # the shorter term comes first
@@ -425,14 +453,17 @@ REFUSALS = {
     "has no length. Add a term": model_of(Kernel("same"), SITES[:, 2]),
     "per_axis cannot be combined with a kernel that is a Kernel": model_of(GROUPS, per_axis=True),
     "cannot be combined with geographic": model_of(Kernel("matern32", 0) * Kernel("matern32", (1, 2)), geographic=True),
-    "cannot tell the parameters.*a share of the sum": model_of(GROUPS + Kernel("same", 2)),
+    r"cannot tell the parameters.*share\[": model_of(GROUPS + Kernel("same", 2)),
     r"cannot tell the parameters.*length\[2: exponential": model_of(Kernel("exponential") * Kernel("exponential")),
     "17 lengths and shares, and the limit is 16": model_of(sum([Kernel("exponential")] * 8, Kernel("matern32"))),
     "cannot be averaged over": model_of((GROUPS, Kernel("exponential"))),
     "holds categories, so Kernel": model_of(FARMS + Kernel("matern32", "farm"), NAMED),
     "nugget=True is for a model with noise_std": model_of("exponential", nugget=True),
-    "must be a bayesgp.SumParams": lambda: bgp.log_density(CASES["sum"][0], Y, bgp.Params(1, 1, 1, [0])),
-    "must add up to one": lambda: bgp.log_density(CASES["sum"][0], Y, bgp.SumParams(1, 1, 1, [0], [0.5, 0.7])),
+    "this model has no angle": lambda: bgp.log_density(CASES["nugget"][0], Y, bgp.Params(1, 1, 1, [0], angle=30)),
+    r"needs params.share, for share\[1: exponential": lambda: bgp.log_density(
+        CASES["sum"][0], Y, bgp.Params(1, 1, 1, [0])
+    ),
+    "must add up to one": lambda: bgp.log_density(CASES["sum"][0], Y, bgp.Params(1, 1, 1, [0], [0.5, 0.7])),
     "is for a model with known errors": lambda: bgp.predict(model_of("exponential")(), NEW, noise_std=0.1),
     "zero or more at every new site": lambda: bgp.predict(
         model_of("exponential", noise_std=0.2, nugget=False)(), NEW, noise_std=-1

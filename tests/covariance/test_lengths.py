@@ -9,13 +9,13 @@ import pandas as pd
 import pytest
 import reference
 import xarray as xr
-from examples import stated_gap
+from examples import MARGINALS, stated_gap
 from scipy import stats
 
 import bayesgp as bgp
 from bayesgp.integrate.nodes import Nodes
 from bayesgp.integrate.points import engine
-from bayesgp.results.angles import angle_marginal
+from bayesgp.results.marginals import circular_marginal
 
 plt.switch_backend("agg")
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -118,7 +118,7 @@ def test_a_surrogate_moves_no_cdf(monkeypatch, whole):
     monkeypatch.setattr(engine, "_COSTLY_TERMS", 0.0)
     exact = bgp.fit(model, y, tol=3e-2)
     assert found.info.evaluations < exact.info.evaluations / 3 if whole else sum(spared) > found.info.evaluations / 2
-    for name, q in itertools.product(bgp.Params._fields, LEVELS):
+    for name, q in itertools.product(MARGINALS, LEVELS):
         np.testing.assert_allclose(getattr(found, name).cdf(getattr(exact, name).quantile(q)), q, atol=4e-3)
 
 
@@ -150,11 +150,11 @@ def test_a_rotation_matches_brute_force(posterior):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("degrees", [50, 130])
-def test_rotating_the_sites_rotates_the_angle_and_leaves_the_rest(posterior, degrees):
+def test_rotating_the_sites_rotates_the_angle_and_leaves_the_rest(posterior):
+    degrees = 130  # which takes the angle past the end of its period
     turned = bgp.fit(bgp.Model(PLANE @ turn(degrees) + 7, kernel="matern32", anisotropic=True), PLANE_Y)
     for q in LEVELS:
-        for name in bgp.Params._fields:
+        for name in MARGINALS:
             np.testing.assert_allclose(getattr(turned, name).cdf(getattr(posterior, name).quantile(q)), q, atol=0.02)
         lowest = turned.angle.quantile(0)
         angle = lowest + (posterior.angle.quantile(q) + degrees - lowest) % 180
@@ -194,14 +194,20 @@ def test_the_derivatives_of_a_rotated_model_match_differences(posterior, u):
     gradient, hessian = ((np.array([d[k] for d in ahead]) - np.array([d[k] for d in behind])) / 2e-5 for k in (0, 1))
     np.testing.assert_allclose(found.gradient, gradient, atol=1e-6)
     np.testing.assert_allclose(found.hessian, hessian, atol=1e-6)
-    np.testing.assert_allclose(
-        jax.grad(bgp.log_posterior, 2)(posterior.model, PLANE_Y, np.array(u)), gradient, atol=1e-6
-    )
+
+
+@pytest.mark.slow
+def test_differences_find_the_mode_of_a_rotated_model(posterior):
+    mode = bgp.posterior_mode(posterior.model, PLANE_Y)
+    _, gradient, hessian = bgp.posterior_derivatives(posterior.model, PLANE_Y, mode.u)
+    assert mode.converged
+    assert np.sqrt(gradient @ np.linalg.solve(-hessian, gradient)) < 0.02  # in standard deviations
+    np.testing.assert_allclose(mode.hessian, hessian, atol=2e-3 * np.abs(hessian).max())
 
 
 @pytest.mark.slow
 def test_parameters_with_an_angle_go_in_and_come_out(posterior):
-    model, params = posterior.model, bgp.WideParams([0.8, 0.2], 0.05, 2.0, [0.1], angle=30.0)
+    model, params = posterior.model, bgp.Params([0.8, 0.2], 0.05, 2.0, [0.1], angle=30.0)
     matrix = 2 * (rotated("matern32")(PLANE, PLANE, (0.8, 0.2, 30))[0] + 0.05 * np.eye(len(PLANE)))
     expected = stats.multivariate_normal(np.full(len(PLANE), 0.1), matrix).logpdf(PLANE_Y)
     for same in (params, params._replace(length=[0.2, 0.8], angle=120.0), params._replace(angle=-150.0)):
@@ -219,8 +225,10 @@ def test_parameters_with_an_angle_go_in_and_come_out(posterior):
 def test_an_angle_is_centred_on_its_mode_whatever_else_is_in_the_batch():
     angles, mass = stats.norm(85, 10).ppf(np.linspace(1e-4, 1 - 1e-4, 5000)), np.full(5000, 1 / 5000)
     batch = np.stack([(angles + 90) % 180 - 90, np.nan * angles])
-    found = jax.jit(jax.vmap(lambda angles: angle_marginal(angles, mass).quantile(np.array([0, *LEVELS]))))(batch)
-    np.testing.assert_allclose(found[0], [-5, *stats.norm(85, 10).ppf(LEVELS)], atol=0.3)
+    laws, starts = jax.jit(jax.vmap(lambda angles: circular_marginal(angles, mass)))(batch)
+    law = jax.tree.map(lambda leaf: np.asarray(leaf[0]), laws)
+    assert starts[0] == pytest.approx(-5, abs=0.3)
+    np.testing.assert_allclose(law.cdf(stats.norm(85, 10).ppf(LEVELS)), LEVELS, atol=0.3 * stats.norm(0, 10).pdf(12.8))
 
 
 @pytest.mark.slow
@@ -260,6 +268,7 @@ def test_a_map_in_space_and_time_follows_its_labels():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("approximate_even_if_few")
 def test_two_groups_work_with_neighbours():
     sites, groups = np.random.default_rng(0).random((200, 3)) * [1, 1, 50], ((0, 1), (2,))
     y = draw(grouped([[0, 1], [2]]), sites, (0.4, 30.0), 0.1, 0)

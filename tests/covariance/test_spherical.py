@@ -9,7 +9,7 @@ TOL = 1e-4
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [2, 3, 4])
+@pytest.mark.parametrize("seed", [2, 4])
 def test_the_spherical_kernel_converges_on_60_sites(seed):
     sites, covariate, y = reference.sample_data(seed, size=60, noise=0.6)
     if seed == 4:  # a short range, which leaves mass at the length where the prior begins

@@ -16,7 +16,7 @@ NEW_SITES = np.array([[0.3, 0.6], SITES[0]])
 def test_a_study_of_predictions_counts_closed_intervals():
     """Values at zero, and values at a site without noise, lie where the cdf jumps."""
     model = bgp.Model(SITES, transform="box_cox", noise_ratio=0.0)
-    params, count = bgp.WideParams(0.3, None, 1.0, [0.5], power=0.8), 6
+    params, count = bgp.Params(0.3, None, 1.0, [0.5], power=0.8), 6
     hits = []
     for replicate in range(count):
         data_key, _, value_key = jax.random.split(jax.random.fold_in(KEY, replicate), 3)

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+from examples import MARGINALS
 from scipy import special, stats
 
 import bayesgp as bgp
-from bayesgp.coverage.gaussian_process import _Parameters, _read
+from bayesgp.coverage.gaussian_process import _parameter_cdfs, _read
 
 KEY = jax.random.key(0)
 SITES, COVARIATE, _ = reference.sample_data(0)
@@ -21,14 +22,18 @@ def test_the_batch_path_matches_single_fits():
     keys, singles = jnp.stack([jax.random.fold_in(KEY, k) for k in range(count)]), []
     for key in keys:
         posterior = bgp.fit(model, bgp.simulate(key, model, params))
-        singles.append(np.hstack([getattr(posterior, name).cdf(value) for name, value in params._asdict().items()]))
-    batch, _ = jax.jit(jax.vmap(_Parameters(1e-4), (0, None)))(keys, _read(model, params, None, None))
-    np.testing.assert_allclose(np.column_stack(batch), singles, atol=1e-4)
+        singles.append(np.hstack([getattr(posterior, name).cdf(getattr(params, name)) for name in MARGINALS]))
+    batch, _ = jax.jit(jax.vmap(lambda key, inputs: _parameter_cdfs(key, inputs, 1e-4), (0, None)))(
+        keys, _read(model, params, None, None)
+    )
+    np.testing.assert_allclose(np.column_stack(jax.tree.leaves(batch)), singles, atol=1e-4)
 
     result = bgp.coverage.parameters(KEY, model, params, count, level=0.5, chunk_size=5)
     expected = np.mean(np.abs(np.array(singles) - 0.5) < 0.25, axis=0)
-    np.testing.assert_allclose(np.hstack(result.coverage), expected)
-    np.testing.assert_allclose(np.hstack(result.standard_error), np.sqrt(expected * (1 - expected) / count))
+    np.testing.assert_allclose(np.hstack(jax.tree.leaves(result.coverage)), expected)
+    np.testing.assert_allclose(
+        np.hstack(jax.tree.leaves(result.standard_error)), np.sqrt(expected * (1 - expected) / count)
+    )
     assert result.not_converged == 0
 
 

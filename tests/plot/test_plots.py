@@ -98,7 +98,7 @@ def test_one_length_per_axis():
     ax = plot.joint(posterior, (1, 2), levels=[0.5, 0.9])
     points = np.column_stack([draws.length[:, 1], draws.noise_ratio])
     np.testing.assert_allclose([share_inside(line, points) for line in ax.lines], [0.5, 0.9], atol=0.04)
-    assert ax.get_xlabel() == "length along axis 1"
+    assert ax.get_xlabel() == "length[axis 1]"
 
     x, density = plot.marginal(posterior, "length", 1).lines[0].get_data()
     assert np.trapezoid(density, np.log10(x)) == pytest.approx(0.996, abs=2e-3)
@@ -225,6 +225,7 @@ def test_pictures_do_not_depend_on_the_x64_flag(curve):
     [
         (lambda plane, _: plot.marginal(plane, "range"), "Unknown parameter"),
         (lambda plane, _: plot.marginal(plane, "coefficients"), r"index must be one of 0 \(intercept\)"),
+        (lambda plane, _: plot.marginal(plane, "angle"), "no unknown angle. It has length, noise_ratio"),
         (lambda plane, _: plot.marginal(plane, "length", 1), "index must be"),
         (lambda _, curve: plot.marginal(curve, "coefficients"), "no coefficients"),
         (lambda plane, _: plot.joint(plane, (1, -1)), "two different"),

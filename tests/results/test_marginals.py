@@ -47,7 +47,9 @@ def test_parameter_draws_follow_the_joint_posterior(posterior):
         assert reference.are_uniform(getattr(posterior, name).cdf(getattr(draws, name)))
     # Given the other parameters, the coefficients are Gaussian about their generalised least-squares estimate.
     x, distances = reference.regressors(SITES, COVARIATE, "constant"), []
-    for length, ratio, variance, beta in zip(*(np.asarray(field[:500]) for field in draws), strict=True):
+    for length, ratio, variance, beta in zip(
+        *(np.asarray(getattr(draws, name)[:500]) for name in MARGINALS), strict=True
+    ):
         row = reference.Given("exponential", SITES, x, Y, length[None], ratio[None])
         distances.append((beta - row.beta[0]) @ np.linalg.solve(variance * row.spread[0], beta - row.beta[0]))
     assert stats.kstest(distances, "chi2", (2,)).pvalue > 1e-3
