@@ -49,7 +49,7 @@ def parameter_table(trend, coefficients):
         result = bgp.coverage.parameters(next(KEYS), model, bgp.Params(length, ratio, 1.0, coefficients), 4000)
         cells = [
             cell(value, trend, length, ratio, name)
-            for name, value in zip(names, np.hstack(result.coverage), strict=True)
+            for name, value in zip(names, np.hstack(jax.tree.leaves(result.coverage)), strict=True)
         ]
         rows.append([ratio, length, *cells, int(result.not_converged)])
     print(f"### Parameters, {trend} trend\n")

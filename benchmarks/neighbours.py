@@ -14,7 +14,7 @@ from common import PROBABILITIES, table
 import bayesgp as bgp
 
 HELD_OUT = 300
-PARAMETERS = (*bgp.Params._fields, "power", "angle", "share")
+PARAMETERS = ("length", "noise_ratio", "variance", "coefficients", "power", "angle", "share")
 
 
 def uniform(count, dimension=2):
@@ -44,7 +44,7 @@ def data_sets(satellite):
     yield "The globe", *simulated(globe, 2000.0, 0.1, geographic=True)
     # An exact fit of these takes thousands of factorisations, so they are smaller.
     network = np.column_stack([np.tile(rng.random((12, 2)), (75, 1)), np.repeat(np.arange(75.0), 12)])
-    rotated, summed = partial(bgp.WideParams, angle=30.0), partial(bgp.SumParams, share=[0.5, 0.5])
+    rotated, summed = partial(bgp.Params, angle=30.0), partial(bgp.Params, share=[0.5, 0.5])
     two_scales = bgp.Kernel("matern32") + bgp.Kernel("matern32")
     yield "Rotated, 5 to 1", *simulated(uniform(400), [0.4, 0.08], 0.05, rotated, anisotropic=True)
     yield "12 stations on 75 days", *simulated(rng.permutation(network), [1.0, 2.0], 0.05, per_axis=((0, 1), (2,)))

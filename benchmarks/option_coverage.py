@@ -23,9 +23,9 @@ STUDIES = {
     '`transform="log"`': ({"transform": "log"}, TRUTH),
     '`transform="box_cox"`, power 0.3': (
         {"transform": "box_cox"},
-        bgp.WideParams(*TRUTH._replace(variance=0.5), power=0.3),
+        TRUTH._replace(variance=0.5, power=0.3),
     ),
-    '`kernel="matern"`, data from Matérn 3/2': ({"kernel": "matern"}, bgp.WideParams(*TRUTH, kernel=1)),
+    '`kernel="matern"`, data from Matérn 3/2': ({"kernel": "matern"}, TRUTH._replace(kernel=1)),
     '`kernel="spherical"`, range 0.5': ({"kernel": "spherical"}, TRUTH._replace(length=0.5)),
     "`noise_ratio=0.1`": ({"noise_ratio": 0.1}, STATED),
     "`noise_ratio=0`": ({"noise_ratio": 0.0}, STATED),

@@ -40,9 +40,9 @@ farms = bgp.fit(bgp.Model(plots, kernel=kernel, noise_ratio=0.1), y + (plots.far
 assert farms.share.shape == (2,) and "farm" in farms.summary() and len(farms.summary().to_frame()) > 3
 assert bgp.predict(farms, pd.DataFrame({"x": 0.5, "y": 0.5, "farm": ["a", "a new farm"]})).median().shape == (2,)
 draws = farms.sample(key, 2)
-assert isinstance(draws, bgp.SumParams)
+assert isinstance(draws, bgp.Params)
 near(draws.share.sum(axis=1), [1, 1])
-assert np.isfinite(bgp.log_density(farms.model, y, bgp.SumParams(0.3, None, 1.0, [0.0], share=[0.7, 0.3])))
+assert np.isfinite(bgp.log_density(farms.model, y, bgp.Params(0.3, None, 1.0, [0.0], share=[0.7, 0.3])))
 for kernel, u in (
     (Kernel("matern52", ard=True), [-1.0, -1.0, -2.0]),
     (Kernel("matern32", anisotropic=True), [-1.0, 0.1, 0.2, -2.0]),

@@ -59,8 +59,8 @@ for law in (posterior.length, posterior.noise_ratio, posterior.variance, posteri
     assert np.all(law.pdf(x=lower) > 0)
 assert prediction.mean().shape == prediction.std().shape == (8,)
 assert prediction.sample(key=key, count=3).shape == (3, 8)
-length, noise_ratio, variance, coefficients = draws = posterior.sample(key=key, count=3)
-assert isinstance(draws, bgp.Params) and length.shape == (3,) and draws.coefficients.shape == (3, 2)
+draws = posterior.sample(key=key, count=3)
+assert isinstance(draws, bgp.Params) and draws.length.shape == (3,) and draws.coefficients.shape == (3, 2)
 mean, cdf, log_density, info = left_out = bgp.loo(posterior=posterior)
 assert left_out.mean.shape == left_out.cdf.shape == left_out.log_density.shape == (26,) and left_out.info.converged
 

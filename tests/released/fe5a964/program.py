@@ -35,9 +35,9 @@ assert model.noise_ratio is model.noise_std is model.neighbours is None and mode
 skewed = bgp.fit(model, np.exp(y), tol=1e-2)
 assert 0 < skewed.power.median() < 2 and skewed.angle is None and skewed.approximation_error == 0
 near(skewed.kernel_probabilities.sum(), 1)
-length, noise_ratio, variance, coefficients, kernel, power, centre, shift, angle = draws = skewed.sample(key, 2)
-assert isinstance(draws, bgp.WideParams) and power.shape == kernel.shape == (2,) and angle is None
-params = bgp.WideParams(0.3, 0.1, 1.0, [2.0], kernel=1, power=0.5, centre=2.0, shift=0.0)
+draws = skewed.sample(key, 2)
+assert isinstance(draws, bgp.Params) and draws.power.shape == draws.kernel.shape == (2,) and draws.angle is None
+params = bgp.Params(0.3, 0.1, 1.0, [2.0], kernel=1, power=0.5, centre=2.0, shift=0.0)
 assert np.isfinite(bgp.log_density(model, np.exp(y), params)) and bgp.simulate(key, model, params).shape == (24,)
 assert bgp.predict_at(model, np.exp(y), params, new).cdf(0.0).shape == (4,)
 u = [-1.0, -2.0]
@@ -65,7 +65,7 @@ assert list(bgp.predict(grouped, table[:2]).to_frame()) == ["mean", "std", "medi
 rotated = bgp.fit(bgp.Model(sites, anisotropic=True), field, tol=5e-2)
 assert rotated.model.anisotropic and rotated.length.median()[0] > rotated.length.median()[1]
 assert rotated.angle.interval(0.5)[0] < 135 and rotated.nodes.shape[1] == 4
-stretched = bgp.WideParams([0.5, 0.2], 0.1, 1.0, [0.0], angle=30.0)
+stretched = bgp.Params([0.5, 0.2], 0.1, 1.0, [0.0], angle=30.0)
 assert bgp.predict_at(rotated.model, field, stretched, new).mean().shape == (4,)
 
 # Neighbours.
