@@ -15,9 +15,8 @@ from ..gp.transforms import Powers
 from ..inputs import Values, choose, read_one_fraction, row_labels
 from ..integrate.engines import METHODS
 from ..integrate.results import MOST_GRID_COORDINATES
-from ..results.assembly import assemble
 from ..results.info import warn_unless_converged
-from ..results.posterior import Posterior, with_row_labels
+from ..results.posterior import Posterior, assemble, with_row_labels
 from ..results.sharing import SharedRows
 from ..runtime.arrays import Array
 from ..runtime.boundary import public

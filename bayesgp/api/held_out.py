@@ -16,9 +16,9 @@ from ..gp.reading import NewSites
 from ..gp.subsets import only_rows, rows_to_fit
 from ..gp.tilting import Normals, tilt
 from ..gp.transforms import PowerTransform, Transform, transform_for
-from ..results.assembly import rules_of
 from ..results.left_out import Scores, Terms, score
 from ..results.mixtures import components_of, wanted_at
+from ..results.posterior import rules_of
 from ..results.sources import FromPosterior
 from ..runtime.arrays import TINY, Array, put
 from ..runtime.progress import progress

@@ -11,10 +11,9 @@ from ..gp.checks import NEGLIGIBLE
 from ..gp.model import censored_sides
 from ..gp.observation import observe
 from ..inputs import Values, listing, read_groups
-from ..results.assembly import rules_of
 from ..results.info import Info, cause_code, warn, warn_unless_converged
 from ..results.left_out import Scores, reweight, rounding_errors, score, terms_at
-from ..results.posterior import Posterior, labelled_sites, solution_of
+from ..results.posterior import Posterior, labelled_sites, rules_of, solution_of
 from ..results.powers import choose_powers, measure_left_out
 from ..results.prediction import source_of
 from ..results.sources import Conditioning, FromPosterior

@@ -30,8 +30,8 @@ from .model import (
 from .noise import Noise, Scaling
 from .options import shapes_in
 from .outcome_checks import describe_agreeing_repeats
+from .parameters import parameter_owners
 from .strays import describe_stray_rows, describe_stray_values
-from .titles import parameter_owners
 from .transforms import describe_small_values, measured_rows
 
 _PROJECTION_ROUNDING = 100 * EPSILON  # what removing the regressors leaves in a unit residual

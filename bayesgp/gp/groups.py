@@ -6,9 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..covariance.metrics import Chord, Metric
+from ..covariance.metrics import Chord, Metric, Rotated
 from ..covariance.points import Metrics
-from ..covariance.rotated import Rotated
 from ..inputs import listing, quoted
 from .kernel import Column
 

@@ -9,8 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..covariance.same import SAME
-from ..covariance.shapes import FAMILIES, Shape, shape_name
+from ..covariance.shapes import FAMILIES, SAME, Shape, shape_name
 from ..inputs import listing, read_flag
 from .shapes import read_shape
 

@@ -1,19 +1,16 @@
-"""The user states a problem with `Model` and the records of parameters here."""
+"""The user states a problem with `Model` here."""
 
 import dataclasses
 from collections.abc import Hashable, Mapping
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from ..covariance.nugget import WithNugget
+from ..covariance.metrics import Levels
 from ..covariance.points import Metrics
-from ..covariance.products import Product
-from ..covariance.same import Levels
-from ..covariance.terms import Correlation, Term
+from ..covariance.terms import Correlation, Product, Term, WithNugget
 from ..inputs import (
     Columns,
     Index,
@@ -38,8 +35,6 @@ from .groups import Groups, PerAxis
 from .kernel import Kernel
 from .options import Kernels, Member
 from .prior_reading import LogDensity, name_of_prior, read_prior
-
-T_co = TypeVar("T_co", covariant=True)
 
 _ARRAYS = (
     "sites",
@@ -68,60 +63,6 @@ _OPTIONS = (
     "family",
     "_same_marks_labels",
 )
-
-
-class Params(NamedTuple, Generic[T_co]):
-    """This holds one value of all the parameters. The covariance is `variance * (K(length) + noise_ratio * I)`.
-
-    `length` has the shape of `posterior.length`; `coefficients` is (p,), the trend's and then the covariates'.
-    For a model that states its noise, `noise_ratio` may be None.
-    """
-
-    length: T_co
-    noise_ratio: T_co
-    variance: T_co
-    coefficients: T_co
-
-
-class WideParams(NamedTuple, Generic[T_co]):
-    """This is `Params` for a model with several kernels, "box_cox" or `anisotropic`. A field that it lacks is None.
-
-    `kernel` is a position among the model's kernels, with "matern" written out. With `t = (y + shift) / centre`,
-    the process is `centre * (1 + (t**power - 1) / power)`, and `variance` and `coefficients` are on that scale. If left
-    out, `centre` is one and `shift` is zero. `length[0]` lies along `angle`, in degrees, and `length[1]` across it.
-    """
-
-    length: T_co
-    noise_ratio: T_co
-    variance: T_co
-    coefficients: T_co
-    kernel: T_co | None = None
-    power: T_co | None = None
-    centre: T_co | None = None
-    shift: T_co | None = None
-    angle: T_co | None = None
-
-
-class SumParams(NamedTuple, Generic[T_co]):
-    """This is the record of a model whose `Kernel` has a sum. The fields other than `share` are those of `WideParams`.
-
-    `share` lists the parts of every sum in the order written, and those of each sum add up to one.
-    """
-
-    length: T_co
-    noise_ratio: T_co
-    variance: T_co
-    coefficients: T_co
-    share: T_co
-    kernel: T_co | None = None
-    power: T_co | None = None
-    centre: T_co | None = None
-    shift: T_co | None = None
-    angle: T_co | None = None
-
-
-Record: TypeAlias = Params[T_co] | WideParams[T_co] | SumParams[T_co]
-AnyParams: TypeAlias = Record[object]  # as a user writes them: numbers, lists or arrays
 
 
 @jax.tree_util.register_pytree_node_class
@@ -468,12 +409,6 @@ def has_nugget(model: Model) -> bool:
     return model.nugget or (is_latent(model) and not states_noise(model))
 
 
-def length_shape(model: Model) -> tuple[int, ...]:
-    """Return the shape of `length`. A single one is a scalar, unless `per_axis` asks for a list."""
-    count = sum(metric.reported for metric in metrics_of(model))
-    return (count,) if count > 1 or model.per_axis else ()
-
-
 def monomials_of(model: Model) -> list[trends.Monomial]:
     return trends.monomials(model.trend, model.sites.shape[-1], model.covariates.shape[-1], _outside_the_trend(model))
 
@@ -518,12 +453,3 @@ def most_square(model: Model) -> int:
 
 def kernels_of(model: Model) -> tuple[Member, ...]:
     return options.expand_kernels(model.kernel)
-
-
-def angle_count(model: Model) -> int:
-    return sum(metric.has_angle for metric in metrics_of(model))
-
-
-def is_wide(model: Model) -> bool:
-    """Say whether the model has parameters that `Params` lacks."""
-    return len(kernels_of(model)) > 1 or has_power(model) or angle_count(model) > 0

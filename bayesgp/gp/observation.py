@@ -87,7 +87,7 @@ class Observation(NamedTuple):
 
 def _is_beyond_emulation(correlation: Correlation) -> bool:
     """Tell whether the posterior of hidden values has too many coordinates or modes for an emulator."""
-    is_plain = not correlation.shares and not any(metric.has_angle for metric in correlation.metrics)
+    is_plain = not correlation.shares and not any(metric.lengths > 1 for metric in correlation.metrics)
     return correlation.size > (_MOST_EMULATED if is_plain else MOST_GRID_COORDINATES)
 
 

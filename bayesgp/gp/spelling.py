@@ -7,15 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..covariance.ard import Ard
-from ..covariance.metrics import Chord, Metric
-from ..covariance.periodic import Periodic
-from ..covariance.products import Product
-from ..covariance.rotated import Rotated
-from ..covariance.same import SAME, Levels, Same
-from ..covariance.shapes import shape_name
-from ..covariance.sums import Sum
-from ..covariance.terms import Correlation, Term
+from ..covariance.metrics import Chord, Levels, Metric, Periodic, Rotated
+from ..covariance.shapes import SAME, shape_name
+from ..covariance.terms import Ard, Correlation, Product, Same, Sum, Term
 from ..inputs import Roles, Schema
 from .groups import position_of
 from .kernel import Column, Combination, Kernel, terms_in

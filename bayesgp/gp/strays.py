@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..covariance.metrics import Chord
-from ..covariance.periodic import Periodic
+from ..covariance.metrics import Chord, Periodic
 from ..covariance.points import Metrics
 from ..inputs import listing
 

@@ -15,8 +15,8 @@ from ..integrate.gauss import gauss_rule
 from ..integrate.interpolation import Axis
 from ..integrate.stencils import Stencil, stencil
 from ..runtime.arrays import TINY, Array, Scalar, frozen, xp
-from .histograms import simpson_table
 from .laws import Table
+from .marginals import simpson_table
 
 _KNOTS = 257  # of the power's table
 _ORDER = 8  # nodes in each interpolating polynomial

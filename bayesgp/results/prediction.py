@@ -9,8 +9,9 @@ from jaxtyping import Float
 
 from ..gp.censoring import with_flags
 from ..gp.checks import check_square
-from ..gp.model import AnyParams, Model, is_linear, most_square, table_of, with_error_unit
-from ..gp.reading import NewSites, read_map, read_new_errors, read_partial_params, read_y
+from ..gp.model import Model, is_linear, most_square, table_of, with_error_unit
+from ..gp.parameters import AnyParams, read_partial_params
+from ..gp.reading import NewSites, read_map, read_new_errors, read_y
 from ..gp.strays import check_new_covariates, describe_far_sites
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
 from ..runtime.arrays import Array, frozen, has_tracer, is_known, take_tree, to_numpy, xp

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ..gp.families import Family
-from ..gp.given import given, trend_at
 from ..gp.likelihoods import likelihood_for
 from ..gp.model import Model
 from ..gp.noise import FixedNoise
+from ..gp.parameters import Params, given, trend_at
 from ..gp.problem import Problem, problems_of
-from ..gp.reading import NewSites, Truth
+from ..gp.reading import NewSites
 from ..gp.solver_choice import solvers_for
 from ..gp.space import space_of
 from ..gp.transforms import Powers, Transform, transform_for
@@ -89,7 +89,7 @@ class FromPosterior:
 class FromParams:
     model: Model
     y: Float[Array, " n"]
-    truth: Truth
+    truth: Params[Array]
     integrated: tuple[str, ...] = static(default=())  # of "variance" and "coefficients"
 
     def conditioning(self, trim: bool = True) -> Conditioning:

@@ -190,7 +190,11 @@ class ExactTarget(PosteriorTarget):
     def derivatives_near(self, channels: Array) -> Callable[[Array], Derivatives] | None:
         """The likeliest power stands for all. The derivatives by hand are those of all the rows, with no warp."""
         likelihood = self.problem.likelihood
-        if likelihood.left_out is not None or not self.problem.prior.is_tame:
+        if (
+            likelihood.left_out is not None
+            or not self.problem.prior.is_tame
+            or not self.problem.space.correlation.is_simple
+        ):
             return None
         likeliest = xp.argmax(likelihood.log_shares(likelihood.log_residual(channels)))
         return dataclasses.replace(self.problem, likelihood=likelihood.at_power(likeliest)).derivatives

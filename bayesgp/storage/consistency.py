@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from ..gp import counts, options
-from ..gp.model import has_power, kernels_of, length_shape, metrics_of, neighbour_pattern
+from ..gp.model import has_power, kernels_of, metrics_of, neighbour_pattern
 from ..gp.space import space_of
 from ..gp.subsets import arrays_by_row
 from ..inputs import choose
@@ -26,7 +26,7 @@ def check_consistent(posterior: Posterior) -> None:
     kernels, coordinates = len(kernels_of(model)), space_of(model).size
     shapes = [
         ("y", posterior.y.shape, (count,)),
-        ("length", posterior.length.shape, length_shape(model)),
+        ("length", posterior.length.shape, space_of(model).shape_of(space_of(model).table["length"])),
         ("coefficients", posterior.coefficients.shape, (len(model.coefficient_names),)),
         ("kernel_probabilities", posterior.kernel_probabilities.shape, (kernels,)),
         ("the kernels' shares", solution.rules.shares.shape, (kernels,)),

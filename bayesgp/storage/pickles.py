@@ -10,7 +10,8 @@ from ..api.maximum_likelihood import MaximumLikelihood
 from ..api.mode import Mode
 from ..coverage.replicates import Coverage
 from ..gp.kernel import Combination, Kernel
-from ..gp.model import Model, Params, SumParams, WideParams
+from ..gp.model import Model
+from ..gp.parameters import Params
 from ..integrate.target import Derivatives
 from ..results.averages import Average
 from ..results.distribution import Marginal
@@ -28,8 +29,6 @@ _TUPLES: dict[str, type] = {
     "maximum likelihood": MaximumLikelihood,
     "mode": Mode,
     "params": Params,
-    "sum params": SumParams,
-    "wide params": WideParams,
 }
 _TUPLE_NAMES = {cls: name for name, cls in _TUPLES.items()}
 

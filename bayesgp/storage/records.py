@@ -15,7 +15,8 @@ from jax.tree_util import Partial
 from ..gp.families import LogInverseChiSquared, Normal, StudentT
 from ..gp.kernel import Combination, Kernel
 from ..gp.model import Model, unchecked_model
-from ..gp.reading import NewSites, Truth
+from ..gp.parameters import Params
+from ..gp.reading import NewSites
 from ..gp.transforms import Powers
 from ..inputs import Labels, Schema
 from ..inputs.categories import Codes, Ids, Levels
@@ -72,8 +73,7 @@ class StoredPrior(NamedTuple):
 _LAYOUTS = {
     "posterior": _Layout(
         Posterior,
-        "length noise_ratio variance coefficients power kernel_probabilities approximation_error info "
-        "nodes weights model y solution angle share log_evidence",
+        "marginals kernel_probabilities approximation_error info nodes weights model y solution log_evidence",
     ),
     "model": _Layout(
         Model,
@@ -135,7 +135,7 @@ _LAYOUTS = {
     "sampled": _Layout(Sampled, "knots mean std cut"),
     "from posterior": _Layout(FromPosterior, "model y rules powers"),
     "from parameters": _Layout(FromParams, "model y parameters integrated"),
-    "parameters": _Layout(Truth, "length noise_ratio variance coefficients kernel power centre shift angle share"),
+    "parameters": _Layout(Params, "length noise_ratio variance coefficients share angle kernel power centre shift"),
     "new sites": _Layout(NewSites, "sites covariates errors"),
 }
 _NAMES = {layout.cls: name for name, layout in _LAYOUTS.items()}
@@ -149,6 +149,8 @@ def to_record(item: object) -> Record:
     if (name := _NAMES.get(type(item))) is not None:
         pairs = _LAYOUTS[name].attributes().items()
         return {"type": name} | {stored: to_record(getattr(item, attribute)) for stored, attribute in pairs}
+    if type(item) is dict:
+        return {"type": "dict"} | {key: to_record(part) for key, part in item.items()}
     if type(item) is tuple:
         return [to_record(part) for part in item]
     if isinstance(item, str):  # NumPy's strings are scalars too
@@ -168,6 +170,8 @@ def from_record(record: Record) -> object:
         return record.item()
     if not isinstance(record, Mapping):
         return record
+    if record["type"] == "dict":
+        return {key: from_record(part) for key, part in record.items() if key != "type"}
     layout = _LAYOUTS[record["type"]]
     # A field that is newer than the record keeps its default.
     values = {

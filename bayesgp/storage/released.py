@@ -16,7 +16,8 @@ import numpy as np
 
 from ..covariance.points import Placement, embed
 from ..gp.model import Model, metrics_of, unchecked_model
-from ..gp.reading import NewSites, Truth
+from ..gp.parameters import Params
+from ..gp.reading import NewSites
 from ..inputs import Labels, Layout
 from ..integrate.cloud import Cloud
 from ..integrate.interpolation import Axis
@@ -157,7 +158,7 @@ def _prediction(old: SimpleNamespace) -> Prediction:
         # It held the data less their known mean. A covariate that is zero at the sites brings that mean back.
         values, one = np.exp(rules.by_kernel[0].nodes[..., 0, :]), np.ones_like(old.variance)
         length = values[..., :-1] if design.per_axis else values[..., 0]
-        truth = Truth(length, values[..., -1], old.variance, one[..., None], 0 * one, 0 * one, one, 0 * one)
+        truth = Params(length, values[..., -1], old.variance, one[..., None])
         source = FromParams(_model(old, sites, np.zeros_like(y)[..., None], "zero"), y, truth)
         new = NewSites(new_sites, old.base[..., None])
     stored = None if old.stored is None else variable_of(old.stored)

@@ -71,7 +71,7 @@ def test_invalid_data_under_jit_give_nan_and_do_not_converge(posterior):
     @jax.jit
     def fit(sites, covariates, y):
         result = bgp.fit(bgp.Model(sites, covariates), y)
-        return result.info.converged, [getattr(result, name).cdf(0.5) for name in bgp.Params._fields]
+        return result.info.converged, [getattr(result, name).cdf(0.5) for name in bgp.Params._fields[:4]]
 
     converged, cdfs = fit(SITES, COVARIATES, Y)
     assert converged

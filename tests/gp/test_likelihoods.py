@@ -147,7 +147,7 @@ def test_draws_follow_the_marginals_and_the_predictions(case):
 
 def test_density_and_prediction_at_given_parameters():
     model = bgp.Model(SITES, COVARIATE, kernel=MATERN, transform="box_cox", noise_ratio=0.1)
-    params = bgp.WideParams(0.4, None, 0.7, [1.0, 0.3], kernel=1, power=0.4, centre=1.5, shift=0.02)
+    params = bgp.Params(0.4, None, 0.7, [1.0, 0.3], kernel=1, power=0.4, centre=1.5, shift=0.02)
     sites, lengths = np.vstack([SITES, NEW_SITES]), np.array([0.4])
     covariance = 0.7 * (reference.correlation("matern32", sites, sites, lengths)[0] + 0.1 * np.eye(len(sites)))
     mean, seen = 1.0 + 0.3 * np.concatenate([COVARIATE, NEW_COVARIATE]), slice(len(Y))

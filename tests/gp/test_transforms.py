@@ -35,7 +35,7 @@ def test_moments_hold_at_an_observed_site_where_the_density_has_a_spike():
 
 def test_a_prediction_that_is_all_at_zero_has_moments_of_zero():
     model = bgp.Model(SITES, COVARIATE, transform="box_cox")
-    params = bgp.WideParams(0.1, 0.1, 1.0, [1.0, 1.0], power=1.0)
+    params = bgp.Params(0.1, 0.1, 1.0, [1.0, 1.0], power=1.0)
     prediction = bgp.predict_at(model, RAIN, params, [[5.0, 5.0]], [-20.0])
     np.testing.assert_allclose([prediction.mean(), prediction.std()], 0, atol=1e-6)
 

@@ -87,7 +87,7 @@ def every_entry_point(convert):
     posterior = bgp.fit(model, y)
     prediction = bgp.predict(posterior, *new)
     return [
-        *(getattr(posterior, name).quantile(LEVELS) for name in bgp.Params._fields),
+        *(getattr(posterior, name).quantile(LEVELS) for name in bgp.Params._fields[:4]),
         prediction.mean(),
         prediction.std(),
         prediction.cdf(np.arange(6)),
@@ -275,7 +275,7 @@ def assert_rescaled(found, original, factor):
 @pytest.mark.parametrize("factor", [1e-14, 1e10])
 def test_the_units_of_y_do_not_matter(factor, posterior):
     found = fit(Y * factor)
-    for name, power in zip(bgp.Params._fields, (0, 0, 2, 1), strict=True):
+    for name, power in zip(bgp.Params._fields[:4], (0, 0, 2, 1), strict=True):
         assert_rescaled(getattr(found, name), getattr(posterior, name), factor**power)
     assert_rescaled(bgp.predict(found, NEW, NEW_COVARIATES), bgp.predict(posterior, NEW, NEW_COVARIATES), factor)
 

@@ -23,7 +23,7 @@ def of_prediction(prediction):
 
 
 def of_marginals(posterior):
-    marginals = {name: getattr(posterior, name, None) for name in (*bgp.Params._fields, "power", "angle")}
+    marginals = {name: getattr(posterior, name, None) for name in (*bgp.Params._fields[:4], "power", "angle")}
     return {name: marginal.quantile(LEVELS) for name, marginal in marginals.items() if marginal is not None}
 
 

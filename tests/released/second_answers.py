@@ -41,7 +41,7 @@ def of_law(law):
 
 
 def of_posterior(posterior, kind):
-    names = (*bgp.Params._fields, "power", "angle")
+    names = (*bgp.Params._fields[:4], "power", "angle")
     marginals = {name: law.quantile(LEVELS) for name in names if (law := getattr(posterior, name)) is not None}
     return marginals | {
         **of_law(bgp.predict(posterior, *inputs(kind, NEW))),

@@ -157,7 +157,7 @@ def test_the_noise_of_a_lognormal_block_averages_out_on_the_scale_of_y(most_draw
 
 @pytest.mark.parametrize("sites", [1, pytest.param(32, marks=pytest.mark.slow)])
 def test_noise_that_reaches_below_zero_averages_to_the_mean_of_a_censored_normal(sites):
-    params = bgp.WideParams(1e-6, 1e6, 1e-6, [0.0], power=1.0)  # the field is zero, and the noise standard normal
+    params = bgp.Params(1e-6, 1e6, 1e-6, [0.0], power=1.0)  # the field is zero, and the noise standard normal
     block = bgp.predict_at(bgp.Model(SITES, transform="box_cox"), Y, params, square(6)[:sites], noise=False)
     assert_allclose(block.average().interval(), stats.norm.pdf(0), rtol=0.01)
 

@@ -92,7 +92,7 @@ def test_loo_scores_rows_that_have_no_mean():
 
 
 def test_a_mass_at_zero_gives_the_mean_of_a_censored_normal_and_no_warning():
-    model, params = bgp.Model(SITES, FIELD, transform="box_cox"), bgp.WideParams(1e-6, 0.0, 1.0, [0.0, 1.0], power=1.0)
+    model, params = bgp.Model(SITES, FIELD, transform="box_cox"), bgp.Params(1e-6, 0.0, 1.0, [0.0, 1.0], power=1.0)
     levels = np.linspace(-5, 3, 80)
     prediction = bgp.predict_at(model, AMOUNTS, params, np.full((80, 2), 0.5), levels)
     np.testing.assert_allclose(prediction.mean(), levels * stats.norm.cdf(levels) + stats.norm.pdf(levels), atol=5e-4)

@@ -48,16 +48,16 @@ def test_the_densities_are_exact_where_every_predecessor_is_a_neighbour(case):
 
 
 FIELDS = {
-    "rotated": (SITES, bgp.WideParams([0.5, 0.06], 0.05, 1.0, [0.0], angle=30.0), {"anisotropic": True}),
+    "rotated": (SITES, bgp.Params([0.5, 0.06], 0.05, 1.0, [0.0], angle=30.0), {"anisotropic": True}),
     "network": (NETWORK, bgp.Params([2.0, 1.0], 0.05, 1.0, [0.0]), {"per_axis": ((0, 1), (2,))}),
     "groups": (
         GROUPED,
-        bgp.SumParams(0.2, 0.05, 1.0, [0.0], [0.6, 0.4]),
+        bgp.Params(0.2, 0.05, 1.0, [0.0], [0.6, 0.4]),
         {"kernel": K("exponential", [0, 1]) + K("same", [2])},
     ),
     "two_scales": (
         SITES,
-        bgp.SumParams([0.05, 0.4], 0.02, 1.0, [0.0], [0.4, 0.6]),
+        bgp.Params([0.05, 0.4], 0.02, 1.0, [0.0], [0.4, 0.6]),
         {"kernel": K("matern32") + K("matern32")},
     ),
     "nugget": (

@@ -22,7 +22,7 @@ CASES = {
     "known_mean": ({}, bgp.Params(0.2, 0.0, 1.3, [0.4])),
     "smooth_and_long": ({"kernel": "matern52", "trend": "linear"}, bgp.Params(3.0, 1e-4, 1.3, None)),
     "very_long": ({}, bgp.Params(1e6, 1e-7, 1.3, None)),
-    "rotated": ({"anisotropic": True}, bgp.WideParams([0.5, 0.05], 0.1, 1.3, None, angle=30.0)),
+    "rotated": ({"anisotropic": True}, bgp.Params([0.5, 0.05], 0.1, 1.3, None, angle=30.0)),
     "nugget": ({"noise_std": np.linspace(0, 0.6, 30), "nugget": True}, bgp.Params(0.2, 0.3, 1.3, None)),
 }
 

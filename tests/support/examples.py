@@ -67,7 +67,7 @@ def field(sites, seed, length=0.2, noise=0.3, kernel="exponential"):
 
 
 def parameter_gap(posterior, exact):
-    names = [name for name in (*bgp.Params._fields, "power", "share") if getattr(exact, name) is not None]
+    names = [name for name in (*bgp.Params._fields[:4], "power", "share") if getattr(exact, name) is not None]
     levels = np.array([0.025, 0.2, 0.5, 0.8, 0.975])
     cdfs = [getattr(posterior, name).cdf(getattr(exact, name).quantile(levels)) for name in names]
     return max(np.abs(np.reshape(cdf, (len(levels), -1)) - levels[:, None]).max(initial=0) for cdf in cdfs)

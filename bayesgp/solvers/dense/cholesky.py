@@ -72,7 +72,7 @@ class CholeskyFactor(DenseFactor):
         matrices = matrices._replace(design=design, projected=projected, level=matrices.level + nugget)
         return cholesky_factor(matrices, typical)
 
-    def expansion(self, scaling: Scaling) -> DenseExpansion:
+    def expansion(self, scaling: Scaling) -> DenseExpansion | None:
         return DenseExpansion.of(self, self.whitened_total, scaling)
 
 

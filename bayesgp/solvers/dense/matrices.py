@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...covariance import points
-from ...covariance.metrics import Distances, Orders
+from ...covariance.metrics import Distances
 from ...covariance.points import Pairs
 from ...covariance.shapes import Absorbed
 from ...covariance.terms import Correlation
@@ -60,11 +60,6 @@ class Matrices(NamedTuple):
             xp.asarray(sum((within == k) * (basis.T @ side) for k, side in sides)),
             xp.asarray(sum((with_residual == k) * side for k, side in sides)),
         )
-
-    def derivatives(self, orders: Orders) -> list[Array]:
-        """Return weighted derivatives of K in the outer coordinates."""
-        found = self.correlation.derivatives(self.pairs.distances, self.outer, orders, self.absorbed)
-        return [weigh(self.design, self.pairs.square(values)) for values in found]
 
     def slopes(self) -> Float[Array, "outer *stack n n"]:
         """Return all the weighted first derivatives."""
