@@ -13,7 +13,8 @@ from .api.maximum_likelihood import maximum_likelihood
 from .api.mode import posterior_mode
 from .api.predict import predict, predict_at
 from .gp.kernel import Kernel
-from .gp.model import Model, Params, SumParams, WideParams
+from .gp.model import Model
+from .gp.parameters import Params
 from .results.grid import grid
 from .results.info import ConvergenceWarning
 from .results.posterior import Posterior
@@ -27,8 +28,6 @@ __all__ = [
     "Params",
     "Posterior",
     "Prediction",
-    "SumParams",
-    "WideParams",
     "coverage",
     "datasets",
     "fit",

@@ -14,7 +14,6 @@ from ..gp.choices import design_of
 from ..gp.model import censored_sides, is_latent, only_rows, rows_to_fit
 from ..gp.observation import Observation, observe
 from ..inputs import Values, listing, read_groups
-from ..results.assembly import rules_of
 from ..results.info import Info, cause_code, warn, warn_unless_converged
 from ..results.left_out import (
     Scores,
@@ -23,7 +22,7 @@ from ..results.left_out import (
     score_new_rows,
     with_powers_to_reweight,
 )
-from ..results.posterior import Posterior, labelled_sites, solution_of
+from ..results.posterior import Posterior, labelled_sites, rules_of, solution_of
 from ..results.predictive import Conditioning, FromPosterior, source_of
 from ..runtime.arrays import Array, choose_tree, has_tracer, is_concrete, is_known, put, require_concrete, to_numpy, xp
 from ..runtime.boundary import public

@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from ..gp.censoring import with_flags
-from ..gp.model import AnyParams, Model, table_of, with_error_unit
-from ..gp.reading import NewSites, read_map, read_new_errors, read_partial_params, read_y
+from ..gp.model import Model, table_of, with_error_unit
+from ..gp.parameters import AnyParams, read_partial_params
+from ..gp.reading import NewSites, read_map, read_new_errors, read_y
 from ..gp.site_checks import screen_new_rows
 from ..inputs import Layout, Values
 from ..results.info import Info, cause_code, warn_unless_converged

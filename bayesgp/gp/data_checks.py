@@ -35,10 +35,10 @@ from .model import (
     written_kernels,
 )
 from .noise import Noise
+from .parameters import parameter_owners
 from .priors import OwnPrior
 from .site_checks import FILL_VALUES, OUTLIERS, blaming_outliers, is_dependent, outliers_in, outliers_in_y
 from .space import space_of
-from .titles import parameter_owners
 from .transforms import least_not_tiny, measured_rows, transform_for, without_limits
 
 _APART = 1e-6  # a margin that the solver of a linear program does not leave by rounding

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..covariance.same import SAME
-from ..covariance.shapes import FAMILIES, SHAPES, Shape, shape_name
+from ..covariance.shapes import FAMILIES, SAME, SHAPES, Shape, shape_name
 from ..inputs import choose, listing, quoted, read_flag
 from ..runtime.arrays import require_concrete
 from ..runtime.backends import require_backend

@@ -2,17 +2,15 @@
 
 import dataclasses
 from collections.abc import Hashable, Mapping
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 
-from ..covariance.nugget import WithNugget
+from ..covariance.metrics import Levels
 from ..covariance.points import Metrics
-from ..covariance.same import Levels
-from ..covariance.terms import Correlation
+from ..covariance.terms import Correlation, WithNugget
 from ..inputs import (
     Columns,
     Index,
@@ -39,62 +37,6 @@ from .kernel import Kernel, Kernels, Member, as_written, expand_kernels, read_ke
 from .options import PerAxis
 from .prior_reading import LogDensity, as_partial, name_of_prior
 from .site_checks import Table, check_latitudes, check_sites
-
-T_co = TypeVar("T_co", covariant=True)
-
-
-class Params(NamedTuple, Generic[T_co]):
-    """This holds one value of all the parameters. The covariance is `variance * (K(length) + noise_ratio * I)`.
-
-    `length` has the shape of `posterior.length`; `coefficients` is (p,), the trend's and then the covariates'.
-    For a model that states its noise, `noise_ratio` may be None.
-    """
-
-    length: T_co
-    noise_ratio: T_co
-    variance: T_co
-    coefficients: T_co
-
-
-class WideParams(NamedTuple, Generic[T_co]):
-    """This is `Params` for a model with several kernels, "box_cox" or `anisotropic`. A field that it lacks is None.
-
-    `kernel` is a position among the model's kernels, with "matern" written out. With `t = (y + shift) / centre`,
-    the process is `centre * (1 + (t**power - 1) / power)`, and `variance` and `coefficients` are on that scale. If left
-    out, `centre` is one and `shift` is zero. `length[0]` lies along `angle`, in degrees, and `length[1]` across it.
-    """
-
-    length: T_co
-    noise_ratio: T_co
-    variance: T_co
-    coefficients: T_co
-    kernel: T_co | None = None
-    power: T_co | None = None
-    centre: T_co | None = None
-    shift: T_co | None = None
-    angle: T_co | None = None
-
-
-class SumParams(NamedTuple, Generic[T_co]):
-    """This is the record of a model whose `Kernel` has a sum. The fields other than `share` are those of `WideParams`.
-
-    `share` lists the parts of every sum in the order written, and those of each sum add up to one.
-    """
-
-    length: T_co
-    noise_ratio: T_co
-    variance: T_co
-    coefficients: T_co
-    share: T_co
-    kernel: T_co | None = None
-    power: T_co | None = None
-    centre: T_co | None = None
-    shift: T_co | None = None
-    angle: T_co | None = None
-
-
-Record: TypeAlias = Params[T_co] | WideParams[T_co] | SumParams[T_co]
-AnyParams: TypeAlias = Record[object]  # as a user writes them: numbers, lists or arrays
 
 
 @jax.tree_util.register_pytree_node_class
@@ -368,12 +310,6 @@ def metrics_of(model: Model) -> Metrics:
     return correlations_of(model)[0].metrics
 
 
-def length_shape(model: Model) -> tuple[int, ...]:
-    """Return the shape of `length`. A single one is a scalar, unless `per_axis` asks for a list."""
-    count = sum(metric.reported for metric in metrics_of(model))
-    return (count,) if count > 1 or model.per_axis else ()
-
-
 def states_noise(model: Model) -> bool:
     """Say whether the user has given a noise ratio or known errors."""
     return model.noise_ratio is not None or model.noise_std is not None
@@ -489,12 +425,3 @@ def rows_to_fit(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:
         )
     _check_rows(subset)
     return subset if model._pattern is None else with_neighbours_by(subset, None)
-
-
-def angle_count(model: Model) -> int:
-    return sum(metric.has_angle for metric in metrics_of(model))
-
-
-def is_wide(model: Model) -> bool:
-    """Say whether the model has parameters that `Params` lacks."""
-    return len(kernels_of(model)) > 1 or has_power(model) or angle_count(model) > 0

@@ -14,11 +14,11 @@ from jaxtyping import Float
 from ..gp.choices import design_of, likelihood_for, solvers_for
 from ..gp.families import Family
 from ..gp.gaussian import Conditional
-from ..gp.given import given, trend_at
 from ..gp.model import Model
 from ..gp.noise import FixedNoise
+from ..gp.parameters import Params, given, trend_at
 from ..gp.problem import Problem, problems_of
-from ..gp.reading import NewSites, Truth
+from ..gp.reading import NewSites
 from ..gp.space import space_of
 from ..gp.transforms import Identity, LogOdds, LogRate, Powers, PowerTransform, Transform, measured_rows, transform_for
 from ..integrate.rule import Rule
@@ -73,7 +73,7 @@ class FromParams:
 
     model: Model
     y: Float[Array, " n"]
-    truth: Truth
+    truth: Params[Array]
     integrated: tuple[str, ...] = static(default=())  # of "variance" and "coefficients"
 
     def conditioning(self, trim: bool = True) -> "Conditioning":

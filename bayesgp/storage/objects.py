@@ -18,7 +18,8 @@ from ..coverage import Coverage
 from ..gp import counts, options
 from ..gp.families import LogInverseChiSquared, Normal, StudentT
 from ..gp.kernel import Combination, Kernel, Kernels
-from ..gp.model import Model, Params, SumParams, WideParams, kernels_of, length_shape, metrics_of, unchecked_model
+from ..gp.model import Model, SumParams, WideParams, kernels_of, length_shape, metrics_of, unchecked_model
+from ..gp.parameters import Params
 from ..gp.reading import NewSites, Truth
 from ..gp.space import space_of
 from ..gp.transforms import Powers
