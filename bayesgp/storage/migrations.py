@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 VERSION = 2
+_WHOLE_LINE = {"kind": "identity", "lower": None, "upper": None}
 
 # A dictionary or a tuple of records, or None, a number, a string, an array or a user's function. docs/storage.md says
 # which keys each has.
@@ -203,7 +204,7 @@ def _encoding(old: Record) -> Record:
         case "levels":
             return {"kind": "indicators", **_untyped(old)}
         case "ids":
-            return {"kind": "ids", "levels": old["ids"]}
+            return {"kind": "codes", "levels": old["ids"]}
     return {"kind": old["type"], **_untyped(old)}
 
 
@@ -266,19 +267,22 @@ def newton_form(lower: np.ndarray, upper: np.ndarray, degrees: np.ndarray, surpl
 
 def _distribution(old: Record) -> Record:
     if old["type"] == "sampled":
-        return _pick(old, "mean", "std", quantiles="knots") | {"cut": old.get("cut")}
-    links = {
-        "line": "identity",
-        "window": "identity",
-        "logarithm": "log",
-        "logit": "logit",
-        "shifted logarithm": "shifted log",
-    }
+        cut = old.get("cut")
+        return _pick(old, "mean", "std", quantiles="knots") | {"cut": old["knots"][..., -2] if cut is None else cut}
     return {
         "law": _law(old["law"]),
-        "link": {"kind": links[old["link"]["type"]], **_untyped(old["link"])},
+        "link": _link(old["link"], old["law"]),
         "known": _pick(old, "value", where="exact") if old["type"] == "pinned variable" else None,
     }
+
+
+def _link(old: Record, law: Record) -> Record:
+    if old["type"] != "line":
+        kinds = {"window": "identity", "logarithm": "log", "logit": "logit", "shifted logarithm": "shifted log"}
+        return {"kind": kinds[old["type"]], **_untyped(old)}
+    if np.isinf(old["lower"]):
+        return _WHOLE_LINE
+    return {"kind": "identity", **{end: np.full(law["width"].shape, old[end]) for end in ("lower", "upper")}}
 
 
 def _law(old: Record) -> Record:
@@ -366,7 +370,7 @@ def _first_marginal(old: Record) -> Record:
         "location": location,
         "scale": scale,
     }
-    link = {"kind": "log"} if old["logarithmic"] else {"kind": "identity", "lower": -np.inf, "upper": np.inf}
+    link = {"kind": "log"} if old["logarithmic"] else _WHOLE_LINE
     return {"law": law, "link": link, "known": None}
 
 

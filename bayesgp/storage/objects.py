@@ -15,16 +15,21 @@ from ..api.loo import LeaveOneOut
 from ..api.maximum_likelihood import MaximumLikelihood
 from ..api.mode import Mode
 from ..coverage import Coverage
-from ..gp import counts, options
+from ..gp import options
 from ..gp.families import LogInverseChiSquared, Normal, StudentT
-from ..gp.kernel import Combination, Kernel, Kernels
-from ..gp.model import Model, SumParams, WideParams, kernels_of, length_shape, metrics_of, unchecked_model
+from ..gp.kernel import Combination, Kernel, Kernels, read_kernel
+from ..gp.model import (
+    Model,
+    changed,
+    kernels_of,
+    unchecked_model,
+    with_error_unit,
+)
 from ..gp.parameters import Params
-from ..gp.reading import NewSites, Truth
+from ..gp.reading import NewSites
 from ..gp.space import space_of
 from ..gp.transforms import Powers
 from ..inputs import Labels, Schema, choose
-from ..inputs.categories import Ids
 from ..inputs.encodings import Codes, Days, Levels
 from ..inputs.geography import Crs
 from ..inputs.layouts import Cells, Geometries, Layout, Rows
@@ -38,18 +43,16 @@ from ..integrate.surface import Grid, Surface
 from ..integrate.target import Derivatives
 from ..integrate.warp import Unwarped, Warp
 from ..results.averages import Average, Sampled
-from ..results.distribution import Marginal, Variable
+from ..results.distribution import Known, Marginal, Variable
 from ..results.info import Info
 from ..results.interpolated import Interpolated
 from ..results.laws import Blend, Law, Line, Link, Logarithm, Logit, Mixture, PowerSum, Table
-from ..results.links import ShiftedLogarithm, Window
 from ..results.posterior import Posterior
 from ..results.power_grid import PowerDensity, PowerGrid
 from ..results.prediction import Prediction
 from ..results.predictive import FromParams, FromPosterior
 from ..results.solution import Rules, Solution
 from ..results.summary import Summary, _Table
-from ..results.variables import Pinned
 from ..runtime.arrays import Array, has_tracer, pick, xp
 from ..solvers import trends
 from ..solvers.pattern import Pattern
@@ -67,8 +70,6 @@ KINDS: dict[type, str] = {
     Average: "average",
     Summary: "summary",
     Params: "params",
-    WideParams: "params",
-    SumParams: "params",
     Info: "info",
     Mode: "mode",
     MaximumLikelihood: "maximum likelihood",
@@ -84,7 +85,7 @@ def to_record(item: object) -> Record:
         case Posterior():
             record = _posterior_record(item)
         case Model():
-            record = _model_record(item, None)
+            record = _model_record(item)
         case Kernel():
             record = kernel_record(item)
         case Marginal():
@@ -115,7 +116,7 @@ def from_record(kind: str, record: Record) -> object:
         case "posterior":
             return posterior_from(record)
         case "model":
-            return _model(record, None)
+            return _model(record)
         case "kernel":
             return _kernel(record)
         case "marginal":
@@ -123,7 +124,7 @@ def from_record(kind: str, record: Record) -> object:
         case "prediction":
             return _prediction(record)
         case "average":
-            return Average(info=Info(**record["info"]), _variable=_distribution(record["distribution"]))
+            return Average(info=Info(**record["info"]), _variable=_variable(record["distribution"]))
         case "summary":
             summary = Summary(record["text"])
             summary._html = record["html"]
@@ -133,8 +134,6 @@ def from_record(kind: str, record: Record) -> object:
             scores = LeaveOneOut(**{name: record[name] for name in ("mean", "cdf", "log_density", "info")})
             scores._rmse = record["rmse"]
             return scores
-        case "params":
-            return (SumParams if "share" in record else WideParams if "kernel" in record else Params)(**record)
     classes = {name: cls for cls, name in KINDS.items()}
     return classes[kind](**record)
 
@@ -142,27 +141,26 @@ def from_record(kind: str, record: Record) -> object:
 def implied_shapes(model: Model) -> dict[str, tuple[int, ...]]:
     """Return the shapes that a model's parameters must have, and raise if its options are not valid."""
     choose("trend", model.trend, trends.TRENDS)
-    choose("family", model.family, counts.FAMILIES)
-    options.read_transform(model.transform, model.trend)
-    options.check_dimension(options.read_kernel(model.kernel), metrics_of(model))
+    choose("family", model.family, options.FAMILIES)
+    if model.transform is not None:
+        choose("transform", model.transform, options.TRANSFORMS)
+    read_kernel(model.kernel)
+    space = space_of(model)
     return {
-        "length": length_shape(model),
+        **{name: space.shape_of(rows) for name, rows in space.table.items()},
         "coefficients": (len(model.coefficient_names),),
         "kernel_probabilities": (len(kernels_of(model)),),
-        "u": (space_of(model).size,),
+        "u": (space.size,),
     }
 
 
 # Posteriors
 
-_PARAMETERS = ("length", "noise_ratio", "variance", "coefficients", "power", "angle", "share")
-
 
 def _posterior_record(posterior: Posterior) -> Record:
     solution, warp = posterior._solution, posterior._solution.warp
-    marginals = {name: marginal for name in _PARAMETERS if (marginal := getattr(posterior, name)) is not None}
     return {
-        "model": _model_record(posterior.model, posterior.y),
+        "model": _model_record(posterior.model),
         "y": posterior.y,
         "censored": posterior.model._censored,
         "tol": solution.tol,
@@ -171,7 +169,7 @@ def _posterior_record(posterior: Posterior) -> Record:
         "log_evidence": posterior._log_evidence,
         "nodes": posterior.nodes,
         "weights": posterior.weights,
-        "marginals": {name: _distribution_record(marginal._variable) for name, marginal in marginals.items()},
+        "marginals": {name: _distribution_record(marginal._variable) for name, marginal in posterior._marginals.items()},
         "quadrature": _quadrature_record(solution.rules),
         "densities": tuple(map(_density_record, solution.densities)),
         "conditionals": tuple(map(_conditionals_record, solution.interpolated)),
@@ -184,10 +182,9 @@ def _posterior_record(posterior: Posterior) -> Record:
 
 
 def posterior_from(record: Record) -> Posterior:
-    marginals = {name: Marginal(_variable=_variable(own)) for name, own in record["marginals"].items()}
     return Posterior(
-        **{name: marginals.get(name) for name in _PARAMETERS},  # type: ignore[arg-type]
-        model=_model(record["model"], record["censored"]),
+        _marginals={name: Marginal(_variable=_variable(own)) for name, own in record["marginals"].items()},
+        model=_fitted_model(record),
         y=record["y"],
         info=Info(**record["info"]),
         approximation_error=record["approximation_error"],
@@ -376,15 +373,12 @@ _AS_GIVEN = (  # the arguments of `Model` that it keeps under their own names
 )
 
 
-def _model_record(model: Model, y: Array | None) -> Record:
-    # These two go once the model holds `_shift` and `_label_columns`.
-    marked = migrations.label_columns(kernel_record(model.kernel), model._labels.sites.names, model.sites.shape[-1])
-    keeps_old_shift = model.transform == "box_cox" and not model._shift_skips_tiny and y is not None
+def _model_record(model: Model) -> Record:
     return {
         **{name: getattr(model, name) for name in _AS_GIVEN},
         "kernel": kernel_record(model.kernel),
-        "shift": migrations.old_shift(y, model._censored) if keeps_old_shift else None,
-        "label_columns": marked if model._same_marks_labels else (),
+        "shift": model._shift,
+        "label_columns": model._label_columns,
         "neighbour_sets": optional(_neighbour_sets_record, model._pattern),
         "site_columns": _columns_record(model._labels.sites),
         "covariate_columns": _columns_record(model._labels.covariates),
@@ -396,24 +390,29 @@ def _model_record(model: Model, y: Array | None) -> Record:
     }
 
 
-def _model(record: Record, censored: Array | None) -> Model:
+def _fitted_model(record: Record) -> Model:
+    """Return the model of a posterior's or a prediction's record, with what goes with its `y`."""
+    model = changed(_model(record["model"]), _censored=record["censored"])
+    return with_error_unit(model, record["y"]) if record["y"].ndim == 1 else model  # a batch was traced, and has none
+
+
+def _model(record: Record) -> Model:
     labels = Labels(
         sites=_columns(record["site_columns"]),
         covariates=_columns(record["covariate_columns"]),
         crs=optional(lambda crs: Crs(**crs), record["crs"]),
         noise_unit=record["noise_unit"],
     )
-    marked = migrations.label_columns(record["kernel"], labels.sites.names, record["sites"].shape[-1])
     return unchecked_model(
         {
             **{name: record[name] for name in _AS_GIVEN},
             "kernel": _kernel(record["kernel"]),
-            "_shift_skips_tiny": record["shift"] is None,
-            "_same_marks_labels": record["label_columns"] == marked,
+            "_shift": record["shift"],
+            "_label_columns": record["label_columns"],
             "_pattern": optional(_neighbour_sets, record["neighbour_sets"]),
             "_labels": labels,
             "_index": record["index"],
-            "_censored": censored,
+            "_censored": None,
             "_error_unit": None,
         }
     )
@@ -475,7 +474,7 @@ def _columns(record: Record) -> Schema:
     return Schema(names=record["names"], encodings=tuple(map(_encoding, record["encodings"])), units=record["units"])
 
 
-def _encoding_record(encoding: Days | Levels | Codes | Ids | None) -> Record:
+def _encoding_record(encoding: Days | Levels | Codes | None) -> Record:
     match encoding:
         case Days():
             return {"kind": "days", "times": encoding.kind, "origin": encoding.origin}
@@ -483,12 +482,10 @@ def _encoding_record(encoding: Days | Levels | Codes | Ids | None) -> Record:
             return {"kind": "indicators", "levels": encoding.levels, "has_reference": encoding.has_reference}
         case Codes():
             return {"kind": "codes", "levels": encoding.levels}
-        case Ids():
-            return {"kind": "ids", "levels": encoding.ids}
     return None
 
 
-def _encoding(record: Record) -> Days | Levels | Codes | Ids | None:
+def _encoding(record: Record) -> Days | Levels | Codes | None:
     match record:
         case None:
             return None
@@ -498,32 +495,24 @@ def _encoding(record: Record) -> Days | Levels | Codes | Ids | None:
             return Levels(levels=record["levels"], has_reference=record["has_reference"])
         case {"kind": "codes"}:
             return Codes(levels=record["levels"])
-        case {"kind": "ids"}:
-            return Ids(ids=record["levels"])
     raise ValueError(f"no encoding is of the kind {record['kind']!r}")
 
 
 # Distributions
 
 
-def _distribution_record(variable: Variable | Sampled) -> Record:
-    if isinstance(variable, Sampled):
-        return {"quantiles": variable.knots, "mean": variable.mean, "std": variable.std, "cut": variable.cut}
-    known = {"where": variable.exact, "value": variable.value} if isinstance(variable, Pinned) else None
+def _distribution_record(variable: Variable) -> Record:
+    if isinstance(law := variable.law, Sampled):
+        return {"quantiles": law.knots, "mean": law.mean, "std": law.std, "cut": law.cut}
+    known = optional(lambda own: {"where": own.exact, "value": own.value}, variable.known)
     return {"law": _law_record(variable.law), "link": _link_record(variable.link), "known": known}
 
 
-def _distribution(record: Record) -> Variable | Sampled:
-    if "quantiles" in record:
-        return Sampled(knots=record["quantiles"], mean=record["mean"], std=record["std"], cut=record["cut"])
-    return _variable(record)
-
-
 def _variable(record: Record) -> Variable:
-    law, link, known = _law(record["law"]), _link(record["link"]), record["known"]
-    if known is None:
-        return Variable(law=law, link=link)
-    return Pinned(law=law, link=link, exact=known["where"], value=known["value"])
+    if "quantiles" in record:
+        return Sampled(knots=record["quantiles"], mean=record["mean"], std=record["std"], cut=record["cut"]).as_variable()
+    known = optional(lambda own: Known(exact=own["where"], value=own["value"]), record["known"])
+    return Variable(law=_law(record["law"]), link=_link(record["link"]), known=known)
 
 
 _FAMILIES = {"normal": Normal, "student t": StudentT, "log inverse chi-squared": LogInverseChiSquared}
@@ -584,11 +573,11 @@ def _link_record(link: Link) -> Record:
     match link:
         case Line():
             return {"kind": "identity", "lower": link.lower, "upper": link.upper}
-        case Logarithm():
+        case Logarithm(shift=None):
             return {"kind": "log"}
         case Logit():
             return {"kind": "logit"}
-        case ShiftedLogarithm():
+        case Logarithm():
             return {"kind": "shifted log", "shift": link.shift, "centre": link.centre}
     raise TypeError(f"The format has no record for {type(link).__name__}.")
 
@@ -596,14 +585,13 @@ def _link_record(link: Link) -> Record:
 def _link(record: Record) -> Link:
     match record["kind"]:
         case "identity":
-            cls = Line if type(record["lower"]) is float else Window  # whose bounds are arrays
-            return cls(lower=record["lower"], upper=record["upper"])
+            return Line(lower=record["lower"], upper=record["upper"])
         case "log":
             return Logarithm()
         case "logit":
             return Logit()
         case "shifted log":
-            return ShiftedLogarithm(shift=record["shift"], centre=record["centre"])
+            return Logarithm(shift=record["shift"], centre=record["centre"])
     raise ValueError(f"no link is of the kind {record['kind']!r}")
 
 
@@ -622,7 +610,7 @@ def _prediction_record(prediction: Prediction) -> Record:
             "power_nodes": source.powers,
         }
     return {
-        "model": _model_record(source.model, source.y),
+        "model": _model_record(source.model),
         "y": source.y,
         "censored": source.model._censored,
         "given": given,
@@ -637,14 +625,14 @@ def _prediction_record(prediction: Prediction) -> Record:
 
 
 def _prediction(record: Record) -> Prediction:
-    model, y, given = _model(record["model"], record["censored"]), record["y"], record["given"]
+    model, y, given = _fitted_model(record), record["y"], record["given"]
 
     def from_posterior(quadrature: Record) -> FromPosterior:
         return FromPosterior(model=model, y=y, rules=_quadrature(quadrature), powers=given["power_nodes"])
 
     source: FromParams | FromPosterior
     if "params" in given:
-        source = FromParams(model=model, y=y, truth=Truth(**given["params"]), integrated=given["integrated"])
+        source = FromParams(model=model, y=y, truth=Params(**given["params"]), integrated=given["integrated"])
     else:
         source = from_posterior(given["quadrature"])
     return Prediction(
