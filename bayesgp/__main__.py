@@ -1,4 +1,4 @@
-"""The command `python -m bayesgp` fits the Meuse zinc data and maps the flood plain."""
+"""`python -m bayesgp`: fit the Meuse zinc data and map the flood plain."""
 
 import argparse
 import time
@@ -8,36 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from . import Model, Posterior, datasets, fit, predict
-
-
-def _check_plot(parser: argparse.ArgumentParser, path: Path) -> None:
-    """Refuse, before any work, a figure that cannot be saved."""
-    try:
-        from . import plot  # noqa: F401
-    except ImportError as error:
-        parser.error(str(error))
-    from matplotlib.backend_bases import FigureCanvasBase
-
-    formats = FigureCanvasBase.get_supported_filetypes()
-    if path.suffix[1:].lower() not in formats:
-        parser.error(f"cannot tell the format of {path}. End its name with one of .{', .'.join(formats)}")
-    if not path.parent.is_dir():
-        parser.error(f"the folder {path.parent} does not exist")
-
-
-def _save_figure(posterior: Posterior, grid: datasets.Dataset, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    from . import plot
-
-    figure = Figure(figsize=(11, 3.7), layout="constrained")
-    left, middle, right = figure.subplots(1, 3)
-    plot.mean_map(posterior, grid.sites, grid.covariates, ax=left).set_title("Zinc (ppm)")
-    plot.width_map(posterior, grid.sites, grid.covariates, ax=middle).set_title("Its uncertainty")
-    plot.joint(posterior, ax=right).set(title="Posterior of the covariance", xlabel="length (km)")
-    for ax in (left, middle):
-        ax.set(xlabel="easting (km)", ylabel="northing (km)")
-    figure.savefig(path, dpi=90)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -71,6 +41,36 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except OSError as error:
             parser.error(f"cannot write {path}: {error.strerror}")
         print(f"\nSaved the figure as {path}.")
+
+
+def _check_plot(parser: argparse.ArgumentParser, path: Path) -> None:
+    """Refuse, before any work, a figure that cannot be saved."""
+    try:
+        from . import plot  # noqa: F401
+    except ImportError as error:
+        parser.error(str(error))
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    formats = FigureCanvasBase.get_supported_filetypes()
+    if path.suffix[1:].lower() not in formats:
+        parser.error(f"cannot tell the format of {path}. End its name with one of .{', .'.join(formats)}")
+    if not path.parent.is_dir():
+        parser.error(f"the folder {path.parent} does not exist")
+
+
+def _save_figure(posterior: Posterior, grid: datasets.Dataset, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from . import plot
+
+    figure = Figure(figsize=(11, 3.7), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    plot.mean_map(posterior, grid.sites, grid.covariates, ax=left).set_title("Zinc (ppm)")
+    plot.width_map(posterior, grid.sites, grid.covariates, ax=middle).set_title("Its uncertainty")
+    plot.joint(posterior, ax=right).set(title="Posterior of the covariance", xlabel="length (km)")
+    for ax in (left, middle):
+        ax.set(xlabel="easting (km)", ylabel="northing (km)")
+    figure.savefig(path, dpi=90)
 
 
 if __name__ == "__main__":

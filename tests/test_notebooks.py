@@ -56,6 +56,8 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
 
     notebook = nbformat.read(path, 4)
     figures = figures_in(notebook)
+    for cell in notebook.cells:  # a study runs the same code with few replicates
+        cell.source = re.sub(r"replicates=[\d_]+", "replicates=8", cell.source)
     NotebookClient(notebook, kernel_name="current", timeout=600).execute(cwd=tmp_path)
     assert figures_in(notebook) == figures
     assert not [output.text for output in outputs_of(notebook) if "ConvergenceWarning" in output.get("text", "")]

@@ -1,4 +1,4 @@
-"""These small data sets are ready for `Model`, `fit` and `predict`.
+"""Small data sets that are ready for `Model`, `fit` and `predict`.
 
 The Meuse data were collected by M. Rikken and R. van Rijn (1993) and compiled by E. Pebesma for the R package
 sp. They keep their own licence, GPL 2 or later: see NOTICE in this folder.
@@ -16,7 +16,7 @@ Y = TypeVar("Y")
 
 
 class Dataset(NamedTuple, Generic[C, Y]):
-    """A data set holds `sites` (n, d), `covariates` (n, q) and `y` (n,). A part that the data lack is None."""
+    """A data set of `sites` (n, d), `covariates` (n, q) and `y` (n,). A part that the data lack is None."""
 
     sites: np.ndarray
     covariates: C

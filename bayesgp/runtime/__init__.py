@@ -1,1 +1,1 @@
-"""This package runs one source both in NumPy and under JAX. It knows no statistics."""
+"""Running one source both in NumPy and under JAX. Nothing here knows any statistics."""

@@ -1,19 +1,19 @@
-"""These array operations run in NumPy on concrete values, and in JAX on traced ones.
+"""Arrays and pytrees, with operations that run in NumPy on concrete values and in JAX on traced ones.
 
 XLA takes seconds to compile a fit for each new shape, and keeps the result in memory. NumPy needs neither. So code
 is written once, against `xp`: a plain call runs it in NumPy, and `jit`, `vmap` and `grad` trace it.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from types import EllipsisType
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-
-from .internals import is_tracer
+from jax.core import Tracer
 
 Array: TypeAlias = jax.Array | np.ndarray  # a tracer is a jax.Array
 Scalar: TypeAlias = Array | float
@@ -30,42 +30,8 @@ _CONCRETE = frozenset(
 )
 
 
-def has_tracer(*trees: object) -> bool:
-    """Say whether any leaf is traced."""
-    for tree in trees:
-        if type(tree) in _CONCRETE:  # the usual case, and this runs before every operation
-            continue
-        if has_tracer(*tree) if isinstance(tree, tuple | list) else _has_traced_leaf(tree):
-            return True
-    return False
-
-
-def _has_traced_leaf(tree: object) -> bool:
-    return any(map(is_tracer, jax.tree.leaves(tree)))
-
-
-def is_concrete(tree: object) -> bool:
-    """Say whether every leaf is an array that can be computed with: not traced, nor a shape, nor in low precision."""
-    leaves = jax.tree.leaves(tree)
-    are_arrays = all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves) and not has_tracer(
-        leaves
-    )
-    return are_arrays and all(leaf.dtype == np.float64 for leaf in leaves if leaf.dtype.kind in "fV")
-
-
-def is_known(flag: Array | np.bool_ | bool) -> bool:
-    """Say whether `flag` is concrete and true. A traced flag can neither raise nor choose a branch."""
-    return not has_tracer(flag) and bool(flag)
-
-
-def require_concrete(tree: object, message: str) -> None:
-    """Raise a `ValueError` with this message if any leaf is traced."""
-    if has_tracer(tree):
-        raise ValueError(message)
-
-
 class _Namespace:
-    """`xp.name(...)` is `jax.numpy.name(...)` if any argument is traced, and `numpy.name(...)` otherwise."""
+    """A namespace of the functions of `jax.numpy` if any argument is traced, and of `numpy` otherwise."""
 
     def __getattr__(self, name: str) -> Callable[..., Array]:
         if name.startswith("_") or name == "linalg":
@@ -85,16 +51,55 @@ else:
     xp = _Namespace()
 
 
+# Traced or concrete
+
+
+def is_tracer(leaf: object) -> bool:
+    return isinstance(leaf, Tracer)
+
+
+def is_array(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def has_tracer(*trees: object) -> bool:
+    """Say whether any leaf is traced."""
+    for tree in trees:
+        if type(tree) in _CONCRETE:  # the usual case, and this runs before every operation
+            continue
+        if has_tracer(*tree) if isinstance(tree, tuple | list) else any(map(is_tracer, jax.tree.leaves(tree))):
+            return True
+    return False
+
+
+def is_concrete(tree: object) -> bool:
+    """Say whether every leaf is an array that can be computed with: not traced, nor a shape, nor in low precision."""
+    leaves = jax.tree.leaves(tree)
+    if has_tracer(leaves) or not all(map(is_array, leaves)):
+        return False
+    return all(leaf.dtype == np.float64 for leaf in leaves if leaf.dtype.kind in "fV")
+
+
+def is_known(flag: Array | np.bool_ | bool) -> bool:
+    """Say whether `flag` is concrete and true. A traced flag can neither raise nor choose a branch."""
+    return not has_tracer(flag) and bool(flag)
+
+
+def require_concrete(tree: object, message: str) -> None:
+    """Raise a `ValueError` with this message if any leaf is traced."""
+    if has_tracer(tree):
+        raise ValueError(message)
+
+
 def to_numpy(tree: T) -> T:
-    """Turn concrete leaves into NumPy arrays, which keep float64 whatever `jax_enable_x64` says."""
+    """Turn concrete leaves into NumPy arrays, which keep float64 whatever `jax_enable_x64` says. Random keys stay."""
+
+    def needs_jax(leaf: object) -> bool:
+        if is_tracer(leaf):
+            return True
+        return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
     return jax.tree.map(lambda leaf: leaf if needs_jax(leaf) else np.asarray(leaf), tree)
-
-
-def needs_jax(leaf: object) -> bool:
-    """Say whether `leaf` is traced or is a random key, neither of which NumPy can hold."""
-    if is_tracer(leaf):
-        return True
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def frozen(tree: T) -> T:
@@ -102,6 +107,9 @@ def frozen(tree: T) -> T:
     if type(tree) in _CONCRETE:
         return tree
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if has_tracer(leaf) else leaf, tree)
+
+
+# Operations that `xp` lacks
 
 
 def pick(array: Array, index: Index) -> Array:
@@ -164,34 +172,9 @@ def piecewise(x: Array, chosen: Array, inside: Callable[[Array], Array], outside
     return values
 
 
-def choose_tree(flag: Array, if_true: T, if_false: T) -> T:
-    """Apply `where` to the leaves of two pytrees of one structure. Any axes of `flag` are their leading ones."""
-
-    def choose(first: Array, second: Array) -> Array:
-        return xp.where(with_axes(flag, np.ndim(first) - np.ndim(flag)), first, second)
-
-    return jax.tree.map(choose, if_true, if_false)
-
-
 def with_axes(values: Scalar, count: int) -> Array:
     """Add this many trailing axes, along which `values` then broadcast."""
     return xp.reshape(values, np.shape(values) + (1,) * count)
-
-
-def merged(leaves: Iterable[T], is_replaced: Iterable[object], new: Iterable[T]) -> list[T]:
-    """Return the leaves, with the next of `new` in the place of each that is flagged."""
-    remaining = iter(new)
-    return [next(remaining) if flag else leaf for leaf, flag in zip(leaves, is_replaced, strict=True)]
-
-
-def stack_trees(trees: list[T]) -> T:
-    """Stack pytrees of one structure into one, whose leaves gain a first axis."""
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
-
-
-def take_tree(tree: T, index: Index) -> T:
-    """Apply `pick` to every leaf."""
-    return jax.tree.map(lambda leaf: pick(leaf, index), tree)
 
 
 def log_sum_exp(logs: Array, axis: int) -> Array:
@@ -209,3 +192,65 @@ def normalised(logs: Array) -> Array:
 
 def logistic(z: Array) -> Array:
     return 1 / (1 + xp.exp(-z))
+
+
+# Pytrees
+
+
+def static(default: object = dataclasses.MISSING) -> Any:  # noqa: ANN401  (it stands in for a field of any type)
+    """Mark a field of a `pytree` as part of its structure."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class an immutable dataclass that JAX can map over."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
+
+
+def take_tree(tree: T, index: Index) -> T:
+    """Apply `pick` to every leaf."""
+    return jax.tree.map(lambda leaf: pick(leaf, index), tree)
+
+
+def stack_trees(trees: list[T]) -> T:
+    """Stack pytrees of one structure into one, whose leaves gain a first axis."""
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
+
+
+def choose_tree(flag: Array, if_true: T, if_false: T) -> T:
+    """Apply `where` to the leaves of two pytrees of one structure. Any axes of `flag` are their leading ones."""
+
+    def choose(first: Array, second: Array) -> Array:
+        return xp.where(with_axes(flag, np.ndim(first) - np.ndim(flag)), first, second)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def merged(leaves: Iterable[T], is_replaced: Iterable[object], new: Iterable[T]) -> list[T]:
+    """Return the leaves, with the next of `new` in the place of each that is flagged."""
+    remaining = iter(new)
+    return [next(remaining) if flag else leaf for leaf, flag in zip(leaves, is_replaced, strict=True)]
+
+
+def pack(record: T, like: T) -> Array:
+    """Join the leaves of `record` into shape (..., size). Each has the shape of `like`'s, after leading axes.
+
+    A loop that stores records pays for each array that it stores, so it holds them packed.
+    """
+    columns = []
+    for leaf, model in zip(jax.tree.leaves(record), jax.tree.leaves(like), strict=True):
+        leading = leaf.shape[: leaf.ndim - model.ndim]
+        columns.append(leaf.reshape(*leading, model.size))
+    return xp.concatenate(columns, axis=-1)
+
+
+def unpack(packed: Array, like: T) -> T:
+    """Split an array that `pack` made into a record again."""
+    models, structure = jax.tree.flatten(like)
+    leaves, start = [], 0
+    for model in models:
+        stop = start + model.size
+        leaves.append(packed[..., start:stop].reshape(packed.shape[:-1] + model.shape))
+        start = stop
+    return jax.tree.unflatten(structure, leaves)

@@ -7,37 +7,11 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 from .arrays import Array, frozen, has_tracer, merged
-from .settings import vary, with_own_settings
+from .boundary import vary, with_own_settings
 
 V = TypeVar("V")
 F = TypeVar("F")
 T = TypeVar("T")
-
-
-def _tracers_of(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
-    """Return the traced leaves, and a function that puts others in their place. The concrete ones stay concrete."""
-    leaves, structure = jax.tree.flatten(tree)
-    known = [None if has_tracer(leaf) else leaf for leaf in leaves]
-
-    def rebuild(tracers: list[Array]) -> T:
-        return jax.tree.unflatten(structure, merged(known, (leaf is None for leaf in known), tracers))
-
-    return [leaf for leaf in leaves if has_tracer(leaf)], rebuild
-
-
-def _moves(tangents: list[Array]) -> bool:
-    return not all(isinstance(tangent, SymbolicZero) for tangent in tangents)
-
-
-def _jvp(function: Callable[[list[Array]], T], primals: list[Array], tangents: list[Array]) -> tuple[T, T]:
-    """This is `jax.jvp`, but it spends nothing on the arguments that do not move."""
-    moving = [k for k, tangent in enumerate(tangents) if _moves([tangent])]
-
-    def of_moving(*moved: Array) -> T:
-        by_place = dict(zip(moving, moved, strict=True))
-        return vary(function([by_place.get(k, primal) for k, primal in enumerate(primals)]))
-
-    return jax.jvp(of_moving, [primals[k] for k in moving], [tangents[k] for k in moving])
 
 
 def no_derivative(tree: T, message: str) -> T:
@@ -102,7 +76,7 @@ def with_fallback(quick: Callable[[V], T], general: Callable[[V], T], inputs: V,
 def implicit_root(
     search: Callable[[V], Array], equation: Callable[[V, Array], tuple[Array, Array]], inputs: V
 ) -> Array:
-    """The roots `search(inputs)`, differentiable by the implicit function theorem.
+    """Return the roots `search(inputs)`, differentiable by the implicit function theorem.
 
     `equation(inputs, x)` is elementwise in x. It gives a value that is zero at the roots, and its slope in x.
     """
@@ -121,3 +95,29 @@ def implicit_root(
         return root, vary(-change / slope)
 
     return attach(vary(search(frozen(inputs))), inputs)
+
+
+def _tracers_of(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
+    """Return the traced leaves, and a function that puts others in their place. The concrete ones stay concrete."""
+    leaves, structure = jax.tree.flatten(tree)
+    known = [None if has_tracer(leaf) else leaf for leaf in leaves]
+
+    def rebuild(tracers: list[Array]) -> T:
+        return jax.tree.unflatten(structure, merged(known, (leaf is None for leaf in known), tracers))
+
+    return [leaf for leaf in leaves if has_tracer(leaf)], rebuild
+
+
+def _moves(tangents: list[Array]) -> bool:
+    return not all(isinstance(tangent, SymbolicZero) for tangent in tangents)
+
+
+def _jvp(function: Callable[[list[Array]], T], primals: list[Array], tangents: list[Array]) -> tuple[T, T]:
+    """Do what `jax.jvp` does, but spend nothing on the arguments that do not move."""
+    moving = [k for k, tangent in enumerate(tangents) if _moves([tangent])]
+
+    def of_moving(*moved: Array) -> T:
+        by_place = dict(zip(moving, moved, strict=True))
+        return vary(function([by_place.get(k, primal) for k, primal in enumerate(primals)]))
+
+    return jax.jvp(of_moving, [primals[k] for k in moving], [tangents[k] for k in moving])

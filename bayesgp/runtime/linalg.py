@@ -1,4 +1,4 @@
-"""Every LAPACK call that JAX may trace is here. A matrix that cannot be factorised gives NaN, in NumPy as in JAX.
+"""Every LAPACK call that JAX may trace. A matrix that cannot be factorised gives NaN, in NumPy as in JAX.
 
 jaxlib 0.10 splits a batched LAPACK call of about 200,000 flops over the threads that also run the program, and waits
 for them. Two such calls at once deadlock a two-core machine, however small each matrix is. So on a CPU a batch is
@@ -18,8 +18,8 @@ from jaxtyping import Float
 from scipy.linalg import lapack
 
 from .arrays import Array, has_tracer, stack_trees, xp
-from .batching import in_turn_on_a_cpu
-from .settings import with_own_settings
+from .boundary import with_own_settings
+from .tracing import in_turn_on_a_cpu
 
 T = TypeVar("T")
 
@@ -30,14 +30,14 @@ class Eigen(NamedTuple):
 
 
 class Orthogonal(NamedTuple):
-    """This holds a thin QR decomposition."""
+    """A thin QR decomposition."""
 
     basis: Float[Array, "*batch n p"]
     triangle: Float[Array, "*batch p p"]
 
 
 class Singular(NamedTuple):
-    """This holds the left half of a thin singular value decomposition."""
+    """The left half of a thin singular value decomposition."""
 
     vectors: Float[Array, "*batch n p"]
     values: Float[Array, "*batch p"]

@@ -1,49 +1,54 @@
-"""This is the one way to map a costly function over nodes: on threads, on devices, or in a traced loop."""
+"""Long work: a costly function over many items, on threads, on the devices of a mesh, or in a traced loop.
+
+`Mapper` is the one way to map, and `map_chunks` sets it up for very many small items. `fold` is for steps that depend
+on each other. A plain call shows progress and can be stopped with Ctrl-C. A traced call can be differentiated.
+"""
 
 import contextlib
-import queue
+import functools
+import sys
 import time
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh
+from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import Partial
 from jaxtyping import Int
+from tqdm import tqdm
 
 from .arrays import Array, Count, has_tracer, pick, take_tree, xp
-from .backends import default_platform, has_chosen_device
-from .batching import batch_any
-from .compiling import compiled, top_level
-from .devices import device_count, map_batch
-from .loops import branch
-from .progress import progress
-from .settings import vary
-from .threads import LEAST_THREADED_ORDER, MOST_THREADS, SMALL_ORDER, pool, threads
+from .boundary import default_platform, has_chosen_device, vary
+from .threads import MOST_THREADS, SMALL_ORDER, threads
+from .tracing import batch_any, branch, compiled, repeat, top_level
 
 S = TypeVar("S")
 Items = TypeVar("Items")
 T = TypeVar("T")
 
-_STACKED_ENTRIES = 110_000  # enough to dwarf Python's overhead, while the temporaries stay in the cache
-_LONG_SECONDS = 60
-_FEWEST_ITEMS = 27  # that a fit usually takes
+
+class Work(NamedTuple):
+    """A plan for a plain call: where its work runs, and what its progress bar says."""
+
+    order: int  # of the matrices that it factorises
+    label: str
+    unit: str = "factorisations"
+    workers: int = MOST_THREADS  # the most threads that may share it
+    compiling: bool = False  # whether it runs in JAX, on a device
+    advice: str = ""  # on how to make it quicker
+    total: int | None = None  # items, if that is known
 
 
 class Batches(NamedTuple):
-    """Batches are runs of consecutive items. Sizes are fixed under a trace, so counts say how many are in use."""
+    """Runs of consecutive items. Sizes are fixed under a trace, so counts say how many are in use."""
 
     starts: Int[Array, " most"]
     used: Count  # batches
     stop: Count  # one past the last item in use
     width: int  # the most items in a batch
-
-    @staticmethod
-    def even(size: int, width: int, stop: Count | None = None) -> "Batches":
-        stop = size if stop is None else stop
-        return Batches(np.arange(0, size, width), -(-stop // width), stop, width)
 
     def joined(self, count: int) -> "Batches":
         """Join every `count` batches into one."""
@@ -59,80 +64,48 @@ class Batches(NamedTuple):
         return xp.minimum(pick(self.starts, batch) + np.arange(self.width), xp.maximum(self.end(batch) - 1, 0))
 
 
-class Work(NamedTuple):
-    """This describes some work, so that the cores can be shared and its progress shown."""
-
-    order: int  # of the matrices that it factorises
-    label: str
-    unit: str = "factorisations"
-    workers: int = MOST_THREADS  # the most threads that may share it
-    compiling: bool = False  # whether a plain call runs it in JAX, on a device
-    advice: str = ""  # what the progress bar says once the work looks like taking over a minute
-    total: int | None = None  # items, if that is known
-
-
-def workers_for(entries: int) -> int:
-    """Return the threads for work in NumPy on matrices with this many entries."""
-    return MOST_THREADS if entries >= LEAST_THREADED_ORDER**2 else 1
-
-
-def stack_size(entries: int) -> int:
-    """Return how many matrices with this many entries to work on at once."""
-    return max(_STACKED_ENTRIES // entries, 1)
-
-
-def belongs_on_the_device(order: int) -> bool:
-    """Tell whether the caller has chosen a device, or matrices of this order are worth sending to an accelerator."""
-    return has_chosen_device() or (order > SMALL_ORDER and default_platform() != "cpu")
-
-
 class Mapper(contextlib.ExitStack, Generic[S]):
-    """Within this context, `function(shared, batch)` is applied to batches of items, and the results are joined.
+    """A context in which `function(shared, batch)` is applied to batches of items, and the results are joined.
 
-    A plain call shows progress, can be stopped with Ctrl-C, and hands each batch to the next free thread or device of
-    `mesh`. A traced call can be differentiated, and splits each batch over the mesh. No result depends on which it is.
+    A plain call hands each batch to the next free thread. With a `mesh`, each batch is split over its devices instead.
+    No result depends on how the work is shared.
     """
 
     def __init__(self, shared: S, work: Work, mesh: Mesh | None = None) -> None:
         super().__init__()
-        self.shared, self._mesh, self._work = shared, mesh, work
+        self.shared, self._mesh = shared, mesh
         self.traced = has_tracer(shared)
         if self.traced:
             return
-        self._compiling = work.compiling or mesh is not None
-        if mesh is None:
-            copies = [_on_device(shared, None)] * work.workers if self._compiling else []
-        else:
-            copies = [_on_device(shared, device) for device in mesh.local_devices]
-        self._free: queue.SimpleQueue[S] = queue.SimpleQueue()
-        for copy in copies:
-            self._free.put(copy)
+        if mesh is not None:
+            self._mesh = Mesh(np.array(mesh.local_devices), "local")  # so that no host waits for another
+            work = work._replace(workers=1, compiling=True)
+        self._compiling = work.compiling
+        if work.compiling:
+            with top_level():
+                self._on_device = jax.device_put(shared)
         # Contexts come last, since nothing would close them if the copying above raised.
-        self._bar, self._began = self.enter_context(progress(work.label, work.unit, work.total)), time.perf_counter()
-        cores = threads(work.order, work.workers) if mesh is None else pool(len(mesh.local_devices))
-        self._map = self.enter_context(cores)
+        self._bar = self.enter_context(progress(work.label, work.unit, work.total, work.advice))
+        self._map = self.enter_context(threads(work.order, work.workers))
 
     def evenly(self, function: Callable[[S, Items], T], items: Items, width: int, stop: Count | None = None) -> T:
         """Map over the items before `stop`, or over all, in batches of `width` for each device."""
-        if self.traced:
-            width = min(width, _size(items)) * device_count(self._mesh)
-        return self.over(function, items, Batches.even(_size(items), width, stop))
+        size = _size(items)
+        stop = size if stop is None else stop
+        width = (min(width, size) if self.traced else width) * device_count(self._mesh)
+        return self.over(function, items, Batches(np.arange(0, size, width), -(-stop // width), stop, width))
 
     def over(self, function: Callable[[S, Items], T], items: Items, batches: Batches) -> T:
-        """The result has an entry for each item, and a finite one for those not in use."""
+        """Map over these batches. The result has an entry for each item, and a finite one for those not in use."""
         if self.traced or has_tracer(items, batches):
-            return _traced(function, self.shared, items, batches, self._mesh)
+            return _map_traced(function, self.shared, items, batches, self._mesh)
         starts = batches.starts[: max(int(batches.used), 1)].tolist()  # a fit that failed may have no items
         spans = list(map(slice, starts, [*starts[1:], max(int(batches.stop), 1)]))
 
         def at(batch: int) -> T:
-            if not self._compiling:
-                return function(self.shared, take_tree(items, spans[batch]))
-            shared = self._free.get()
-            try:
-                return map_batch(function, shared, take_tree(items, batches.padded(batch)), None)
-            finally:
-                self._free.put(shared)
+            if self._compiling:
+                return map_batch(function, self._on_device, take_tree(items, batches.padded(batch)), self._mesh)
+            return function(self.shared, take_tree(items, spans[batch]))
 
         results: list[np.ndarray] = []
         each = self._map if len(spans) > 1 else map  # a single batch leaves the threads to the work within it
@@ -141,30 +114,14 @@ class Mapper(contextlib.ExitStack, Generic[S]):
             results = results or [np.empty((_size(items), *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
             for result, leaf in zip(results, leaves, strict=True):
                 result[span] = leaf[: span.stop - span.start]
-            self._report(span.stop - span.start, spans[-1].stop - span.start)
+            self._bar.update(span.stop - span.start)
         for result in results:
             result[spans[-1].stop :] = 1
         return jax.tree.unflatten(structure, results)
 
-    def _report(self, finished: int, planned: int) -> None:
-        """Some items have just `finished`, of those that were still `planned` before that."""
-        expected = max(self._bar.n + planned, _FEWEST_ITEMS)
-        if (time.perf_counter() - self._began) * expected > _LONG_SECONDS * (self._bar.n + finished):
-            self._bar.set_postfix_str(self._work.advice, refresh=False)
-        self._bar.update(finished)
-
-
-def _size(items: object) -> int:
-    return len(jax.tree.leaves(items)[0])
-
-
-def _on_device(shared: S, device: jax.Device | None) -> S:
-    with top_level():
-        return jax.device_put(shared, device)
-
 
 @compiled
-def _traced(function: Callable[[S, Items], T], shared: S, items: Items, batches: Batches, mesh: Mesh | None) -> T:
+def _map_traced(function: Callable[[S, Items], T], shared: S, items: Items, batches: Batches, mesh: Mesh | None) -> T:
     size = _size(items)
     if len(batches.starts) == 1 and batches.width == size:
         return map_batch(function, shared, take_tree(items, batches.padded(0)), mesh)
@@ -186,3 +143,128 @@ def _traced(function: Callable[[S, Items], T], shared: S, items: Items, batches:
 
     shapes = jax.eval_shape(at, shared, items, jnp.array(0))
     return lax.scan(step, vary(ones(size)), jnp.arange(len(batches.starts)))[0]
+
+
+def _size(items: object) -> int:
+    return len(jax.tree.leaves(items)[0])
+
+
+@compiled
+def map_batch(function: Callable[[S, Items], T], shared: S, batch: Items, mesh: Mesh | None) -> T:
+    """Call `function(shared, batch)` with the batch split over the devices of `mesh`. Each gets the whole result."""
+    if mesh is None:
+        return function(shared, batch)
+
+    def on_device(shared: S, batch: Items) -> T:
+        device = lax.axis_index(mesh.axis_names)
+        mine = jax.tree.map(
+            lambda leaf: leaf.reshape(mesh.size, len(leaf) // mesh.size, *leaf.shape[1:])[device], batch
+        )
+        return lax.all_gather(function(shared, mine), mesh.axis_names, tiled=True)
+
+    # Rebuilt, since a mesh from `jax.make_mesh` would put its axes into the types of all that follows.
+    automatic, whole = Mesh(mesh.devices, mesh.axis_names), PartitionSpec()
+    return jax.shard_map(on_device, mesh=automatic, in_specs=whole, out_specs=whole, check_vma=False)(shared, batch)
+
+
+def map_chunks(
+    function: Callable[[S, Items], T],
+    shared: S,
+    gather: Callable[[np.ndarray], Items],
+    count: int,
+    *,
+    order: int,
+    mesh: Mesh | None = None,
+) -> T:
+    """Return `function(shared, item)`, compiled, for each of `count` items. The `mesh` may span hosts.
+
+    `gather(indices)` gives those items, stacked. A plain call gathers a chunk at a time, to save memory. `order` is
+    the size of the matrices that the function factorises.
+    """
+    task, devices = Partial(function, shared), device_count(mesh)
+
+    def chunk(size: int, _: None, indices: np.ndarray) -> T:
+        return map_batch(_each, task, gather(np.pad(indices, (0, size - len(indices)), "edge")), mesh)
+
+    if has_tracer(shared, gather(np.zeros(1, int))):
+        return jax.tree.map(lambda leaf: leaf[:count], chunk(count + -count % devices, None, np.arange(count)))
+    # With two fixed sizes, a new number of items compiles nothing.
+    small, large = 4 * devices, 32 * devices
+    size = large if -count % large <= count / 4 else small  # padding the last large chunk may add a quarter
+    # Over a mesh, every host must make its calls in the same order.
+    with Mapper(None, Work(order, "pass", "blocks", MOST_THREADS if mesh is None else 1, total=count)) as mapper:
+        return mapper.evenly(functools.partial(chunk, size), np.arange(count), size)
+
+
+def _each(task: Callable[[Items], T], items: Items) -> T:
+    # A derivative computes each item again, and does not keep its matrices.
+    return lax.map(jax.checkpoint(lambda item: task(item)), items)
+
+
+def fold(
+    step: Callable[[S, T, Array], T], inputs: S, carry: T, count: Count, most: int, label: str, compiling: bool = True
+) -> T:
+    """Apply `carry = step(inputs, carry, i)`, compiled, for each `i < count`, where `count <= most`. Differentiable.
+
+    Under `vmap` the last step may be repeated, which must change nothing. Without `compiling`, NumPy runs a plain call.
+    """
+    if has_tracer(inputs, carry, count):
+        return _scan(step, inputs, carry, np.asarray(count) if isinstance(count, int) else count, most)
+    done, burst, run = 0, 1, compiled(_burst) if compiling else _burst
+    with progress(label, "steps", int(count)) as bar:
+        while done < count:
+            began, stop = time.perf_counter(), min(done + burst, int(count))
+            carry = run(step, inputs, carry, np.asarray(done), np.asarray(stop))
+            bar.update(stop - done)
+            done = stop
+            if time.perf_counter() - began < 0.1:  # Ctrl-C is seen only between bursts
+                burst *= 4
+    return carry
+
+
+@compiled
+def _scan(step: Callable[[S, T, Array], T], inputs: S, carry: T, count: Array, most: int) -> T:
+    work = jax.checkpoint(step)
+
+    def body(carry: T, i: Array) -> tuple[T, None]:
+        index = jnp.minimum(i, count - 1)
+        return branch(batch_any(i < count), lambda: work(inputs, carry, index), lambda: carry), None
+
+    return lax.scan(body, vary(carry), jnp.arange(most))[0]
+
+
+def _burst(step: Callable[[S, T, Array], T], inputs: S, carry: T, start: Array, stop: Array) -> T:
+    return repeat(stop - start, lambda i, carry: step(inputs, carry, start + i), carry)
+
+
+# Planning
+
+
+def workers_for(entries: int) -> int:
+    """Return the threads for work in NumPy on matrices with this many entries."""
+    return MOST_THREADS if entries >= 80**2 else 1  # with fewer, the time goes to Python, which threads cannot share
+
+
+def stack_size(entries: int) -> int:
+    """Return how many matrices with this many entries to work on at once."""
+    return max(110_000 // entries, 1)  # enough to dwarf Python's overhead, while the temporaries stay in the cache
+
+
+def belongs_on_the_device(order: int) -> bool:
+    """Tell whether the caller has chosen a device, or matrices of this order are worth sending to an accelerator."""
+    return has_chosen_device() or (order > SMALL_ORDER and default_platform() != "cpu")
+
+
+def device_count(mesh: Mesh | None) -> int:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be a jax.sharding.Mesh or None, not {type(mesh).__name__}.")
+    return 1 if mesh is None else mesh.size
+
+
+def progress(label: str, unit: str, total: int | None = None, advice: str = "") -> "tqdm[NoReturn]":
+    """Make a bar that appears after two seconds in a terminal or a notebook, but never in a log."""
+    with contextlib.suppress(AttributeError, OSError, ValueError):  # no stream, one that only writes, or a closed one
+        if sys.stderr.isatty() or "ipykernel" in sys.modules:
+            # `disable` is left out, so that TQDM_DISABLE can set it.
+            return tqdm(desc=label, unit=f" {unit}", total=total, postfix=advice, delay=2, leave=False)
+    return tqdm(disable=True)

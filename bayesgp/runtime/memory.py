@@ -1,4 +1,4 @@
-"""This module checks that a request fits in memory. It does so before the work, which the system might kill."""
+"""Checking that a request fits in memory, before the work starts and the system might kill it."""
 
 import contextlib
 import functools
@@ -10,17 +10,18 @@ from pathlib import Path
 
 import jax
 
-_SURELY_FITS = 10**8  # bytes; less than JAX itself takes, so not worth asking the system
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class TooLargeError(ValueError, MemoryError):
-    """A request is too large for memory. Programs that catch a `MemoryError` catch this too."""
+    """An error for a request that is too large for memory. Programs that catch a `MemoryError` catch this too."""
 
 
 def require_memory(floats: float, what: str, advice: str) -> None:
     """Raise unless this process could hold this many float64 numbers at once."""
-    if 8 * floats > _SURELY_FITS and (8 * floats > _capacity() or not _can_reserve(int(8 * floats))):
+    size = 8 * floats
+    is_worth_asking = size > 10**8  # JAX itself takes more
+    if is_worth_asking and (size > _capacity() or not _can_reserve(int(size))):
         raise TooLargeError(
             f"{what} would need about {in_bytes(floats)} of memory, which is more than this process can have. {advice}"
         )

@@ -1,4 +1,4 @@
-"""These are low-discrepancy points of the unit cube: a simple sequence for probes, and a lattice for integrals.
+"""Low-discrepancy points of the unit cube: a simple sequence for probes, and a lattice for integrals.
 
 The second is a Korobov lattice sequence under fixed shifts, whose first 2^m points form a lattice for every m
 (Hickernell, Hong, L'Ecuyer and Lemieux, 2000). They integrate about as well as Sobol points do, for which SciPy would

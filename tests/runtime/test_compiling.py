@@ -10,7 +10,9 @@ import pytest
 import reference
 
 import bayesgp as bgp
-from bayesgp.runtime import compiling
+from bayesgp.runtime import tracing
+
+KEY = jax.random.key(0)
 
 
 def test_compiled_programs_are_freed_as_new_shapes_come():
@@ -18,7 +20,7 @@ def test_compiled_programs_are_freed_as_new_shapes_come():
         gc.collect()
         return len(jax.devices()[0].client.live_executables())
 
-    doubled, most = compiling.compiled(lambda values: 2 * values), compiling._MOST_PROGRAMS
+    doubled, most = tracing.compiled(lambda values: 2 * values), tracing._MOST_PROGRAMS
     before = programs()
     for size in range(3 * most):
         doubled(np.ones(size))
@@ -26,7 +28,7 @@ def test_compiled_programs_are_freed_as_new_shapes_come():
 
 
 def test_threads_that_meet_a_new_program_compile_it_once(caplog):
-    @compiling.compiled
+    @tracing.compiled
     def slow_to_trace(values):
         time.sleep(0.2)
         return 2 * values
@@ -50,18 +52,23 @@ def test_plain_calls_with_one_length_compile_nothing_and_draws_compile_once(capl
         posterior.summary(), prediction.interval(), prediction.std(), bgp.loo(posterior)
         return prediction
 
-    key = jax.random.key(0)
     with jax.log_compiles():
         first, second = analyse(0), analyse(1)
         assert "Compiling" not in caplog.text
-        first.sample(key, 2)
+        first.sample(KEY, 2)
         assert "Compiling" in caplog.text
         caplog.clear()
-        second.sample(key, 2)
+        second.sample(KEY, 2)
     assert "Compiling" not in caplog.text
 
 
-KEY = jax.random.key(0)
+def test_a_batch_is_a_loop_only_in_a_program_for_a_cpu():
+    rows, shift = np.arange(12.0).reshape(4, 3), np.array([1.0, 2.0, 3.0])
+    mapped = jax.jit(jax.vmap(lambda row: tracing.one_at_a_time(lambda row, shift: (row * shift).sum(), row, shift)))
+    program = mapped.trace(rows)
+    loops = {name: "stablehlo.while" in program.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "tpu")}
+    assert loops == {"cpu": True, "tpu": False}
+    np.testing.assert_array_equal(mapped(rows), rows @ shift)
 
 
 @pytest.mark.slow
@@ -78,5 +85,5 @@ def test_our_compiler_options_leave_a_batch_of_draws_as_it_is():
         return jax.vmap(one)(replicates)
 
     arguments = model, params, np.arange(100)
-    found = compiling.compiled(draws)(*arguments)
+    found = tracing.compiled(draws)(*arguments)
     np.testing.assert_allclose(found, jax.jit(draws)(*arguments), atol=1e-8, equal_nan=False)

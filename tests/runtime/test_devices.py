@@ -1,4 +1,4 @@
-"""Meshes. The number of devices is fixed when JAX starts, so this file also runs as a script, in new processes."""
+"""Devices and meshes. The number of devices is fixed when JAX starts, so this file also runs as a script."""
 
 import functools
 import json
@@ -13,14 +13,14 @@ import pytest
 import reference
 
 import bayesgp as bgp
+from bayesgp.runtime import tracing
 
 SITES, COVARIATE, Y = reference.sample_data(0)
 U = np.array([-1.0, -2.0])
 
 
 def study(mesh):
-    model, params = bgp.Model(SITES, COVARIATE), bgp.Params(0.3, 0.1, 1.0, [1.0, 0.5])
-    result = bgp.coverage.parameters(jax.random.key(0), model, params, 21, level=0.5, chunk_size=4, mesh=mesh)
+    result = bgp.coverage.normal_variance(jax.random.key(0), 5, 1.0, 201, level=0.5, chunk_size=4, mesh=mesh)
     return np.hstack(jax.tree.leaves(result)).tolist()
 
 
@@ -66,6 +66,39 @@ def idioms(mesh):
     return [float(np.abs(np.asarray(values) - expected).max()) for values in found] + [float(coverage) - float(plain)]
 
 
+def choices(_):
+    """For each way to choose a device: those that ran programs, those that hold the results, and the answers."""
+    used, run_program = set(), tracing._run
+
+    def watched(*arguments):
+        result = run_program(*arguments)
+        used.update(devices_of(result))
+        return result
+
+    def devices_of(tree):
+        return sorted({device.id for leaf in jax.tree.leaves(tree) for device in leaf.devices()})
+
+    def noted(call):
+        used.clear()
+        result = call()
+        return result, [sorted(used), devices_of(jax.tree.leaves(result)[0])]
+
+    def analyse(y):
+        posterior, fitting = noted(lambda: bgp.fit(bgp.Model(SITES), y))
+        mean, predicting = noted(lambda: bgp.predict(posterior, SITES[:2] + 0.01).mean())
+        return {"devices": [fitting, predicting], "answer": float(mean[0])}
+
+    def censored():
+        model, limit = bgp.Model(SITES, noise_ratio=0.1), np.quantile(Y, 0.2)
+        posterior, fitting = noted(lambda: bgp.fit(model, np.maximum(Y, limit), below=limit > Y))
+        return {"devices": fitting, "answer": float(posterior.length.median())}
+
+    tracing._run, second = watched, jax.devices()[1]
+    found = {"plain": analyse(Y), "by data": analyse(jax.device_put(Y, second)), "plain, censored": censored()}
+    with jax.default_device(second):
+        return found | {"chosen": analyse(Y), "chosen, censored": censored()}
+
+
 def run(*commands):
     script, environment = [sys.executable, __file__], os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     processes = [
@@ -78,6 +111,19 @@ def run(*commands):
         for process in processes:
             process.kill()
     return [json.loads(output.splitlines()[-1]) for output in outputs]
+
+
+@pytest.mark.slow
+def test_a_plain_call_uses_the_chosen_device_or_that_of_its_data():
+    (found,) = run(["choices"])
+    in_numpy, on_the_second = [[], [0]], [[1], [1]]
+    assert found["plain"]["devices"] == [in_numpy, in_numpy]
+    for name in ("by data", "chosen"):
+        assert found[name]["devices"] == [on_the_second, on_the_second]
+        assert found[name]["answer"] == pytest.approx(found["plain"]["answer"], rel=1e-8)
+    assert found["plain, censored"]["devices"] == in_numpy
+    assert found["chosen, censored"]["devices"] == on_the_second
+    assert found["chosen, censored"]["answer"] == pytest.approx(found["plain, censored"]["answer"], rel=1e-5)
 
 
 @pytest.mark.slow
@@ -102,7 +148,7 @@ def test_two_processes_of_two_devices_give_the_study_and_the_large_fit_of_one():
 
 
 if __name__ == "__main__":
-    task = {"fits": fits, "idioms": idioms, "hosts": across_hosts}[sys.argv[1]]
+    task = {"choices": choices, "fits": fits, "idioms": idioms, "hosts": across_hosts}[sys.argv[1]]
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 3 if task is fits else 2)
     if task is across_hosts:

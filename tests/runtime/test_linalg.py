@@ -1,4 +1,4 @@
-"""No program hands a batch to LAPACK, since two such calls at once deadlock."""
+"""No program hands a batch to LAPACK, since two such calls at once deadlock. On a GPU none calls the host."""
 
 import re
 from pathlib import Path
@@ -15,9 +15,9 @@ PARAMS = bgp.Params(0.3, 0.1, 1.0, [1.0, 0.5])
 KEY = jax.random.key(0)
 
 
-def batched_lapack_calls(function, *arguments):
+def batched_lapack_calls(program):
     """The shapes of matrices with leading axes that the program hands to LAPACK."""
-    text = jax.jit(function).lower(*arguments).as_text()
+    text = program.lower().as_text()
     calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
     assert calls
     shapes = [re.search(r": \(tensor<([\dx]+)xf64>", line).group(1) for line in calls]
@@ -25,17 +25,17 @@ def batched_lapack_calls(function, *arguments):
 
 
 def test_a_batched_lapack_call_is_seen():
-    assert batched_lapack_calls(jax.vmap(jax.numpy.linalg.qr), np.ones((3, 5, 2)))
+    assert batched_lapack_calls(jax.jit(jax.vmap(jax.numpy.linalg.qr)).trace(np.ones((3, 5, 2))))
 
 
-def of_sites(function, **options):
-    return lambda sites: function(bgp.Model(sites, COVARIATE, trend="linear", **options))
+def of_sites(function):
+    return lambda sites: function(bgp.Model(sites, COVARIATE, trend="linear"))
 
 
 def predictions(model):
     posterior = bgp.fit(model, Y, tol=1e-2)
     prediction = bgp.predict(posterior, SITES[:2], COVARIATE[:2])
-    return prediction.mean(), prediction.sample(KEY, 2), posterior.sample(KEY, 2)
+    return prediction.interval(), prediction.mean(), prediction.sample(KEY, 2), posterior.sample(KEY, 2)
 
 
 LINEAR = PARAMS._replace(coefficients=[1.0, 0.0, 0.0, 0.5])
@@ -44,13 +44,27 @@ PROGRAMS = {
     "given": jax.grad(of_sites(lambda model: bgp.log_density(model, bgp.simulate(KEY, model, LINEAR), LINEAR))),
     "estimates": of_sites(lambda model: (bgp.maximum_likelihood(model, Y), bgp.posterior_mode(model, Y))),
     "slices": of_sites(predictions),
-    "sparse_grid": of_sites(lambda model: bgp.fit(model, Y, tol=1e-2).length.median(), per_axis=True),
+    "sparse_grid": of_sites(lambda model: bgp.fit(model, Y, "sparse_grid", 1e-2).length.median()),
 }
 
 
 @pytest.mark.parametrize("name", slow_if(lambda name: name in ("estimates", "slices", "sparse_grid"), PROGRAMS))
-def test_no_lapack_call_is_batched(name):
-    assert not batched_lapack_calls(jax.vmap(PROGRAMS[name]), np.stack([SITES, SITES + 1]))
+def test_a_batch_of_calls_suits_a_cpu_and_a_gpu(name):
+    check_both_platforms(jax.jit(jax.vmap(PROGRAMS[name])).trace(np.stack([SITES, SITES + 1])))
+
+
+@pytest.mark.slow
+def test_a_study_on_a_mesh_suits_a_cpu_and_a_gpu():
+    mesh = jax.make_mesh((1,), ("devices",))
+    check_both_platforms(jax.jit(lambda key: bgp.coverage.parameters(key, MODEL, PARAMS, 4, mesh=mesh)).trace(KEY))
+
+
+def check_both_platforms(program):
+    assert not batched_lapack_calls(program)
+    text = program.lower(lowering_platforms=("cuda",)).as_text()
+    assert "cusolver" in text
+    assert "lapack_" not in text
+    assert "callback" not in text
 
 
 def test_the_guard_follows_the_device_that_a_program_is_for():

@@ -1,8 +1,9 @@
 """A request that is too large for memory is refused before the work starts."""
 
-import subprocess
+import mmap
 import sys
 import tracemalloc
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -85,13 +86,14 @@ def test_the_limit_of_a_container_counts(tmp_path, monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce this limit")
 def test_a_limit_on_addresses_counts():
-    code = """
-import mmap, resource
-from bayesgp.runtime.memory import require_memory
-used = int(open("/proc/self/statm").read().split()[0]) * mmap.PAGESIZE
-resource.setrlimit(resource.RLIMIT_AS, (used + 4 * 10**8, resource.RLIM_INFINITY))
-require_memory(2e8 / 8, "Less", "")
-require_memory(6e8 / 8, "More", "")
-"""
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, encoding="utf-8", timeout=300)
-    assert "More would need about 600.0 MB" in run.stderr
+    import resource
+
+    used = int(Path("/proc/self/statm").read_bytes().split()[0]) * mmap.PAGESIZE
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (used + 4 * 10**8, before[1]))
+    try:
+        memory.require_memory(2e8 / 8, "Less", "")
+        with pytest.raises(ValueError, match="More would need about 600.0 MB"):
+            memory.require_memory(6e8 / 8, "More", "")
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)

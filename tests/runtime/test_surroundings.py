@@ -1,4 +1,4 @@
-"""A fork, strict promotion or an odd stderr in the caller's process changes no answer."""
+"""What a call does with the caller's back end, forks, promotion rules and stderr."""
 
 import io
 import multiprocessing
@@ -13,6 +13,17 @@ import bayesgp as bgp
 
 PARAMS = bgp.Params(0.3, 0.1, 1.0, [1.0, 0.5])
 KEY = jax.random.key(0)
+
+
+def test_a_back_end_without_float64_is_named(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "METAL")
+    for call in (lambda: bgp.simulate(KEY, MODEL, PARAMS), lambda: jax.jit(lambda y: bgp.fit(MODEL, y))(Y)):
+        with pytest.raises(ValueError, match="float64.*METAL.*default_device"):
+            call()
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert bgp.simulate(KEY, MODEL, PARAMS).dtype == np.float64
+    with jax.enable_x64(False):  # NumPy does all of this
+        assert bgp.fit(MODEL, Y).info.converged
 
 
 def in_a_fork(task):
