@@ -26,7 +26,7 @@ def study(mesh):
 
 def large(mesh):
     sites, _, y = reference.sample_data(0, size=1100)
-    posterior = bgp.fit(bgp.Model(sites, neighbours=4), y, mesh=mesh)
+    posterior = bgp.fit(bgp.Model(sites, neighbours=4, noise_ratio=0.1), y, tol=1e-2, mesh=mesh)
     return [float(posterior.length.median()), float(posterior.approximation_error), int(posterior.info.evaluations)]
 
 
