@@ -13,7 +13,7 @@ from ..inputs import Values, read
 from ..integrate.target import Derivatives
 from ..runtime.arrays import Array, log_sum_exp, xp
 from ..runtime.boundary import public
-from ..runtime.compiling import staged
+from ..runtime.tracing import staged
 from ..solvers.interface import Solver
 
 

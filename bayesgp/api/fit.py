@@ -21,7 +21,7 @@ from ..results.sharing import SharedRows
 from ..runtime.arrays import Array
 from ..runtime.boundary import public
 from ..runtime.derivatives import no_derivative
-from ..runtime.devices import device_count
+from ..runtime.mapping import device_count
 from ..runtime.threads import one_blas_thread
 from .integration import Plan, integrate
 from .neighbours import exact_if_few, with_chosen_neighbours

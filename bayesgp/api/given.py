@@ -13,8 +13,7 @@ from ..inputs import Values, read_key
 from ..results.predictive import FromParams
 from ..runtime.arrays import Array, xp
 from ..runtime.boundary import public
-from ..runtime.compiling import compiled, staged
-from ..runtime.loops import switch
+from ..runtime.tracing import compiled, staged, switch
 
 
 @public

@@ -14,7 +14,7 @@ from ..results.integrating import integral_of
 from ..results.power_grid import PowerDensity, PowerGrid
 from ..results.targets import PILOT_LENGTHS, PosteriorTarget
 from ..runtime.arrays import Array, frozen, has_tracer, xp
-from ..runtime.compiling import staged
+from ..runtime.tracing import staged
 
 _POWERS = 24  # nodes; near the peak they are then about a standard deviation apart
 _MORE_POWERS = 48  # for a tight tol, many sites, or a second try

@@ -26,11 +26,10 @@ from ..results.posterior import Posterior, labelled_sites, rules_of, solution_of
 from ..results.predictive import Conditioning, FromPosterior, source_of
 from ..runtime.arrays import Array, choose_tree, has_tracer, is_concrete, is_known, put, require_concrete, to_numpy, xp
 from ..runtime.boundary import public
-from ..runtime.compiling import staged
 from ..runtime.derivatives import no_derivative
-from ..runtime.loops import while_loop
-from ..runtime.progress import progress
+from ..runtime.mapping import progress
 from ..runtime.threads import one_blas_thread
+from ..runtime.tracing import staged, while_loop
 from .integration import SECOND_TRY_TOL, Plan, integrate
 from .neighbours import exact_if_few, with_chosen_neighbours
 

@@ -25,14 +25,11 @@ from ..integrate.target import Cost, Domain, Node, Target
 from ..results.costly_target import CostlyTarget
 from ..results.info import warn
 from ..results.targets import PosteriorTarget
-from ..runtime.arrays import Array, Count, is_known, side_by_side, stack_trees, take_tree, xp
-from ..runtime.boundary import public
-from ..runtime.compiling import compiled, staged
+from ..runtime.arrays import Array, Count, is_known, pytree, side_by_side, stack_trees, take_tree, xp
+from ..runtime.boundary import public, vary
 from ..runtime.derivatives import no_derivative
-from ..runtime.loops import map_rows, while_loop
-from ..runtime.pytrees import pytree
-from ..runtime.settings import vary
 from ..runtime.threads import one_blas_thread
+from ..runtime.tracing import compiled, map_rows, staged, while_loop
 from ..solvers.interface import Solver, factorise
 
 

@@ -14,8 +14,8 @@ from ..results.info import warn
 from ..results.targets import PosteriorTarget
 from ..runtime.arrays import Array, is_known, take_tree
 from ..runtime.boundary import public
-from ..runtime.compiling import staged
 from ..runtime.derivatives import no_derivative
+from ..runtime.tracing import staged
 from .densities import one_problem
 
 

@@ -15,7 +15,7 @@ from jax import lax
 from numpy.polynomial import polynomial
 
 from ..runtime.arrays import Array, Scalar, has_tracer, piecewise, with_axes, xp
-from ..runtime.compiling import compiled
+from ..runtime.tracing import compiled
 
 Shape: TypeAlias = str | Callable[[jax.Array], jax.Array]
 

@@ -35,7 +35,7 @@ from ..results.posterior import Posterior, around_the_mode, marginals_of
 from ..results.prediction import Prediction
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.boundary import public
-from ..runtime.compiling import join_trace
+from ..runtime.tracing import join_trace
 from .replicates import Coverage, Schedule, Trial, run
 
 _Draw: TypeAlias = Callable[[jax.Array], jax.Array]

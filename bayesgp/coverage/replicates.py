@@ -17,13 +17,11 @@ from jax.sharding import Mesh
 from ..inputs import Values, choose, read, read_count, read_key, read_one_fraction
 from ..runtime.arrays import Array, Count, has_tracer, is_known, to_numpy, xp
 from ..runtime.boundary import public
-from ..runtime.compiling import join_trace
 from ..runtime.derivatives import no_derivative
-from ..runtime.devices import device_count, map_batch
-from ..runtime.loops import map_rows
+from ..runtime.mapping import device_count, map_batch, progress
 from ..runtime.memory import require_memory
-from ..runtime.progress import progress
 from ..runtime.threads import threads
+from ..runtime.tracing import join_trace, map_rows
 
 D = TypeVar("D")
 S = TypeVar("S")

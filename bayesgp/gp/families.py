@@ -12,8 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..integrate.splines import Cubic, monotone_spline
-from ..runtime.arrays import Array, Scalar, has_tracer, pick, xp
-from ..runtime.pytrees import pytree
+from ..runtime.arrays import Array, Scalar, has_tracer, pick, pytree, xp
 
 _HALF = 1024  # cells on each side of zero
 _MIDDLE = 3.0  # half of them lie within this distance of it

@@ -13,8 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import TINY, Array, Scalar, log_sum_exp, take_tree, xp
-from ..runtime.pytrees import pytree, static
+from ..runtime.arrays import TINY, Array, Scalar, log_sum_exp, pytree, static, take_tree, xp
 from ..solvers.design import Data
 from ..solvers.interface import (
     Averaged,

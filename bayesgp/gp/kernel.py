@@ -14,7 +14,7 @@ import numpy as np
 from ..covariance.shapes import FAMILIES, SAME, SHAPES, Shape, shape_name
 from ..inputs import choose, listing, quoted, read_flag
 from ..runtime.arrays import require_concrete
-from ..runtime.backends import require_backend
+from ..runtime.boundary import require_backend
 
 Column: TypeAlias = int | str
 

@@ -17,11 +17,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import TINY, Array, frozen, log_sum_exp, pick, put, row_dots, take_tree, xp
+from ..runtime.arrays import TINY, Array, frozen, log_sum_exp, pick, put, pytree, row_dots, static, take_tree, xp
 from ..runtime.derivatives import with_derivative
 from ..runtime.linalg import cholesky, whitener
-from ..runtime.loops import fold, map_rows, while_loop
-from ..runtime.pytrees import pytree, static
+from ..runtime.mapping import fold
+from ..runtime.tracing import map_rows, while_loop
 from ..solvers.dense.solver import CholeskyFactor
 from ..solvers.design import Design
 from ..solvers.interface import Averaged, Covariance, Factor, Kriged, Located, Regression

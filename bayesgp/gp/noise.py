@@ -14,8 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..covariance.table import NOISE_RATIO, VARIANCE, Parameter
-from ..runtime.arrays import EPSILON, TINY, Array, Scalar, frozen, xp
-from ..runtime.pytrees import pytree, static
+from ..runtime.arrays import EPSILON, TINY, Array, Scalar, frozen, pytree, static, xp
 from ..solvers.interface import Scaling
 
 _DROWNED = 17.0  # this far beyond the largest eigenvalue, in logs, the noise hides the signal and the prior is e^-17

@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from ..runtime.arrays import TINY, Array, frozen, has_tracer, row_dots, with_axes, xp
-from ..runtime.loops import repeat, while_loop
-from ..runtime.pytrees import pytree
+from ..runtime.arrays import TINY, Array, frozen, has_tracer, pytree, row_dots, with_axes, xp
+from ..runtime.tracing import repeat, while_loop
 from .families import Normal
 from .transforms import HALF, empirical_variances
 

@@ -11,8 +11,8 @@ from jax.experimental import checkify
 from jax.tree_util import Partial, PyTreeDef
 
 from ..runtime.arrays import Scalar, has_tracer, require_concrete
-from ..runtime.backends import require_backend
-from ..runtime.compiling import compiled
+from ..runtime.boundary import require_backend
+from ..runtime.tracing import compiled
 
 LogDensity: TypeAlias = Callable[[jax.Array], Scalar]
 

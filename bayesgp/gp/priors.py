@@ -18,12 +18,10 @@ from ..covariance.terms import Correlation
 from ..integrate.peaks import Peak, climb_by_differences
 from ..integrate.rule import Rule
 from ..integrate.warp import Unwarped, Warp
-from ..runtime.arrays import Array, Count, Scalar, frozen, has_tracer, is_known, pick, side_by_side, xp
-from ..runtime.compiling import compiled
+from ..runtime.arrays import Array, Count, Scalar, frozen, has_tracer, is_known, pick, pytree, side_by_side, static, xp
 from ..runtime.derivatives import with_derivative
-from ..runtime.loops import branch, repeat, while_loop
-from ..runtime.pytrees import pytree, static
 from ..runtime.sequences import even_sequence
+from ..runtime.tracing import branch, compiled, repeat, while_loop
 from ..solvers.dense.solver import CholeskyFactor
 from ..solvers.interface import Expansion, Factor, LogPrior, Scaling, Slopes
 from .model import Model, has_counts, trials_of

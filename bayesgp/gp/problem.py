@@ -7,9 +7,8 @@ import jax
 from jaxtyping import Float
 
 from ..integrate.target import Derivatives
-from ..runtime.arrays import Array
-from ..runtime.compiling import compiled
-from ..runtime.pytrees import pytree
+from ..runtime.arrays import Array, pytree
+from ..runtime.tracing import compiled
 from ..solvers.design import Design
 from ..solvers.interface import Covariance, Solver, Typical
 from .gaussian import Conditional, Gaussian

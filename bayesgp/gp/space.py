@@ -11,8 +11,7 @@ from jaxtyping import Float
 
 from ..covariance.table import Parameter, Support
 from ..covariance.terms import Correlation
-from ..runtime.arrays import Array, Scalar, pick, side_by_side, to_numpy, xp
-from ..runtime.pytrees import pytree, static
+from ..runtime.arrays import Array, Scalar, pick, pytree, side_by_side, static, to_numpy, xp
 from ..runtime.sequences import even_sequence
 from .model import Model, correlations_of, error_unit, has_counts, is_latent
 from .noise import FixedNoise, KnownNoise, LatentNoise, Noise, Scales, UnknownNoise

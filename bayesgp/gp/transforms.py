@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..runtime.arrays import Array, frozen, is_known, logistic, to_numpy, xp
-from ..runtime.pytrees import pytree
+from ..runtime.arrays import Array, frozen, is_known, logistic, pytree, to_numpy, xp
 from .checks import refuse_rows
 from .model import Model, censored_sides, has_counts, has_power, trials_of
 from .options import without_rounding

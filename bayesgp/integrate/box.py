@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..runtime.arrays import Array, Count, Scalar, pick, xp
-from ..runtime.loops import while_loop
+from ..runtime.tracing import while_loop
 from .interpolation import asinh
 
 # From some points and a count to how far the log density lies below its peak, and the evaluations that this took.

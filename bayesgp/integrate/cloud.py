@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from ..runtime.arrays import Array, Count, pick, xp
 from ..runtime.linalg import whitener
-from ..runtime.loops import repeat, while_loop
+from ..runtime.tracing import repeat, while_loop
 from .rule import Rule
 
 _FEWEST_NODES = 1024  # in a rule; with fewer, the probes could pass by chance

@@ -15,7 +15,7 @@ from scipy import special
 
 from ..runtime.arrays import TINY, Array, pick, xp
 from ..runtime.linalg import cholesky, eigh, invert_triangle
-from ..runtime.loops import while_loop
+from ..runtime.tracing import while_loop
 from .chart import Chart
 from .gauss import Gauss, gauss_rule
 from .rule import Rule

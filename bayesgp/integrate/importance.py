@@ -26,8 +26,8 @@ from ..runtime.arrays import (
     totals,
     xp,
 )
-from ..runtime.loops import repeat, while_loop
 from ..runtime.sequences import lattice_points
+from ..runtime.tracing import repeat, while_loop
 from .proposal import Proposal
 
 

@@ -9,8 +9,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from ..runtime.arrays import Array, Count, pick, totals, xp
-from ..runtime.compiling import compiled
-from ..runtime.loops import repeat
+from ..runtime.tracing import compiled, repeat
 from .chebyshev import SIZE, basis, hierarchy
 
 BLOCK = 256  # nodes at a time, so that a block's matrix stays in the cache; the budget of nodes is a multiple of this

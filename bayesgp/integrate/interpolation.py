@@ -2,8 +2,7 @@
 
 from jaxtyping import Float
 
-from ..runtime.arrays import Array, Scalar, xp
-from ..runtime.pytrees import pytree, static
+from ..runtime.arrays import Array, Scalar, pytree, static, xp
 
 
 @pytree

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from ..runtime.arrays import Array, Count, choose_tree, pick, put, stack_trees, take_tree, xp
 from ..runtime.linalg import whitener
-from ..runtime.loops import map_rows, repeat
+from ..runtime.tracing import map_rows, repeat
 from .nodes import NOTHING, Nodes
 from .peaks import Peak, climb, climb_by_differences
 from .target import Climbed, Derivatives, Target

@@ -10,9 +10,9 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from ..runtime.arrays import Array, Count, choose_tree, pick, take_tree, xp
-from ..runtime.loops import map_rows, map_stack
 from ..runtime.mapping import Mapper, Work, belongs_on_the_device, stack_size, workers_for
 from ..runtime.threads import MOST_THREADS
+from ..runtime.tracing import map_rows, map_stack
 from .grouping import group_rows
 from .target import Node, Target
 

@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..runtime.arrays import Array, Count, Scalar, has_tracer, pick, put, xp
-from ..runtime.batching import batch_any, batch_min
-from ..runtime.loops import while_loop
+from ..runtime.tracing import batch_any, batch_min, while_loop
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.arrays import Array, Count, Scalar, xp
-from ..runtime.loops import while_loop
+from ..runtime.tracing import while_loop
 
 _SHRINKAGE = 0.75  # a Newton step may be at most this share of the last move, which rules out cycles
 _MOST_STEPS = 200  # a safeguard: 53 bisections already narrow a bracket by all the digits of float64

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import Array, has_tracer, xp
+from ..runtime.arrays import Array, has_tracer, pytree, static, xp
 from ..runtime.mapping import Batches
-from ..runtime.pytrees import pytree, static
 
 
 @pytree

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..runtime.arrays import Array, Count, Scalar, first_true, pick, put, totals, xp
-from ..runtime.loops import while_loop
 from ..runtime.sequences import even_sequence
+from ..runtime.tracing import while_loop
 from .chebyshev import SIZE, hierarchy
 from .interpolant import Interpolant
 from .subgrids import CAPACITY, Subgrids, candidates, grow

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ..runtime.arrays import TINY, Array, pick, row_dots, side_by_side, xp
 from ..runtime.linalg import whitener
-from ..runtime.loops import map_rows
+from ..runtime.tracing import map_rows
 
 _SOFTNESS = 3.0  # in standard deviations: all but the linear terms level off beyond this
 _ANCHORS = 384  # of the radial terms; more would fit a little better, at the square of the cost

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..runtime import linalg
 from ..runtime.arrays import EPSILON, TINY, Array, Count, Scalar, choose_tree, put, to_numpy, xp
-from ..runtime.loops import branch, while_loop
+from ..runtime.tracing import branch, while_loop
 from .roots import rising_root
 
 Derivatives: TypeAlias = Callable[[Float[Array, " d"]], tuple[Scalar, Float[Array, " d"], Float[Array, "d d"]]]

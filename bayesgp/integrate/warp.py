@@ -4,8 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime.arrays import EPSILON, Array, xp
-from ..runtime.pytrees import pytree
+from ..runtime.arrays import EPSILON, Array, pytree, xp
 
 _ZOOM_SCALE = 2.0  # the zoom fades by a factor of e over this distance from its centre
 

@@ -22,9 +22,9 @@ from ..integrate.surface import Surface
 from ..results.parameter_draws import draw_coordinates
 from ..results.posterior import Posterior, marginals_of, solution_of
 from ..runtime.arrays import Array, to_numpy
+from ..runtime.boundary import own_settings
 from ..runtime.linalg import cholesky, invert_triangle
 from ..runtime.memory import require_memory
-from ..runtime.settings import own_settings
 from ..solvers.design import split
 from .canvas import Style, concrete, labelled, legend, line, logarithmic, percent, read_level
 

@@ -15,10 +15,9 @@ from ..gp.checks import check_size
 from ..gp.model import is_linear
 from ..gp.reading import NewSites
 from ..inputs import Layout, Values, as_array, listing, without_a_fill_of_zero
-from ..runtime.arrays import Array, has_tracer, is_known, take_tree, xp
+from ..runtime.arrays import Array, has_tracer, is_known, pytree, take_tree, xp
 from ..runtime.boundary import require_float64
 from ..runtime.memory import require_memory
-from ..runtime.pytrees import pytree
 from .distribution import TAIL, Method, Variable, WithMoments, apply, unless_cut_decides
 from .info import Info
 from .joint import DRAWS, fixed_draws

@@ -14,9 +14,8 @@ from ..integrate.results import Filled, Fitted, Scattered
 from ..integrate.rule import Rule
 from ..integrate.surface import Surface
 from ..integrate.target import Climbed, Cost, Node
-from ..runtime.arrays import TINY, Array, Count, pick, side_by_side, xp
-from ..runtime.loops import map_rows
-from ..runtime.pytrees import pack, pytree
+from ..runtime.arrays import TINY, Array, Count, pack, pick, pytree, side_by_side, xp
+from ..runtime.tracing import map_rows
 from ..solvers.interface import LogPrior
 from .approximation import PROBES_PER_AXIS, approximation_of
 from .info import by_cause

@@ -19,9 +19,8 @@ from ..integrate.rule import Rule
 from ..integrate.stencils import stencil
 from ..integrate.surface import Grid
 from ..runtime.arrays import Array, has_tracer, pick, xp
-from ..runtime.batching import batch_any
 from ..runtime.derivatives import with_derivative
-from ..runtime.loops import branch, map_rows
+from ..runtime.tracing import batch_any, branch, map_rows
 from .integral import Conditionals
 
 # Derivatives vary as smoothly as the values do. So they are taken at some of a grid's points, and interpolated.

@@ -12,14 +12,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..inputs import Values, as_array, read_fraction, refuse_unmatched_labels
-from ..runtime.arrays import TINY, Array, frozen, has_tracer, is_concrete, to_numpy, with_axes, xp
+from ..runtime.arrays import TINY, Array, frozen, has_tracer, is_concrete, pytree, to_numpy, with_axes, xp
 from ..runtime.boundary import public, require_float64
-from ..runtime.compiling import staged
 from ..runtime.derivatives import with_derivative
-from ..runtime.loops import map_rows
 from ..runtime.memory import require_memory
-from ..runtime.pytrees import pytree
 from ..runtime.threads import MOST_THREADS, threads
+from ..runtime.tracing import map_rows, staged
 from .laws import Law, Line, Link, Logarithm, Logit, Moments, invert_cdf, with_families_as_arrays
 from .summary import Group, summarise
 

@@ -13,7 +13,7 @@ from ..integrate.rule import Rule
 from ..integrate.surface import Surface
 from ..integrate.warp import Unwarped
 from ..runtime.arrays import TINY, Array, frozen, log_sum_exp, normalised, stack_trees, xp
-from ..runtime.compiling import staged
+from ..runtime.tracing import staged
 from .info import by_cause
 from .interpolated import Interpolated
 from .marginals import Marginals

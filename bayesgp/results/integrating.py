@@ -13,9 +13,8 @@ from ..integrate.rule import Rule
 from ..integrate.surface import summed
 from ..integrate.thinning import thin
 from ..runtime.arrays import Array, frozen, pick
-from ..runtime.batching import one_at_a_time
-from ..runtime.compiling import staged
 from ..runtime.derivatives import no_derivative
+from ..runtime.tracing import one_at_a_time, staged
 from . import derivatives, marginals
 from .info import by_cause
 from .integral import Conditionals, Integral

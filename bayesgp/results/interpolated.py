@@ -8,8 +8,7 @@ from jaxtyping import Float
 from ..integrate.chart import Chart
 from ..integrate.emulation import Emulator
 from ..integrate.leja import Polynomial
-from ..runtime.arrays import TINY, Array, xp
-from ..runtime.pytrees import pytree, static, unpack
+from ..runtime.arrays import TINY, Array, pytree, static, unpack, xp
 from ..solvers.interface import Regression
 
 

@@ -18,12 +18,12 @@ from ..gp.reading import NewSites
 from ..gp.transforms import Transform
 from ..integrate.rule import Rule
 from ..runtime.arrays import Array, Count, is_known, pick, to_numpy, xp
-from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative
-from ..runtime.loops import branch, fold, repeat
+from ..runtime.mapping import fold
 from ..runtime.memory import require_memory
 from ..runtime.sequences import even_sequence
 from ..runtime.threads import one_blas_thread
+from ..runtime.tracing import branch, compiled, repeat
 from ..solvers.interface import FieldDraw, Located, check_exact_draw, may_draw_in_order
 from .laws import Moments
 from .nodes import by_rows_or_nodes

@@ -17,9 +17,8 @@ from ..gp.transforms import box_cox, inverse_box_cox
 from ..integrate.interpolation import Axis
 from ..integrate.roots import rising_root
 from ..integrate.splines import Spline
-from ..runtime.arrays import Array, Scalar, logistic, xp
+from ..runtime.arrays import Array, Scalar, logistic, pytree, static, xp
 from ..runtime.derivatives import implicit_root
-from ..runtime.pytrees import pytree, static
 
 T = TypeVar("T")
 

@@ -19,7 +19,7 @@ from ..gp.outcomes import Normals, mid_cdf_beyond, tilt
 from ..gp.reading import NewSites
 from ..gp.transforms import PowerTransform, Transform, measured_rows, transform_for
 from ..runtime.arrays import TINY, Array, log_sum_exp, take_tree, xp
-from ..runtime.compiling import staged
+from ..runtime.tracing import staged
 from .distribution import apply
 from .info import Info
 from .nodes import at_nodes

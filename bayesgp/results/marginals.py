@@ -19,7 +19,7 @@ from ..integrate.stencils import log_interpolate
 from ..integrate.surface import Surface, below_peak
 from ..integrate.warp import Warp
 from ..runtime.arrays import TINY, Array, frozen, pick, row_dots, stack_trees, totals, xp
-from ..runtime.loops import map_rows
+from ..runtime.tracing import map_rows
 from .laws import Law, Mixture, Table
 
 HALF_TURN = 180.0  # degrees

@@ -11,11 +11,10 @@ from ..gp.gaussian import Conditional
 from ..gp.problem import Problem
 from ..integrate.grouping import group_rows
 from ..integrate.rule import Rule
-from ..runtime.arrays import Array, has_tracer, take_tree, to_numpy
+from ..runtime.arrays import Array, has_tracer, pytree, static, take_tree, to_numpy
 from ..runtime.derivatives import with_fallback
-from ..runtime.loops import map_rows
 from ..runtime.mapping import Mapper, Work, belongs_on_the_device, stack_size, workers_for
-from ..runtime.pytrees import pytree, static
+from ..runtime.tracing import map_rows
 
 S = TypeVar("S")
 T = TypeVar("T")

@@ -14,12 +14,11 @@ from ..gp.parameters import Params, params_at
 from ..gp.space import Space, space_of
 from ..gp.transforms import Powers, Transform, transform_for
 from ..integrate.warp import Unwarped
-from ..runtime.arrays import Array, to_numpy
-from ..runtime.compiling import compiled
+from ..runtime.arrays import Array, pytree, to_numpy
 from ..runtime.derivatives import no_derivative
-from ..runtime.loops import fold, map_rows, switch
+from ..runtime.mapping import fold
 from ..runtime.memory import require_memory
-from ..runtime.pytrees import pytree
+from ..runtime.tracing import compiled, map_rows, switch
 from ..solvers.design import split
 from ..solvers.interface import Factor, Regression, Solver
 from .interpolated import Interpolated

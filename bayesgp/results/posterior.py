@@ -16,10 +16,9 @@ from ..gp.space import space_of
 from ..gp.transforms import POWER_RANGE
 from ..inputs import Columns, Index, Values, read_count, read_key
 from ..integrate.cloud import Cloud
-from ..runtime.arrays import Array, choose_tree, has_tracer, is_concrete, stack_trees, to_numpy, xp
+from ..runtime.arrays import Array, choose_tree, has_tracer, is_concrete, pytree, stack_trees, to_numpy, xp
 from ..runtime.boundary import public, require_float64
-from ..runtime.compiling import staged
-from ..runtime.pytrees import pytree
+from ..runtime.tracing import staged
 from .distribution import Marginal, Variable
 from .info import Info, cause_code, judge
 from .integral import Integral, Total

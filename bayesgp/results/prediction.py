@@ -9,9 +9,8 @@ from ..gp.checks import check_square
 from ..gp.model import is_linear, most_square
 from ..gp.reading import NewSites
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
-from ..runtime.arrays import Array, has_tracer, to_numpy, xp
+from ..runtime.arrays import Array, has_tracer, pytree, static, to_numpy, xp
 from ..runtime.boundary import public, require_float64
-from ..runtime.pytrees import pytree, static
 from .averages import Average, average_of, read_weights
 from .distribution import TAIL, Method, Variable, WithMoments, apply
 from .info import Info

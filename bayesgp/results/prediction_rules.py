@@ -23,7 +23,7 @@ from ..integrate.few_nodes import gauss_on_surface
 from ..integrate.rule import Rule
 from ..integrate.surface import Surface
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, pick, put, take_tree, to_numpy, xp
-from ..runtime.compiling import staged
+from ..runtime.tracing import staged
 from ..solvers.design import locate
 from .distribution import Variable, apply
 from .info import Info, cause_code

@@ -22,10 +22,9 @@ from ..gp.reading import NewSites
 from ..gp.space import space_of
 from ..gp.transforms import Identity, LogOdds, LogRate, Powers, PowerTransform, Transform, measured_rows, transform_for
 from ..integrate.rule import Rule
-from ..runtime.arrays import Array, has_tracer, pick, take_tree, to_numpy, xp
-from ..runtime.compiling import join_trace
+from ..runtime.arrays import Array, has_tracer, pick, pytree, static, take_tree, to_numpy, xp
 from ..runtime.mapping import Mapper, Work
-from ..runtime.pytrees import pytree, static
+from ..runtime.tracing import join_trace
 from ..solvers.design import Targets, locate
 from ..solvers.interface import Averaged, Located, Solver, Typical
 from .distribution import Known, Method, Variable, apply

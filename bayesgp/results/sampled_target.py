@@ -8,9 +8,8 @@ from ..integrate.chart import Chart
 from ..integrate.nodes import work_of
 from ..integrate.results import Filled, Scattered
 from ..integrate.target import Cost, Derivatives
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, pytree
 from ..runtime.linalg import eigh
-from ..runtime.pytrees import pytree
 from .approximation import PROBES_PER_AXIS, approximation_of
 from .costly_target import CostlyTarget
 from .integral import Integral

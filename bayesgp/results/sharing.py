@@ -7,9 +7,8 @@ import numpy as np
 
 from ..gp.gaussian import Gaussian
 from ..integrate.target import Node
-from ..runtime.arrays import Array, has_tracer
-from ..runtime.loops import map_rows
-from ..runtime.pytrees import pytree, static
+from ..runtime.arrays import Array, has_tracer, pytree, static
+from ..runtime.tracing import map_rows
 from .targets import ExactTarget
 
 

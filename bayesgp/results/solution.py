@@ -7,8 +7,7 @@ from ..integrate.cloud import Cloud
 from ..integrate.rule import Rule
 from ..integrate.surface import Surface
 from ..integrate.warp import Unwarped
-from ..runtime.arrays import Array
-from ..runtime.pytrees import pytree
+from ..runtime.arrays import Array, pytree
 from .interpolated import Interpolated
 from .power_grid import PowerDensity
 

@@ -15,9 +15,8 @@ from ..integrate.results import Filled, Fitted, Scattered
 from ..integrate.rule import Rule
 from ..integrate.target import Cost, Derivatives, Domain, Node, Target
 from ..integrate.thinning import Thinned
-from ..runtime.arrays import Array, Count, log_sum_exp, side_by_side, xp
-from ..runtime.loops import map_rows
-from ..runtime.pytrees import pytree
+from ..runtime.arrays import Array, Count, log_sum_exp, pytree, side_by_side, xp
+from ..runtime.tracing import map_rows
 from ..solvers.interface import LogPrior
 from .integral import Conditionals, Integral, conditionals_at
 

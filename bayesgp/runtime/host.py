@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Array, frozen, has_tracer, merged, to_numpy, xp
-from .compiling import top_level
-from .settings import own_settings, vary
+from .boundary import own_settings, vary
+from .tracing import top_level
 
 S = TypeVar("S")
 T = TypeVar("T")

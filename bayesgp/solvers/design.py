@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..covariance.points import Metrics, Placement, embed
-from ..runtime.arrays import EPSILON, Array, Count, frozen, xp
+from ..runtime.arrays import EPSILON, Array, Count, frozen, pytree, static, xp
 from ..runtime.linalg import invert_triangle, log_triangle, qr
-from ..runtime.pytrees import pytree, static
 from . import trends
 
 ROUNDING = 8 * EPSILON  # the relative error of a value after a few operations

@@ -15,7 +15,7 @@ from ..covariance.metrics import Distances
 from ..covariance.terms import Correlation
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, row_dots, xp
 from ..runtime.linalg import qr_triangle, whitener
-from ..runtime.loops import branch
+from ..runtime.tracing import branch
 from .interface import Scaling
 
 

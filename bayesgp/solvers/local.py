@@ -18,13 +18,11 @@ from jaxtyping import Bool, Float, Int
 
 from ..covariance.points import among, between
 from ..covariance.terms import Correlation
-from ..runtime.arrays import EPSILON, Array, frozen, pick, xp
-from ..runtime.chunks import map_chunks
-from ..runtime.compiling import compiled
+from ..runtime.arrays import EPSILON, Array, frozen, pick, pytree, static, xp
+from ..runtime.boundary import vary
 from ..runtime.linalg import cholesky, invert_triangle, solve_lower
-from ..runtime.loops import branch
-from ..runtime.pytrees import pytree, static
-from ..runtime.settings import vary
+from ..runtime.mapping import map_chunks
+from ..runtime.tracing import branch, compiled
 from . import geometry
 from .pattern import Frames, Mapped
 

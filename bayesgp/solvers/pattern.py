@@ -22,7 +22,7 @@ from ..covariance.metrics import Distances, norm
 from ..covariance.points import Metrics, Placement, by_coordinate, embed, slots
 from ..covariance.terms import Correlation, Term
 from ..runtime.arrays import TINY, Array
-from ..runtime.progress import progress
+from ..runtime.mapping import progress
 from ..runtime.sequences import even_sequence
 from . import geometry
 

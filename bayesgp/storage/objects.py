@@ -169,7 +169,9 @@ def _posterior_record(posterior: Posterior) -> Record:
         "log_evidence": posterior._log_evidence,
         "nodes": posterior.nodes,
         "weights": posterior.weights,
-        "marginals": {name: _distribution_record(marginal._variable) for name, marginal in posterior._marginals.items()},
+        "marginals": {
+            name: _distribution_record(marginal._variable) for name, marginal in posterior._marginals.items()
+        },
         "quadrature": _quadrature_record(solution.rules),
         "densities": tuple(map(_density_record, solution.densities)),
         "conditionals": tuple(map(_conditionals_record, solution.interpolated)),
@@ -510,7 +512,9 @@ def _distribution_record(variable: Variable) -> Record:
 
 def _variable(record: Record) -> Variable:
     if "quantiles" in record:
-        return Sampled(knots=record["quantiles"], mean=record["mean"], std=record["std"], cut=record["cut"]).as_variable()
+        return Sampled(
+            knots=record["quantiles"], mean=record["mean"], std=record["std"], cut=record["cut"]
+        ).as_variable()
     known = optional(lambda own: Known(exact=own["where"], value=own["value"]), record["known"])
     return Variable(law=_law(record["law"]), link=_link(record["link"]), known=known)
 

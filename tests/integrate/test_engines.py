@@ -12,9 +12,8 @@ from bayesgp.integrate.results import Scattered
 from bayesgp.integrate.surface import summed
 from bayesgp.integrate.target import Cost, Domain, Node, Target
 from bayesgp.integrate.thinning import thin
-from bayesgp.runtime.arrays import side_by_side, xp
+from bayesgp.runtime.arrays import pytree, side_by_side, static, xp
 from bayesgp.runtime.boundary import public
-from bayesgp.runtime.pytrees import pytree, static
 
 SHAPES = np.array([4.0, 7.0, 5.0, 3.0])
 RIDGE = 0.7

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ...runtime.arrays import Array, take_tree, xp
 from ...runtime.linalg import cholesky, eigh
-from ...runtime.loops import repeat
+from ...runtime.tracing import repeat
 from .. import importance
 from ..chart import REACH, Chart
 from ..cloud import Cloud

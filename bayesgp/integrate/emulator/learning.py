@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...runtime.arrays import TINY, Array, Count, choose_tree, has_tracer, log_sum_exp, normalised, pick, put, xp
-from ...runtime.loops import repeat, while_loop
 from ...runtime.sequences import SHIFTS, lattice_points
+from ...runtime.tracing import repeat, while_loop
 from ..chart import Chart
 from ..emulation import Guess, Kernel, Regressed, regress
 from ..nodes import NOTHING, Nodes

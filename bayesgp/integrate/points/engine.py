@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 from jax.sharding import Mesh
 
-from ...runtime.arrays import Array, Count, is_known, take_tree, xp
+from ...runtime.arrays import Array, Count, is_known, pack, take_tree, unpack, xp
 from ...runtime.linalg import cholesky
-from ...runtime.loops import repeat, while_loop
-from ...runtime.pytrees import pack, unpack
+from ...runtime.tracing import repeat, while_loop
 from .. import importance
 from ..cloud import Cloud
 from ..importance import Trained

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...runtime.arrays import TINY, Array, choose_tree, is_known, pick, take_tree, xp
-from ...runtime.loops import map_rows
-from ...runtime.pytrees import pack, unpack
+from ...runtime.arrays import TINY, Array, choose_tree, is_known, pack, pick, take_tree, unpack, xp
+from ...runtime.tracing import map_rows
 from ..importance import Evaluated, Trained
 from ..nodes import Nodes, blank_node
 from ..surrogate import Surrogate, cdf_error, regress

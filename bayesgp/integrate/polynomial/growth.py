@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...runtime.arrays import TINY, Array, choose_tree, pick, put, take_tree, xp
-from ...runtime.loops import while_loop
+from ...runtime.tracing import while_loop
 from .. import leja
 from ..chart import Chart
 from ..leja import Polynomial

@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 from jax.sharding import Mesh
 
-from ...runtime.arrays import Array, Scalar, has_tracer, xp
-from ...runtime.batching import one_at_a_time
-from ...runtime.devices import device_count
-from ...runtime.mapping import Mapper
-from ...runtime.pytrees import pack, unpack
+from ...runtime.arrays import Array, Scalar, has_tracer, pack, unpack, xp
+from ...runtime.mapping import Mapper, device_count
+from ...runtime.tracing import one_at_a_time
 from ..nodes import for_each, width_of, work_of
 from ..refinement import Refinement, refine
 from ..results import ROWS_WITHOUT_COLUMNS, Filled, Sizes

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...runtime.arrays import TINY, Array, pick, xp
-from ...runtime.loops import repeat
+from ...runtime.tracing import repeat
 from ..refinement import SPACING
 from ..stencils import Stencil, stencil
 from ..target import Domain

@@ -6,8 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from ...runtime.arrays import Array, xp
-from ...runtime.pytrees import pack, unpack
+from ...runtime.arrays import Array, pack, unpack, xp
 from ..axes import ModeAxes
 from ..box import Box
 from ..cloud import Cloud

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...runtime.arrays import TINY, Array, Count, side_by_side, xp
-from ...runtime.pytrees import pack, unpack
+from ...runtime.arrays import TINY, Array, Count, pack, side_by_side, unpack, xp
 from ...runtime.sequences import even_sequence
 from ..axes import ModeAxes
 from ..box import Box

@@ -16,9 +16,21 @@ from jaxtyping import Float, Int
 from ...covariance.metrics import Distances
 from ...covariance.points import Pairs, among
 from ...covariance.terms import Correlation
-from ...runtime.arrays import EPSILON, TINY, Array, has_tracer, pick, put, row_dots, side_by_side, take_tree, xp
+from ...runtime.arrays import (
+    EPSILON,
+    TINY,
+    Array,
+    has_tracer,
+    pick,
+    put,
+    pytree,
+    row_dots,
+    side_by_side,
+    static,
+    take_tree,
+    xp,
+)
 from ...runtime.linalg import eigh, log_triangle, qr, whitener
-from ...runtime.pytrees import pytree, static
 from ...runtime.sequences import even_sequence
 from ..design import Design, Targets
 from ..information import has_information, log_volume, scale_rows, squared_heights, stacked_heights

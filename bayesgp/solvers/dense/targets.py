@@ -15,7 +15,7 @@ from ...covariance.metrics import Distances
 from ...covariance.points import between
 from ...covariance.terms import Correlation
 from ...runtime.arrays import Array, has_tracer, pick, take_tree, xp
-from ...runtime.loops import map_rows
+from ...runtime.tracing import map_rows
 from ..design import Design, Targets
 from ..geometry import find_lattice
 from ..local import Drawing, ErrorField, Parameters, Sites, covariance_of, drawing_order

@@ -15,13 +15,11 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from ...runtime.arrays import Array, pick, totals, xp
-from ...runtime.chunks import map_chunks
-from ...runtime.compiling import compiled, staged
+from ...runtime.arrays import Array, pick, pytree, static, totals, xp
+from ...runtime.boundary import vary
 from ...runtime.linalg import Orthogonal, invert_triangle, qr, whitener
-from ...runtime.loops import map_rows
-from ...runtime.pytrees import pytree, static
-from ...runtime.settings import vary
+from ...runtime.mapping import map_chunks
+from ...runtime.tracing import compiled, map_rows, staged
 from ..design import Design
 from ..information import log_volume, scale_rows, squared_heights
 from ..interface import Scaling

@@ -21,7 +21,7 @@ from scipy.special import ndtri
 from ...covariance.points import sizes_of
 from ...covariance.terms import Correlation
 from ...runtime.arrays import TINY, Array, frozen, has_tracer, pick, totals, with_axes, xp
-from ...runtime.chunks import map_chunks
+from ...runtime.mapping import map_chunks
 from ...runtime.sequences import even_sequence
 from ...runtime.threads import usable_cores
 from .. import geometry

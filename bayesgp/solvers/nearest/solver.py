@@ -12,9 +12,8 @@ from jaxtyping import Float, Int
 from ...covariance.metrics import Distances
 from ...covariance.points import among, sizes_of
 from ...covariance.terms import Correlation
-from ...runtime.arrays import Array, pick, xp
+from ...runtime.arrays import Array, pick, pytree, static, xp
 from ...runtime.linalg import invert_triangle, log_triangle, qr
-from ...runtime.pytrees import pytree, static
 from ..design import Design, Targets
 from ..information import has_information
 from ..interface import (
