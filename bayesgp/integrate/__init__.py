@@ -1,1 +1,1 @@
-"""An engine leaves a density as a fine grid or as a cloud, and either is thinned to a small rule."""
+"""Quadrature for any log density: an engine leaves a fine grid or a cloud, and either is thinned to a small rule."""

@@ -1,4 +1,4 @@
-"""This module finds a box that holds a density whose mode is at the origin, and warps a cube onto it."""
+"""A box that holds a density, laid along the Hessian's axes at the mode and warped onto a cube."""
 
 import itertools
 from collections.abc import Callable
@@ -7,28 +7,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime.arrays import Array, Count, Scalar, pick, xp
+from ..runtime.arrays import Array, Count, Scalar, pick, side_by_side, xp
+from ..runtime.linalg import eigh
 from ..runtime.loops import while_loop
 from .interpolation import asinh
+from .modes import Modes
 
-# From some points and a count to how far the log density lies below its peak, and the evaluations that this took.
-# Only the first `count` points are needed.
-Depths: TypeAlias = Callable[[Float[Array, "points d"], Count], tuple[Float[Array, " points"], Count]]
-
-_LINEAR_WIDTHS = 3  # the warp is nearly linear for this many widths from the mode, which hold most of a peak's mass
-_MOST_SCALES = 25  # a side spans at most this many scales, or the warp would leave its ends with too few points
-
-_FIRST_PROBE = 2.5  # a Gaussian reaches a depth at the root of twice it, in widths, so this is a little beyond
-_OVERSHOOT, _COSTLY_OVERSHOOT = 1.3, 1.8  # a face may lie this many times as deep as it must
-_MOST_PROBES, _MOST_STRETCH = 5, 2.5  # on each half axis, and the most by which one goes beyond the last
-_NEAR_DEPTH, _CLIP = 0.05, 100.0  # depths are interpolated in logs, from this share at the mode and within this factor
-_SEED_MARGIN = 1.1  # a seed is above the floor, so a face must lie some way beyond it
-
-_POINTS_ON_EDGE = 17  # of a face that is a line; odd, so that the middle is among them
-_POINTS_ACROSS_FACE = 11  # of any larger face: fewer, since the cost is this to the power d - 1
-_LEAST_GROWTH = 0.1  # of its distance, so that a face just above the floor does not creep
-_MOST_GROWTH = 0.6  # of its distance, since a tail may fall much faster than assumed
-_MOST_ROUNDS = 12  # ends the search on a tail that never falls
+# From some points and how many of them are needed to a value at each, and the evaluations that this took.
+_Counted: TypeAlias = Callable[[Float[Array, "points d"], Count], tuple[Float[Array, " points"], Count]]
 
 
 class Warped(NamedTuple):
@@ -37,8 +23,9 @@ class Warped(NamedTuple):
 
 
 class Box(NamedTuple):
-    """Along each axis, the warp is the monotone cubic `scale * (v + v³ / 3)` with v linear in the cube's coordinate.
+    """A box around a mode at the origin, and a warp of the cube onto it.
 
+    Along each axis, the warp is the monotone cubic `scale * (v + v³ / 3)` with v linear in the cube's coordinate.
     It is one cubic, not a spline through the mode: a kink there would slow the convergence of every polynomial.
     """
 
@@ -61,7 +48,10 @@ class Box(NamedTuple):
 
     @property
     def _scale(self) -> Float[Array, " d"]:
-        return xp.maximum(_LINEAR_WIDTHS * self.widths, (self.upper - self.lower) / _MOST_SCALES)
+        # The warp is nearly linear for this many widths from the mode, which hold most of a peak's mass.
+        linear_widths = 3
+        most_scales = 25  # a side spans at most this many scales, or the warp would leave its ends with too few points
+        return xp.maximum(linear_widths * self.widths, (self.upper - self.lower) / most_scales)
 
     def _solve_cubic(self, points: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
         """Return the v with v + v³ / 3 = p, for p = points / scale: v = 2 sinh(asinh(3p / 2) / 3)."""
@@ -79,8 +69,69 @@ class Bracket(NamedTuple):
     evaluations: Count  # of the log density
 
 
+class ModeAxes(NamedTuple):
+    """The coordinates (a, b): a along the outer coordinates' principal axes, and b for w given a.
+
+    The axes are conjugate, so the density is separable at the mode. The shear of w levels off at `reach`.
+    """
+
+    origin: Float[Array, " outer"]
+    mode_w: Float[Array, " free"]
+    rotation: Float[Array, "outer outer"]
+    shear: Float[Array, "outer free"]
+    reach: Float[Array, " outer"]
+    widths: Float[Array, " size"]
+
+    @staticmethod
+    def of(modes: Modes, outer: int) -> "ModeAxes":
+        # Beyond the larger of these from the mode, the ridge runs at constant w.
+        reach_in_widths, least_reach = 3.0, 1.5
+        mode, spread = modes.modes[0], modes.spreads[0]
+        variances, rotation = eigh(spread[:outer, :outer])
+        # Order and orient the axes so that each moves its own coordinate the most.
+        order = xp.argsort(-xp.abs(rotation[0]))
+        variances, rotation = pick(variances, order), pick(rotation, (slice(None), order))
+        rotation = rotation * xp.sign(xp.diagonal(rotation))
+        shear = rotation.T @ spread[:outer, outer:] / variances[:, None]
+        given_outer = xp.diagonal(spread)[outer:] - variances @ shear**2
+        reach = xp.maximum(reach_in_widths * xp.sqrt(variances), least_reach)
+        widths = xp.sqrt(xp.concatenate([variances, given_outer]))
+        return ModeAxes(mode[:outer], mode[outer:], rotation, shear, reach, widths)
+
+    def outer(self, a: Float[Array, "*points outer"]) -> Float[Array, "*points outer"]:
+        return self.origin + a @ self.rotation.T
+
+    def ridge(self, a: Float[Array, "*points outer"]) -> Float[Array, "*points free"]:
+        """Return the value of w at which b is zero."""
+        return self.mode_w + self.reach * xp.tanh(a / self.reach) @ self.shear
+
+    def to_grid(self, points: Float[Array, "*points size"]) -> Float[Array, "*points size"]:
+        a, b = xp.split(points, [len(self.origin)], axis=-1)
+        return side_by_side(self.outer(a), self.ridge(a) + b)
+
+    def from_grid(self, points: Float[Array, "*points size"]) -> Float[Array, "*points size"]:
+        outer, w = xp.split(points, [len(self.origin)], axis=-1)
+        a = (outer - self.origin) @ self.rotation
+        return side_by_side(a, w - self.ridge(a))
+
+    def box(self, modes: Modes, heights: _Counted, size: int, tol: Array) -> Bracket:
+        """Bracket the first `size` coordinates, so as to hold every high point that the search for modes has seen."""
+        outside_share = 1 / 30  # of tol: about the mass that the box leaves out
+        loosest = 1e-3  # a smaller box than this tol takes could cut off a second mode
+        # How far below the peak the faces lie. A narrow peak holds less mass, so its faces lie deeper.
+        depth = -xp.log(outside_share * xp.minimum(tol, loosest) * xp.minimum(self.widths.min(), 1.0))
+        peak = modes.log_density.max()
+        seeds = xp.where(modes.log_density[:, None] > peak - depth, self.from_grid(modes.points)[:, :size], 0.0)
+
+        def depths(points: Array, count: Count) -> tuple[Array, Count]:
+            found, evaluations = heights(points, count)
+            return peak - found, evaluations
+
+        return bracket(depths, self.widths[:size], seeds, depth)
+
+
 class _Probes(NamedTuple):
-    """This is the search along each half axis: the d lower ones, and then the d upper ones."""
+    """The search along each half axis: the d lower ones, and then the d upper ones."""
 
     reach: Float[Array, " faces"]  # the distance to try next, or the one that was found
     inside: Float[Array, "2 faces"]  # the furthest distance that is too shallow, and its depth
@@ -97,14 +148,17 @@ class _Faces(NamedTuple):
     evaluations: Count
 
 
-def bracket(
-    depths: Depths, widths: Float[Array, " d"], seeds: Float[Array, "k d"], depth: Scalar, is_costly: bool = False
-) -> Bracket:
+def bracket(depths: _Counted, widths: Float[Array, " d"], seeds: Float[Array, "k d"], depth: Scalar) -> Bracket:
     """Find a box that holds the `seeds`, and on whose faces the log density is at least `depth` below its peak.
 
-    The search starts along the axes, as in the paper. But a ridge can leave such a box far from any axis, so unless
-    the density `is_costly`, each face then moves out until all of it is low.
+    The search starts along the axes, as in the paper. But a ridge can leave such a box far from any axis, so each
+    face then moves out until all of it is low. `depths` says how far below its peak the log density lies.
     """
+    first_probe = 2.5  # a Gaussian reaches a depth at the root of twice it, in widths, so this is a little beyond
+    seed_margin = 1.1  # a seed is above the floor, so a face must lie some way beyond it
+    least_growth = 0.1  # of its distance, so that a face just above the floor does not creep
+    most_growth = 0.6  # of its distance, since a tail may fall much faster than assumed
+    most_rounds = 12  # ends the search on a tail that never falls
     dimension = len(widths)
     directions, on_faces = np.vstack([-np.eye(dimension), np.eye(dimension)]), _points_on_faces(dimension)
 
@@ -115,43 +169,48 @@ def bracket(
         found, cost = depths(box_at(faces.reach).warp(on_faces).points, len(on_faces))
         excess = depth - found.reshape(len(directions), -1).min(axis=1)
         # The logarithm of a tail is taken to fall by one for each unit, so the excess is also a distance.
-        growth = xp.minimum(excess + _LEAST_GROWTH * faces.reach, _MOST_GROWTH * faces.reach)
+        growth = xp.minimum(excess + least_growth * faces.reach, most_growth * faces.reach)
         reach = xp.where(excess > 0, faces.reach + growth, faces.reach)
         return _Faces(reach, xp.any(excess > 0), faces.rounds + 1, faces.evaluations + cost)
 
-    start = xp.tile(widths, 2) * xp.sqrt(_FIRST_PROBE * depth)
-    probes = _probe_axes(depths, directions, start, depth, _COSTLY_OVERSHOOT if is_costly else _OVERSHOOT)
-    reach = xp.maximum(probes.reach, _SEED_MARGIN * (seeds @ directions.T).max(axis=0))
+    start = xp.tile(widths, 2) * xp.sqrt(first_probe * depth)
+    probes = _probe_axes(depths, directions, start, depth)
+    reach = xp.maximum(probes.reach, seed_margin * (seeds @ directions.T).max(axis=0))
     faces = _Faces(reach, np.array(True), 0, probes.evaluations)
-    if not is_costly:
-        faces = while_loop(lambda faces: faces.moved & (faces.rounds < _MOST_ROUNDS), move_faces, faces)
+    faces = while_loop(lambda faces: faces.moved & (faces.rounds < most_rounds), move_faces, faces)
     return Bracket(box_at(faces.reach), faces.evaluations)
 
 
-def _probe_axes(depths: Depths, directions: np.ndarray, start: Array, depth: Scalar, overshoot: float) -> _Probes:
-    """Find along each direction a distance whose depth is between `depth` and `overshoot` times that."""
+def _probe_axes(depths: _Counted, directions: np.ndarray, start: Array, depth: Scalar) -> _Probes:
+    """Find along each direction a distance whose depth is between `depth` and a little more."""
+    overshoot = 1.3  # a face may lie this many times as deep as it must
+    most_probes, most_stretch = 5, 2.5  # on each half axis, and the most by which one goes beyond the last
+    # Depths are interpolated in logs, from this share at the mode and within this factor.
+    near_depth, clip = 0.05, 100.0
     goal = depth * overshoot**0.5
 
     def probe(state: _Probes) -> _Probes:
         order, count = xp.argsort(state.done, stable=True), xp.sum(~state.done)
         found, cost = depths(pick(state.reach[:, None] * directions, order), count)
         found = pick(found, xp.argsort(order))
-        here, shallow = xp.stack([state.reach, xp.clip(found, depth / _CLIP, depth * _CLIP)]), found < depth
+        here, shallow = xp.stack([state.reach, xp.clip(found, depth / clip, depth * clip)]), found < depth
         inside, outside = xp.where(shallow, here, state.inside), xp.where(shallow, state.outside, here)
         # A tail falls in proportion to the distance, and a cliff about exponentially.
-        further = inside[0] * xp.minimum(goal / inside[1], _MOST_STRETCH)
+        further = inside[0] * xp.minimum(goal / inside[1], most_stretch)
         between = inside[0] + (outside[0] - inside[0]) * xp.log(goal / inside[1]) / xp.log(outside[1] / inside[1])
         done = state.done | (~shallow & (found < overshoot * depth))
         reach = xp.where(done, state.reach, xp.where(xp.isfinite(outside[0]), between, further))
         return _Probes(reach, inside, outside, done, state.rounds + 1, state.evaluations + cost)
 
-    near = xp.stack([xp.zeros_like(start), _NEAR_DEPTH * depth + xp.zeros_like(start)])
+    near = xp.stack([xp.zeros_like(start), near_depth * depth + xp.zeros_like(start)])
     first = _Probes(start, near, np.full(near.shape, np.inf), np.zeros(len(start), bool), 0, np.array(0))
-    return while_loop(lambda state: ~state.done.all() & (state.rounds < _MOST_PROBES), probe, first)
+    return while_loop(lambda state: ~state.done.all() & (state.rounds < most_probes), probe, first)
 
 
 def _points_on_faces(dimension: int) -> Float[np.ndarray, "count d"]:
     """Return an even grid on each face of the cube in turn, the lower faces first. A face may be a point."""
-    across = np.linspace(-1, 1, _POINTS_ON_EDGE if dimension <= 2 else _POINTS_ACROSS_FACE)
+    points_on_edge = 17  # of a face that is a line; odd, so that the middle is among them
+    points_across_face = 11  # of any larger face: fewer, since the cost is this to the power d - 1
+    across = np.linspace(-1, 1, points_on_edge if dimension <= 2 else points_across_face)
     face = np.array(list(itertools.product(across, repeat=dimension - 1)))
     return np.concatenate([np.insert(face, axis, side, axis=1) for side in (-1, 1) for axis in range(dimension)])

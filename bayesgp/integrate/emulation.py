@@ -1,19 +1,58 @@
-"""An emulator interpolates costly functions near a peak from scattered points, and says how uncertain it is.
+"""Kernel regression that interpolates costly functions near a peak, and says how uncertain it is.
 
-It is kernel regression. The kernel is a quadratic one, in units of the peak's widths, times a Gaussian one. So each
-function is taken to be a quadratic whose coefficients vary slowly, as a log density is along a curved ridge.
+The kernel is a quadratic one, in units of the peak's widths, times a Gaussian one. So each function is taken to be a
+quadratic whose coefficients vary slowly, as a log density is along a curved ridge.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..runtime.arrays import TINY, Array, row_dots, xp
 from ..runtime.linalg import log_triangle, whitener
 
+REACH = 128.0  # in logs, of a box that holds everything
+
 _LINEAR = 100.0  # times the rest's variance, for a linear function, which is then fitted almost freely
 _JITTER = 1e-11  # of the diagonal, so that the kernel's matrix can be factorised
+
+
+class Chart(NamedTuple):
+    """A map of the cube [-1, 1]^d onto a box around a mode: `u = mode + axes @ x`, for x from `lower` to `upper`.
+
+    Each x is exponential in the cube's coordinate, so that the mode is at the centre and a long tail takes little room.
+    """
+
+    mode: Float[Array, " d"]
+    axes: Float[Array, "d d"]
+    inverse: Float[Array, "d d"]
+    lower: Float[Array, " d"]  # negative
+    upper: Float[Array, " d"]
+
+    @staticmethod
+    def everywhere(mode: Float[Array, " d"], axes: Float[Array, "d d"]) -> "Chart":
+        """Return a chart with these orthonormal axes, whose box holds everything."""
+        return Chart(mode, axes, axes.T, np.full(len(mode), -REACH), np.full(len(mode), REACH))
+
+    @property
+    def _rate(self) -> Float[Array, " d"]:
+        least_rate = 1e-9  # stands in for a rate of zero, at which the formulas are 0 / 0
+        rate = xp.log(-self.upper / self.lower)
+        return xp.where(xp.abs(rate) < least_rate, least_rate, rate)
+
+    def cube_of(self, x: Float[Array, "*points #d"]) -> Float[Array, "*points d"]:
+        """Return the cube's coordinates of the nearest point in the box."""
+        return xp.log1p(xp.clip(x, self.lower, self.upper) / self.upper * xp.expm1(self._rate)) / self._rate
+
+    def u_of(self, cube: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
+        return self.u_at(self.upper * xp.expm1(self._rate * cube) / xp.expm1(self._rate))
+
+    def u_at(self, x: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
+        return self.mode + x @ self.axes.T
+
+    def x_at(self, u: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
+        return (u - self.mode) @ self.inverse.T
 
 
 class Kernel(NamedTuple):
@@ -35,14 +74,16 @@ class Kernel(NamedTuple):
         return linear * (_LINEAR + linear)
 
     def trend(self, points: Float[Array, "*points d"], channels: int) -> Float[Array, "*points channels"]:
-        """The first function is a log density, which far from the known points falls as a Gaussian's does."""
+        """Return the prior mean. The first function is a log density, which far away falls as a Gaussian's does."""
         return -xp.sum(self.scores(points) ** 2, axis=-1, keepdims=True) / 2 * np.eye(channels)[0]
 
 
 class Emulator(NamedTuple):
+    """The mean of a regression, which alone can be traced."""
+
     kernel: Kernel
     points: Float[Array, "count d"]
-    coefficients: Float[Array, "count channels"]  # zero at unused points
+    coefficients: Float[Array, "count channels"]  # zero at any padding
     level: Float[Array, " channels"]
 
     def at(self, points: Float[Array, "*points d"]) -> Float[Array, "*points channels"]:
@@ -53,12 +94,13 @@ class Emulator(NamedTuple):
         return self._replace(kernel=Kernel(*(part / factor for part in self.kernel)), points=self.points / factor)
 
     def given(self, points: Float[Array, "*points d"], cross: Array) -> Float[Array, "*points channels"]:
-        """`cross` is the kernel between these points and its own."""
+        """Return the values, given the kernel between these points and its own."""
         return self.level + self.kernel.trend(points, len(self.level)) + cross @ self.coefficients
 
 
 class Guess(NamedTuple):
     values: Float[Array, "count channels"]
+    deviation: Float[Array, " count"]  # of the first function's error
     variance: Float[Array, " count"]  # of their errors, over the square of each function's amplitude
     links: Float[Array, "count known"]  # their products are what the known points take off the kernel
 
@@ -73,12 +115,8 @@ class Regressed(NamedTuple):
         kernel = self.emulator.kernel
         cross = kernel.between(points, self.emulator.points)
         links, diagonal = cross @ self.root, kernel.diagonal(points)
-        variance = xp.maximum(diagonal - row_dots(links, links), _JITTER * diagonal)
-        return Guess(self.emulator.given(points, cross), variance, links)
-
-    def deviation(self, guess: Guess) -> Float[Array, " count"]:
-        """Return that of the first function's error."""
-        return self.amplitudes[0] * xp.sqrt(guess.variance)
+        variance = np.maximum(diagonal - np.vecdot(links, links), _JITTER * diagonal)
+        return Guess(self.emulator.given(points, cross), self.amplitudes[0] * np.sqrt(variance), variance, links)
 
 
 def regress(
@@ -86,15 +124,11 @@ def regress(
     points: Float[Array, "count d"],
     values: Float[Array, "count channels"],
     slack: Float[Array, " count"],
-    is_used: Bool[Array, " count"],
 ) -> Regressed:
-    """The emulator may miss each point by about its `slack`, in units of the amplitudes."""
-    count, used = xp.sum(is_used), 1.0 * is_used
-    matrix = used[:, None] * kernel.between(points, points) * used
-    root = whitener(matrix + xp.diag(xp.where(is_used, slack**2 + _JITTER * kernel.diagonal(points), 1.0)))
-    log_determinant, root = -2 * log_triangle(root), root * used
+    """Fit an emulator, which may miss each point by about its `slack`, in units of the amplitudes."""
+    root = whitener(kernel.between(points, points) + np.diag(slack**2 + _JITTER * kernel.diagonal(points)))
     level = values[0] - kernel.trend(points[0], values.shape[1])
     white = root.T @ (values - level - kernel.trend(points, values.shape[1]))
-    variances = xp.sum(white**2, axis=0) / count + TINY
-    log_evidence = -(count * xp.log(variances[0]) + log_determinant) / 2
-    return Regressed(Emulator(kernel, points, root @ white, level), root, xp.sqrt(variances), log_evidence)
+    variances = np.mean(white**2, axis=0) + TINY
+    log_evidence = log_triangle(root) - len(points) * np.log(variances[0]) / 2
+    return Regressed(Emulator(kernel, points, root @ white, level), root, np.sqrt(variances), log_evidence)

@@ -1,28 +1,26 @@
-"""An engine decides where a target is evaluated, and integrates it. It knows nothing of Gaussian processes."""
+"""The choice of an engine, which decides where a target is evaluated and knows nothing of Gaussian processes.
+
+The slices and the sparse grid can be traced. The others run in NumPy alone, on concrete targets.
+"""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 from jax.sharding import Mesh
 
-from ..runtime.arrays import Array, Scalar, is_known
-from .emulator import engine as emulator
-from .plane import engine as plane
-from .points import engine as points
-from .polynomial import engine as polynomial
-from .results import CLOUD_SIZES, MOST_GRID_COORDINATES, Filled, Scattered, Sizes
-from .slices import engine as slices
-from .sparse_grid import engine as sparse_grid
+from ..runtime.arrays import Array, Scalar
+from . import emulator, plane, points, slices, sparse_grid
+from .results import Filled, Scattered, Sizes
 from .target import Target
 
 State = TypeVar("State")
 
 METHODS = ("auto", "spectral", "sparse_grid")
-_LEAST_CLOUD_TOL = 5e-3  # for less, a costly target takes a grid if it can, though that needs more nodes
+MOST_GRID_COORDINATES = 2  # outer ones; beyond this a grid needs too many nodes, and a cloud takes its place
 
 
 class Engine(NamedTuple, Generic[State]):
-    """Both steps take the target, `tol` and the sizes. The members of a `vmap` batch share only the first."""
+    """Two steps, which both take the target, `tol` and the sizes. The members of a `vmap` batch share the first."""
 
     search: Callable[[Target, Array, Sizes, Mesh | None], State]  # evaluates the target
     fill: Callable[[Target, Array, Sizes, State], Filled | Scattered]  # interpolates between those values
@@ -30,16 +28,15 @@ class Engine(NamedTuple, Generic[State]):
 
 
 def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
-    """This is the one place that chooses the engine. A traced `tol` gets the sizes for a tight one."""
-    domain = target.domain
-    if target.cost.is_high:
+    """Return the engine for a target. A traced `tol` gets the sizes for a tight one."""
+    domain, cost = target.domain, target.cost
+    cloud_sizes = Sizes(rows=0, columns=0, kept_rows=0, nodes=4096, bins=4096)
+    if cost.is_high:
         if method != "auto":
             kinds = "neighbours, censored values or counts"
             raise ValueError(f'method="{method}" is for exact models, and this one has {kinds}. Use "auto".')
-        if domain.outer > (1 if domain.is_broad else MOST_GRID_COORDINATES) or is_known(tol >= _LEAST_CLOUD_TOL):
-            return Engine(emulator.search, emulator.fill, CLOUD_SIZES)
-        return Engine(polynomial.search, polynomial.fill, polynomial.sizes_for(domain, tol))
-    if domain.outer == 1 and not domain.is_broad:
+        return Engine(emulator.integrate, _as_found, cloud_sizes)
+    if domain.outer == 1 and cost.has_rows:
         module = sparse_grid if method == "sparse_grid" else slices
         return Engine(module.search, module.fill, slices.sizes_for(domain, tol))
     if method == "spectral":
@@ -47,7 +44,23 @@ def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
             f'method="spectral" takes one length, and this model has {domain.outer}, counting any shares and the '
             'nugget beside noise_std. Use "auto".'
         )
-    if domain.outer > MOST_GRID_COORDINATES or domain.is_broad:
-        return Engine(points.search, points.fill, CLOUD_SIZES)
-    module = plane if domain.free and method == "auto" else sparse_grid
-    return Engine(module.search, module.fill, plane.sizes_for(domain, tol))
+    if domain.outer > MOST_GRID_COORDINATES or not cost.has_rows:
+        return Engine(points.integrate, _as_found, cloud_sizes)
+    if domain.free and method == "auto":
+        return Engine(plane.integrate, _as_found, plane.sizes_for(domain, tol))
+    return Engine(sparse_grid.search, sparse_grid.fill, plane.sizes_for(domain, tol))
+
+
+def most_points(target: Target) -> int:
+    """Return the most points in the cloud that this target's engine leaves, if it leaves one."""
+    return emulator.MOST_POINTS if target.cost.is_high else points.budget_for(target)
+
+
+def most_emulator_nodes(size: int) -> int:
+    """Return the most nodes that an emulator of so many coordinates holds."""
+    return emulator.budget_for(size)
+
+
+def _as_found(target: Target, tol: Array, sizes: Sizes, found: Filled | Scattered) -> Filled | Scattered:
+    """Return what the search found. An engine that is never traced has no reason to work in two steps."""
+    return found

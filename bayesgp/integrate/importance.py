@@ -1,250 +1,233 @@
-"""This module integrates a density in several dimensions by quasi-Monte Carlo, under a proposal that is fitted to it.
+"""Quasi-Monte Carlo integration of a density in several dimensions, under a proposal that is fitted to it.
 
 The points are a lattice's, under fixed shifts, so the result is the same every time. The spread between the
 shifts measures the error. Point i of a sample is lattice point `i // _SHIFTS` under shift `i % _SHIFTS`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime.arrays import (
-    TINY,
-    Array,
-    Count,
-    Scalar,
-    has_tracer,
-    is_known,
-    log_sum_exp,
-    normalised,
-    pick,
-    put,
-    take_tree,
-    totals,
-    xp,
-)
-from ..runtime.loops import repeat, while_loop
+from ..runtime import linalg
+from ..runtime.arrays import TINY, Array, Scalar, log_sum_exp, normalised
 from ..runtime.sequences import lattice_points
-from .proposal import Proposal
+
+STANDARD_ERRORS = 3  # in a stated error, which the true one then seldom exceeds
+
+_SHIFTS = 16  # more would steady the error's estimate, but leave each shift fewer points, which are less even
+_LOGISTIC_VARIANCE = np.pi**2 / 3
+
+
+class Proposal(NamedTuple):
+    """A mixture of sheared products of logistic distributions, whose tails are exponential like a posterior's.
+
+    A point of component k is `centres[k] + roots[k] @ t`, where the coordinates of t are independent.
+    """
+
+    shares: Float[Array, " k"]  # they add up to one
+    centres: Float[Array, "k d"]
+    roots: Float[Array, "k d d"]  # lower triangular
+
+    @staticmethod
+    def around(centres: Float[Array, "peaks d"], spreads: Float[Array, "peaks d d"]) -> "Proposal":
+        """Return a first guess, whose components take the peaks in turn."""
+        components = 7  # several for each peak, to follow a skewed or curved one; every point pays for each
+        widening = 1.5  # too wide a proposal wastes points, but too narrow a one misses mass
+        peak, dimension = np.arange(components) % len(centres), centres.shape[1]
+        roots = linalg.cholesky(spreads)[peak]
+        # Equal components would stay equal under `refit`, so fixed offsets set them apart.
+        offsets = np.random.default_rng(1).normal(size=(components, 1, dimension)) / np.sqrt(dimension)
+        return Proposal(
+            shares=np.full(components, 1 / components),
+            centres=centres[peak] + np.sum(roots * offsets, axis=2),
+            roots=widening / np.sqrt(_LOGISTIC_VARIANCE) * roots,
+        )
+
+    def guarded(self) -> "Proposal":
+        """Return the mixture with defensive components after its own.
+
+        One is much wider than all the others, and keeps the weights of rare points in long tails small. It is too wide
+        to hit a thin ridge, so each component also gets a copy that is stretched along its longest axis.
+        """
+        wide_share, widening = 0.07, 2.2
+        stretched_share, stretch = 0.18, 3.0
+        mean, squares = self.shares @ self.centres, self.roots @ self.roots.mT
+        gaps = (self.centres - mean)[..., None]
+        spread = np.tensordot(self.shares, squares + gaps @ gaps.mT / _LOGISTIC_VARIANCE, 1)
+        values, vectors = linalg.eigh(squares)
+        longest = vectors[..., -1:] * np.sqrt(values[:, None, -1:])
+        stretched = squares + (stretch**2 - 1) * longest @ longest.mT
+        guards = Proposal(
+            shares=np.append(np.full(len(squares), stretched_share / len(squares)), wide_share),
+            centres=np.vstack([self.centres, mean]),
+            roots=linalg.cholesky(np.concatenate([stretched, widening**2 * spread[None]])),
+        )
+        return self.with_part(guards)
+
+    def with_part(self, part: "Proposal") -> "Proposal":
+        """Add components. They keep their shares, and the others make room."""
+        rest = self._replace(shares=(1 - part.shares.sum()) * self.shares)
+        return Proposal(*(np.concatenate(pair) for pair in zip(rest, part, strict=True)))
+
+    def patch(self, points: Float[Array, "count d"], share: float) -> "Proposal":
+        """Return a part with a small component at each point."""
+        root = linalg.cholesky(np.tensordot(self.shares, self.roots @ self.roots.mT, 1))
+        sizes = np.resize([0.6, 0.3], len(points))  # in turns, as shares of a typical component's
+        return Proposal(np.full(len(points), share / len(points)), points, sizes[:, None, None] * root)
+
+    def transform(self, uniform: Float[Array, "count d+1"]) -> Float[Array, "count d"]:
+        """Make points of the mixture from points of the unit cube, whose first coordinate picks the component."""
+        component = np.sum(uniform[:, :1] > np.cumsum(self.shares)[:-1], axis=1)
+        t = np.log(uniform[:, 1:] / (1 - uniform[:, 1:]))
+        return self.centres[component] + np.sum(self.roots[component] * t[:, None], axis=2)
+
+    def density(self, points: Float[Array, "count d"]) -> Float[Array, " count"]:
+        step = max(65_536 // self.centres.size, 1)  # so that NumPy's temporaries stay in the processor's cache
+        blocks = (points[start : start + step] for start in range(0, len(points), step))
+        return np.concatenate([self.densities(block).sum(axis=0) for block in blocks])
+
+    def densities(self, points: Float[Array, "count d"]) -> Float[Array, "k count"]:
+        """Return each component's part of the density: share / det(root) · ∏ exp(-|t|) / (1 + exp(-|t|))²."""
+        t = linalg.invert_triangle(self.roots.mT).mT @ (points.T - self.centres[..., None])
+        determinants, tails = np.diagonal(self.roots, axis1=1, axis2=2).prod(axis=1), np.exp(-np.abs(t))
+        return (self.shares / determinants)[:, None] * tails.prod(axis=1) / (1 + tails).prod(axis=1) ** 2
+
+    def refit(self, points: Float[Array, "count d"], weights: Float[Array, " count"]) -> "Proposal":
+        """Take one step of expectation-maximisation, for `weights` that add up to one."""
+        widening = 1.08  # of the spread of the mass that a component covers
+        even_share = 0.1  # of the points are split evenly between the components, so that none dies out
+        densities = self.densities(points)
+        claimed = densities * weights / (densities.sum(axis=0) + TINY)  # each component's part of each weight
+        mass, one_point = claimed.sum(axis=1), np.sum(weights**2)
+        centres = (claimed @ points + one_point * self.centres) / (mass + one_point)[:, None]
+
+        gaps = points.T - centres[..., None]
+        scatter = widening**2 / _LOGISTIC_VARIANCE * (claimed[:, None] * gaps) @ gaps.mT
+        pooled = scatter.sum(axis=0) + one_point * (self.roots @ self.roots.mT).mean(axis=0)
+        # A few points' worth of weight pull each component's shape toward that of all, so that it stays regular.
+        pull = 3 * points.shape[1] * one_point
+        return Proposal(
+            shares=(1 - even_share) * mass / mass.sum() + even_share / len(mass),
+            centres=centres,
+            roots=linalg.cholesky((scatter + pull * pooled) / (mass + pull)[:, None, None]),
+        )
 
 
 class Evaluated(NamedTuple):
     log_density: Float[Array, " count"]
     values: Float[Array, "count channels"]  # to keep for each point
-    cost: Count
+    cost: int
 
 
 Evaluate: TypeAlias = Callable[[Float[Array, "count d"]], Evaluated]
 
-_SHIFTS = 16  # more would steady the error's estimate, but leave each shift fewer points, which are less even
-_ROUND = 4096  # points at a time; a power of two, at which the points form a lattice
-_LEAST_ROUNDS = 4  # a small sample can miss rare heavy points, and then understates its own error
 
-_TRAINING_ROUND = 1024  # points
-_REFITS = 5  # on each training round's points: a refit is slow to converge, but needs no new evaluations
-_CAPPED = 8  # a poor proposal gives a few points all the weight; levelling this many keeps the fit from collapsing
+class Trained(NamedTuple):
+    """A proposal, and the points that it was fitted to."""
 
-_UNEVEN = 1.8  # points for each effective one; a proposal that fits leaves fewer
-_PATCHED, _PATCH_SHARE = 16, 0.35  # the points that a patch covers, and its share of a round
-
-_STANDARD_ERRORS = 3  # in the stated error, which the true one then seldom exceeds
-_CUTS = (-0.6, 0.0, 0.6)  # in standard deviations from the mean: about the quartiles, where a cdf is least certain
+    proposal: Proposal
+    points: Float[Array, "count d"]
+    values: Float[Array, "count channels"]
+    weights: Float[Array, " count"]  # the heaviest are levelled, and they add up to one
+    log_factors: Float[Array, " count"]  # added to the log density, they give the log weights before that
+    log_integral: Array
 
 
 class Sample(NamedTuple):
-    points: Float[Array, "budget d"]
-    values: Float[Array, "budget channels"]
-    weights: Float[Array, " budget"]  # they add up to one, and are zero for unused points
-    error: Array  # three standard errors of a marginal cdf
+    points: Float[Array, "count d"]
+    values: Float[Array, "count channels"]
+    weights: Float[Array, " count"]  # they add up to one
+    error: Array  # of a marginal cdf
     log_integral: Array
-    rounds: Array
-    cost: Array
+    cost: int
 
 
-class _Draws(NamedTuple):
-    points: Float[Array, "count d"]
-    values: Float[Array, "count channels"]
-    log_density: Float[Array, " count"]
-    proposed: Float[Array, " count"]  # the trained proposal's density
-    patched: Float[Array, " count"]  # the sum of all the patches'
+def training(evaluate: Evaluate, proposal: Proposal, power: float = 1.0, size: int = 1024) -> Iterator[Trained]:
+    """Yield a better proposal after each round, which draws `size` points from it and refits it to all so far.
 
-
-class Seen(NamedTuple):
-    """These are the points that a proposal was fitted to."""
-
-    points: Float[Array, "count d"]
-    values: Float[Array, "count channels"]
-    weights: Float[Array, " count"]  # the heaviest are levelled
-    log_factors: Float[Array, " count"]  # added to the log density, they give the log weights before that
-
-
-class _Stored(NamedTuple):
-    points: Float[Array, "count d"]
-    values: Float[Array, "count channels"]
-    log_density: Float[Array, " count"]
-    offered: Float[Array, " count"]  # the sum of the densities of every round's proposal
-
-
-class Trained(NamedTuple):
-    """This is a proposal in training. Each round draws from it, and refits it to all the points so far.
-
-    A point's weight is its density over the sum of all the rounds' proposals, so a poor early one does no harm.
+    A point's weight is its density over the sum of all the rounds' proposals, so a poor early one does no harm. The
+    proposal follows this `power` of the density, and a low one spreads it over minor modes and long arms.
     """
+    past: list[Proposal] = []
+    batches: list[Evaluated] = []
+    dimension = proposal.centres.shape[1]
+    points, offered = np.zeros((0, dimension)), np.zeros(0)
+    while True:
+        guarded = proposal.guarded()
+        new = guarded.transform(lattice_points(dimension + 1, np.arange(size), _SHIFTS + len(past)))
+        batches.append(evaluate(new))
+        points = np.vstack([points, new])
+        offered = np.append(offered, _summed_density(past, new)) + guarded.density(points)
+        past.append(guarded)
 
-    proposal: Proposal
-    past: Proposal  # the guarded one of each round
-    stored: _Stored  # with room for all the rounds
-    rounds: Array
-    log_integral: Array
-    power: Array  # of the density that it is fitted to; a low one spreads it over minor modes and long arms
-
-    @staticmethod
-    def start(
-        centres: Float[Array, "k d"], roots: Float[Array, "k d d"], channels: int, most_rounds: int, power: float = 1.0
-    ) -> "Trained":
-        """The density has peaks at `centres`, with Cholesky factors `roots` of their spread."""
-        zeros, proposal = (
-            xp.zeros_like(centres, shape=(most_rounds * _TRAINING_ROUND, 1)),
-            Proposal.around(centres, roots),
-        )
-        stored = _Stored(zeros + centres[0], zeros + np.zeros(channels), zeros[:, 0] - np.inf, zeros[:, 0] + np.inf)
-        return Trained(
-            proposal, _repeated(proposal.guarded(), most_rounds), stored, np.array(0), np.zeros(()), np.array(power)
-        )
-
-    @property
-    def cost(self) -> Array:
-        return self.rounds * _TRAINING_ROUND
-
-    def seen(self) -> Seen:
-        """Return the points so far, with weights that add up to one. Under a trace the unused rows remain."""
-        points, values, _, offered = take_tree(self.stored, self._filled)
-        weights = xp.exp(self._levelled() - self.log_integral)
-        return Seen(points, values, weights, -xp.log(_TRAINING_ROUND * offered + TINY) - self.log_integral)
-
-    def one_more_round(self, evaluate: Evaluate) -> "Trained":
-        guarded, indices, filled = self.proposal.guarded(), np.arange(_TRAINING_ROUND), self._filled
-        past = jax.tree.map(lambda old, part: put(old, self.rounds, part), self.past, guarded)
-        points = guarded.transform(lattice_points(guarded.centres.shape[1] + 1, indices, _SHIFTS + self.rounds))
-        log_density, values, _ = evaluate(points)
-        new = _Stored(points, values, log_density, _summed(past, self.rounds, points))
-        offered = self.stored.offered[filled] + guarded.density(self.stored.points[filled])
-        stored = self.stored._replace(offered=put(self.stored.offered, filled, offered))
-        stored = jax.tree.map(lambda old, part: put(old, self.cost + indices, part), stored, new)
-
-        grown = self._replace(past=past, stored=stored, rounds=self.rounds + 1)
-        grown = grown._replace(log_integral=log_sum_exp(grown._levelled(), axis=0))
-        points, weights = grown.stored.points[grown._filled], normalised(grown._levelled(self.power))
-        proposal = repeat(_REFITS, lambda _, old: old.refit(points, weights), self.proposal)
-        return grown._replace(proposal=proposal)
-
-    @property
-    def _filled(self) -> slice:
-        return slice(None if has_tracer(self.rounds) else self.cost)
-
-    def _levelled(self, power: Scalar = 1.0) -> Float[Array, " count"]:
-        logs = (power * self.stored.log_density - xp.log(_TRAINING_ROUND * self.stored.offered + TINY))[self._filled]
-        return xp.minimum(logs, xp.sort(logs)[-_CAPPED])
+        log_density, values, _ = _joined(batches)
+        log_factors = -np.log(size * offered + TINY)
+        tempered = normalised(_levelled(power * log_density + log_factors))
+        for _ in range(5):  # a refit is slow to converge, but needs no new evaluations
+            proposal = proposal.refit(points, tempered)
+        log_weights = _levelled(log_density + log_factors)
+        log_integral = log_sum_exp(log_weights, axis=0)
+        yield Trained(proposal, points, values, normalised(log_weights), log_factors - log_integral, log_integral)
 
 
-def _repeated(proposal: Proposal, count: int) -> Proposal:
-    return jax.tree.map(lambda leaf: xp.repeat(leaf[None], count, axis=0), proposal)
-
-
-class _Sampling(NamedTuple):
-    draws: _Draws  # with room for the whole budget
-    patches: Proposal  # one for each round; its shares add up to its part of that round
-    rounds: Array  # so far
-    weights: Float[Array, " budget"]
-    error: Array
-    cost: Array
-
-
-def integrate(evaluate: Evaluate, trained: Trained, tolerance: Scalar, budget: int) -> Sample:
-    """Draw new points until the error is within `tolerance` or there are `budget` of them, a multiple of 4,096.
+def draw_sample(evaluate: Evaluate, proposal: Proposal, tolerance: Scalar, budget: int) -> Sample:
+    """Draw points until the error is within `tolerance` or there are `budget` of them, a multiple of 4,096.
 
     Where a few points carry much of the weight, they have found mass that the proposal lacks, such as a thin spike.
     Each later round then gives some of its points to a patch around the heaviest. A point's weight is its density over
     the sum of all the rounds' proposals, so it falls as patches cover it.
     """
-    proposal, (dimension, channels) = trained.proposal.guarded(), (part.shape[1] for part in trained.stored[:2])
+    size = 4096  # of a round; a power of two, at which the points form a lattice
+    least_rounds = 4  # a small sample can miss rare heavy points, and then understates its own error
+    uneven = 1.8  # points for each effective one; a proposal that fits leaves fewer
+    patch_points, patch_share = 16, 0.35  # that a patch covers, and its share of a round
 
-    def unfinished(state: _Sampling) -> Array:
-        wanted = (state.error > tolerance) | (state.rounds < _LEAST_ROUNDS)
-        return wanted & (state.rounds < budget // _ROUND)
+    guarded, dimension = proposal.guarded(), proposal.centres.shape[1]
+    mixture = guarded
+    patches: list[Proposal] = []
+    batches: list[Evaluated] = []
+    points, log_density = np.zeros((0, dimension)), np.zeros(0)
+    proposed, patched = np.zeros(0), np.zeros(0)  # the density of `guarded`, and the sum of all the patches'
+    for rounds in range(1, budget // size + 1):
+        slots = len(points) + np.arange(size)
+        new = mixture.transform(lattice_points(dimension + 1, slots // _SHIFTS, slots % _SHIFTS))
+        batches.append(evaluate(new))
+        points = np.vstack([points, new])
+        log_density = np.append(log_density, batches[-1].log_density)
+        proposed = np.append(proposed, guarded.density(new))
+        patched = np.append(patched, _summed_density(patches, new))
+        if rounds < least_rounds:
+            continue
 
-    def extend(state: _Sampling) -> _Sampling:
-        uneven = (state.rounds >= _LEAST_ROUNDS) & (state.rounds * _ROUND * (state.weights @ state.weights) > _UNEVEN)
-        if not is_known(~uneven):
-            state = _with_a_patch(trained.proposal, state, uneven * _PATCH_SHARE)
-        slots, patch = state.rounds * _ROUND + np.arange(_ROUND), take_tree(state.patches, state.rounds)
-        points = proposal.with_part(patch).transform(lattice_points(dimension + 1, slots // _SHIFTS, slots % _SHIFTS))
-        log_density, values, cost = evaluate(points)
-        new = _Draws(
-            points, values, log_density, proposal.density(points), _summed(state.patches, state.rounds, points)
-        )
-        draws = _Draws(*(put(stored, slots, part) for stored, part in zip(state.draws, new, strict=True)))
-
-        rounds = state.rounds + 1
-        weights, filled = normalised(_log_weights(draws, state.patches, rounds)), filled_rows(rounds)
-        error = _cdf_error(draws.points[filled], weights[filled])
-        return _Sampling(draws, state.patches, rounds, weights, error, state.cost + cost)
-
-    zeros = xp.zeros_like(proposal.centres, shape=(budget,))  # traced if that is, and so not a large constant
-    points, values = (zeros[:, None] + np.zeros(width) for width in (dimension, channels))
-    unused = trained.proposal.patch(points[:_PATCHED], 0.0)
-    patches = _repeated(unused, budget // _ROUND)
-    start = _Sampling(
-        _Draws(points, values, zeros - np.inf, zeros, zeros),
-        patches,
-        np.array(0),
-        zeros,
-        np.array(np.inf),
-        trained.cost,
-    )
-    final = while_loop(unfinished, extend, start)
-    return Sample(
-        points=final.draws.points,
-        values=final.draws.values,
-        weights=final.weights,
-        error=final.error,
-        log_integral=log_sum_exp(_log_weights(final.draws, final.patches, final.rounds), axis=0),
-        rounds=final.rounds,
-        cost=final.cost,
-    )
+        offered = (rounds - patch_share * len(patches)) * proposed + patched
+        log_weights = log_density - np.log(size * offered + TINY)
+        weights = normalised(log_weights)
+        error = _cdf_error(points, weights)
+        if not error > tolerance:  # more points cannot mend NaN
+            break
+        mixture = guarded
+        if len(points) * (weights @ weights) > uneven:
+            patches.append(proposal.patch(points[np.argsort(-weights)[:patch_points]], patch_share))
+            patched = patched + patches[-1].density(points)
+            mixture = guarded.with_part(patches[-1])
+    _, values, cost = _joined(batches)
+    return Sample(points, values, weights, error, log_sum_exp(log_weights, axis=0), cost)
 
 
-def filled_rows(rounds: Array) -> slice:
-    """Return the rows in use, or all of them under a trace. The others have no weight."""
-    return slice(None if has_tracer(rounds) else rounds * _ROUND)
+def _joined(batches: list[Evaluated]) -> Evaluated:
+    log_densities, values, costs = zip(*batches, strict=True)
+    return Evaluated(np.concatenate(log_densities), np.concatenate(values), sum(costs))
 
 
-def _log_weights(draws: _Draws, patches: Proposal, rounds: Array) -> Float[Array, " budget"]:
-    offered = (rounds - patches.shares.sum()) * draws.proposed + draws.patched
-    return draws.log_density - xp.log(_ROUND * offered + TINY)
+def _summed_density(mixtures: list[Proposal], points: Float[Array, "count d"]) -> Float[Array, " count"]:
+    return sum((mixture.density(points) for mixture in mixtures), np.zeros(len(points)))
 
 
-def _with_a_patch(proposal: Proposal, state: _Sampling, share: Array) -> _Sampling:
-    """Add a patch for the next round."""
-    draws, filled = state.draws, filled_rows(state.rounds)
-    patch = proposal.patch(pick(draws.points, xp.argsort(-state.weights[filled])[:_PATCHED]), share)
-    patched = put(draws.patched, filled, draws.patched[filled] + patch.density(draws.points[filled]))
-    patches = jax.tree.map(lambda stored, part: put(stored, state.rounds, part), state.patches, patch)
-    return state._replace(draws=draws._replace(patched=patched), patches=patches)
-
-
-def _summed(parts: Proposal, last: Array, points: Float[Array, "count d"]) -> Float[Array, " count"]:
-    """Return the summed density of a stack of mixtures, up to the `last`."""
-
-    def add(k: Count, total: Array) -> Array:
-        part = take_tree(parts, k)
-        return total if is_known(~part.shares.any()) else total + part.density(points)
-
-    zeros: Array = xp.zeros_like(points[:, 0])
-    return repeat(last + 1, add, zeros)
+def _levelled(log_weights: Float[Array, " count"], heaviest: int = 8) -> Float[Array, " count"]:
+    """Level the heaviest weights. A poor proposal gives a few points all the weight, and a fit to them collapses."""
+    return np.minimum(log_weights, np.sort(log_weights)[-heaviest])
 
 
 def _cdf_error(points: Float[Array, "count d"], weights: Float[Array, " count"]) -> Array:
@@ -253,23 +236,11 @@ def _cdf_error(points: Float[Array, "count d"], weights: Float[Array, " count"])
     If shift s has the weight W_s, of which B_s lies below a cut, the cdf there is the ratio F = Σ B_s / Σ W_s.
     With S shifts and Σ W_s = 1, its variance is Σ (B_s - F W_s)² · S / (S - 1).
     """
-    cumulative = _binned_weights(points, weights).cumsum(axis=2)
-    below = cumulative[..., :-1]
-    whole = cumulative[..., -1:]
-    residuals = below - whole * below.sum(axis=0)
-    variances = xp.sum(residuals**2, axis=0) * _SHIFTS / (_SHIFTS - 1)
-    return _STANDARD_ERRORS * xp.sqrt(variances.mean(axis=1).max())
-
-
-def _binned_weights(points: Float[Array, "count d"], weights: Float[Array, " count"]) -> Float[Array, "shifts d bins"]:
-    """Return the weight that each shift puts between the `_CUTS` of each coordinate."""
-    count, dimension = points.shape
-    bins = len(_CUTS) + 1
-    gaps = points - weights @ points
-    scores = gaps / xp.sqrt(weights @ gaps**2)
-    shift = np.arange(count) % _SHIFTS
-    cells: Array = bins * dimension * shift[:, None] + bins * np.arange(dimension)
-    for cut in _CUTS:
-        cells = cells + (scores > cut)
-    repeated = xp.broadcast_to(weights[:, None], cells.shape)
-    return totals(cells.ravel(), repeated.ravel(), _SHIFTS * dimension * bins).reshape(_SHIFTS, dimension, bins)
+    cuts = (-0.6, 0.0, 0.6)  # in standard deviations from the mean: about the quartiles, where a cdf is least certain
+    gaps = np.ascontiguousarray(points.T) - (weights @ points)[:, None]
+    scores = gaps / np.sqrt(gaps**2 @ weights)[:, None]
+    by_shift = weights.reshape(-1, _SHIFTS)
+    below = np.stack([((scores <= cut).reshape(-1, *by_shift.shape) * by_shift).sum(axis=1) for cut in cuts])
+    residuals = below - by_shift.sum(axis=0) * below.sum(axis=-1, keepdims=True)
+    variances = np.sum(residuals**2, axis=-1) * _SHIFTS / (_SHIFTS - 1)
+    return STANDARD_ERRORS * np.sqrt(variances.mean(axis=0).max())

@@ -1,4 +1,4 @@
-"""This is the one mode finder: the trust region climbs from the peaks of a scan, and through any rougher targets."""
+"""The mode finder: the trust region climbs from the peaks of a scan, and through any rougher targets."""
 
 import functools
 from collections.abc import Callable
@@ -11,27 +11,19 @@ from jaxtyping import Bool, Float
 from ..runtime.arrays import Array, Count, choose_tree, pick, put, stack_trees, take_tree, xp
 from ..runtime.linalg import whitener
 from ..runtime.loops import map_rows, repeat
-from .nodes import NOTHING, Nodes
-from .peaks import Peak, climb, climb_by_differences
-from .target import Climbed, Derivatives, Target
+from .target import NOTHING, Climbed, Derivatives, Nodes, Target
+from .trust_region import Peak, climb, climb_by_differences
 
-FLAT = 0.4  # in logs for each standard deviation: near enough to centre a box, and less than a tail's slope of one
+_FLAT = 0.4  # in logs for each standard deviation: near enough to centre a box, and less than a tail's slope of one
 VERY_FLAT = 0.02  # for a point estimate; differences do not resolve much less
 
 _STARTS, _COSTLY_STARTS, _MANY_STARTS = 3, 2, 7  # peaks that are climbed; most densities have one mode or two
-_WORTH_CLIMBING = 40.0  # in logs below the scan's best; a coarse scan can miss a peak's top by tens
-_COSTLY_SHARE = 0.75  # of a costly scan's points, that a peak must exceed otherwise
-_WORTH_KEEPING = 25.0  # in logs below the highest mode
 # In logs: a costly climb stops this far below the top. A sample's own mode is further than that from the true one.
 _ROUGH_GAIN, _FINE_GAIN = 5.0, 2.0
-_ONLY_GAIN = 0.5  # the same for a rough search of a target that has no rougher ones
-_OFFSET_STEP = 1e-3  # for the offset's slope by differences
-_FOLD_STEP = 1e-7  # too short to cross a fold
-_MOST_CURVATURE = 1e4  # so that a mode is at least 0.01 wide, unless its domain is sharper than that
 
 
 class Modes(NamedTuple):
-    """The highest mode comes first, and a missing one repeats it."""
+    """A density's modes. The highest comes first, and a missing one repeats it."""
 
     peaks: Peak  # in `u`, stacked
     modes: Float[Array, "starts size"]  # in grid coordinates, as are the rest
@@ -41,26 +33,40 @@ class Modes(NamedTuple):
     evaluations: Array
 
 
-def best_peaks(
-    points: Float[Array, "rows columns d"], values: Float[Array, "rows columns"], count: int = _STARTS
-) -> tuple[Float[Array, "count d"], Bool[Array, " count"]]:
-    """Return the points at the highest local maxima of `values`, and which of them exist."""
-    values = xp.where(xp.isnan(values), -np.inf, values)
-    padded, (rows, columns) = xp.pad(values, 1, constant_values=-np.inf), values.shape
-    around = xp.stack([padded[i : i + rows, j : j + columns] for i in range(3) for j in range(3)]).max(axis=0)
-    heights = xp.where(values >= around, values, -np.inf).ravel()
-    best = xp.argsort(-heights)[:count]
-    return pick(points.reshape(rows * columns, -1), best), xp.isfinite(pick(heights, best))
+def find_modes(nodes: Nodes, flat: float = _FLAT, is_rough: bool = False) -> Modes:
+    """Find the modes. A search that `is_rough` leaves them where the last rougher target has them, or near the top."""
+    worth_keeping = 25.0  # in logs below the highest mode
+    only_gain = 0.5  # the same for a rough search of a target that has no rougher ones
+    if nodes.shared.rougher():
+        found = _through_stages(nodes, flat, is_rough)
+    else:
+        found = _scan_and_climb(nodes, flat, only_gain if is_rough else 0.0)
+    modes = nodes.to_grid(found.peaks.x)
+    # They are judged by the nodes' density, which discounts what rounding has inflated.
+    heights = xp.where(found.exist, nodes.at(modes, found.exist.sum()).smooth, NOTHING)
+    order = xp.argsort(-heights)
+    order = xp.where(pick(heights, order) > heights.max() - worth_keeping, order, order[0])
+    peaks = take_tree(found.peaks, order)
+    return Modes(
+        peaks=peaks,
+        modes=pick(modes, order),
+        spreads=_spreads(nodes, peaks),
+        points=xp.vstack([found.points, modes]),
+        log_density=xp.concatenate([found.log_density, heights]),
+        evaluations=found.evaluations + found.exist.sum(),
+    )
 
 
-def scan_and_climb(nodes: Nodes, flat: float = FLAT, small_gain: float = 0.0) -> Climbed:
+def _scan_and_climb(nodes: Nodes, flat: float, small_gain: float) -> Climbed:
     """Find the modes of this very target. Differences climb as `climb_by_differences` does."""
+    worth_climbing = 40.0  # in logs below the scan's best; a coarse scan can miss a peak's top by tens
+    costly_share = 0.75  # of a costly scan's points, that a peak must exceed otherwise
     target, table = nodes.shared, nodes.shared.scan()
     points, is_costly = table.reshape(-1, table.shape[-1]), target.cost.is_high
     scan, scanned = nodes.table(table)
-    lowest = scan.smooth.max() - _WORTH_CLIMBING
+    lowest = scan.smooth.max() - worth_climbing
     if is_costly:  # such a scan is too coarse to judge by, but most of it lies on the plateau of pure noise
-        lowest = xp.minimum(lowest, xp.quantile(scan.smooth, _COSTLY_SHARE))
+        lowest = xp.minimum(lowest, xp.quantile(scan.smooth, costly_share))
     heights = xp.where(scan.smooth >= lowest, scan.smooth, -np.inf).reshape(table.shape[:2])
     u = target.domain.shift(points, scan.offset).reshape(table.shape)
     starts, exist = best_peaks(
@@ -85,52 +91,28 @@ def scan_and_climb(nodes: Nodes, flat: float = FLAT, small_gain: float = 0.0) ->
     return Climbed(peaks, exist, points, scan.smooth, scanned + peaks.evaluations.sum())
 
 
+def best_peaks(
+    points: Float[Array, "rows columns d"], values: Float[Array, "rows columns"], count: int = _STARTS
+) -> tuple[Float[Array, "count d"], Bool[Array, " count"]]:
+    """Return the points at the highest local maxima of `values`, and which of them exist."""
+    values = xp.where(xp.isnan(values), -np.inf, values)
+    padded, (rows, columns) = xp.pad(values, 1, constant_values=-np.inf), values.shape
+    around = xp.stack([padded[i : i + rows, j : j + columns] for i in range(3) for j in range(3)]).max(axis=0)
+    heights = xp.where(values >= around, values, -np.inf).ravel()
+    best = xp.argsort(-heights)[:count]
+    return pick(points.reshape(rows * columns, -1), best), xp.isfinite(pick(heights, best))
+
+
 def _within_fold(target: Target, derivatives: Callable[[Array], Derivatives], u: Array) -> Derivatives:
-    """The trust region rejects a step to NaN."""
+    """Return NaN outside the image that is kept, so that the trust region rejects a step to there."""
     found = derivatives(u)
     return found._replace(value=xp.where((target.folded(u) == u).all(), found.value, np.nan))
-
-
-def _folded(target: Target, peak: Peak) -> Peak:
-    """Take a peak to the image that is kept. That map is linear near it, so differences give its matrix."""
-    if not target.domain.is_folded:
-        return peak
-    x = target.folded(peak.x)
-    matrix = (target.folded(peak.x + _FOLD_STEP * np.eye(len(x))) - x) / _FOLD_STEP
-    inverse = whitener(matrix.T @ matrix)
-    inverse = inverse @ inverse.T @ matrix.T
-    return choose_tree(
-        xp.isfinite(target.log_fold(peak.x)), peak, peak._replace(x=x, hessian=inverse @ peak.hessian @ inverse.T)
-    )
-
-
-def _replace_one(function: Callable[[Peak], Peak], position: Count, peaks: Peak) -> Peak:
-    return jax.tree.map(lambda old, new: put(old, position, new), peaks, function(take_tree(peaks, position)))
-
-
-def rough_peaks(target: Target) -> Climbed:
-    """Find the modes of the roughest target: by a scan, or from those of a like target that it has been given."""
-    with Nodes((*target.rougher(), target)[0]) as rough:
-        if (found := target.earlier_peaks()) is None:
-            found = scan_and_climb(rough, FLAT, _ROUGH_GAIN)
-        else:
-            found = _climb_one(rough, found, found.best, FLAT, _ROUGH_GAIN)
-    # What the scan has seen is no part of the target's own density.
-    peaks = map_rows(functools.partial(_folded, target), found.peaks)
-    return Climbed(peaks, found.exist, found.points[:0], np.zeros(0), np.array(0))
-
-
-def _climb_one(nodes: Nodes, found: Climbed, position: Array, flat: float, small_gain: float) -> Climbed:
-    """Go on from one of some peaks. Only this work is counted."""
-    ascend = functools.partial(climb_by_differences, nodes.heights, flat=flat, small_gain=small_gain)
-    peaks = _replace_one(ascend, position, found.peaks._replace(evaluations=0 * found.peaks.evaluations))
-    return found._replace(peaks=peaks, evaluations=peaks.evaluations.sum())
 
 
 def _through_stages(nodes: Nodes, flat: float, is_rough: bool) -> Climbed:
     """Follow the roughest target's best mode through the others. A box needs its centre only roughly."""
     *samples, target = (*nodes.shared.rougher()[1:], nodes.shared)
-    last_gain = _FINE_GAIN if flat >= FLAT else 0.0  # a point estimate climbs to the very top
+    last_gain = _FINE_GAIN if flat >= _FLAT else 0.0  # a point estimate climbs to the very top
     stages = [(sample, _ROUGH_GAIN) for sample in samples] + ([] if is_rough else [(target, last_gain)])
     found, best = rough_peaks(target), None
     for stage, small_gain in stages:
@@ -141,34 +123,50 @@ def _through_stages(nodes: Nodes, flat: float, is_rough: bool) -> Climbed:
     return found
 
 
-def find_modes(nodes: Nodes, flat: float = FLAT, is_rough: bool = False) -> Modes:
-    """If the search `is_rough`, it leaves the modes where the last of any rougher targets has them, or near the top."""
-    if nodes.shared.rougher():
-        found = _through_stages(nodes, flat, is_rough)
-    else:
-        found = scan_and_climb(nodes, flat, _ONLY_GAIN if is_rough else 0.0)
-    modes = nodes.to_grid(found.peaks.x)
-    # They are judged by the nodes' density, which discounts what rounding has inflated.
-    heights = xp.where(found.exist, nodes.at(modes, found.exist.sum()).smooth, NOTHING)
-    order = xp.argsort(-heights)
-    order = xp.where(pick(heights, order) > heights.max() - _WORTH_KEEPING, order, order[0])
-    peaks = take_tree(found.peaks, order)
-    return Modes(
-        peaks=peaks,
-        modes=pick(modes, order),
-        spreads=_spreads(nodes, peaks),
-        points=xp.vstack([found.points, modes]),
-        log_density=xp.concatenate([found.log_density, heights]),
-        evaluations=found.evaluations + found.exist.sum(),
+def rough_peaks(target: Target) -> Climbed:
+    """Find the modes of the roughest target: by a scan, or from those of a like target that it has been given."""
+    with Nodes((*target.rougher(), target)[0]) as rough:
+        if (found := target.earlier_peaks()) is None:
+            found = _scan_and_climb(rough, _FLAT, _ROUGH_GAIN)
+        else:
+            found = _climb_one(rough, found, found.best, _FLAT, _ROUGH_GAIN)
+    # What the scan has seen is no part of the target's own density.
+    peaks = map_rows(functools.partial(_folded, target), found.peaks)
+    return Climbed(peaks, found.exist, found.points[:0], np.zeros(0), np.array(0))
+
+
+def _folded(target: Target, peak: Peak) -> Peak:
+    """Take a peak to the image that is kept. That map is linear near it, so differences give its matrix."""
+    fold_step = 1e-7  # too short to cross a fold
+    x = target.folded(peak.x)
+    matrix = (target.folded(peak.x + fold_step * np.eye(len(x))) - x) / fold_step
+    inverse = whitener(matrix.T @ matrix)
+    inverse = inverse @ inverse.T @ matrix.T
+    return choose_tree(
+        xp.isfinite(target.log_fold(peak.x)), peak, peak._replace(x=x, hessian=inverse @ peak.hessian @ inverse.T)
     )
 
 
+def _climb_one(nodes: Nodes, found: Climbed, position: Array, flat: float, small_gain: float) -> Climbed:
+    """Go on from one of some peaks. Only this work is counted."""
+    ascend = functools.partial(climb_by_differences, nodes.heights, flat=flat, small_gain=small_gain)
+    peaks = _replace_one(ascend, position, found.peaks._replace(evaluations=0 * found.peaks.evaluations))
+    return found._replace(peaks=peaks, evaluations=peaks.evaluations.sum())
+
+
+def _replace_one(function: Callable[[Peak], Peak], position: Count, peaks: Peak) -> Peak:
+    return jax.tree.map(lambda old, new: put(old, position, new), peaks, function(take_tree(peaks, position)))
+
+
 def _spreads(nodes: Nodes, peaks: Peak) -> Float[Array, "starts size size"]:
+    """Return the covariance of a Gaussian at each peak, in grid coordinates."""
+    offset_step = 1e-3  # for the offset's slope by differences
+    most_curvature = 1e4  # so that a mode is at least 0.01 wide, unless its domain is sharper than that
     # The Jacobian of the grid coordinates in `u`, by central differences.
     size = peaks.x.shape[1]
-    moved = nodes.to_grid(peaks.x[:, None, None] + _OFFSET_STEP * np.stack([np.eye(size), -np.eye(size)]))
-    jacobian = (moved[:, 0] - moved[:, 1]).mT / (2 * _OFFSET_STEP)
+    moved = nodes.to_grid(peaks.x[:, None, None] + offset_step * np.stack([np.eye(size), -np.eye(size)]))
+    jacobian = (moved[:, 0] - moved[:, 1]).mT / (2 * offset_step)
     variances, axes = peaks.principal_axes()
-    least = 1 / max(_MOST_CURVATURE, nodes.shared.domain.sharpness)
+    least = 1 / max(most_curvature, nodes.shared.domain.sharpness)
     root = jacobian @ axes * xp.sqrt(xp.maximum(variances, least))[:, None, :]
     return root @ root.mT

@@ -1,4 +1,4 @@
-"""This module bisects an interval adaptively, so that the members of a `vmap` batch share their evaluations.
+"""Adaptive bisection of an interval, in which the members of a `vmap` batch share their evaluations.
 
 Points are whole numbers. Each round bisects the intervals whose error is large. Within a round the batch visits the
 union of its members' points in rising order, and a member keeps only those it asked for: its result is that of a
@@ -21,13 +21,9 @@ T = TypeVar("T")
 SPACING = 2**12  # between the first points, which allows twelve bisections
 _UNUSED = 2**40  # the point in an empty slot; it sorts after every real one
 
-_LEFT_ALONE = 0.7  # of the budget, for the smallest errors; the rest is for what remains of those that are bisected
-_ERROR_RANGE = 50  # an error this many times below the largest waits, since mending the largest may well change it
-_FEW_SLOTS = 128  # up to here XLA compares every pair of errors sooner than it sorts them
-
 
 class Refinement(NamedTuple, Generic[T]):
-    """Arrays have `capacity + 1` slots. The last is scratch: it takes the writes that are not wanted."""
+    """The points so far. Arrays have `capacity + 1` slots, and the last takes the writes that are not wanted."""
 
     points: Int[Array, " slots"]  # in the order asked for
     values: T  # a pytree with leaves of shape (slots, ...)
@@ -130,14 +126,17 @@ def _bisect(state: Refinement[T], order: Array, errors: Float[Array, " slots"], 
 
 def _large_errors(errors: Float[Array, " slots"], budget: Scalar, room: Array) -> Bool[Array, " slots"]:
     """Flag the errors to mend now: at most the `room` largest, and any that equal the last of those."""
-    near_largest = errors > errors.max() / _ERROR_RANGE
+    left_alone = 0.7  # of the budget, for the smallest errors; the rest is for what remains of those that are bisected
+    error_range = 50  # an error this many times below the largest waits, since mending the largest may well change it
+    near_largest = errors > errors.max() / error_range
     sum_up_to, larger = _rank(errors)
-    return near_largest & (sum_up_to > _LEFT_ALONE * budget) & (larger < room)
+    return near_largest & (sum_up_to > left_alone * budget) & (larger < room)
 
 
 def _rank(errors: Float[Array, " slots"]) -> tuple[Float[Array, " slots"], Int[Array, " slots"]]:
     """Return for each error the sum of those that are no larger, and the number that are larger."""
-    if has_tracer(errors) and len(errors) <= _FEW_SLOTS:
+    few_slots = 128  # up to here XLA compares every pair of errors sooner than it sorts them
+    if has_tracer(errors) and len(errors) <= few_slots:
         no_larger = errors[None, :] <= errors[:, None]
         return no_larger @ errors, xp.sum(~no_larger, axis=1)
     rising = xp.sort(errors)

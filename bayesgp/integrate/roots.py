@@ -1,4 +1,4 @@
-"""This module finds the roots of rising functions, many at a time."""
+"""The roots of rising functions, many at a time, by safeguarded Newton steps."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,12 +8,9 @@ import numpy as np
 from ..runtime.arrays import Array, Count, Scalar, xp
 from ..runtime.loops import while_loop
 
-_SHRINKAGE = 0.75  # a Newton step may be at most this share of the last move, which rules out cycles
-_MOST_STEPS = 200  # a safeguard: 53 bisections already narrow a bracket by all the digits of float64
-
 
 class _Search(NamedTuple):
-    """Each array has one entry for each root."""
+    """The search's state, with one entry for each root in each array."""
 
     x: Array  # the latest guess
     lower: Array  # the root lies between these two
@@ -31,9 +28,10 @@ def rising_root(
     Newton steps x - f / f', with bisection whenever one leaves the bracket or fails to shrink. A root is taken once
     `|f|` is within `tolerance` or its bracket has closed. It is NaN if f is.
     """
+    most_steps = 200  # a safeguard: 53 bisections already narrow a bracket by all the digits of float64
 
     def unfinished(search: _Search) -> Array:
-        return search.active.any() & xp.less(search.steps, _MOST_STEPS)
+        return search.active.any() & xp.less(search.steps, most_steps)
 
     def step(search: _Search) -> _Search:
         value, slope = function(search.x)
@@ -47,6 +45,7 @@ def rising_root(
 
 def _advance(search: _Search, value: Array, slope: Array, tolerance: Scalar) -> _Search:
     """Take one step, given f and f' at `search.x`."""
+    shrinkage = 0.75  # a Newton step may be at most this share of the last move, which rules out cycles
     x = search.x
     lower = xp.where(value < 0, x, search.lower)
     upper = xp.where(value > 0, x, search.upper)
@@ -54,7 +53,7 @@ def _advance(search: _Search, value: Array, slope: Array, tolerance: Scalar) -> 
 
     newton = x - value / slope
     in_bracket = (newton >= lower) & (newton <= upper)
-    shrinking = xp.abs(newton - x) <= _SHRINKAGE * search.stride
+    shrinking = xp.abs(newton - x) <= shrinkage * search.stride
     fallback = xp.where(close, x, (lower + upper) / 2)
     proposed = xp.where(in_bracket & shrinking, newton, fallback)
     proposed = xp.where(xp.isnan(value), np.nan, proposed)

@@ -1,5 +1,6 @@
-"""This module minimises by a trust region, with exact derivatives and an exact solution of each subproblem."""
+"""Trust-region minimisation with an exact solution of each subproblem, and its use to climb a log density."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -8,20 +9,13 @@ from jaxtyping import Float
 
 from ..runtime import linalg
 from ..runtime.arrays import EPSILON, TINY, Array, Count, Scalar, choose_tree, put, to_numpy, xp
+from ..runtime.linalg import Eigen, eigh
 from ..runtime.loops import branch, while_loop
 from .roots import rising_root
 
-Derivatives: TypeAlias = Callable[[Float[Array, " d"]], tuple[Scalar, Float[Array, " d"], Float[Array, "d d"]]]
+_Derivatives: TypeAlias = Callable[[Float[Array, " d"]], tuple[Scalar, Float[Array, " d"], Float[Array, "d d"]]]
 
 _FIRST_RADIUS = 1.0  # coordinates are taken to be scaled so that a unit is a large but sensible move
-_LEAST_RADIUS = 1e-13  # a shorter step changes only the last digits of such coordinates, so the search gives up
-_ACCEPTABLE = 0.25  # a step is taken if it gains this share of what the quadratic model promised
-_GOOD = 0.75  # at this share the model is trusted further
-_AT_BOUNDARY = 0.99  # of the radius; a shorter step was not held back, so a larger region would not help it
-_GROWTH = 2  # of the radius, after a good step to the boundary
-_SHRINKAGE = 4  # of a rejected step; more than the growth, so that the radius does not swing between two values
-_SMALL_GAIN = 1e-6  # rounding may swamp a smaller difference between two values
-_LENGTH_TOLERANCE = 1e-13  # relative, in the length of a step to the boundary: a little above rounding
 
 
 class Minimum(NamedTuple):
@@ -34,7 +28,7 @@ class Minimum(NamedTuple):
 
 
 class Subproblem(NamedTuple):
-    """This is the solution of one step's quadratic problem."""
+    """The solution of one step's quadratic problem."""
 
     step: Float[Array, " d"]
     multiplier: Array  # of the constraint on the step's length; zero if that does not bind
@@ -47,7 +41,7 @@ class _Search(NamedTuple):
 
 
 def minimise(
-    derivatives: Derivatives,
+    derivatives: _Derivatives,
     start: Float[Array, " d"],
     tolerance: Scalar = 1e-8,
     most_steps: Count = 100,
@@ -58,9 +52,11 @@ def minimise(
     The search has converged where no entry of the gradient exceeds `tolerance` and the Hessian is positive definite,
     or where a step within the first trust region promises less than `small_gain`.
     """
+    least_radius = 1e-13  # a shorter step changes only the last digits of such coordinates, so the search gives up
+    acceptable = 0.25  # a step is taken if it gains this share of what the quadratic model promised
 
     def unfinished(search: _Search) -> Array:
-        return ~search.best.converged & (search.radius > _LEAST_RADIUS) & (search.best.steps < most_steps)
+        return ~search.best.converged & (search.radius > least_radius) & (search.best.steps < most_steps)
 
     def step(search: _Search) -> _Search:
         here = search.best
@@ -69,7 +65,7 @@ def minimise(
         move = xp.where(first, 0.0, _solve(here.gradient, search.curvature, search.radius).step)
         there, curvature = _evaluate(derivatives, here.x + move, here.steps, tolerance, small_gain)
         agreement = _agreement(here, there, move)
-        accepted = first | (agreement > _ACCEPTABLE)
+        accepted = first | (agreement > acceptable)
         best, curvature = choose_tree(accepted, (there, curvature), (here, search.curvature))
         radius = _next_radius(search.radius, _length(move), agreement, accepted)
         return _Search(best._replace(steps=here.steps + 1), curvature, radius)
@@ -78,7 +74,7 @@ def minimise(
 
 
 def _before_start(start: Float[Array, " d"]) -> _Search:
-    """Stands in for the start until it is evaluated. Its subproblem is the easy kind, with an interior solution."""
+    """Return a placeholder for the start, until it is evaluated. Its subproblem has an interior solution."""
     size = len(start)
     placeholder = Minimum(
         x=xp.asarray(start, float),
@@ -92,7 +88,7 @@ def _before_start(start: Float[Array, " d"]) -> _Search:
 
 
 def _evaluate(
-    derivatives: Derivatives, x: Float[Array, " d"], steps: Array, tolerance: Scalar, small_gain: float
+    derivatives: _Derivatives, x: Float[Array, " d"], steps: Array, tolerance: Scalar, small_gain: float
 ) -> tuple[Minimum, linalg.Eigen]:
     value, gradient, hessian = to_numpy(derivatives(x))
     flat = (xp.abs(gradient) <= tolerance).all()
@@ -106,18 +102,23 @@ def _evaluate(
 
 def _agreement(here: Minimum, there: Minimum, move: Float[Array, " d"]) -> Array:
     """Return the actual change over the model's, g's + s'Hs / 2. It is zero if anything `there` is not finite."""
+    small_gain = 1e-6  # rounding may swamp a smaller difference between two values
     promised = here.gradient @ move + move @ here.hessian @ move / 2
     by_values = there.value - here.value
     by_gradients = (here.gradient + there.gradient) @ move / 2  # the trapezoidal rule, which does not cancel
-    change = xp.where(promised > -_SMALL_GAIN, by_gradients, by_values)
+    change = xp.where(promised > -small_gain, by_gradients, by_values)
     finite = xp.isfinite(there.value + there.gradient.sum() + there.hessian.sum())
     return xp.where(finite, change / promised, 0.0)
 
 
 def _next_radius(radius: Array, length: Array, agreement: Array, accepted: Array) -> Array:
-    held_back = (agreement > _GOOD) & (length > _AT_BOUNDARY * radius)
-    if_accepted = xp.where(held_back, _GROWTH * radius, radius)
-    return xp.where(accepted, if_accepted, length / _SHRINKAGE)
+    good = 0.75  # at this share the model is trusted further
+    at_boundary = 0.99  # of the radius; a shorter step was not held back, so a larger region would not help it
+    growth = 2  # of the radius, after a good step to the boundary
+    shrinkage = 4  # of a rejected step; more than the growth, so that the radius does not swing between two values
+    held_back = (agreement > good) & (length > at_boundary * radius)
+    if_accepted = xp.where(held_back, growth * radius, radius)
+    return xp.where(accepted, if_accepted, length / shrinkage)
 
 
 def solve_subproblem(gradient: Float[Array, " d"], hessian: Float[Array, "d d"], radius: Scalar) -> Subproblem:
@@ -126,9 +127,10 @@ def solve_subproblem(gradient: Float[Array, " d"], hessian: Float[Array, "d d"],
 
 
 def _solve(gradient: Float[Array, " d"], curvature: linalg.Eigen, radius: Scalar) -> Subproblem:
-    """In the eigenvectors' coordinates, s = -slopes / (gaps + shift), where `gaps` are the eigenvalues less the lowest.
+    """Solve a subproblem in the eigenvectors' coordinates, where s = -slopes / (gaps + shift).
 
-    The unknown `shift` is the lowest eigenvalue of H + mI. It can be tiny, and m itself could not hold it.
+    `gaps` are the eigenvalues less the lowest. The unknown `shift` is the lowest eigenvalue of H + mI. It can be tiny,
+    and m itself could not hold it.
     """
     values, vectors = curvature
     lowest = values[0]
@@ -155,6 +157,7 @@ def _solve(gradient: Float[Array, " d"], curvature: linalg.Eigen, radius: Scalar
 
 def _shift_to_boundary(slopes: Array, gaps: Array, radius: Scalar, least: Array, most: Array) -> Array:
     """Return the shift at which the step's length is `radius`. Logarithms keep a tiny one accurate."""
+    length_tolerance = 1e-13  # relative, in the length of a step to the boundary: a little above rounding
 
     def shortfall(log_shift: Array) -> tuple[Array, Array]:
         """Return log(radius / |s|), and its derivative."""
@@ -164,7 +167,7 @@ def _shift_to_boundary(slopes: Array, gaps: Array, radius: Scalar, least: Array,
         return xp.log(radius**2 / total) / 2, shift * xp.sum(squares / (gaps + shift)) / total
 
     upper = xp.log(most)
-    return xp.exp(rising_root(shortfall, start=upper, lower=xp.log(least), upper=upper, tolerance=_LENGTH_TOLERANCE))
+    return xp.exp(rising_root(shortfall, start=upper, lower=xp.log(least), upper=upper, tolerance=length_tolerance))
 
 
 def _eigen(hessian: Float[Array, "d d"]) -> linalg.Eigen:
@@ -174,3 +177,93 @@ def _eigen(hessian: Float[Array, "d d"]) -> linalg.Eigen:
 
 def _length(vector: Float[Array, " d"]) -> Array:
     return xp.sqrt(xp.sum(vector * vector))
+
+
+class Peak(NamedTuple):
+    """A local maximum of a log density, or a point on the way to one."""
+
+    x: Float[Array, " d"]
+    hessian: Float[Array, "d d"]
+    height: Array
+    steps: Array
+    evaluations: Array
+    converged: Array
+
+    @staticmethod
+    def guess(x: Float[Array, " d"], least_width: float) -> "Peak":
+        """Return a start about which nothing is known but how narrow the peak could be."""
+        zero = np.array(0)
+        return Peak(x, -np.eye(len(x)) / least_width**2, np.array(-np.inf), zero, zero, np.array(False))
+
+    def principal_axes(self) -> Eigen:
+        """Return those of a Gaussian fitted at the peak. Its variances are finite for any Hessian."""
+        widest = 2.2  # a standard deviation counts as at most this, in a flat direction
+        curvatures, axes = eigh(xp.nan_to_num(self.hessian, posinf=0.0, neginf=0.0))
+        return Eigen(1 / xp.maximum(xp.abs(curvatures), widest**-2), axes)
+
+
+def climb(derivatives: _Derivatives, start: Peak) -> Peak:
+    """Go up a log density, given its value, gradient and Hessian."""
+    flat, most_exact_steps = 1e-6, 60  # with exact derivatives, which converge quadratically or not at all
+
+    def downhill(x: Array) -> tuple[Scalar, Array, Array]:
+        value, gradient, hessian = derivatives(x)
+        return -value, -gradient, -hessian
+
+    found = minimise(downhill, start.x, flat, most_exact_steps)
+    return Peak(found.x, -found.hessian, -found.value, found.steps, found.steps + 1, found.converged)
+
+
+def climb_by_differences(
+    heights: Callable[[Float[Array, "count d"]], Array], start: Peak, flat: float, small_gain: float = 0.0
+) -> Peak:
+    """Go up until the log density rises by less than `flat` over a standard deviation along the start's axes.
+
+    Or stop where the top seems less than `small_gain` higher, and take a short Newton step on trust.
+    """
+    stride, longest_stride = 8.0, 1.5  # the first trust region reaches this many deviations, but no further than this
+    difference = 0.1  # of a standard deviation
+    most_steps = 30
+    trusted = 0.5  # of the first trust region: the longest step that is taken unchecked
+    variances, axes = start.principal_axes()
+    widths = xp.sqrt(variances)
+    guessed = ~xp.isfinite(start.height)
+    strides = xp.where(guessed, longest_stride, xp.minimum(stride * widths, longest_stride))
+    frame, step, pattern = axes * strides, difference * widths / strides, stencil_of(len(widths))
+
+    def downhill(z: Array) -> tuple[Array, Array, Array]:
+        value, gradient, hessian = _central_differences(-heights(start.x + (z + step * pattern) @ frame.T), len(z))
+        return value, gradient / step, hessian / xp.outer(step, step)
+
+    tolerance = flat * xp.where(guessed, 1.0, strides / widths)
+    found = minimise(downhill, xp.zeros_like(start.x), tolerance, most_steps, small_gain)
+    if small_gain:
+        last = solve_subproblem(xp.nan_to_num(found.gradient), xp.nan_to_num(found.hessian), trusted)
+        found = found._replace(x=found.x + (found.converged & (last.multiplier <= 0)) * last.step)
+    inverse = axes / strides
+    return Peak(
+        x=start.x + frame @ found.x,
+        hessian=-inverse @ found.hessian @ inverse.T,
+        height=-found.value,
+        steps=start.steps + found.steps,
+        evaluations=start.evaluations + len(pattern) * (found.steps + 1),
+        converged=found.converged,
+    )
+
+
+def stencil_of(size: int) -> Float[np.ndarray, "points size"]:
+    """Return the centre, then steps forward along each axis and each pair of axes, then the same steps back."""
+    units = np.eye(size)
+    forward = np.array([*units, *(a + b for a, b in itertools.combinations(units, 2))])
+    return np.vstack([np.zeros(size), forward, -forward])
+
+
+def _central_differences(values: Float[Array, " points"], size: int) -> tuple[Array, Array, Array]:
+    """Return the value, the gradient and the Hessian, from values on the stencil."""
+    centre, (forward, back) = values[0], values[1:].reshape(2, -1)
+    second, units = forward + back - 2 * centre, np.eye(size)
+    hessian = xp.diag(second[:size])
+    for k, (i, j) in enumerate(itertools.combinations(range(size), 2), size):
+        both = np.outer(units[i], units[j])
+        hessian = hessian + (second[k] - second[i] - second[j]) / 2 * (both + both.T)
+    return centre, (forward - back)[:size] / 2, hessian

@@ -1,4 +1,4 @@
-"""A warp is a change of variables, coordinate by coordinate, that hides a density's bounds and its narrowness."""
+"""Changes of variables, coordinate by coordinate, that hide a density's bounds and its narrowness."""
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ _ZOOM_SCALE = 2.0  # the zoom fades by a factor of e over this distance from its
 
 @pytree
 class Unwarped:
-    """This is the identity, and the interface of a warp. A point may have only the first few coordinates."""
+    """The identity, and the interface of a warp. A point may have only the first few coordinates."""
 
     def forward(self, v: Float[Array, "*points size"]) -> Float[Array, "*points size"]:
         return v
@@ -27,7 +27,7 @@ class Unwarped:
 
 @pytree
 class Warp(Unwarped):
-    """A warp takes v to u by a zoom and then a clamp, each of which is the identity far from where it acts.
+    """A map from v to u by a zoom and then a clamp, each of which is the identity far from where it acts.
 
     The zoom has the slope `scale` at `centre`. The clamp nears each bound exponentially, so a density that is cut off
     there gets a tail that falls by one for each unit of v.

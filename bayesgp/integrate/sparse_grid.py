@@ -1,0 +1,166 @@
+"""The paper's engine: the mode, a box along the Hessian's axes, and an adaptive Chebyshev sparse grid on that box."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from ..runtime.arrays import TINY, Array, Count, side_by_side, xp
+from ..runtime.pytrees import pack, unpack
+from ..runtime.sequences import even_sequence
+from .box import Box, ModeAxes
+from .chebyshev import hierarchy
+from .modes import find_modes
+from .results import Errors, Filled, Sizes
+from .rules import Cloud
+from .sparse_interpolation import SparseGrid, approximate
+from .surface import Grid, axes_over, row_coordinates, summed
+from .target import Node, Nodes, Target
+
+# The grid interpolates this root of the density. A root is wider and smoother, so it needs far fewer nodes, and
+# raising it back makes the density positive and flattens the oscillations in its tails.
+_ROOT = 3
+_CANCELLATION = 0.3  # errors of both signs add up in a cdf, so about this share of their absolute sum remains
+
+
+class _Held(NamedTuple):
+    """The functions that the grid holds."""
+
+    root: Array  # of the density, over the separable factor
+    weighted: Float[Array, "*points channels"]  # that times each channel
+    mass: Array  # the density, for each volume of the cube
+    unresolved: Array  # the part of it that float64 does not resolve
+    channels: Float[Array, "*points channels"]
+    offset: Array
+
+    @staticmethod
+    def like(target: Target) -> "_Held":
+        scalar, by_channel = np.zeros(()), np.zeros(target.channels)
+        return _Held(scalar, by_channel, scalar, scalar, by_channel, scalar)
+
+
+class _Found(NamedTuple):
+    axes: ModeAxes
+    box: Box
+    sparse: SparseGrid
+    peak: Array  # the log density that the interpolant is relative to
+    grid: Grid
+    offset: Float[Array, "*rows"]
+    evaluations: Array
+
+
+def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Found:
+    """Find the mode, bracket the mass along its axes, and interpolate the density in that box."""
+    domain = target.domain
+    with Nodes(target, mesh) as nodes:
+        modes = find_modes(nodes)
+        axes, peak = ModeAxes.of(modes, domain.outer), modes.log_density.max()
+
+        def heights(points: Array, count: Count) -> tuple[Array, Count]:
+            found, evaluations = nodes.by_rows(axes.to_grid(points), count)
+            return found.smooth, evaluations
+
+        box, probes = axes.box(modes, heights, domain.size, tol)
+        sparse = _interpolate(nodes, axes, box, peak, tol)
+        fine_axes = axes_over(box.lower, box.upper, domain.outer, sizes.rows, sizes.columns)
+        a = row_coordinates(fine_axes[: domain.outer])
+        offset = nodes.offsets(axes.outer(a))
+    grid = Grid(fine_axes, axes.origin, axes.rotation, axes.ridge(a) + offset[..., None])
+    return _Found(axes, box, sparse, peak, grid, offset, modes.evaluations + probes + sparse.evaluations)
+
+
+def _interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array) -> SparseGrid:
+    share_of_tol = 0.5  # of tol, for the interpolant
+    loosest = 5e-3  # with fewer nodes than this tol takes, their error estimate cannot be trusted
+    highest = 50.0  # in logs above the highest mode that was found; it keeps a missed one finite
+    forced_depth = 5  # levels that are always evaluated, since the mass may fill only a corner of the box
+    caution = 0.05  # the share of the latest surpluses that counts as error; they overstate it by far
+    checks_in_a_row = 4  # points off the grid that share their outer coordinates, and so an evaluation
+    like = _Held.like(nodes.shared)
+
+    def held_at(x: Float[Array, "*points size"], found: Node) -> Array:
+        height = xp.minimum(found.smooth - peak, highest)
+        root, mass = xp.exp(height / _ROOT - _log_factor(x).sum(axis=-1)), xp.exp(height) * box.warp(x).volume
+        held = _Held(
+            root=root,
+            weighted=root[..., None] * found.channels,
+            mass=mass,
+            unresolved=mass * found.rounding,
+            channels=found.channels,
+            offset=found.offset,
+        )
+        return pack(held, like)
+
+    def values_at(x: Array, count: Array) -> tuple[Array, Count]:
+        found, evaluations = nodes.by_rows(axes.to_grid(box.warp(x).points), count)
+        return held_at(x, found), evaluations
+
+    def lines_at(first: Array, count: Array) -> Array:
+        x = side_by_side(first[:, None, None], hierarchy().points[:, None])
+        points = axes.to_grid(box.warp(x).points)
+        return held_at(x, nodes.rows(points[:, 0, :1], points[..., 1], count))
+
+    def error(x: Array, values: Array, guesses: Array) -> Array:
+        true, guess = unpack(values, like), unpack(guesses, like)
+        guessed_mass = (guess.root * xp.exp(_log_factor(x).sum(axis=1))) ** _ROOT * box.warp(x).volume
+        misses = (guess.weighted.T - guess.root * true.channels.T) / (true.root + TINY)
+        in_channels = nodes.shared.channel_error(true.channels.T, misses)
+        return xp.abs(true.mass - guessed_mass) + true.mass * xp.minimum(in_channels, 1.0)
+
+    def tolerance(integrals: Array) -> Array:
+        return share_of_tol / _CANCELLATION * xp.minimum(tol, loosest) * xp.abs(unpack(integrals, like).mass)
+
+    domain = nodes.shared.domain
+    # The most nodes, and the points off the grid that measure the error, by the number of axes.
+    budget, count = {1: (512, 64), 2: (16384, 192), 3: (131072, 2048)}[domain.size]
+    rows = count // checks_in_a_row**domain.free
+    checks = np.hstack(
+        [
+            np.repeat(even_sequence(rows, domain.outer), count // rows, axis=0),
+            even_sequence(count, domain.size)[:, domain.outer :],
+        ]
+    )
+    lines = lines_at if domain.outer == domain.free else None  # two outer coordinates have too many lines to keep
+    return approximate(values_at, error, tolerance, budget, forced_depth, 2 * checks - 1, caution, lines)
+
+
+def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
+    """Fill the fine grid from the interpolant, and find the weights of the sparse grid's own nodes."""
+    least_root = 1e-20  # the interpolant can dip below zero where there is no mass
+    margin = 1.0  # a channel is held within this of its values at the nodes, since it is noise where there is no mass
+    like, interpolant, cells = _Held.like(target), found.sparse.interpolant, found.grid.volumes.shape
+    numbers, seen = unpack(np.arange(pack(like, like).size), like), unpack(found.sparse.values, like)
+    cube = [found.box.unwarp(axis.points[:, None])[:, k] for k, axis in enumerate(found.grid.axes)]
+    root = xp.maximum(interpolant.on_grid(cube, int(numbers.root)), least_root)
+    log_density = found.peak + _ROOT * (xp.log(root) + sum(map(_log_factor, xp.ix_(*cube)))).reshape(cells)
+
+    used = (np.arange(len(seen.root)) < interpolant.count)[:, None]
+    lowest = xp.where(used, seen.channels, np.inf).min(axis=0) - margin
+    highest = xp.where(used, seen.channels, -np.inf).max(axis=0) + margin
+    channels = [
+        xp.clip(interpolant.on_grid(cube, int(number)) / root, lowest[k], highest[k]).reshape(cells)
+        for k, number in enumerate(np.asarray(numbers.weighted))
+    ]
+
+    # The density times a smooth function is interpolated as well as the density's root is.
+    surface, integrals = summed(found.grid, log_density).surface, unpack(interpolant.integral(), like)
+    weights = seen.root * interpolant.weights(interpolant.moments(cube, surface.mass.reshape(root.shape) / root))
+    nodes = target.domain.shift(found.axes.to_grid(found.box.warp(interpolant.nodes).points), seen.offset)
+    errors = Errors(
+        budget=_CANCELLATION * found.sparse.error / xp.abs(integrals.mass),
+        rounding=xp.abs(integrals.unresolved / integrals.mass),
+        tails=surface.mass_beyond(),
+    )
+    own_rule = Cloud(nodes, weights / weights.sum())
+    return Filled(
+        found.grid, log_density, xp.stack(channels), found.offset, errors, found.evaluations, own_rule=own_rule
+    )
+
+
+def _log_factor(x: Array) -> Array:
+    """Return one axis of the separable factor: a parabola in the logarithm, which damps oscillations toward the faces.
+
+    The paper takes it from the density along the axis. A ridge off that axis then makes the ratio huge.
+    """
+    return -(x**2) / 4
