@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from jax.sharding import Mesh
 
-from ..runtime.arrays import Array, Scalar
+from ..runtime.arrays import Array, Scalar, is_known
 from . import emulator, plane, points, slices, sparse_grid
 from .results import Filled, Scattered, Sizes
 from .target import Target
@@ -35,7 +35,9 @@ def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
         if method != "auto":
             kinds = "neighbours, censored values or counts"
             raise ValueError(f'method="{method}" is for exact models, and this one has {kinds}. Use "auto".')
-        return Engine(emulator.integrate, _as_found, cloud_sizes)
+        # An emulator's rule costs no evaluations, so a tight tol can have a large one.
+        sizes = cloud_sizes if is_known(tol >= 5e-3) else cloud_sizes._replace(nodes=32768)
+        return Engine(emulator.integrate, _as_found, sizes)
     if domain.outer == 1 and cost.has_rows:
         module = sparse_grid if method == "sparse_grid" else slices
         return Engine(module.search, module.fill, slices.sizes_for(domain, tol))

@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..runtime import linalg
-from ..runtime.arrays import TINY, Array, Scalar, log_sum_exp, normalised
+from ..runtime.arrays import TINY, Array, Scalar, log_sum_exp, logistic, normalised
 from ..runtime.sequences import lattice_points
+from .roots import rising_root
 
 STANDARD_ERRORS = 3  # in a stated error, which the true one then seldom exceeds
 
 _SHIFTS = 16  # more would steady the error's estimate, but leave each shift fewer points, which are less even
+_MOST_INVERTED = 3  # dimensions; in more, the gain from a smooth map onto the proposal does not repay its time
 _LOGISTIC_VARIANCE = np.pi**2 / 3
 
 
@@ -83,6 +85,21 @@ class Proposal(NamedTuple):
         t = np.log(uniform[:, 1:] / (1 - uniform[:, 1:]))
         return self.centres[component] + np.sum(self.roots[component] * t[:, None], axis=2)
 
+    def invert(self, uniform: Float[Array, "count d"]) -> Float[Array, "count d"]:
+        """Make points of the mixture by inverting the cdf of each coordinate given the earlier ones (Rosenblatt, 1952).
+
+        That takes longer than `transform`, but has no jumps, so a lattice stays even.
+        """
+        points, odds = np.empty(uniform.shape), self.shares[:, None]
+        centres = self.centres.T[..., None] + np.zeros(len(uniform))  # of each component, given the earlier coordinates
+        for axis, roots in enumerate(self.roots.T):
+            scales = roots[axis, :, None]
+            points[:, axis] = _quantile(odds / odds.sum(axis=0), centres[axis], scales, uniform[:, axis])
+            t = (points[:, axis] - centres[axis]) / scales
+            odds = odds / (scales * np.cosh(t / 2) ** 2)
+            centres = centres + roots[..., None] * t
+        return points
+
     def density(self, points: Float[Array, "count d"]) -> Float[Array, " count"]:
         step = max(65_536 // self.centres.size, 1)  # so that NumPy's temporaries stay in the processor's cache
         blocks = (points[start : start + step] for start in range(0, len(points), step))
@@ -113,6 +130,19 @@ class Proposal(NamedTuple):
             centres=centres,
             roots=linalg.cholesky((scatter + pull * pooled) / (mass + pull)[:, None, None]),
         )
+
+
+def _quantile(shares: Array, centres: Float[Array, "k count"], scales: Array, levels: Float[Array, " count"]) -> Array:
+    """Return the quantiles of mixtures of logistic distributions. In logits their cdfs are nearly straight."""
+    goal = np.log(levels / (1 - levels))
+
+    def excess(x: Array) -> tuple[Array, Array]:
+        below = logistic((x - centres) / scales)
+        cdf, pdf = np.sum(shares * below, axis=0), np.sum(shares / scales * below * (1 - below), axis=0)
+        return np.log(cdf / np.abs(1 - cdf)) - goal, pdf / (cdf * (1 - cdf))
+
+    own = centres + scales * goal  # the quantile of each component
+    return rising_root(excess, np.sum(shares * own, axis=0), own.min(axis=0), own.max(axis=0), tolerance=1e-4)
 
 
 class Evaluated(NamedTuple):
@@ -192,7 +222,8 @@ def draw_sample(evaluate: Evaluate, proposal: Proposal, tolerance: Scalar, budge
     proposed, patched = np.zeros(0), np.zeros(0)  # the density of `guarded`, and the sum of all the patches'
     for rounds in range(1, budget // size + 1):
         slots = len(points) + np.arange(size)
-        new = mixture.transform(lattice_points(dimension + 1, slots // _SHIFTS, slots % _SHIFTS))
+        uniform = lattice_points(dimension + 1, slots // _SHIFTS, slots % _SHIFTS)
+        new = mixture.invert(uniform[:, :-1]) if dimension <= _MOST_INVERTED else mixture.transform(uniform)
         batches.append(evaluate(new))
         points = np.vstack([points, new])
         log_density = np.append(log_density, batches[-1].log_density)

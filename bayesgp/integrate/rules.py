@@ -84,7 +84,7 @@ def thin_cloud(cloud: Cloud, allowed: Array, most: int) -> Reduced:
     scores = centred / np.sqrt(mass @ centred**2)
     bounded, steps = np.tanh(scores / 2), np.hstack([np.tanh(scores - centre) / 2 for centre in (-1, 0, 1)])
     first, second, (i, j) = mass @ bounded, (bounded.T * mass) @ bounded, np.triu_indices(nodes.shape[1])
-    order = _z_order(bounded)
+    order = _z_order((1 + np.tanh(scores)) / 2)
     below, goal = np.cumsum(mass[order])[:-1], mass @ steps
     while True:
         chosen = order[np.searchsorted(below, (np.arange(size) + 0.5) / size)]
@@ -97,11 +97,11 @@ def thin_cloud(cloud: Cloud, allowed: Array, most: int) -> Reduced:
 
 
 def _z_order(points: Float[Array, "count d"]) -> Int[Array, " count"]:
-    """Order points of the cube along a Z-order curve through four cells along each axis."""
-    dimension = points.shape[1]
-    quarter = np.clip(np.floor(4 * points + 2), 0, 3)
-    bits = quarter // 2 * 2.0**dimension + quarter % 2
-    return np.argsort(bits @ 0.5 ** np.arange(dimension))
+    """Order points of the unit cube along a Z-order curve, through more cells than a rule has nodes."""
+    key, places = np.zeros(len(points)), 2.0 ** np.arange(points.shape[1])[::-1]
+    for level in range(1, max(16 // points.shape[1], 2) + 1):
+        key = 2 * places[0] * key + np.minimum(np.floor(2**level * points), 2**level - 1) % 2 @ places
+    return np.argsort(key)
 
 
 def _tilted(features: Float[Array, "size features"]) -> Float[Array, " size"]:

@@ -29,10 +29,6 @@ from .target import Domain, Target, for_each, less_steep, width_of
 _ORDER = 8  # slices in each interpolating polynomial
 
 _STRETCH, _STRETCH_RATE = 0.5, 0.7  # the outer coordinate is x + 0.5 exp(0.7 x), which reaches 21 at x = 5
-_SAFE = 3.0  # rounding spoils no slice up to this far beyond the knee
-_SPOILT = 0.2  # rounding in a slice's log density, beyond which it ends the schedule
-
-
 _STRIDE = 2  # every other value of w is enough for an estimate
 
 
@@ -61,9 +57,8 @@ class _Slice(NamedTuple):
         log_density, rounding = row.log_density, row.rounding + (0.0 if row.inflation is None else row.inflation)
         log_mass = log_sum_exp(log_density, axis=-1)
         rounding = row_dots(xp.exp(log_density - log_mass[..., None]), xp.minimum(rounding, 1.0))
-        return _Slice(
-            row.smooth, row.log_steep, row.channels.mT, row.details.mT, row.offset[..., 0], log_mass, rounding
-        )
+        offset = row.offset[..., 0]
+        return _Slice(row.smooth, row.log_steep, row.channels.mT, row.details.mT, offset, log_mass, rounding)
 
 
 class _Schedule(NamedTuple):
@@ -78,8 +73,9 @@ class _Schedule(NamedTuple):
         """Return the schedule, and the number of slices to start with."""
         widest_step = 1.0  # between the first slices; no mode is so narrow that it leaves no trace at this distance
         most_first = 48  # intervals in the first round, however wide the domain
+        unspoilt = 3.0  # rounding spoils no slice up to this far beyond the knee
         knee = domain.knee[0]
-        marks = xp.stack([domain.lower[0], knee + _SAFE, domain.upper[0]])
+        marks = xp.stack([domain.lower[0], knee + unspoilt, domain.upper[0]])
         lower, safe, upper = _unstretch(marks - knee)
         # Enough slices for one polynomial come before the far tail, which rounding may spoil.
         step = xp.minimum((safe - lower) / (_ORDER - 1), widest_step)
@@ -107,8 +103,9 @@ class _Knots(NamedTuple):
     @staticmethod
     def of(schedule: _Schedule, state: Refinement[Array], order: Array, rounding: Array) -> "_Knots":
         """Take the search's points, their `order`, and the `rounding` of their slices."""
+        most_rounding = 0.2  # in a slice's log density
         coordinates, places = schedule.coordinate(pick(state.points, order)), np.arange(len(order))
-        spoilt = ~(pick(rounding, order) < _SPOILT) & (coordinates > 0) & (places >= _ORDER)
+        spoilt = ~(pick(rounding, order) < most_rounding) & (coordinates > 0) & (places >= _ORDER)
         size = xp.minimum(xp.where(spoilt, places, state.count).min(), state.count)
         return _Knots(order, pick(coordinates, xp.minimum(places, size - 1)), size)
 
@@ -167,7 +164,7 @@ def sizes_for(domain: Domain, tol: Scalar) -> Sizes:
 
 def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Found:
     """Bisect the gaps between slices until interpolation is good enough."""
-    share_of_tol = 0.6  # of tol, for the interpolation between slices
+    share_of_tol = 0.6  # for the interpolation between slices
     loosest = 3e-4  # with fewer slices than this tol takes, their error estimate cannot be trusted
     plain_width = 16  # slices that a plain call hands to its threads at a time
     schedule, count = _Schedule.plan(target.domain)

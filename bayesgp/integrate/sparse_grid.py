@@ -71,7 +71,7 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Foun
 
 
 def _interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array) -> SparseGrid:
-    share_of_tol = 0.5  # of tol, for the interpolant
+    share_of_tol = 0.5  # for the interpolant
     loosest = 5e-3  # with fewer nodes than this tol takes, their error estimate cannot be trusted
     highest = 50.0  # in logs above the highest mode that was found; it keeps a missed one finite
     forced_depth = 5  # levels that are always evaluated, since the mass may fill only a corner of the box

@@ -16,11 +16,6 @@ OUTER_SCALE, W_SCALE = 2.0, 2.5  # in logs; this far from the peak, the points o
 
 _ORDER = 4  # points through which the offset, or the mass, is interpolated
 
-# About how many points an axis may keep.
-_KEPT = (4096, 3072, 2048, 1536, 1024, 768, 512, 384, 256, 192, 128, 96, 80, 64, 48, 40, 32, 27, 24, 19, 16)
-_LIGHTEST = 1e-4  # of tol; lighter nodes always go
-_CUTS = 16  # the weights at which a rule that is too large may be cut
-
 
 class Grid(NamedTuple):
     """A grid with an axis for each outer coordinate, with values a, and one for w if there is an inner coordinate.
@@ -225,10 +220,12 @@ def _widest_stride(mass: Array, axis: int, most: int, allowed: Array, probes: Ar
     # Without an inner coordinate, no spread over w hides how a quantity moves between rows. Such nodes are few, so a
     # stride must pass at this many times its width.
     single_column_margin = 2
+    # About how many points an axis may keep.
+    choices = (4096, 3072, 2048, 1536, 1024, 768, 512, 384, 256, 192, 128, 96, 80, 64, 48, 40, 32, 27, 24, 19, 16)
     count = mass.shape[axis]
     if count == 1:
         return _Stride(np.zeros(1, int), np.ones(1, bool), np.zeros(()))
-    strides = np.unique([max(math.ceil(count / kept), 2) for kept in _KEPT if kept <= most])
+    strides = np.unique([max(math.ceil(count / kept), 2) for kept in choices if kept <= most])
     periods = strides * (single_column_margin if mass.shape[-1] == 1 else 1)
     phase = 2 * np.pi * np.arange(count) / periods[:, None]
     waves = np.stack([np.cos(phase), np.sin(phase)])
@@ -246,10 +243,11 @@ def _widest_stride(mass: Array, axis: int, most: int, allowed: Array, probes: Ar
 
 def _heaviest(weights: Array, tol: Array, size: int) -> tuple[Array, Array]:
     """Return the indices of at most `size` weights, in order and padded with the first, and which are real."""
-    lightest, heaviest = _LIGHTEST * tol, 4 / size  # at most a quarter of the slots can be heavier than that
-    cuts = lightest * (heaviest / lightest) ** np.linspace(0, 1, _CUTS)
+    lightest = 1e-4 * tol  # lighter nodes always go
+    heaviest = 4 / size  # at most a quarter of the slots can be heavier than that
+    cuts = lightest * (heaviest / lightest) ** np.linspace(0, 1, 16)
     too_many = xp.sum(weights > cuts[:, None], axis=1) > size
-    chosen = first_true(weights > pick(cuts, xp.minimum(too_many.sum(), _CUTS - 1)), size, -1)
+    chosen = first_true(weights > pick(cuts, xp.minimum(too_many.sum(), len(cuts) - 1)), size, -1)
     return xp.where(chosen >= 0, chosen, xp.maximum(chosen[0], 0)), chosen >= 0
 
 

@@ -5,15 +5,14 @@ import numpy as np
 import pytest
 from scipy import special
 
-from bayesgp.integrate.engines import engine_for
+from bayesgp.integrate.engines import engine_for, most_emulator_nodes, most_points
 from bayesgp.integrate.modes import VERY_FLAT, find_modes
-from bayesgp.integrate.nodes import Nodes
 from bayesgp.integrate.results import Scattered
-from bayesgp.integrate.surface import summed
-from bayesgp.integrate.target import Cost, Domain, Node, Target
-from bayesgp.integrate.thinning import thin
+from bayesgp.integrate.surface import summed, thin
+from bayesgp.integrate.target import Cost, Domain, Node, Nodes, Target, group_rows
 from bayesgp.runtime.arrays import side_by_side, xp
 from bayesgp.runtime.boundary import public
+from bayesgp.runtime.mapping import Work
 from bayesgp.runtime.pytrees import pytree, static
 
 SHAPES = np.array([4.0, 7.0, 5.0, 3.0])
@@ -36,19 +35,20 @@ class LogGammas(Target):
 
     @property
     def cost(self):
-        return Cost(10, self.is_costly)
+        return Cost(Work(10, "test"), is_high=self.is_costly, has_rows=not self.is_costly)
 
     def scan(self):
         w = np.linspace(-3, 3, 9)[:, None] if self.domain.free else np.zeros((1, 0))
         return side_by_side(np.linspace(-2, 3, 7)[:, None, None] * np.ones(self.outer), w)
 
     def offset(self, outer):
-        return RIDGE * outer[0] * (not self.is_costly)
+        return RIDGE * outer[..., 0] * (not self.is_costly)
 
     def node(self, outer, w, with_costly_term=True):
-        logs = independent(side_by_side(outer, w + self.offset(outer)), self.outer)
+        offset = self.offset(outer)[..., None]
+        logs = independent(side_by_side(outer[..., None, :], w + offset[..., None]), self.outer)
         found = Node.plain(xp.sum(self.shapes * logs - xp.exp(logs), axis=-1))
-        return found._replace(offset=found.offset + self.offset(outer), channels=xp.sin(logs[:, -1:] / 3))
+        return found._replace(offset=found.offset + offset, channels=xp.sin(logs[..., -1:] / 3))
 
 
 def independent(u, outer):
@@ -62,6 +62,9 @@ def integrate(target, method, tol):
     tol = xp.asarray(tol)
     found = engine.fill(target, tol, engine.sizes, engine.search(target, tol, engine.sizes, None))
     if isinstance(found, Scattered):
+        assert len(found.cloud.mass) <= most_points(target)
+        assert len(found.rule.weights) == engine.sizes.nodes
+        assert found.fitted is None or len(found.fitted.interpolant.points) <= most_emulator_nodes(target.domain.size)
         return found.log_integral, sum(found.errors), *found.cloud, found.channels[0], found.rule
     surface, log_integral = summed(found.grid, found.log_density)
     rule = thin(surface, xp.zeros_like(found.offset), tol, engine.sizes.kept_rows, engine.sizes.nodes).rule
@@ -75,10 +78,10 @@ CASES = {
     "plane": (2, 1, False, "auto", 1e-4),
     "sparse_grid": (1, 1, False, "sparse_grid", 1e-4),
     "points": (3, 1, False, "auto", 1e-2),
-    "polynomial": (1, 1, True, "auto", 1e-3),
+    "emulator_at_a_tight_tol": (1, 1, True, "auto", 1e-3),
     "emulator": (1, 1, True, "auto", 1e-2),
     "emulator_in_four_dimensions": (3, 1, True, "auto", 1e-2),
-    "emulator_without_an_inner_coordinate": (1, 0, True, "auto", 1e-2),
+    "emulator_without_an_inner_coordinate": (1, 0, True, "auto", 1e-4),
 }
 
 
@@ -107,3 +110,13 @@ def test_the_mode_finder_finds_a_known_peak_by_differences(is_costly):
     mixing = independent(np.eye(3), 2)
     np.testing.assert_allclose(peaks.x[0] @ mixing, np.log(shapes), atol=VERY_FLAT)
     np.testing.assert_allclose(-peaks.hessian[0], mixing * shapes @ mixing.T, rtol=0.02, atol=0.01)
+
+
+KEYS = np.array([[2.0, 0], [1, 0], [2, 0], [2, 1], [2, 0], [1, 0], [2, 0], [0, 0], [1, 0]])
+
+
+@pytest.mark.parametrize("group", [group_rows, jax.jit(group_rows, static_argnums=2)], ids=["plain", "traced"])
+def test_items_with_one_key_share_rows(group):
+    table = jax.device_get(group(KEYS, 7, 3))
+    assert sorted(table.members[: table.rows].tolist()) == [[0, 2, 4], [1, 5, 5], [3, 3, 3], [6, 6, 6]]
+    np.testing.assert_array_equal(table.members[table.places][:7], np.arange(7))

@@ -1,9 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from bayesgp.integrate import importance
-from bayesgp.integrate.surrogate import cdf_error, regress
+from bayesgp.integrate.importance import Evaluated, Proposal, draw_sample, training
+from bayesgp.integrate.points import fit_surrogate, surrogate_error
 from bayesgp.runtime.sequences import lattice_points
 
 
@@ -12,17 +14,25 @@ def test_scattered_points_integrate_a_skewed_density():
 
     def evaluate(points):  # sums of the logarithms of gamma variables
         z = points @ np.linalg.inv(mix).T
-        return importance.Evaluated(np.sum(2 * z - np.exp(np.minimum(z, 50)), axis=1), z[:, 3:], len(z))
+        return Evaluated(np.sum(2 * z - np.exp(np.minimum(z, 50)), axis=1), z[:, 3:], len(z))
 
-    trained = importance.Trained.start(np.zeros((1, 5)), np.eye(5)[None], 2, most_rounds=6)
-    for _ in range(6):
-        trained = trained.one_more_round(evaluate)
-    sample = importance.integrate(evaluate, trained, 5e-3, 2**17)
+    *_, trained = itertools.islice(training(evaluate, Proposal.around(np.zeros((1, 5)), np.eye(5)[None])), 6)
+    sample = draw_sample(evaluate, trained.proposal, 5e-3, 2**17)
     np.testing.assert_allclose(sample.values, np.diff(sample.points)[:, 2:], atol=1e-9)
     assert sample.error <= 5e-3
     for value in (0.5, 2.0, 4.0):
         found = sample.weights @ (np.exp(sample.points[:, 4] - sample.points[:, 3]) < value)
         assert found == pytest.approx(stats.gamma.cdf(value, 2), abs=5e-3)
+
+
+def test_inverting_a_mixture_gives_points_of_its_density():
+    """The Jacobian determinant of the map from the cube is one over the density."""
+    spread = np.array([[1.0, 0.6, -0.3], [0.6, 2.0, 0.5], [-0.3, 0.5, 0.7]])
+    mixture = Proposal.around(np.array([[0.0, 0, 0], [4, -2, 1]]), np.stack([spread, np.eye(3)])).guarded()
+    uniform, step = np.random.default_rng(0).uniform(0.01, 0.99, (50, 3)), 1e-5
+    slopes = [(mixture.invert(uniform + move) - mixture.invert(uniform - move)) / step / 2 for move in step * np.eye(3)]
+    volumes = np.linalg.det(np.stack(slopes, axis=1))
+    np.testing.assert_allclose(volumes * mixture.density(mixture.invert(uniform)), 1, rtol=1e-3)
 
 
 def test_lattice_points_integrate_far_better_than_random_ones():
@@ -34,8 +44,8 @@ def test_lattice_points_integrate_far_better_than_random_ones():
 def test_a_surrogate_states_what_it_does_to_a_cdf(factor, smooth):
     points, others = np.split(np.random.default_rng(0).normal(size=(3000 + 2**16, 3)), [3000])
     weights, values = np.full(3000, 1 / 3000), factor(*points.T[:2])
-    surrogate, guesses = regress(points, weights, values[:, None])
-    error = cdf_error(points, weights, weights * -np.expm1(guesses[:, 0] - values), np.zeros(()))
+    surrogate, guesses = fit_surrogate(points, weights, values[:, None])
+    error = surrogate_error(points, weights, weights * -np.expm1(guesses[:, 0] - values), np.zeros(()))
     ratios = np.exp(surrogate.at(others)[:, 0] - factor(*others.T[:2]))
     shift = max(abs(np.average(others[:, 0] < cut, weights=ratios) - np.mean(others[:, 0] < cut)) for cut in (-1, 0, 1))
     assert shift < error

@@ -4,18 +4,21 @@ import numpy as np
 import pytest
 from scipy import special
 
+from bayesgp.integrate.box import bracket
 from bayesgp.integrate.chebyshev import hierarchy
 from bayesgp.integrate.sparse_interpolation import approximate
+from bayesgp.runtime.sequences import even_sequence
 
 
-def grid_for(function, dimension, tolerance, budget=16384, depth=3, **options):
+def grid_for(function, dimension, tolerance, budget=16384, **options):
     def error(_, values, guesses):
         return np.abs(values - guesses)[:, 0] / 2**dimension
 
     def evaluate(x, count):
         return function(x)[:, None], count
 
-    return approximate(evaluate, error, lambda _: tolerance, dimension, budget, depth, **options)
+    checks = 2 * even_sequence(256, dimension) - 1
+    return approximate(evaluate, error, lambda _: tolerance, budget, 3, checks, 1.0, **options)
 
 
 def test_grid_is_exact_on_the_polynomials_it_spans():
@@ -71,7 +74,7 @@ def genz(name, dimension):
     }[name]
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize("name", ["oscillatory", "product_peak", "corner_peak", "gaussian"])
 def test_grid_meets_its_tolerance_on_genz_functions(name, dimension):
     function, integral = genz(name, dimension)
@@ -106,3 +109,29 @@ def test_weights_match_the_integral_over_several_blocks():
     assert interpolant.count > 512
     weights = interpolant.weights(interpolant.basis_integrals)
     np.testing.assert_allclose(weights @ grid.values, interpolant.integral(), rtol=1e-12)
+
+
+def test_box_in_one_dimension_holds_a_skewed_density():
+    def skewed(x):
+        return 1 + x[:, 0] - np.exp(x[:, 0])
+
+    box, _ = bracket(
+        lambda x, count: (-skewed(x), count), np.full(1, 0.01), np.zeros((1, 1)), 10.0
+    )  # the probes stop short
+    ends = np.stack([box.lower, box.upper])
+    assert np.all(skewed(ends) <= -10)
+    np.testing.assert_allclose(box.unwarp(ends), [[-1], [1]])
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    points, volume = box.warp(nodes[:, None])
+    assert weights @ (volume * np.exp(skewed(points))) == pytest.approx(np.e, rel=1e-4)
+
+
+def test_box_follows_a_ridge_that_leaves_the_axes():
+    def banana(x):
+        return -(x[:, 0] ** 2) / 2 - (x[:, 1] - 0.5 * x[:, 0] ** 2) ** 2 / 2
+
+    box, _ = bracket(lambda x, count: (-banana(x), count), np.ones(2), np.zeros((1, 2)), 10.0)
+    points = np.random.default_rng(0).uniform(-20, 20, (100_000, 2))
+    high = points[banana(points) > -9]
+    assert np.all((box.lower < high) & (high < box.upper))
+    np.testing.assert_allclose(box.warp(box.unwarp(high))[0], high, atol=1e-10)

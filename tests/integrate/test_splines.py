@@ -1,9 +1,6 @@
-import pickle
-
 import numpy as np
 
-from bayesgp.integrate.interpolation import Axis
-from bayesgp.integrate.splines import Spline, monotone_spline
+from bayesgp.integrate.interpolation import Spline, monotone_spline
 
 
 def test_an_array_of_splines_matches_each_alone():
@@ -15,8 +12,3 @@ def test_an_array_of_splines_matches_each_alone():
     for k, spline in enumerate(splines):
         np.testing.assert_array_equal(spline(x), (values[:, k], slopes[:, k]))
     assert np.isnan(splines[0](np.array(np.nan))[0])
-
-
-def test_pickled_classes_keep_their_modules():
-    assert b"bayesgp.numerics.interpolation" in pickle.dumps(Axis)
-    assert b"bayesgp.numerics.splines" in pickle.dumps(Spline)

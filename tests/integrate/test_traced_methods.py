@@ -1,17 +1,14 @@
-"""Every numerical method gives the same in NumPy and under a trace."""
+"""Every numerical method that can be traced gives the same in NumPy and under a trace."""
 
 import jax
 import numpy as np
 import pytest
 from examples import bisect_bump, valley
 
-from bayesgp.integrate import importance
 from bayesgp.integrate.box import bracket
-from bayesgp.integrate.interpolation import Axis
+from bayesgp.integrate.interpolation import Axis, even_stencil, log_interpolate, monotone_spline, stencil
 from bayesgp.integrate.roots import rising_root
 from bayesgp.integrate.sparse_interpolation import approximate
-from bayesgp.integrate.splines import monotone_spline
-from bayesgp.integrate.stencils import even_stencil, log_interpolate, stencil
 from bayesgp.integrate.trust_region import minimise
 from bayesgp.runtime.arrays import xp
 from bayesgp.runtime.boundary import public
@@ -27,19 +24,13 @@ def through_grid(a):
     def evaluate(x, count):
         return xp.exp(-a * xp.sum(x**2, axis=1, keepdims=True)), count
 
-    grid = approximate(evaluate, lambda _, values, guesses: xp.abs(values - guesses)[:, 0], lambda _: 1e-3, 2, 512)
+    def error(_, values, guesses):
+        return xp.abs(values - guesses)[:, 0]
+
+    grid = approximate(evaluate, error, lambda _: 1e-3, 512, 3, np.random.default_rng(0).uniform(-1, 1, (64, 2)), 1.0)
     interpolant, axes = grid.interpolant, [np.linspace(-1, 1, 5)] * 2
     weights = interpolant.weights(interpolant.moments(axes, np.ones((5, 5))))
     return interpolant.count, interpolant.on_grid(axes, 0), weights @ grid.values
-
-
-def through_importance(a):
-    def evaluate(points):
-        return importance.Evaluated(-a * xp.sum(points**2, axis=1), points[:, :1] ** 2, len(points))
-
-    trained = importance.Trained.start(a * np.zeros((1, 2)), np.eye(2)[None], 1, most_rounds=1).one_more_round(evaluate)
-    sample = importance.integrate(evaluate, trained, 1e-2, 2**14)
-    return sample.weights @ sample.values, sample.error, sample.cost
 
 
 def through_interpolation(a):
@@ -73,7 +64,6 @@ def through_trust_region(a):
 ROUTINES = [
     through_box,
     through_grid,
-    through_importance,
     through_interpolation,
     through_refinement,
     through_roots,
@@ -84,11 +74,11 @@ ROUTINES = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize("routine", ROUTINES)
-def test_routines_agree_in_numpy_and_under_jit_and_vmap(routine):
+def test_routines_agree_in_numpy_and_under_vmap(routine):
     numbers = np.array([1.3, 2.1])
     plain = [routine(a) for a in numbers]
     batch = jax.jit(jax.vmap(routine))(numbers)
-    traced = [jax.jit(routine)(numbers[0]), jax.tree.map(lambda leaf: leaf[1], batch)]
+    traced = [jax.tree.map(lambda leaf, k=k: leaf[k], batch) for k in range(len(numbers))]
     for found, expected in zip(jax.tree.leaves(traced), jax.tree.leaves(plain), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
 
