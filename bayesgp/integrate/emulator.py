@@ -100,6 +100,8 @@ def _learn(nodes: Nodes, chart: Chart, widths: Array, proposal: Proposal, peak: 
     batch = _NODES_PER_AXIS * size
     fewest = math.comb(size + 2, 2) + 3 * batch  # a quadratic's terms, and three rounds
     known = _evaluate(nodes, chart, peak, 1.5 * widths * stencil_of(size))  # these determine a quadratic
+    # A wide peak is far from Gaussian, and its tails go on beyond the candidates that border on what is known.
+    long_tails = np.clip((widths.max() / 0.25) ** 2, 1.0, 4.0)
     length, amplitude, surprise = 2.0, 1.0, 1.0
     while True:
         regressed = _likeliest_regression(known, widths, length, amplitude)
@@ -112,7 +114,7 @@ def _learn(nodes: Nodes, chart: Chart, widths: Array, proposal: Proposal, peak: 
 
         found = _candidates(target, chart, regressed, proposal, shift=count + 1)
         mass = np.exp(found.high + found.log_volumes - log_sum_exp(found.low + found.log_volumes, axis=0))
-        caution = target.domain.long_tails * _worst_amplitude(target, regressed) * surprise
+        caution = long_tails * _worst_amplitude(target, regressed) * surprise
         error = caution * _cdf_error(mass, found.guess.deviation)
         if not (peak > NOTHING and (error > allowed or count < fewest) and count < budget_for(size)):
             return _Learned(known, _regression(known, widths, length, amplitude), proposal, error)
