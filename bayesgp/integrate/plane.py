@@ -177,7 +177,7 @@ def _errors(target: Target, layout: _Layout, places: Array, better: _Rows, worse
     height, in_density = better.smooth, np.abs(better.smooth - worse.smooth)
     total = np.sum(volumes * np.exp(np.minimum(height, 0.0)))
     possible = volumes * np.exp(np.minimum(height + HIDDEN * in_density, np.maximum(height, 0.0))) / total
-    channels, other = (np.moveaxis(guess.channels, -1, 0) for guess in (better, worse))
+    channels, other = (guess.channels.transpose(2, 0, 1) for guess in (better, worse))
     in_others = target.channel_error(channels, other - channels) + np.abs(better.offset - worse.offset)
     # More slices cannot mend rounding.
     mendable = np.clip(in_density + in_others - np.abs(better.rounding), 0.0, 1.0)

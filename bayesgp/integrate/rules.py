@@ -128,7 +128,7 @@ def few_centres(chart: Chart, many: Rule, logs: Callable[[Array], Array], allowe
     # A prediction's mean may move by its own width for each unit of `u`. The steps miss that, so any variance of a
     # coordinate that the centres lack counts this much.
     variance_to_cdf = 0.12
-    steps = (many.weights @ logs(many.nodes))[:, None] + [-1.0, 0.0, 1.0]
+    steps = (many.weights @ logs(many.nodes))[:, None] + np.array([-1.0, 0.0, 1.0])
 
     def probe(u: Array) -> Array:
         return np.tanh((logs(u)[..., None] - steps) / 2).reshape(len(u), -1) / 4
