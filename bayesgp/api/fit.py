@@ -13,8 +13,7 @@ from ..gp.observation import observe
 from ..gp.space import space_of
 from ..gp.transforms import Powers
 from ..inputs import Values, choose, read_one_fraction, row_labels
-from ..integrate.engines import METHODS
-from ..integrate.results import MOST_GRID_COORDINATES
+from ..integrate.engines import METHODS, MOST_GRID_COORDINATES
 from ..results.assembly import assemble
 from ..results.info import warn_unless_converged
 from ..results.posterior import Posterior, with_row_labels

@@ -19,8 +19,7 @@ from ..gp.transforms import POWER_RANGE, Powers, box_cox_constants
 from ..gp.variances import Variance
 from ..inputs import Values
 from ..integrate.modes import VERY_FLAT, best_peaks, find_modes
-from ..integrate.nodes import Nodes
-from ..integrate.target import Cost, Domain, Node, Target
+from ..integrate.target import Cost, Domain, Node, Nodes, Target
 from ..results.costly_target import CostlyTarget
 from ..results.info import warn
 from ..results.targets import PosteriorTarget

@@ -8,8 +8,8 @@ from ..gp.observation import observe
 from ..gp.problem import Problem
 from ..inputs import Values
 from ..integrate.modes import VERY_FLAT, find_modes
-from ..integrate.nodes import Nodes
-from ..integrate.peaks import climb
+from ..integrate.target import Nodes
+from ..integrate.trust_region import climb
 from ..results.info import warn
 from ..results.targets import PosteriorTarget
 from ..runtime.arrays import Array, is_known, take_tree

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from ..integrate.splines import Cubic, monotone_spline
+from ..integrate.interpolation import Cubic, monotone_spline
 from ..runtime.arrays import Array, Scalar, has_tracer, pick, xp
 from ..runtime.pytrees import pytree
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ..covariance.terms import Correlation
 from ..inputs import Values
-from ..integrate.results import MOST_GRID_COORDINATES
+from ..integrate.engines import MOST_GRID_COORDINATES
 from ..integrate.target import Climbed
 from ..results.costly_target import CostlyTarget
 from ..results.sampled_target import SampledTarget

@@ -5,7 +5,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from ..integrate.rule import Rule
+from ..integrate.rules import Rule
 from ..integrate.warp import Warp
 from ..runtime.arrays import Array, Scalar, frozen, has_tracer, xp
 from ..runtime.compiling import compiled

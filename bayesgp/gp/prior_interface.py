@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..integrate.rule import Rule
+from ..integrate.rules import Rule
 from ..integrate.warp import Unwarped
 from ..runtime.arrays import Array, Scalar
 from ..solvers.interface import Expansion, Factor, Slopes

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..covariance.terms import Correlation
-from ..integrate.peaks import Peak, climb_by_differences
+from ..integrate.trust_region import Peak, climb_by_differences
 from ..integrate.warp import Warp
 from ..runtime.arrays import Array, Count, is_known, pick, side_by_side, xp
 from ..runtime.loops import branch, repeat, while_loop

@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from ..gp.families import Normal
 from ..gp.problem import Problem
-from ..integrate.chart import Chart
-from ..integrate.rule import Rule
+from ..integrate.emulation import Chart
+from ..integrate.rules import Rule
 from ..runtime.arrays import TINY, Array, pick, xp
 from ..runtime.mapping import Mapper, Work
 from .integral import Approximation

@@ -10,7 +10,7 @@ from ..gp.model import Model
 from ..gp.problem import Problem
 from ..gp.space import Space
 from ..gp.transforms import POWER_RANGE
-from ..integrate.cloud import Cloud
+from ..integrate.rules import Cloud
 from ..runtime.arrays import Array, choose_tree, stack_trees, take_tree, xp
 from ..runtime.compiling import staged
 from .angles import angle_marginal

@@ -8,16 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ..gp.prior_interface import LogPrior
-from ..integrate.few_nodes import few_centres, few_nodes
 from ..integrate.modes import rough_peaks
-from ..integrate.nodes import Nodes, work_of
 from ..integrate.results import Filled, Fitted, Scattered
-from ..integrate.rule import Rule
-from ..integrate.surface import Surface
-from ..integrate.target import Climbed, Cost, Node
+from ..integrate.rules import Rule, few_centres
+from ..integrate.target import Climbed, Cost, Node, Nodes
 from ..runtime.arrays import TINY, Array, Count, pick, side_by_side, xp
 from ..runtime.loops import map_rows
+from ..runtime.mapping import Work, belongs_on_the_device
 from ..runtime.pytrees import pack, pytree
+from ..runtime.threads import MOST_THREADS
 from .approximation import PROBES_PER_AXIS, approximation_of
 from .info import by_cause
 from .integral import Conditionals, Integral
@@ -39,7 +38,9 @@ class CostlyTarget(PosteriorTarget):
     @property
     def cost(self) -> Cost:
         solver = self.problem.solver
-        return Cost(solver.order, is_high=True, fills_cores=solver.fills_cores, compiles_itself=not solver.has_slices)
+        compiling = solver.has_slices and belongs_on_the_device(solver.order)  # any other solver is in JAX already
+        workers = 1 if solver.fills_cores else MOST_THREADS
+        return Cost(Work(solver.order, "fit", "passes", workers=workers, compiling=compiling), is_high=True)
 
     @property
     def detail_weights(self) -> np.ndarray:
@@ -92,7 +93,7 @@ class CostlyTarget(PosteriorTarget):
 
     def completed(self, integral: Integral, result: Filled | Scattered, tol: Array) -> Integral:
         """Predictions take a smaller rule, and draws take interpolated conditionals."""
-        problem, interpolated, rule = self.problem, self._interpolated(result.fitted), integral.rule
+        problem, interpolated, rule = self.problem, self._interpolated(cast(Scattered, result).fitted), integral.rule
         chart, likeliest = interpolated.chart, integral.marginals.power_mass.argmax()
 
         def log_variance(u: Array) -> Array:
@@ -105,18 +106,13 @@ class CostlyTarget(PosteriorTarget):
             return xp.column_stack([u, log_variance(u), log_variance(u) + xp.log(problem.scales(u).noise_ratio + TINY)])
 
         is_wide = problem.likelihood.is_approximate
-        if isinstance(result, Scattered):
-            few = few_centres(chart, rule, logs, _PREDICTIONS * tol, _FEWEST_IF_WIDE if is_wide else 1)
-        else:
-            mass = cast(Surface, integral.density).mass
-            allowed = np.zeros(()) if is_wide else _PREDICTIONS * tol  # allowing none gives the largest rule
-            few = few_nodes(chart, chart.cube_axes(result.grid), mass, rule, logs, allowed)
+        few = few_centres(chart, rule, logs, _PREDICTIONS * tol, _FEWEST_IF_WIDE if is_wide else 1)
         return integral._replace(
             errors=integral.errors + by_cause({"grid": few.error}),
             evaluations=integral.evaluations + PROBES_PER_AXIS * problem.space.size,
             few_nodes=few.rule,
             interpolated=interpolated,
-            approximation=approximation_of(problem, work_of(self), chart, rule, log_variance(rule.nodes)),
+            approximation=approximation_of(problem, self.cost.work, chart, rule, log_variance(rule.nodes)),
         )
 
     @property

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..gp.problem import Problem
 from ..gp.reading import NewSites
-from ..integrate.rule import Rule
+from ..integrate.rules import Rule
 from ..runtime.arrays import Array, pick, xp
 from ..runtime.loops import fold
 from ..runtime.threads import one_blas_thread

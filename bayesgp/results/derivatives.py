@@ -14,9 +14,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..gp.problem import Problem
-from ..integrate.cloud import Cloud
-from ..integrate.rule import Rule
-from ..integrate.stencils import stencil
+from ..integrate.interpolation import stencil
+from ..integrate.rules import Cloud, Rule
 from ..integrate.surface import Grid
 from ..runtime.arrays import Array, has_tracer, pick, xp
 from ..runtime.batching import batch_any

@@ -13,7 +13,7 @@ from ..gp.model import most_square, neighbour_pattern
 from ..gp.problem import Problem
 from ..gp.reading import NewSites
 from ..gp.transforms import Transform
-from ..integrate.rule import Rule
+from ..integrate.rules import Rule
 from ..runtime.arrays import Array, Count, is_known, pick, to_numpy, xp
 from ..runtime.compiling import compiled
 from ..runtime.derivatives import no_derivative

@@ -7,9 +7,7 @@ from jaxtyping import Float
 
 from ..gp.families import LogInverseChiSquared
 from ..gp.gaussian import Gaussian
-from ..integrate.interpolation import Axis
-from ..integrate.splines import monotone_spline
-from ..integrate.stencils import log_interpolate
+from ..integrate.interpolation import Axis, log_interpolate, monotone_spline
 from ..integrate.warp import Warp
 from ..runtime.arrays import TINY, Array, frozen, totals, xp
 from ..runtime.loops import map_rows

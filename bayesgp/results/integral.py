@@ -8,8 +8,7 @@ from jaxtyping import Float
 from ..gp.gaussian import Coefficients, Conditional, Gaussian
 from ..gp.problem import Problem
 from ..gp.transforms import POWER_RANGE
-from ..integrate.cloud import Cloud
-from ..integrate.rule import Rule
+from ..integrate.rules import Cloud, Rule
 from ..integrate.surface import Surface
 from ..integrate.warp import Unwarped
 from ..runtime.arrays import TINY, Array, frozen, log_sum_exp, normalised, stack_trees, xp

@@ -6,12 +6,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..gp.problem import Problem
-from ..integrate.cloud import Cloud
 from ..integrate.engines import Engine
 from ..integrate.results import Errors, Filled, Scattered, Sizes
-from ..integrate.rule import Rule
-from ..integrate.surface import summed
-from ..integrate.thinning import thin
+from ..integrate.rules import Cloud, Rule
+from ..integrate.surface import summed, thin
 from ..runtime.arrays import Array, frozen, pick
 from ..runtime.batching import one_at_a_time
 from ..runtime.compiling import staged
@@ -57,7 +55,7 @@ def _of_a_cloud(target: PosteriorTarget, problem: Problem, result: Scattered, si
     rule, conditionals, log_evidence = derivatives.of_a_rule(still, problem)
     return Integral(
         log_evidence=log_evidence,
-        density=cloud if len(cloud.mass) == len(result.padded.mass) else result.padded,
+        density=cloud,
         marginals=marginals.on_a_cloud(problem, cloud, log_residual, sizes.bins),
         rule=rule,
         conditionals=conditionals,
@@ -72,11 +70,11 @@ def _of_a_grid(target: PosteriorTarget, problem: Problem, filled: Filled, sizes:
     log_density, log_residual = derivatives.of_a_grid(still, filled.grid, problem)
     surface, log_evidence = summed(filled.grid, log_density)
     found = marginals.on_a_surface(problem, surface, log_density, log_residual, sizes.bins)
-    thinned = thin(frozen(surface), found.log_variance, sizes.thinning_share * tol, sizes.kept_rows, sizes.nodes)
+    thinned = thin(frozen(surface), found.log_variance, tol, sizes.kept_rows, sizes.nodes)
 
     rule = thinned.rule
     if (coefficients := target.coefficients(filled, thinned)) is None:
-        conditionals, evaluations = target.conditionals(rule, filled.fitted)
+        conditionals, evaluations = target.conditionals(rule, None)
     else:
         at_nodes = pick(still.log_residual, (slice(None), *map(pick, thinned.kept, thinned.places)))
         conditionals, evaluations = Conditionals(at_nodes.T, coefficients), 0

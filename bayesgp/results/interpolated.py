@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..integrate.chart import Chart
-from ..integrate.emulation import Emulator
-from ..integrate.leja import Polynomial
+from ..integrate.emulation import Chart, Emulator
 from ..runtime.arrays import TINY, Array, xp
 from ..runtime.pytrees import pytree, static, unpack
 from ..solvers.interface import Regression
@@ -44,7 +42,7 @@ class Channels(NamedTuple):
 @pytree
 class Interpolated:
     chart: Chart
-    interpolant: Polynomial | Emulator  # of packed channels
+    interpolant: Emulator  # of packed channels
     powers: int = static()
     regressors: int = static()
     roots: int = static(default=1)  # one if the powers share the coefficients' covariance, and else one for each

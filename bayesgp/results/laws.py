@@ -13,8 +13,7 @@ from jaxtyping import Float
 
 from ..gp.families import Family
 from ..gp.transforms import bend, unbend
-from ..integrate.interpolation import Axis
-from ..integrate.splines import Spline
+from ..integrate.interpolation import Axis, Spline
 from ..runtime.arrays import Array, xp
 from ..runtime.pytrees import pytree, static
 

@@ -12,8 +12,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from ..gp.reading import NewSites
-from ..integrate.few_nodes import gauss_on_surface
-from ..integrate.surface import Surface
+from ..integrate.surface import Surface, gauss_on_surface
 from ..runtime.arrays import TINY, Array, has_tracer, take_tree
 from ..solvers.design import design_of, locate
 from .blocks import apply

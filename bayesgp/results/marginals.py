@@ -7,10 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..gp.problem import Problem
-from ..integrate import lumping
-from ..integrate.cloud import Cloud
 from ..integrate.interpolation import Axis
-from ..integrate.surface import Grid, Surface, below_peak
+from ..integrate.rules import Cloud
+from ..integrate.surface import Grid, Surface, below_peak, between_rows, within_rows
 from ..integrate.warp import Unwarped, Warp
 from ..runtime.arrays import TINY, Array, frozen, pick, row_dots, stack_trees, xp
 from .histograms import binned_marginal, sheared_marginal, variance_marginal, warped_table
@@ -78,10 +77,10 @@ def on_a_surface(problem: Problem, surface: Surface, log_density: Array, log_res
     if grid.inner_axis is not None:
         inner = _inner_marginal(surface, grid.inner_axis, below_peak(log_density))
         marginals = marginals._replace(inner=_in_u(inner, warp, correlation.size))
-        error = lumping.between_rows(mass, grid.inner[..., 0], 0.0)
+        error = between_rows(mass, grid.inner[..., 0], 0.0)
     if marginals.variance is not None:
         error = error + sum(
-            way(mass, log_variance, variance.spread) for way in (lumping.between_rows, lumping.within_rows)
+            way(mass, log_variance, variance.spread) for way in (between_rows, within_rows)
         )
     return OnGrid(marginals, error, frozen(row_dots(mass, log_variance) / mass.sum(axis=-1)))
 

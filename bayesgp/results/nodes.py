@@ -9,8 +9,8 @@ import numpy as np
 
 from ..gp.gaussian import Conditional
 from ..gp.problem import Problem
-from ..integrate.grouping import group_rows
-from ..integrate.rule import Rule
+from ..integrate.rules import Rule
+from ..integrate.target import group_rows
 from ..runtime.arrays import Array, has_tracer, take_tree, to_numpy
 from ..runtime.derivatives import with_fallback
 from ..runtime.loops import map_rows

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..gp.problem import Problem
 from ..gp.reading import NewSites
-from ..integrate.rule import Rule
+from ..integrate.rules import Rule
 from ..runtime.arrays import Array, has_tracer
 from ..runtime.compiling import join_trace
 from .sources import Conditioning, Source

@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..gp.transforms import POWER_RANGE, Powers
-from ..integrate.gauss import gauss_rule
-from ..integrate.interpolation import Axis
-from ..integrate.stencils import Stencil, stencil
+from ..integrate.interpolation import Axis, Stencil, stencil
+from ..integrate.rules import gauss_rule
 from ..runtime.arrays import TINY, Array, Scalar, frozen, xp
 from .histograms import simpson_table
 from .laws import Table
@@ -75,7 +74,7 @@ class PowerDensity(NamedTuple):
         density = frozen(self)
         mean, deviation = density.moments()
         scores, mass = (density._half_steps() - mean) / deviation, density._masses()
-        nodes, weights = gauss_rule(scores, mass, count, count)
+        nodes, weights = gauss_rule(scores, mass, count)
         values = xp.clip(mean + deviation * nodes, *POWER_RANGE)
         return Powers(values, xp.log(weights + TINY) - density._at(values, _ORDER))
 

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from ..gp.model import is_latent
 from ..gp.reading import NewSites
 from ..gp.transforms import Powers, PowerTransform
-from ..integrate.rule import Rule
+from ..integrate.rules import Rule
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, pick, put, take_tree, xp
 from ..runtime.compiling import staged
 from .blocks import apply

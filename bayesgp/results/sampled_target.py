@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 from jaxtyping import Float
 
-from ..integrate.chart import Chart
-from ..integrate.nodes import work_of
+from ..integrate.emulation import Chart
 from ..integrate.results import Filled, Scattered
 from ..integrate.target import Cost, Derivatives
 from ..runtime.arrays import Array
 from ..runtime.linalg import eigh
+from ..runtime.mapping import Work
 from ..runtime.pytrees import pytree
 from .approximation import PROBES_PER_AXIS, approximation_of
 from .costly_target import CostlyTarget
@@ -23,7 +23,7 @@ class SampledTarget(ExactTarget):
 
     @property
     def cost(self) -> Cost:
-        return Cost(self.problem.design.size, repays_compiling=True)
+        return Cost(Work(self.problem.design.size, "fit", compiling=True))
 
     def derivatives_near(self, channels: Array) -> Callable[[Array], Derivatives] | None:
         return None
@@ -36,7 +36,7 @@ class SampledTarget(ExactTarget):
         mean = rule.weights @ rule.nodes
         gaps = rule.nodes - mean
         chart = Chart.everywhere(mean, eigh((gaps.T * rule.weights) @ gaps).vectors)
-        work, log_variance = work_of(self)._replace(compiling=False), self.problem.scales(rule.nodes).log_variance
+        work, log_variance = self.cost.work._replace(compiling=False), self.problem.scales(rule.nodes).log_variance
         return integral._replace(
             evaluations=integral.evaluations + PROBES_PER_AXIS * self.problem.space.size,
             approximation=approximation_of(self.problem, work, chart, rule, log_variance),

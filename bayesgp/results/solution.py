@@ -3,8 +3,7 @@
 from jaxtyping import Float
 
 from ..gp.transforms import Powers
-from ..integrate.cloud import Cloud
-from ..integrate.rule import Rule
+from ..integrate.rules import Cloud, Rule
 from ..integrate.surface import Surface
 from ..integrate.warp import Unwarped
 from ..runtime.arrays import Array

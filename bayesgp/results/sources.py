@@ -16,7 +16,7 @@ from ..gp.reading import NewSites, Truth
 from ..gp.solver_choice import solvers_for
 from ..gp.space import space_of
 from ..gp.transforms import Powers, Transform, transform_for
-from ..integrate.rule import Rule
+from ..integrate.rules import Rule
 from ..runtime.arrays import Array, xp
 from ..runtime.pytrees import pytree, static
 from ..solvers.design import Targets, design_of, locate

@@ -13,11 +13,12 @@ from ..gp.prior_interface import LogPrior
 from ..gp.problem import Problem
 from ..gp.space import OuterRange
 from ..integrate.results import Filled, Fitted, Scattered
-from ..integrate.rule import Rule
+from ..integrate.rules import Rule
+from ..integrate.surface import Thinned
 from ..integrate.target import Cost, Derivatives, Domain, Node, Target
-from ..integrate.thinning import Thinned
 from ..runtime.arrays import Array, Count, log_sum_exp, side_by_side, xp
 from ..runtime.loops import map_rows
+from ..runtime.mapping import Work, belongs_on_the_device
 from ..runtime.pytrees import pytree
 from .integral import Conditionals, Integral, conditionals_at
 
@@ -47,19 +48,17 @@ class PosteriorTarget(Target):
         # The posterior of the paper's model has one ridge. Others bend or fork.
         is_exponential = all(term.shape == "exponential" for term in correlation.terms)
         is_tame = self.problem.prior.is_tame
+        has_one_ridge = is_exponential and design.has_intercept and is_tame and not variance.is_steep
         return Domain(
             lower=self.ranges.shortest,
             knee=self.ranges.extent,
             upper=self.ranges.longest,
             w=self.problem.space.noise.w_grid(design.size, design.freedom, is_tame),
             sharpness=design.freedom,
-            is_kinked=correlation.has_kinks,
+            shape="kinked" if correlation.has_kinks else "ridge" if has_one_ridge else "smooth",
             has_many_modes=correlation.shares > 0,
-            is_folded=bool(correlation.swaps),
-            has_one_ridge=is_exponential and design.has_intercept and is_tame and not variance.is_steep,
-            is_broad=self.problem.likelihood.is_approximate,
             is_steep=variance.is_steep,
-            is_tame=is_tame,
+            is_trusted=is_tame,
         )
 
     @property
@@ -135,7 +134,7 @@ class ExactTarget(PosteriorTarget):
     def cost(self) -> Cost:
         size = self.problem.design.size
         advice = "Model(..., neighbours=30) is much faster" if size > _MANY_SITES else ""
-        return Cost(size, advice=advice, takes_stacks=True)
+        return Cost(Work(size, "fit", compiling=belongs_on_the_device(size), advice=advice), has_rows=True)
 
     @property
     def detail_weights(self) -> np.ndarray:

@@ -23,12 +23,9 @@ from ..inputs.crs import Crs
 from ..inputs.dates import Days
 from ..inputs.layouts import Cells, Geometries, Layout, Rows
 from ..integrate import emulation as emulator
-from ..integrate.chart import Chart
-from ..integrate.cloud import Cloud
-from ..integrate.interpolation import Axis
-from ..integrate.leja import Polynomial
-from ..integrate.rule import Rule
-from ..integrate.splines import Spline
+from ..integrate.emulation import Chart
+from ..integrate.interpolation import Axis, Spline
+from ..integrate.rules import Cloud, Rule
 from ..integrate.surface import Grid, Surface
 from ..integrate.warp import Unwarped, Warp
 from ..results.averages import Average
@@ -115,7 +112,6 @@ _LAYOUTS = {
     "pattern": _Layout(Pattern, "place first nearest blocks wider guide"),
     "interpolated": _Layout(Interpolated, "chart polynomial powers regressors roots"),
     "chart": _Layout(Chart, "mode axes inverse lower upper"),
-    "leja polynomial": _Layout(Polynomial, "degrees surpluses terms"),
     "emulator": _Layout(emulator.Emulator, "kernel points coefficients level"),
     "emulator kernel": _Layout(emulator.Kernel, "centre widths length"),
     "rules": _Layout(Rules, "by_kernel shares power"),

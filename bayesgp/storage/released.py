@@ -18,9 +18,8 @@ from ..covariance.points import Placement, embed
 from ..gp.model import Model, metrics_of, unchecked_model
 from ..gp.reading import NewSites, Truth
 from ..inputs import Labels, Layout
-from ..integrate.cloud import Cloud
 from ..integrate.interpolation import Axis
-from ..integrate.rule import Rule
+from ..integrate.rules import Cloud, Rule
 from ..integrate.surface import Grid, Surface
 from ..integrate.target import Derivatives
 from ..results.distribution import Marginal, variable_of

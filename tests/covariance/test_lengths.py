@@ -13,8 +13,8 @@ from examples import stated_gap
 from scipy import stats
 
 import bayesgp as bgp
-from bayesgp.integrate.nodes import Nodes
-from bayesgp.integrate.points import engine
+from bayesgp.integrate import points as engine
+from bayesgp.integrate.target import Nodes
 from bayesgp.results.angles import angle_marginal
 
 plt.switch_backend("agg")
