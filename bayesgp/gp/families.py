@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy import special
 
-from ..integrate.splines import Cubic, monotone_spline
+from ..integrate.interpolation import Cubic, monotone_spline
 from ..runtime.arrays import Array, Scalar, has_tracer, pick, pytree, xp
 
 _HALF = 1024  # cells on each side of zero

@@ -15,8 +15,8 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 
 from ..covariance.terms import Correlation
-from ..integrate.peaks import Peak, climb_by_differences
-from ..integrate.rule import Rule
+from ..integrate.rules import Rule
+from ..integrate.trust_region import Peak, climb_by_differences
 from ..integrate.warp import Unwarped, Warp
 from ..runtime.arrays import Array, Count, Scalar, frozen, has_tracer, is_known, pick, pytree, side_by_side, static, xp
 from ..runtime.derivatives import with_derivative

@@ -14,9 +14,8 @@ from jaxtyping import Float
 
 from ..gp.families import Family
 from ..gp.transforms import box_cox, inverse_box_cox
-from ..integrate.interpolation import Axis
+from ..integrate.interpolation import Axis, Spline
 from ..integrate.roots import rising_root
-from ..integrate.splines import Spline
 from ..runtime.arrays import Array, Scalar, logistic, pytree, static, xp
 from ..runtime.derivatives import implicit_root
 

@@ -11,12 +11,9 @@ from ..covariance.table import Parameter, Support
 from ..gp.families import LogInverseChiSquared
 from ..gp.gaussian import Gaussian
 from ..gp.problem import Problem
-from ..integrate import lumping
-from ..integrate.cloud import Cloud
-from ..integrate.interpolation import Axis
-from ..integrate.splines import monotone_spline
-from ..integrate.stencils import log_interpolate
-from ..integrate.surface import Surface, below_peak
+from ..integrate.interpolation import Axis, log_interpolate, monotone_spline
+from ..integrate.rules import Cloud
+from ..integrate.surface import Surface, below_peak, between_rows, within_rows
 from ..integrate.warp import Warp
 from ..runtime.arrays import TINY, Array, frozen, pick, row_dots, stack_trees, totals, xp
 from ..runtime.tracing import map_rows
@@ -73,10 +70,10 @@ def on_a_surface(problem: Problem, surface: Surface, log_density: Array, log_res
 
     error: Array = np.zeros(())
     if grid.inner_axis is not None:
-        error = lumping.between_rows(mass, grid.inner[..., 0], 0.0)
+        error = between_rows(mass, grid.inner[..., 0], 0.0)
     if "variance" not in problem.space.table:
         error = error + sum(
-            way(mass, log_variance, variance.spread) for way in (lumping.between_rows, lumping.within_rows)
+            way(mass, log_variance, variance.spread) for way in (between_rows, within_rows)
         )
     return OnGrid(marginals, error, frozen(row_dots(mass, log_variance) / mass.sum(axis=-1)))
 

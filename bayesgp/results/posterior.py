@@ -15,7 +15,7 @@ from ..gp.problem import Problem
 from ..gp.space import space_of
 from ..gp.transforms import POWER_RANGE
 from ..inputs import Columns, Index, Values, read_count, read_key
-from ..integrate.cloud import Cloud
+from ..integrate.rules import Cloud
 from ..runtime.arrays import Array, choose_tree, has_tracer, is_concrete, pytree, stack_trees, to_numpy, xp
 from ..runtime.boundary import public, require_float64
 from ..runtime.tracing import staged

@@ -19,9 +19,8 @@ from ..gp.choices import design_of
 from ..gp.model import is_latent
 from ..gp.reading import NewSites
 from ..gp.transforms import Powers, PowerTransform
-from ..integrate.few_nodes import gauss_on_surface
-from ..integrate.rule import Rule
-from ..integrate.surface import Surface
+from ..integrate.rules import Rule
+from ..integrate.surface import Surface, gauss_on_surface
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, pick, put, take_tree, to_numpy, xp
 from ..runtime.tracing import staged
 from ..solvers.design import locate

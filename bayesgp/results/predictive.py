@@ -21,7 +21,7 @@ from ..gp.problem import Problem, problems_of
 from ..gp.reading import NewSites
 from ..gp.space import space_of
 from ..gp.transforms import Identity, LogOdds, LogRate, Powers, PowerTransform, Transform, measured_rows, transform_for
-from ..integrate.rule import Rule
+from ..integrate.rules import Rule
 from ..runtime.arrays import Array, has_tracer, pick, pytree, static, take_tree, to_numpy, xp
 from ..runtime.mapping import Mapper, Work
 from ..runtime.tracing import join_trace

@@ -34,11 +34,9 @@ from ..inputs.encodings import Codes, Days, Levels
 from ..inputs.geography import Crs
 from ..inputs.layouts import Cells, Geometries, Layout, Rows
 from ..integrate import emulation
-from ..integrate.chart import REACH, Chart
-from ..integrate.cloud import Cloud
-from ..integrate.interpolation import Axis
-from ..integrate.rule import Rule
-from ..integrate.splines import Spline
+from ..integrate.emulation import REACH, Chart
+from ..integrate.interpolation import Axis, Spline
+from ..integrate.rules import Cloud, Rule
 from ..integrate.surface import Grid, Surface
 from ..integrate.target import Derivatives
 from ..integrate.warp import Unwarped, Warp

@@ -21,7 +21,6 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesgp as bgp
-from bayesgp.results import prediction as prediction_module
 from bayesgp.results import predictive as prediction_module
 from bayesgp.sklearn import BayesianGPRegressor
 
