@@ -17,7 +17,7 @@ from .trust_region import Peak, climb, climb_by_differences
 _FLAT = 0.4  # in logs for each standard deviation: near enough to centre a box, and less than a tail's slope of one
 VERY_FLAT = 0.02  # for a point estimate; differences do not resolve much less
 
-_STARTS, _COSTLY_STARTS, _MANY_STARTS = 3, 2, 7  # peaks that are climbed; most densities have one mode or two
+_STARTS = 3  # peaks that are climbed; most densities have one mode or two
 # In logs: a costly climb stops this far below the top. A sample's own mode is further than that from the true one.
 _ROUGH_GAIN, _FINE_GAIN = 5.0, 2.0
 
@@ -36,7 +36,7 @@ class Modes(NamedTuple):
 def find_modes(nodes: Nodes, flat: float = _FLAT, is_rough: bool = False) -> Modes:
     """Find the modes. A search that `is_rough` leaves them where the last rougher target has them, or near the top."""
     worth_keeping = 25.0  # in logs below the highest mode
-    only_gain = 0.5  # the same for a rough search of a target that has no rougher ones
+    only_gain = 0.5  # in logs below the top, where a rough search stops if the target has no rougher ones
     if nodes.shared.rougher():
         found = _through_stages(nodes, flat, is_rough)
     else:
@@ -69,12 +69,11 @@ def _scan_and_climb(nodes: Nodes, flat: float, small_gain: float) -> Climbed:
         lowest = xp.minimum(lowest, xp.quantile(scan.smooth, costly_share))
     heights = xp.where(scan.smooth >= lowest, scan.smooth, -np.inf).reshape(table.shape[:2])
     u = target.domain.shift(points, scan.offset).reshape(table.shape)
-    starts, exist = best_peaks(
-        u, heights, _COSTLY_STARTS if is_costly else _MANY_STARTS if target.domain.has_many_modes else _STARTS
-    )
+    most = 2 if is_costly else 7 if target.domain.has_many_modes else _STARTS
+    starts, exist = best_peaks(u, heights, most)
 
     def twice(peak: Peak) -> Peak:
-        """A guess says little about the scales on which to take differences, but enough for a rough climb."""
+        """Climb twice, since a guess tells the scales for differences only well enough for a rough climb."""
         return repeat(
             1 if small_gain else 2, lambda _, peak: climb_by_differences(nodes.heights, peak, flat, small_gain), peak
         )

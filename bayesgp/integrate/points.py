@@ -19,7 +19,7 @@ from .importance import STANDARD_ERRORS, Evaluated, Proposal, Trained, draw_samp
 from .modes import find_modes
 from .results import Errors, Scattered, Sizes
 from .rules import Cloud, thin_cloud
-from .target import Nodes, Target, blank_node
+from .target import NOTHING, Nodes, Target, blank_node
 
 # Shares of tol, and the points get the rest. The three errors are independent, so they add as squares.
 _WHOLE_NODES, _COSTLY_TERMS, _THINNING = 0.7, 0.6, 0.4
@@ -92,6 +92,8 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
 
     guessing = 0.0 if trust is None else trust.error
     allowed = np.sqrt((1 - _THINNING**2) * tol**2 - guessing**2)
+    if modes.log_density.max() <= NOTHING:  # nothing can be computed, as with invalid data, so more points are no help
+        allowed = np.array(np.inf)
     with Nodes(target, mesh, many=work > (heavy_work if trust and trust.whole_nodes else least_work)) as nodes:
         evaluate = functools.partial(_guess, nodes, trained, trust) if trust else functools.partial(_evaluate, nodes)
         sample = draw_sample(evaluate, trained.proposal, allowed, budget_for(target))

@@ -112,7 +112,7 @@ def _agreement(here: Minimum, there: Minimum, move: Float[Array, " d"]) -> Array
 
 
 def _next_radius(radius: Array, length: Array, agreement: Array, accepted: Array) -> Array:
-    good = 0.75  # at this share the model is trusted further
+    good = 0.75  # at this share of what it promised, the model is trusted further
     at_boundary = 0.99  # of the radius; a shorter step was not held back, so a larger region would not help it
     growth = 2  # of the radius, after a good step to the boundary
     shrinkage = 4  # of a rejected step; more than the growth, so that the radius does not swing between two values

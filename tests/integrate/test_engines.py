@@ -102,6 +102,14 @@ def test_an_engine_integrates_a_known_density(name):
     assert mass @ np.abs(channel - np.sin(independent(nodes, outer)[:, -1] / 3)) < tol
 
 
+@pytest.mark.parametrize("name", ["plane", "points", "emulator"])
+def test_an_engine_ends_and_misses_its_tol_where_nothing_can_be_computed(name):
+    """Invalid traced data reach the engines as NaN."""
+    outer, free, is_costly, method, tol = CASES[name]
+    error = integrate(LogGammas(np.full(outer + free, np.nan), outer, is_costly), method, tol)[1]
+    assert not error <= tol
+
+
 @pytest.mark.parametrize("is_costly", [False, True])
 def test_the_mode_finder_finds_a_known_peak_by_differences(is_costly):
     shapes = SHAPES[:3]
