@@ -5,12 +5,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import coverage, datasets
-from .api.densities import log_likelihood, log_posterior, log_prior, posterior_derivatives
+from .api.densities import log_likelihood, log_posterior, log_prior, posterior_derivatives, posterior_mode
 from .api.fit import fit
 from .api.given import log_density, simulate
 from .api.loo import loo
 from .api.maximum_likelihood import maximum_likelihood
-from .api.mode import posterior_mode
 from .api.predict import predict, predict_at
 from .gp.kernel import Kernel
 from .gp.model import Model

@@ -17,14 +17,6 @@ from bayesgp.api import neighbours  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 
-# The tests of the approximation can afford so few sites that a fit would otherwise be exact.
-USUAL_FEW_SITES, neighbours.FEW_SITES = neighbours.FEW_SITES, (0,)
-
-
-@pytest.fixture
-def exact_if_few(monkeypatch):
-    monkeypatch.setattr(neighbours, "FEW_SITES", USUAL_FEW_SITES)
-
 
 @pytest.fixture(scope="module")
 def approximate_even_if_few():

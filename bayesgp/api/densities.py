@@ -1,4 +1,6 @@
-"""These functions give the log likelihood, the log prior, their sum and its derivatives."""
+"""The log likelihood, the log prior and their sum, with its derivatives and its mode."""
+
+from typing import NamedTuple
 
 from ..gp.censoring import with_flags
 from ..gp.choices import design_of, solvers_for
@@ -8,11 +10,17 @@ from ..gp.priors import Prior, prior_for
 from ..gp.problem import Problem
 from ..gp.reading import read_power, read_u, read_y
 from ..gp.space import Space, space_of
+from ..gp.targets import PosteriorTarget
 from ..gp.transforms import Powers
 from ..inputs import Values, read
-from ..integrate.target import Derivatives
-from ..runtime.arrays import Array, log_sum_exp, xp
+from ..inputs.messages import warn
+from ..integrate.modes import VERY_FLAT, find_modes
+from ..integrate.target import Derivatives, Nodes
+from ..integrate.trust_region import climb
+from ..results.info import ConvergenceWarning
+from ..runtime.arrays import Array, is_known, log_sum_exp, take_tree, xp
 from ..runtime.boundary import public
+from ..runtime.derivatives import no_derivative
 from ..runtime.tracing import staged
 from ..solvers.interface import Solver
 
@@ -107,7 +115,7 @@ def _log_posterior(problems: tuple[Problem, ...], u: Array) -> Array:
     return _sum_over_kernels([part.posterior for part in logs])
 
 
-def one_problem(observation: Observation, power: Values | None, function: str) -> Problem:
+def _one_problem(observation: Observation, power: Values | None, function: str) -> Problem:
     """Return the problem for a function that climbs or differentiates a single smooth density."""
     problems = _problems(observation, power)
     if len(problems) > 1:
@@ -130,7 +138,48 @@ def posterior_derivatives(
 ) -> Derivatives:
     """Return the value, gradient and Hessian of one kernel's `log_posterior` in `u` (k,), by the paper's Appendix A."""
     model = _flagged(model, y, u, below, above)
-    return _derivatives(one_problem(observe(model, y), power, "posterior_derivatives"), read_u(model, u))
+    return _derivatives(_one_problem(observe(model, y), power, "posterior_derivatives"), read_u(model, u))
 
 
 _derivatives = staged(Problem.derivatives)
+
+
+class Mode(NamedTuple):
+    """The mode `u` (k,), the `hessian` (k, k) of `log_posterior` there, `steps`, and if they `converged`."""
+
+    u: Array
+    hessian: Array
+    steps: Array
+    converged: Array
+
+
+@public
+def posterior_mode(
+    model: Model, y: Values, *, power: Values | None = None, below: Values | None = None, above: Values | None = None
+) -> Mode:
+    """Find the highest mode of one kernel's `log_posterior` in `u`, given `y` (n,) and, for "box_cox", its `power`.
+
+    `below` and `above` are as in `fit`.
+    """
+    observation = observe(with_flags(model, y, below, above), y)
+    problem = _one_problem(observation, power, "posterior_mode")
+    problem = no_derivative(problem, "posterior_mode has no derivative. log_posterior has.")
+    mode = _mode(observation.target(observation.for_engines((problem,))[0]), problem)
+    if is_known(~mode.converged):
+        ending = "." if model.prior is None else ", or because the prior is improper or peaks at a bound or a kink."
+        warn(
+            "The search for the mode did not converge, perhaps because the data have no noise" + ending,
+            ConvergenceWarning,
+        )
+    return mode
+
+
+@staged
+def _mode(target: PosteriorTarget, problem: Problem) -> Mode:
+    with Nodes(target) as nodes:
+        peak = take_tree(find_modes(nodes, VERY_FLAT).peaks, 0)
+    # A warp's Jacobian moves the mode, and differences find it only roughly. Costly nodes make do with those.
+    if not target.problem.prior.is_trusted or not (problem.is_costly or problem.space.correlation.is_simple):
+        peak = climb(problem.derivatives, peak._replace(x=target.problem.prior.warp.forward(peak.x)))
+    nan_if_invalid = 0 * target.problem.likelihood.data.scale[0]
+    return Mode(peak.x + nan_if_invalid, peak.hessian, peak.steps, peak.converged)

@@ -1,6 +1,5 @@
-"""`fit` checks the inputs, integrates, and reports on the result."""
+"""`fit`, which checks the inputs, integrates, and reports on the result."""
 
-import dataclasses
 from collections.abc import Sequence
 
 from jax.sharding import Mesh
@@ -11,29 +10,20 @@ from ..gp.data_checks import screen_data
 from ..gp.model import Model, has_power, is_latent, neighbour_pattern, site_columns
 from ..gp.observation import observe
 from ..gp.space import space_of
+from ..gp.targets import SharedRows
 from ..gp.transforms import Powers
 from ..inputs import Values, choose, read_one_fraction, row_labels
 from ..integrate.engines import METHODS, MOST_GRID_COORDINATES
 from ..results.info import warn_unless_converged
-from ..results.posterior import Posterior, assemble, with_row_labels
-from ..results.sharing import SharedRows
-from ..runtime.arrays import Array
+from ..results.posterior import Posterior, with_row_labels
+from ..runtime.arrays import Array, has_tracer
 from ..runtime.boundary import public
 from ..runtime.derivatives import no_derivative
 from ..runtime.mapping import device_count
 from ..runtime.threads import one_blas_thread
-from .integration import Plan, integrate
-from .neighbours import exact_if_few, with_chosen_neighbours
-
-_USUAL_TOL = 1e-4
-_LOOSE_TOL = 1e-2  # where nodes are costly or many, and the approximation errs by as much
-
-
-def read_tol(model: Model, tol: Values | None) -> Array:
-    is_exact = model.neighbours is None and not is_latent(model)
-    is_usual = is_exact and space_of(model).correlation.size <= MOST_GRID_COORDINATES
-    default = _USUAL_TOL if is_usual else _LOOSE_TOL
-    return read_one_fraction(default if tol is None else tol, "tol")
+from .integration import Plan, integrate, posterior_of
+from .neighbours import exact_if_few, order_of, with_chosen_neighbours
+from .traced import fit_on_host
 
 
 def fit(
@@ -85,8 +75,7 @@ def _flagged_fit(
 def fit_several(model: Model, ys: Sequence[Values], method: str, tol: Values | None) -> list[Posterior]:
     """Call `fit` for each of several concrete `ys`. A slice that they have in common is taken once."""
     # Several lengths, known errors and Box-Cox place their nodes by the data, so no slice is the same.
-    has_schedule = neighbour_pattern(model) is None and space_of(model).correlation.size == 1
-    if len(ys) == 1 or not has_schedule or model.noise_std is not None or has_power(model):
+    if len(ys) == 1 or not takes_slices(model) or model.noise_std is not None or has_power(model):
         return [fit(model, y, method, tol) for y in ys]
     shared = SharedRows(tuple(observe(model, y).problems(Powers.single())[0].likelihood for y in ys))
     return [_fit(model, y, method, tol, None, (shared, position)) for position, y in enumerate(ys)]
@@ -98,15 +87,27 @@ def _fit(
     choose("method", method, METHODS)
     device_count(mesh)
     model = exact_if_few(model)
-    pattern = neighbour_pattern(model)
-    check_fit_memory(len(model.sites), exact=pattern is None)
+    check_fit_memory(len(model.sites), exact=neighbour_pattern(model) is None)
     tolerance = no_derivative(read_tol(model, tol), "fit has no derivative in tol.")
-    with one_blas_thread(len(model.sites) if pattern is None else pattern.blocks.shape[1]):
+    with one_blas_thread(order_of(model)):
         observation = observe(model, y)._replace(sharing=sharing)
         screen_data(observation.model, observation.noise, observation.neighbours, observation.y)
+        if has_tracer(observation.model, observation.y, tolerance) and not takes_slices(model):
+            return fit_on_host(observation, method, tolerance)
         observation = with_chosen_neighbours(observation, mesh)
-        targets, total = integrate(observation, Plan(method, tolerance, tolerance, mesh))
-        posterior = assemble(observation.model, observation.y, targets[0].problem, total, tolerance)
+        posterior = posterior_of(observation, integrate(observation, Plan.of(method, tolerance, mesh)), tolerance)
     warn_unless_converged(posterior.info)
-    # Under jit, a concrete model stays so, and its sites can still be searched.
-    return dataclasses.replace(posterior, model=observation.model)
+    return posterior
+
+
+def takes_slices(model: Model) -> bool:
+    """Tell whether a fit is exact and has one outer coordinate. It is then traced whole, and a batch shares slices."""
+    is_exact = neighbour_pattern(exact_if_few(model)) is None and not is_latent(model)
+    return is_exact and space_of(model).correlation.size == 1
+
+
+def read_tol(model: Model, tol: Values | None) -> Array:
+    is_exact = model.neighbours is None and not is_latent(model)
+    is_usual = is_exact and space_of(model).correlation.size <= MOST_GRID_COORDINATES
+    default = 1e-4 if is_usual else 1e-2  # where nodes are costly or many, an approximation errs by as much
+    return read_one_fraction(default if tol is None else tol, "tol")

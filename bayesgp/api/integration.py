@@ -1,81 +1,104 @@
-"""This module integrates an observation's posterior: over each kernel by an engine, and over the power."""
+"""An observation's posterior: over each kernel by an engine and over any power, with a second try if that misses."""
 
+import dataclasses
 from typing import NamedTuple
 
 from jax.sharding import Mesh
 
 from ..gp.model import has_power
 from ..gp.observation import Observation
+from ..gp.targets import PILOT_LENGTHS, PosteriorTarget
 from ..gp.transforms import Powers
 from ..integrate.engines import Engine, engine_for
 from ..results.info import cause_code, judge
-from ..results.integral import Total, add_up
-from ..results.integrating import integral_of
+from ..results.integral import Total, add_up, integral_of
+from ..results.posterior import Posterior, assemble
 from ..results.power_grid import PowerDensity, PowerGrid
-from ..results.targets import PILOT_LENGTHS, PosteriorTarget
 from ..runtime.arrays import Array, frozen, has_tracer, xp
 from ..runtime.tracing import staged
 
 _POWERS = 24  # nodes; near the peak they are then about a standard deviation apart
-_MORE_POWERS = 48  # for a tight tol, many sites, or a second try
-_TIGHT_TOL = 1e-4  # the default of `fit`; a smaller one takes more powers
-_MANY_SITES = 1000
-_POWER_SHARE = 0.1  # of tol, left for the nodes for the power
-_LEAST_SAMPLED_TOL = 3e-3  # sampling would take many minutes to miss a smaller one too
+MORE_POWERS = 48  # for a tight tol, many sites, or a second try
 SECOND_TRY_TOL = 1e-5  # a second try takes the sizes for this tol, or for one a hundred times below its own
 
 
 class Plan(NamedTuple):
-    """A plan says how to integrate."""
+    """How to integrate."""
 
     method: str
     tol: Array
-    sizes_tol: Array  # the tol that sets the static sizes
+    sizes_tol: float  # the tol that sets the static sizes
     mesh: Mesh | None = None
     left_out: Array | None = None
+    powers: int = _POWERS  # the fewest nodes for an unknown power
     must_sample: bool = False  # whether the emulator has failed on hidden values
+
+    @staticmethod
+    def of(method: str, tol: Array, mesh: Mesh | None = None) -> "Plan":
+        """Return the first plan. A traced `tol` gets the sizes of a second try."""
+        return Plan(method, tol, SECOND_TRY_TOL if has_tracer(tol) else float(tol), mesh)
 
 
 class Attempt(NamedTuple):
     targets: list[PosteriorTarget]  # for each kernel
+    engines: list[Engine[object]]
     total: Total
 
 
 def integrate(observation: Observation, plan: Plan) -> Attempt:
-    """Sizes are fixed under a trace. A plain call can afford the rare second try, with finer grids."""
+    """Integrate, and try again where that can mend a miss. Only concrete results can tell of one."""
     observation = observation.with_survey(plan.left_out)
-    grid, spent = _first_power_grid(observation, plan)
-    attempt = _attempt(observation, plan, grid, spent)
-    if _fails_by(attempt, plan, "power") and attempt.total.power is not None:
-        grid = PowerGrid.around(*attempt.total.power.moments(), _MORE_POWERS)
-        attempt = _attempt(observation, plan, grid, attempt.total.evaluations)
-    if _should_sample(attempt, plan):
-        attempt = _attempt(observation, plan._replace(must_sample=True), grid, attempt.total.evaluations)
-    elif _fails_by(attempt, plan, "grid"):
-        finer = plan._replace(sizes_tol=xp.minimum(plan.sizes_tol / 100, SECOND_TRY_TOL))
-        if _engines(attempt.targets, finer) != _engines(attempt.targets, plan):
-            attempt = _attempt(observation, finer, grid, attempt.total.evaluations)
-    return attempt
+    grid, spent = first_power_grid(observation, plan)
+    found = attempt(observation, plan, grid, spent)
+    if _fails_by(found, plan, "power") and found.total.power is not None:
+        grid = PowerGrid.around(*found.total.power.moments(), MORE_POWERS)
+        found = attempt(observation, plan, grid, found.total.evaluations)
+    if _should_sample(found, plan):
+        return attempt(observation, plan._replace(must_sample=True), grid, found.total.evaluations)
+    if _fails_by(found, plan, "grid"):
+        finer = with_finer_grids(plan, found.targets[0])
+        if _engines(found.targets, finer) != found.engines:
+            return attempt(observation, finer, grid, found.total.evaluations)
+    return found
 
 
-def _should_sample(attempt: Attempt, plan: Plan) -> bool:
-    """Tell whether an interpolant ran out of nodes where those are cheap enough to sample."""
-    target = attempt.targets[0]
-    is_emulated = target.cost.is_high and target.problem.likelihood.is_approximate
-    ran_out = _fails_by(attempt, plan, "budget") or _fails_by(attempt, plan, "rough_prior")
-    return is_emulated and ran_out and bool(plan.tol >= _LEAST_SAMPLED_TOL)
+def with_finer_grids(plan: Plan, target: PosteriorTarget) -> Plan:
+    """Return the plan for a second try. A cloud gains nothing from one."""
+    has_grid = engine_for(plan.method, target, plan.sizes_tol).sizes.rows > 0
+    return plan._replace(sizes_tol=min(plan.sizes_tol / 100, SECOND_TRY_TOL)) if has_grid else plan
 
 
-def _fails_by(attempt: Attempt, plan: Plan, cause: str) -> bool:
-    """Tell whether the fit misses its tol, and this cause is the largest or the rest would pass without it."""
-    errors, code = attempt.total.errors, cause_code(cause)
-    if has_tracer(errors, plan.tol):
-        return False
-    info = judge(errors, plan.tol, 0)
-    return bool(~info.converged & ((info.cause == code) | (errors.sum() - errors[code] <= plan.tol)))
+def first_power_grid(observation: Observation, plan: Plan) -> tuple[PowerGrid | None, int]:
+    """Return the nodes for an unknown power, and the factorisations that it took to place them."""
+    if not has_power(observation.model):
+        return None, 0
+    even = PowerGrid.even(_POWERS)
+    targets = targets_of(observation, plan, even.powers)
+    log_mass = _log_power_mass(targets[len(targets) // 2])
+    centre, deviation = frozen(PowerDensity(even, log_mass - even.powers.log_weights).moments())
+    is_demanding = plan.sizes_tol < 1e-4 or len(observation.y) > 1000
+    return PowerGrid.around(centre, deviation, MORE_POWERS if is_demanding else plan.powers), PILOT_LENGTHS
 
 
-def _targets(observation: Observation, plan: Plan, powers: Powers) -> list[PosteriorTarget]:
+def attempt(observation: Observation, plan: Plan, grid: PowerGrid | None, spent: Array | int) -> Attempt:
+    """Integrate once, at these nodes for any power. Some evaluations have been `spent` already."""
+    targets = targets_of(observation, plan, Powers.single() if grid is None else grid.powers)
+    engines = _engines(targets, plan)
+    # `add_up` counts the kernels' errors up to twice, and the nodes for a power get a tenth of tol.
+    tol = xp.asarray(plan.tol / (2 - 1 / len(targets)) * (1 if grid is None else 0.9))
+    pairs = zip(targets, engines, strict=True)
+    integrals = tuple(integral_of(target, engine, tol, plan.mesh) for target, engine in pairs)
+    total = add_up(integrals, targets[0].problem.likelihood, grid)
+    return Attempt(targets, engines, total._replace(evaluations=total.evaluations + spent))
+
+
+def posterior_of(observation: Observation, found: Attempt, tol: Array) -> Posterior:
+    posterior = assemble(observation.model, observation.y, found.targets[0].problem, found.total, tol)
+    # Under jit, a concrete model stays so, and its sites can still be searched.
+    return dataclasses.replace(posterior, model=observation.model)
+
+
+def targets_of(observation: Observation, plan: Plan, powers: Powers) -> list[PosteriorTarget]:
     problems = observation.for_engines(observation.problems(powers, plan.left_out))
     return [observation.target(problem, plan.mesh, plan.must_sample) for problem in problems]
 
@@ -84,28 +107,24 @@ def _engines(targets: list[PosteriorTarget], plan: Plan) -> list[Engine[object]]
     return [engine_for(plan.method, target, plan.sizes_tol) for target in targets]
 
 
+def _should_sample(found: Attempt, plan: Plan) -> bool:
+    """Tell whether an emulator ran out of nodes where those are cheap enough to sample."""
+    least_tol = 3e-3  # sampling would take many minutes to miss a smaller one too
+    target = found.targets[0]
+    is_emulated = target.cost.is_high and target.problem.likelihood.is_approximate
+    ran_out = _fails_by(found, plan, "budget") or _fails_by(found, plan, "rough_prior")
+    return is_emulated and ran_out and bool(plan.tol >= least_tol)
+
+
+def _fails_by(found: Attempt, plan: Plan, cause: str) -> bool:
+    """Tell whether the fit misses its tol, and this cause is the largest or the rest would pass without it."""
+    errors, code = found.total.errors, cause_code(cause)
+    if has_tracer(errors, plan.tol):
+        return False
+    info = judge(errors, plan.tol, 0)
+    return bool(~info.converged & ((info.cause == code) | (errors.sum() - errors[code] <= plan.tol)))
+
+
 @staged
 def _log_power_mass(target: PosteriorTarget) -> Array:
     return frozen(target).log_power_mass()
-
-
-def _first_power_grid(observation: Observation, plan: Plan) -> tuple[PowerGrid | None, int]:
-    """Return the nodes for an unknown power, and the factorisations that it took to place them."""
-    if not has_power(observation.model):
-        return None, 0
-    even = PowerGrid.even(_POWERS)
-    targets = _targets(observation, plan, even.powers)
-    log_mass = _log_power_mass(targets[len(targets) // 2])
-    centre, deviation = frozen(PowerDensity(even, log_mass - even.powers.log_weights).moments())
-    demanding = has_tracer(plan.tol) or plan.tol < _TIGHT_TOL or len(observation.y) > _MANY_SITES
-    return PowerGrid.around(centre, deviation, _MORE_POWERS if demanding else _POWERS), PILOT_LENGTHS
-
-
-def _attempt(observation: Observation, plan: Plan, grid: PowerGrid | None, spent: Array | int) -> Attempt:
-    targets = _targets(observation, plan, Powers.single() if grid is None else grid.powers)
-    # `add_up` counts the kernels' errors up to this many times.
-    tol = xp.asarray(plan.tol / (2 - 1 / len(targets)) * (1 if grid is None else 1 - _POWER_SHARE))
-    pairs = zip(targets, _engines(targets, plan), strict=True)
-    integrals = tuple(integral_of(target, engine, tol, plan.mesh) for target, engine in pairs)
-    total = add_up(integrals, targets[0].problem.likelihood, grid)
-    return Attempt(targets, total._replace(evaluations=total.evaluations + spent))

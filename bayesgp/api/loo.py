@@ -14,7 +14,8 @@ from ..gp.choices import design_of
 from ..gp.model import censored_sides, is_latent, only_rows, rows_to_fit
 from ..gp.observation import Observation, observe
 from ..inputs import Values, listing, read_groups
-from ..results.info import Info, cause_code, warn, warn_unless_converged
+from ..inputs.messages import warn
+from ..results.info import ConvergenceWarning, Info, cause_code, warn_unless_converged
 from ..results.left_out import (
     Scores,
     score_by_reweighting,
@@ -133,7 +134,7 @@ def _score_rows(
     traced = has_tracer(scores, waiting)
     if is_latent(source.model) and not traced:  # the likelihood of hidden values cannot leave a row out
         return _refit(scores, waiting, lambda row: _fit_the_others(source, tol, f"row {row}", np.array([row])))
-    # A refit with several lengths would take longer to compile than the fit did, and every trace would pay for that.
+    # With several lengths, a traced refit would take long to compile, and every trace would pay for that.
     if conditioning.problem.is_costly or (traced and conditioning.solver.correlation.size > 1):
         return scores
     return _refit(scores, waiting, functools.partial(_fit_without_row, source, observe(source.model, source.y), tol))
@@ -167,7 +168,7 @@ def _by_groups(source: FromPosterior, tol: Array, groups: dict[object, Int[np.nd
 def _fit_without_row(source: FromPosterior, observation: Observation, tol: Array, row: Array) -> Scores:
     """Score a row by a fit whose likelihood leaves it out. The prior and the transform stay those of all the data."""
     # A traced refit has no second try, so it takes the sizes of one from the start.
-    sizes_tol = np.array(SECOND_TRY_TOL) if has_tracer(row) else tol
+    sizes_tol = SECOND_TRY_TOL if has_tracer(row, tol) else float(tol)
     total = integrate(observation, Plan("auto", tol, sizes_tol, left_out=row)).total
     rules = rules_of(total)
     powers, trimmed = rules.powers(_REFIT_POWERS), tuple(rule.trimmed() for rule in rules.by_kernel)
@@ -182,7 +183,7 @@ def _fit_the_others(source: FromPosterior, tol: Array, name: str, rows: Int[np.n
     try:
         observation = observe(exact_if_few(rows_to_fit(source.model, ~is_held)), source.y[~is_held])
         observation = with_chosen_neighbours(observation, None)
-        total = integrate(observation, Plan("auto", tol, tol)).total
+        total = integrate(observation, Plan.of("auto", tol)).total
     except ValueError as refusal:
         raise ValueError(f"Without {name}, the other rows cannot be fitted. Among them: {refusal}") from None
     powers = _COSTLY_POWERS if is_latent(source.model) else _REFIT_POWERS
@@ -199,5 +200,8 @@ def _judged(scores: Scores, tol: Array, evaluations: Array, cause: str) -> Info:
     worst = scores.error.max()
     info = Info(xp.minimum(worst, 1.0), worst <= tol, evaluations, np.array(cause_code(cause)))
     if is_known(~info.converged):
-        warn(f"{info.explain()} Those rows are {listing(np.flatnonzero(~(scores.error <= tol)))} (counting from 0).")
+        warn(
+            f"{info.explain()} Those rows are {listing(np.flatnonzero(~(scores.error <= tol)))} (counting from 0).",
+            ConvergenceWarning,
+        )
     return info

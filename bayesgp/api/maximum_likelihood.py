@@ -11,19 +11,20 @@ from jaxtyping import Float
 
 from ..gp.censoring import without_flags
 from ..gp.choices import solvers_for
+from ..gp.costly import CostlyTarget
 from ..gp.data_checks import screen_data
 from ..gp.gaussian import Conditional, Variance
 from ..gp.model import Model, has_counts, has_power
 from ..gp.observation import Observation, observe
 from ..gp.parameters import Params, params_at
 from ..gp.problem import Problem
+from ..gp.targets import PosteriorTarget
 from ..gp.transforms import POWER_RANGE, Powers
 from ..inputs import Values
+from ..inputs.messages import warn
 from ..integrate.modes import VERY_FLAT, best_peaks, find_modes
 from ..integrate.target import Cost, Domain, Node, Nodes, Target
-from ..results.costly_target import CostlyTarget
-from ..results.info import warn
-from ..results.targets import PosteriorTarget
+from ..results.info import ConvergenceWarning
 from ..runtime.arrays import Array, Count, is_known, pytree, side_by_side, stack_trees, take_tree, xp
 from ..runtime.boundary import public, vary
 from ..runtime.derivatives import no_derivative
@@ -56,7 +57,10 @@ def maximum_likelihood(model: Model, y: Values) -> MaximumLikelihood:
         # Costly steps are left to Python, which shows their progress.
         result = (compiled if observation.solvers[0].has_slices else staged)(_estimate)(observation)
     if is_known(~result.converged):
-        warn("The likelihood was still rising where the search stopped, perhaps because the data have no noise.")
+        warn(
+            "The likelihood was still rising where the search stopped, perhaps because the data have no noise.",
+            ConvergenceWarning,
+        )
     return result
 
 
@@ -185,7 +189,7 @@ def _best_for(observation: Observation, kernel: int) -> tuple[MaximumLikelihood,
     u = posterior.folded(u)
     data, variance = conditional.likelihood.data, profile.variance(conditional)
     log_variance = variance.log_estimate(conditional.log_residual, conditional.scales.log_variance)[0, 0]
-    validity = observation.poison + 0 * data.scale[0]  # invalid traced data give NaN throughout
+    validity = 1 + 0 * data.scale[0]  # invalid traced data give NaN throughout
     shift = conditional.factor.coefficients(data.residual).shift[0, 0]
     params = params_at(
         observation.model,

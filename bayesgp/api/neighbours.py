@@ -1,14 +1,13 @@
-"""Before a fit with `neighbours`, this module settles which neighbours it takes, or whether it needs any."""
+"""Which neighbours a fit takes, or whether it needs any."""
 
 import numpy as np
 from jax.sharding import Mesh
 
 from ..gp.model import Model, correlations_of, has_power, neighbour_pattern, with_neighbours_by, without_pattern
 from ..gp.observation import Observation
+from ..gp.targets import PosteriorTarget
 from ..gp.transforms import POWER_RANGE, Powers
 from ..integrate.modes import rough_peaks
-from ..results.targets import PosteriorTarget
-from ..runtime.arrays import has_tracer
 from ..solvers.pattern import Frames, Guide, choose_alike, frames_of, needs_guide
 
 # Up to these many sites, for one, two, and more outer coordinates, an exact fit is about as quick as the approximation.
@@ -18,14 +17,9 @@ _PILOT_POWERS = np.linspace(*POWER_RANGE, 9)  # under Box-Cox
 
 
 def with_chosen_neighbours(observation: Observation, mesh: Mesh | None) -> Observation:
-    """Choose them under a rough fit, and again if a rough fit with those neighbours would choose others.
-
-    Traced values cannot choose, so they keep the neighbours that the model has.
-    """
+    """Choose them under a rough fit, and again if a rough fit with those neighbours would choose others."""
     model, solver = observation.model, observation.solvers[0]
-    if (pattern := neighbour_pattern(model)) is None or has_tracer(model, observation.y):
-        return observation
-    if not needs_guide(solver.correlation, solver.design.noise_shape is not None):
+    if (pattern := neighbour_pattern(model)) is None or not chooses_neighbours(observation):
         return observation
     unit, points = np.asarray(solver.design.placement.unit), np.asarray(solver.design.points)
 
@@ -45,13 +39,25 @@ def with_chosen_neighbours(observation: Observation, mesh: Mesh | None) -> Obser
     return observation
 
 
+def chooses_neighbours(observation: Observation) -> bool:
+    """Tell whether the parameters decide which sites are near."""
+    solver = observation.solvers[0]
+    return needs_guide(solver.correlation, solver.design.noise_shape is not None)
+
+
 def _pilot(observation: Observation, mesh: Mesh | None) -> PosteriorTarget:
-    """One kernel stands for all."""
+    """Return the target of a rough fit, in which one kernel stands for all."""
     powers = Powers.single()
     if has_power(observation.model):
         powers = Powers(_PILOT_POWERS, np.zeros(len(_PILOT_POWERS)))
     problems = observation.for_engines(observation.problems(powers))
     return observation.target(problems[len(problems) // 2], mesh)
+
+
+def order_of(model: Model) -> int:
+    """Return the order of the matrices that a fit factorises."""
+    pattern = neighbour_pattern(model)
+    return len(model.sites) if pattern is None else pattern.blocks.shape[1]
 
 
 def exact_if_few(model: Model) -> Model:

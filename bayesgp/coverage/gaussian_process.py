@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ..api.fit import fit, read_tol
+from ..api.fit import fit, read_tol, takes_slices
 from ..api.given import draw_outcomes, draw_process
 from ..api.maximum_likelihood import maximum_likelihood
-from ..api.neighbours import exact_if_few
 from ..api.predict import predict, predict_at
 from ..gp.censoring import Limits, read_limits, with_flags, without_outcomes
 from ..gp.choices import design_of, solvers_for
@@ -22,7 +21,6 @@ from ..gp.model import (
     has_power,
     is_latent,
     kernels_of,
-    neighbour_pattern,
     require_model,
     states_noise,
 )
@@ -64,7 +62,7 @@ def parameters(
     """
     inputs = _read(model, params, lower_limit, upper_limit)
     model = inputs.model
-    trial = Trial(_parameter_cdfs, (float(read_tol(model, tol)),), vectorised=_shares_slices(model))
+    trial = Trial(_parameter_cdfs, (float(read_tol(model, tol)),), vectorised=takes_slices(model))
     return run(trial, key, inputs, level, _schedule(model, replicates, chunk_size, mesh, trial, _chunk_size(model)))
 
 
@@ -115,7 +113,7 @@ def predictions(
     # A chunk holds at most ten million entries of those, and 5,000 new sites.
     usual = max(min(_chunk_size(model) // 2, 10**7 // entries, 5000 // len(new.sites)), 1)
     options = estimator, float(read_tol(model, tol)), draw_sites, draw_covariates
-    trial = Trial(_prediction_cdfs, options, pooled=True, vectorised=_shares_slices(model) and estimator == "bayes")
+    trial = Trial(_prediction_cdfs, options, pooled=True, vectorised=takes_slices(model) and estimator == "bayes")
     schedule = _schedule(model, replicates, chunk_size, mesh, trial, usual)
     return run(trial, key, inputs._replace(new=new), level, schedule)
 
@@ -137,15 +135,9 @@ def _read(model: Model, params: AnyParams, lower_limit: Values | None, upper_lim
     return _Inputs(to_numpy(model), read_params(model, params), limits)
 
 
-def _shares_slices(model: Model) -> bool:
-    """Say whether the replicates share their factorisations."""
-    is_exact = neighbour_pattern(exact_if_few(model)) is None and not is_latent(model)
-    return is_exact and space_of(model).correlation.size == 1
-
-
 def _chunk_size(model: Model) -> int:
     """Return the usual size of a chunk. It is 200 replicates at up to 200 sites, and shrinks as their tables grow."""
-    if not _shares_slices(model):
+    if not takes_slices(model):
         return 1
     tables = max(len(model.sites) / 200, 1) * len(kernels_of(model))
     tables *= 1 + len(model.coefficient_names) / 6  # the tables of six regressors take as much as all the others

@@ -1,4 +1,4 @@
-"""An observation is a model and its values, read and checked once. It poses a problem for each kernel."""
+"""A model and its values, read and checked once, which pose a problem for each kernel."""
 
 import dataclasses
 from typing import NamedTuple
@@ -11,13 +11,10 @@ from ..covariance.terms import Correlation
 from ..inputs import Values
 from ..integrate.engines import MOST_GRID_COORDINATES
 from ..integrate.target import Climbed
-from ..results.costly_target import CostlyTarget
-from ..results.sampled_target import SampledTarget
-from ..results.sharing import SharedRows, SharingTarget
-from ..results.targets import ExactTarget, PosteriorTarget
 from ..runtime.arrays import Array, frozen, has_tracer, put, to_numpy, xp
 from ..solvers.interface import Neighbours, Solver
 from .choices import design_of, likelihood_for, solvers_for
+from .costly import CostlyTarget, SampledTarget
 from .data_checks import check_data, check_latent_size
 from .model import Model, is_latent, with_error_unit
 from .noise import Noise
@@ -25,9 +22,8 @@ from .priors import Prior
 from .problem import Problem, problems_of
 from .reading import read_y
 from .space import OuterRange, space_of
+from .targets import ExactTarget, PosteriorTarget, SharedRows, SharingTarget
 from .transforms import Powers, Transform, log_jacobian, transform_for
-
-_MOST_EMULATED = 3  # outer coordinates beside hidden values: two lengths and a nugget
 
 
 class Observation(NamedTuple):
@@ -36,7 +32,7 @@ class Observation(NamedTuple):
     solvers: tuple[Solver, ...]
     noise: Noise
     neighbours: Neighbours
-    poison: Array  # one, or NaN where traced data have no posterior
+    is_valid: Array  # false where traced data have no posterior
     sharing: tuple[SharedRows, int] | None = None  # the slices that it shares with other fits, and its place among them
     peaks: Climbed | None = None  # of the rough fit that chose its neighbours
     surveyed: Prior | None = None  # the user's prior in the engines' coordinates, if that is known already
@@ -57,7 +53,7 @@ class Observation(NamedTuple):
         log_weights = powers.log_weights + log_jacobian(self.model, self.y, design.basis.shape[1])
         if left_out is not None:  # the other rows' Jacobian is no longer one
             log_weights = log_weights - transform.log_slope(xp.take(self.y, xp.reshape(left_out, 1)))[:, 0]
-        values = transform.forward(self.without(left_out)) * self.poison
+        values = transform.forward(self.without(left_out)) * xp.where(self.is_valid, 1.0, np.nan)
         likelihood = likelihood_for(self.model, self.y, design, self.noise, values, log_weights, left_out)
         log_spread = 2 * xp.log(likelihood.data.scale[0]) - np.log(design.freedom)
         return problems_of(self.model, self.y, self.solvers, space_of(self.model, log_spread), likelihood)
@@ -79,7 +75,7 @@ class Observation(NamedTuple):
         return frozen(OuterRange.of(solver.correlation, extent, self.neighbours.least, typical))
 
     def target(self, problem: Problem, mesh: Mesh | None = None, must_sample: bool = False) -> PosteriorTarget:
-        """This is the one place that chooses the kind of target."""
+        """Return a problem as a target. No other place chooses its kind."""
         solver, ranges = problem.solver, problem.prior.widened(self._ranges(problem.solver))
         if problem.likelihood.is_approximate and (must_sample or _is_beyond_emulation(solver.correlation)):
             return SampledTarget(problem, ranges)
@@ -91,11 +87,11 @@ class Observation(NamedTuple):
 def _is_beyond_emulation(correlation: Correlation) -> bool:
     """Tell whether the posterior of hidden values has too many coordinates or modes for an emulator."""
     is_plain = not correlation.shares and not any(metric.lengths > 1 for metric in correlation.metrics)
-    return correlation.size > (_MOST_EMULATED if is_plain else MOST_GRID_COORDINATES)
+    return correlation.size > (3 if is_plain else MOST_GRID_COORDINATES)  # three are two lengths and a nugget
 
 
 def observe(model: Model, y: Values) -> Observation:
-    """The model holds any flags of censoring, as `with_flags` has set them."""
+    """Read and check `y`. The model holds any flags of censoring, as `with_flags` has set them."""
     y = read_y(model, y)
     if is_latent(model):
         check_latent_size(model)
@@ -106,4 +102,4 @@ def observe(model: Model, y: Values) -> Observation:
     checker = frozen(solvers[0]) if has_tracer(design) else solvers[0]
     neighbours = checker.neighbours()
     valid = check_data(model, y, checker, noise, neighbours)
-    return Observation(model, y, solvers, noise, neighbours, xp.where(valid, 1.0, np.nan))
+    return Observation(model, y, solvers, noise, neighbours, valid)

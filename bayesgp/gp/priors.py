@@ -55,7 +55,7 @@ class Prior:
     warp: Unwarped = Unwarped()  # it takes the coordinates in which this is a density to `u`
     is_symmetric: Array | bool = True  # whether it treats the equal terms of a sum alike
     # Whether it is known to be smooth, and to vanish at short lengths. Ask this of the result of `for_engines`.
-    is_tame: ClassVar[bool] = True
+    is_trusted: ClassVar[bool] = True
 
     def at(self, u: Float[Array, "ratios size"], factor: Factor, any_ratio: bool = True) -> LogPrior:
         """Return the log density. Without `any_ratio` it need hold only within the noise model's range."""
@@ -187,7 +187,7 @@ class _SurveyedPrior(Prior):
     warp: Warp
     is_symmetric: Array
 
-    is_tame: ClassVar[bool] = False
+    is_trusted: ClassVar[bool] = False
 
     def at(self, u: Array, factor: Factor, any_ratio: bool = True) -> LogPrior:
         value, floor = self._unfloored(u), self._floor

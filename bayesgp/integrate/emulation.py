@@ -12,47 +12,21 @@ from jaxtyping import Float
 from ..runtime.arrays import TINY, Array, row_dots, xp
 from ..runtime.linalg import log_triangle, whitener
 
-REACH = 128.0  # in logs, of a box that holds everything
-
 _LINEAR = 100.0  # times the rest's variance, for a linear function, which is then fitted almost freely
 _JITTER = 1e-11  # of the diagonal, so that the kernel's matrix can be factorised
 
 
 class Chart(NamedTuple):
-    """A map of the cube [-1, 1]^d onto a box around a mode: `u = mode + axes @ x`, for x from `lower` to `upper`.
+    """Coordinates x along the principal axes of a peak."""
 
-    Each x is exponential in the cube's coordinate, so that the mode is at the centre and a long tail takes little room.
-    """
-
-    mode: Float[Array, " d"]
-    axes: Float[Array, "d d"]
-    inverse: Float[Array, "d d"]
-    lower: Float[Array, " d"]  # negative
-    upper: Float[Array, " d"]
-
-    @staticmethod
-    def everywhere(mode: Float[Array, " d"], axes: Float[Array, "d d"]) -> "Chart":
-        """Return a chart with these orthonormal axes, whose box holds everything."""
-        return Chart(mode, axes, axes.T, np.full(len(mode), -REACH), np.full(len(mode), REACH))
-
-    @property
-    def _rate(self) -> Float[Array, " d"]:
-        least_rate = 1e-9  # stands in for a rate of zero, at which the formulas are 0 / 0
-        rate = xp.log(-self.upper / self.lower)
-        return xp.where(xp.abs(rate) < least_rate, least_rate, rate)
-
-    def cube_of(self, x: Float[Array, "*points #d"]) -> Float[Array, "*points d"]:
-        """Return the cube's coordinates of the nearest point in the box."""
-        return xp.log1p(xp.clip(x, self.lower, self.upper) / self.upper * xp.expm1(self._rate)) / self._rate
-
-    def u_of(self, cube: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
-        return self.u_at(self.upper * xp.expm1(self._rate * cube) / xp.expm1(self._rate))
-
-    def u_at(self, x: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
-        return self.mode + x @ self.axes.T
+    origin: Float[Array, " d"]
+    rotation: Float[Array, "d d"]  # each row is an axis
 
     def x_at(self, u: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
-        return (u - self.mode) @ self.inverse.T
+        return (u - self.origin) @ self.rotation.T
+
+    def u_at(self, x: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
+        return self.origin + x @ self.rotation
 
 
 class Kernel(NamedTuple):
@@ -88,10 +62,6 @@ class Emulator(NamedTuple):
 
     def at(self, points: Float[Array, "*points d"]) -> Float[Array, "*points channels"]:
         return self.given(points, self.kernel.between(points, self.points))
-
-    def shrunk(self, factor: float) -> "Emulator":
-        """Return the same functions of the points over this `factor`."""
-        return self._replace(kernel=Kernel(*(part / factor for part in self.kernel)), points=self.points / factor)
 
     def given(self, points: Float[Array, "*points d"], cross: Array) -> Float[Array, "*points channels"]:
         """Return the values, given the kernel between these points and its own."""

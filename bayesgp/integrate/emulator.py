@@ -16,15 +16,13 @@ from jaxtyping import Float, Int
 from ..runtime.arrays import TINY, Array, log_sum_exp, normalised
 from ..runtime.linalg import eigh
 from ..runtime.sequences import SHIFTS, lattice_points
-from .emulation import REACH, Chart, Guess, Kernel, Regressed, regress
+from .emulation import Chart, Guess, Kernel, Regressed, regress
 from .importance import Evaluated, Proposal, draw_sample, training
 from .modes import find_modes
-from .results import Errors, Fitted, Scattered, Sizes
+from .results import MOST_POINTS, Errors, Fitted, Scattered, Sizes
 from .rules import Cloud, thin_cloud
 from .target import NOTHING, Nodes, Target
 from .trust_region import stencil_of
-
-MOST_POINTS = 2**17  # of the cloud
 
 _NODES_PER_AXIS = 2  # in a round
 _TEMPERING = 0.7  # the candidates and the nodes follow this power of the density, lest a wrong dip hide mass
@@ -65,7 +63,7 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
     with Nodes(target) as nodes:  # a costly target spreads each node over the mesh itself
         modes = find_modes(nodes, is_rough=True)
         variances, axes = eigh(modes.spreads[0])
-        chart, peak = Chart.everywhere(modes.modes[0], axes), modes.log_density.max()
+        chart, peak = Chart(modes.modes[0], axes.T), modes.log_density.max()
         proposal = Proposal.around(chart.x_at(modes.modes), axes.T @ modes.spreads @ axes)
         known, regressed, proposal, error = _learn(nodes, chart, np.sqrt(variances), proposal, peak, for_emulator * tol)
 
@@ -76,7 +74,7 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
         return Evaluated(_cautious(guess, is_final=True) + target.log_fold(chart.u_at(x)), values, 0)
 
     *_, trained = itertools.islice(training(evaluate, proposal), 3)
-    sample = draw_sample(evaluate, trained.proposal, for_points * tol, MOST_POINTS)
+    sample = draw_sample(evaluate, trained.proposal, for_points * tol, MOST_POINTS // 2)
     cloud = Cloud(chart.u_at(sample.points), sample.weights)
     rule, thinning = thin_cloud(cloud, for_thinning * tol, sizes.nodes)
     # The cloud has far more points than the candidates had, and may have found mass that they missed.
@@ -90,7 +88,7 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
         rule=rule,
         errors=Errors(np.sqrt(error**2 + sample.error**2 + thinning**2), rounding),
         evaluations=modes.evaluations + len(known.points),
-        fitted=Fitted(chart, regressed.emulator.shrunk(REACH)),
+        fitted=Fitted(chart, regressed.emulator),
     )
 
 
@@ -158,7 +156,7 @@ def _regression(known: _Known, widths: Array, length: float, amplitude: float) -
 
 def _candidates(target: Target, chart: Chart, regressed: Regressed, proposal: Proposal, shift: int) -> _Candidates:
     guarded = proposal.guarded()
-    points = guarded.transform(lattice_points(len(chart.mode) + 1, np.arange(2048), shift % SHIFTS))
+    points = guarded.transform(lattice_points(len(chart.origin) + 1, np.arange(2048), shift % SHIFTS))
     guess, fold = regressed.guess(points), target.log_fold(chart.u_at(points))
     # The true log density may be two deviations above a guess, less their square. So wild guesses count for nothing,
     # and new mass is found where it borders on what is known.

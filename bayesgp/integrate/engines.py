@@ -1,16 +1,21 @@
 """The choice of an engine, which decides where a target is evaluated and knows nothing of Gaussian processes.
 
-The slices and the sparse grid can be traced. The others run in NumPy alone, on concrete targets.
+Only a target with one outer coordinate and cheap rows is searched under a trace. The rest are searched in NumPy.
 """
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
 from jax.sharding import Mesh
 
-from ..runtime.arrays import Array, Scalar, is_known
+from ..runtime.arrays import Array
 from . import emulator, plane, points, slices, sparse_grid
-from .results import Filled, Scattered, Sizes
+from .emulation import Chart, Emulator, Kernel
+from .interpolation import Axis
+from .results import MOST_POINTS, Errors, Filled, Fitted, Scattered, Sizes
+from .rules import Cloud, Rule
+from .surface import Grid
 from .target import Target
 
 State = TypeVar("State")
@@ -27,8 +32,8 @@ class Engine(NamedTuple, Generic[State]):
     sizes: Sizes
 
 
-def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
-    """Return the engine for a target. A traced `tol` gets the sizes for a tight one."""
+def engine_for(method: str, target: Target, tol: float) -> Engine:
+    """Return the engine for a target."""
     domain, cost = target.domain, target.cost
     cloud_sizes = Sizes(rows=0, columns=0, kept_rows=0, nodes=4096, bins=4096)
     if cost.is_high:
@@ -36,9 +41,9 @@ def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
             kinds = "neighbours, censored values or counts"
             raise ValueError(f'method="{method}" is for exact models, and this one has {kinds}. Use "auto".')
         # An emulator's rule costs no evaluations, so a tight tol can have a large one.
-        sizes = cloud_sizes if is_known(tol >= 5e-3) else cloud_sizes._replace(nodes=32768)
+        sizes = cloud_sizes if tol >= 5e-3 else cloud_sizes._replace(nodes=32768)
         return Engine(emulator.integrate, _as_found, sizes)
-    if domain.outer == 1 and cost.has_rows:
+    if can_be_traced(target):
         module = sparse_grid if method == "sparse_grid" else slices
         return Engine(module.search, module.fill, slices.sizes_for(domain, tol))
     if method == "spectral":
@@ -53,14 +58,39 @@ def engine_for(method: str, target: Target, tol: Scalar) -> Engine:
     return Engine(sparse_grid.search, sparse_grid.fill, plane.sizes_for(domain, tol))
 
 
-def most_points(target: Target) -> int:
-    """Return the most points in the cloud that this target's engine leaves, if it leaves one."""
-    return emulator.MOST_POINTS if target.cost.is_high else points.budget_for(target)
+def can_be_traced(target: Target) -> bool:
+    return target.domain.outer == 1 and target.cost.has_rows
 
 
-def most_emulator_nodes(size: int) -> int:
-    """Return the most nodes that an emulator of so many coordinates holds."""
-    return emulator.budget_for(size)
+def largest_result(engine: Engine, target: Target) -> Filled | Scattered:
+    """Return zeros in shapes that hold whatever an engine leaves on the host."""
+    domain, sizes, zero = target.domain, engine.sizes, np.zeros(())
+    errors, count = Errors(zero, zero, zero, zero), np.array(0)
+
+    def zeros(*shape: int) -> np.ndarray:
+        return np.broadcast_to(zero, shape)
+
+    def cloud(points: int) -> Cloud:
+        return Cloud(zeros(points, domain.size), zeros(points))
+
+    if sizes.rows:
+        rows = (sizes.rows,) * domain.outer
+        cells = (*rows, sizes.columns if domain.free else 1)
+        axes = tuple(Axis(zero, zero, zero, zero, size) for size in cells[: domain.size])
+        grid = Grid(axes, zeros(domain.outer), zeros(domain.outer, domain.outer), zeros(*rows, domain.free))
+        own_rule = cloud(sparse_grid.MOST_NODES[domain.size]) if engine.search is sparse_grid.search else None
+        return Filled(grid, zeros(*cells), zeros(target.channels, *cells), zeros(*rows), errors, count, None, own_rule)
+
+    fitted = None
+    if target.cost.is_high:
+        nodes, functions = emulator.budget_for(domain.size), 1 + target.channels + len(target.detail_weights)
+        point = zeros(domain.size)
+        blank = Emulator(
+            Kernel(point, point, zero), zeros(nodes, len(point)), zeros(nodes, functions), zeros(functions)
+        )
+        fitted = Fitted(Chart(point, zeros(len(point), len(point))), blank)
+    channels, rule = zeros(target.channels, MOST_POINTS), Rule.scattered(*cloud(sizes.nodes))
+    return Scattered(cloud(MOST_POINTS), channels, zeros(MOST_POINTS), zero, rule, errors, count, fitted)
 
 
 def _as_found(target: Target, tol: Array, sizes: Sizes, found: Filled | Scattered) -> Filled | Scattered:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import TINY, Array, Count, Scalar, has_tracer, normalised
+from ..runtime.arrays import TINY, Array, Count, normalised
 from ..runtime.linalg import whitener
 from .box import ModeAxes
 from .interpolation import Axis, even_stencil
@@ -42,14 +42,14 @@ class _Rows(NamedTuple):
     offset: Float[Array, "*rows 1"]
 
 
-def sizes_for(domain: Domain, tol: Scalar) -> Sizes:
+def sizes_for(domain: Domain, tol: float) -> Sizes:
     """Return the sizes for two outer coordinates. The sparse grid takes them too, and alone may lack an inner one."""
     # The rows are one more than a multiple of eight, so that they can be halved three times.
     usual = Sizes(rows=97, columns=144, kept_rows=128, nodes=16384, bins=4096)
     tight = Sizes(rows=145, columns=160, kept_rows=128, nodes=65536, bins=8192)
     if not domain.free:
         return usual._replace(rows=ROWS_WITHOUT_COLUMNS * usual.rows)
-    return usual if has_tracer(tol) or tol >= 1e-4 else tight
+    return usual if tol >= 1e-4 else tight
 
 
 def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Filled:

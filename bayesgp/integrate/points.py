@@ -16,7 +16,7 @@ from ..runtime.arrays import TINY, Array, Scalar, pack, unpack
 from ..runtime.linalg import whitener
 from .importance import STANDARD_ERRORS, Evaluated, Proposal, Trained, draw_sample, training
 from .modes import find_modes
-from .results import Errors, Scattered, Sizes
+from .results import MOST_POINTS, Errors, Scattered, Sizes
 from .rules import Cloud, thin_cloud
 from .target import NOTHING, Nodes, Target, blank_node
 
@@ -74,11 +74,6 @@ class _Judged(NamedTuple):
     risk: Float[Array, " count"]  # the expected error in a point's weight, over the mean weight
 
 
-def budget_for(target: Target) -> int:
-    """Return the most points. Either number takes a few minutes."""
-    return 2**16 if target.cost.work.order > 150 else 2**18
-
-
 def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Scattered:
     """Find the modes, train a proposal and a surrogate around them, and weight points by the density."""
     # Compiling repays itself above the first if every point of the sample is evaluated, and else above the second.
@@ -95,7 +90,8 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
         allowed = np.array(np.inf)
     with Nodes(target, mesh, many=work > (heavy_work if trust and trust.whole_nodes else least_work)) as nodes:
         evaluate = functools.partial(_guess, nodes, trained, trust) if trust else functools.partial(_evaluate, nodes)
-        sample = draw_sample(evaluate, trained.proposal, allowed, budget_for(target))
+        budget = MOST_POINTS // 4 if target.cost.work.order > 150 else MOST_POINTS  # either takes a few minutes
+        sample = draw_sample(evaluate, trained.proposal, allowed, budget)
 
     values = unpack(sample.values, like)
     cloud = Cloud(target.domain.shift(sample.points, values.offset), sample.weights)

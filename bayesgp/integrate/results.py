@@ -10,6 +10,7 @@ from .emulation import Chart, Emulator
 from .rules import Cloud, Rule
 from .surface import Grid, Thinned
 
+MOST_POINTS = 2**18  # in any cloud
 ROWS_WITHOUT_COLUMNS = 4  # times as many, since no spread over w then smooths a channel's steps between rows
 
 # For the engines that interpolate the log density between slices.
@@ -38,7 +39,7 @@ class Errors(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """An emulator of the log density, the channels and the details, side by side, in the chart's cube."""
+    """An emulator of the log density, the channels and the details, side by side, in the chart's coordinates."""
 
     chart: Chart
     interpolant: Emulator

@@ -13,6 +13,8 @@ from ..runtime.linalg import cholesky, eigh, invert_triangle, whitener
 from ..runtime.mapping import Batches
 from .emulation import Chart
 
+MOST_CENTRES = 256  # in a rule from `few_centres`
+
 
 @pytree
 class Rule:
@@ -122,7 +124,6 @@ def few_centres(chart: Chart, many: Rule, logs: Callable[[Array], Array], allowe
     The error is measured on steps in the `logs` of the nodes that a prediction's width may follow, as steep as a cdf
     can be in a log variance.
     """
-    most_halvings = 8  # which give 256 nodes
     least_spread = 0.2  # centres with less than this share of the variance along an axis say little about its shape
     # A prediction's mean may move by its own width for each unit of `u`. The steps miss that, so any variance of a
     # coordinate that the centres lack counts this much.
@@ -138,7 +139,7 @@ def few_centres(chart: Chart, many: Rule, logs: Callable[[Array], Array], allowe
     root = cholesky((gaps.T * many.weights) @ gaps)
     white = gaps @ invert_triangle(root.T)
     part = np.zeros(len(x), int)
-    for halvings in range(most_halvings + 1):
+    for halvings in range(MOST_CENTRES.bit_length()):
         members = (part == np.arange(2**halvings)[:, None]) * many.weights
         weights = members.sum(axis=1)
         members = members / (weights[:, None] + TINY)
@@ -154,7 +155,7 @@ def few_centres(chart: Chart, many: Rule, logs: Callable[[Array], Array], allowe
         within = gaps - (members @ gaps)[part]
         widest = lacking.argmax() if 2 * lacking.sum() > error else (members @ within**2).argmax(axis=1)[part]
         part = 2 * part + (within[np.arange(len(x)), widest] > 0)
-    return Reduced(_padded(nodes[weights != 0], weights[weights != 0], 2**most_halvings), error)
+    return Reduced(_padded(nodes[weights != 0], weights[weights != 0], MOST_CENTRES), error)
 
 
 def _padded(nodes: Float[Array, "count size"], weights: Float[Array, " count"], capacity: int) -> Rule:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
-from ..runtime.arrays import TINY, Array, Scalar, has_tracer, log_sum_exp, pack, pick, put, row_dots, unpack, xp
+from ..runtime.arrays import TINY, Array, log_sum_exp, pack, pick, put, row_dots, unpack, xp
 from ..runtime.mapping import Mapper, device_count
 from ..runtime.tracing import one_at_a_time, repeat
 from .interpolation import Axis, Stencil, even_stencil, stencil
@@ -130,13 +130,13 @@ class _Found(NamedTuple):
     order: Array
 
 
-def sizes_for(domain: Domain, tol: Scalar) -> Sizes:
+def sizes_for(domain: Domain, tol: float) -> Sizes:
     """Return the sizes for one outer coordinate. The sparse grid takes them too."""
     usual_tol, tight_tol = 1e-4, 1e-6  # each size grows once below the first, and again below the second
     rows_per_root = 9.6  # of the domain's sharpness
     row_multiple = 32  # so that similar domains share their shapes
     rows_if_steep = 2  # times as many
-    growth = 2 if has_tracer(tol) else 1 + int(tol < usual_tol) + int(tol < tight_tol)
+    growth = 1 + int(tol < usual_tol) + int(tol < tight_tol)
     by_shape = {
         "ridge": Sizes(rows=96, columns=128, kept_rows=128, nodes=640, bins=1536, slices=80),
         "smooth": Sizes(rows=160, columns=160, kept_rows=128, nodes=2048, bins=6144, slices=160),

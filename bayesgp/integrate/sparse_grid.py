@@ -20,6 +20,7 @@ from .target import Node, Nodes, Target
 # The grid interpolates this root of the density. A root is wider and smoother, so it needs far fewer nodes, and
 # raising it back makes the density positive and flattens the oscillations in its tails.
 _ROOT = 3
+MOST_NODES = {1: 512, 2: 16384, 3: 131072}  # by the number of axes
 _CANCELLATION = 0.3  # errors of both signs add up in a cdf, so about this share of their absolute sum remains
 
 
@@ -112,7 +113,7 @@ def _interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array
 
     domain = nodes.shared.domain
     # The most nodes, and the points off the grid that measure the error, by the number of axes.
-    budget, count = {1: (512, 64), 2: (16384, 192), 3: (131072, 2048)}[domain.size]
+    budget, count = MOST_NODES[domain.size], {1: 64, 2: 192, 3: 2048}[domain.size]
     rows = count // checks_in_a_row**domain.free
     checks = np.hstack(
         [

@@ -1,4 +1,4 @@
-"""This module estimates how far the posterior moves when the solver or the likelihood is replaced by a finer one.
+"""An estimate of how far the posterior moves when the solver or the likelihood is replaced by a finer one.
 
 The change in the log density is measured on either side of the mass along each axis, and taken as a sum of one
 term for each axis. The rule's nodes are reweighted by it.
@@ -16,25 +16,31 @@ from ..integrate.emulation import Chart
 from ..integrate.rules import Rule
 from ..runtime.arrays import TINY, Array, pick, xp
 from ..runtime.mapping import Mapper, Work
-from .integral import Approximation
 
 PROBES_PER_AXIS = 4  # evaluations: on either side of the mass, of the problem and of its finer one
-_SIDE = 1.5  # standard deviations from the mean, in the cube, where the distribution is not very skewed
+_SIDE = 1.5  # standard deviations from the mean, where the distribution is not very skewed
 _WIDTH_TO_CDF = 1 / math.sqrt(2 * math.pi * math.e)  # the most that a normal cdf moves with its log width
 _SKEWNESS_TO_CDF = 1 / (6 * math.sqrt(2 * math.pi))  # and with its skewness, by Edgeworth's series
+
+
+class Approximation(NamedTuple):
+    """What an exact solver and likelihood would change, as far as can be told."""
+
+    gap: Array  # in the cdf of any parameter
+    log_evidence: Array
 
 
 def approximation_of(
     problem: Problem, work: Work, chart: Chart, rule: Rule, log_variance: Float[Array, " nodes"]
 ) -> Approximation:
-    cube = chart.cube_of(chart.x_at(rule.nodes))
-    centre, deviation = _moments(cube, rule.weights)
+    x = chart.x_at(rule.nodes)
+    centre, deviation = _moments(x, rule.weights)
     steps = _SIDE * deviation * np.stack([-np.eye(len(centre)), np.eye(len(centre))])
-    points = chart.u_of(xp.clip(centre + steps.reshape(-1, len(centre)), -1.0, 1.0))
+    points = chart.u_at(centre + steps.reshape(-1, len(centre)))
     own, fine = (_probes(each, work, points) for each in (problem, problem.finer()))
 
     lower, upper = (fine.log_density - own.log_density).reshape(2, -1)
-    change = (cube - centre) / (_SIDE * deviation) @ (upper - lower) / 2
+    change = (x - centre) / (_SIDE * deviation) @ (upper - lower) / 2
     gains = rule.weights * xp.exp(change - change.max())
     log_evidence = (lower + upper).mean() / 2 + change.max() + xp.log(gains.sum())
 

@@ -1,4 +1,4 @@
-"""This is the one rule for differentiating a fit, whatever its engine.
+"""The one rule for differentiating a fit, whatever its engine.
 
 The nodes stay where they are, and each weight is multiplied by exp(ℓ - ℓ), where ℓ is the log posterior at the node and
 only the first ℓ has a derivative. All values stay those that the engine found. Only a derivative evaluates the nodes
@@ -13,14 +13,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..gp.problem import Problem
+from ..gp.problem import Conditionals, Problem
 from ..integrate.interpolation import stencil
 from ..integrate.rules import Cloud, Rule
 from ..integrate.surface import Grid
 from ..runtime.arrays import Array, has_tracer, pick, xp
 from ..runtime.derivatives import with_derivative
 from ..runtime.tracing import batch_any, branch, map_rows
-from .integral import Conditionals
 
 # Derivatives vary as smoothly as the values do. So they are taken at some of a grid's points, and interpolated.
 _POINTS = {1: 129, 2: 41, 3: 25}  # along each axis, by the number of axes: each point is a factorisation
@@ -38,21 +37,16 @@ class _AtNodes(NamedTuple):
     conditionals: Conditionals
 
 
-class Reweighted(NamedTuple):
-    rule: Rule
-    conditionals: Conditionals
-    log_evidence: Array
-
-
-def of_a_rule(found: Reweighted, problem: Problem) -> Reweighted:
-    """Give these their derivatives in the arrays of `problem`."""
+def of_a_rule(
+    rule: Rule, conditionals: Conditionals, log_evidence: Array, problem: Problem
+) -> tuple[Rule, Conditionals, Array]:
+    """Return the first three with their derivatives in the arrays of `problem`."""
     if not has_tracer(problem):
-        return found
-    rule = found.rule
-    still = _AtNodes(xp.zeros_like(rule.weights), found.conditionals)
+        return rule, conditionals, log_evidence
+    still = _AtNodes(xp.zeros_like(rule.weights), conditionals)
     change, conditionals = with_derivative(still, _at_nodes, problem, (rule.nodes, rule.weights != 0))
     weights, growth = _reweighted(rule.weights, change)
-    return Reweighted(dataclasses.replace(rule, weights=weights), conditionals, found.log_evidence + xp.log(growth))
+    return dataclasses.replace(rule, weights=weights), conditionals, log_evidence + xp.log(growth)
 
 
 def of_a_cloud(cloud: Cloud, log_residual: Float[Array, "#powers count"], problem: Problem) -> tuple[Cloud, Array]:

@@ -1,11 +1,11 @@
-"""`Info` says how well an integral was done, and why not better."""
+"""`Info`, which says how well an integral was done, and why not better."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs import messages
+from ..inputs import warn
 from ..runtime.arrays import Array, Count, Scalar, has_tracer, xp
 
 # Stored results hold a cause by its position here, so new ones go at the end.
@@ -68,8 +68,11 @@ class ConvergenceWarning(UserWarning):
 
 
 class Info(NamedTuple):
-    """`error` estimates the largest error in any cdf, `converged` says whether that is within `tol`, and
-    `evaluations` counts matrix factorisations. `cause` is a code that `explain` puts into words."""
+    """The accuracy of a result.
+
+    `error` estimates the largest error in any cdf, `converged` says whether that is within `tol`, and
+    `evaluations` counts matrix factorisations. `cause` is a code that `explain` puts into words.
+    """
 
     error: Array
     converged: Array
@@ -102,11 +105,6 @@ def judge(errors: Array, tol: Array, evaluations: Count) -> Info:
     return Info(xp.minimum(total, 1.0), total <= tol, xp.asarray(evaluations), cause)
 
 
-def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
-    """Warn at the first line outside this package."""
-    messages.warn(message, category)
-
-
 def warn_unless_converged(info: Info) -> None:
     if not has_tracer(info) and not np.asarray(info.converged):
-        warn(info.explain())
+        warn(info.explain(), ConvergenceWarning)

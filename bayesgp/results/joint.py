@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from ..gp.checks import check_size
 from ..gp.model import most_square, neighbour_pattern
-from ..gp.problem import Problem
+from ..gp.problem import Problem, by_rows_or_nodes
 from ..gp.reading import NewSites
 from ..gp.transforms import Transform
 from ..integrate.rules import Rule
@@ -26,7 +26,6 @@ from ..runtime.threads import one_blas_thread
 from ..runtime.tracing import branch, compiled, repeat
 from ..solvers.interface import FieldDraw, Located, check_exact_draw, may_draw_in_order
 from .laws import Moments
-from .nodes import by_rows_or_nodes
 from .parameter_draws import BLOCK, NO_DERIVATIVE
 from .predictive import Source, Wanted, components_of, known_values, wanted_at
 

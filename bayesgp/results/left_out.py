@@ -16,13 +16,13 @@ from ..gp.families import Family
 from ..gp.gaussian import Conditional
 from ..gp.model import Model, censored_sides, has_counts
 from ..gp.outcomes import Normals, mid_cdf_beyond, tilt
+from ..gp.problem import at_nodes
 from ..gp.reading import NewSites
 from ..gp.transforms import PowerTransform, Transform, measured_rows, transform_for
 from ..runtime.arrays import TINY, Array, log_sum_exp, take_tree, xp
 from ..runtime.tracing import staged
 from .distribution import apply
 from .info import Info
-from .nodes import at_nodes
 from .prediction_rules import Trials, choose_powers, weights_within
 from .predictive import Components, Conditioning, FromPosterior, as_variable, components_of, wanted_at
 

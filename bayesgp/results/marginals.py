@@ -72,9 +72,7 @@ def on_a_surface(problem: Problem, surface: Surface, log_density: Array, log_res
     if grid.inner_axis is not None:
         error = between_rows(mass, grid.inner[..., 0], 0.0)
     if "variance" not in problem.space.table:
-        error = error + sum(
-            way(mass, log_variance, variance.spread) for way in (between_rows, within_rows)
-        )
+        error = error + sum(way(mass, log_variance, variance.spread) for way in (between_rows, within_rows))
     return OnGrid(marginals, error, frozen(row_dots(mass, log_variance) / mass.sum(axis=-1)))
 
 
@@ -124,7 +122,9 @@ def _sheared_marginal(
 
     `log_density` is each row's density along `axis`, and `mass` the same as cell masses.
     """
-    knots = max(axis.size, 144)  # at which the rows are summed
+    knots = max(
+        axis.size, 160
+    )  # at which the rows are summed; as many in either try of a plane, whose traced fit takes both
     coarse, deviation = _axis_for(shift[..., None] + stretch * axis.points, mass, knots)
 
     def density(slab: tuple[Float[Array, "rows columns"], Float[Array, " rows"]]) -> Float[Array, " knots"]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..gp.choices import design_of, likelihood_for, solvers_for
+from ..gp.costly import Interpolated
 from ..gp.gaussian import Gaussian
 from ..gp.model import Model
 from ..gp.parameters import Params, params_at
@@ -21,7 +22,6 @@ from ..runtime.memory import require_memory
 from ..runtime.tracing import compiled, map_rows, switch
 from ..solvers.design import split
 from ..solvers.interface import Factor, Regression, Solver
-from .interpolated import Interpolated
 from .power_grid import PowerDensity, PowerGrid
 from .solution import Solution
 

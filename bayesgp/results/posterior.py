@@ -212,6 +212,11 @@ def solution_of(posterior: Posterior) -> Solution:
     return posterior._solution
 
 
+def without_emulators(posterior: Posterior) -> Posterior:
+    """Return a posterior whose draws work out their conditionals, and do not interpolate them."""
+    return dataclasses.replace(posterior, _solution=dataclasses.replace(posterior._solution, interpolated=()))
+
+
 def marginals_of(posterior: Posterior) -> dict[str, Marginal]:
     """Return the marginals that the model has, by name."""
     return posterior._marginals
@@ -268,7 +273,7 @@ def _marginals(problem: Problem, total: Total) -> dict[str, Marginal]:
         return Marginal(Variable(blend(total.shares, laws), link))
 
     table = problem.space.table
-    links = {Support.POSITIVE: Logarithm(), Support.FRACTION: Logit()}
+    links: dict[Support, Link] = {Support.POSITIVE: Logarithm(), Support.FRACTION: Logit()}
     supports = {"variance": Support.POSITIVE} | {name: rows[0].support for name, rows in table.items()}
     found = {}
     for name, support in supports.items():

@@ -1,4 +1,4 @@
-"""This module integrates over the Box-Cox power.
+"""The integral over the Box-Cox power.
 
 A factorisation serves every power, so engines carry S² at a few dozen of them and integrate the power out at each
 node. The log density of the power is smooth over its whole range, however narrow its peak, so it is interpolated.
@@ -25,7 +25,7 @@ _OVERSHOOT = 1.0  # in logs; a resolved peak rises less than this above its high
 
 
 class PowerGrid(NamedTuple):
-    """These are Gauss-Legendre nodes along an axis that spans the power's range and is dense near its peak."""
+    """Gauss-Legendre nodes along an axis that spans the power's range and is dense near its peak."""
 
     axis: Axis
     powers: Powers

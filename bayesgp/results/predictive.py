@@ -17,7 +17,7 @@ from ..gp.gaussian import Conditional
 from ..gp.model import Model
 from ..gp.noise import FixedNoise
 from ..gp.parameters import Params, given, trend_at
-from ..gp.problem import Problem, problems_of
+from ..gp.problem import Problem, at_nodes, problems_of
 from ..gp.reading import NewSites
 from ..gp.space import space_of
 from ..gp.transforms import Identity, LogOdds, LogRate, Powers, PowerTransform, Transform, measured_rows, transform_for
@@ -29,7 +29,6 @@ from ..solvers.design import Targets, locate
 from ..solvers.interface import Averaged, Located, Solver, Typical
 from .distribution import Known, Method, Variable, apply
 from .laws import WHOLE_LINE, Law, Link, Logarithm, Logit, Mixture, PowerSum, blend
-from .nodes import at_nodes
 from .posterior import Posterior, solution_of
 from .solution import Rules
 

@@ -1,19 +1,19 @@
-"""A solution is what a posterior keeps for predictions and draws."""
+"""What a posterior keeps for predictions and draws."""
 
 from jaxtyping import Float
 
+from ..gp.costly import Interpolated
 from ..gp.transforms import Powers
 from ..integrate.rules import Cloud, Rule
 from ..integrate.surface import Surface
 from ..integrate.warp import Unwarped
 from ..runtime.arrays import Array, pytree
-from .interpolated import Interpolated
 from .power_grid import PowerDensity
 
 
 @pytree
 class Rules:
-    """These make a small quadrature rule over all the parameters that do not integrate out exactly."""
+    """A small quadrature rule over all the parameters that do not integrate out exactly."""
 
     by_kernel: tuple[Rule, ...]
     shares: Float[Array, " kernels"]

@@ -16,10 +16,11 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 
-def on_host(function: Callable[[S], T], inputs: S, like: T) -> T:
+def on_host(function: Callable[[S], T | None], inputs: S, like: T) -> T:
     """Return `function(inputs)`, called with concrete values when the program runs. It has no derivative.
 
-    The result must have the leaves of `like`, in their shapes. Under `vmap`, the members of a batch take turns.
+    The result is `padded` to the shapes of `like`. None stands for a failure, and becomes NaN, or zero in a leaf that
+    has no such value. Under `vmap`, the members of a batch take turns.
     """
     leaves, structure = jax.tree.flatten(to_numpy(frozen(inputs)))
     is_traced = [has_tracer(leaf) for leaf in leaves]
@@ -30,9 +31,9 @@ def on_host(function: Callable[[S], T], inputs: S, like: T) -> T:
 
     def call(pieces: list[list[jax.Array]]) -> list[np.ndarray]:
         values = [_received(own, shape) for own, shape in zip(pieces, given, strict=True)]
-        with jax.default_device(_own_device()), own_settings(frozenset()), top_level():
-            found = function(jax.tree.unflatten(structure, merged(constants, is_traced, values)))
-        pairs = zip(jax.tree.leaves(found), wanted, strict=True)
+        with jax.default_device(_own_device()), own_settings(), top_level():
+            result = function(jax.tree.unflatten(structure, merged(constants, is_traced, values)))
+        pairs = zip(map(_blank, wanted) if result is None else padded(result, wanted), wanted, strict=True)
         return [np.asarray(leaf, shape.dtype).flatten().view(np.uint8) for leaf, shape in pairs]
 
     # Numbers travel as bytes, since a callback rounds to float32 unless jax_enable_x64 is on for the whole process.
@@ -40,6 +41,10 @@ def on_host(function: Callable[[S], T], inputs: S, like: T) -> T:
     results = jax.pure_callback(call, sizes, list(map(_pieces, tracers)), vmap_method="sequential")
     found = [own.view(shape.dtype).reshape(shape.shape) for own, shape in zip(results, wanted, strict=True)]
     return vary(jax.tree.unflatten(result_structure, found))
+
+
+def _blank(like: jax.ShapeDtypeStruct) -> np.ndarray:
+    return np.full(like.shape, np.nan if like.dtype.kind == "f" else 0)
 
 
 def _pieces(array: jax.Array, most_bytes: int = 100_000) -> list[jax.Array]:
@@ -57,10 +62,10 @@ def _own_device() -> jax.Device:
     """Return a CPU with threads of its own. On the caller's, compiled work could wait for the callback for ever."""
     from jaxlib.xla_client import make_cpu_client
 
-    return make_cpu_client(num_devices=1).devices()[0]
+    return make_cpu_client(num_devices=1).devices()[0]  # type: ignore[attr-defined]
 
 
-def padded(tree: T, like: T) -> T:
+def padded(tree: object, like: T) -> T:
     """Return `tree` in the structure and the larger shapes of `like`.
 
     Fields that weigh others are padded with zeros. The rest repeat their last entries, which then count for nothing.
@@ -76,8 +81,3 @@ def padded(tree: T, like: T) -> T:
     wanted, structure = jax.tree.flatten(like)
     pairs = zip(jax.tree.leaves_with_path(tree), wanted, strict=True)
     return jax.tree.unflatten(structure, [pad(path, leaf, np.shape(model)) for (path, leaf), model in pairs])
-
-
-def blank(like: T) -> T:
-    """Return the result of work that failed: NaN, or zero where a leaf has no such value."""
-    return jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan if leaf.dtype.kind == "f" else 0, leaf.dtype), like)

@@ -11,11 +11,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float, Int
 
+from ..api.densities import Mode
 from ..api.loo import LeaveOneOut
 from ..api.maximum_likelihood import MaximumLikelihood
-from ..api.mode import Mode
 from ..coverage import Coverage
 from ..gp import options
+from ..gp.costly import Interpolated
 from ..gp.families import LogInverseChiSquared, Normal, StudentT
 from ..gp.kernel import Combination, Kernel, Kernels, read_kernel
 from ..gp.model import (
@@ -34,7 +35,7 @@ from ..inputs.encodings import Codes, Days, Levels
 from ..inputs.geography import Crs
 from ..inputs.layouts import Cells, Geometries, Layout, Rows
 from ..integrate import emulation
-from ..integrate.emulation import REACH, Chart
+from ..integrate.emulation import Chart
 from ..integrate.interpolation import Axis, Spline
 from ..integrate.rules import Cloud, Rule
 from ..integrate.surface import Grid, Surface
@@ -43,7 +44,6 @@ from ..integrate.warp import Unwarped, Warp
 from ..results.averages import Average, Sampled
 from ..results.distribution import Known, Marginal, Variable
 from ..results.info import Info
-from ..results.interpolated import Interpolated
 from ..results.laws import Blend, Law, Line, Link, Logarithm, Logit, Mixture, PowerSum, Table
 from ..results.posterior import Posterior
 from ..results.power_grid import PowerDensity, PowerGrid
@@ -54,7 +54,6 @@ from ..results.summary import Summary, _Table
 from ..runtime.arrays import Array, has_tracer, pick, xp
 from ..solvers import trends
 from ..solvers.pattern import Pattern
-from . import migrations
 from .migrations import Record, optional
 
 # What a user can hold, and the kind of its record.
@@ -301,21 +300,18 @@ def _conditionals_record(conditionals: Interpolated) -> Record:
     if isinstance(own, emulation.Emulator):
         interpolant = {
             "kind": "emulator",
-            "centre": REACH * own.kernel.centre,
-            "widths": REACH * own.kernel.widths,
-            "length": REACH * own.kernel.length,
-            "points": REACH * own.points,
+            "centre": own.kernel.centre,
+            "widths": own.kernel.widths,
+            "length": own.kernel.length,
+            "points": own.points,
             "coefficients": own.coefficients,
             "level": own.level,
         }
-    elif isinstance(own, Polynomial):
-        interpolant = {"kind": "polynomial", **own._asdict(), "lower": REACH * own.lower, "upper": REACH * own.upper}
-    else:  # this goes with the polynomial engine
-        box = (np.asarray(conditionals.chart.lower), np.asarray(conditionals.chart.upper))
-        interpolant = migrations.newton_form(*box, np.asarray(own.degrees), np.asarray(own.surpluses))
+    else:
+        interpolant = {"kind": "polynomial", **own._asdict()}
     return {
-        "origin": conditionals.chart.mode,
-        "rotation": conditionals.chart.inverse,
+        "origin": conditionals.chart.origin,
+        "rotation": conditionals.chart.rotation,
         "interpolant": interpolant,
         "powers": conditionals.powers,
         "regressors": conditionals.regressors,
@@ -324,26 +320,19 @@ def _conditionals_record(conditionals: Interpolated) -> Record:
 
 
 def _conditionals(record: Record) -> Interpolated:
-    own, origin, rotation = record["interpolant"], record["origin"], record["rotation"]
+    own = record["interpolant"]
     interpolant: emulation.Emulator | Polynomial
     if own["kind"] == "emulator":
         interpolant = emulation.Emulator(
-            kernel=emulation.Kernel(**{name: own[name] / REACH for name in ("centre", "widths", "length")}),
-            points=own["points"] / REACH,
+            kernel=emulation.Kernel(centre=own["centre"], widths=own["widths"], length=own["length"]),
+            points=own["points"],
             coefficients=own["coefficients"],
             level=own["level"],
         )
     else:
-        interpolant = Polynomial(
-            lower=own["lower"] / REACH,
-            upper=own["upper"] / REACH,
-            knots=own["knots"],
-            degrees=own["degrees"],
-            coefficients=own["coefficients"],
-        )
-    reach = np.full(origin.shape, REACH)
+        interpolant = Polynomial(**{name: own[name] for name in Polynomial._fields})
     return Interpolated(
-        chart=Chart(mode=origin, axes=rotation.swapaxes(-1, -2), inverse=rotation, lower=-reach, upper=reach),
+        chart=Chart(origin=record["origin"], rotation=record["rotation"]),
         interpolant=interpolant,  # type: ignore[arg-type]
         powers=record["powers"],
         regressors=record["regressors"],

@@ -14,7 +14,6 @@ from scipy import stats
 
 import bayesgp as bgp
 from bayesgp.integrate import points as engine
-from bayesgp.integrate.points import engine
 from bayesgp.integrate.target import Nodes
 from bayesgp.results.marginals import circular_marginal
 

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 from scipy import special
 
-from bayesgp.integrate.engines import engine_for, most_emulator_nodes, most_points
+from bayesgp.integrate.engines import engine_for, largest_result
 from bayesgp.integrate.modes import VERY_FLAT, find_modes
 from bayesgp.integrate.results import Scattered
 from bayesgp.integrate.surface import summed, thin
 from bayesgp.integrate.target import Cost, Domain, Node, Nodes, Target, group_rows
 from bayesgp.runtime.arrays import pytree, side_by_side, static, xp
 from bayesgp.runtime.boundary import public
+from bayesgp.runtime.host import padded
 from bayesgp.runtime.mapping import Work
 
 SHAPES = np.array([4.0, 7.0, 5.0, 3.0])
@@ -61,9 +62,7 @@ def integrate(target, method, tol):
     tol = xp.asarray(tol)
     found = engine.fill(target, tol, engine.sizes, engine.search(target, tol, engine.sizes, None))
     if isinstance(found, Scattered):
-        assert len(found.cloud.mass) <= most_points(target)
-        assert len(found.rule.weights) == engine.sizes.nodes
-        assert found.fitted is None or len(found.fitted.interpolant.points) <= most_emulator_nodes(target.domain.size)
+        padded(found, largest_result(engine, target))  # which raises unless it has room
         return found.log_integral, sum(found.errors), *found.cloud, found.channels[0], found.rule
     surface, log_integral = summed(found.grid, found.log_density)
     rule = thin(surface, xp.zeros_like(found.offset), tol, engine.sizes.kept_rows, engine.sizes.nodes).rule

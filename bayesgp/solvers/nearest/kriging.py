@@ -13,7 +13,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 from scipy.special import ndtri
@@ -21,6 +20,7 @@ from scipy.special import ndtri
 from ...covariance.points import sizes_of
 from ...covariance.terms import Correlation
 from ...runtime.arrays import TINY, Array, frozen, has_tracer, pick, totals, with_axes, xp
+from ...runtime.host import on_host
 from ...runtime.mapping import map_chunks
 from ...runtime.sequences import even_sequence
 from ...runtime.threads import usable_cores
@@ -153,13 +153,11 @@ def _on_the_host(correlation: Correlation, width: int, asked: _Asked) -> tuple[A
     """Find, once the values are known, the sites and the weights of each target's cells, and its nearest site.
 
     The weights come at the target and then a step away along each axis, for their derivatives.
-
-    Floats travel as bits, since a callback's thread rounds to float32 unless jax_enable_x64 is on for the process.
     """
     count, dimension = asked.targets.shape
 
-    def search(bits: _Asked) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        known, unit, wanted, guide = jax.tree.map(lambda leaf: np.array(leaf).view(np.float64)[..., 0], bits)
+    def search(asked: _Asked) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        known, unit, wanted, guide = jax.tree.map(np.asarray, asked)
         moved = wanted + _STEP * np.eye(dimension + 1, dimension, -1)[:, None]
         cells = _cells_of(known, moved.reshape(-1, dimension), frames_of(correlation, unit, known, guide), width)
         cell, weights = (part.reshape(dimension + 1, count, _MOST_CELLS) for part in (cells.cell, cells.weights))
@@ -167,16 +165,14 @@ def _on_the_host(correlation: Correlation, width: int, asked: _Asked) -> tuple[A
         weights = np.sum(weights[:, :, None] * (cell[:, :, None] == cell[0, ..., None]), axis=-1)
         weights = weights / weights.sum(axis=-1, keepdims=True).clip(TINY)
         sites = np.where(cell[0, ..., None] < 0, -1, cells.sites[cell[0]])
-        return sites, weights[..., None].view(np.uint32), cells.nearest[:count].astype(np.int32)
+        return sites, weights, cells.nearest[:count]
 
-    shapes = (
-        jax.ShapeDtypeStruct((count, _MOST_CELLS, width), np.int32),
-        jax.ShapeDtypeStruct((dimension + 1, count, _MOST_CELLS, 2), np.uint32),
-        jax.ShapeDtypeStruct((count,), np.int32),
+    like = (
+        np.zeros((count, _MOST_CELLS, width), np.int32),
+        np.zeros((dimension + 1, count, _MOST_CELLS)),
+        np.zeros(count, int),
     )
-    bits = jax.tree.map(lambda leaf: lax.bitcast_convert_type(leaf, np.uint32), asked)
-    sites, weights, nearest = jax.pure_callback(search, shapes, bits, vmap_method="sequential")
-    return sites, lax.bitcast_convert_type(weights, np.float64), nearest
+    return on_host(search, asked, like)
 
 
 class _Cells(NamedTuple):

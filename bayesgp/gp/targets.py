@@ -1,63 +1,51 @@
-"""A problem becomes a target for the engines. Its channels are log S² at each power."""
+"""A problem as a target for the engines. Its channels are log S² at each power."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..gp.gaussian import Coefficients, Conditional
-from ..gp.problem import Problem
-from ..gp.space import OuterRange
-from ..integrate.results import Filled, Fitted, Scattered
-from ..integrate.rules import Rule
-from ..integrate.surface import Thinned
 from ..integrate.target import Cost, Derivatives, Domain, Node, Target
-from ..runtime.arrays import Array, Count, log_sum_exp, pytree, side_by_side, xp
+from ..runtime.arrays import Array, has_tracer, log_sum_exp, pytree, side_by_side, static, xp
 from ..runtime.mapping import Work, belongs_on_the_device
 from ..runtime.tracing import map_rows
 from ..solvers.interface import LogPrior
-from .integral import Conditionals, Integral, conditionals_at
+from .gaussian import Conditional, Gaussian
+from .problem import Problem
+from .space import OuterRange
 
 PILOT_LENGTHS = 5  # at which the power is first looked for; it depends little on the lengths
-
-_SCAN_LENGTHS = 18  # about two for each unit of log length
-_WIDEST_STRIDE = 3  # a scan with more rows takes fewer columns, but at least one in this many
-_COEFFICIENT_WEIGHT = 0.5  # a cdf moves less with a coefficient's score or log width than with log S²
-_MANY_SITES = 500  # with fewer, neighbours would save little
 
 
 @pytree
 class PosteriorTarget(Target):
-    """This class holds what the targets of all solvers share, and reads their results back in the model's terms."""
+    """What the targets of all solvers share."""
 
     problem: Problem
     ranges: OuterRange
 
     @functools.cached_property
     def domain(self) -> Domain:
-        """No arithmetic on the arrays may go here, since a tracer that is kept would outlive its scope."""
-        design, correlation, variance = (
-            self.problem.design,
-            self.problem.solver.correlation,
-            self.problem.likelihood.variance,
-        )
+        """Where the posterior lies. Arithmetic on arrays here would keep a tracer beyond its scope."""
+        design, correlation = self.problem.design, self.problem.solver.correlation
+        variance = self.problem.likelihood.variance
         # The posterior of the paper's model has one ridge. Others bend or fork.
         is_exponential = all(term.shape == "exponential" for term in correlation.terms)
-        is_tame = self.problem.prior.is_tame
-        has_one_ridge = is_exponential and design.has_intercept and is_tame and not variance.is_steep
+        is_trusted = self.problem.prior.is_trusted
+        has_one_ridge = is_exponential and design.has_intercept and is_trusted and not variance.is_steep
         return Domain(
             lower=self.ranges.shortest,
             knee=self.ranges.extent,
             upper=self.ranges.longest,
-            w=self.problem.space.noise.w_grid(design.size, design.freedom, is_tame),
+            w=self.problem.space.noise.w_grid(design.size, design.freedom, is_trusted),
             sharpness=design.freedom,
             shape="kinked" if correlation.has_kinks else "ridge" if has_one_ridge else "smooth",
             has_many_modes=correlation.shares > 0,
             is_steep=variance.is_steep,
-            is_trusted=is_tame,
+            is_trusted=is_trusted,
         )
 
     @property
@@ -68,7 +56,7 @@ class PosteriorTarget(Target):
         correlation = self.problem.solver.correlation
         points = self.ranges.scan(correlation, count)
         # A prior that tells the equal terms of a sum apart may favour any order of them.
-        for swap in [] if self.problem.prior.is_tame else correlation.swaps:
+        for swap in [] if self.problem.prior.is_trusted else correlation.swaps:
             points = xp.vstack([points, points @ swap.matrix.T])
         return points
 
@@ -77,7 +65,7 @@ class PosteriorTarget(Target):
         return side_by_side(self.problem.solver.correlation.in_order(space.outer(u)), space.inner(u))
 
     def log_fold(self, u: Array) -> Array:
-        """Equal terms of a sum give a mirror image of every mode, so the density is folded onto one ordering."""
+        """Fold the density onto one ordering, since equal terms of a sum give a mirror image of every mode."""
         return xp.where(self.problem.prior.is_symmetric, self.problem.solver.correlation.log_orderings(u), 0.0)
 
     def log_residual(self, channels: Float[Array, " powers *points"], offset: Float[Array, "*#points"]) -> Array:
@@ -91,7 +79,7 @@ class PosteriorTarget(Target):
         offset: Float[Array, "*stack count"],
         details: Array | None = None,
     ) -> Node:
-        """Each field of the result has the leading axes of `offset`."""
+        """Return the nodes of a conditional. Each field has the leading axes of `offset`."""
         likelihood = conditional.log_likelihood()
         flat = Node(
             smooth=likelihood.smooth + prior.value,
@@ -109,40 +97,28 @@ class PosteriorTarget(Target):
         """Take a first look at the log probability of each power, up to a constant."""
         raise NotImplementedError
 
-    def coefficients(self, filled: Filled, thinned: Thinned) -> Coefficients | None:
-        """Return the coefficients at a rule's nodes, if the engine has interpolated them as details."""
-        if filled.details is None:
-            return None
-        both = filled.details(thinned).reshape(len(thinned.rule.weights), 2, *self.problem.likelihood.data.fitted.shape)
-        return Coefficients(both[:, 0], both[:, 1])
-
-    def conditionals(self, rule: Rule, fitted: Fitted | None) -> tuple[Conditionals, Count]:
-        """Return those at a rule's nodes, and the evaluations that they took."""
-        return conditionals_at(rule, self.problem), rule.rows
-
-    def completed(self, integral: Integral, result: Filled | Scattered, tol: Array) -> Integral:
-        """Add whatever this kind of solver needs for predictions and draws."""
-        return integral
-
 
 @pytree
 class ExactTarget(PosteriorTarget):
-    """This is the target of a solver with slices. Its details are each coefficient's score and log width."""
+    """The target of a solver with slices. Its details are each coefficient's score and log width."""
 
     @property
     def cost(self) -> Cost:
         size = self.problem.design.size
-        advice = "Model(..., neighbours=30) is much faster" if size > _MANY_SITES else ""
+        advice = "Model(..., neighbours=30) is much faster" if size > 500 else ""  # with fewer it saves little
         return Cost(Work(size, "fit", compiling=belongs_on_the_device(size), advice=advice), has_rows=True)
 
     @property
     def detail_weights(self) -> np.ndarray:
-        return np.full(2 * self.problem.likelihood.data.fitted.size, _COEFFICIENT_WEIGHT)
+        # A cdf moves less with a coefficient's score or log width than with log S².
+        return np.full(2 * self.problem.likelihood.data.fitted.size, 0.5)
 
     def scan(self) -> Float[Array, "rows columns size"]:
         noise = self.problem.space.noise
-        outer = self.outer_scan(_SCAN_LENGTHS)
-        w = np.array(noise.scan, float)[:: min(len(outer) // _SCAN_LENGTHS, _WIDEST_STRIDE)]
+        lengths = 18  # about two for each unit of log length
+        outer = self.outer_scan(lengths)
+        stride = min(len(outer) // lengths, 3)  # a scan with more rows takes fewer columns
+        w = np.array(noise.scan, float)[::stride]
         return side_by_side(outer[:, None], noise.columns(w))
 
     def offset(self, outer: Array) -> Array:
@@ -186,13 +162,9 @@ class ExactTarget(PosteriorTarget):
         return xp.abs(common) + likelihood.variance.freedom / 2 * xp.sum(shares * xp.abs(errors - common), axis=0)
 
     def derivatives_near(self, channels: Array) -> Callable[[Array], Derivatives] | None:
-        """The likeliest power stands for all. The derivatives by hand are those of all the rows, with no warp."""
-        likelihood = self.problem.likelihood
-        if (
-            likelihood.left_out is not None
-            or not self.problem.prior.is_tame
-            or not self.problem.space.correlation.is_simple
-        ):
+        """Return the derivatives of Appendix A at the likeliest power. They are for one term, all rows and no warp."""
+        likelihood, is_simple = self.problem.likelihood, self.problem.space.correlation.is_simple
+        if not is_simple or likelihood.left_out is not None or not self.problem.prior.is_trusted:
             return None
         likeliest = xp.argmax(likelihood.log_shares(likelihood.log_residual(channels)))
         return dataclasses.replace(self.problem, likelihood=likelihood.at_power(likeliest)).derivatives
@@ -203,3 +175,35 @@ class ExactTarget(PosteriorTarget):
             return log_sum_exp(conditional.log_likelihood().value + conditional.log_shares, axis=1)
 
         return log_sum_exp(map_rows(row, self.outer_scan(PILOT_LENGTHS)), axis=0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SharedRows:
+    """The nodes of each slice for several likelihoods. It never keeps a matrix."""
+
+    likelihoods: tuple[Gaussian, ...]
+    rows: dict[Hashable, list[Node]] = dataclasses.field(default_factory=dict)
+
+
+@pytree
+class SharingTarget(ExactTarget):
+    """The target of one of several fits. The first to ask for a slice evaluates it for the data of all.
+
+    The noise model's offset must not depend on the data, or the fits would ask for different noise ratios.
+    """
+
+    shared: SharedRows = static()
+    position: int = static()  # of this fit's likelihood
+
+    def row(self, outer: Array, w: Array, with_details: bool = False) -> Node:
+        if has_tracer(outer) or not with_details:
+            return super().row(outer, w, with_details)
+        if outer.ndim > 1:  # another fit asks for other stacks
+            return map_rows(lambda single: self.row(single, w, with_details), outer)
+        key = self.problem.solver.correlation, np.asarray(outer).tobytes()
+        if key not in self.shared.rows:
+            conditional, u, offset = self.condition(outer, w, by_slice=True)
+            prior = self.problem.prior.at(u, conditional.factor)
+            conditionals = (dataclasses.replace(conditional, likelihood=own) for own in self.shared.likelihoods)
+            self.shared.rows[key] = [self.detailed_record(own, prior, offset) for own in conditionals]
+        return self.shared.rows[key][self.position]
