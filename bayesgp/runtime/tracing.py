@@ -68,8 +68,14 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 def top_level() -> Iterator[None]:
     """Step outside the caller's trace and mesh, on which a call with concrete arguments does not depend."""
     require_backend()
-    with eval_context(), jax.set_mesh(None):
-        yield
+    with eval_context():
+        no_mesh: contextlib.AbstractContextManager[object]
+        try:
+            no_mesh = jax.set_mesh(None)
+        except ValueError:  # JAX refuses that within a named axis, as of `shard_map`
+            no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+        with no_mesh:
+            yield
 
 
 def join_trace(array: Array) -> Array:
