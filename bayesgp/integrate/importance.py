@@ -19,7 +19,7 @@ from ..runtime.arrays import (
     logistic,
     normalised,
 )
-from ..runtime.sequences import lattice_points
+from ..runtime.sequences import LOW_GENERATOR, lattice_points
 from .roots import rising_root
 
 STANDARD_ERRORS = 3  # in a stated error, which the true one then seldom exceeds
@@ -229,8 +229,11 @@ def draw_sample(evaluate: Evaluate, proposal: Proposal, tolerance: Scalar, budge
     proposed, patched = np.zeros(0), np.zeros(0)  # the density of `guarded`, and the sum of all the patches'
     for rounds in range(1, budget // size + 1):
         slots = len(points) + np.arange(size)
-        uniform = lattice_points(dimension + 1, slots // _SHIFTS, slots % _SHIFTS)
-        new = mixture.invert(uniform[:, :-1]) if dimension <= _MOST_INVERTED else mixture.transform(uniform)
+        index, shift = np.divmod(slots, _SHIFTS)
+        if dimension <= _MOST_INVERTED:
+            new = mixture.invert(lattice_points(dimension, index, shift, LOW_GENERATOR))
+        else:
+            new = mixture.transform(lattice_points(dimension + 1, index, shift))
         batches.append(evaluate(new))
         points = np.vstack([points, new])
         log_density = np.append(log_density, batches[-1].log_density)

@@ -37,7 +37,7 @@ def correlation(a, b, kernel, length):
 
 
 def simple_kriging(new, new_depth, y=Y, params=PARAMS, kernel="exponential", noise=True):
-    length, ratio, variance, (level, slope) = params
+    length, ratio, variance, (level, slope) = params[:4]
     cross = correlation(SITES, new, kernel, length)
     gain = np.linalg.solve(correlation(SITES, SITES, kernel, length) + ratio * np.eye(30), cross)
     covariance = correlation(new, new, kernel, length) + noise * ratio * np.eye(len(new)) - cross.T @ gain
