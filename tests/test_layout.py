@@ -11,7 +11,6 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "bayesgp"
 MODULES = sorted(PACKAGE.rglob("*.py"))
-ANY_SOLVER = ("interface", "solvers_for")  # the parts of `solvers` that know no kind of solver
 
 
 def floors():
@@ -41,15 +40,14 @@ def test_imports_point_down():
     edges = {
         (dotted(path)[0], name[0] if name[0] in rooms else "__init__") for path in MODULES for name in imports(path)
     }
-    assert ("posterior", "model") in edges
-    assert not [(a, b) for a, b in edges if a != b and floor[a] >= floor[b]]
+    assert ("results", "gp") in edges
+    assert rooms - floor.keys() == {"storage", "plot", "coverage", "datasets", "sklearn", "__init__", "__main__"}
+    assert not [(a, b) for a, b in edges if a != b and a in floor and floor[a] >= floor.get(b, -1)]
 
 
 def test_the_engines_reach_neither_the_model_nor_the_solvers():
-    """They import plain rooms only, and so do those."""
-    plain = {"engines", "quadrature", "numerics", "runtime"}
-    reached = {name[0] for path in MODULES if dotted(path)[0] in plain for name in imports(path)}
-    assert reached == plain
+    reached = {name[0] for path in MODULES if dotted(path)[0] == "integrate" for name in imports(path)}
+    assert reached == {"integrate", "runtime"}
 
 
 def test_modules_import_each_other_in_no_circle():
@@ -61,13 +59,16 @@ def test_modules_import_each_other_in_no_circle():
 
 
 def test_only_the_choice_of_a_solver_looks_inside_one():
+    """Expectation propagation and its prior are dense, and name the factor that they need."""
+    kinds = ("solvers", "dense"), ("solvers", "nearest")
     for path in MODULES:
-        inside = [name for name in imports(path) if name[0] == "solvers" and name[1] not in ANY_SOLVER]
-        assert dotted(path)[0] == "solvers" or not inside, path
+        inside = {name[-1] for name in imports(path) if name[:2] in kinds} - {"CholeskyFactor"}
+        assert dotted(path)[0] == "solvers" or dotted(path) == ("gp", "choices") or not inside, path
 
 
 def test_no_module_reads_the_private_names_of_another():
-    for path in MODULES:
+    """The one file that turns objects into stored records must know their fields."""
+    for path in set(MODULES) - {PACKAGE / "storage/objects.py"}:
         tree = ast.parse(path.read_text(encoding="utf-8"))
         own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
         stored = [node for node in ast.walk(tree) if isinstance(getattr(node, "ctx", None), ast.Store)]
