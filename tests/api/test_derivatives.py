@@ -114,6 +114,7 @@ def test_the_derivatives_that_the_table_offers_match_differences():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("approximate_even_if_few")
 @pytest.mark.parametrize("row", REFUSED)
 def test_the_derivatives_that_the_table_refuses_raise(row):
     def along(column, move):
