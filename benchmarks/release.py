@@ -60,6 +60,7 @@ FIRST_CALLS = {
     "Friedman": lambda: simulator("Friedman"),
     "Borehole": lambda: simulator("Borehole"),
     "First jit(fit), Meuse": meuse,
+    "First jit(fit), two lengths": lambda: field(50, 3, per_axis=True),
 }
 
 
