@@ -6,7 +6,6 @@ import numpy as np
 
 from .api.fit import fit_several
 from .api.predict import predict
-from .gp.censoring import without_flags
 from .gp.correlations import column_roles
 from .gp.kernel import Kernels, as_written, read_kernel
 from .gp.model import Model, labels_of
@@ -143,7 +142,7 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
             prior=self.prior,
         )
         outputs = list(values[rows].reshape(len(rows), -1).T)
-        posteriors = to_numpy(fit_several(without_flags(model), outputs, self.method, self.tol))
+        posteriors = to_numpy(fit_several(model, outputs, self.method, self.tol))
         self.posterior_ = posteriors if values.ndim == 2 else posteriors[0]
         return self
 

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from ..gp.censoring import with_flags
+from ..gp.censoring import read_sides
 from ..gp.choices import design_of, solvers_for
-from ..gp.model import Model
+from ..gp.model import NO_RESPONSE, Model
 from ..gp.observation import Observation, observe
 from ..gp.priors import Prior, prior_for
 from ..gp.problem import Problem
-from ..gp.reading import read_power, read_u, read_y
+from ..gp.reading import read_power, read_response, read_u
 from ..gp.space import Space, space_of
 from ..gp.targets import PosteriorTarget
 from ..gp.transforms import Powers
@@ -29,8 +29,8 @@ def _problems(observation: Observation, power: Values | None) -> tuple[Problem, 
     return observation.problems(Powers.single(read_power(observation.model, power)))
 
 
-def _flagged(model: Model, y: Values | None, u: Values, below: Values | None, above: Values | None) -> Model:
-    return with_flags(model, y, below, above, read(u, "u").values.size)
+def _observe(model: Model, y: Values, u: Values, below: Values | None, above: Values | None) -> Observation:
+    return observe(model, read_response(model, y, below, above, read(u, "u").values.size))
 
 
 def _sum_over_kernels(logs: list[Array]) -> Array:
@@ -61,8 +61,8 @@ def log_likelihood(
     A transform's Jacobian is included. "box_cox" needs its `power`, and "log" counts as its power 0, except that a
     variance in `u` is that of log y. Several kernels are averaged over, with their priors at `u` as weights.
     """
-    model = _flagged(model, y, u, below, above)
-    return _log_likelihood(_problems(observe(model, y), power), read_u(model, u))
+    problems = _problems(_observe(model, y, u, below, above), power)
+    return _log_likelihood(problems, read_u(problems[0].space, u))
 
 
 @staged
@@ -82,10 +82,14 @@ def log_prior(
 
     The prior of counts depends on them, so it needs `y`. The flags of `fit` only add the log variance to `u`.
     """
-    model = _flagged(model, y, u, below, above)
-    solvers, space = solvers_for(model, design_of(model)), space_of(model)
-    prior = prior_for(model, space, None if y is None else read_y(model, y))
-    return _log_prior(prior, solvers, space, read_u(model, u))
+    coordinates = read(u, "u").values.size
+    if y is None:
+        response = NO_RESPONSE._replace(sides=read_sides(model, None, below, above, coordinates))
+    else:
+        response = read_response(model, y, below, above, coordinates)
+    solvers, space = solvers_for(model, response, design_of(model, response)), space_of(model, response)
+    prior = prior_for(model, space, None if y is None else response.y)
+    return _log_prior(prior, solvers, space, read_u(space, u))
 
 
 @staged
@@ -105,8 +109,8 @@ def log_posterior(
     above: Values | None = None,
 ) -> Array:
     """Return `log_likelihood + log_prior`, the unnormalised log posterior density of `u` and `power`."""
-    model = _flagged(model, y, u, below, above)
-    return _log_posterior(_problems(observe(model, y), power), read_u(model, u))
+    problems = _problems(_observe(model, y, u, below, above), power)
+    return _log_posterior(problems, read_u(problems[0].space, u))
 
 
 @staged
@@ -137,8 +141,8 @@ def posterior_derivatives(
     above: Values | None = None,
 ) -> Derivatives:
     """Return the value, gradient and Hessian of one kernel's `log_posterior` in `u` (k,), by the paper's Appendix A."""
-    model = _flagged(model, y, u, below, above)
-    return _derivatives(_one_problem(observe(model, y), power, "posterior_derivatives"), read_u(model, u))
+    problem = _one_problem(_observe(model, y, u, below, above), power, "posterior_derivatives")
+    return _derivatives(problem, read_u(problem.space, u))
 
 
 _derivatives = staged(Problem.derivatives)
@@ -161,7 +165,7 @@ def posterior_mode(
 
     `below` and `above` are as in `fit`.
     """
-    observation = observe(with_flags(model, y, below, above), y)
+    observation = observe(model, read_response(model, y, below, above))
     problem = _one_problem(observation, power, "posterior_mode")
     problem = no_derivative(problem, "posterior_mode has no derivative. log_posterior has.")
     mode = _mode(observation.target(observation.for_engines((problem,))[0]), problem)

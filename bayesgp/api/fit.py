@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from jax.sharding import Mesh
 
-from ..gp.censoring import with_flags
 from ..gp.checks import check_fit_memory
 from ..gp.data_checks import screen_data
-from ..gp.model import Model, has_power, is_latent, neighbour_pattern, site_columns
+from ..gp.model import NO_RESPONSE, Model, Response, has_power, is_latent, neighbour_pattern, site_columns
 from ..gp.observation import observe
+from ..gp.reading import read_response
 from ..gp.space import space_of
 from ..gp.targets import SharedRows
 from ..gp.transforms import Powers
@@ -53,13 +53,13 @@ def fit(
     It works under `jax.jit` and `jax.vmap`. Without `neighbours`, censored values or counts, it can be differentiated
     in `y` and in all the model's arrays.
     """
-    posterior = _flagged_fit(model, y, method, tol, mesh, below, above)
+    posterior = _read_and_fit(model, y, method, tol, mesh, below, above)
     index = site_columns(model).index
     return with_row_labels(posterior, row_labels(y) if index is None else index)
 
 
 @public
-def _flagged_fit(
+def _read_and_fit(
     model: Model,
     y: Values,
     method: str,
@@ -68,31 +68,37 @@ def _flagged_fit(
     below: Values | None,
     above: Values | None,
 ) -> Posterior:
-    return _fit(with_flags(model, y, below, above), y, method, tol, mesh, None)
+    return _fit(model, read_response(model, y, below, above), method, tol, mesh, None)
 
 
 @public
 def fit_several(model: Model, ys: Sequence[Values], method: str, tol: Values | None) -> list[Posterior]:
     """Call `fit` for each of several concrete `ys`. A slice that they have in common is taken once."""
     # Several lengths, known errors and Box-Cox place their nodes by the data, so no slice is the same.
-    if len(ys) == 1 or not takes_slices(model) or model.noise_std is not None or has_power(model):
+    if len(ys) == 1 or not takes_slices(model, NO_RESPONSE) or model.noise_std is not None or has_power(model):
         return [fit(model, y, method, tol) for y in ys]
-    shared = SharedRows(tuple(observe(model, y).problems(Powers.single())[0].likelihood for y in ys))
-    return [_fit(model, y, method, tol, None, (shared, position)) for position, y in enumerate(ys)]
+    responses = [read_response(model, y, None, None) for y in ys]
+    shared = SharedRows(tuple(observe(model, own).problems(Powers.single())[0].likelihood for own in responses))
+    return [_fit(model, own, method, tol, None, (shared, position)) for position, own in enumerate(responses)]
 
 
 def _fit(
-    model: Model, y: Values, method: str, tol: Values | None, mesh: Mesh | None, sharing: tuple[SharedRows, int] | None
+    model: Model,
+    response: Response,
+    method: str,
+    tol: Values | None,
+    mesh: Mesh | None,
+    sharing: tuple[SharedRows, int] | None,
 ) -> Posterior:
     choose("method", method, METHODS)
     device_count(mesh)
-    model = exact_if_few(model)
+    model = exact_if_few(model, response)
     check_fit_memory(len(model.sites), exact=neighbour_pattern(model) is None)
-    tolerance = no_derivative(read_tol(model, tol), "fit has no derivative in tol.")
+    tolerance = no_derivative(read_tol(model, response, tol), "fit has no derivative in tol.")
     with one_blas_thread(order_of(model)):
-        observation = observe(model, y)._replace(sharing=sharing)
-        screen_data(observation.model, observation.noise, observation.neighbours, observation.y)
-        if has_tracer(observation.model, observation.y, tolerance) and not takes_slices(model):
+        observation = observe(model, response)._replace(sharing=sharing)
+        screen_data(observation.model, observation.response, observation.noise, observation.neighbours)
+        if has_tracer(model, response, tolerance) and not takes_slices(model, response):
             return fit_on_host(observation, method, tolerance)
         observation = with_chosen_neighbours(observation, mesh)
         posterior = posterior_of(observation, integrate(observation, Plan.of(method, tolerance, mesh)), tolerance)
@@ -100,14 +106,14 @@ def _fit(
     return posterior
 
 
-def takes_slices(model: Model) -> bool:
+def takes_slices(model: Model, response: Response) -> bool:
     """Tell whether a fit is exact and has one outer coordinate. It is then traced whole, and a batch shares slices."""
-    is_exact = neighbour_pattern(exact_if_few(model)) is None and not is_latent(model)
-    return is_exact and space_of(model).correlation.size == 1
+    is_exact = neighbour_pattern(exact_if_few(model, response)) is None and not is_latent(model, response)
+    return is_exact and space_of(model, response).correlation.size == 1
 
 
-def read_tol(model: Model, tol: Values | None) -> Array:
-    is_exact = model.neighbours is None and not is_latent(model)
-    is_usual = is_exact and space_of(model).correlation.size <= MOST_GRID_COORDINATES
+def read_tol(model: Model, response: Response, tol: Values | None) -> Array:
+    is_exact = model.neighbours is None and not is_latent(model, response)
+    is_usual = is_exact and space_of(model, response).correlation.size <= MOST_GRID_COORDINATES
     default = 1e-4 if is_usual else 1e-2  # where nodes are costly or many, an approximation errs by as much
     return read_one_fraction(default if tol is None else tol, "tol")

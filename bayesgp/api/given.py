@@ -3,12 +3,11 @@
 import jax
 from jaxtyping import Float
 
-from ..gp.censoring import with_flags, without_flags
 from ..gp.choices import design_of, solvers_for
-from ..gp.model import Model, has_counts, trials_of
+from ..gp.model import NO_RESPONSE, Model, Response, has_counts, measured_rows, trials_of
 from ..gp.parameters import AnyParams, Params, given, read_params, trend_at
-from ..gp.reading import read_y
-from ..gp.transforms import draw_poisson, measured_rows
+from ..gp.reading import read_response
+from ..gp.transforms import draw_poisson
 from ..inputs import Values, read_key
 from ..results.predictive import FromParams
 from ..runtime.arrays import Array, xp
@@ -24,16 +23,15 @@ def log_density(
 
     Counts, and the rows that are flagged as in `fit`, enter by their probability, from expectation propagation.
     """
-    model = with_flags(model, y, below, above)
-    return _log_density(model, read_y(model, y), read_params(model, params))
+    return _log_density(model, read_response(model, y, below, above), read_params(model, params))
 
 
 @staged
-def _log_density(model: Model, y: Array, params: Params[Array]) -> Array:
-    problems, rules, shares, transform, _ = FromParams(model, y, params).conditioning()
+def _log_density(model: Model, response: Response, params: Params[Array]) -> Array:
+    problems, rules, shares, transform, _ = FromParams(model, response, params).conditioning()
     kernel, node = xp.argmax(shares), rules[0].nodes
     gaussian = switch(kernel, lambda problem: problem.given(node).log_likelihood().value[0], problems)
-    return gaussian + xp.where(measured_rows(model), transform.log_slope(y), 0.0).sum()
+    return gaussian + xp.where(measured_rows(model, response), transform.log_slope(response.y), 0.0).sum()
 
 
 @public
@@ -42,7 +40,7 @@ def simulate(key: Array, model: Model, params: AnyParams) -> Float[Array, " n"]:
 
     Counts come as whole floating-point numbers. To censor a draw, clip it at the limits and flag those rows.
     """
-    return _simulate(read_key(key), without_flags(model), read_params(model, params))
+    return _simulate(read_key(key), model, read_params(model, params))
 
 
 @compiled
@@ -52,16 +50,16 @@ def _simulate(key: Array, model: Model, params: Params[Array]) -> Array:
 
 def draw_process(key: Array, model: Model, params: Params[Array]) -> Float[Array, " n"]:
     """Draw the process at the model's sites, with its noise."""
-    known = given(model, params)
+    known = given(model, NO_RESPONSE, params)
     noise_ratio = known.space.scales(known.u).noise_ratio
-    solvers = solvers_for(model, design_of(model).without_regressors())
+    solvers = solvers_for(model, NO_RESPONSE, design_of(model, NO_RESPONSE).without_regressors())
     deviation = switch(known.kernel, lambda solver: solver.at(known.u).draw(key, noise_ratio), solvers)
     return trend_at(model, params, model.sites, model.covariates) + xp.sqrt(params.variance) * deviation
 
 
 def draw_outcomes(key: Array, model: Model, params: Params[Array], process: Float[Array, " n"]) -> Float[Array, " n"]:
     """Return `y` for these values of the process. The `key` may be the one that drew them."""
-    transform = given(model, params).transform
+    transform = given(model, NO_RESPONSE, params).transform
     values = transform.inverse(process)
     key = jax.random.fold_in(key, 2**31)  # a stream apart from those that a solver takes from the same key
     if (trials := trials_of(model)) is not None:

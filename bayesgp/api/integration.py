@@ -1,6 +1,5 @@
 """An observation's posterior: over each kernel by an engine and over any power, with a second try if that misses."""
 
-import dataclasses
 from typing import NamedTuple
 
 from jax.sharding import Mesh
@@ -12,7 +11,7 @@ from ..gp.transforms import Powers
 from ..integrate.engines import Engine, engine_for
 from ..results.info import cause_code, judge
 from ..results.integral import Total, add_up, integral_of
-from ..results.posterior import Posterior, assemble
+from ..results.posterior import Posterior, assemble, with_inputs
 from ..results.power_grid import PowerDensity, PowerGrid
 from ..runtime.arrays import Array, frozen, has_tracer, xp
 from ..runtime.tracing import staged
@@ -76,7 +75,7 @@ def first_power_grid(observation: Observation, plan: Plan) -> tuple[PowerGrid | 
     targets = targets_of(observation, plan, even.powers)
     log_mass = _log_power_mass(targets[len(targets) // 2])
     centre, deviation = frozen(PowerDensity(even, log_mass - even.powers.log_weights).moments())
-    is_demanding = plan.sizes_tol < 1e-4 or len(observation.y) > 1000
+    is_demanding = plan.sizes_tol < 1e-4 or len(observation.response.y) > 1000
     return PowerGrid.around(centre, deviation, MORE_POWERS if is_demanding else plan.powers), PILOT_LENGTHS
 
 
@@ -93,9 +92,9 @@ def attempt(observation: Observation, plan: Plan, grid: PowerGrid | None, spent:
 
 
 def posterior_of(observation: Observation, found: Attempt, tol: Array) -> Posterior:
-    posterior = assemble(observation.model, observation.y, found.targets[0].problem, found.total, tol)
-    # Under jit, a concrete model stays so, and its sites can still be searched.
-    return dataclasses.replace(posterior, model=observation.model)
+    model, response = observation.model, observation.response
+    # Under jit, concrete inputs stay so: the sites can still be searched, and the hidden rows picked.
+    return with_inputs(assemble(model, response, found.targets[0].problem, found.total, tol), model, response)
 
 
 def targets_of(observation: Observation, plan: Plan, powers: Powers) -> list[PosteriorTarget]:

@@ -11,8 +11,9 @@ from jaxtyping import Bool, Int
 
 from ..gp.checks import NEGLIGIBLE
 from ..gp.choices import design_of
-from ..gp.model import censored_sides, is_latent, only_rows, rows_to_fit
+from ..gp.model import is_latent, only_rows, response_for, rows_to_fit
 from ..gp.observation import Observation, observe
+from ..gp.transforms import check_domain
 from ..inputs import Values, listing, read_groups
 from ..inputs.messages import warn
 from ..results.info import ConvergenceWarning, Info, cause_code, warn_unless_converged
@@ -23,9 +24,20 @@ from ..results.left_out import (
     score_new_rows,
     with_powers_to_reweight,
 )
-from ..results.posterior import Posterior, labelled_sites, rules_of, solution_of
+from ..results.posterior import Posterior, labelled_sites, response_of, rules_of, solution_of
 from ..results.predictive import Conditioning, FromPosterior, source_of
-from ..runtime.arrays import Array, choose_tree, has_tracer, is_concrete, is_known, put, require_concrete, to_numpy, xp
+from ..runtime.arrays import (
+    Array,
+    choose_tree,
+    has_tracer,
+    is_concrete,
+    is_known,
+    put,
+    require_concrete,
+    take_tree,
+    to_numpy,
+    xp,
+)
 from ..runtime.boundary import public
 from ..runtime.derivatives import no_derivative
 from ..runtime.mapping import progress
@@ -80,7 +92,7 @@ def loo(posterior: Posterior, *, groups: Values | None = None) -> LeaveOneOut:
     """
     found = _loo(posterior, groups)
     if not has_tracer(found, posterior):  # `public` rebuilds its result, which would drop an attribute
-        misses, sides = np.asarray(found.mean) - np.asarray(posterior.y), censored_sides(posterior.model)
+        misses, sides = np.asarray(found.mean) - np.asarray(posterior.y), response_of(posterior).sides
         misses = misses if sides is None else misses[np.asarray(sides) == 0]
         found._rmse = math.hypot(*misses) / math.sqrt(max(len(misses), 1))
     return found
@@ -89,7 +101,7 @@ def loo(posterior: Posterior, *, groups: Values | None = None) -> LeaveOneOut:
 @public
 def _loo(posterior: Posterior, groups: Values | None) -> LeaveOneOut:
     source, tol = source_of(posterior), to_numpy(solution_of(posterior).tol)
-    with one_blas_thread(len(source.y)):
+    with one_blas_thread(len(source.response.y)):
         if groups is None:
             scores, info = _by_rows(source, to_numpy(posterior.info), tol)
         else:
@@ -101,7 +113,7 @@ def _loo(posterior: Posterior, groups: Values | None) -> LeaveOneOut:
 
 def _by_rows(source: FromPosterior, fit_info: Info, tol: Array) -> tuple[Scores, Info]:
     # Such an observation alone determines a coefficient, so the others say nothing about it.
-    alone = xp.sum(design_of(source.model).basis ** 2, axis=1) > 1 - NEGLIGIBLE
+    alone = xp.sum(design_of(source.model, source.response).basis ** 2, axis=1) > 1 - NEGLIGIBLE
     if is_known(alone.any()):
         raise ValueError(
             f"Rows {listing(np.flatnonzero(alone))} (counting from 0) cannot be left out: without any one of them "
@@ -132,12 +144,13 @@ def _score_rows(
         return scores
 
     traced = has_tracer(scores, waiting)
-    if is_latent(source.model) and not traced:  # the likelihood of hidden values cannot leave a row out
+    if is_latent(source.model, source.response) and not traced:  # such a likelihood cannot leave a row out
         return _refit(scores, waiting, lambda row: _fit_the_others(source, tol, f"row {row}", np.array([row])))
     # With several lengths, a traced refit would take long to compile, and every trace would pay for that.
     if conditioning.problem.is_costly or (traced and conditioning.solver.correlation.size > 1):
         return scores
-    return _refit(scores, waiting, functools.partial(_fit_without_row, source, observe(source.model, source.y), tol))
+    observation = observe(source.model, source.response)
+    return _refit(scores, waiting, functools.partial(_fit_without_row, source, observation, tol))
 
 
 def _refit(scores: Scores, waiting: Bool[Array, " n"], score_row: Callable[[Array], Scores]) -> Scores:
@@ -157,7 +170,7 @@ def _refit(scores: Scores, waiting: Bool[Array, " n"], score_row: Callable[[Arra
 def _by_groups(source: FromPosterior, tol: Array, groups: dict[object, Int[np.ndarray, " rows"]]) -> Scores:
     if len(groups) < 2:
         raise ValueError("groups has one label only, so no rows would be left to fit. Give at least two.")
-    scores = Scores(*np.zeros((len(Scores._fields), len(source.y))))
+    scores = Scores(*np.zeros((len(Scores._fields), len(source.response.y))))
     with progress("loo", "refits", len(groups)) as bar:
         for label, rows in groups.items():
             scores = _put_rows(scores, rows, _fit_the_others(source, tol, f"group {label}", rows))
@@ -179,16 +192,19 @@ def _fit_without_row(source: FromPosterior, observation: Observation, tol: Array
 
 def _fit_the_others(source: FromPosterior, tol: Array, name: str, rows: Int[np.ndarray, " rows"]) -> Scores:
     """Score some rows by a fit of the other rows alone, which has its own prior and transform."""
-    is_held = np.isin(np.arange(len(source.y)), rows)
+    is_held = np.isin(np.arange(len(source.response.y)), rows)
     try:
-        observation = observe(exact_if_few(rows_to_fit(source.model, ~is_held)), source.y[~is_held])
-        observation = with_chosen_neighbours(observation, None)
+        model = rows_to_fit(source.model, ~is_held)
+        y, sides = take_tree((source.response.y, source.response.sides), ~is_held)
+        response = response_for(model, check_domain(model, y), sides, source.response.shift)
+        observation = with_chosen_neighbours(observe(exact_if_few(model, response), response), None)
         total = integrate(observation, Plan.of("auto", tol)).total
     except ValueError as refusal:
         raise ValueError(f"Without {name}, the other rows cannot be fitted. Among them: {refusal}") from None
-    powers = _COSTLY_POWERS if is_latent(source.model) else _REFIT_POWERS
-    conditioning = FromPosterior(observation.model, observation.y, rules_of(total), powers).conditioning()
-    return score_new_rows(conditioning, only_rows(source.model, is_held), source.y[is_held], total.errors.sum())
+    powers = _COSTLY_POWERS if is_latent(source.model, source.response) else _REFIT_POWERS
+    conditioning = FromPosterior(observation.model, response, rules_of(total), powers).conditioning()
+    y, sides = take_tree((source.response.y, source.response.sides), is_held)
+    return score_new_rows(conditioning, only_rows(source.model, is_held), y, sides, total.errors.sum())
 
 
 def _put_rows(scores: Scores, rows: Int[Array, " rows"], found: Scores) -> Scores:

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..gp.censoring import without_flags
 from ..gp.choices import solvers_for
 from ..gp.costly import CostlyTarget
 from ..gp.data_checks import screen_data
 from ..gp.gaussian import Conditional, Variance
-from ..gp.model import Model, has_counts, has_power
+from ..gp.model import Model, has_counts, has_power, require_model
 from ..gp.observation import Observation, observe
 from ..gp.parameters import Params, params_at
 from ..gp.problem import Problem
+from ..gp.reading import read_response
 from ..gp.targets import PosteriorTarget
 from ..gp.transforms import POWER_RANGE, Powers
 from ..inputs import Values
@@ -48,12 +48,13 @@ def maximum_likelihood(model: Model, y: Values) -> MaximumLikelihood:
     The kernel and the power are among them, if the model leaves those open. The maximum is often on a boundary, such
     as a noise ratio of zero. The search then ends where the likelihood has levelled off.
     """
-    model = without_flags(model)
+    require_model(model)
     if has_counts(model):
         raise ValueError(f'maximum_likelihood does not take family="{model.family}". Use fit, or posterior_mode.')
-    observation = no_derivative(observe(model, y), "maximum_likelihood has no derivative. log_density has.")
-    screen_data(observation.model, observation.noise, observation.neighbours, observation.y)
-    with one_blas_thread(len(observation.y)):
+    observation = observe(model, read_response(model, y, None, None))
+    observation = no_derivative(observation, "maximum_likelihood has no derivative. log_density has.")
+    screen_data(observation.model, observation.response, observation.noise, observation.neighbours)
+    with one_blas_thread(len(model.sites)):
         # Costly steps are left to Python, which shows their progress.
         result = (compiled if observation.solvers[0].has_slices else staged)(_estimate)(observation)
     if is_known(~result.converged):
@@ -180,9 +181,8 @@ def _best_for(observation: Observation, kernel: int) -> tuple[MaximumLikelihood,
     angles = np.linspace(0.2, np.pi - 0.2, 7)[:, None] if has_power(observation.model) else np.zeros((1, 0))
     posterior = observation.target(_at_angles(observation, angles))
     space, design = posterior.problem.space, posterior.problem.design
-    profile = _Profile(
-        observation, solvers_for(observation.model, design.without_regressors())[kernel], angles, posterior
-    )
+    known_mean = solvers_for(observation.model, observation.response, design.without_regressors())[kernel]
+    profile = _Profile(observation, known_mean, angles, posterior)
     best = profile.climb() if posterior.cost.is_high else profile.descend_from_peaks()
 
     conditional, (u,) = found = profile.given(best.x)
@@ -193,7 +193,7 @@ def _best_for(observation: Observation, kernel: int) -> tuple[MaximumLikelihood,
     shift = conditional.factor.coefficients(data.residual).shift[0, 0]
     params = params_at(
         observation.model,
-        observation.y,
+        observation.response,
         u,
         variance=xp.exp(log_variance),
         coefficients=design.to_user @ data.fitted[0] + data.scale[0] * shift,

@@ -3,7 +3,7 @@
 import numpy as np
 from jax.sharding import Mesh
 
-from ..gp.model import Model, correlations_of, has_power, neighbour_pattern, with_neighbours_by, without_pattern
+from ..gp.model import Model, Response, correlations_of, has_power, neighbour_pattern, with_neighbours_by, with_pattern
 from ..gp.observation import Observation
 from ..gp.targets import PosteriorTarget
 from ..gp.transforms import POWER_RANGE, Powers
@@ -60,7 +60,7 @@ def order_of(model: Model) -> int:
     return len(model.sites) if pattern is None else pattern.blocks.shape[1]
 
 
-def exact_if_few(model: Model) -> Model:
+def exact_if_few(model: Model, response: Response) -> Model:
     """Return the model that a fit takes. The densities keep the approximation, since each is a single pass."""
-    few = FEW_SITES[min(correlations_of(model)[0].size, len(FEW_SITES)) - 1]
-    return without_pattern(model) if neighbour_pattern(model) is not None and len(model.sites) <= few else model
+    few = FEW_SITES[min(correlations_of(model, response)[0].size, len(FEW_SITES)) - 1]
+    return with_pattern(model, None) if neighbour_pattern(model) is not None and len(model.sites) <= few else model

@@ -5,10 +5,9 @@ import dataclasses
 import jax
 import numpy as np
 
-from ..gp.censoring import with_flags
-from ..gp.model import Model, table_of, with_error_unit
+from ..gp.model import Model, table_of
 from ..gp.parameters import AnyParams, read_partial_params
-from ..gp.reading import NewSites, read_map, read_new_errors, read_y
+from ..gp.reading import NewSites, read_map, read_new_errors, read_response
 from ..gp.site_checks import screen_new_rows
 from ..inputs import Layout, Values
 from ..results.info import Info, cause_code, warn_unless_converged
@@ -48,7 +47,7 @@ def predict(
     """
     fitted, solution, noise = source_of(posterior), to_numpy(solution_of(posterior)), _read_noise(noise)
     new, layout = _read_new_sites(fitted, new_sites, new_covariates, noise_std)
-    with one_blas_thread(len(fitted.y)):
+    with one_blas_thread(len(fitted.response.y)):
         source, info = with_few_nodes(fitted, to_numpy(posterior.info), solution, new, noise)
     if posterior.power is not None and len(new.sites):
         source, info = with_enough_powers(source, info, solution.tol, new, noise)
@@ -77,9 +76,8 @@ def predict_at(
     that is None, which makes it Student's t: that is the prediction given a draw of `u`. `y` is (n,), and the other
     arguments are those of `predict` and `fit`. It can be differentiated in every array.
     """
-    model = with_flags(model, y, below, above)
-    values = read_y(model, y)
-    source = to_numpy(FromParams(with_error_unit(model, values), values, *read_partial_params(model, params)))
+    response = read_response(model, y, below, above)
+    source = to_numpy(FromParams(model, response, *read_partial_params(model, response, params)))
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(source)]).all()
     info = Info(xp.where(finite, 0.0, np.nan), finite, np.array(1), np.array(cause_code("invalid")))
     new, layout = _read_new_sites(source, new_sites, new_covariates, noise_std)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..gp.model import Model, changed, has_power, is_latent, neighbour_pattern
+from ..gp.model import Model, Response, has_power, is_latent, neighbour_pattern, response_for, with_pattern
 from ..gp.observation import Observation, observe
 from ..gp.transforms import Powers
 from ..results.info import cause_code
-from ..results.posterior import Posterior, without_emulators
+from ..results.posterior import Posterior, with_inputs, without_emulators
 from ..results.power_grid import PowerGrid
 from ..runtime.arrays import Array, xp
 from ..runtime.derivatives import no_derivative, with_fallback
@@ -36,14 +36,14 @@ from .neighbours import chooses_neighbours, order_of, with_chosen_neighbours
 class _Found(NamedTuple):
     """What a fit adds to its inputs, which so need not travel back from the host."""
 
-    posterior: Posterior  # without its model and its `y`
+    posterior: Posterior  # without its model and its response
     blocks: tuple[Array, Array] | None  # those of any neighbours that it chose, and the wider ones
 
     @staticmethod
     def of(observation: Observation, posterior: Posterior) -> "_Found":
         pattern = neighbour_pattern(posterior.model)
         blocks = (pattern.blocks, pattern.wider) if pattern and chooses_neighbours(observation) else None
-        return _Found(dataclasses.replace(posterior, model=None, y=None), blocks)  # type: ignore[arg-type]
+        return _Found(with_inputs(posterior, None, None), blocks)  # type: ignore[arg-type]
 
 
 def fit_on_host(observation: Observation, method: str, tol: Array) -> Posterior:
@@ -53,7 +53,7 @@ def fit_on_host(observation: Observation, method: str, tol: Array) -> Posterior:
 
     def plain(inputs: tuple[Observation, Array]) -> _Found:
         observation, tol = inputs
-        arguments = observation.model, observation.y, observation.is_valid, tol
+        arguments = observation.model, observation.response, observation.is_valid, tol
         return on_host(functools.partial(_plain, method), arguments, like)
 
     def differentiable(inputs: tuple[Observation, Array]) -> _Found:
@@ -61,12 +61,12 @@ def fit_on_host(observation: Observation, method: str, tol: Array) -> Posterior:
         found = attempt(observation, plan._replace(tol=tol), *first_power_grid(observation, plan))
         return padded(_Found.of(observation, posterior_of(observation, found, tol)), like)
 
-    if is_latent(observation.model) or neighbour_pattern(observation.model) is not None:
+    if is_latent(observation.model, observation.response) or neighbour_pattern(observation.model) is not None:
         message = "With neighbours, censored values or counts, fit has no derivative. log_posterior has."
         found = plain(no_derivative((observation, tol), message))
     else:
         found = with_fallback(plain, differentiable, (observation, tol), hard=observation)
-    return _with_inputs(found, observation.model, observation.y)
+    return _completed(found, observation.model, observation.response)
 
 
 def _plan(method: str, tol: Array) -> Plan:
@@ -81,22 +81,23 @@ def _largest(observation: Observation, plan: Plan) -> _Found:
     return _Found.of(observation, posterior_of(observation, attempt(observation, finest, grid, 0), plan.tol))
 
 
-def _plain(method: str, arguments: tuple[Model, Array, Array, Array]) -> _Found | None:
+def _plain(method: str, arguments: tuple[Model, Response, Array, Array]) -> _Found | None:
     """Fit as a plain call does, but return None for input that it would refuse."""
-    model, y, is_valid, tol = arguments
+    model, response, is_valid, tol = arguments
     if not is_valid or any(np.isnan(leaf).any() for leaf in jax.tree.leaves(arguments)):
         return None
+    response = response_for(model, response.y, response.sides, response.shift)  # only now can `y` set the error unit
     with one_blas_thread(order_of(model)):
-        observation = with_chosen_neighbours(observe(model, y), None)
+        observation = with_chosen_neighbours(observe(model, response), None)
         posterior = posterior_of(observation, integrate(observation, _plan(method, tol)), tol)
     # A second try may sample hidden values, and leave no emulator. So the result has room for none.
-    return _Found.of(observation, without_emulators(posterior) if is_latent(model) else posterior)
+    return _Found.of(observation, without_emulators(posterior) if is_latent(model, response) else posterior)
 
 
-def _with_inputs(found: _Found, model: Model, y: Array) -> Posterior:
+def _completed(found: _Found, model: Model, response: Response) -> Posterior:
     if found.blocks is not None and (pattern := neighbour_pattern(model)) is not None:
         blocks, wider = found.blocks
-        model = changed(model, _pattern=pattern._replace(blocks=blocks, wider=wider, guide=np.zeros(0)))
+        model = with_pattern(model, pattern._replace(blocks=blocks, wider=wider, guide=np.zeros(0)))
     info = found.posterior.info
     info = info._replace(cause=xp.where(xp.isnan(info.error), cause_code("invalid"), info.cause))
-    return dataclasses.replace(found.posterior, model=model, y=y, info=info)
+    return with_inputs(dataclasses.replace(found.posterior, info=info), model, response)

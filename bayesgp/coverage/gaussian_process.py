@@ -12,11 +12,14 @@ from ..api.fit import fit, read_tol, takes_slices
 from ..api.given import draw_outcomes, draw_process
 from ..api.maximum_likelihood import maximum_likelihood
 from ..api.predict import predict, predict_at
-from ..gp.censoring import Limits, read_limits, with_flags, without_outcomes
+from ..gp.censoring import Limits, read_limits, read_sides
 from ..gp.choices import design_of, solvers_for
 from ..gp.data_checks import check_design
 from ..gp.model import (
+    NO_RESPONSE,
     Model,
+    Response,
+    as_gaussian,
     has_counts,
     has_power,
     is_latent,
@@ -26,10 +29,9 @@ from ..gp.model import (
 )
 from ..gp.parameters import AnyParams, Params, given, read_params
 from ..gp.reading import NewSites, read_new_sites
-from ..gp.space import space_of
 from ..gp.transforms import box_cox, box_cox_constants
 from ..inputs import Values, as_array, choose
-from ..results.posterior import Posterior, around_the_mode, marginals_of
+from ..results.posterior import Posterior, around_the_mode, marginals_of, response_of
 from ..results.prediction import Prediction
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.boundary import public
@@ -61,9 +63,10 @@ def parameters(
     The other arguments are those of `study`.
     """
     inputs = _read(model, params, lower_limit, upper_limit)
-    model = inputs.model
-    trial = Trial(_parameter_cdfs, (float(read_tol(model, tol)),), vectorised=takes_slices(model))
-    return run(trial, key, inputs, level, _schedule(model, replicates, chunk_size, mesh, trial, _chunk_size(model)))
+    model, planned = inputs.model, _planned(inputs.model, inputs.limits)
+    trial = Trial(_parameter_cdfs, (float(read_tol(model, planned, tol)),), vectorised=takes_slices(model, planned))
+    schedule = _schedule(model, replicates, chunk_size, mesh, trial, _chunk_size(model, planned))
+    return run(trial, key, inputs, level, schedule)
 
 
 @public
@@ -96,8 +99,8 @@ def predictions(
     """
     choose("estimator", estimator, ("bayes", "maximum_likelihood"))
     inputs = _read(model, params, lower_limit, upper_limit)
-    model = inputs.model
-    if estimator != "bayes" and is_latent(model):
+    model, planned = inputs.model, _planned(inputs.model, inputs.limits)
+    if estimator != "bayes" and is_latent(model, planned):
         raise ValueError('With limits or counts there is no maximum-likelihood estimate. Use estimator="bayes".')
     draw_sites = new_sites if callable(new_sites) else None
     draw_covariates = new_covariates if callable(new_covariates) else None
@@ -111,9 +114,10 @@ def predictions(
         raise ValueError("new_sites is empty, so there is no prediction to cover. Pass at least one site.")
     entries = (len(model.sites) + len(new.sites)) ** 2  # a prediction holds a matrix of its own for each replicate
     # A chunk holds at most ten million entries of those, and 5,000 new sites.
-    usual = max(min(_chunk_size(model) // 2, 10**7 // entries, 5000 // len(new.sites)), 1)
-    options = estimator, float(read_tol(model, tol)), draw_sites, draw_covariates
-    trial = Trial(_prediction_cdfs, options, pooled=True, vectorised=takes_slices(model) and estimator == "bayes")
+    usual = max(min(_chunk_size(model, planned) // 2, 10**7 // entries, 5000 // len(new.sites)), 1)
+    options = estimator, float(read_tol(model, planned, tol)), draw_sites, draw_covariates
+    vectorised = takes_slices(model, planned) and estimator == "bayes"
+    trial = Trial(_prediction_cdfs, options, pooled=True, vectorised=vectorised)
     schedule = _schedule(model, replicates, chunk_size, mesh, trial, usual)
     return run(trial, key, inputs._replace(new=new), level, schedule)
 
@@ -128,16 +132,21 @@ class _Inputs(NamedTuple):
 def _read(model: Model, params: AnyParams, lower_limit: Values | None, upper_limit: Values | None) -> _Inputs:
     require_model(model)
     limits = read_limits(model, lower_limit, upper_limit)
-    # A study is planned for the model that its fits will take, and with limits any flags give that.
-    is_limited = limits.lower is not None or limits.upper is not None
-    model = with_flags(model, None, np.ones(len(model.sites), bool) if is_limited else None, None)
-    check_design(model, solvers_for(model, design_of(model))[0], space_of(model).noise)
+    planned = _planned(model, limits)
+    check_design(model, planned, solvers_for(model, planned, design_of(model, planned))[0])
     return _Inputs(to_numpy(model), read_params(model, params), limits)
 
 
-def _chunk_size(model: Model) -> int:
+def _planned(model: Model, limits: Limits) -> Response:
+    """Return a response without values, of the kind that the fits will take. With limits, any flags give that."""
+    is_limited = limits.lower is not None or limits.upper is not None
+    flags = np.ones(len(model.sites), bool) if is_limited else None
+    return NO_RESPONSE._replace(sides=read_sides(model, None, flags, None))
+
+
+def _chunk_size(model: Model, planned: Response) -> int:
     """Return the usual size of a chunk. It is 200 replicates at up to 200 sites, and shrinks as their tables grow."""
-    if not takes_slices(model):
+    if not takes_slices(model, planned):
         return 1
     tables = max(len(model.sites) / 200, 1) * len(kernels_of(model))
     tables *= 1 + len(model.coefficient_names) / 6  # the tables of six regressors take as much as all the others
@@ -157,7 +166,7 @@ def _parameter_cdfs(key: Array, inputs: _Inputs, tol: float) -> tuple[Params[Arr
     """Fit one replicate, and take each marginal's cdf at the truth."""
     model, truth = inputs.model, inputs.truth
     posterior = _fit(inputs, draw_outcomes(key, model, truth, draw_process(key, model, truth)), tol)
-    truth = around_the_mode(_as_reported(model, _on_scale_of(posterior.model, posterior.y, truth)), posterior)
+    truth = around_the_mode(_as_reported(model, _on_scale_of(model, response_of(posterior), truth)), posterior)
     cdfs = {name: marginal.cdf(getattr(truth, name)) for name, marginal in marginals_of(posterior).items()}
     return Params(*map(cdfs.get, Params._fields)), posterior.info.converged
 
@@ -167,11 +176,11 @@ def _fit(inputs: _Inputs, y: Array, tol: float) -> Posterior:
     return fit(inputs.model, seen.y, tol=tol, below=seen.below, above=seen.above)
 
 
-def _on_scale_of(model: Model, y: Array, truth: Params[Array]) -> Params[Array]:
+def _on_scale_of(model: Model, response: Response, truth: Params[Array]) -> Params[Array]:
     """Restate the process on the Box-Cox scale that a fit takes from `y`. It differs by a factor and an intercept."""
     if truth.power is None or truth.centre is None:
         return truth
-    shift, centre = box_cox_constants(model, y)
+    shift, centre = box_cox_constants(model, response)
     log_ratio = jnp.log(truth.centre / centre)
     factor = jnp.exp((truth.power - 1) * log_ratio)
     intercept = centre * (1 + box_cox(log_ratio, truth.power)) - factor * truth.centre
@@ -181,7 +190,7 @@ def _on_scale_of(model: Model, y: Array, truth: Params[Array]) -> Params[Array]:
 
 def _as_reported(model: Model, truth: Params[Array]) -> Params[Array]:
     """Restate the parameters as a posterior reports them: the long axis first, and the shorter of two equal terms."""
-    space, u, _, _ = given(model, truth)
+    space, u, _, _ = given(model, NO_RESPONSE, truth)
     return truth._replace(**space.values(space.correlation.in_order(u)))
 
 
@@ -208,10 +217,9 @@ def _prediction_cdfs(
 
 def _draw_new(key: Array, model: Model, truth: Params[Array], process: Array, y: Array, new: NewSites) -> Array:
     """Draw the truth at new sites. It is conditioned on the values that limits or counts hide, and so is exact."""
-    plain = without_outcomes(model)
-    known = predict_at(plain, process if has_counts(model) else y, truth, new.sites, new.covariates)
+    known = predict_at(as_gaussian(model), process if has_counts(model) else y, truth, new.sites, new.covariates)
     values = known.sample(key, 1)[0]
-    return given(model, truth).transform.inverse(values) if has_counts(model) else values
+    return given(model, NO_RESPONSE, truth).transform.inverse(values) if has_counts(model) else values
 
 
 def _place_in(prediction: Prediction, values: Array, model: Model) -> Array:

@@ -1,1 +1,1 @@
-"""This package holds what the user states, and what follows from it: trends, transforms, noise and the parameters."""
+"""The Gaussian process: what the user states, and the parameters, likelihood and prior that follow from it."""

@@ -7,24 +7,24 @@ from jaxtyping import Bool, Float
 
 from ..inputs import Values, as_array, check_same_labels, listing, read_vector, row_labels
 from ..runtime.arrays import Array, has_tracer, is_known, xp
-from .model import Model, censored_sides, changed, has_counts, require_model, site_columns
+from .model import NO_RESPONSE, Model, has_counts, require_model, site_columns
 from .options import read_for_each_site
 from .prior_reading import fault_of
 from .space import space_of
 
 
-def with_flags(
+def read_sides(
     model: Model, y: Values | None, below: Values | None, above: Values | None, coordinates: int | None = None
-) -> Model:
-    """Return the model for a `y` with these flags, and check its prior. With flags, `u` ends with the log variance.
+) -> Float[Array, " n"] | None:
+    """Return the `sides` of a `Response`, and check the model's prior. With them, `u` ends with the log variance.
 
-    Flags that are all false leave the usual model, unless the caller's `u` has more `coordinates` than that model, or
-    the user's prior needs more.
+    Flags that are all false give None, unless the caller's `u` has more `coordinates` than it would then, or the
+    user's prior needs more.
     """
     require_model(model)
-    plain = changed(model, _censored=None, _shift=None)  # a posterior's model holds those of its own `y`
     if below is None and above is None:
-        return _with_checked_prior(plain)
+        _check_prior(model, None)
+        return None
     if has_counts(model):
         raise ValueError(f'below and above cannot be combined with family="{model.family}". They are for measurements.')
     lower, upper = _read_flags(below, "below", model, y), _read_flags(above, "above", model, y)
@@ -35,35 +35,36 @@ def with_flags(
             f"Rows {listing(np.flatnonzero(is_below & is_above))} (counting from 0) are flagged as both below and "
             "above. A value lies on one side of its limit, so keep one flag for each row."
         )
-    if is_known(~(is_below | is_above).any()) and _is_usual(plain, coordinates):
-        return plain
+    if is_known(~(is_below | is_above).any()) and _is_usual(model, coordinates):
+        return None
     if model.neighbours is not None:
         raise ValueError(
             "below and above cannot be combined with neighbours, since censored values need the exact covariance. "
             "Drop neighbours, and use fewer sites if there are thousands."
         )
-    side = xp.where(is_below & is_above, np.nan, upper - lower)  # traced flags cannot raise
-    return _with_checked_prior(changed(plain, _censored=side))
+    sides = xp.where(is_below & is_above, np.nan, upper - lower)  # traced flags cannot raise
+    _check_prior(model, sides)
+    return sides
 
 
 def _is_usual(model: Model, coordinates: int | None) -> bool:
-    size = space_of(model).size
+    size = space_of(model, NO_RESPONSE).size
     return coordinates in (None, size) and (
         model.prior is None or fault_of(model.prior, size, check_indices=True) is None
     )
 
 
-def _with_checked_prior(model: Model) -> Model:
+def _check_prior(model: Model, sides: Array | None) -> None:
     """Refuse a prior that does not suit `u`, whose size is known only once the flags are."""
     if model.prior is None:
-        return model
-    space = space_of(model)
+        return
+    space = space_of(model, NO_RESPONSE._replace(sides=sides))
     if (fault := fault_of(model.prior, space.size, check_indices=True)) is None:
-        return model
+        return
     advice = ""
     if space.noise.integrates_variance:
         advice = " Only with below or above does it end with the log variance too."
-    elif censored_sides(model) is not None:
+    elif sides is not None:
         advice = " To keep the prior 1 / variance, pass lambda u: prior(u[:-1])."
     raise ValueError(f"{fault} Here u is {space.describe()}.{advice}")
 
@@ -92,16 +93,6 @@ def _check_limits_given(y: Values | None, is_flagged: Bool[Array, " n"]) -> None
             f"y is missing or infinite in the flagged rows {listing(np.flatnonzero(gaps))} (counting from 0). Put each "
             "row's limit there, such as the detection limit. Dropping those rows would bias the fit."
         )
-
-
-def without_flags(model: Model) -> Model:
-    """Return the model for a `y` with no flags, and check its prior."""
-    return with_flags(model, None, None, None)
-
-
-def without_outcomes(model: Model) -> Model:
-    """Return the model of the process itself, as if no limit or count hid it. It serves given parameters only."""
-    return changed(model, _censored=None, family="gaussian", exposure=None, trials=None, prior=None)
 
 
 class Flagged(NamedTuple):

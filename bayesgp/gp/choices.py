@@ -1,4 +1,4 @@
-"""The design, the solvers and the likelihood that a `Model` calls for. None of those knows the model."""
+"""The design, the solvers and the likelihood that a `Model` and its `Response` call for. None of those knows them."""
 
 import numpy as np
 from jaxtyping import Float
@@ -13,43 +13,41 @@ from .gaussian import Gaussian, Variance
 from .latent import Latent
 from .model import (
     Model,
-    censored_sides,
+    Response,
     correlations_of,
     error_unit,
     is_latent,
     metrics_of,
     monomials_of,
     neighbour_pattern,
-    require_model,
     trials_of,
 )
 from .noise import Noise
 from .outcomes import Binomial, Censored, Outcomes, Poisson
 
 
-def design_of(model: Model) -> Design:
-    require_model(model)
+def design_of(model: Model, response: Response) -> Design:
     model, errors = to_numpy(model), None
     if model.noise_std is not None and model.noise_std.ndim:
-        unit = error_unit(model)
+        unit = error_unit(model, response)
         errors = model.noise_std / xp.where(unit == 0, 1.0, unit)
     return Design.of(model.sites, model.covariates, metrics_of(model), model.trend, monomials_of(model), errors)
 
 
-def solvers_for(model: Model, design: Design) -> tuple[Solver, ...]:
+def solvers_for(model: Model, response: Response, design: Design) -> tuple[Solver, ...]:
     """Return a solver for each of the model's kernels."""
     pattern = to_numpy(neighbour_pattern(model))
     if pattern is None:
         advice = "Approximate with Model(..., neighbours=30), or use fewer sites."
         matrices = FACTOR_MATRICES + len(design.placement.extent) - 1  # each further length has its own distances
         require_memory(matrices * design.size**2, f"An exact model of {design.size:,} sites", advice)
-        return tuple(DenseSolver(design, correlation) for correlation in correlations_of(model))
-    return tuple(NearestSolver.of(design, pattern, correlation) for correlation in correlations_of(model))
+        return tuple(DenseSolver(design, correlation) for correlation in correlations_of(model, response))
+    return tuple(NearestSolver.of(design, pattern, correlation) for correlation in correlations_of(model, response))
 
 
 def likelihood_for(
     model: Model,
-    y: Float[Array, " n"],
+    response: Response,
     design: Design,
     noise: Noise,
     values: Float[Array, "powers n"],
@@ -58,12 +56,12 @@ def likelihood_for(
 ) -> Gaussian:
     """Return the likelihood of `y`, whose `values` on the scale of the process are given at each power."""
     variance = Variance(design.freedom - (left_out is not None), is_given=not noise.integrates_variance)
-    if not is_latent(model):
+    if not is_latent(model, response):
         return Gaussian(split(design, values), log_weights, design.log_jacobian, left_out, variance)
 
-    rows = np.arange(len(y))
-    if (sides := censored_sides(model)) is None:
-        held, outcomes = values, count_outcomes(model, y)
+    rows = np.arange(len(response.y))
+    if (sides := response.sides) is None:
+        held, outcomes = values, count_outcomes(model, response.y)
     else:
         if not has_tracer(sides):  # with traced flags, any row may be hidden
             rows = np.flatnonzero(sides) if sides.any() else rows[:1]

@@ -22,11 +22,12 @@ from .checks import NEGLIGIBLE, Check, numbered, run_checks
 from .kernel import shapes_in
 from .model import (
     Model,
-    censored_sides,
+    Response,
     has_counts,
     has_power,
     is_latent,
     kernels_of,
+    measured_rows,
     monomials_of,
     rows_by_level,
     states_noise,
@@ -38,42 +39,44 @@ from .noise import Noise
 from .parameters import parameter_owners
 from .priors import OwnPrior
 from .site_checks import FILL_VALUES, OUTLIERS, blaming_outliers, is_dependent, outliers_in, outliers_in_y
-from .space import space_of
-from .transforms import least_not_tiny, measured_rows, transform_for, without_limits
+from .space import Space, space_of
+from .transforms import least_not_tiny, transform_for, without_limits
 
 _APART = 1e-6  # a margin that the solver of a linear program does not leave by rounding
 
 
-def check_data(model: Model, y: Float[Array, " n"], solver: Solver, noise: Noise, neighbours: Neighbours) -> Array:
+def check_data(model: Model, response: Response, solver: Solver, noise: Noise, neighbours: Neighbours) -> Array:
     """Tell whether the posterior exists. It raises, with the cause, wherever concrete values show that it does not."""
-    data = _Regression(frozen(model), frozen(y), noise, neighbours, solver.design)
-    outcomes = _COUNTS if has_counts(model) else _CENSORED if is_latent(model) else ()
+    data = _Regression(frozen(model), frozen(response), noise, neighbours, solver.design)
+    outcomes = _COUNTS if has_counts(model) else _CENSORED if is_latent(model, response) else ()
     valid = run_checks(outcomes, data)
     with blaming_outliers(table_of(model)):
-        valid = valid & check_design(model, solver, noise) & run_checks(_VARIATION, data)
+        valid = valid & check_design(model, response, solver) & run_checks(_VARIATION, data)
     return valid & xp.isfinite(data.open_sides).all() & xp.isfinite(data.fit.scale).all()
 
 
-def check_design(model: Model, solver: Solver, noise: Noise) -> Array:
-    """Tell whether any data could give this design a posterior. It raises if concrete values show otherwise."""
-    is_blind = ~xp.asarray(solver.identifies_lengths(noise.scaling))
-    valid = run_checks([Check(lambda _: is_blind, _describe_unidentified)], model)
+def check_design(model: Model, response: Response, solver: Solver) -> Array:
+    """Tell whether any values could give this design a posterior. It raises if concrete input shows otherwise."""
+    space = space_of(model, response)
+    is_blind = ~xp.asarray(solver.identifies_lengths(space.noise.scaling))
+    valid = run_checks([Check(lambda _: is_blind, functools.partial(_describe_unidentified, model))], space)
     return valid & ~is_dependent(solver.design.triangle, solver.design.standard, monomials_of(model)).any()
 
 
-def screen_data(model: Model, noise: Noise, neighbours: Neighbours, y: Float[Array, " n"]) -> None:
+def screen_data(model: Model, response: Response, noise: Noise, neighbours: Neighbours) -> None:
     """Refuse concrete input whose fit would surely be wrong, and warn if it is probably not what the user meant."""
     table = table_of(model)
-    if table is None or has_tracer(model, neighbours, y):
+    if table is None or has_tracer(model, response, neighbours):
         return
     run_checks([_NO_DECAY], *shapes_in(kernels_of(model)))
-    sides = np.zeros(len(y)) if (flags := censored_sides(model)) is None else np.asarray(flags)
-    in_table, in_y = outliers_in(table), outliers_in_y(_tightened(np.asarray(y), sides), model.noise_std, sides != 0)
+    y = np.asarray(response.y)
+    sides = np.zeros(len(y)) if response.sides is None else np.asarray(response.sides)
+    in_table, in_y = outliers_in(table), outliers_in_y(_tightened(y, sides), model.noise_std, sides != 0)
     run_checks([FILL_VALUES], *in_table, in_y)
     run_checks([OUTLIERS], *in_table, report=warn)
     if not has_counts(model):  # a large count may come from a large exposure
         run_checks([OUTLIERS], in_y, report=warn)
-    run_checks(_WARNINGS, _Sample(model, np.asarray(y), noise, neighbours), report=warn)
+    run_checks(_WARNINGS, _Sample(model, response, noise, neighbours), report=warn)
 
 
 def check_latent_size(model: Model, most: int = 2000) -> None:
@@ -95,14 +98,18 @@ class _Sample:
     """A model with its values."""
 
     model: Model
-    y: Float[Array, " n"]
+    response: Response
     noise: Noise
     neighbours: Neighbours
+
+    @property
+    def y(self) -> Float[Array, " n"]:
+        return self.response.y
 
     @functools.cached_property
     def open_sides(self) -> Float[Array, " n"]:
         """-1 where the process may be as low as it likes, 1 where as high, and 0 where it is bounded both ways."""
-        if (sides := censored_sides(self.model)) is not None:
+        if (sides := self.response.sides) is not None:
             return sides
         if not has_counts(self.model):
             return np.zeros(len(self.y))
@@ -135,17 +142,17 @@ class _Sample:
     def first_measured(self) -> Int[Array, " n"]:
         """The first measured row at the site of each row. A limit, a count or a known error stands alone."""
         model, first = self.model, self.neighbours.first
-        if not (is_latent(model) or model.nugget):
+        if not (is_latent(model, self.response) or model.nugget):
             return first
         has_no_error = model.noise_std is None or model.noise_std == 0
-        keys = xp.where(measured_rows(model) & has_no_error, first, len(first) + np.arange(len(first)))
+        keys = xp.where(measured_rows(model, self.response) & has_no_error, first, len(first) + np.arange(len(first)))
         order = xp.argsort(keys, stable=True)
         return pick(order, xp.searchsorted(pick(keys, order), keys))
 
     @functools.cached_property
     def measured(self) -> Float[Array, " n"]:
         """`y` with a measured value in the place of each limit."""
-        return without_limits(self.model, self.y)
+        return without_limits(self.response)
 
     @functools.cached_property
     def is_tiny(self) -> Bool[Array, " n"]:
@@ -168,7 +175,7 @@ class _Regression(_Sample):
     @functools.cached_property
     def process(self) -> Float[Array, "powers n"]:
         powers = np.array([0.0, 1.0])  # at which a formula might have made y from the regressors
-        return transform_for(self.model, self.y, powers).forward(self.measured)
+        return transform_for(self.model, self.response, powers).forward(self.measured)
 
     @functools.cached_property
     def fit(self) -> Data:
@@ -198,13 +205,13 @@ def _keeps_a_level(shape: Shape) -> bool:
     return bool(farther > vanished and farther > still_falling * far)
 
 
-def _describe_unidentified(model: Model, parameters: np.ndarray) -> str:
+def _describe_unidentified(model: Model, space: Space, parameters: np.ndarray) -> str:
     if not (written_kernels(model) or model.nugget):
         return (
             "These sites cannot identify a length: their distances are too alike (all equal, say) to tell it apart "
             "from the noise ratio and the variance. Add sites at other distances."
         )
-    owner = parameter_owners(model)[parameters.argmax()]
+    owner = parameter_owners(model, space)[parameters.argmax()]
     or_no_nugget = " If the known errors are all the noise, pass nugget=False." if model.nugget else ""
     return (
         f"These sites cannot tell the parameters of {model.kernel!r} apart: {owner} changes the covariance only as "
@@ -286,7 +293,7 @@ def _too_few_counts(data: _Regression) -> Array | bool:
     if has_tracer(model, too_few) or not too_few:
         return False
     # Between two huge variances, the prior must fall by more than the likelihood may rise.
-    space, log_variances = space_of(model), np.array([20.0, 40.0])
+    space, log_variances = space_of(model, data.response), np.array([20.0, 40.0])
     u = np.zeros((len(log_variances), space.size))
     u[:, : space.correlation.lengths], u[:, -1] = np.log(data.design.placement.extent.mean()), log_variances
     near, far = OwnPrior(model.prior).log_density(u)
@@ -302,7 +309,7 @@ def _describe_few_counts(data: _Regression, _: np.ndarray) -> str:
         "set the variance no upper bound, so its posterior is improper."
         f"{pooling if data.bounded_sites >= data.needed else ''} A prior that falls with the variance bounds it, as "
         "does Model(..., prior=lambda u: -((u - centre) ** 2).sum() / 2), where centre holds likely values of "
-        f"{space_of(data.model).describe()}."
+        f"{space_of(data.model, data.response).describe()}."
     )
 
 
@@ -357,7 +364,7 @@ def _agreeing_repeats(data: _Sample) -> Bool[np.ndarray, " n"] | bool:
     Repeated sites keep the reference prior up at any small noise ratio, and then the data must rule that out.
     """
     model, y, sides, first = data.model, data.y, data.open_sides, np.asarray(data.neighbours.first)
-    if censored_sides(model) is None or model.prior is not None or states_noise(model):
+    if data.response.sides is None or model.prior is not None or states_noise(model):
         return False
     lowest, highest = np.full(len(y), -np.inf), np.full(len(y), np.inf)  # that the value at each site may be
     np.maximum.at(lowest, first, np.where(sides < 0, -np.inf, y))

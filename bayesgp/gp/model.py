@@ -1,7 +1,8 @@
-"""The `Model`, which holds what a user states about a problem, and the functions that read or copy one."""
+"""The `Model`, which holds what a user states about a problem, and the `Response`, which holds what was observed."""
 
 import dataclasses
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -105,11 +106,7 @@ class Model:
     _label_columns: tuple[int, ...]  # of the sites. One is a coordinate only for a term that names it
     _index: Index | None  # only for checking `y`; outside the pytree, so that another index compiles nothing
 
-    # What goes with one `y`
-    _pattern: Pattern | None  # the choice of neighbours, or None if the model is exact
-    _censored: Array | None  # as `censored_sides` gives it
-    _shift: Array | None  # of Box-Cox, or None to choose it from `y`
-    _error_unit: Array | None  # set only where `y` shows that the usual one would lose precision
+    _pattern: Pattern | None  # the choice of neighbours, or None if the model is exact. A fit changes nothing else
 
     def __init__(
         self,
@@ -164,9 +161,6 @@ class Model:
             _label_columns=label_columns(written, axes),
             _index=by_row.index if rows.index is None else rows.index,
             _pattern=None,
-            _censored=None,
-            _shift=None,
-            _error_unit=None,
         )
         _check_options(self)
         if has_tracer(self.sites) and (levels := [own for own in metrics_of(self) if isinstance(own, Levels)]):
@@ -206,8 +200,8 @@ class Model:
         return tuple(trends.monomial_name(term, names) for term in monomials_of(self))
 
 
-_BY_ROW = ("sites", "covariates", "noise_std", "exposure", "trials", "_censored")  # unless they are single numbers
-_ARRAYS = (*_BY_ROW, "noise_ratio", "prior", "_pattern", "_shift", "_error_unit")
+_BY_ROW = ("sites", "covariates", "noise_std", "exposure", "trials")  # unless they are single numbers
+_ARRAYS = (*_BY_ROW, "noise_ratio", "prior", "_pattern")
 _STATIC = tuple(field.name for field in dataclasses.fields(Model) if field.name not in (*_ARRAYS, "_index"))
 
 
@@ -221,13 +215,13 @@ def _check_options(model: Model) -> None:
     if kernels and not has_tracer(model.sites) and len(model.sites) > 1:
         check_levels(kernels[0], axes, schema, np.asarray(model.sites))
     if model.neighbours is not None:
-        options.check_neighbours(model.neighbours, model.sites, model.noise_std, correlations_of(model)[0])
+        options.check_neighbours(model.neighbours, model.sites, model.noise_std, correlations_of(model, NO_RESPONSE)[0])
 
 
 def _check_rows(model: Model) -> None:
     """Refuse sites and regressors that are too many, or that no data could give a posterior."""
     check_size(len(model.sites), model.max_sites, "A fit", model.neighbours)
-    labels, parameters = len(_outside_the_trend(model)), correlations_of(model)[0].size
+    labels, parameters = len(_outside_the_trend(model)), correlations_of(model, NO_RESPONSE)[0].size
     check_count(model.sites.shape, labels, model.covariates.shape[1], model.trend, parameters)
     if model.geographic:
         check_latitudes(model.sites, "sites")
@@ -239,6 +233,45 @@ def require_model(model: Model) -> None:
     if not isinstance(model, Model):
         raise ValueError(f"Expected a bayesgp.Model, not {type(model).__name__}. Build one with Model(sites).")
     require_float64(model, "model")
+
+
+# The response
+
+
+class Response(NamedTuple):
+    """The values of `y`, and all that goes with them and with no other. `read_response` builds one from a user's."""
+
+    y: Float[Array, " n"]
+    sides: Float[Array, " n"] | None  # -1 where the value lies below its `y`, 1 where above, and 0 elsewhere
+    shift: Array | None  # of Box-Cox, if a stored fit had another than today's rule gives
+    error_unit: Array | None  # only where `y` shows that the usual one would lose precision
+
+
+NO_RESPONSE = Response(np.zeros(0), None, None, None)  # for work that comes before any `y`, such as a simulation
+
+
+def response_for(model: Model, y: Float[Array, " n"], sides: Array | None, shift: Array | None) -> Response:
+    """Return the response of values that have been read, with a unit for the model's known errors that suits them."""
+    if model.noise_std is None or not model.noise_std.ndim or has_tracer(model.noise_std, y):
+        return Response(y, sides, shift, None)
+    return Response(y, sides, shift, noise.better_unit(np.asarray(model.noise_std), np.asarray(y)))
+
+
+def error_unit(model: Model, response: Response) -> Array:
+    """Return the unit in which a model's known errors are held. No result depends on it, except by rounding."""
+    assert model.noise_std is not None
+    unit = to_numpy(response.error_unit)
+    return noise.typical_error(to_numpy(model.noise_std)) if unit is None else unit
+
+
+def is_latent(model: Model, response: Response) -> bool:
+    """Say whether some values of the process are hidden, behind a limit or a count."""
+    return has_counts(model) or response.sides is not None
+
+
+def measured_rows(model: Model, response: Response) -> Bool[Array, " n"]:
+    """Flag the rows where `y` is the value itself, and neither a limit nor a count."""
+    return np.full(len(response.y), not has_counts(model)) if response.sides is None else response.sides == 0
 
 
 # The sites and the regressors
@@ -298,27 +331,21 @@ def written_kernels(model: Model) -> tuple[Kernel, ...]:
     return as_written(model.kernel)
 
 
-def correlations_of(model: Model) -> tuple[Correlation, ...]:
+def correlations_of(model: Model, response: Response) -> tuple[Correlation, ...]:
     """Return the correlation function for each of the kernels that the model averages over."""
     found = tuple(as_correlation(kernel, axes_of(model)) for kernel in written_kernels(model) or kernels_of(model))
     # Where the variance is a coordinate of `u`, an unknown noise ratio is a parameter of the correlation.
-    has_nugget = model.nugget or (is_latent(model) and not states_noise(model))
+    has_nugget = model.nugget or (is_latent(model, response) and not states_noise(model))
     return tuple(WithNugget((own,)) for own in found) if has_nugget else found
 
 
 def metrics_of(model: Model) -> Metrics:
-    return correlations_of(model)[0].metrics
+    return correlations_of(model, NO_RESPONSE)[0].metrics
 
 
 def states_noise(model: Model) -> bool:
     """Say whether the user has given a noise ratio or known errors."""
     return model.noise_ratio is not None or model.noise_std is not None
-
-
-def error_unit(model: Model) -> Array:
-    """Return the unit in which a model's known errors are held. No result depends on it, except by rounding."""
-    assert model.noise_std is not None
-    return noise.typical_error(to_numpy(model.noise_std)) if model._error_unit is None else to_numpy(model._error_unit)
 
 
 def neighbour_pattern(model: Model) -> Pattern | None:
@@ -350,16 +377,6 @@ def trials_of(model: Model) -> Float[Array, " n"] | None:
     return np.ones(len(model.sites)) * (1.0 if model.trials is None else to_numpy(model.trials))
 
 
-def censored_sides(model: Model) -> Float[Array, " n"] | None:
-    """Return -1 where `y` is a limit that the value lies below, 1 where above and 0 elsewhere, if it has flags."""
-    return to_numpy(model._censored)
-
-
-def is_latent(model: Model) -> bool:
-    """Say whether some values of the process are hidden, behind a limit or a count."""
-    return has_counts(model) or model._censored is not None
-
-
 def is_linear(model: Model) -> bool:
     """Say whether predictions are on the scale of the process."""
     return model.transform is None and not has_counts(model)
@@ -375,44 +392,32 @@ def unchecked_model(fields: Mapping[str, object]) -> Model:
     return model
 
 
-def changed(model: Model, **fields: object) -> Model:
-    """Return a copy with these fields replaced, and unchecked."""
-    return unchecked_model(vars(model) | fields)
-
-
-def with_error_unit(model: Model, y: Float[Array, " n"]) -> Model:
-    """Return the same model, with a unit for its known errors that suits these values."""
-    if model.noise_std is None or not model.noise_std.ndim or has_tracer(model.noise_std, y):
-        return model
-    return changed(model, _error_unit=noise.better_unit(np.asarray(model.noise_std), np.asarray(y)))
+def with_pattern(model: Model, pattern: Pattern | None) -> Model:
+    """Return the same model with this choice of neighbours. With None it is solved exactly."""
+    return unchecked_model(vars(model) | {"_pattern": pattern})
 
 
 def with_neighbours_by(model: Model, guide: Guide | None) -> Model:
     """Return the same model, with its neighbours chosen under these parameters, or else by the sites alone."""
-    return changed(model, _pattern=_pattern_of(model, guide))
-
-
-def without_pattern(model: Model) -> Model:
-    """Return the same model, to be solved exactly."""
-    return changed(model, _pattern=None)
+    return with_pattern(model, _pattern_of(model, guide))
 
 
 def _pattern_of(model: Model, guide: Guide | None = None) -> Pattern | None:
     if model.neighbours is None or len(model.sites) <= block_width(model.neighbours):
         return None
     errors = np.broadcast_to(np.asarray(model.noise_std), len(model.sites)) if model.nugget else None
-    return pattern_of(np.asarray(model.sites), correlations_of(model)[0], model.neighbours, errors, guide)
+    return pattern_of(np.asarray(model.sites), correlations_of(model, NO_RESPONSE)[0], model.neighbours, errors, guide)
 
 
-def arrays_by_row(model: Model) -> dict[str, np.ndarray]:
-    """Return those of the model's fields that have an entry for each row, by name."""
-    return {name: np.asarray(values) for name in _BY_ROW if np.ndim(values := getattr(model, name))}
+def as_gaussian(model: Model) -> Model:
+    """Return the model of the process itself, as if no count hid it. It has no prior, and serves given parameters."""
+    return unchecked_model(vars(model) | {"family": "gaussian", "exposure": None, "trials": None, "prior": None})
 
 
 def only_rows(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:
     """Return an exact model of these rows, unchecked, since they may be too few to fit."""
-    kept = {name: values[keep] for name, values in arrays_by_row(model).items()}
-    return changed(model, **kept, _index=None, _pattern=None, _error_unit=None)
+    kept = {name: np.asarray(values)[keep] for name in _BY_ROW if np.ndim(values := getattr(model, name))}
+    return unchecked_model(vars(model) | kept | {"_index": None, "_pattern": None})
 
 
 def rows_to_fit(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:

@@ -1,4 +1,4 @@
-"""A model and its values, read and checked once, which pose a problem for each kernel."""
+"""A model and its response, checked once, which pose a problem for each kernel."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,7 +8,6 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from ..covariance.terms import Correlation
-from ..inputs import Values
 from ..integrate.engines import MOST_GRID_COORDINATES
 from ..integrate.target import Climbed
 from ..runtime.arrays import Array, frozen, has_tracer, put, to_numpy, xp
@@ -16,11 +15,10 @@ from ..solvers.interface import Neighbours, Solver
 from .choices import design_of, likelihood_for, solvers_for
 from .costly import CostlyTarget, SampledTarget
 from .data_checks import check_data, check_latent_size
-from .model import Model, is_latent, with_error_unit
+from .model import Model, Response, is_latent
 from .noise import Noise
 from .priors import Prior
 from .problem import Problem, problems_of
-from .reading import read_y
 from .space import OuterRange, space_of
 from .targets import ExactTarget, PosteriorTarget, SharedRows, SharingTarget
 from .transforms import Powers, Transform, log_jacobian, transform_for
@@ -28,7 +26,7 @@ from .transforms import Powers, Transform, log_jacobian, transform_for
 
 class Observation(NamedTuple):
     model: Model
-    y: Float[Array, " n"]
+    response: Response
     solvers: tuple[Solver, ...]
     noise: Noise
     neighbours: Neighbours
@@ -39,24 +37,26 @@ class Observation(NamedTuple):
 
     def with_model(self, model: Model) -> "Observation":
         """Take a model that differs in its neighbours alone."""
-        return self._replace(model=model, solvers=solvers_for(model, self.solvers[0].design))
+        return self._replace(model=model, solvers=solvers_for(model, self.response, self.solvers[0].design))
 
     def transform(self, powers: Powers) -> Transform:
-        return transform_for(self.model, self.y, powers.values)
+        return transform_for(self.model, self.response, powers.values)
 
     def without(self, row: Array | None) -> Float[Array, " n"]:
         """Return `y` with an ordinary value in a row that is left out. A wild one would swamp the rest by rounding."""
-        return self.y if row is None else put(self.y, row, xp.median(self.y))
+        y = self.response.y
+        return y if row is None else put(y, row, xp.median(y))
 
     def problems(self, powers: Powers, left_out: Array | None = None) -> tuple[Problem, ...]:
         design, transform = self.solvers[0].design, self.transform(powers)
-        log_weights = powers.log_weights + log_jacobian(self.model, self.y, design.basis.shape[1])
+        log_weights = powers.log_weights + log_jacobian(self.model, self.response, design.basis.shape[1])
         if left_out is not None:  # the other rows' Jacobian is no longer one
-            log_weights = log_weights - transform.log_slope(xp.take(self.y, xp.reshape(left_out, 1)))[:, 0]
+            log_weights = log_weights - transform.log_slope(xp.take(self.response.y, xp.reshape(left_out, 1)))[:, 0]
         values = transform.forward(self.without(left_out)) * xp.where(self.is_valid, 1.0, np.nan)
-        likelihood = likelihood_for(self.model, self.y, design, self.noise, values, log_weights, left_out)
+        likelihood = likelihood_for(self.model, self.response, design, self.noise, values, log_weights, left_out)
         log_spread = 2 * xp.log(likelihood.data.scale[0]) - np.log(design.freedom)
-        return problems_of(self.model, self.y, self.solvers, space_of(self.model, log_spread), likelihood)
+        space = space_of(self.model, self.response, log_spread)
+        return problems_of(self.model, self.response.y, self.solvers, space, likelihood)
 
     def with_survey(self, left_out: Array | None = None) -> "Observation":
         """Survey a prior of the user's own once, for all the attempts of a fit."""
@@ -67,7 +67,7 @@ class Observation(NamedTuple):
     def for_engines(self, problems: tuple[Problem, ...]) -> list[Problem]:
         """Put the problems into coordinates that suit the engines, which are the same for all kernels."""
         first = problems[0]
-        prior = self.surveyed or first.prior.for_engines(first.space, self._ranges(first.solver), len(self.y))
+        prior = self.surveyed or first.prior.for_engines(first.space, self._ranges(first.solver), len(self.response.y))
         return [dataclasses.replace(problem, prior=prior) for problem in problems]
 
     def _ranges(self, solver: Solver) -> OuterRange:
@@ -90,16 +90,15 @@ def _is_beyond_emulation(correlation: Correlation) -> bool:
     return correlation.size > (3 if is_plain else MOST_GRID_COORDINATES)  # three are two lengths and a nugget
 
 
-def observe(model: Model, y: Values) -> Observation:
-    """Read and check `y`. The model holds any flags of censoring, as `with_flags` has set them."""
-    y = read_y(model, y)
-    if is_latent(model):
+def observe(model: Model, response: Response) -> Observation:
+    """Set up the solvers, and check that the data have a posterior."""
+    if is_latent(model, response):
         check_latent_size(model)
-    model = with_error_unit(to_numpy(model), y)
-    design, noise = design_of(model), frozen(space_of(model).noise)
-    solvers = solvers_for(model, design)
+    model, response = to_numpy((model, response))
+    design, noise = design_of(model, response), frozen(space_of(model, response).noise)
+    solvers = solvers_for(model, response, design)
     # The checks have no derivative, and a concrete solver keeps the work that they do.
     checker = frozen(solvers[0]) if has_tracer(design) else solvers[0]
     neighbours = checker.neighbours()
-    valid = check_data(model, y, checker, noise, neighbours)
-    return Observation(model, y, solvers, noise, neighbours, valid)
+    valid = check_data(model, response, checker, noise, neighbours)
+    return Observation(model, response, solvers, noise, neighbours, valid)

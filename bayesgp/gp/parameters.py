@@ -13,7 +13,9 @@ from ..solvers import trends
 from .checks import require
 from .correlations import term_titles
 from .model import (
+    NO_RESPONSE,
     Model,
+    Response,
     axes_of,
     has_power,
     kernels_of,
@@ -67,7 +69,7 @@ AnyParams: TypeAlias = Params[object]  # as a user writes them: numbers, lists o
 
 def params_at(
     model: Model,
-    y: Float[Array, " n"],
+    response: Response,
     u: Float[Array, "*points size"],
     *,
     variance: Array,
@@ -76,13 +78,13 @@ def params_at(
     power: Array,
 ) -> Params[Array]:
     """Return the parameters that `u` stands for, with the others that this model has."""
-    space = space_of(model)
+    space = space_of(model, response)
     fields = space.values(u)
     fields.update(noise_ratio=space.scales(u).new_noise, variance=variance, coefficients=coefficients)
     if len(kernels_of(model)) > 1:
         fields.update(kernel=kernel)
     if has_power(model):
-        shift, centre = (constant * np.ones(u.shape[:-1]) for constant in box_cox_constants(model, y))
+        shift, centre = (constant * np.ones(u.shape[:-1]) for constant in box_cox_constants(model, response))
         fields.update(power=power, centre=centre, shift=shift)
     return Params(**fields)
 
@@ -96,9 +98,9 @@ class Given(NamedTuple):
     transform: Transform
 
 
-def given(model: Model, params: Params[Array]) -> Given:
+def given(model: Model, response: Response, params: Params[Array]) -> Given:
     """Fix a model at parameters that have been read."""
-    free = space_of(model)
+    free = space_of(model, response)
     space = dataclasses.replace(free, noise=free.noise.given(params.noise_ratio, params.variance))
     kernel, power, shift, centre = (
         np.zeros(()) if value is None else value for value in (params.kernel, params.power, params.shift, params.centre)
@@ -119,7 +121,7 @@ def read_params(model: Model, params: AnyParams) -> Params[Array]:
     require_model(model)
     if not isinstance(params, Params):
         raise ValueError(f"params must be a bayesgp.Params, not {type(params).__name__}.")
-    space, names = space_of(model), model.coefficient_names
+    space, names = space_of(model, NO_RESPONSE), model.coefficient_names  # censoring changes `u`, but no parameter
     coefficients = read(() if params.coefficients is None else params.coefficients, "params.coefficients")
     fields = {
         "noise_ratio": _read_noise_ratio(model, params.noise_ratio),
@@ -141,12 +143,11 @@ def read_params(model: Model, params: AnyParams) -> Params[Array]:
     return Params(**fields)
 
 
-def read_partial_params(model: Model, params: AnyParams) -> tuple[Params[Array], tuple[str, ...]]:
+def read_partial_params(model: Model, response: Response, params: AnyParams) -> tuple[Params[Array], tuple[str, ...]]:
     """Read parameters, and name those that are None, to be integrated out. They get values that change nothing."""
-    require_model(model)
     neutral = {"variance": 1.0, "coefficients": np.zeros(len(model.coefficient_names))}
     lacking = {name: value for name, value in neutral.items() if getattr(params, name, 0) is None}
-    if "variance" in lacking and not space_of(model).noise.integrates_variance:
+    if "variance" in lacking and not space_of(model, response).noise.integrates_variance:
         raise ValueError(
             "With noise_std, censored values or counts, the variance cannot be integrated out on its own: its "
             "logarithm is the last entry of u. Give it as params.variance."
@@ -158,7 +159,7 @@ def _read_rows(model: Model, space: Space, name: str, given: object) -> Array:
     """Read the field that holds the table's rows of this name."""
     rows, field = space.table[name], f"params.{name}"
     if given is None:
-        raise ValueError(f"This model needs {field}, for {', '.join(parameter_labels(model)[name])}.")
+        raise ValueError(f"This model needs {field}, for {', '.join(parameter_labels(model, space)[name])}.")
     values = in_order_of(read(given, field), _column_names(model, rows))
     if rows[0].support is Support.HALF_TURN:
         return read_shaped(values, field, space.shape_of(rows))
@@ -208,18 +209,17 @@ def _read_not_negative(given: object, name: str) -> Array:
     return require(value, value >= 0, f"{name} must be positive or zero")
 
 
-def parameter_labels(model: Model) -> dict[str, list[str]]:
+def parameter_labels(model: Model, space: Space) -> dict[str, list[str]]:
     """Label each number of which a posterior has a marginal, by the marginal's name, in the order of a summary."""
-    labels = {name: [_label(model, row) for row in rows] for name, rows in space_of(model).table.items()}
+    labels = {name: [_label(model, row) for row in rows] for name, rows in space.table.items()}
     labels["variance"] = ["variance"]
     if has_power(model):
         labels["power"] = ["power"]
     return labels | {"coefficients": list(model.coefficient_names)}
 
 
-def parameter_owners(model: Model) -> list[str]:
+def parameter_owners(model: Model, space: Space) -> list[str]:
     """Return the label of a parameter that each coordinate of `u` moves."""
-    space = space_of(model)
     rows = [row for rows in space.table.values() for row in rows]
     return [_label(model, next(row for row in rows if k in row.positions)) for k in range(space.size)]
 

@@ -18,27 +18,33 @@ from ..inputs import (
     stated_unit,
 )
 from ..runtime.arrays import Array, xp
+from .censoring import read_sides
 from .checks import require
 from .model import (
     Model,
+    Response,
     has_counts,
     has_power,
     labels_of,
-    require_model,
+    response_for,
     site_columns,
 )
 from .site_checks import check_latitudes
-from .space import space_of
+from .space import Space
 from .transforms import POWER_RANGE, check_domain
 
 
-def read_y(model: Model, y: Values) -> Float[Array, " n"]:
-    require_model(model)
-    return check_domain(model, read_vector(y, "y", site_columns(model), labels_of(model).noise_unit))
+def read_response(
+    model: Model, y: Values, below: Values | None, above: Values | None, coordinates: int | None = None
+) -> Response:
+    """Read `y` and its flags. A caller that has a `u` gives its number of `coordinates`, for `read_sides`."""
+    sides = read_sides(model, y, below, above, coordinates)
+    values = read_vector(y, "y", site_columns(model), labels_of(model).noise_unit)
+    return response_for(model, check_domain(model, values), sides, shift=None)
 
 
-def read_u(model: Model, u: Values) -> Float[Array, " size"]:
-    values, space = read(u, "u").values, space_of(model)
+def read_u(space: Space, u: Values) -> Float[Array, " size"]:
+    values = read(u, "u").values
     if values.shape != (space.size,):
         raise ValueError(f"u must be {space.describe()}, of shape ({space.size},), not {values.shape}.")
     return values

@@ -13,7 +13,7 @@ from ..covariance.table import Parameter, Support
 from ..covariance.terms import Correlation
 from ..runtime.arrays import Array, Scalar, pick, pytree, side_by_side, static, to_numpy, xp
 from ..runtime.sequences import even_sequence
-from .model import Model, correlations_of, error_unit, has_counts, is_latent
+from .model import Model, Response, correlations_of, error_unit, has_counts, is_latent
 from .noise import FixedNoise, KnownNoise, LatentNoise, Noise, Scales, UnknownNoise
 
 
@@ -76,16 +76,16 @@ class Space:
         return scales._replace(new_noise=scales.new_noise + self.correlation.nugget(u))
 
 
-def space_of(model: Model, log_spread: Scalar = 0.0) -> Space:
+def space_of(model: Model, response: Response, log_spread: Scalar = 0.0) -> Space:
     """Return a model's space. `log_spread`, the log variance of `y` about its trend, sets only the noise's `offset`."""
     noise: Noise = UnknownNoise()
     if model.noise_ratio is not None:
         noise = FixedNoise(to_numpy(model.noise_ratio))
-    if is_latent(model):
+    if is_latent(model, response):
         noise = LatentNoise(to_numpy(model.noise_ratio), xp.asarray(log_spread), has_counts(model))
     if model.noise_std is not None:
-        noise = KnownNoise(to_numpy(model.noise_std), error_unit(model), xp.asarray(log_spread), model.nugget)
-    return Space(noise, correlations_of(model)[0], bool(model.per_axis))
+        noise = KnownNoise(to_numpy(model.noise_std), error_unit(model, response), xp.asarray(log_spread), model.nugget)
+    return Space(noise, correlations_of(model, response)[0], bool(model.per_axis))
 
 
 class OuterRange(NamedTuple):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..runtime.arrays import Array, frozen, is_known, logistic, pytree, to_numpy, xp
 from .checks import refuse_rows
-from .model import Model, censored_sides, has_counts, has_power, trials_of
+from .model import Model, Response, has_counts, has_power, measured_rows, trials_of
 from .options import without_rounding
 
 POWER_RANGE = (0.0, 2.0)  # of the uniform prior; predictions explode under a negative power
@@ -133,18 +133,16 @@ def inverse_box_cox(z: Array, power: Array) -> Array:
     return xp.log1p(xp.maximum(power * z, -1.0)) / power
 
 
-def transform_for(model: Model, y: Float[Array, " n"], powers: Array) -> Transform:
+def transform_for(model: Model, response: Response, powers: Array) -> Transform:
     """Build a model's transform, with the constants that Box-Cox takes from the data."""
-    shift, centre = box_cox_constants(model, y) if has_power(model) else (np.zeros(()), np.ones(()))
+    shift, centre = box_cox_constants(model, response) if has_power(model) else (np.zeros(()), np.ones(()))
     return fixed_transform(model, powers, shift, centre)
 
 
 def fixed_transform(model: Model, power: Array, shift: Array, centre: Array) -> Transform:
     """Build a model's transform, where the constants of Box-Cox are given."""
-    if (trials := trials_of(model)) is not None:
-        return LogOdds(trials)
     if has_counts(model):
-        return LogRate(np.ones(()) if model.exposure is None else to_numpy(model.exposure))
+        return count_link(model)
     if model.transform is None:
         return Identity()
     if model.transform == "log":
@@ -152,7 +150,13 @@ def fixed_transform(model: Model, power: Array, shift: Array, centre: Array) -> 
     return PowerTransform(powers=xp.reshape(power, -1), shift=shift, centre=centre, origin=centre)
 
 
-def log_jacobian(model: Model, y: Float[Array, " n"], regressors: int) -> Array:
+def count_link(model: Model) -> LogOdds | LogRate:
+    if (trials := trials_of(model)) is not None:
+        return LogOdds(trials)
+    return LogRate(np.ones(()) if model.exposure is None else to_numpy(model.exposure))
+
+
+def log_jacobian(model: Model, response: Response, regressors: int) -> Array:
     """Return what the transform adds to the log likelihood once the coefficients are integrated out.
 
     Box-Cox adds nothing, since it scales by the geometric mean g. "log" is made its power 0, which is g log y: the
@@ -160,8 +164,8 @@ def log_jacobian(model: Model, y: Float[Array, " n"], regressors: int) -> Array:
     """
     if model.transform != "log":
         return np.zeros(())
-    is_measured = measured_rows(model)
-    log_centre = xp.sum(is_measured * xp.log(y)) / is_measured.sum()
+    is_measured = measured_rows(model, response)
+    log_centre = xp.sum(is_measured * xp.log(response.y)) / is_measured.sum()
     return (regressors - is_measured.sum()) * log_centre
 
 
@@ -187,13 +191,13 @@ def check_domain(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
 # The constants of Box-Cox
 
 
-def box_cox_constants(model: Model, y: Float[Array, " n"]) -> tuple[Array, Array]:
+def box_cox_constants(model: Model, response: Response) -> tuple[Array, Array]:
     """Return the shift and the shifted geometric mean, which come from the values that are not censored.
 
     If some values are zero or tiny, the shift is half the least of the others. Otherwise it is zero.
     """
-    y, is_measured = without_limits(model, y), measured_rows(model)
-    if (shift := to_numpy(model._shift)) is None:
+    y, is_measured = without_limits(response), measured_rows(model, response)
+    if (shift := response.shift) is None:
         is_small = y < least_not_tiny(model, frozen(y))
         shift = xp.where(is_small.any(), xp.where(is_small, np.inf, y).min() / 2, 0.0)
     return shift, xp.exp(xp.sum(is_measured * xp.log(y + shift)) / is_measured.sum())
@@ -217,15 +221,10 @@ def least_not_tiny(model: Model, y: Float[Array, " n"]) -> Array:
     return xp.take(distinct, xp.where(is_wide, above, 0).max())
 
 
-def measured_rows(model: Model) -> Bool[Array, " n"]:
-    """Flag the rows where `y` is the value itself, and neither a limit nor a count."""
-    sides = censored_sides(model)
-    return np.full(len(model.sites), not has_counts(model)) if sides is None else sides == 0
-
-
-def without_limits(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
+def without_limits(response: Response) -> Float[Array, " n"]:
     """Return `y` with the largest measured value in the place of each limit."""
-    if (sides := censored_sides(model)) is None:
+    y, sides = response.y, response.sides
+    if sides is None:
         return y
     return xp.where(sides == 0, y, xp.where(sides == 0, y, -np.inf).max())
 

@@ -15,12 +15,12 @@ from ..covariance.table import Parameter, Support
 from ..gp.choices import design_of
 from ..gp.model import Model, correlations_of, has_counts, metrics_of, trials_of
 from ..gp.parameters import Params, parameter_labels, with_unit
-from ..gp.space import space_of
+from ..gp.space import Space, space_of
 from ..gp.transforms import empirical_variances, transform_for
 from ..inputs import Values, choose, listing, read_count, read_fraction
 from ..integrate.surface import Surface
 from ..results.parameter_draws import draw_coordinates
-from ..results.posterior import Posterior, marginals_of, solution_of
+from ..results.posterior import Posterior, marginals_of, response_of, solution_of
 from ..runtime.arrays import Array, to_numpy
 from ..runtime.boundary import own_settings
 from ..runtime.linalg import cholesky, invert_triangle
@@ -46,7 +46,8 @@ def marginal(
     """
     posterior = concrete(posterior)
     choose("parameter", parameter, [name for name in Params._fields if hasattr(Posterior, name)])
-    by_name = _labels(posterior.model)
+    space = space_of(posterior.model, response_of(posterior))
+    by_name = _labels(posterior.model, space)
     if parameter not in by_name:
         raise ValueError(f"This model has no unknown {parameter}. It has {listing(list(by_name))}.")
     labels, distribution = by_name[parameter], marginals_of(posterior)[parameter]
@@ -55,7 +56,7 @@ def marginal(
     k = _read_index(0 if index is None and len(labels) == 1 else index, "index", labels)
     levels = [0.002, 0.025, 0.25, 0.75, 0.975, 0.998]  # the ends of the curve, its interval and its quartiles
     first, lower, left, right, upper, last = np.reshape(distribution.quantile(levels), (len(levels), -1))[:, k]
-    rows = space_of(posterior.model).table.get(parameter, [])
+    rows = space.table.get(parameter, [])
     positive = parameter == "variance" or any(row.support is Support.POSITIVE for row in rows)
     if positive:
         x = np.geomspace(first, last, _CURVE_POINTS)
@@ -73,11 +74,11 @@ def marginal(
     return ax
 
 
-def _labels(model: Model) -> dict[str, list[str]]:
+def _labels(model: Model, space: Space) -> dict[str, list[str]]:
     """Return the labels of a summary, spelt for an axis."""
     labels = {
         name: [label.replace(name, name.replace("_", " "), 1) for label in own]
-        for name, own in parameter_labels(model).items()
+        for name, own in parameter_labels(model, space).items()
     }
     coefficients = [name if name == "intercept" else f"coefficient of {name}" for name in model.coefficient_names]
     return labels | {"coefficients": coefficients}
@@ -110,7 +111,7 @@ def joint(
         levels: (k,) the probability that each contour encloses.
     """
     posterior = concrete(posterior)
-    rows, labels = _read_pair(posterior.model, pair)
+    rows, labels = _read_pair(posterior, pair)
     shares = np.sort(read_fraction(levels, "levels").ravel())
     logs, density, mass = _mesh(posterior, rows)
     order = np.argsort(-density, axis=None)
@@ -138,7 +139,7 @@ def nodes(posterior: Posterior, pair: tuple[int, int] = (0, -1), *, ax: Axes | N
         pair: the positions of the parameters on the horizontal and the vertical axis.
     """
     posterior = concrete(posterior)
-    rows, labels = _read_pair(posterior.model, pair)
+    rows, labels = _read_pair(posterior, pair)
     x, y = _values(rows, posterior.nodes[posterior.weights != 0]).T
     ax = labelled(ax, *labels)
     logarithmic(ax, "xy")
@@ -148,9 +149,10 @@ def nodes(posterior: Posterior, pair: tuple[int, int] = (0, -1), *, ax: Axes | N
     return ax
 
 
-def _read_pair(model: Model, pair: tuple[int, int]) -> tuple[list[Parameter], list[str]]:
+def _read_pair(posterior: Posterior, pair: tuple[int, int]) -> tuple[list[Parameter], list[str]]:
     """Return the two rows of the table that `pair` names, and their labels. A periodic one has no log axis."""
-    space, by_name = space_of(model), _labels(model)
+    space = space_of(posterior.model, response_of(posterior))
+    by_name = _labels(posterior.model, space)
     table = {name: rows for name, rows in space.table.items() if rows[0].support is not Support.HALF_TURN}
     rows, labels = [row for name in table for row in table[name]], [label for name in table for label in by_name[name]]
     if len(labels) < 2:
@@ -266,7 +268,7 @@ def _curves(posterior: Posterior, count: int, lags: np.ndarray) -> np.ndarray:
     model, key = posterior.model, jax.random.key(0)
     draws, (_, kernel, u) = to_numpy(posterior.sample(key, count)), draw_coordinates(key, solution_of(posterior), count)
     distances = Distances(np.stack([metric.at_lag(lags) for metric in metrics_of(model)]))
-    rises = [-own.minus_one(distances, u[:, : own.size]) for own in correlations_of(model)]
+    rises = [-own.minus_one(distances, u[:, : own.size]) for own in correlations_of(model, response_of(posterior))]
     known = 0.0 if model.noise_std is None else np.mean(model.noise_std**2)
     if has_counts(model):
         known = np.mean(empirical_variances(np.asarray(posterior.y), trials_of(model)))
@@ -275,9 +277,9 @@ def _curves(posterior: Posterior, count: int, lags: np.ndarray) -> np.ndarray:
 
 def _residual(posterior: Posterior) -> np.ndarray:
     """Return the least-squares residuals on the scale of the process. An unknown power is taken at its median."""
-    design, power = design_of(posterior.model), 0.0 if posterior.power is None else posterior.power.median()
-    transform = transform_for(posterior.model, posterior.y, np.reshape(power, 1))
-    data = split(design, transform.forward(posterior.y))
+    model, response = posterior.model, response_of(posterior)
+    design, power = design_of(model, response), 0.0 if posterior.power is None else posterior.power.median()
+    data = split(design, transform_for(model, response, np.reshape(power, 1)).forward(response.y))
     return np.asarray(data.scale[0] * data.residual[0] / design.weights)
 
 

@@ -11,14 +11,14 @@ from scipy.special import betaincinv
 
 from ..api.loo import LeaveOneOut
 from ..api.predict import predict
-from ..gp.model import Model, censored_sides, column_names, is_linear, labels_of, metrics_of
+from ..gp.model import Model, column_names, is_linear, labels_of, metrics_of
 from ..gp.reading import read_map
 from ..inputs import Columns, Values, listing, read
 from ..inputs.encodings import Days
 from ..results.grid import grid_axes
-from ..results.posterior import Posterior
+from ..results.posterior import Posterior, response_of
 from ..results.prediction import Prediction
-from ..runtime.arrays import Array, require_concrete
+from ..runtime.arrays import Array, require_concrete, to_numpy
 from ..solvers.geometry import find_lattice
 from .canvas import Style, concrete, labelled, legend, line, percent, read_level
 
@@ -87,7 +87,7 @@ def _observed(posterior: Posterior) -> np.ndarray:
 
 def _draw_data(ax: Axes, posterior: Posterior) -> None:
     """Draw the observations. A limit is a triangle that points to where the value lies."""
-    sides, y = censored_sides(posterior.model), _observed(posterior)
+    sides, y = to_numpy(response_of(posterior).sides), _observed(posterior)
     x = _as_drawn(posterior.model, posterior.model.sites)[:, 0]
     for side, marker, label in ((0, ".", "observed"), (-1, "v", "below a limit"), (1, "^", "above a limit")):
         rows = np.full(len(y), side == 0) if sides is None else sides == side

@@ -1,1 +1,1 @@
-"""This room poses the posterior as a target for the engines, and turns their results into what users read."""
+"""What users read: posteriors and predictions, with their laws, draws and averages."""

@@ -175,7 +175,7 @@ def exact_covariance(source: Source, new: NewSites, noise: Array) -> Float[Array
     means = xp.concatenate([part.location[:, 0] for part in parts])
     gaps = means - weights @ means
     total: Array = gaps.T @ (weights[:, None] * gaps)
-    with one_blas_thread(max(len(source.y), len(total))):
+    with one_blas_thread(max(len(source.response.y), len(total))):
         for problem, rule, share in zip(conditioning.problems, conditioning.rules, conditioning.shares, strict=True):
             total = by_rows_or_nodes(_add_rows, rule, problem, (share, wanted, total))
     if new.errors is not None:

@@ -14,11 +14,11 @@ from jaxtyping import Bool, Float, Int
 from ..gp.choices import count_outcomes
 from ..gp.families import Family
 from ..gp.gaussian import Conditional
-from ..gp.model import Model, censored_sides, has_counts
+from ..gp.model import Model, has_counts, measured_rows
 from ..gp.outcomes import Normals, mid_cdf_beyond, tilt
 from ..gp.problem import at_nodes
 from ..gp.reading import NewSites
-from ..gp.transforms import PowerTransform, Transform, measured_rows, transform_for
+from ..gp.transforms import PowerTransform, Transform, count_link
 from ..runtime.arrays import TINY, Array, log_sum_exp, take_tree, xp
 from ..runtime.tracing import staged
 from .distribution import apply
@@ -59,7 +59,7 @@ class _Terms(NamedTuple):
 
 def score_by_reweighting(conditioning: Conditioning, error: Array, tol: Array) -> Scores:
     """Score every row, by reweighting a posterior of all the data whose own error is `error`."""
-    terms = _closed_form(conditioning, np.arange(len(conditioning.source.y)))
+    terms = _closed_form(conditioning, np.arange(len(conditioning.source.response.y)))
     gain = _gain(terms)
     errors = _reweighting_errors(conditioning, terms.weights, gain, error, tol) + _rounding_errors(conditioning, terms)
     family = conditioning.problem.likelihood.variance_without_one.family
@@ -72,8 +72,10 @@ def score_left_out_row(conditioning: Conditioning, rows: Int[Array, " 1"], held:
     return _closed_form(conditioning, rows, held).scores(family, conditioning.transform, error)
 
 
-def score_new_rows(conditioning: Conditioning, model: Model, y: Float[Array, " rows"], error: Array) -> Scores:
-    """Score rows that are no part of the fit. They have this `model` and these values."""
+def score_new_rows(
+    conditioning: Conditioning, model: Model, y: Float[Array, " rows"], sides: Array | None, error: Array
+) -> Scores:
+    """Score rows that are no part of the fit. They have this `model`, and the `y` and `sides` of a `Response`."""
     errors = None if model.noise_std is None else np.broadcast_to(model.noise_std, len(y))
     wanted = wanted_at(conditioning, NewSites(model.sites, model.covariates, errors), np.array(True))
     by_kernel = zip(conditioning.shares, components_of(conditioning, wanted, "loo", len(y)), strict=True)
@@ -82,10 +84,10 @@ def score_new_rows(conditioning: Conditioning, model: Model, y: Float[Array, " r
 
     transform, family = conditioning.transform, conditioning.problem.likelihood.variance.family
     if has_counts(model):  # their link holds the exposures or the trials of its own rows
-        transform = transform_for(model, y, np.zeros(1))
+        transform = count_link(model)
         log_density, cdf = _of_counts(model, y, Normals(location - transform.forward(y), scale**2))
     else:
-        log_density, cdf = _of_values(model, y, transform, family, location, scale)
+        log_density, cdf = _of_values(y, sides, transform, family, location, scale)
     return _Terms(weights, location, scale, log_density, cdf).scores(family, transform, error)
 
 
@@ -94,8 +96,8 @@ def with_powers_to_reweight(
 ) -> tuple[FromPosterior, Info, Bool[Array, " n"]]:
     """Choose the nodes for any unknown power, and flag the rows that no rule serves."""
     if source.rules.power is None:
-        return source, info, np.zeros(len(source.y), bool)
-    return choose_powers(source, info, tol, len(source.y), _scores_by_rule, may_skip=True)
+        return source, info, np.zeros(len(source.response.y), bool)
+    return choose_powers(source, info, tol, len(source.response.y), _scores_by_rule, may_skip=True)
 
 
 @staged
@@ -114,8 +116,8 @@ def _scores_by_rule(trials: Trials, rows: Array) -> Array:
 
 def _closed_form(conditioning: Conditioning, rows: Int[Array, " rows"], held: Array | None = None) -> _Terms:
     """Predict each row from the others at every node, which keeps the weight that it has in its rule."""
-    transform, model, y = conditioning.transform, conditioning.source.model, conditioning.source.y
-    log_slope = xp.where(measured_rows(model), transform.log_slope(y), 0.0)
+    transform, source, y = conditioning.transform, conditioning.source, conditioning.source.response.y
+    log_slope = xp.where(measured_rows(source.model, source.response), transform.log_slope(y), 0.0)
     by_row = transform.forward(y if held is None else held), transform.forward(y), log_slope
     inputs = rows, *take_tree(by_row, (slice(None), rows))
     parts = []
@@ -158,8 +160,9 @@ def _reweighting_errors(
 def _rounding_errors(conditioning: Conditioning, terms: _Terms) -> Float[Array, " n"]:
     """Estimate what rounding does to each row's cdf. S² without a row is a difference, which cancels for a wild one."""
     cancellation = 1e-13  # times the square of a row's score: a few hundred roundings
-    source = conditioning.source
-    scores = measured_rows(source.model) * (conditioning.transform.forward(source.y) - terms.location) / terms.scale
+    model, response = conditioning.source.model, conditioning.source.response
+    misses = conditioning.transform.forward(response.y) - terms.location
+    scores = measured_rows(model, response) * misses / terms.scale
     return cancellation * xp.sum(xp.where(terms.weights > 0, terms.weights * scores**2, 0.0), axis=(0, 1))
 
 
@@ -171,13 +174,13 @@ def _of_counts(model: Model, y: Float[Array, " rows"], offsets: Normals) -> tupl
 
 
 def _of_values(
-    model: Model, y: Float[Array, " rows"], transform: Transform, family: Family, location: Array, scale: Array
+    y: Float[Array, " rows"], sides: Array | None, transform: Transform, family: Family, location: Array, scale: Array
 ) -> tuple[Array, Array]:
     """Return the log density and the cdf of each value, or the log probability and the mid-cdf if it is censored.
 
     A zero that the other rows gave no shift for counts as censored, since the prediction has a mass there.
     """
-    sides = np.zeros(len(y)) if (flagged := censored_sides(model)) is None else flagged
+    sides = np.zeros(len(y)) if sides is None else sides
     if isinstance(transform, PowerTransform):
         sides = np.where((sides == 0) & (y + transform.shift == 0), -1.0, sides)
     scores = (transform.forward(y) - location) / scale

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from ..gp.choices import design_of, likelihood_for, solvers_for
 from ..gp.costly import Interpolated
 from ..gp.gaussian import Gaussian
-from ..gp.model import Model
+from ..gp.model import Model, Response
 from ..gp.parameters import Params, params_at
 from ..gp.space import Space, space_of
 from ..gp.transforms import Powers, Transform, transform_for
@@ -56,22 +56,22 @@ class _Inputs:
     transform: Transform
 
 
-def draw_parameters(key: Array, model: Model, y: Array, solution: Solution, count: int) -> Params[Array]:
+def draw_parameters(key: Array, model: Model, response: Response, solution: Solution, count: int) -> Params[Array]:
     """Return `count` independent joint draws."""
-    model, y, solution = no_derivative(to_numpy((model, y, solution)), NO_DERIVATIVE)
-    design, space, power = design_of(model), space_of(model), solution.rules.power
+    model, response, solution = no_derivative(to_numpy((model, response, solution)), NO_DERIVATIVE)
+    design, space, power = design_of(model, response), space_of(model, response), solution.rules.power
     floats = 2 * count * (design.basis.shape[1] + space.size + len(Params._fields))  # the draws, and a copy in work
     require_memory(floats, f"{count:,} draws", "Draw fewer at a time, with a new key for each call.")
     chosen = draw_coordinates(key, solution, count)
     powers = Powers.single() if power is None else power.grid.powers
-    transform = transform_for(model, y, powers.values)
-    likelihood = likelihood_for(model, y, design, space.noise, transform.forward(y), powers.log_weights)
-    solvers, grid = solvers_for(model, design), power and power.grid
+    y, transform = response.y, transform_for(model, response, powers.values)
+    likelihood = likelihood_for(model, response, design, space.noise, transform.forward(y), powers.log_weights)
+    solvers, grid = solvers_for(model, response, design), power and power.grid
     inputs = _Inputs(chosen, solvers, space, y, grid, likelihood, solution.interpolated, solution.warp, transform)
     blank = _Conditional(np.zeros(count), np.zeros((count, design.basis.shape[1])), np.zeros(count))
     blocks = -(-count // BLOCK)
     drawn = fold(_draw_block, inputs, blank, blocks, blocks, "draws")
-    return params_at(model, y, chosen.u, kernel=chosen.kernel, **drawn._asdict())
+    return params_at(model, response, chosen.u, kernel=chosen.kernel, **drawn._asdict())
 
 
 @compiled

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from ..covariance.table import Parameter, Support
 from ..gp.kernel import name_of
-from ..gp.model import Model, censored_sides, has_counts, is_latent, kernels_of, site_columns
+from ..gp.model import Model, Response, has_counts, is_latent, kernels_of, site_columns
 from ..gp.parameters import Params, parameter_labels
 from ..gp.problem import Problem
 from ..gp.space import space_of
@@ -53,7 +53,6 @@ class Posterior:
         weights: (k,), so that `weights @ f(nodes)` is the posterior mean of a smooth, bounded f. Padding has
             weight zero, and the sparse grid's weights can be negative.
         model: the model that was fitted.
-        y: (n,) the observed values.
     """
 
     _marginals: dict[str, Marginal]
@@ -63,7 +62,7 @@ class Posterior:
     nodes: Float[Array, "k size"]
     weights: Float[Array, " k"]
     model: Model
-    y: Float[Array, " n"]
+    _response: Response
     _solution: Solution
     _log_evidence: Array | None = None  # None in posteriors that were stored without it
 
@@ -109,14 +108,19 @@ class Posterior:
         return self._marginals.get("power")
 
     @property
+    def y(self) -> Float[Array, " n"]:
+        """The observed values."""
+        return self._response.y
+
+    @property
     def below(self) -> Bool[Array, " n"] | None:
         """The flags that `fit` took for values below their limits, or None if it took no censoring."""
-        return None if (sides := censored_sides(self.model)) is None else sides < 0
+        return None if (sides := to_numpy(self._response.sides)) is None else sides < 0
 
     @property
     def above(self) -> Bool[Array, " n"] | None:
         """The same flags for values above their limits."""
-        return None if (sides := censored_sides(self.model)) is None else sides > 0
+        return None if (sides := to_numpy(self._response.sides)) is None else sides > 0
 
     @property
     def log_evidence(self) -> Array:
@@ -139,14 +143,15 @@ class Posterior:
         """
         if has_tracer(self.info) or np.ndim(self.info.error):
             raise ValueError("summary() needs one concrete posterior. Call it outside jit and vmap, on a single fit.")
-        groups = [Group(own, self._marginals[name].quantile) for name, own in parameter_labels(self.model).items()]
+        labels = parameter_labels(self.model, space_of(self.model, self._response))
+        groups = [Group(own, self._marginals[name].quantile) for name, own in labels.items()]
         return summarise(groups, level, [*self._notes(), self.info.explain()])
 
     @public
     def sample(self, key: Array, count: int) -> Params[Array]:
         """Return `count` independent joint draws, as a `Params` whose fields have a first axis of that size."""
         solution = solution_of(self)
-        draws = draw_parameters(read_key(key), self.model, self.y, solution, read_count(count, "count"))
+        draws = draw_parameters(read_key(key), self.model, self._response, solution, read_count(count, "count"))
         return around_the_mode(draws, self)
 
     def __repr__(self) -> str:
@@ -185,7 +190,7 @@ class Posterior:
             is_rough = error > 0.2  # which moves a parameter by half its standard deviation
             advice = " More neighbours would help." if is_rough else ""
             notes.append(f"Approximation error with {model.neighbours} neighbours: about {error:.2g} in a cdf.{advice}")
-        if is_latent(model):
+        if is_latent(model, self._response):
             error = float(self.approximation_error)
             notes.append(f"Approximation error of expectation propagation: about {error:.1g} in a cdf.")
         return notes
@@ -212,6 +217,14 @@ def solution_of(posterior: Posterior) -> Solution:
     return posterior._solution
 
 
+def response_of(posterior: Posterior) -> Response:
+    return posterior._response
+
+
+def with_inputs(posterior: Posterior, model: Model, response: Response) -> Posterior:
+    return dataclasses.replace(posterior, model=model, _response=response)
+
+
 def without_emulators(posterior: Posterior) -> Posterior:
     """Return a posterior whose draws work out their conditionals, and do not interpolate them."""
     return dataclasses.replace(posterior, _solution=dataclasses.replace(posterior._solution, interpolated=()))
@@ -224,14 +237,14 @@ def marginals_of(posterior: Posterior) -> dict[str, Marginal]:
 
 def around_the_mode(params: Params[Array], posterior: Posterior) -> Params[Array]:
     """Return the same parameters, with each periodic one in the period that its marginal covers."""
-    table = space_of(posterior.model).table
+    table = space_of(posterior.model, posterior._response).table
     periodic = [name for name, rows in table.items() if rows[0].support is Support.HALF_TURN]
     starts = {name: to_numpy(posterior._marginals[name].quantile(0.0)) for name in periodic}
     return params._replace(**{name: wrapped(getattr(params, name), start) for name, start in starts.items()})
 
 
 @staged
-def assemble(model: Model, y: Array, problem: Problem, total: Total, tol: Array) -> Posterior:
+def assemble(model: Model, response: Response, problem: Problem, total: Total, tol: Array) -> Posterior:
     """Build the posterior from the `total` over the kernels. `problem` is that of any of them."""
     info = judge(total.errors, tol, total.evaluations)
     # Traced input that failed its checks is NaN, but comparisons and maxima drop that on the way. Put it back.
@@ -250,7 +263,7 @@ def assemble(model: Model, y: Array, problem: Problem, total: Total, tol: Array)
         ),
         _log_evidence=total.log_evidence,
         model=model,
-        y=y,
+        _response=response,
         _solution=Solution(
             rules_of(total),
             tuple(part.density for part in total.integrals),

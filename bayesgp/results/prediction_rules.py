@@ -75,7 +75,7 @@ def _probes(
     source: FromPosterior, new: NewSites, most_close: int = 160, most_other: int = 16
 ) -> Int[np.ndarray, " probes"]:
     """Pick the nearest new site to each data site, those that lie furthest out, and some at all distances between."""
-    design = design_of(source.model)
+    design = design_of(source.model, source.response)
     points, regressors = locate(design, new.sites, new.covariates)
     distances, nearest = KDTree(design.points).query(points)
     rising = np.argsort(distances)
@@ -146,7 +146,7 @@ def choose_powers(
     caution = 2  # the largest error may lie between the quantiles, or at another target
     still, traced = frozen(source), has_tracer(source, info, tol, measure)
     hardest = _hardest(still, targets, measure)
-    *counts, finest = _COSTLY_POWER_COUNTS if is_latent(source.model) else _POWER_COUNTS
+    *counts, finest = _COSTLY_POWER_COUNTS if is_latent(source.model, source.response) else _POWER_COUNTS
     counts = [min(len(source.rules.power.log_density) // 2, counts[-1])] if traced else counts
     figures = measure(Trials(still, (*counts, finest)), hardest)
     by_target = caution * xp.abs(figures[:-1] - figures[-1]).max(axis=1)

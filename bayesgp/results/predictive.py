@@ -14,13 +14,13 @@ from jaxtyping import Float
 from ..gp.choices import design_of, likelihood_for, solvers_for
 from ..gp.families import Family
 from ..gp.gaussian import Conditional
-from ..gp.model import Model
+from ..gp.model import Model, Response, measured_rows
 from ..gp.noise import FixedNoise
 from ..gp.parameters import Params, given, trend_at
 from ..gp.problem import Problem, at_nodes, problems_of
 from ..gp.reading import NewSites
 from ..gp.space import space_of
-from ..gp.transforms import Identity, LogOdds, LogRate, Powers, PowerTransform, Transform, measured_rows, transform_for
+from ..gp.transforms import Identity, LogOdds, LogRate, Powers, PowerTransform, Transform, transform_for
 from ..integrate.rules import Rule
 from ..runtime.arrays import Array, has_tracer, pick, pytree, static, take_tree, to_numpy, xp
 from ..runtime.mapping import Mapper, Work
@@ -29,7 +29,7 @@ from ..solvers.design import Targets, locate
 from ..solvers.interface import Averaged, Located, Solver, Typical
 from .distribution import Known, Method, Variable, apply
 from .laws import WHOLE_LINE, Law, Link, Logarithm, Logit, Mixture, PowerSum, blend
-from .posterior import Posterior, solution_of
+from .posterior import Posterior, response_of, solution_of
 from .solution import Rules
 
 Where = TypeVar("Where", bound=Located | Averaged)
@@ -41,7 +41,7 @@ class FromPosterior:
     """The source of a prediction with every parameter integrated out."""
 
     model: Model
-    y: Float[Array, " n"]
+    response: Response
     rules: Rules
     powers: int = static()  # nodes for an unknown power
 
@@ -50,19 +50,20 @@ class FromPosterior:
         return self.at_powers(self.rules.powers(self.powers), trim)
 
     def at_powers(self, powers: Powers, trim: bool = True) -> "Conditioning":
-        design = design_of(self.model)
-        transform = transform_for(self.model, self.y, powers.values)
-        space = space_of(self.model)
-        values = transform.forward(self.y)
-        likelihood = likelihood_for(self.model, self.y, design, space.noise, values, powers.log_weights)
+        model, response = self.model, self.response
+        design, space = design_of(model, response), space_of(model, response)
+        transform = transform_for(model, response, powers.values)
+        values = transform.forward(response.y)
+        likelihood = likelihood_for(model, response, design, space.noise, values, powers.log_weights)
         rules = tuple(rule.trimmed() if trim else rule for rule in self.rules.by_kernel)
-        problems = problems_of(self.model, self.y, solvers_for(self.model, design), space, likelihood)
+        problems = problems_of(model, response.y, solvers_for(model, response, design), space, likelihood)
         return Conditioning(problems, rules, self.rules.shares, transform, self)
 
 
 def source_of(posterior: Posterior) -> FromPosterior:
     """Return the source of one posterior. An unknown power has yet to be given its nodes."""
-    return to_numpy(FromPosterior(posterior.model, posterior.y, solution_of(posterior).rules, powers=1))
+    rules = solution_of(posterior).rules
+    return to_numpy(FromPosterior(posterior.model, response_of(posterior), rules, powers=1))
 
 
 @pytree
@@ -70,22 +71,23 @@ class FromParams:
     """The source of a prediction at one value of the parameters."""
 
     model: Model
-    y: Float[Array, " n"]
+    response: Response
     truth: Params[Array]
     integrated: tuple[str, ...] = static(default=())  # of "variance" and "coefficients"
 
     def conditioning(self, trim: bool = True) -> "Conditioning":
         """Take the data less any known mean, and a rule of one node. Only the chosen kernel has a share."""
-        model, design = self.model, design_of(self.model)
+        model, response = self.model, self.response
+        design = design_of(model, response)
         design = design if "coefficients" in self.integrated else design.without_regressors()
-        known, solvers = given(model, self.truth), solvers_for(model, design)
-        deviations = known.transform.forward(self.y) - trend_at(model, self.truth, model.sites, model.covariates)
+        known, solvers = given(model, response, self.truth), solvers_for(model, response, design)
+        deviations = known.transform.forward(response.y) - trend_at(model, self.truth, model.sites, model.covariates)
         space = known.space
         if "variance" in self.integrated:
             space = dataclasses.replace(space, noise=FixedNoise(self.truth.noise_ratio))
-        likelihood = likelihood_for(model, self.y, design, space.noise, deviations, np.zeros(1))
+        likelihood = likelihood_for(model, response, design, space.noise, deviations, np.zeros(1))
         return Conditioning(
-            problems=problems_of(model, self.y, solvers, space, likelihood),
+            problems=problems_of(model, response.y, solvers, space, likelihood),
             rules=(Rule.scattered(known.u[None], np.ones(1)),) * len(solvers),
             shares=xp.where(known.kernel == np.arange(len(solvers)), 1.0, 0.0),
             transform=known.transform,
@@ -212,9 +214,10 @@ def known_values(conditioning: Conditioning, new: NewSites, located: Located) ->
     rows = conditioning.problem.space.noise.exact_rows(size)
     if rows is None:
         return None
-    row = located.coincident(rows & xp.pad(measured_rows(source.model), (0, size - len(source.y))))
+    y, is_measured = source.response.y, measured_rows(source.model, source.response)
+    row = located.coincident(rows & xp.pad(is_measured, (0, size - len(y))))
     found, row = (row >= 0) & (new.errors is None or new.errors == 0), xp.maximum(row, 0)
-    return Known(found & (pick(source.model.covariates, row) == new.covariates).all(axis=1), pick(source.y, row))
+    return Known(found & (pick(source.model.covariates, row) == new.covariates).all(axis=1), pick(y, row))
 
 
 def mixture_if_small(source: Source, new: NewSites, noise: Array) -> Variable | None:

@@ -21,10 +21,10 @@ from ..gp.families import LogInverseChiSquared, Normal, StudentT
 from ..gp.kernel import Combination, Kernel, Kernels, read_kernel
 from ..gp.model import (
     Model,
-    changed,
+    Response,
     kernels_of,
+    response_for,
     unchecked_model,
-    with_error_unit,
 )
 from ..gp.parameters import Params
 from ..gp.reading import NewSites
@@ -82,7 +82,7 @@ def to_record(item: object) -> Record:
         case Posterior():
             record = _posterior_record(item)
         case Model():
-            record = _model_record(item)
+            record = _model_record(item, shift=None)
         case Kernel():
             record = kernel_record(item)
         case Marginal():
@@ -135,14 +135,15 @@ def from_record(kind: str, record: Record) -> object:
     return classes[kind](**record)
 
 
-def implied_shapes(model: Model) -> dict[str, tuple[int, ...]]:
-    """Return the shapes that a model's parameters must have, and raise if its options are not valid."""
+def implied_shapes(posterior: Posterior) -> dict[str, tuple[int, ...]]:
+    """Return the shapes that a posterior's parameters must have, and raise if its model's options are not valid."""
+    model = posterior.model
     choose("trend", model.trend, trends.TRENDS)
     choose("family", model.family, options.FAMILIES)
     if model.transform is not None:
         choose("transform", model.transform, options.TRANSFORMS)
     read_kernel(model.kernel)
-    space = space_of(model)
+    space = space_of(model, posterior._response)
     return {
         **{name: space.shape_of(rows) for name, rows in space.table.items()},
         "coefficients": (len(model.coefficient_names),),
@@ -157,9 +158,7 @@ def implied_shapes(model: Model) -> dict[str, tuple[int, ...]]:
 def _posterior_record(posterior: Posterior) -> Record:
     solution, warp = posterior._solution, posterior._solution.warp
     return {
-        "model": _model_record(posterior.model),
-        "y": posterior.y,
-        "censored": posterior.model._censored,
+        **_inputs_record(posterior.model, posterior._response),
         "tol": solution.tol,
         "info": posterior.info._asdict(),
         "approximation_error": posterior.approximation_error,
@@ -181,10 +180,11 @@ def _posterior_record(posterior: Posterior) -> Record:
 
 
 def posterior_from(record: Record) -> Posterior:
+    model, response = _inputs(record)
     return Posterior(
         _marginals={name: Marginal(_variable=_variable(own)) for name, own in record["marginals"].items()},
-        model=_fitted_model(record),
-        y=record["y"],
+        model=model,
+        _response=response,
         info=Info(**record["info"]),
         approximation_error=record["approximation_error"],
         _log_evidence=record["log_evidence"],
@@ -362,11 +362,23 @@ _AS_GIVEN = (  # the arguments of `Model` that it keeps under their own names
 )
 
 
-def _model_record(model: Model) -> Record:
+def _inputs_record(model: Model, response: Response) -> Record:
+    """Return the part that the records of a posterior and of a prediction share."""
+    return {"model": _model_record(model, response.shift), "y": response.y, "censored": response.sides}
+
+
+def _inputs(record: Record) -> tuple[Model, Response]:
+    model, y, sides, shift = _model(record["model"]), record["y"], record["censored"], record["model"]["shift"]
+    if y.ndim != 1:  # a batch was traced, and has no error unit of its own
+        return model, Response(y=y, sides=sides, shift=shift, error_unit=None)
+    return model, response_for(model, y, sides, shift)
+
+
+def _model_record(model: Model, shift: Array | None) -> Record:
     return {
         **{name: getattr(model, name) for name in _AS_GIVEN},
         "kernel": kernel_record(model.kernel),
-        "shift": model._shift,
+        "shift": shift,
         "label_columns": model._label_columns,
         "neighbour_sets": optional(_neighbour_sets_record, model._pattern),
         "site_columns": _columns_record(model._labels.sites),
@@ -377,12 +389,6 @@ def _model_record(model: Model) -> Record:
         "noise_unit": model._labels.noise_unit,
         "index": model._index,
     }
-
-
-def _fitted_model(record: Record) -> Model:
-    """Return the model of a posterior's or a prediction's record, with what goes with its `y`."""
-    model = changed(_model(record["model"]), _censored=record["censored"])
-    return with_error_unit(model, record["y"]) if record["y"].ndim == 1 else model  # a batch was traced, and has none
 
 
 def _model(record: Record) -> Model:
@@ -396,13 +402,10 @@ def _model(record: Record) -> Model:
         {
             **{name: record[name] for name in _AS_GIVEN},
             "kernel": _kernel(record["kernel"]),
-            "_shift": record["shift"],
             "_label_columns": record["label_columns"],
             "_pattern": optional(_neighbour_sets, record["neighbour_sets"]),
             "_labels": labels,
             "_index": record["index"],
-            "_censored": None,
-            "_error_unit": None,
         }
     )
 
@@ -601,9 +604,7 @@ def _prediction_record(prediction: Prediction) -> Record:
             "power_nodes": source.powers,
         }
     return {
-        "model": _model_record(source.model),
-        "y": source.y,
-        "censored": source.model._censored,
+        **_inputs_record(source.model, source.response),
         "given": given,
         "info": prediction.info._asdict(),
         "sites": new.sites,
@@ -616,14 +617,16 @@ def _prediction_record(prediction: Prediction) -> Record:
 
 
 def _prediction(record: Record) -> Prediction:
-    model, y, given = _fitted_model(record), record["y"], record["given"]
+    (model, response), given = _inputs(record), record["given"]
 
     def from_posterior(quadrature: Record) -> FromPosterior:
-        return FromPosterior(model=model, y=y, rules=_quadrature(quadrature), powers=given["power_nodes"])
+        return FromPosterior(model=model, response=response, rules=_quadrature(quadrature), powers=given["power_nodes"])
 
     source: FromParams | FromPosterior
     if "params" in given:
-        source = FromParams(model=model, y=y, truth=Params(**given["params"]), integrated=given["integrated"])
+        source = FromParams(
+            model=model, response=response, truth=Params(**given["params"]), integrated=given["integrated"]
+        )
     else:
         source = from_posterior(given["quadrature"])
     return Prediction(
