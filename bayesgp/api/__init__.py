@@ -1,1 +1,1 @@
-"""The public functions read and check their arguments, and call on the rooms below."""
+"""The public functions, which read and check their arguments, and call on the rooms below."""

@@ -112,11 +112,11 @@ class _Profile(Target):
         return _at_angles(self.observation, x[None, size:]).given(u), u
 
     def variance(self, conditional: Conditional) -> Variance:
-        """The coefficients are fitted and not integrated out, so they take no degrees of freedom."""
+        """Return the variance with all n degrees of freedom, since the coefficients are fitted, not integrated out."""
         return dataclasses.replace(conditional.likelihood.variance, freedom=self.known_mean.design.size)
 
     def heights(self, conditional: Conditional, u: Float[Array, "nodes size"]) -> Float[Array, "powers nodes"]:
-        """S² is the same as with the coefficients integrated out. The determinant is that of G alone."""
+        """Return the log likelihood. S² is as with the coefficients integrated out; the determinant is G's alone."""
         noise_ratio, log_variance, _ = conditional.scales
         factor = factorise(self.known_mean.at(self.posterior.problem.space.outer(u)[0]), noise_ratio)
         variance = self.variance(conditional)
@@ -146,7 +146,7 @@ class _Profile(Target):
         return _End(best.x, best.steps, best.slope < 100 * flat)
 
     def climb(self) -> _End:
-        """Where every value is costly, the engines' mode finder takes this as its target."""
+        """Climb by the engines' mode finder, which suits a target whose every value is costly."""
         with Nodes(self) as nodes:
             peak = take_tree(find_modes(nodes, VERY_FLAT).peaks, 0)
         return _End(peak.x, peak.steps, peak.converged)

@@ -1,4 +1,4 @@
-"""A study simulates data, takes the cdf at the truth, and counts the hits.
+"""The replicates of a study, which simulates data, takes the cdf at the truth, and counts the hits.
 
 The paper's studies of a normal distribution, whose posteriors are known in closed form, are its simplest uses.
 """

@@ -1,4 +1,4 @@
-"""A noise model says what is known about the noise: nothing, its ratio to the variance, or its size at each site.
+"""Noise models, for what is known about the noise: nothing, its ratio to the variance, or its size at each site.
 
 The covariance of the values is always `variance * (K + noise_ratio * D)` for a fixed diagonal D. A noise model says
 which of the two factors is the free coordinate that follows the lengths, if either is. That is the inner coordinate,
@@ -92,7 +92,7 @@ class Noise:
 
 @pytree
 class UnknownNoise(Noise):
-    """In the paper's model, the inner coordinate is the log noise ratio, and the variance is integrated out."""
+    """The paper's noise: the inner coordinate is the log noise ratio, and the variance is integrated out."""
 
     parameters: ClassVar[tuple[Parameter, ...]] = (NOISE_RATIO,)
     scaling: ClassVar[Scaling] = Scaling.SIGNAL_AND_NOISE
@@ -108,7 +108,7 @@ class UnknownNoise(Noise):
 
 @pytree
 class FixedNoise(Noise):
-    """The noise ratio is stated, and the variance is integrated out (Berger, De Oliveira and Sansó, 2001)."""
+    """Noise of a stated ratio, with the variance integrated out (Berger, De Oliveira and Sansó, 2001)."""
 
     ratio: Array
 
@@ -125,7 +125,7 @@ class FixedNoise(Noise):
 
 @pytree
 class KnownNoise(Noise):
-    """Each error's standard deviation is stated, and the inner coordinate is the log variance."""
+    """Errors of stated standard deviations. The inner coordinate is the log variance."""
 
     std: Array  # a scalar or (n,)
     unit: Array  # the error at which D is one
@@ -157,7 +157,7 @@ class KnownNoise(Noise):
 
 @pytree
 class LatentNoise(Noise):
-    """Some values are hidden, so the variance does not integrate out, and its logarithm is the inner coordinate."""
+    """Noise beside hidden values. The variance does not integrate out, and its logarithm is the inner coordinate."""
 
     ratio: Array | None  # None if it is unknown, and so a nugget of the correlation
     log_spread: Scalar  # as in `KnownNoise`
@@ -197,7 +197,7 @@ class LatentNoise(Noise):
 
 @pytree
 class GivenNoise(Noise):
-    """Both factors are taken as the truth."""
+    """Noise whose two factors are taken as the truth."""
 
     known: Scales
     exact: Array | None  # a scalar or (n,)

@@ -101,7 +101,7 @@ class OuterRange(NamedTuple):
 
     @staticmethod
     def of(correlation: Correlation, extent: Array, least: Array, typical: Array) -> "OuterRange":
-        """The `least` and the `typical` distance between neighbours are shares of the sites' `extent`."""
+        """Return the ranges. The `least` and `typical` distances of neighbours are shares of the sites' `extent`."""
         log_extent, log_reach = xp.log(pick(extent, correlation.scaled)), correlation.log_reach
         # A scan starts at most 3 below the distance between neighbours, and 0.7 short of where the density is flat.
         local = xp.log(typical) - np.minimum(log_reach, 3.0) + 0.7

@@ -167,7 +167,7 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
 
 
 def exact_covariance(source: Source, new: NewSites, noise: Array) -> Float[Array, "m m"]:
-    """With no transform, add the mean of the covariances at the nodes to the covariance of their means."""
+    """Add the mean of the covariances at the nodes to the covariance of their means. That needs a linear model."""
     conditioning = source.conditioning()
     wanted = wanted_at(conditioning, new, noise, joint=True)
     parts = components_of(conditioning, wanted, "covariance", len(new.sites))
@@ -214,7 +214,7 @@ def _add_row(kernel: tuple[Problem, Rule, Array, Wanted[Located]], total: _Sum, 
 def drawn_covariance(
     source: Source, new: NewSites, noise: Array, moments: Moments, cuts: Float[Array, "2 m"]
 ) -> Float[Array, "m m"]:
-    """Under a transform, scale the correlation of draws that are held within `cuts` by the exact deviations."""
+    """Scale the correlation of draws that are held within `cuts` by the exact deviations, for a transform."""
     mean, std = moments
     most_deviations = 1e100  # stands in for a draw that has overflowed
     products: Array = np.zeros((len(mean), len(mean)))

@@ -1,4 +1,4 @@
-"""A joint draw takes the kernel and `u` from their density, and the other parameters from their conditionals."""
+"""Joint draws: the kernel and `u` from their density, and the other parameters from their conditionals."""
 
 from typing import NamedTuple
 
