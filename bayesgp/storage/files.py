@@ -314,7 +314,7 @@ def _check_consistent(posterior: Posterior) -> None:
     """Raise unless the options are valid and the arrays have the shapes that they imply. Old files have no checksum."""
     first = (0,) * np.ndim(posterior.info.error)  # the members of a batch from `vmap` have the same shapes
     posterior = jax.tree.map(lambda leaf: leaf[first], posterior)
-    record, implied = to_record(posterior), implied_shapes(posterior.model)
+    record, implied = to_record(posterior), implied_shapes(posterior)
     model, rules = record["model"], record["quadrature"]["rules"]
     count, _ = model["sites"].shape
     shapes = [

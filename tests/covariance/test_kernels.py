@@ -14,8 +14,9 @@ from sklearn.base import clone
 
 import bayesgp as bgp
 from bayesgp import Kernel, plot
-from bayesgp.gp.model import correlations_of
+from bayesgp.gp.model import NO_RESPONSE, correlations_of
 from bayesgp.gp.parameters import parameter_labels
+from bayesgp.gp.space import space_of
 from bayesgp.sklearn import BayesianGPRegressor
 
 plt.switch_backend("agg")
@@ -92,7 +93,7 @@ def fitted():
 @pytest.mark.parametrize("name", CASES)
 def test_the_densities_are_the_textbooks(name):
     model, covariance = CASES[name]
-    size = correlations_of(model)[0].size + (name != "two_scales")
+    size = correlations_of(model, NO_RESPONSE)[0].size + (name != "two_scales")
     u = np.linspace(-1.3, 0.4, size)
     likelihood, prior, _, _ = log_terms(lambda u: covariance(u)[:, :-1, :-1], Y, u[None], name != "nugget")
     assert bgp.log_likelihood(model, Y, u) == pytest.approx(likelihood[0], abs=1e-9)
@@ -147,8 +148,8 @@ def test_a_fit_matches_brute_force(name, fitted):
 def test_an_option_equals_its_spelling_as_a_kernel(columns, options, kernel):
     plain = bgp.Model(SITES[:, :columns], kernel="matern32", **options)
     spelt = bgp.Model(SITES[:, :columns], kernel=kernel, geographic="geographic" in options)
-    assert correlations_of(spelt) == correlations_of(plain)
-    u = np.linspace(0.5, -2, correlations_of(plain)[0].size + 1)
+    assert correlations_of(spelt, NO_RESPONSE) == correlations_of(plain, NO_RESPONSE)
+    u = np.linspace(0.5, -2, correlations_of(plain, NO_RESPONSE)[0].size + 1)
     assert bgp.log_posterior(spelt, Y, u) == bgp.log_posterior(plain, Y, u)
 
 
@@ -163,7 +164,7 @@ def test_a_kernel_reads_as_it_was_written_and_survives_pickling():
 def test_equal_terms_are_put_in_order_without_changing_the_correlation():
     own = Kernel("exponential", (0, 1))
     model = bgp.Model(SITES, kernel=own + Kernel("same", 2) + own + own)
-    (correlation,), u = correlations_of(model), np.array([0.5, -1.0, -2.0, 0.3, 1.1, -0.6, -2.0])
+    (correlation,), u = correlations_of(model, NO_RESPONSE), np.array([0.5, -1.0, -2.0, 0.3, 1.1, -0.6, -2.0])
     ordered = np.append(correlation.in_order(u[:-1]), u[-1])
     assert ordered[:3].tolist() == [-2.0, -1.0, 0.5]
     assert bgp.log_posterior(model, Y, ordered) == pytest.approx(bgp.log_posterior(model, Y, u))
@@ -207,7 +208,8 @@ def test_the_density_and_the_prediction_at_given_parameters_are_gaussian(name):
     ],
 )
 def test_each_parameter_has_a_label_in_the_order_of_the_summary(options, labels):
-    by_name = parameter_labels(bgp.Model(SITES[:, :2], trend="constant", **options))
+    model = bgp.Model(SITES[:, :2], trend="constant", **options)
+    by_name = parameter_labels(model, space_of(model, NO_RESPONSE))
     assert [label for own in by_name.values() for label in own] == [*labels.split("|"), "intercept"]
 
 

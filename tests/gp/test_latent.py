@@ -347,3 +347,12 @@ def test_a_fit_says_if_expectation_propagation_has_not_converged(monkeypatch):
     options, y, flags, *_ = CASES["log"]
     with pytest.warns(bgp.ConvergenceWarning, match="expectation propagation did not converge"):
         assert not bgp.fit(bgp.Model(SITES, **options), y, **flags).info.converged
+
+
+def test_a_censored_fit_returns_its_model_as_it_was_given():
+    sites = np.linspace(0, 1, 16)
+    y, errors = 1e-7 * np.sin(6 * sites), np.where(np.arange(16) % 4, 1e-8, 1e6)  # whose unit `y` has to choose
+    model = bgp.Model(sites, noise_std=errors, nugget=False)
+    posterior = bgp.fit(model, np.maximum(y, -8e-8), below=y < -8e-8)
+    assert posterior.below.any()
+    jax.tree.map(np.testing.assert_array_equal, posterior.model, model)

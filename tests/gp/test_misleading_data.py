@@ -9,8 +9,7 @@ import pytest
 from scipy import stats
 
 import bayesgp as bgp
-from bayesgp.gp.censoring import without_flags
-from bayesgp.gp.model import changed
+from bayesgp.gp.reading import read_response
 from bayesgp.gp.transforms import box_cox_constants
 from bayesgp.sklearn import BayesianGPRegressor
 
@@ -196,12 +195,11 @@ def test_tiny_values_give_the_map_of_zeros(zeros, tiny):
     np.testing.assert_allclose(bgp.predict(pickle.loads(pickle.dumps(posterior)), NEW).mean(), expected, rtol=1e-6)
 
 
-def test_the_shift_is_the_same_under_a_trace_and_a_given_one_serves_only_its_own_y():
+def test_the_shift_is_the_same_under_a_trace_and_a_given_one_is_kept():
     y, model = np.array([0, 1e-12, 3, 2, 2, 5, 9]), bgp.Model(UNIT[:7], transform="box_cox")
-    assert jax.jit(lambda y: box_cox_constants(model, y))(y)[0] == 1
-    given = changed(model, _shift=np.array(0.25))
-    assert box_cox_constants(given, y)[0] == 0.25
-    assert box_cox_constants(without_flags(given), y)[0] == 1
+    assert jax.jit(lambda y: box_cox_constants(model, read_response(model, y, None, None)))(y)[0] == 1
+    given = read_response(model, y, None, None)._replace(shift=np.array(0.25))
+    assert box_cox_constants(model, given)[0] == 0.25
 
 
 def test_a_tiny_value_under_the_logarithm_is_named():

@@ -8,6 +8,7 @@ import reference
 import bayesgp as bgp
 from bayesgp.gp.model import neighbour_pattern
 from bayesgp.gp.observation import observe
+from bayesgp.gp.reading import read_response
 from bayesgp.gp.transforms import Powers
 from bayesgp.solvers.design import locate
 
@@ -39,7 +40,8 @@ def test_harmonics_beside_a_trend_converge_to_the_coefficients_of_the_other_engi
 def test_a_stack_of_lengths_gives_what_each_does_alone(options, ratios):
     sites, covariate, y = reference.sample_data(0, size=20)
     powers = Powers(np.array([0.2, 1.0]), np.zeros(2)) if "transform" in options else Powers.single()
-    (problem,) = observe(bgp.Model(sites, covariate, **options), np.exp(y / 3)).problems(powers)
+    model = bgp.Model(sites, covariate, **options)
+    (problem,) = observe(model, read_response(model, np.exp(y / 3), None, None)).problems(powers)
     targets = locate(problem.design, sites[:3] + 0.05, np.ones((3, 1)))
     typical = problem.typical(np.zeros(problem.space.size))
     located = problem.solver.locate(targets, typical)

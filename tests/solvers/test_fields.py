@@ -6,7 +6,7 @@ import pytest
 from examples import field, parameter_gap, stated_gap
 
 import bayesgp as bgp
-from bayesgp.gp.model import neighbour_pattern
+from bayesgp.gp.model import NO_RESPONSE, neighbour_pattern
 
 pytestmark = pytest.mark.usefixtures("optimised", "approximate_even_if_few")
 
@@ -42,7 +42,7 @@ def test_the_densities_are_exact_where_every_predecessor_is_a_neighbour(case):
     near, exact = (bgp.Model(sites, neighbours=k, **options) for k in (NEIGHBOURS, None))
     assert neighbour_pattern(near) is not None
     y = field(sites[:, :2], 0)
-    u = np.linspace(-1.5, -0.5, bgp.gp.space.space_of(exact).size)
+    u = np.linspace(-1.5, -0.5, bgp.gp.space.space_of(exact, NO_RESPONSE).size)
     assert bgp.log_likelihood(near, y, u) == pytest.approx(float(bgp.log_likelihood(exact, y, u)), abs=1e-7)
     assert bgp.log_prior(near, u) == pytest.approx(float(bgp.log_prior(exact, u)), abs=1e-6)
 
