@@ -76,7 +76,7 @@ class Metric:
 
     columns: tuple[int, ...]
 
-    lengths: ClassVar[int] = 1  # coordinates in `u`
+    lengths: ClassVar[int] = 1  # coordinates in `u`. The search takes each for a log length, whatever the user sees
     is_flat: ClassVar[bool] = True  # whether its squared distance is a polynomial in the columns
 
     @property

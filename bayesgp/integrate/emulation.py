@@ -29,7 +29,7 @@ class Chart(NamedTuple):
         return self.origin + x @ self.rotation
 
 
-class Kernel(NamedTuple):
+class EmulatorKernel(NamedTuple):
     centre: Float[Array, " d"]
     widths: Float[Array, " d"]
     length: Array  # over which the quadratic's coefficients vary
@@ -55,7 +55,7 @@ class Kernel(NamedTuple):
 class Emulator(NamedTuple):
     """The mean of a regression, which alone can be traced."""
 
-    kernel: Kernel
+    kernel: EmulatorKernel
     points: Float[Array, "count d"]
     coefficients: Float[Array, "count channels"]  # zero at any padding
     level: Float[Array, " channels"]
@@ -90,7 +90,7 @@ class Regressed(NamedTuple):
 
 
 def regress(
-    kernel: Kernel,
+    kernel: EmulatorKernel,
     points: Float[Array, "count d"],
     values: Float[Array, "count channels"],
     slack: Float[Array, " count"],

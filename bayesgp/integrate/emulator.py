@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from ..runtime.arrays import TINY, Array, log_sum_exp, normalised
 from ..runtime.linalg import eigh
 from ..runtime.sequences import SHIFTS, lattice_points
-from .emulation import Chart, Guess, Kernel, Regressed, regress
+from .emulation import Chart, EmulatorKernel, Guess, Regressed, regress
 from .importance import Evaluated, Proposal, draw_sample, training
 from .modes import find_modes
 from .results import MOST_POINTS, Errors, Fitted, Scattered, Sizes
@@ -150,7 +150,7 @@ def _regression(known: _Known, widths: Array, length: float, amplitude: float) -
     deep, slack = 6.0, 0.05  # a node more than `deep` logs below the mass may be missed by `slack` times the excess
     heights = known.values[:, 0]
     depth = heights.max() - heights - len(widths) / 2
-    kernel = Kernel(known.points[heights.argmax()], widths, np.array(length))
+    kernel = EmulatorKernel(known.points[heights.argmax()], widths, np.array(length))
     return regress(kernel, known.points, known.values, slack * np.maximum(depth - deep, 0.0) / amplitude)
 
 

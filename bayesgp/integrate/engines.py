@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from ..runtime.arrays import Array
 from . import emulator, plane, points, slices, sparse_grid
-from .emulation import Chart, Emulator, Kernel
+from .emulation import Chart, Emulator, EmulatorKernel
 from .interpolation import Axis
 from .results import MOST_POINTS, Errors, Filled, Fitted, Scattered, Sizes
 from .rules import Cloud, Rule
@@ -86,7 +86,7 @@ def largest_result(engine: Engine, target: Target) -> Filled | Scattered:
         nodes, functions = emulator.budget_for(domain.size), 1 + target.channels + len(target.detail_weights)
         point = zeros(domain.size)
         blank = Emulator(
-            Kernel(point, point, zero), zeros(nodes, len(point)), zeros(nodes, functions), zeros(functions)
+            EmulatorKernel(point, point, zero), zeros(nodes, len(point)), zeros(nodes, functions), zeros(functions)
         )
         fitted = Fitted(Chart(point, zeros(len(point), len(point))), blank)
     channels, rule = zeros(target.channels, MOST_POINTS), Rule.scattered(*cloud(sizes.nodes))

@@ -283,7 +283,7 @@ class _Columns(NamedTuple):
 
 def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
     """Fill a fine grid by interpolation between the slices."""
-    left_out = 1 / 100  # of tol: what that comes to in a cdf
+    beyond_the_grid = 1 / 100  # of tol: what that comes to in a cdf
     domain, (schedule, state, order) = target.domain, found
     slices = unpack(state.values, _Slice.blank(target))
     knots = _Knots.of(schedule, state, order, slices.rounding)
@@ -319,7 +319,7 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
         log_density=log_density,
         channels=channels.swapaxes(0, 1),
         offset=offset,
-        errors=Errors(budget, rounding + columns.beyond + spoilt, below + tail - spoilt, left_out * tol),
+        errors=Errors(budget, rounding + columns.beyond + spoilt, below + tail - spoilt, beyond_the_grid * tol),
         evaluations=state.evaluations,
         details=details,
     )

@@ -306,7 +306,7 @@ def width_of(target: Target, columns: int = 0) -> int:
     return 1 if target.cost.is_high else stack_size(order * (order + columns))
 
 
-class Table(NamedTuple):
+class RowGroups(NamedTuple):
     """Items with equal keys, gathered into rows. Its shapes depend on the number of items alone."""
 
     members: Int[Array, "items width"]  # the items in each row, padded with its last
@@ -314,7 +314,7 @@ class Table(NamedTuple):
     places: tuple[Int[Array, " items"], Int[Array, " items"]]  # each item's row and column
 
 
-def group_rows(keys: Float[Array, "items d"], count: Count, width: int) -> Table:
+def group_rows(keys: Float[Array, "items d"], count: Count, width: int) -> RowGroups:
     """Group the first `count` items. A group of more than `width` takes several rows."""
     positions = np.arange(len(keys))
     order = xp.lexsort((*keys.T, positions >= count))
@@ -326,4 +326,4 @@ def group_rows(keys: Float[Array, "items d"], count: Count, width: int) -> Table
     stops = xp.minimum(xp.searchsorted(row, positions, side="right"), count)
     members = pick(order, xp.minimum(starts[:, None] + np.arange(width), xp.maximum(stops - 1, 0)[:, None]))
     back = xp.argsort(order)
-    return Table(members, opens_row.sum(), (pick(row, back), pick(column, back)))
+    return RowGroups(members, opens_row.sum(), (pick(row, back), pick(column, back)))

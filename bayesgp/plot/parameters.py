@@ -150,7 +150,7 @@ def nodes(posterior: Posterior, pair: tuple[int, int] = (0, -1), *, ax: Axes | N
 
 
 def _read_pair(posterior: Posterior, pair: tuple[int, int]) -> tuple[list[Parameter], list[str]]:
-    """Return the two rows of the table that `pair` names, and their labels. A periodic one has no log axis."""
+    """Return the two rows of the table that `pair` names, and their labels. A circular one has no log axis."""
     space = space_of(posterior.model, response_of(posterior))
     by_name = _labels(posterior.model, space)
     table = {name: rows for name, rows in space.table.items() if rows[0].support is not Support.HALF_TURN}
@@ -161,7 +161,7 @@ def _read_pair(posterior: Posterior, pair: tuple[int, int]) -> tuple[list[Parame
         )
     columns = [_read_index(index, "Each entry of pair", labels) for index in pair] if np.iterable(pair) else []
     if len(columns) != 2 or columns[0] == columns[1]:
-        raise ValueError(f"pair must be two different positions in u = {space.describe()}, not {pair!r}.")
+        raise ValueError(f"pair must be two different positions among {listing(labels)}, not {pair!r}.")
     return [rows[k] for k in columns], [labels[k] for k in columns]
 
 
@@ -255,9 +255,10 @@ def variogram(
 def _lag_metric(model: Model) -> Metric:
     """Return the metric whose distance is the lag, which must decide the correlation."""
     metrics = metrics_of(model)
-    if len({metric.columns for metric in metrics}) > 1 or any(metric.lengths != 1 for metric in metrics):
+    lengths = {sum(row.name == "length" for row in metric.parameters) for metric in metrics}
+    if len({metric.columns for metric in metrics}) > 1 or lengths != {1}:
         raise ValueError(
-            "With per_axis, anisotropic or time, or terms on different columns, the variogram depends on direction. "
+            "With per_axis or anisotropic, or terms on different columns, the variogram depends on direction. "
             "Fit one length, or a sum on the same columns, to draw it."
         )
     return metrics[0] if metrics[0].is_flat else Metric(metrics[0].columns)

@@ -60,7 +60,7 @@ def integral_of(target: PosteriorTarget, engine: Engine[object], tol: Array, mes
     still = frozen(target)
     if has_tracer(still, tol) and not can_be_traced(target):
         result = on_host(functools.partial(_search, engine), (still, tol), largest_result(engine, target))
-        return _summary(target.problem, still, engine.sizes, tol, result)
+        return _of_a_result(target.problem, still, engine.sizes, tol, result)
     found = engine.search(still, tol, engine.sizes, mesh)
     return one_at_a_time(functools.partial(_fill, engine), target.problem, (still, tol, found))
 
@@ -74,10 +74,10 @@ def _search(engine: Engine[object], inputs: tuple[PosteriorTarget, Array]) -> Fi
 
 def _fill(engine: Engine[object], problem: Problem, fixed: tuple[PosteriorTarget, Array, object]) -> Integral:
     target, tol, found = fixed
-    return _summary(problem, target, engine.sizes, tol, engine.fill(target, tol, engine.sizes, found))
+    return _of_a_result(problem, target, engine.sizes, tol, engine.fill(target, tol, engine.sizes, found))
 
 
-def _summary(
+def _of_a_result(
     problem: Problem, target: PosteriorTarget, sizes: Sizes, tol: Array, result: Filled | Scattered
 ) -> Integral:
     """Return the integral of an engine's result. `problem` is the target's own, but for its derivatives."""

@@ -28,7 +28,7 @@ _HISTOGRAM_KNOTS = 129  # for scattered points, whose own error is larger than t
 class Marginals(NamedTuple):
     """The law of each parameter by its name, on the scale of its support, and the mass at each power.
 
-    A periodic parameter has none here, since its law is laid out around a mode that all the kernels share.
+    A circular parameter has none here, since its law is laid out around a mode that all the kernels share.
     """
 
     laws: dict[str, Law]

@@ -236,10 +236,10 @@ def marginals_of(posterior: Posterior) -> dict[str, Marginal]:
 
 
 def around_the_mode(params: Params[Array], posterior: Posterior) -> Params[Array]:
-    """Return the same parameters, with each periodic one in the period that its marginal covers."""
+    """Return the same parameters, with each circular one in the period that its marginal covers."""
     table = space_of(posterior.model, posterior._response).table
-    periodic = [name for name, rows in table.items() if rows[0].support is Support.HALF_TURN]
-    starts = {name: to_numpy(posterior._marginals[name].quantile(0.0)) for name in periodic}
+    circular = [name for name, rows in table.items() if rows[0].support is Support.HALF_TURN]
+    starts = {name: to_numpy(posterior._marginals[name].quantile(0.0)) for name in circular}
     return params._replace(**{name: wrapped(getattr(params, name), start) for name, start in starts.items()})
 
 
@@ -291,7 +291,7 @@ def _marginals(problem: Problem, total: Total) -> dict[str, Marginal]:
     found = {}
     for name, support in supports.items():
         if support is Support.HALF_TURN:
-            each = [_periodic_marginal(problem, total, row) for row in table[name]]
+            each = [_pooled_angles(problem, total, row) for row in table[name]]
             found[name] = stack_trees(each) if problem.space.shape_of(table[name]) else each[0]
         else:
             found[name] = blended([part.marginals.laws[name] for part in total.integrals], links[support])
@@ -301,7 +301,7 @@ def _marginals(problem: Problem, total: Total) -> dict[str, Marginal]:
     return found
 
 
-def _periodic_marginal(problem: Problem, total: Total, row: Parameter) -> Marginal:
+def _pooled_angles(problem: Problem, total: Total, row: Parameter) -> Marginal:
     """Pool the points of all the kernels, so that they share one mode."""
     clouds = [part.density for part in total.integrals if isinstance(part.density, Cloud)]
     u = problem.prior.warp.forward(xp.concatenate([cloud.nodes for cloud in clouds]))

@@ -26,7 +26,9 @@ def even_sequence(count: int, dimension: int) -> Float[np.ndarray, "count dimens
     return (0.5 + np.arange(1, count + 1)[:, None] / golden ** np.arange(1, dimension + 1)) % 1
 
 
-def lattice_points(dimension: int, index: Array, shift: Count, generator: int = _GENERATOR) -> Float[Array, "count dimension"]:
+def lattice_points(
+    dimension: int, index: Array, shift: Count, generator: int = _GENERATOR
+) -> Float[Array, "count dimension"]:
     """Return the points with these indices, under one shift or one for each. No coordinate is 0 or 1."""
     shifts = np.random.default_rng(0).random((SHIFTS, dimension))
     return (pick(_unshifted(dimension, generator), index) + pick(shifts, shift)) % 1

@@ -324,7 +324,7 @@ def _conditionals(record: Record) -> Interpolated:
     interpolant: emulation.Emulator | Polynomial
     if own["kind"] == "emulator":
         interpolant = emulation.Emulator(
-            kernel=emulation.Kernel(centre=own["centre"], widths=own["widths"], length=own["length"]),
+            kernel=emulation.EmulatorKernel(centre=own["centre"], widths=own["widths"], length=own["length"]),
             points=own["points"],
             coefficients=own["coefficients"],
             level=own["level"],
