@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..gp.model import Model, Response, has_power, is_latent, neighbour_pattern, response_for, with_pattern
+from ..gp.model import Model, Response, error_unit, has_power, is_latent, neighbour_pattern, response_for, with_pattern
 from ..gp.observation import Observation, observe
 from ..gp.transforms import Powers
 from ..results.info import cause_code
 from ..results.posterior import Posterior, with_inputs, without_emulators
 from ..results.power_grid import PowerGrid
-from ..runtime.arrays import Array, xp
+from ..runtime.arrays import Array, choose_tree, frozen, xp
 from ..runtime.derivatives import no_derivative, with_fallback
 from ..runtime.host import on_host, padded
 from ..runtime.threads import one_blas_thread
@@ -38,12 +38,15 @@ class _Found(NamedTuple):
 
     posterior: Posterior  # without its model and its response
     blocks: tuple[Array, Array] | None  # those of any neighbours that it chose, and the wider ones
+    error_unit: Array | None  # for known errors, which only a concrete `y` can choose well
 
     @staticmethod
     def of(observation: Observation, posterior: Posterior) -> "_Found":
         pattern = neighbour_pattern(posterior.model)
         blocks = (pattern.blocks, pattern.wider) if pattern and chooses_neighbours(observation) else None
-        return _Found(with_inputs(posterior, None, None), blocks)  # type: ignore[arg-type]
+        model, response = observation.model, observation.response
+        unit = frozen(error_unit(model, response)) if np.ndim(model.noise_std) else None  # type: ignore[arg-type]
+        return _Found(with_inputs(posterior, None, None), blocks, unit)  # type: ignore[arg-type]
 
 
 def fit_on_host(observation: Observation, method: str, tol: Array) -> Posterior:
@@ -87,17 +90,24 @@ def _plain(method: str, arguments: tuple[Model, Response, Array, Array]) -> _Fou
     if not is_valid or any(np.isnan(leaf).any() for leaf in jax.tree.leaves(arguments)):
         return None
     response = response_for(model, response.y, response.sides, response.shift)  # only now can `y` set the error unit
-    with one_blas_thread(order_of(model)):
-        observation = with_chosen_neighbours(observe(model, response), None)
-        posterior = posterior_of(observation, integrate(observation, _plan(method, tol)), tol)
+    try:
+        with one_blas_thread(order_of(model)):
+            observation = with_chosen_neighbours(observe(model, response), None)
+            posterior = posterior_of(observation, integrate(observation, _plan(method, tol)), tol)
+    except MemoryError:
+        raise
+    except ValueError:  # a refusal that takes concrete values, as when a covariate separates the counts
+        return None
     # A second try may sample hidden values, and leave no emulator. So the result has room for none.
     return _Found.of(observation, without_emulators(posterior) if is_latent(model, response) else posterior)
 
 
 def _completed(found: _Found, model: Model, response: Response) -> Posterior:
-    if found.blocks is not None and (pattern := neighbour_pattern(model)) is not None:
-        blocks, wider = found.blocks
-        model = with_pattern(model, pattern._replace(blocks=blocks, wider=wider, guide=np.zeros(0)))
     info = found.posterior.info
-    info = info._replace(cause=xp.where(xp.isnan(info.error), cause_code("invalid"), info.cause))
+    failed = xp.isnan(info.error)
+    if found.blocks is not None and (pattern := neighbour_pattern(model)) is not None:
+        blocks, wider = choose_tree(failed, (pattern.blocks, pattern.wider), found.blocks)
+        model = with_pattern(model, pattern._replace(blocks=blocks, wider=wider, guide=np.zeros(0)))
+    info = info._replace(cause=xp.where(failed, cause_code("invalid"), info.cause))
+    response = response._replace(error_unit=found.error_unit)
     return with_inputs(dataclasses.replace(found.posterior, info=info), model, response)

@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import math
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import linalg
@@ -52,6 +53,8 @@ def check_data(model: Model, response: Response, solver: Solver, noise: Noise, n
     valid = run_checks(outcomes, data)
     with blaming_outliers(table_of(model)):
         valid = valid & check_design(model, response, solver) & run_checks(_VARIATION, data)
+    for stated in jax.tree.leaves(frozen((model.noise_ratio, model.prior))):  # a bad traced value was read as NaN
+        valid = valid & ~xp.isnan(stated).any()
     return valid & xp.isfinite(data.open_sides).all() & xp.isfinite(data.fit.scale).all()
 
 

@@ -48,9 +48,11 @@ class Rule:
         return Rule(self.nodes, self.weights, np.arange(len(self.nodes)), xp.asarray(self.batches.stop), 1)
 
     def trimmed(self) -> "Rule":
-        """Return the rule without its padding, if it is concrete."""
-        if has_tracer(self) or not np.isfinite(self.weights).all():
+        """Return the rule without its padding, if it is concrete. That of a failed fit keeps one node, of NaN."""
+        if has_tracer(self):
             return self
+        if not np.isfinite(self.weights).all():
+            return Rule.scattered(self.nodes[:1], np.full(1, np.nan))
         size = int(self.batches.stop)
         return Rule(self.nodes[:size], self.weights[:size], self.starts[: int(self.rows)], self.rows, self.width)
 

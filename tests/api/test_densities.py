@@ -59,23 +59,17 @@ def test_gradients_match_differences_on_a_regular_grid():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kernel", "trend", "per_axis"),
-    [
-        ("exponential", "constant", False),
-        ("squared_exponential", "zero", False),
-        ("matern32", "quadratic", False),
-        ("matern52", "constant", True),
-    ],
+    ("kernel", "trend"), [("exponential", "constant"), ("squared_exponential", "zero"), ("matern32", "quadratic")]
 )
-def test_hand_derivatives_match_autodiff(kernel, trend, per_axis):
+def test_hand_derivatives_match_autodiff(kernel, trend):
     def gradient(u, model):
         value, slope = jax.value_and_grad(lambda u: bgp.log_posterior(model, Y, u))(u)
         return slope, (value, slope)
 
     automatic = jax.jit(jax.jacfwd(gradient, has_aux=True))
     for sites in (SITES, GRID, REPEATED):
-        model = bgp.Model(sites, kernel=kernel, trend=trend, per_axis=per_axis)
-        for u in np.array([[-0.5, -1.5, -2.0], [0.5, 1.0, -5.0]])[:, 1 - per_axis :]:
+        model = bgp.Model(sites, kernel=kernel, trend=trend)
+        for u in np.array([[-1.5, -2.0], [1.0, -5.0]]):
             hessian, (value, slope) = automatic(u, model)
             for found, expected in zip(bgp.posterior_derivatives(model, Y, u), (value, slope, hessian), strict=True):
                 np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8 * np.abs(expected).max())

@@ -85,10 +85,27 @@ def test_a_traced_fit_has_its_second_try(monkeypatch):
 def test_a_traced_fit_chooses_its_neighbours():
     sites = np.random.default_rng(1).random((420, 2))
     model, y = bgp.Model(sites, per_axis=True, neighbours=8), field(sites * [1, 6], 1)
-    traced, plain = jax.jit(lambda y: bgp.fit(model, y))(y), bgp.fit(model, y)
+    fit = jax.jit(lambda y: bgp.fit(model, y))
+    traced, plain = fit(y), bgp.fit(model, y)
     assert_same(traced, plain)
     given, chosen, found = (neighbour_pattern(own).blocks for own in (model, plain.model, traced.model))
     assert np.array_equal(found, chosen) and not np.array_equal(found, given)
+    assert np.array_equal(neighbour_pattern(fit(0 * y).model).blocks, given)
+
+
+def test_the_unit_of_very_unequal_errors_comes_back_from_the_host():
+    model = bgp.Model(SITES, noise_std=np.where(np.arange(24) < 10, 0.1, 1e12))
+    assert_same(jax.jit(lambda y: bgp.fit(model, y, tol=1e-2))(Y), bgp.fit(model, Y, tol=1e-2))
+
+
+def test_what_only_a_plain_fit_could_refuse_gives_nan():
+    is_marked = np.arange(24) < 3
+    model, counts = bgp.Model(SITES, 1.0 * is_marked, family="poisson", noise_ratio=0.0), 3.0 + np.arange(24) % 5
+    with pytest.raises(ValueError, match="separate"):
+        bgp.fit(model, counts * ~is_marked)
+    failed = jax.jit(lambda y: bgp.fit(model, y))(counts * ~is_marked)
+    assert not failed.info.converged
+    assert np.isnan(bgp.predict(failed, NEW, [0.0, 1.0]).median()).all() and np.isnan(bgp.loo(failed).cdf).all()
 
 
 CROWDED = """
