@@ -23,6 +23,7 @@ DEGREE = "degree"
 _Attributes: TypeAlias = Mapping[Hashable, object]
 
 _FILLS = ("_FillValue", "missing_value", "nodata", "nodatavals")
+_RANGES = ("valid_range", "valid_min", "valid_max")
 _NUMBER = r"[-+]?\.?\d[\d.]*(?:[eE][-+]?\d+)?"
 _DIFFERENCE = " as a difference"
 
@@ -45,7 +46,8 @@ _SYNONYMS = {
     "minute": r"minutes?",
     "hour": r"h|hours?",
     "day": r"d|days?",
-    "1": r"-|unitless|dimensionless",
+    "percent": r"%|percent(age)?|pct",
+    "1e-3": r"1\.?e-0*3|0?\.001|psu",  # of salinity
 }
 
 
@@ -79,10 +81,11 @@ def apply_attributes(values: np.ndarray, variable: "xr.Variable", name: str) -> 
         stored = stored.round() if _type_in_file(variable).kind in "iu" else stored
         missing |= _is_among(stored, fills)
     if pending:
-        _check_still_packed(stored[~missing], variable, name)
+        _check_still_packed(stored[~missing], pending, variable, name)
         values = _decode_cf(stored.astype(float), pending)
 
-    is_flag = np.isin(stored, _stored_numbers(variable, "flag_values"))
+    # Flags stay signed when xarray applies `_Unsigned`, and its arithmetic then forgets that it did.
+    is_flag = np.isin(stored, _stored_numbers(variable, "flag_values") + _as_unsigned(attrs.get("flag_values")))
     if not isinstance(variable, optional("xarray").IndexVariable):  # an axis has no gaps, and may be shifted by a turn
         missing |= _is_invalid(stored, values, missing | is_flag, variable, name)
     are_flags = bool(is_flag[~missing].any())
@@ -122,15 +125,24 @@ def _packing(attrs: _Attributes, name: str) -> dict[str, float]:
     return {} if packing == neutral else packing
 
 
-def _check_still_packed(present: np.ndarray, variable: "xr.Variable", name: str) -> None:
-    """Raise unless these are a file's integers. Arithmetic keeps a packing among the attributes, but no encoding."""
-    are_integers = _type_in_file(variable).kind in "iu" and not np.any(present % 1)
-    is_from_a_comparison = np.array_equal(np.unique(present), [0, 1])
-    if present.size and (is_from_a_comparison or not are_integers):
+def _check_still_packed(present: np.ndarray, packing: dict[str, float], variable: "xr.Variable", name: str) -> None:
+    """Raise unless these are a file's numbers. Arithmetic keeps a packing among the attributes, but no encoding."""
+    is_from_a_file = bool({"rasterio_dtype", "dtype"} & set(variable.encoding))
+    distinct = np.unique(present)
+    if _type_in_file(variable).kind in "iu":
+        are_stored = not np.any(distinct % 1)
+    elif is_from_a_file:
+        are_stored = True
+    else:  # `.where` makes floats of the integers, and unpacking would have given a varying field fractions
+        would_show = distinct.size > 1 and any(number % 1 for number in packing.values())
+        lost_its_width = _is_unsigned(variable) and np.any(distinct < 0)
+        are_stored = would_show and not np.any(distinct % 1) and not lost_its_width
+    is_from_a_comparison = np.array_equal(distinct, [0, 1])
+    if present.size and (is_from_a_comparison or not are_stored):
         raise ValueError(
             f"{name} has a scale_factor or add_offset, but its values may or may not be unpacked already. If it is "
-            "still packed, open it with mask_and_scale=True, or apply xarray.decode_cf to its Dataset. If it is not, "
-            "delete those attributes."
+            "still packed, open it with mask_and_scale=True, or apply xarray.decode_cf to its Dataset before any "
+            "arithmetic. If it is not, delete those attributes."
         )
 
 
@@ -138,27 +150,63 @@ def _is_invalid(
     stored: np.ndarray, values: np.ndarray, is_code: np.ndarray, variable: "xr.Variable", name: str
 ) -> np.ndarray:
     """Find the cells outside `valid_range`, which xarray does not apply. Fills and flags are marked by `is_code`."""
-    both = _stored_numbers(variable, "valid_range")
-    lower = (both[:1] or _stored_numbers(variable, "valid_min") or [-np.inf])[0]
-    upper = (both[1:] or _stored_numbers(variable, "valid_max") or [np.inf])[0]
-    # CF states the range for the stored integers, which cannot be meant if it has fractions.
-    numbers = stored if all(np.isinf(end) or end.is_integer() for end in (lower, upper)) else values
-    in_file = _type_in_file(variable)
-    is_wider = in_file.kind == "i" and (np.iinfo(in_file).max < upper < np.inf or upper < lower)
-    if is_wider and not -np.inf < lower < 0 and np.any(numbers[~is_code] < 0):
-        raise ValueError(
-            f"{name} has signed integers, but a valid_range that ends at {upper:g}, as of unsigned ones. Open it "
-            "with mask_and_scale=False, and set its attribute _Unsigned to 'true'. Or else correct that range."
-        )
+    given = [variable.attrs[key] for key in _RANGES if key in variable.attrs]
+    if not given:
+        return np.zeros(stored.shape, bool)
+    in_file, is_float = _type_in_file(variable), np.asarray(given[0]).dtype.kind == "f"
+    is_unpacked = _is_range_unpacked(stored[~is_code], is_float, variable, name)
+    numbers = values if is_unpacked else stored
+    lower, upper = _ends(
+        *(_numbers(variable.attrs.get(key)) if is_unpacked else _stored_numbers(variable, key) for key in _RANGES)
+    )
+
+    distinct = np.unique(numbers[~is_code])
+    has_fractions = bool(np.any(distinct != distinct.round()))
+    is_wider = in_file.kind == "i" and np.iinfo(in_file).max < upper < 256**in_file.itemsize
+    if (is_wider or upper < lower) and not has_fractions:
+        if not -np.inf < lower < 0 and np.any(distinct < 0):
+            raise ValueError(
+                f"{name} has signed integers, but a valid_range that ends at {upper:g}, as of unsigned ones. Open it "
+                "with mask_and_scale=False, and set its attribute _Unsigned to 'true'. Or else correct that range."
+            )
+        upper = (_as_unsigned(given[-1]) or [upper])[-1]
     rounding = 4 * float(np.finfo(np.float32).eps) if numbers.dtype.kind == "f" else 0.0
-    ends = np.array([lower, upper]) * (1 + rounding * np.sign([-lower, upper]))
-    is_outside = (numbers < ends[0]) | (numbers > ends[1])
-    if np.all(is_outside | is_code) and np.unique(numbers[~is_code]).size > 1:
-        raise ValueError(
-            f"No value of {name} lies in its valid range, {lower:g} to {upper:g}, which CF states for the numbers as "
-            "they were stored. If it no longer holds, delete the attribute valid_range, or valid_min and valid_max."
-        )
-    return is_outside
+    lowest, highest = lower * (1 - math.copysign(rounding, lower)), upper * (1 + math.copysign(rounding, upper))
+
+    # Codes for missing values are few. If a varying field lies outside, the range is for other numbers than these.
+    inside = distinct[(lowest <= distinct) & (distinct <= highest)].size
+    if distinct.size - inside > max(inside, 1):
+        if has_fractions and not inside:  # it has been unpacked or converted since, which kept the attributes
+            return np.zeros(stored.shape, bool)
+        if is_float != has_fractions or not inside:
+            raise ValueError(
+                f"Most values of {name} lie outside its valid range, {lower:g} to {upper:g}, which may be for packed "
+                "numbers or for unpacked ones. Delete the attribute valid_range, or valid_min and valid_max, and mask "
+                "any cells that are not valid with .where."
+            )
+    return (numbers < lowest) | (numbers > highest)
+
+
+def _is_range_unpacked(stored: np.ndarray, is_float: bool, variable: "xr.Variable", name: str) -> bool:
+    """Say whether a valid range is of the unpacked values, although CF states it for the stored numbers, in their type.
+
+    As netCDF-Java has it, that is so for floats on a file of integers. But GDAL makes floats of any range.
+    """
+    lower, upper = _ends(*(_numbers(variable.attrs.get(key)) for key in _RANGES))
+    if lower % 1 > 0 or upper % 1 > 0:
+        return True
+    in_file, packing = _type_in_file(variable), _packing(variable.encoding, name) or _packing(variable.attrs, name)
+    if not (packing and is_float and in_file.kind in "iu") or "rasterio_dtype" in variable.encoding:
+        return False
+    # Some files only have the type wrong: their range fits the integers, and is wider than the packing can reach.
+    distinct = np.unique(stored)
+    fits = 2 * np.count_nonzero((lower <= distinct) & (distinct <= upper)) > distinct.size
+    count = 256**in_file.itemsize
+    return not (fits and abs(packing["scale_factor"]) * count < upper - lower < count)
+
+
+def _ends(both: list[float], least: list[float], most: list[float]) -> tuple[float, float]:
+    return (both[:1] or least or [-np.inf])[0], (both[1:] or most or [np.inf])[0]
 
 
 def _type_in_file(variable: "xr.Variable") -> np.dtype:
@@ -168,9 +216,19 @@ def _type_in_file(variable: "xr.Variable") -> np.dtype:
 def _stored_numbers(variable: "xr.Variable", key: str) -> list[float]:
     """Read an attribute that has the type of the stored numbers, and so shares their `_Unsigned`."""
     numbers = _numbers(variable.attrs.get(key))
-    if str(variable.attrs.get("_Unsigned", variable.encoding.get("_Unsigned"))).lower() != "true":
+    if not _is_unsigned(variable) or _type_in_file(variable).kind == "f":
         return numbers
     return [number % 256 ** _type_in_file(variable).itemsize if number < 0 else number for number in numbers]
+
+
+def _is_unsigned(variable: "xr.Variable") -> bool:
+    return str(variable.attrs.get("_Unsigned", variable.encoding.get("_Unsigned"))).lower() == "true"
+
+
+def _as_unsigned(attribute: object) -> list[float]:
+    """Read an attribute of signed integers as unsigned ones of their own width. Any other gives nothing."""
+    array = np.asarray(attribute)
+    return _numbers(array.astype(f"u{array.itemsize}")) if array.dtype.kind == "i" else []
 
 
 def _numbers(attribute: object) -> list[float]:
@@ -192,7 +250,7 @@ def _is_among(values: np.ndarray, fills: list[float]) -> np.ndarray:
 def stated_unit(attrs: _Attributes) -> str | None:
     """Read the `units` attribute. An unusual calendar, or being a difference of temperatures, becomes part of it."""
     unit, calendar = str(attrs.get("units", "")).strip(), str(attrs.get("calendar", "standard")).lower()
-    if unit.lower() in ("", "none", "unknown"):
+    if unit.lower() in ("", "-", "none", "unknown", "unitless", "dimensionless"):
         return None
     if calendar not in ("standard", "gregorian", "proleptic_gregorian"):
         return f"{unit} in the {calendar} calendar"
@@ -210,15 +268,19 @@ def convert(values: Array, unit: str | None, wanted: str | None, name: str) -> A
     source, target = _name_in_pint(unit), _name_in_pint(wanted)
     if source == target:
         return values
-    if " since " in source + target:
+    advice = "Convert the values if they need it, and correct or delete the attribute 'units'."
+    if "1" in (source, target):
+        converted = _convert_pure_number(values, source, target)
+    elif " since " in source + target:
         converted = _convert_times(values, source, target)
         advice = "Give dates in the standard calendar, such as those of xarray.decode_cf."
     else:
         converted = _convert_by_pint(values, source, target, is_difference=_DIFFERENCE in unit + wanted)
-        advice = "Convert the values if they need it, and correct or delete the attribute 'units'."
-    if converted is None:
-        raise ValueError(f"{name} has the units {unit!r}, which cannot be converted to {wanted!r}. {advice}")
-    return converted
+    if converted is not None:
+        return converted
+    if source.replace("Mg", "tonne").lower() == target.replace("Mg", "tonne").lower():  # "hpa" is "hPa"
+        return values
+    raise ValueError(f"{name} has the units {unit!r}, which cannot be converted to {wanted!r}. {advice}")
 
 
 def check_same_unit(unit: str | None, wanted: str | None, name: str, other: str) -> None:
@@ -236,7 +298,17 @@ def _name_in_pint(unit: str) -> str:
     return next((name for name, spellings in _SYNONYMS.items() if re.fullmatch(spellings, words)), unit)
 
 
-def _convert_by_pint(values: Array, unit: str, wanted: str, is_difference: bool) -> Array | None:
+def _convert_pure_number(values: Array, unit: str, wanted: str) -> Array | None:
+    """Convert to or from "1", which is a fraction beside another fraction, and otherwise stands for no unit."""
+    size = _convert_by_pint(np.ones(()), wanted if unit == "1" else unit, "1")
+    if size is None or "1e-3" in (unit, wanted):  # CF gives the same salinities both of these units
+        return values
+    if math.isclose(size, 1e-3):  # "g/kg" is 1,000 times a humidity in "1", but equals a salinity
+        return None
+    return _convert_by_pint(values, unit, wanted)
+
+
+def _convert_by_pint(values: Array, unit: str, wanted: str, is_difference: bool = False) -> Array | None:
     registry = _registry()
     try:
         (size, source), (wanted_size, target) = _parse(unit), _parse(wanted)
@@ -250,9 +322,8 @@ def _convert_by_pint(values: Array, unit: str, wanted: str, is_difference: bool)
         return registry.convert(size * numbers, source, target) / wanted_size
 
     origin = to_target(np.zeros(()))
-    if origin == 0 and math.isclose(
-        to_target(np.ones(())), 1, rel_tol=1e-5
-    ):  # "ft" is also written for the US survey foot
+    # "ft" is also written for the US survey foot.
+    if origin == 0 and math.isclose(to_target(np.ones(())), 1, rel_tol=1e-5):
         return values
     return to_target(values) - origin if is_difference else to_target(values)
 
@@ -260,7 +331,9 @@ def _convert_by_pint(values: Array, unit: str, wanted: str, is_difference: bool)
 def _parse(unit: str) -> tuple[float, "pint.Unit"]:
     """Split off a multiple, as in "100 km" or rioxarray's "0.3048 metre", and write "m s-1" as "m s**-1"."""
     multiple, rest = re.findall(rf"(?:({_NUMBER})(?: +(?=\w)|$))?(.*)", unit)[0]
-    return float(multiple or 1), _registry().parse_units(re.sub(r"(?<=[A-Za-z])(?=-?\d)", "**", _name_in_pint(rest)))
+    text = re.sub(r"(?<=[A-Za-z])(?=-?\d)", "**", _name_in_pint(rest))
+    is_miscased = text.isalpha() and text not in _registry()  # as "Yards" is
+    return float(multiple or 1), _registry().parse_units(text.lower() if is_miscased else text)
 
 
 @functools.cache

@@ -9,11 +9,20 @@ import numpy as np
 
 from ..runtime.memory import require_memory
 from .arrays import Decoded, Table, as_array, as_table, decode, is_list_of_grids, shape_of
-from .geography import LONGITUDE_LATITUDE, axis_named, check_same_crs, crs_of, find_axes, has_true_angles
+from .geography import (
+    LONGITUDE_LATITUDE,
+    axis_named,
+    check_same_crs,
+    crs_of,
+    find_axes,
+    has_true_angles,
+    reproject,
+    unit_of,
+)
 from .layouts import Arrangement, Cells, Rows, check_same_cells, on_cells
 from .libraries import is_data_array, is_dataset, optional
 from .messages import quoted
-from .metadata import stated_unit
+from .metadata import DEGREE, convert, stated_unit
 from .schemas import Expected
 from .tables import COLUMN_DIMENSIONS, Names, are_column_names, as_names, grid_advice
 
@@ -73,7 +82,10 @@ def flatten_raster(sites: object, covariates: object, expected: Expected) -> Fla
             "names nor a CRS to say which they are. Remove the other pair with .drop_vars."
         )
     _check_not_rotated(dataset, axes.names)
-    extras = _find_covariate_names(dataset, axes.names, expected)
+    # Results have a CRS only if the grid has one, whatever its axes were taken to be in.
+    shown = axes.shown or axes.names[:2]
+    shown_crs = (crs if axes.shown else axes.crs or crs) if crs and expected.dimension > 1 else None
+    extras = _find_covariate_names(dataset, axes.names + shown, expected)
     masks = [MASK] * (MASK in dataset.coords)
     used = [dataset[name].variable for name in (*extras, *masks, *axes.names)]
     dims = _dimension_order(dataset, used, axes.names)
@@ -85,16 +97,14 @@ def flatten_raster(sites: object, covariates: object, expected: Expected) -> Fla
     def table(given: Names, names: Names | None) -> Table:
         return Table(list(names or range(len(given))), [_column(dataset[name], sizes) for name in given])
 
-    bare = dataset.set_coords(axes.names).coords.to_dataset()
+    bare = dataset.set_coords(axes.names + shown).coords.to_dataset()
     coords = bare.drop_dims([dim for dim in bare.dims if dim not in sizes]).coords
     template = optional("xarray").DataArray(np.broadcast_to(False, tuple(sizes.values())), coords, tuple(sizes))
-    # Results have a CRS only if the grid has one, whatever its axes were taken to be in.
-    shown = (axes.crs or crs) if crs and expected.dimension > 1 else None
     return Flat(
         sites=table(axes.names, expected.labels.sites.names),
         covariates=table(extras, expected.labels.covariates.names) if extras else None,
         shape=template.shape,
-        arrangement=Cells(template, shown, axes.names[:2] if shown else ()),
+        arrangement=Cells(template, shown_crs, shown if shown_crs else ()),
         crs=axes.crs,
         crs_setter=".rio.write_crs",
         is_masked=bool(masks) and _column(dataset[MASK], sizes).values == 0,
@@ -184,6 +194,7 @@ class _Axes(NamedTuple):
     names: Names
     crs: str | None  # of the first two
     rival: Names = ()  # another pair that the model may equally mean
+    shown: Names = ()  # the grid's own x and y, if the results keep them although the model reads its angles
 
 
 def _find_grid_axes(grid: "xr.Dataset", crs: str | None, expected: Expected) -> _Axes | None:
@@ -205,13 +216,20 @@ def _find_on_a_map(grid: "xr.Dataset", crs: str | None, expected: Expected) -> _
     marked = _marked_by_cf(grid, names)
     plane = _find_plane(grid, names, marked, expected.axis_names[:2])
     angles = _find_angles(grid, names, marked, expected, plane)
+    is_projected = expected.on_earth and crs is not None and not has_true_angles(crs)
+    if len(angles) > 2 and (not is_projected or not plane or _counts_cells(grid, plane)):
+        raise ValueError(
+            f"new_sites has several longitudes and latitudes: {quoted(angles)}. Keep one of each, and remove the "
+            "others with .drop_vars."
+        )
     if not expected.on_earth:
         return _Axes(plane or angles, crs, rival=angles if plane and plane != angles else ())
-    if crs is not None and not has_true_angles(crs):
-        # Dimensions that are called "lon" and "lat" are still in the grid's CRS.
-        if angles and not set(angles) <= set(grid.dims) and (not plane or _counts_cells(grid, plane)):
+    if crs is not None and is_projected:
+        if not _are_angles_of_cells(grid, angles, plane):
+            return _Axes(plane or angles, crs)
+        if not plane or not _are_same_places(grid, plane, crs, angles):
             return _Axes(angles, LONGITUDE_LATITUDE)
-        return _Axes(plane or angles, crs)
+        return _Axes(angles, LONGITUDE_LATITUDE, shown=plane) if expected.geographic else _Axes(plane, crs)
     if angles:  # on a globe they need no CRS
         return _Axes(angles, crs or (LONGITUDE_LATITUDE if expected.geographic else None))
     if plane and _is_about_another_pole(grid, plane[0]):
@@ -247,12 +265,12 @@ def _find_plane(grid: "xr.Dataset", names: list[str], marked: dict[str, list[str
 def _find_angles(
     grid: "xr.Dataset", names: list[str], marked: dict[str, list[str]], expected: Expected, plane: Names
 ) -> Names:
-    """Find the longitude and latitude of the cells, if the grid has them."""
+    """Find the longitude and latitude of the cells, if the grid has them. All that are equally likely are listed."""
     own, kinds = expected.axis_names[:2], ("longitude", "latitude")
     if tuple(map(axis_named, own)) == kinds and set(own) <= set(names):
         return own
     # Beside x and y, neither the longitude of a station nor a variable such as "lat_heat" places the cells.
-    dims = {dim for name in plane for dim in grid[name].dims}
+    dims = _dims(grid, plane)
     usable = [name for name in names if not dims or dims & set(grid[name].dims)]
     usable = [name for name in usable if not _is_about_another_pole(grid, name)]
     coordinates = [name for name in usable if name in grid.coords]
@@ -265,22 +283,67 @@ def _find_angles(
     longitudes, latitudes = (of_kind(kind, coordinates) or of_kind(kind, variables) for kind in kinds)
     if not (longitudes and latitudes):
         return ()
-    if len(longitudes) > 1 or len(latitudes) > 1:
-        raise ValueError(
-            f"new_sites has several longitudes and latitudes: {quoted(longitudes + latitudes)}. Keep one of each, "
-            "and remove the others with .drop_vars."
-        )
-    return longitudes[0], latitudes[0]
+    found = _likeliest(grid, longitudes) + _likeliest(grid, latitudes)
+    # Cell numbers, or the place of a station, may have taken the plain names.
+    if _counts_cells(grid, found) or not _dims(grid, found):
+        curved = [[name for name in among if grid[name].ndim > 1] for among in (longitudes, latitudes)]
+        if all(curved):
+            return _likeliest(grid, curved[0]) + _likeliest(grid, curved[1])
+    return found
+
+
+def _likeliest(grid: "xr.Dataset", names: list[str]) -> Names:
+    """Prefer an exact name to one such as "cos_lat", and then an axis of the fields to any other variable."""
+    axes = {dim for field in grid.variables.values() if field.ndim > 1 for dim in field.dims} or set(grid.dims)
+    ranks = {name: (name.lower() in ("lon", "long", "longitude", "lat", "latitude"), name in axes) for name in names}
+    return tuple(name for name in names if ranks[name] == max(ranks.values()))
+
+
+def _are_angles_of_cells(grid: "xr.Dataset", angles: Names, plane: Names) -> bool:
+    """Say whether a projected grid's "lon" and "lat" are neither its own axes under those names, nor of other sites."""
+    if len(angles) != 2 or set(angles) <= set(grid.dims) or not _dims(grid, plane) <= _dims(grid, angles):
+        return False
+    return not np.any(np.abs(as_array(grid[angles[1]], angles[1])) > 90)
+
+
+def _are_same_places(grid: "xr.Dataset", plane: Names, crs: str, angles: Names, slack: float = 1e3) -> bool:
+    """Say whether x and y lie at the grid's angles, to within the `slack` in metres by which datums differ.
+
+    Cell numbers do not, nor a satellite's scan angles, nor axes whose false origin in km is taken for one in metres.
+    """
+    sizes = {dim: grid.sizes[dim] for dim in _dims(grid, angles)}
+
+    def sample(name: str, unit: str) -> np.ndarray:
+        column = _column(grid[name], sizes)
+        return np.asarray(convert(column.values[:: 1 + len(column.values) // 1000], column.stated.unit, unit, name))
+
+    try:
+        points = np.column_stack([sample(name, unit_of(crs)) for name in plane])
+        places = reproject(points, crs, LONGITUDE_LATITUDE, "new_sites")
+    except ValueError:
+        return False
+    *_, distances = optional("pyproj").Geod(ellps="WGS84").inv(*places.T, *(sample(name, DEGREE) for name in angles))
+    if _counts_cells(grid, plane):  # near the origin of a local CRS, those would pass
+        slack = 1.0
+    return bool(np.sum(distances > slack) <= np.sum(distances <= slack))
 
 
 def _counts_cells(grid: "xr.Dataset", names: Names) -> bool:
-    """Say whether each variable may only number the cells: it has no unit, and goes in steps of one."""
+    """Say whether each variable only numbers the cells: it has no unit, and goes in steps of one from zero or one.
+
+    A window keeps the numbers of its cells, so integers may start further on.
+    """
     axes = [grid[name] for name in names]
     if any(
         axis.ndim != 1 or axis.dtype.kind not in "iuf" or stated_unit(axis.attrs) not in (None, "1") for axis in axes
     ):
         return False
-    return all(np.all(np.diff(np.sort(axis.values)) == 1) for axis in axes)
+    starts = [start for axis in axes if axis.dtype.kind == "f" for start in np.sort(axis.values)[:1]]
+    return all(0 <= start <= 1 for start in starts) and all(np.all(np.diff(np.sort(axis.values)) == 1) for axis in axes)
+
+
+def _dims(grid: "xr.Dataset", names: Names) -> set[Hashable]:
+    return {dim for name in names for dim in grid[name].dims}
 
 
 def _is_about_another_pole(grid: "xr.Dataset", name: object) -> bool:

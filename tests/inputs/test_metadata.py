@@ -91,6 +91,11 @@ GRIDS = {
     "beside other variables": PROJECTED.drop_vars(["lon", "lat"])
     .assign(long_term=CURVED.field.variable, lat_heat=CURVED.field.variable, lon=("well", [0]), lat=("well", [0]))
     .rio.write_crs(UTM),
+    "a window of cell numbers": CURVED.assign_coords(x=np.arange(7.0, 11), y=np.arange(7.0, 11)).rio.write_crs(UTM),
+    "cell numbers and a station": CURVED.assign_coords(x=range(4), y=range(4), station_lon=3.0, station_lat=4.0),
+    "axes in the unit 1": PROJECTED.drop_vars(["lon", "lat"])
+    .assign_coords(x=("x", EAST, {"units": "1"}), y=("y", NORTH, {"units": "-"}))
+    .rio.write_crs(UTM),
     "a stack": xr.DataArray(DEGREES, {"x": range(4), "y": range(4)}, ("y", "x", "axis")),
 }
 
@@ -109,6 +114,75 @@ def test_a_projected_model_reads_such_grids_too(form):
         frame = predicted(model, GRIDS[form]).to_frame()
         assert_allclose(frame["mean"], wanted.ravel(), atol=1e-6)
         assert_allclose(frame.to_crs(UTM).get_coordinates(), CELLS.reshape(-1, 2))
+
+
+def with_angles(cells, source, **attrs):
+    angles = moved(cells, source)
+    coords = {"x": ("x", cells[0, :, 0], attrs), "y": ("y", cells[:, 0, 1], attrs)}
+    return xr.Dataset(coords=coords | {"lon": (("y", "x"), angles[..., 0]), "lat": (("y", "x"), angles[..., 1])})
+
+
+@pytest.mark.parametrize("kind", [float, int])
+def test_a_raster_of_one_metre_keeps_its_crs(kind):
+    cells = np.stack(np.meshgrid(500_000 + np.arange(4), 5_520_000 - np.arange(4)), axis=-1).astype(kind)
+    for model in (MAPPED, GLOBES["lon"]):
+        frame = predicted(model, with_angles(cells, UTM).rio.write_crs(UTM)).to_frame()
+        assert frame.crs == UTM
+        assert_array_equal(frame.get_coordinates(), cells.reshape(-1, 2))
+
+
+CONIC = {
+    "grid_mapping_name": "lambert_conformal_conic",
+    "standard_parallel": [49.0, 52.0],
+    "longitude_of_central_meridian": 15.0,
+    "latitude_of_projection_origin": 50.0,
+}
+SATELLITE = {
+    "grid_mapping_name": "geostationary",
+    "perspective_point_height": 35_786_023.0,
+    "longitude_of_projection_origin": 0.0,
+    "sweep_angle_axis": "x",
+}
+
+
+@pytest.mark.parametrize(
+    ("true", "stated", "unit", "size"),
+    [
+        (CONIC | {"false_easting": 50e3}, CONIC | {"false_easting": 50.0}, "km", 1e3),
+        (SATELLITE, SATELLITE, "rad", SATELLITE["perspective_point_height"]),
+    ],
+)
+def test_axes_that_the_crs_does_not_place_give_way_to_the_angles(true, stated, unit, size):
+    crs = pyproj.CRS.from_cf(true)
+    grid = with_angles(moved(CELLS, UTM, crs), crs).assign(mapping=((), 0, stated))
+    grid = grid.assign_coords({k: (k, grid[k].values / size, {"units": unit}) for k in "xy"})
+    for model, cells in ((MAPPED, CELLS), (GLOBES["lon"], DEGREES), (GLOBES["points"], DEGREES)):
+        frame = predicted(model, grid).to_frame()
+        assert_allclose(frame["mean"], at(model, cells).ravel(), atol=1e-6)
+        assert_allclose(frame.to_crs(UTM).get_coordinates(), CELLS.reshape(-1, 2))
+
+
+def test_a_model_in_degrees_reads_the_angles_and_the_results_keep_the_axes():
+    grid = PROJECTED.assign_coords(x=EAST + 200).rio.write_crs(UTM)  # as on another datum
+    frame = predicted(GLOBES["lon"], grid).to_frame()
+    assert_allclose(frame["mean"], at(GLOBES["lon"], DEGREES).ravel())
+    assert frame.crs == UTM
+    assert_allclose(at(MAPPED, grid), at(MAPPED, CELLS + [200, 0]))
+
+
+def test_other_coordinates_may_be_named_like_angles():
+    lon, lat, model = DEGREES[0, :, 0], DEGREES[:, 0, 1], GLOBES["unnamed"]
+    cells = np.stack(np.meshgrid(lon, lat), axis=-1)
+    grid = xr.Dataset({"field": (("lat", "lon"), FIELD)}, {"lon": lon, "lat": lat})
+    curved = {"lon2d": (("lat", "lon"), cells[..., 0]), "lat2d": (("lat", "lon"), cells[..., 1])}
+    edges = {"lon_b": np.arange(5.0), "lat_b": np.arange(5.0)}
+    for others in (edges, curved, {"cos_lat": np.cos(grid.lat)}, {"station_lon": 3.0, "station_lat": 4.0}):
+        named = grid.assign_coords(others)
+        assert_allclose(at(model, named), at(model, cells))
+        assert_allclose(at(model, named.rename(lon="lon_deg", lat="lat_deg")), at(model, cells))
+    assert_allclose(at(model, grid.assign_coords(**curved, lon=range(4), lat=range(4))), at(model, cells))
+    with pytest.raises(ValueError, match="several longitudes"):
+        at(model, CURVED.rename(lon="nav_lon", lat="nav_lat").assign_coords(edges))
 
 
 def test_a_model_of_unnamed_numbers_cannot_choose_between_two_pairs():
@@ -243,6 +317,21 @@ def test_files_lie_on_the_same_ground_whatever_the_unit_of_the_axes(stored, attr
         ("mm/day", "m s-1", FIELD / 86_400e3),
         ("hPa", "Pa", 100 * FIELD),
         ("1", "%", 100 * FIELD),
+        ("1", "ppm", 1e6 * FIELD),
+        ("%", "-", FIELD),
+        ("ppm", "unitless", FIELD),
+        ("dimensionless", "mg/kg", FIELD),
+        ("1e-3", "1", FIELD),
+        ("1", "0.001", FIELD),
+        ("PSU", "1", FIELD),
+        ("NDVI", "1", FIELD),
+        ("1", "pH", FIELD),
+        ("PSU", "psu", FIELD),
+        ("ppm", "PPM", FIELD),
+        ("hPa", "hpa", FIELD),
+        ("mm", "MM", FIELD),
+        ("kg m-2", "Kg m-2", FIELD),
+        ("m", "Yards", FIELD / 0.9144),
         ("Mg", "mg", 1e9 * FIELD),
         ("Meters", "KM", FIELD / 1000),
         ("US survey foot", "m", FIELD * 1200 / 3937),
@@ -280,6 +369,8 @@ def test_units_that_cannot_be_converted():
         lambda: at(GLOBES["unnamed"], in_metres),
         lambda: bgp.Model(xr.DataArray(SITES / 1e7, attrs={"units": "radians"}), geographic=True),
         lambda: at(bgp.Model(POINTS, column(HEIGHT, units="m")), raster(units="K")),
+        lambda: at(bgp.Model(POINTS, column(HEIGHT, units="1")), raster(units="g/kg")),
+        lambda: at(bgp.Model(POINTS, column(HEIGHT, units="MgC")), raster(units="mgC")),
         lambda: at(bgp.Model(POINTS, column(HEIGHT, units="degrees")), raster(units="%")),
         lambda: at(bgp.Model(POINTS, column(HEIGHT, units="m")), raster(units="m a.s.l.")),
         lambda: at(bgp.Model(POINTS, column(HEIGHT, units="days since 2000-01-01")), raster(units="days")),
@@ -309,6 +400,10 @@ ENCODED = {
     "valid_min": (np.where(HOLE, -5, FIELD), {"valid_min": 0}),
     "packed": (np.where(HOLE, -1, STORED), PACKING | {"_FillValue": -1}),
     "packed with a range": (np.where(HOLE, 201, STORED), PACKING | {"valid_range": [0, 200]}),
+    "packed with a range of floats": (
+        np.where(HOLE, 254, STORED).astype("uint8"),
+        PACKING | {"valid_range": np.float32([0, 200])},
+    ),
     "unsigned": (np.where(HOLE, 255, STORED).astype("int8"), PACKING | {"_Unsigned": "true", "_FillValue": -1}),
     "amounts with flags": (np.where(HOLE, 999, FIELD), {"valid_range": [0, 500], "flag_values": [998, 999]}),
 }
@@ -360,7 +455,10 @@ def test_a_fill_value_that_the_type_cannot_hold_masks_nothing(fill):
 UNSETTLED = {
     "unpacked by hand": (FIELD, PACKING, "may or may not be unpacked"),
     "a comparison": (1 * HOLE, PACKING, "may or may not be unpacked"),
-    "a stale range": (FIELD, {"valid_range": [200, 350]}, "No value .* valid range"),
+    "whole either way": (2.0 * STORED, {"scale_factor": 2.0}, "may or may not be unpacked"),
+    "floats of signed bytes": (STORED - 100.0, PACKING | {"_Unsigned": "true"}, "may or may not be unpacked"),
+    "integers outside their range": (STORED, {"valid_range": [200, 350]}, "Most values .* valid range"),
+    "a range that may be stale": (FIELD, {"valid_range": [117, 350]}, "Most values .* valid range"),
     "flags among amounts": (STORED, {"flag_values": [STORED[0, 0]]}, "flag_values"),
 }
 
@@ -372,11 +470,56 @@ def test_attributes_that_do_not_settle_the_values_are_refused(case):
         at(WITH_HEIGHT, raster(values, **attrs))
 
 
-def test_packed_floats_are_read_once_xarray_has_unpacked_them():
-    packed = raster(np.where(HOLE, np.nan, STORED), **PACKING).to_dataset()
-    with pytest.raises(ValueError, match="scale_factor.*decode_cf"):
-        at(WITH_HEIGHT, packed)
-    assert_allclose(at(WITH_HEIGHT, xr.decode_cf(packed)), at(WITH_HEIGHT, CELLS, np.where(HOLE, np.nan, FIELD)))
+@pytest.mark.parametrize("options", [{}, {"masked": True}, {"mask_and_scale": True}])
+def test_a_packed_geotiff_may_be_masked_or_averaged(options, tmp_path):
+    attrs = {"scale_factor": 0.1, "valid_range": "1000, 1200", "_FillValue": 0}
+    raster(np.where(HOLE, 0, STORED + 1000).astype("uint16"), **attrs).rio.to_raster(tmp_path / "packed.tif")
+    grid = rioxarray.open_rasterio(tmp_path / "packed.tif", **options).squeeze().rename("height")
+    for new in (grid.where(grid > 0), grid.astype(float), grid.expand_dims("time").mean("time", keep_attrs=True)):
+        assert_allclose(at(WITH_HEIGHT, new), at(WITH_HEIGHT, CELLS, np.where(HOLE, np.nan, FIELD)), atol=SINGLE)
+
+
+def test_a_geotiff_of_floats_may_have_a_scale(tmp_path):
+    raster((FIELD / 2).astype("float32"), scale_factor=2.0).rio.to_raster(tmp_path / "floats.tif")
+    found = at(WITH_HEIGHT, rioxarray.open_rasterio(tmp_path / "floats.tif"))
+    assert_allclose(found[0], at(WITH_HEIGHT, CELLS, FIELD), atol=SINGLE)
+
+
+@pytest.mark.parametrize("unpack", [True, False])
+@pytest.mark.parametrize(
+    ("field", "ends", "scale", "offset"),
+    [
+        (FIELD + 180, [150, 400], 0.01, 477.66),
+        (101_000.0 + STORED, [87_000, 115_000], 1.0, 119_765.0),
+        (0.1 * (STORED - STORED.min()), [-5, 40], 0.01, 0.0),
+        (FIELD, [0, 1e5], 0.01, 105.0),
+        (np.full((4, 4), 10.0), [-5, 40], 0.01, 0.0),
+    ],
+)
+def test_a_range_of_floats_on_a_file_of_integers_is_unpacked(field, ends, scale, offset, unpack, tmp_path):
+    packing = {"dtype": "int16", "scale_factor": scale, "add_offset": offset, "_FillValue": 32766}
+    grid = raster(np.where(HOLE, ends[0] - scale, field), valid_range=np.float32(ends))
+    grid.to_netcdf(tmp_path / "packed.nc", engine="scipy", encoding={"height": packing})
+    model = bgp.Model(POINTS, field.mean() + 50 * Y)
+    found = at(model, xr.load_dataset(tmp_path / "packed.nc", mask_and_scale=unpack))
+    assert_allclose(found, at(model, CELLS, np.where(HOLE, np.nan, field)))
+
+
+def test_a_range_that_gdal_made_floats_is_still_of_the_stored_integers(tmp_path):
+    raster(np.where(HOLE, 254, STORED), scale_factor=0.1, valid_range="{0,200}").rio.to_raster(tmp_path / "leaf.tif")
+    grid = rioxarray.open_rasterio(tmp_path / "leaf.tif", mask_and_scale=True)
+    assert grid.valid_range.dtype == float
+    assert_array_equal(np.isnan(at(WITH_HEIGHT, grid))[0], HOLE)
+
+
+@pytest.mark.parametrize("attrs", [{}, {"valid_range": np.int8([1, -36])}])
+@pytest.mark.parametrize("codes", [[10, 190], [130, 190]])
+def test_signed_flags_of_unsigned_bytes_stay_categories(codes, attrs):
+    flags = np.uint8(codes).view("int8")
+    packed = column(np.tile(flags, 10), flag_values=flags, _Unsigned="true", **attrs)
+    cover = xr.decode_cf(packed.to_dataset(name="cover")).cover
+    for given in (cover, cover.astype("uint8"), cover.where(cover > 0)):
+        assert bgp.Model(SITES, given).coefficient_names == ("intercept", "cover[190]")
 
 
 @pytest.mark.parametrize("ends", [np.int16([0, 254]), np.int8([0, -2])])
