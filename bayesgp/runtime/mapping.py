@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 from jaxtyping import Int
 from tqdm import tqdm
 
-from .arrays import Array, Count, has_tracer, pick, take_tree, xp
+from .arrays import Array, Count, choose_tree, has_tracer, pick, take_tree, xp
 from .boundary import default_platform, has_chosen_device, vary
 from .threads import MOST_THREADS, SMALL_ORDER, threads
 from .tracing import batch_any, branch, compiled, repeat, top_level
@@ -133,15 +133,20 @@ def _map_traced(function: Callable[[S, Items], T], shared: S, items: Items, batc
     def ones(rows: int) -> T:
         return jax.tree.map(lambda leaf: jnp.ones((rows, *leaf.shape[1:]), leaf.dtype), shapes)
 
+    def if_used(batch: Array) -> T:
+        # Under `vmap`, a member that has finished repeats its last batch.
+        valid = jnp.clip(batch, 0, jnp.maximum(batches.used - 1, 0))
+        return branch(batch_any(batch < batches.used), lambda: at(shared, items, valid), lambda: ones(batches.width))
+
     def step(results: T, batch: Array) -> tuple[T, None]:
-        # Under `vmap`, a member that has finished repeats its last batch, and drops the result.
-        is_used, valid = batch < batches.used, jnp.clip(batch, 0, jnp.maximum(batches.used - 1, 0))
-        found = branch(batch_any(is_used), lambda: at(shared, items, valid), lambda: ones(batches.width))
         slots = pick(batches.starts, batch) + np.arange(batches.width)
-        slots = jnp.where(is_used & (slots < batches.end(batch)), slots, size)
-        return vary(jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), results, found)), None
+        slots = jnp.where((batch < batches.used) & (slots < batches.end(batch)), slots, size)
+        return vary(jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), results, if_used(batch))), None
 
     shapes = jax.eval_shape(at, shared, items, jnp.array(0))
+    if batches.width == 1 and len(batches.starts) == size:  # a derivative of `step` may copy all the results each time
+        found = jax.tree.map(lambda leaf: leaf[:, 0], lax.map(if_used, jnp.arange(size)))
+        return choose_tree(np.arange(size) < batches.used, found, ones(size))
     return lax.scan(step, vary(ones(size)), jnp.arange(len(batches.starts)))[0]
 
 
