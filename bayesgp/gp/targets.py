@@ -36,6 +36,8 @@ class PosteriorTarget(Target):
         is_exponential = all(term.shape == "exponential" for term in correlation.terms)
         is_trusted = self.problem.prior.is_trusted
         has_one_ridge = is_exponential and design.has_intercept and is_trusted and not variance.is_steep
+        # With more coordinates an emulator's error is spread widely enough to cover the tails, but for hidden values.
+        has_long_tails = self.problem.space.size <= 3 or self.problem.likelihood.is_approximate
         return Domain(
             lower=self.ranges.shortest,
             knee=self.ranges.extent,
@@ -43,6 +45,7 @@ class PosteriorTarget(Target):
             w=self.problem.space.noise.w_grid(design.size, design.freedom, is_trusted),
             sharpness=design.freedom,
             shape="kinked" if correlation.has_kinks else "ridge" if has_one_ridge else "smooth",
+            long_tails=4.0 if has_long_tails else 1.0,
             has_many_modes=correlation.shares > 0,
             is_steep=variance.is_steep,
             is_trusted=is_trusted,

@@ -99,7 +99,7 @@ def _learn(nodes: Nodes, chart: Chart, widths: Array, proposal: Proposal, peak: 
     fewest = math.comb(size + 2, 2) + 3 * batch  # a quadratic's terms, and three rounds
     known = _evaluate(nodes, chart, peak, 1.5 * widths * stencil_of(size))  # these determine a quadratic
     # A wide peak is far from Gaussian, and its tails go on beyond the candidates that border on what is known.
-    long_tails = np.clip((widths.max() / 0.25) ** 2, 1.0, 4.0)
+    long_tails = np.clip((widths.max() / 0.25) ** 2, 1.0, target.domain.long_tails)
     length, amplitude, surprise = 2.0, 1.0, 1.0
     while True:
         regressed = _likeliest_regression(known, widths, length, amplitude)

@@ -66,6 +66,7 @@ class Domain(NamedTuple):
     sharpness: int  # no width is much below one over the root of this
     # It has a single ridge at constant w, or any smooth shape, or kinks along the outer coordinates.
     shape: Literal["ridge", "smooth", "kinked"] = "smooth"
+    long_tails: float = 4.0  # a wide peak's tails may hold this many times the mass that borders on an emulator's nodes
     has_many_modes: bool = False  # several modes are usual
     is_steep: bool = False  # its nodes have a `log_steep`, and it is narrower in w
     is_trusted: bool = True  # if not, `w` may not resolve a row after all, and the density may go on below `lower`
