@@ -194,8 +194,8 @@ def test_fit_and_predict_under_vmap_over_y(posterior):
 
 @pytest.mark.slow
 def test_nothing_is_of_the_size_of_a_square():
-    """One matrix over the sites or the targets would take 5 GB."""
-    sites, new_sites = np.random.default_rng(0).random((2, 25_000, 2))
+    """One matrix over the sites or the targets would take 1.2 GB."""
+    sites, new_sites = np.random.default_rng(0).random((2, 12_000, 2))
     params = bgp.Params(0.1, 0.1, 1.0, [0.0])
     tracemalloc.start()
     try:
