@@ -18,6 +18,7 @@ from ..runtime.tracing import staged
 
 _POWERS = 24  # nodes; near the peak they are then about a standard deviation apart
 MORE_POWERS = 48  # for a tight tol, many sites, or a second try
+_POWER_SHARE = 0.1  # of tol, for those nodes
 SECOND_TRY_TOL = 1e-5  # a second try takes the sizes for this tol, or for one a hundred times below its own
 
 
@@ -49,7 +50,8 @@ def integrate(observation: Observation, plan: Plan) -> Attempt:
     observation = observation.with_survey(plan.left_out)
     grid, spent = first_power_grid(observation, plan)
     found = attempt(observation, plan, grid, spent)
-    if _fails_by(found, plan, "power") and found.total.power is not None:
+    # A prediction adds the error of its own nodes for the power, so some of tol must be left for that.
+    if _fails_by(found, plan._replace(tol=(1 - _POWER_SHARE) * plan.tol), "power") and found.total.power is not None:
         grid = PowerGrid.around(*found.total.power.moments(), MORE_POWERS)
         found = attempt(observation, plan, grid, found.total.evaluations)
     if _should_sample(found, plan):
@@ -83,8 +85,8 @@ def attempt(observation: Observation, plan: Plan, grid: PowerGrid | None, spent:
     """Integrate once, at these nodes for any power. Some evaluations have been `spent` already."""
     targets = targets_of(observation, plan, Powers.single() if grid is None else grid.powers)
     engines = _engines(targets, plan)
-    # `add_up` counts the kernels' errors up to twice, and the nodes for a power get a tenth of tol.
-    tol = xp.asarray(plan.tol / (2 - 1 / len(targets)) * (1 if grid is None else 0.9))
+    # `add_up` counts the kernels' errors up to twice.
+    tol = xp.asarray(plan.tol / (2 - 1 / len(targets)) * (1 if grid is None else 1 - _POWER_SHARE))
     pairs = zip(targets, engines, strict=True)
     integrals = tuple(integral_of(target, engine, tol, plan.mesh) for target, engine in pairs)
     total = add_up(integrals, targets[0].problem.likelihood, grid)
