@@ -120,10 +120,6 @@ class Marginal(Distribution):
         return apply(self._variable, method, x)
 
 
-def variable_of(marginal: Marginal) -> "Variable":
-    return marginal._variable
-
-
 class WithMoments(Distribution):
     """A distribution that also has a mean and a standard deviation."""
 
