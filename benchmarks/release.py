@@ -23,10 +23,10 @@ BATCH, TILES = 100, 32  # fits under vmap, and copies of the Meuse grid in the l
 ROUNDS = {
     "Meuse fit and medians": 21,
     "Meuse map, 3,103 sites": 7,
-    "A map of 99,296 sites": 1,
+    "A map of 99,296 sites": 7,
     "New process to printed summary": 3,
     "1,000 replicates": 3,
-    "100 fits by vmap": 7,
+    "100 fits by vmap": 41,
 }
 
 

@@ -122,9 +122,8 @@ def _sheared_marginal(
 
     `log_density` is each row's density along `axis`, and `mass` the same as cell masses.
     """
-    knots = max(
-        axis.size, 160
-    )  # at which the rows are summed; as many in either try of a plane, whose traced fit takes both
+    # The rows are summed at as many knots in either try of a plane, so that a traced fit knows the table's shape.
+    knots = max(axis.size, 160)
     coarse, deviation = _axis_for(shift[..., None] + stretch * axis.points, mass, knots)
 
     def density(slab: tuple[Float[Array, "rows columns"], Float[Array, " rows"]]) -> Float[Array, " knots"]:
