@@ -137,7 +137,8 @@ class ExactTarget(PosteriorTarget):
     def row(self, outer: Array, w: Array, with_details: bool = False) -> Node:
         conditional, u, offset = self.condition(outer, w, by_slice=True)
         record = self.detailed_record if with_details else self.record
-        return record(conditional, self.problem.prior.at(u, conditional.factor), offset)
+        found = record(conditional, self.problem.prior.at(u, conditional.factor), offset)
+        return found._replace(smooth=found.smooth + self.log_fold(outer[..., None, :]))
 
     def condition(self, outer: Array, w: Array, by_slice: bool) -> tuple[Conditional, Array, Array]:
         """Return the conditional at some grid coordinates, a list of their values of `u`, and their offsets."""

@@ -91,7 +91,7 @@ class ModeAxes(NamedTuple):
         # Order and orient the axes so that each moves its own coordinate the most.
         order = xp.argsort(-xp.abs(rotation[0]))
         variances, rotation = pick(variances, order), pick(rotation, (slice(None), order))
-        rotation = rotation * xp.sign(xp.diagonal(rotation))
+        rotation = rotation * xp.copysign(1.0, xp.diagonal(rotation))
         shear = rotation.T @ spread[:outer, outer:] / variances[:, None]
         given_outer = xp.diagonal(spread)[outer:] - variances @ shear**2
         reach = xp.maximum(reach_in_widths * xp.sqrt(variances), least_reach)

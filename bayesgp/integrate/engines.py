@@ -10,18 +10,19 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..runtime.arrays import Array
-from . import emulator, plane, points, slices, sparse_grid
+from . import emulator, lattice, points, slices, sparse_grid
 from .emulation import Chart, Emulator, EmulatorKernel
 from .interpolation import Axis
-from .results import MOST_POINTS, Errors, Filled, Fitted, Scattered, Sizes
+from .results import MOST_POINTS, ROWS_WITHOUT_COLUMNS, Errors, Filled, Fitted, Scattered, Sizes
 from .rules import Cloud, Rule
 from .surface import Grid
-from .target import Target
+from .target import Domain, Target
 
 State = TypeVar("State")
 
 METHODS = ("auto", "spectral", "sparse_grid")
-MOST_GRID_COORDINATES = 2  # outer ones; beyond this a grid needs too many nodes, and a cloud takes its place
+# Outer coordinates. Beyond the first a fine grid has too many cells, and beyond the second a lattice too many slices.
+MOST_GRID_COORDINATES, MOST_LATTICE_COORDINATES = 2, 3
 
 
 class Engine(NamedTuple, Generic[State]):
@@ -51,11 +52,20 @@ def engine_for(method: str, target: Target, tol: float) -> Engine:
             f'method="spectral" takes one length, and this model has {domain.outer}, counting any shares and the '
             'nugget beside noise_std. Use "auto".'
         )
-    if domain.outer > MOST_GRID_COORDINATES or not cost.has_rows:
+    if domain.outer > MOST_LATTICE_COORDINATES or not cost.has_rows:
         return Engine(points.integrate, _as_found, cloud_sizes)
-    if domain.free and method == "auto":
-        return Engine(plane.integrate, _as_found, plane.sizes_for(domain, tol))
-    return Engine(sparse_grid.search, sparse_grid.fill, plane.sizes_for(domain, tol))
+    if domain.outer > MOST_GRID_COORDINATES:
+        return Engine(lattice.search, lattice.scatter, cloud_sizes)
+    module = sparse_grid if method == "sparse_grid" else lattice
+    return Engine(module.search, module.fill, _plane_sizes(domain, tol))
+
+
+def _plane_sizes(domain: Domain, tol: float) -> Sizes:
+    usual = Sizes(rows=97, columns=144, kept_rows=128, nodes=16384, bins=4096)
+    tight = Sizes(rows=145, columns=160, kept_rows=128, nodes=65536, bins=8192)
+    if not domain.free:
+        return usual._replace(rows=ROWS_WITHOUT_COLUMNS * usual.rows)
+    return usual if tol >= 1e-4 else tight
 
 
 def can_be_traced(target: Target) -> bool:

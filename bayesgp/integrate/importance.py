@@ -19,13 +19,13 @@ from ..runtime.arrays import (
     logistic,
     normalised,
 )
-from ..runtime.sequences import LOW_GENERATOR, lattice_points
+from ..runtime.sequences import lattice_points
 from .roots import rising_root
 
 STANDARD_ERRORS = 3  # in a stated error, which the true one then seldom exceeds
 
 _SHIFTS = 16  # more would steady the error's estimate, but leave each shift fewer points, which are less even
-_MOST_INVERTED = 3  # dimensions; in more, the gain from a smooth map onto the proposal does not repay its time
+_MOST_INVERTED = 4  # dimensions; in more, the gain from a smooth map onto the proposal does not repay its time
 _LOGISTIC_VARIANCE = np.pi**2 / 3
 
 
@@ -231,7 +231,7 @@ def draw_sample(evaluate: Evaluate, proposal: Proposal, tolerance: Scalar, budge
         slots = len(points) + np.arange(size)
         index, shift = np.divmod(slots, _SHIFTS)
         if dimension <= _MOST_INVERTED:
-            new = mixture.invert(lattice_points(dimension, index, shift, LOW_GENERATOR))
+            new = mixture.invert(lattice_points(dimension, index, shift))
         else:
             new = mixture.transform(lattice_points(dimension + 1, index, shift))
         batches.append(evaluate(new))

@@ -27,6 +27,7 @@ class Modes(NamedTuple):
 
     peaks: Peak  # in `u`, stacked
     modes: Float[Array, "starts size"]  # in grid coordinates, as are the rest
+    heights: Float[Array, " starts"]  # the log density at each
     spreads: Float[Array, "starts size size"]  # the covariance of a Gaussian that is fitted at each
     points: Float[Array, "count size"]  # all at which the search has seen the log density
     log_density: Float[Array, " count"]
@@ -50,6 +51,7 @@ def find_modes(nodes: Nodes, flat: float = _FLAT, is_rough: bool = False) -> Mod
     return Modes(
         peaks=peaks,
         modes=pick(modes, order),
+        heights=pick(heights, order),
         spreads=_spreads(nodes, peaks),
         points=xp.vstack([found.points, modes]),
         log_density=xp.concatenate([found.log_density, heights]),

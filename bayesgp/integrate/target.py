@@ -204,8 +204,9 @@ class Nodes(Mapper[Target]):
     def rows(
         self, outer: Float[Array, "rows outer"], w: Float[Array, "rows columns"], count: Count | None = None
     ) -> Node:
-        """Evaluate rows. Each field has the leading axes of `w`."""
-        return self.evenly(_rows, (outer, w[..., None]), width_of(self.shared, w.shape[1]), count)
+        """Evaluate rows. Each field has the leading axes of `w`, which is ignored without an inner coordinate."""
+        inner = w[..., None][..., : self.shared.domain.free]
+        return self.evenly(_rows, (outer, inner), width_of(self.shared, w.shape[1]), count)
 
     def by_rows(self, points: Float[Array, "count size"], count: Count) -> tuple[Node, Count]:
         """Do what `at` does, with one evaluation for the points that share their outer coordinates, and count those."""

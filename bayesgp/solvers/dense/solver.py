@@ -6,6 +6,8 @@ eigendecomposition, which serves every noise ratio at once.
 
 import dataclasses
 import functools
+import itertools
+import operator
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -257,13 +259,13 @@ class _SpectralFactor(DenseFactor):
     spectrum: _Spectrum
 
     def reference_prior(self, scaling: Scaling, any_ratio: bool = True) -> LogPrior:
-        """Return it for one or two lengths. Of the whitened derivatives, only theirs are not diagonal."""
+        """Of the whitened derivatives, only those in the outer coordinates are not diagonal."""
         inverse, ratios = self.inverse, self.noise_ratios[..., None]
         signal_is_smaller = ratios >= self.matrices.level[..., None, None]
         smaller = inverse * self.spectrum.mixed(1.0 * signal_is_smaller, ratios * ~signal_is_smaller)
         rows = scale_rows(scaling, np.ones((1, inverse.shape[-1])), smaller, signal_is_smaller)
         slopes = self.matrices.slopes()
-        found = self._for_one_length(rows, slopes[0]) if len(slopes) == 1 else self._for_two_lengths(rows, slopes)
+        found = self._for_one_length(rows, slopes[0]) if len(slopes) == 1 else self._for_several(rows, slopes)
         return LogPrior(found.value.ravel(), found.inflation.ravel())
 
     def _for_one_length(self, rows: list[Array], slope: Float[Array, "*stack n n"]) -> LogPrior:
@@ -273,21 +275,30 @@ class _SpectralFactor(DenseFactor):
         rounding = self.matrices.floor[..., None] * self._mean_inverse
         return LogPrior(log_volume([*scales, length]), rounding**2 / length)
 
-    def _for_two_lengths(self, rows: list[Array], slopes: Float[Array, "2 *stack n n"]) -> LogPrior:
-        """Take the slopes' sum in the larger one's place, since along the ridge they nearly cancel once whitened."""
-        roundings = slope_rounding(slopes)[..., None]
-        smaller = xp.where((roundings[0] <= roundings[1])[..., None], slopes[0], slopes[1])
-        (first, first_rest), (second, second_rest) = map(self._whitened, (slopes[0] + slopes[1], smaller))
-        # Two more entries in each row stand for all that lies off the diagonal.
-        along, whole = xp.sqrt(self._product(first_rest, first_rest) + TINY), self._product(second_rest, second_rest)
-        shared = self._product(first_rest, second_rest) / along
-        across = xp.sqrt(xp.maximum(whole - shared**2, 0.0))
-        padded = [side_by_side(row, np.zeros(2)) for row in rows]
-        first = side_by_side(first, along[..., None], np.zeros(1))
-        second = side_by_side(second, shared[..., None], across[..., None])
-        *_, of_sum, of_smaller = heights = squared_heights([*padded, first, second])
-        squares = roundings.sum(axis=0) ** 2 / of_sum + roundings.min(axis=0) ** 2 / of_smaller
-        return LogPrior(log_volume(heights), self._mean_inverse**2 * squares + EPSILON * whole / of_smaller)
+    def _for_several(self, rows: list[Array], slopes: Float[Array, "outer *stack n n"]) -> LogPrior:
+        """Orthogonalise the rests at the middle ratio first, since along a ridge they nearly cancel once whitened."""
+        diagonals, rests = map(list, zip(*map(self._whitened, slopes), strict=True))
+        middle = self.inverse[..., self.inverse.shape[-2] // 2, :]
+        weights = middle[..., None] * middle[..., None, :]
+        for j, i in itertools.combinations(range(len(slopes)), 2):
+            weighted = weights * rests[j]
+            share = _overlap(weighted, rests[i]) / (_overlap(weighted, rests[j]) + TINY)
+            diagonals[i], rests[i] = diagonals[i] - share * diagonals[j], rests[i] - share * rests[j]
+
+        # A few more entries in each row stand for all that lies off the diagonal: a Cholesky factor of the products.
+        lower: list[list[Array]] = []
+        for i, rest in enumerate(rests):
+            lower.append([])
+            for j in range(i + 1):
+                left = self._product(rest, rests[j]) - sum(map(operator.mul, lower[i], lower[j]))
+                lower[i].append(left / lower[j][j] if j < i else xp.sqrt(xp.maximum(left, TINY)))
+        padded = [side_by_side(row, np.zeros(len(slopes))) for row in rows]
+        for diagonal, entries in zip(diagonals, lower, strict=True):
+            padded.append(side_by_side(diagonal, xp.stack(entries, axis=-1), np.zeros(len(slopes) - len(entries))))
+        heights = squared_heights(padded)
+        wholes = xp.stack([sum(entry**2 for entry in entries) for entries in lower])
+        unknown = (slope_rounding(slopes)[..., None] * self._mean_inverse) ** 2 + EPSILON * wholes
+        return LogPrior(log_volume(heights), xp.sum(unknown / xp.stack(heights[len(rows) :]), axis=0))
 
     def _whitened(self, slope: Float[Array, "*stack n n"]) -> tuple[Array, Float[Array, "*stack rank rank"]]:
         """Return a whitened slope's diagonal at each noise ratio, and the rest in the eigenvectors' coordinates."""
@@ -302,6 +313,10 @@ class _SpectralFactor(DenseFactor):
     @property
     def _mean_inverse(self) -> Float[Array, "*stack ratios"]:
         return (self.inverse @ self.spectrum.norms[..., None])[..., 0] / self.inverse.shape[-1]
+
+
+def _overlap(first: Float[Array, "*stack n n"], second: Float[Array, "*stack n n"]) -> Float[Array, "*stack 1 1"]:
+    return row_dots(first, second).sum(axis=-1)[..., None, None]
 
 
 def _spectral_factor(matrices: Matrices, noise_ratios: Float[Array, "*stack ratios"]) -> _SpectralFactor:
