@@ -209,8 +209,16 @@ def training(evaluate: Evaluate, proposal: Proposal, power: float = 1.0, size: i
         yield Trained(proposal, points, values, normalised(log_weights), log_factors - log_integral, log_integral)
 
 
-def draw_sample(evaluate: Evaluate, proposal: Proposal, tolerance: Scalar, budget: int) -> Sample:
+def draw_sample(
+    evaluate: Evaluate,
+    proposal: Proposal,
+    tolerance: Scalar,
+    budget: int,
+    to_u: Callable[[Array, Array], Array] = lambda points, values: points,
+) -> Sample:
     """Draw points until the error is within `tolerance` or there are `budget` of them, a multiple of 4,096.
+
+    The error is that of the cdfs of `to_u(points, values)`, which the sample gives as its points.
 
     Where a few points carry much of the weight, they have found mass that the proposal lacks, such as a thin spike.
     Each later round then gives some of its points to a patch around the heaviest. A point's weight is its density over
@@ -245,7 +253,9 @@ def draw_sample(evaluate: Evaluate, proposal: Proposal, tolerance: Scalar, budge
         offered = (rounds - patch_share * len(patches)) * proposed + patched
         log_weights = log_density - np.log(size * offered + TINY)
         weights = normalised(log_weights)
-        error = _cdf_error(points, weights)
+        _, values, cost = _joined(batches)
+        u = to_u(points, values)
+        error = _cdf_error(u, weights)
         if not error > tolerance:  # more points cannot mend NaN
             break
         mixture = guarded
@@ -253,8 +263,7 @@ def draw_sample(evaluate: Evaluate, proposal: Proposal, tolerance: Scalar, budge
             patches.append(proposal.patch(points[np.argsort(-weights)[:patch_points]], patch_share))
             patched = patched + patches[-1].density(points)
             mixture = guarded.with_part(patches[-1])
-    _, values, cost = _joined(batches)
-    return Sample(points, values, weights, error, log_sum_exp(log_weights, axis=0), cost)
+    return Sample(u, values, weights, error, log_sum_exp(log_weights, axis=0), cost)
 
 
 def _joined(batches: list[Evaluated]) -> Evaluated:
@@ -271,17 +280,18 @@ def _levelled(log_weights: Float[Array, " count"], heaviest: int = 8) -> Float[A
     return np.minimum(log_weights, np.sort(log_weights)[-heaviest])
 
 
-def _cdf_error(points: Float[Array, "count d"], weights: Float[Array, " count"]) -> Array:
-    """Return three standard errors of the least certain cdf near its middle, from the spread between shifts.
+def _cdf_error(u: Float[Array, "count d"], weights: Float[Array, " count"], cuts: int = 32) -> Array:
+    """Return three standard errors of the coordinates' cdfs where they are least certain, from the spread of the shifts.
 
     If shift s has the weight W_s, of which B_s lies below a cut, the cdf there is the ratio F = Σ B_s / Σ W_s.
-    With S shifts and Σ W_s = 1, its variance is Σ (B_s - F W_s)² · S / (S - 1).
+    With S shifts and Σ W_s = 1, its variance is Σ (B_s - F W_s)² · S / (S - 1). A lattice can be far less even across
+    one cut than across the next, so many are tried.
     """
-    cuts = (-0.6, 0.0, 0.6)  # in standard deviations from the mean: about the quartiles, where a cdf is least certain
-    gaps = np.ascontiguousarray(points.T) - (weights @ points)[:, None]
-    scores = gaps / np.sqrt(gaps**2 @ weights)[:, None]
-    by_shift = weights.reshape(-1, _SHIFTS)
-    below = np.stack([((scores <= cut).reshape(-1, *by_shift.shape) * by_shift).sum(axis=1) for cut in cuts])
-    residuals = below - by_shift.sum(axis=0) * below.sum(axis=-1, keepdims=True)
-    variances = np.sum(residuals**2, axis=-1) * _SHIFTS / (_SHIFTS - 1)
-    return STANDARD_ERRORS * np.sqrt(variances.mean(axis=0).max())
+    shift, variances = np.arange(len(u)) % _SHIFTS, []
+    for values in u.T:
+        order = np.argsort(values)
+        cell = np.minimum(np.nan_to_num(cuts * np.cumsum(weights[order])).astype(int), cuts - 1)
+        below = np.bincount(cell * _SHIFTS + shift[order], weights[order], cuts * _SHIFTS).reshape(cuts, -1).cumsum(0)
+        residuals = below - below[-1] * below.sum(axis=1, keepdims=True)
+        variances.append(np.sum(residuals**2, axis=1) * _SHIFTS / (_SHIFTS - 1))
+    return STANDARD_ERRORS * np.sqrt(np.max(variances))

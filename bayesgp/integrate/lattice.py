@@ -7,10 +7,10 @@ the gap between their cdfs gives its error. If that is too large, both are laid 
 """
 
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
@@ -23,7 +23,7 @@ from .interpolation import Axis, even_stencil, log_interpolate
 from .modes import Modes, find_modes
 from .results import MOST_POINTS, Errors, Filled, Scattered, Sizes
 from .rules import Cloud, thin_cloud
-from .surface import Grid, axes_over, below_peak, row_coordinates
+from .surface import OUTER_SCALE, Grid, below_peak, row_coordinates
 from .target import NOTHING, Domain, Nodes, Target
 
 
@@ -57,7 +57,8 @@ class _Pair(NamedTuple):
 def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair:
     """Lay pairs of lattices with ever smaller steps, until the two agree."""
     tol = np.minimum(tol, 1e-2)  # with wider steps than this takes, they could agree by chance
-    allowed, tails = ALLOWED * tol, tol / 10  # the errors from the step, and from where a flood ends
+    allowed = (0.5 if sizes.rows else 0.7) * tol  # a fine grid adds its own error to the gap, and a cloud its square
+    tails = tol / 10  # of the mass, where a flood ends
     most_slices = 2**15
     with Nodes(target, mesh) as nodes:
         modes = find_modes(nodes, is_rough=True)
@@ -72,19 +73,18 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair
             gap = _gap(target.domain, axes, lattices)
             if DEBUG: print('     ', (axis.step*axis.scale).round(3), slices, len(lattices[0].columns), 'gap %.1e border %.1e rounding %.1e' % (gap, errors.tails, errors.rounding))
             # The log of the gap is about in proportion to the number of steps. More slices cannot mend rounding.
-            shrink = np.clip(np.log(gap + TINY) / np.log(allowed / 2), 0.5, 0.8)
+            shrink = np.clip(np.log(gap + TINY) / np.log(allowed / 3), 0.5, 0.8)
             if not gap > max(allowed, errors.rounding) or slices > most_slices * shrink**target.domain.outer:
                 return _Pair(axes, lattices, errors._replace(budget=gap), evaluations)
             axis = dataclasses.replace(axis, step=shrink * axis.step)
             seeds = np.vstack([seeds, _probes(lattices[0], count=256)[0]])
 
 DEBUG=False
-ALLOWED=.6
 
 def _first_axis(domain: Domain, modes: Modes, axes: ModeAxes, tol: Array) -> Axis:
     """Return steps that would serve for a Gaussian at the highest mode, and that cannot miss any other."""
     visible = 3.0  # deviations between slices, at which one of the lattices still meets a peak
-    depth = -np.log(tol)
+    depth = -np.log(tol / 3)
     scale = depth / 2  # a tail falls by one for each unit, so from here on it needs only half the digits
     # However wide its peak, the density bends within a unit of an outer coordinate, and within the domain's step in w.
     bends = np.append(np.ones(domain.outer), np.diff(domain.w[:2], axis=0))
@@ -105,31 +105,47 @@ def _flood(
 ) -> tuple[_Lattice, Errors]:
     """Take slices at the `seeds`, and then beside all but the lightest, which together hold the share `tails`."""
     domain = nodes.shared.domain
-    outer, columns = domain.outer, np.zeros((1, 0), int)
+    moves = np.vstack([np.eye(domain.outer, dtype=int), -np.eye(domain.outer, dtype=int)])
+    new = np.unique(np.rint(axis.index(seeds)).astype(int)[:, : domain.outer], axis=0)
+    columns = np.zeros((1, 0), int)
     if domain.free:
         first, last = axis.index(domain.w[[0, -1]] - axes.mode_w)[:, -1]
         columns = np.arange(math.floor(first), math.ceil(last))[:, None]
-    moves = np.vstack([np.eye(outer, dtype=int), -np.eye(outer, dtype=int)])
-    wanted = np.rint(axis.index(seeds)).astype(int)[:, :outer]
-    rows, found, by_row = wanted[:0], [], np.zeros(0)
-    while len(new := np.unique(wanted[~_are_among(wanted, rows)], axis=0)) and len(rows) < most:
-        a = axis.value(side_by_side(new[:, None], columns))
-        points = axes.to_grid(a)
-        row = nodes.rows(points[:, 0, :outer], points[..., -1])
-        found.append(row._replace(smooth=row.smooth + np.log(axis.spacing(a)).sum(axis=-1)))
-        rows, by_row = np.vstack([rows, new]), np.append(by_row, log_sum_exp(found[-1].smooth, axis=1))
-        mass, lightest_first = normalised(by_row), np.argsort(by_row)
-        heavy = lightest_first[(np.cumsum(mass[lightest_first]) > tails) & (by_row[lightest_first] > NOTHING)]
-        wanted = (rows[heavy, None] + moves).reshape(-1, outer)
 
-    node = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
-    on_border = ~_are_among(rows[:, None] + moves, rows).all(axis=1)
-    rounding = normalised(node.smooth.ravel()) @ node.rounding.ravel()
-    values = side_by_side(np.zeros(1), node.offset[..., None], node.channels)
-    lattice = _Lattice(axis, rows, columns, node.smooth, values)
-    if domain.free and outer > 2:  # a cloud can follow any ridge, but that of a fine grid must be smooth
+    waves: list[_Lattice] = []
+    rows, log_mass, rounding, may_spread = new[:0], np.zeros(0), np.zeros(0), np.zeros(0, bool)
+    beside = np.full(len(new), np.inf)  # the log mass of the slice that each new one has come from
+    while len(new) and len(rows) < most:
+        wave, by_cell = _evaluate(nodes, axes, axis, new, columns)
+        waves.append(wave)
+        own = log_sum_exp(wave.log_mass, axis=1)
+        rows, log_mass = np.vstack([rows, new]), np.append(log_mass, own)
+        rounding = np.append(rounding, np.vecdot(np.exp(wave.log_mass - own[:, None]), by_cell))
+        # Where rounding has spoilt a tail, the density may rise again. It is not followed uphill.
+        may_spread = np.append(may_spread, (own > NOTHING) & ((rounding[-len(new) :] < 0.5) | (own < beside)))
+
+        mass, order = normalised(log_mass), np.argsort(-log_mass)
+        sources = order[may_spread[order] & (np.cumsum(mass[order] ) - mass[order] < 1 - tails)]
+        source, move = np.nonzero(~_are_among(rows[sources, None] + moves, rows))
+        new, heaviest = np.unique(rows[sources[source]] + moves[move], axis=0, return_index=True)
+        beside = log_mass[sources[source[heaviest]]]
+
+    cells, values = (np.concatenate(part) for part in zip(*(wave[3:] for wave in waves), strict=True))
+    lattice = _Lattice(axis, rows, columns, cells, values)
+    if domain.free and domain.outer > 2:  # a cloud can follow any ridge, but that of a fine grid must be smooth
         lattice = _centred(lattice)
-    return _trimmed(lattice, tails / 100), Errors(budget=0.0, rounding=rounding, tails=mass @ on_border)
+    on_border = ~_are_among(rows[:, None] + moves, rows).all(axis=1)
+    return _trimmed(lattice, tails / 100), Errors(budget=0.0, rounding=mass @ rounding, tails=mass @ on_border)
+
+
+def _evaluate(nodes: Nodes, axes: ModeAxes, axis: Axis, rows: Array, columns: Array) -> tuple[_Lattice, Array]:
+    """Return some slices, and the rounding in each of their cells."""
+    a = axis.value(side_by_side(rows[:, None], columns))
+    points = axes.to_grid(a)
+    found = nodes.rows(points[:, 0, : rows.shape[1]], points[..., -1])
+    log_mass = found.smooth + np.log(axis.spacing(a)).sum(axis=-1)
+    values = side_by_side(np.zeros(1), found.offset[..., None], found.channels)
+    return _Lattice(axis, rows, columns, log_mass, values), found.rounding
 
 
 def _are_among(rows: Int[Array, "*count outer"], others: Int[Array, "others outer"]) -> Bool[Array, "*count"]:
@@ -160,20 +176,31 @@ def _trimmed(lattice: _Lattice, share: Array) -> _Lattice:
 
 
 def _gap(domain: Domain, axes: ModeAxes, lattices: tuple[_Lattice, ...], levels: int = 64) -> Array:
-    """Return half the largest gap between the two lattices' cdfs of any coordinate, from the same points."""
-    a, volumes = _probes(lattices[0])
-    clouds = []
+    """Return the largest gap between the two lattices' cdfs of any coordinate, from the same points.
+
+    A wave that is too short for a lattice shows in the gap as its mirror image in an axis. So the cdfs along the mirror
+    images of the outer coordinates are compared too.
+    """
+    mirrors = np.array([(1, *signs) for signs in itertools.product((1, -1), repeat=domain.outer - 1)])
+    directions = (mirrors[:, None] * axes.rotation).reshape(-1, domain.outer)
+    (a, volumes), clouds = _probes(lattices[0]), []
     for lattice in lattices:
         density, values = _at_points(lattice, a)
-        clouds.append(Cloud(domain.shift(axes.to_grid(a), values[:, 0] + values[:, 1]), volumes * density))
+        inner = domain.split(domain.shift(axes.to_grid(a), values[:, 0] + values[:, 1]))[1]
+        clouds.append(Cloud(np.hstack([domain.split(a)[0] @ directions.T, inner]), volumes * density))
 
-    def cdf(cloud: Cloud, k: int) -> Float[Array, " levels"]:
+    def gap_along(k: int) -> Array:
         """Take each step as a ramp between two quantiles, so that single points do not show."""
-        knots = np.quantile(clouds[0].nodes[:, k], np.linspace(0, 1, levels), method="inverted_cdf", weights=clouds[0].mass)
-        ranks = np.interp(cloud.nodes[:, k], knots, np.arange(levels))
-        return np.clip(np.arange(levels)[:, None] - ranks, 0, 1) @ cloud.mass / cloud.mass.sum()
+        nodes, mass = clouds[0]
+        knots = np.quantile(nodes[:, k], np.linspace(0, 1, levels), method="inverted_cdf", weights=mass)
+        cdfs = []
+        for nodes, mass in clouds:
+            shares, cells = np.modf(np.interp(nodes[:, k], knots, np.arange(levels)))
+            whole, beyond = (np.bincount(cells.astype(int), own, levels) for own in (mass, shares * mass))
+            cdfs.append((np.cumsum(whole) - beyond) / mass.sum())
+        return np.abs(cdfs[0] - cdfs[1]).max()
 
-    return np.max([np.abs(cdf(clouds[0], k) - cdf(clouds[1], k)) for k in range(domain.size)]) / 2
+    return np.max([gap_along(k) for k in range(clouds[0].nodes.shape[1])])
 
 
 def _probes(lattice: _Lattice, count: int = 4096) -> tuple[Float[Array, "count size"], Float[Array, " count"]]:
@@ -199,18 +226,18 @@ def _roots(lattice: _Lattice) -> tuple[Float[Array, "slices columns 1+values"], 
     return np.hstack([root, values - terms @ trend]).reshape(*lattice.log_mass.shape, -1), trend
 
 
-def _sinc(x: Float[Array, " points"], knots: Int[Array, " knots"]) -> Float[Array, "points knots"]:
-    distinct, places = np.unique(knots, return_inverse=True)
-    return np.sinc(x[:, None] - distinct)[:, places]
+def _sinc(x: Float[Array, " points"], knots: Int[Array, " knots"]) -> Float[Array, "knots points"]:
+    first = knots.min()
+    return np.sinc(x - np.arange(first, knots.max() + 1)[:, None])[knots - first]
 
 
 def _at_points(lattice: _Lattice, a: Float[Array, "count size"]) -> tuple[Array, Float[Array, "count values"]]:
     """Return the density and the values at some points along the axes."""
     (roots, trend), found = _roots(lattice), []
-    for x in np.array_split(lattice.axis.index(a), -(-len(a) * len(roots) // 200_000)):  # blocks that fit the cache
-        rows = np.tensordot(math.prod(map(_sinc, x.T, lattice.rows.T)), roots, 1)
+    for x in np.array_split(lattice.axis.index(a), -(-len(a) // 128)):  # a few at a time stay in the cache
+        rows = np.tensordot(math.prod(map(_sinc, x.T, lattice.rows.T)), roots, (0, 0))
         for knots in lattice.columns.T:
-            rows = _sinc(x[:, -1], knots)[:, None] @ rows
+            rows = _sinc(x[:, -1], knots).T[:, None] @ rows
         found.append(rows[:, 0])
     root, rest = np.split(np.vstack(found), [1], axis=1)
     values = side_by_side(np.ones(1), a) @ trend + rest * root / (root**2 + TINY)
@@ -225,7 +252,7 @@ def _on_grid(lattice: _Lattice, a: list[Array]) -> tuple[Array, Float[Array, "ch
     box[tuple((cells - corner).T)] = roots.reshape(len(cells), -1)
     for k, points in enumerate(a):
         weights = _sinc(lattice.axis.index(points[:, None])[:, k], corner[k] + np.arange(len(box)))
-        box = np.tensordot(box, weights / np.sqrt(lattice.axis.spacing(points[:, None])[:, k, None]), (0, 1))
+        box = np.tensordot(box, weights / np.sqrt(lattice.axis.spacing(points[:, None])[:, k]), (0, 0))
     level, *slopes = trend.reshape(*trend.shape, *(1,) * len(a))
     return box[0] ** 2, box[0] * (box[1:] + box[0] * sum(map(np.multiply, slopes, np.ix_(*a)), level))
 
@@ -235,7 +262,13 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
     axes = pair.axes
     a = np.vstack([lattice.axis.value(lattice.cells) for lattice in pair.lattices])
     lower, upper = a.min(axis=0), a.max(axis=0)
-    along = axes_over(lower, upper, 2, sizes.rows, sizes.columns)
+    # The cells thin out only slowly along a long ridge, or no rule could keep them far enough apart.
+    scales = np.maximum((upper - lower) / 8, OUTER_SCALE)
+
+    def axes_of(*counts: int) -> tuple[Axis, ...]:
+        return tuple(map(Axis.between, lower, upper, np.zeros(len(lower)), scales, counts))
+
+    along = axes_of(sizes.rows, sizes.rows, sizes.columns)
     first, second = (_on_grid(lattice, [axis.points for axis in along]) for lattice in pair.lattices)
     density = (first[0] + second[0] + TINY).reshape(sizes.rows, sizes.rows, -1)
     channels = (first[1] + second[1]).reshape(-1, *density.shape) / density
@@ -244,7 +277,7 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
     knots = 25
     between = even_stencil(np.linspace(0, knots - 1, sizes.rows), knots, order=8).matrix(knots)
     with Nodes(target) as nodes:
-        coarse = nodes.offsets(axes.outer(row_coordinates(axes_over(lower[:2], upper[:2], 2, knots, 0))))
+        coarse = nodes.offsets(axes.outer(row_coordinates(axes_of(knots, knots))))
     offset = between @ coarse @ between.T
     grid = Grid(along, axes.origin, axes.rotation, axes.ridge(row_coordinates(along[:2])) + offset[..., None])
     return Filled(grid, np.log(density / 2) + pair.log_integral, channels, offset, pair.errors, pair.evaluations)
@@ -252,8 +285,9 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
 
 def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
     """Weight low-discrepancy points by the density, where a fine grid would be too large."""
-    for_points, for_rule = 0.5, 0.4  # shares of tol. These errors and that of the lattices add as squares
-    axis = pair.lattices[0].axis
+    # These errors and that of the lattices add as squares.
+    for_points, for_rule = np.sqrt(np.fmax(0.6 * tol**2 - pair.errors.budget**2, 0.1 * tol**2)), 0.4 * tol
+    axis, size = pair.lattices[0].axis, target.domain.size
     cells = np.vstack([lattice.cells for lattice in pair.lattices])
     lower, upper = cells.min(axis=0) - 1, cells.max(axis=0) + 1
 
@@ -271,10 +305,9 @@ def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
     proposal = Proposal.around((mass @ x)[None], np.cov(x.T, aweights=mass)[None])
     for _ in range(8):  # a refit is slow to converge
         proposal = proposal.refit(x, mass)
-    sample = draw_sample(evaluate, proposal, for_points * tol, MOST_POINTS)
-    u, offset, channels = np.split(sample.values, [len(lower), len(lower) + 1], axis=1)
-    cloud = Cloud(u, sample.weights)
-    rule, thinning = thin_cloud(cloud, for_rule * tol, sizes.nodes)
-    if DEBUG: print('      points',len(u),sample.error,'thinning',thinning,rule.rows)
+    sample = draw_sample(evaluate, proposal, for_points, MOST_POINTS, lambda _, values: values[:, :size])
+    cloud, offset, channels = Cloud(sample.points, sample.weights), sample.values[:, size], sample.values[:, size + 1 :]
+    rule, thinning = thin_cloud(cloud, for_rule, sizes.nodes)
+    if DEBUG: print('      points',len(offset),sample.error,'thinning',thinning,rule.rows)
     errors = pair.errors._replace(budget=np.linalg.norm([pair.errors.budget, sample.error, thinning]))
-    return Scattered(cloud, channels.T, offset[:, 0], pair.log_integral, rule, errors, pair.evaluations)
+    return Scattered(cloud, channels.T, offset, pair.log_integral, rule, errors, pair.evaluations)

@@ -91,10 +91,9 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
     with Nodes(target, mesh, many=work > (heavy_work if trust and trust.whole_nodes else least_work)) as nodes:
         evaluate = functools.partial(_guess, nodes, trained, trust) if trust else functools.partial(_evaluate, nodes)
         budget = MOST_POINTS // 4 if target.cost.work.order > 150 else MOST_POINTS  # either takes a few minutes
-        sample = draw_sample(evaluate, trained.proposal, allowed, budget)
+        sample = draw_sample(evaluate, trained.proposal, allowed, budget, functools.partial(_to_u, target))
 
-    values = unpack(sample.values, like)
-    cloud = Cloud(target.domain.shift(sample.points, values.offset), sample.weights)
+    cloud, values = Cloud(sample.points, sample.weights), unpack(sample.values, like)
     rule, thinning = thin_cloud(cloud, _THINNING * tol, sizes.nodes)
     rounding = cloud.mass @ values.rounding
     if trust:  # a surrogate does not tell where rounding inflates its term, but its training did
@@ -108,6 +107,10 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
         errors=Errors(np.sqrt(sample.error**2 + guessing**2 + thinning**2), rounding),
         evaluations=modes.evaluations + len(trained.points) + sample.cost,
     )
+
+
+def _to_u(target: Target, points: Float[Array, "count size"], values: Array) -> Float[Array, "count size"]:
+    return target.domain.shift(points, unpack(values, blank_node(target)).offset)
 
 
 def _evaluate(nodes: Nodes, points: Float[Array, "count size"]) -> Evaluated:
@@ -142,7 +145,7 @@ def _assess(target: Target, trained: Trained) -> tuple[list[_Trust], _Trust]:
         changes = np.exp(true.smooth + log_factors) - np.exp(log_density + log_factors)
         is_guessed = ~(judged.is_heavy | judged.is_remote | (judged.risk > most_risk))
         other_misses = is_guessed * np.fmin(other_misses, 1.0)
-        return surrogate_error(points, weights, np.where(is_guessed, changes, 0.0), other_misses)
+        return surrogate_error(_to_u(target, points, values), weights, np.where(is_guessed, changes, 0.0), other_misses)
 
     whole = _judge(trained, points, guess.smooth, guesses[:, -1])
     risks = [np.inf, *np.sort(whole.risk)[::-1][(risky_shares * len(points)).astype(int)]]
@@ -224,10 +227,7 @@ def surrogate_error(
 
     `other_misses` are further errors at each point, on the scale of a log weight, that have no known sign.
     """
-    gaps = points - weights @ points
-    cuts = np.sqrt(weights @ gaps**2 + TINY)[:, None] * [-1.0, 0.0, 1.0]
-    below = (gaps[..., None] < cuts).reshape(len(points), -1) * 1.0
-    seen = np.abs(changes @ (below - weights @ below)).max()
+    seen = np.abs(np.cumsum((changes - changes.sum() * weights)[np.argsort(points, axis=0)], axis=0)).max()
     by_chance = STANDARD_ERRORS / 2 * np.sqrt(np.sum(changes**2 + (weights * other_misses) ** 2))
     unseen = 6 * weights @ weights  # a few points' worth of mass may lie where none of them fell
     return np.sqrt(seen**2 + by_chance**2 + unseen**2)
