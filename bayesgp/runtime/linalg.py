@@ -5,6 +5,7 @@ for them. Two such calls at once deadlock a two-core machine, however small each
 factorised one matrix at a time, and derivatives use matrix products alone. Leading axes are a batch.
 """
 
+import ctypes
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -15,13 +16,20 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Float
-from scipy.linalg import lapack
+from scipy.linalg import cython_lapack
 
 from .arrays import Array, has_tracer, stack_trees, xp
 from .boundary import with_own_settings
 from .tracing import in_turn_on_a_cpu
 
 T = TypeVar("T")
+
+# SciPy's Python wrapper of dtrtri holds the GIL, so threads would queue behind it. A call through ctypes releases it.
+_capsule = ctypes.py_object(cython_lapack.__pyx_capi__["dtrtri"])
+_name = ctypes.PYFUNCTYPE(ctypes.c_char_p)(("PyCapsule_GetName", ctypes.pythonapi))(_capsule)
+_address = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyCapsule_GetPointer", ctypes.pythonapi))(_capsule, _name)
+_flag, _integer = ctypes.c_char_p, ctypes.POINTER(ctypes.c_int64)
+_dtrtri = ctypes.CFUNCTYPE(None, _flag, _flag, _integer, ctypes.c_void_p, _integer, _integer)(_address)
 
 
 class Eigen(NamedTuple):
@@ -93,11 +101,14 @@ def invert_triangle(upper: Float[Array, "*batch n n"]) -> Float[Array, "*batch n
 
 
 def _invert_in_numpy(upper: np.ndarray) -> Array:
-    if upper.ndim > 2:
-        return np.stack([_invert_in_numpy(single) for single in upper])
-    # LAPACK's inverse is accurate from the left only, and whitening needs L⁻¹L = I. So invert L, not its transpose.
-    inverse, failed = lapack.dtrtri(upper.T, lower=True)
-    return inverse.T * np.nan if failed else inverse.T
+    # LAPACK's inverse is accurate from the left only, and whitening needs L⁻¹L = I. It reads by columns, so it sees L.
+    inverse = np.array(upper, float, order="C")
+    order, failed = ctypes.c_int64(upper.shape[-1]), ctypes.c_int64()  # a LAPACK of 32 bits takes their first halves
+    for single in inverse.reshape(-1, *upper.shape[-2:]):
+        _dtrtri(b"L", b"N", order, single.ctypes.data, order, failed)
+        if failed:
+            single.fill(np.nan)
+    return inverse
 
 
 @jax.custom_jvp

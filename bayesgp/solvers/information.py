@@ -15,7 +15,7 @@ from ..covariance.metrics import Distances
 from ..covariance.terms import Correlation
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, row_dots, xp
 from ..runtime.linalg import qr_triangle, whitener
-from ..runtime.tracing import branch
+from ..runtime.tracing import branch, map_rows
 from .interface import Scaling
 
 
@@ -46,7 +46,9 @@ def squared_heights(rows: list[Array]) -> list[Array]:
 def stacked_heights(rows: Float[Array, "rows *stack entries"]) -> Float[Array, " rows *stack"]:
     """Return `squared_heights` for many rows: from their Gram matrix, unless that cancels and QR must be used."""
     lines = xp.moveaxis(rows, 0, -2)
-    gram = lines @ lines.mT
+    # NumPy's `@` holds the GIL if its result is small, however long it takes. `dot` does not.
+    gram = map_rows(lambda own: xp.dot(own, own.T), lines.reshape(-1, *lines.shape[-2:]))
+    gram = gram.reshape(*lines.shape[:-1], len(rows))
     inverse_root = whitener(frozen(gram))  # if it fails, its derivative must not reach the other branch
     # The trace of the inverse, for rows of unit norm. It is NaN if the factorisation failed.
     condition = row_dots(xp.diagonal(gram, axis1=-2, axis2=-1), row_dots(inverse_root, inverse_root))

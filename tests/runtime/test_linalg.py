@@ -91,3 +91,11 @@ def test_an_inverse_whitens_a_nearly_singular_matrix(invert):
     lower = np.linalg.cholesky(np.exp(-((sites[:, None] - sites) ** 2)) + 1e-13 * np.eye(30))
     error = np.asarray(invert(lower.T)).T @ lower - np.eye(30)
     assert np.abs(error).max() < 10 * np.finfo(float).eps * np.linalg.cond(lower)
+
+
+def test_a_singular_triangle_leaves_the_rest_of_a_stack_and_the_input():
+    upper = np.array([[[2.0, 1], [0, 4]], [[1, 1], [0, 0]], [[1, 3], [0, 1]]])
+    expected = [[[0.5, -0.125], [0, 0.25]], np.full((2, 2), np.nan), [[1, -3], [0, 1]]]
+    for given in (upper, np.asfortranarray(upper)):
+        np.testing.assert_array_equal(linalg.invert_triangle(given), expected)
+    assert upper[0, 0, 0] == 2
