@@ -28,6 +28,15 @@ def timed(function, repeats=1, warm=False):
     return float(np.median(seconds[warm:])), result
 
 
+def random_field(size):
+    """Random sites, and noisy values of a field with an exponential kernel. Random waves need no n x n matrix."""
+    rng = np.random.default_rng(0)
+    sites = rng.random((size, 2))
+    waves = 10 * rng.normal(size=(2, 500)) / np.abs(rng.normal(size=500))
+    field = np.cos(sites @ waves + rng.uniform(0, 2 * np.pi, 500)).sum(axis=1) / 250**0.5
+    return sites, field + 0.5 * rng.normal(size=size)
+
+
 def in_new_process(script, *arguments, **options):
     """The JSON on the last line that a script prints."""
     command = [sys.executable, script, *map(str, arguments)]

@@ -11,11 +11,7 @@ import bayesgp as bgp
 
 
 def fit(size):
-    rng = np.random.default_rng(0)
-    sites = rng.random((size, 2))
-    # A field with an exponential kernel from random waves, which needs no n x n matrix.
-    waves = 10 * rng.normal(size=(2, 500)) / np.abs(rng.normal(size=500))
-    y = np.cos(sites @ waves + rng.uniform(0, 2 * np.pi, 500)).sum(axis=1) / 250**0.5 + 0.5 * rng.normal(size=size)
+    sites, y = common.random_field(size)
     seconds, posterior = timed(lambda: bgp.fit(bgp.Model(sites), y))
     memory, matrix = common.peak_gigabytes(), np.exp(-10 * np.linalg.norm(sites[:, None] - sites, axis=2))
     eigh = timed(lambda: np.linalg.eigh(matrix), 3)[0]
