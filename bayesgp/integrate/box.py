@@ -114,13 +114,15 @@ class ModeAxes(NamedTuple):
         a = (outer - self.origin) @ self.rotation
         return side_by_side(a, w - self.ridge(a))
 
-    def box(self, modes: Modes, heights: _Counted, size: int, tol: Array) -> Bracket:
-        """Bracket the first `size` coordinates, so as to hold every high point that the search for modes has seen."""
+    def depth(self, tol: Array) -> Array:
+        """Return how far below the peak a box's faces lie. A narrow peak holds less mass, so its faces lie deeper."""
         outside_share = 1 / 30  # of tol: about the mass that the box leaves out
         loosest = 1e-3  # a smaller box than this tol takes could cut off a second mode
-        # How far below the peak the faces lie. A narrow peak holds less mass, so its faces lie deeper.
-        depth = -xp.log(outside_share * xp.minimum(tol, loosest) * xp.minimum(self.widths.min(), 1.0))
-        peak = modes.log_density.max()
+        return -xp.log(outside_share * xp.minimum(tol, loosest) * xp.minimum(self.widths.min(), 1.0))
+
+    def box(self, modes: Modes, heights: _Counted, size: int, tol: Array) -> Bracket:
+        """Bracket the first `size` coordinates, so as to hold every high point that the search for modes has seen."""
+        peak, depth = modes.log_density.max(), self.depth(tol)
         seeds = xp.where(modes.log_density[:, None] > peak - depth, self.from_grid(modes.points)[:, :size], 0.0)
 
         def depths(points: Array, count: Count) -> tuple[Array, Count]:
@@ -209,8 +211,6 @@ def _probe_axes(depths: _Counted, directions: np.ndarray, start: Array, depth: S
 
 def _points_on_faces(dimension: int) -> Float[np.ndarray, "count d"]:
     """Return an even grid on each face of the cube in turn, the lower faces first. A face may be a point."""
-    points_on_edge = 17  # of a face that is a line; odd, so that the middle is among them
-    points_across_face = 11  # of any larger face: fewer, since the cost is this to the power d - 1
-    across = np.linspace(-1, 1, points_on_edge if dimension <= 2 else points_across_face)
+    across = np.linspace(-1, 1, 17)  # an odd number, so that the middle is among them
     face = np.array(list(itertools.product(across, repeat=dimension - 1)))
     return np.concatenate([np.insert(face, axis, side, axis=1) for side in (-1, 1) for axis in range(dimension)])

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev
 
 from ..runtime.arrays import Array, Count, pick, totals, xp
+from ..runtime.linalg import solve_lower
 from ..runtime.tracing import compiled, repeat
 
 TOP_LEVEL = 7  # every evaluation pays for all SIZE basis functions, and one more level would double them
@@ -34,7 +35,9 @@ class Hierarchy(NamedTuple):
 @functools.cache
 def hierarchy() -> Hierarchy:
     """Return the points and basis functions of every level."""
-    points = _nested_points()
+    # After the centre and the ends, each level's points lie halfway, in angle, between all earlier ones.
+    halfway = [-np.cos(np.pi * (2 * np.arange(count) + 1) / (2 * count)) for count in ADDED[2:]]
+    points = np.concatenate([[0.0, -1.0, 1.0], *halfway])
     coefficients = np.zeros((SIZE, SIZE))
     for first, stop in zip(FIRST, FIRST + ADDED, strict=True):
         # The columns of the inverse Vandermonde matrix are the level's Lagrange polynomials.
@@ -44,12 +47,6 @@ def hierarchy() -> Hierarchy:
     even_degrees = np.arange(0, SIZE, 2)
     integrals = coefficients[:, ::2] @ (2 / (1 - even_degrees**2))
     return Hierarchy(points, coefficients, integrals)
-
-
-def _nested_points() -> Float[np.ndarray, " SIZE"]:
-    """Return the centre, the ends, and then for each level the points halfway, in angle, between all earlier ones."""
-    halfway = [-np.cos(np.pi * (2 * np.arange(count) + 1) / (2 * count)) for count in ADDED[2:]]
-    return np.concatenate([[0.0, -1.0, 1.0], *halfway])
 
 
 def _basis(x: Float[Array, "*batch points"]) -> Float[Array, "*batch SIZE points"]:
@@ -166,7 +163,8 @@ def _solve_for_weights(interpolant: Interpolant, moments: Float[Array, " budget"
         j = blocks - 1 - done
         tables = _basis(_block(interpolant.nodes, j).T)
         diagonal_block = _products(tables, _block(interpolant.numbers, j)) * _block(used, j)[:, None]
-        solved = _back_substitute(diagonal_block, _block(weights, j))
+        upper = jnp.triu(diagonal_block, 1) + np.eye(_BLOCK)
+        solved = solve_lower(upper[::-1, ::-1], _block(weights, j)[::-1, None])[::-1, 0]
 
         def eliminate(i: Count, weights: Array) -> Array:
             explained = _products(tables, _block(interpolant.numbers, i)) @ solved
@@ -175,15 +173,3 @@ def _solve_for_weights(interpolant: Interpolant, moments: Float[Array, " budget"
         return repeat(j, eliminate, _with_block(weights, j, solved))
 
     return repeat(blocks, solve_block, moments * used)
-
-
-def _back_substitute(upper: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Solve `upper @ x = right`, taking the diagonal as ones. It costs n², where inverting would cost n³."""
-    above_diagonal = jnp.triu(upper, 1)
-
-    def solve_row(done: Count, x: Array) -> Array:
-        row = len(right) - 1 - done
-        value = pick(x, row) - jnp.sum(pick(above_diagonal, row) * x)
-        return lax.dynamic_update_index_in_dim(x, value, row, axis=0)
-
-    return repeat(len(right), solve_row, right)

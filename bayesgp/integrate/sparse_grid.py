@@ -6,11 +6,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from ..runtime.arrays import TINY, Array, Count, pack, side_by_side, unpack, xp
+from ..runtime.arrays import TINY, Array, Count, pack, pick, side_by_side, take_tree, unpack, xp
 from ..runtime.sequences import even_sequence
 from .box import Box, ModeAxes
 from .chebyshev import hierarchy
-from .modes import find_modes
+from .modes import Modes, find_modes
 from .results import Errors, Filled, Sizes
 from .rules import Cloud
 from .sparse_interpolation import SparseGrid, approximate
@@ -56,27 +56,61 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Foun
     with Nodes(target, mesh) as nodes:
         modes = find_modes(nodes)
         axes, peak = ModeAxes.of(modes, domain.outer), modes.log_density.max()
-
-        def heights(points: Array, count: Count) -> tuple[Array, Count]:
-            found, evaluations = nodes.by_rows(axes.to_grid(points), count)
-            return found.smooth, evaluations
-
-        box, probes = axes.box(modes, heights, domain.size, tol)
-        sparse = _interpolate(nodes, axes, box, peak, tol)
+        box, checks, at_checks, slices = _survey(nodes, modes, axes, tol)
+        sparse = _interpolate(nodes, axes, box, peak, tol, checks, at_checks)
         fine_axes = axes_over(box.lower, box.upper, domain.outer, sizes.rows, sizes.columns)
         a = row_coordinates(fine_axes[: domain.outer])
         offset = nodes.offsets(axes.outer(a))
     grid = Grid(fine_axes, axes.origin, axes.rotation, axes.ridge(a) + offset[..., None])
-    return _Found(axes, box, sparse, peak, grid, offset, modes.evaluations + probes + sparse.evaluations)
+    return _Found(axes, box, sparse, peak, grid, offset, modes.evaluations + slices + sparse.evaluations)
 
 
-def _interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array) -> SparseGrid:
+def _survey(nodes: Nodes, modes: Modes, axes: ModeAxes, tol: Array) -> tuple[Box, Array, Node, Count]:
+    """Return the box, some points in it that are off the grid, their nodes, and the evaluations that all this took.
+
+    The outer coordinates are bracketed by the highest point of each slice. Then one set of slices across that range
+    shows where the faces in w must lie, and gives the points.
+    """
+    domain = nodes.shared.domain
+    rows, columns = {(1, 0): (64, 1), (1, 1): (21, 12), (2, 0): (192, 1), (2, 1): (256, 8)}[domain.outer, domain.free]
+
+    def slices(a: Float[Array, "rows outer"], count: Count | None = None) -> Node:
+        if not domain.free:
+            return take_tree(nodes.at(axes.outer(a), count), np.s_[:, None])
+        return nodes.rows(axes.outer(a), np.tile(domain.w.T, (len(a), 1)), count)
+
+    box, probes = axes.box(modes, lambda a, count: (slices(a, count).smooth.max(axis=1), count), domain.outer, tol)
+    x = 2 * even_sequence(rows, domain.outer) - 1
+    a = xp.vstack([box.warp(x).points, np.zeros(domain.outer)])  # the mode too, in case its peak is narrow
+    found, row = slices(a), np.repeat(np.arange(rows), columns)
+    if not domain.free:
+        return box, x, take_tree(found, (row, 0)), probes + len(a)
+
+    b, step = domain.w.T - axes.ridge(a), domain.w[1, 0] - domain.w[0, 0]
+    floor = modes.log_density.max() - axes.depth(tol)
+    excess = found.smooth - floor
+    high = xp.where(excess > 0, b, 0.0)
+    # Beyond a slice's ends the log density falls by one for each unit, so the excess there is also a distance.
+    ends = high[:, [0, -1]] + np.array([-1, 1]) * xp.maximum(excess[:, [0, -1]], 0.0)
+    seeds = xp.where(modes.log_density > floor, axes.from_grid(modes.points)[:, -1], 0.0)
+    held = xp.concatenate([high.ravel(), ends.ravel(), seeds])
+    box = Box(xp.append(box.lower, held.min() - step), xp.append(box.upper, held.max() + step), axes.widths)
+
+    # Each point moves from its even place in the cube to the nearest column of its slice.
+    even = box.warp(side_by_side(x[row], 2 * even_sequence(len(row), domain.size)[:, -1:] - 1)).points
+    column = xp.abs(pick(b, row) - even[:, -1:]).argmin(axis=1)
+    points = side_by_side(pick(a, row), pick(b, (row, column))[:, None])
+    return box, box.unwarp(points), take_tree(found, (row, column)), probes + len(a)
+
+
+def _interpolate(
+    nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array, checks: Float[Array, "count size"], at_checks: Node
+) -> SparseGrid:
     share_of_tol = 0.5  # for the interpolant
     loosest = 5e-3  # with fewer nodes than this tol takes, their error estimate cannot be trusted
     highest = 50.0  # in logs above the highest mode that was found; it keeps a missed one finite
     forced_depth = 5  # levels that are always evaluated, since the mass may fill only a corner of the box
     caution = 0.05  # the share of the latest surpluses that counts as error; they overstate it by far
-    checks_in_a_row = 4  # points off the grid that share their outer coordinates, and so an evaluation
     like = _Held.like(nodes.shared)
 
     def held_at(x: Float[Array, "*points size"], found: Node) -> Array:
@@ -112,17 +146,9 @@ def _interpolate(nodes: Nodes, axes: ModeAxes, box: Box, peak: Array, tol: Array
         return share_of_tol / _CANCELLATION * xp.minimum(tol, loosest) * xp.abs(unpack(integrals, like).mass)
 
     domain = nodes.shared.domain
-    # The most nodes, and the points off the grid that measure the error, by the number of axes.
-    budget, count = MOST_NODES[domain.size], {1: 64, 2: 192, 3: 2048}[domain.size]
-    rows = count // checks_in_a_row**domain.free
-    checks = np.hstack(
-        [
-            np.repeat(even_sequence(rows, domain.outer), count // rows, axis=0),
-            even_sequence(count, domain.size)[:, domain.outer :],
-        ]
-    )
     lines = lines_at if domain.outer == domain.free else None  # two outer coordinates have too many lines to keep
-    return approximate(values_at, error, tolerance, budget, forced_depth, 2 * checks - 1, caution, lines)
+    budget, values = MOST_NODES[domain.size], held_at(checks, at_checks)
+    return approximate(values_at, error, tolerance, budget, forced_depth, checks, values, caution, lines)
 
 
 def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:

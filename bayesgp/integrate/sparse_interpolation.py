@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..runtime.arrays import Array, Count, Scalar, first_true, pick, put, totals, xp
-from ..runtime.tracing import while_loop
+from ..runtime.tracing import branch, while_loop
 from .chebyshev import ADDED, FIRST, SIZE, TOP_LEVEL, Interpolant, hierarchy
 
 Points: TypeAlias = Float[Array, "k d"]
@@ -96,7 +96,7 @@ class _Problem(NamedTuple):
     def room(self) -> int:
         """The most candidates in one round."""
         most_per_round = 8192  # candidate nodes; shapes are fixed, so even a round with few nodes pays for this many
-        return min(self.budget // 2, most_per_round)
+        return min(self.budget // 4, most_per_round)
 
 
 class _Lines(NamedTuple):
@@ -141,6 +141,7 @@ def approximate(
     budget: int,
     depth: int,
     checks: Points,
+    check_values: Values,
     caution: float,
     evaluate_lines: EvaluateLines | None = None,
 ) -> SparseGrid:
@@ -154,11 +155,11 @@ def approximate(
         depth: subgrids whose levels add up to no more than this are always evaluated in full, since a function can
             vanish on the first few.
         checks: points off the grid, which measure the error. The nodes alone can miss what lies between them.
+        check_values: the function's values there.
         caution: the share of the latest surpluses that counts as error too. They are the error before they were
             added, so they overstate it by far once a smooth function is resolved.
         evaluate_lines: in two dimensions, if a line costs little more than a point. Each is then evaluated once.
     """
-    check_values, evaluations = evaluate(checks, np.asarray(len(checks)))
     problem = _Problem(
         evaluate=evaluate,
         evaluate_lines=evaluate_lines,
@@ -174,10 +175,10 @@ def approximate(
     def unfinished(state: _State) -> Array:
         return state.visited < state.subgrids.opened
 
-    return while_loop(unfinished, lambda state: _one_round(problem, state), _start(problem, evaluations)).grid
+    return while_loop(unfinished, lambda state: _one_round(problem, state), _start(problem)).grid
 
 
-def _start(problem: _Problem, evaluations: Count) -> _State:
+def _start(problem: _Problem) -> _State:
     slots_per_node = 2  # of the budget: a skipped node takes a slot too
 
     def zeros(*shape: int, dtype: type = float) -> Array:
@@ -189,7 +190,7 @@ def _start(problem: _Problem, evaluations: Count) -> _State:
     empty = Interpolant(numbers=zeros(problem.budget, dimension, dtype=int), surpluses=blank, count=np.array(0))
     return _State(
         grid=SparseGrid(
-            empty, values=blank, error=np.array(np.inf), converged=np.array(False), evaluations=evaluations
+            empty, values=blank, error=np.array(np.inf), converged=np.array(False), evaluations=np.array(0)
         ),
         subgrids=_Subgrids.centre(dimension),
         visited=np.array(0),
@@ -202,6 +203,7 @@ def _start(problem: _Problem, evaluations: Count) -> _State:
 def _one_round(problem: _Problem, state: _State) -> _State:
     """Evaluate the subgrids that the last round opened, judge the result, and open more if it falls short."""
     negligible = 200  # a node's error is negligible if that much at every node would add up to 1/200 of the tolerance
+    line_cost = 64  # a node on a new line takes about as long as this many on known ones
     nodes = _choose_nodes(problem, state)
     state = _add_nodes(problem, state, nodes)
     interpolant = state.grid.interpolant
@@ -217,7 +219,7 @@ def _one_round(problem: _Problem, state: _State) -> _State:
     most_nodes = xp.where(go_on, xp.minimum(problem.room, free_slots), 0)
     return state._replace(
         grid=state.grid._replace(error=error, converged=converged),
-        subgrids=_grow(subgrids, shallow, most_nodes),
+        subgrids=_grow(subgrids, shallow, most_nodes, 1 if state.lines is None else line_cost),
         visited=subgrids.opened,
         cutoff=allowed / (negligible * interpolant.count),
     )
@@ -280,11 +282,16 @@ def _candidates(subgrids: _Subgrids, first_new: Array, slot_errors: Float[Array,
 
 def _values_at(problem: _Problem, lines: _Lines | None, nodes: _NewNodes) -> tuple[Values, Count, _Lines | None]:
     """Return the values at the nodes, the evaluations that they took, and the lines that are known after that."""
-    if lines is None or problem.evaluate_lines is None:
+    if lines is None or (evaluate_lines := problem.evaluate_lines) is None:
         return *problem.evaluate(pick(hierarchy().points, nodes.numbers), nodes.size), None
-    is_new = (totals(nodes.numbers[:, 0], 1.0 * nodes.real, SIZE) > 0) & ~lines.known
-    found = problem.evaluate_lines(pick(hierarchy().points, first_true(is_new, SIZE, 0)), is_new.sum())
-    values = xp.where(is_new[:, None, None], pick(found, xp.maximum(xp.cumsum(is_new) - 1, 0)), lines.values)
+    forced = np.arange(SIZE) <= 2**problem.depth  # all in the first round, so that they fill every core
+    is_new = (forced | (totals(nodes.numbers[:, 0], 1.0 * nodes.real, SIZE) > 0)) & ~lines.known
+
+    def with_new_lines() -> Array:
+        found = evaluate_lines(pick(hierarchy().points, first_true(is_new, SIZE, 0)), is_new.sum())
+        return xp.where(is_new[:, None, None], pick(found, xp.maximum(xp.cumsum(is_new) - 1, 0)), lines.values)
+
+    values = branch(is_new.any(), with_new_lines, lambda: lines.values)
     return pick(values, tuple(nodes.numbers.T)), is_new.sum(), _Lines(values, lines.known | is_new)
 
 
@@ -323,8 +330,8 @@ def _estimate_error(problem: _Problem, interpolant: Interpolant, subgrids: _Subg
     return xp.maximum(misses.mean() * cube_volume, problem.caution * subgrids.open_error)
 
 
-def _grow(subgrids: _Subgrids, shallow: Bool[Array, " capacity"], most_nodes: Array) -> _Subgrids:
-    """Open the successors that are most needed, as far as `most_nodes` new nodes allow.
+def _grow(subgrids: _Subgrids, shallow: Bool[Array, " capacity"], most_nodes: Array, line_cost: int) -> _Subgrids:
+    """Open the successors that are most needed for their cost, as far as `most_nodes` new nodes allow.
 
     Those of `shallow` subgrids come before all others.
     """
@@ -333,7 +340,8 @@ def _grow(subgrids: _Subgrids, shallow: Bool[Array, " capacity"], most_nodes: Ar
     steps = np.eye(dimension, dtype=int)
     successors = (subgrids.levels[:, None] + steps).reshape(-1, dimension)
     parents = subgrids.find(successors[:, None] - steps)
-    chosen = _most_needed(subgrids, shallow, parents, _can_open(subgrids, successors, parents))
+    costs = xp.where(successors[:, -1] == 0, line_cost, 1)  # the first subgrid on some lines pays for them
+    chosen = _most_needed(subgrids, shallow, parents, costs, _can_open(subgrids, successors, parents))
 
     nodes_so_far = xp.cumsum(chosen * _points_added(successors).prod(axis=1))
     rows = subgrids.opened + xp.cumsum(chosen) - 1
@@ -357,12 +365,16 @@ def _can_open(subgrids: _Subgrids, successors: Int[Array, "k d"], parents: Int[A
 
 
 def _most_needed(
-    subgrids: _Subgrids, shallow: Bool[Array, " capacity"], parents: Int[Array, "k d"], can_open: Bool[Array, " k"]
+    subgrids: _Subgrids,
+    shallow: Bool[Array, " capacity"],
+    parents: Int[Array, "k d"],
+    costs: Int[Array, " k"],
+    can_open: Bool[Array, " k"],
 ) -> Bool[Array, " k"]:
     """A successor takes over error from each of its parents, so it is needed as much as the worst of them says."""
     need_range = 8  # a round opens all within this factor of the greatest need: fewer rounds, for a few more nodes
     exists = parents >= 0
-    need = xp.where(exists, subgrids.errors[parents], 0.0).max(axis=1) * can_open
+    need = xp.where(exists, subgrids.errors[parents], 0.0).max(axis=1) * can_open / costs
     by_error = (need >= need.max() / need_range) & (need > 0)
     by_depth = (exists & shallow[parents]).any(axis=1)
     return can_open & xp.where(shallow.any(), by_depth, by_error)

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from scipy import special
 
+import bayesgp as bgp
 from bayesgp.integrate.box import bracket
 from bayesgp.integrate.chebyshev import hierarchy
 from bayesgp.integrate.sparse_interpolation import approximate
 from bayesgp.runtime.sequences import even_sequence
+from bayesgp.solvers.dense import solver
 
 
 def grid_for(function, dimension, tolerance, budget=16384, **options):
@@ -18,7 +20,9 @@ def grid_for(function, dimension, tolerance, budget=16384, **options):
         return function(x)[:, None], count
 
     checks = 2 * even_sequence(256, dimension) - 1
-    return approximate(evaluate, error, lambda _: tolerance, budget, 3, checks, 1.0, **options)
+    return approximate(
+        evaluate, error, lambda _: tolerance, budget, 3, checks, function(checks)[:, None], 1.0, **options
+    )
 
 
 def test_grid_is_exact_on_the_polynomials_it_spans():
@@ -36,7 +40,7 @@ def test_grid_is_exact_on_the_polynomials_it_spans():
     np.testing.assert_allclose(interpolant.on_grid(list(points[:3].T), 0).ravel(), polynomial(product), atol=1e-12)
 
 
-def test_grid_by_lines_is_the_same_and_evaluates_each_line_once():
+def test_grid_by_lines_evaluates_each_line_once():
     def function(x):
         return np.exp(-3 * x[..., 0] ** 2 - 2 * (x[..., 1] - x[..., 0] / 2) ** 2)
 
@@ -45,10 +49,14 @@ def test_grid_by_lines_is_the_same_and_evaluates_each_line_once():
         return function(np.stack(np.meshgrid(first, hierarchy().points, indexing="ij"), axis=-1))[..., None]
 
     asked = []
-    by_points, by_lines = grid_for(function, 2, 1e-6), grid_for(function, 2, 1e-6, evaluate_lines=lines)
-    np.testing.assert_array_equal(by_lines.interpolant.surpluses, by_points.interpolant.surpluses)
-    assert sorted(asked) == sorted(set(by_points.interpolant.nodes[:, 0]))
-    assert by_points.evaluations - by_lines.evaluations == by_points.interpolant.count - len(asked)
+    by_lines = grid_for(function, 2, 1e-6, evaluate_lines=lines)
+    count, points = by_lines.interpolant.count, np.random.default_rng(0).uniform(-1, 1, (200, 2))
+    nodes = by_lines.interpolant.nodes[:count]
+    assert by_lines.converged
+    np.testing.assert_array_equal(by_lines.values[:count, 0], function(nodes))
+    assert np.abs(by_lines.interpolant(points)[:, 0] - function(points)).mean() < 1e-6
+    assert sorted(asked) == sorted(set(nodes[:, 0]))
+    assert by_lines.evaluations == len(asked)
 
 
 def genz(name, dimension):
@@ -135,3 +143,15 @@ def test_box_follows_a_ridge_that_leaves_the_axes():
     high = points[banana(points) > -9]
     assert np.all((box.lower < high) & (high < box.upper))
     np.testing.assert_allclose(box.warp(box.unwarp(high))[0], high, atol=1e-10)
+
+
+def test_the_papers_example_takes_few_slices_and_counts_them_all(monkeypatch):
+    def counted(matrices, eigh=solver.eigh):
+        stacks.append(len(matrices))
+        return eigh(matrices)
+
+    stacks, (sites, covariates, y) = [], bgp.datasets.meuse()
+    monkeypatch.setattr(solver, "eigh", counted)
+    info = bgp.fit(bgp.Model(sites, covariates), y, "sparse_grid", 1e-3).info
+    assert info.converged
+    assert sum(stacks) <= info.evaluations < 120

@@ -27,7 +27,8 @@ def through_grid(a):
     def error(_, values, guesses):
         return xp.abs(values - guesses)[:, 0]
 
-    grid = approximate(evaluate, error, lambda _: 1e-3, 512, 3, np.random.default_rng(0).uniform(-1, 1, (64, 2)), 1.0)
+    checks = np.random.default_rng(0).uniform(-1, 1, (64, 2))
+    grid = approximate(evaluate, error, lambda _: 1e-3, 512, 3, checks, evaluate(checks, 64)[0], 1.0)
     interpolant, axes = grid.interpolant, [np.linspace(-1, 1, 5)] * 2
     weights = interpolant.weights(interpolant.moments(axes, np.ones((5, 5))))
     return interpolant.count, interpolant.on_grid(axes, 0), weights @ grid.values
