@@ -50,9 +50,12 @@ def hierarchy() -> Hierarchy:
 
 
 def _basis(x: Float[Array, "*batch points"]) -> Float[Array, "*batch SIZE points"]:
-    """Evaluate every basis function at `x`, from the Chebyshev polynomials T_k(x) = cos(k arccos x)."""
-    angles = xp.arccos(xp.clip(x[..., None, :], -1.0, 1.0))
-    polynomials = xp.cos(np.arange(SIZE)[:, None] * angles)
+    """Evaluate every basis function at `x`, from the Chebyshev polynomials."""
+    first = xp.clip(x[..., None, :], -1.0, 1.0)
+    polynomials = xp.concatenate([xp.ones_like(first), first], axis=-2)
+    for _ in range(TOP_LEVEL):  # T(m + k) = 2 T(m) T(k) - T(m - k) doubles the degree, far sooner than cosines would
+        higher = 2 * polynomials[..., -1:, :] * polynomials[..., 1:, :] - polynomials[..., -2::-1, :]
+        polynomials = xp.concatenate([polynomials, higher], axis=-2)
     return hierarchy().coefficients @ polynomials
 
 
