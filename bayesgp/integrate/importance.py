@@ -281,7 +281,7 @@ def _levelled(log_weights: Float[Array, " count"], heaviest: int = 8) -> Float[A
 
 
 def _cdf_error(u: Float[Array, "count d"], weights: Float[Array, " count"], cuts: int = 32) -> Array:
-    """Return three standard errors of the coordinates' cdfs where they are least certain, from the spread of the shifts.
+    """Return three standard errors of the coordinates' cdfs where they are least certain, from the shifts' spread.
 
     If shift s has the weight W_s, of which B_s lies below a cut, the cdf there is the ratio F = Σ B_s / Σ W_s.
     With S shifts and Σ W_s = 1, its variance is Σ (B_s - F W_s)² · S / (S - 1). A lattice can be far less even across

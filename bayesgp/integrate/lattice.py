@@ -57,7 +57,8 @@ class _Pair(NamedTuple):
 def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair:
     """Lay pairs of lattices with ever smaller steps, until the two agree."""
     tol = np.minimum(tol, 1e-2)  # with wider steps than this takes, they could agree by chance
-    allowed = (0.5 if sizes.rows else 0.7) * tol  # a fine grid adds its own error to the gap, and a cloud its square
+    is_cloud = not sizes.rows
+    allowed = (0.7 if is_cloud else 0.5) * tol  # a fine grid adds its own error to the gap, and a cloud its square
     tails = tol / 10  # of the mass, where a flood ends
     most_slices = 2**15
     with Nodes(target, mesh) as nodes:
@@ -67,11 +68,13 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair
         axis, evaluations = _first_axis(target.domain, modes, axes, tol), modes.evaluations
         while True:
             shifted = [dataclasses.replace(axis, start=shift * axis.step) for shift in (-0.25, 0.25)]
-            lattices, errors = zip(*(_flood(nodes, axes, own, seeds, tails, most_slices) for own in shifted))
+            lattices, each = zip(*(_flood(nodes, axes, own, seeds, tails, most_slices) for own in shifted), strict=True)
+            if is_cloud and target.domain.free:  # a cloud can follow any ridge, but that of a fine grid must be smooth
+                lattices = tuple(map(_centred, lattices))
+            lattices = tuple(_trimmed(lattice, tails / 100) for lattice in lattices)
             slices = sum(len(lattice.rows) for lattice in lattices)
-            evaluations, errors = evaluations + slices, Errors(*np.mean(errors, axis=0))
+            evaluations, errors = evaluations + slices, Errors(*np.mean(each, axis=0))
             gap = _gap(target.domain, axes, lattices)
-            if DEBUG: print('     ', (axis.step*axis.scale).round(3), slices, len(lattices[0].columns), 'gap %.1e border %.1e rounding %.1e' % (gap, errors.tails, errors.rounding))
             # The log of the gap is about in proportion to the number of steps. More slices cannot mend rounding.
             shrink = np.clip(np.log(gap + TINY) / np.log(allowed / 3), 0.5, 0.8)
             if not gap > max(allowed, errors.rounding) or slices > most_slices * shrink**target.domain.outer:
@@ -79,7 +82,6 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair
             axis = dataclasses.replace(axis, step=shrink * axis.step)
             seeds = np.vstack([seeds, _probes(lattices[0], count=256)[0]])
 
-DEBUG=False
 
 def _first_axis(domain: Domain, modes: Modes, axes: ModeAxes, tol: Array) -> Axis:
     """Return steps that would serve for a Gaussian at the highest mode, and that cannot miss any other."""
@@ -125,17 +127,15 @@ def _flood(
         may_spread = np.append(may_spread, (own > NOTHING) & ((rounding[-len(new) :] < 0.5) | (own < beside)))
 
         mass, order = normalised(log_mass), np.argsort(-log_mass)
-        sources = order[may_spread[order] & (np.cumsum(mass[order] ) - mass[order] < 1 - tails)]
+        sources = order[may_spread[order] & (np.cumsum(mass[order]) - mass[order] < 1 - tails)]
         source, move = np.nonzero(~_are_among(rows[sources, None] + moves, rows))
         new, heaviest = np.unique(rows[sources[source]] + moves[move], axis=0, return_index=True)
         beside = log_mass[sources[source[heaviest]]]
 
     cells, values = (np.concatenate(part) for part in zip(*(wave[3:] for wave in waves), strict=True))
-    lattice = _Lattice(axis, rows, columns, cells, values)
-    if domain.free and domain.outer > 2:  # a cloud can follow any ridge, but that of a fine grid must be smooth
-        lattice = _centred(lattice)
     on_border = ~_are_among(rows[:, None] + moves, rows).all(axis=1)
-    return _trimmed(lattice, tails / 100), Errors(budget=0.0, rounding=mass @ rounding, tails=mass @ on_border)
+    errors = Errors(budget=0.0, rounding=mass @ rounding, tails=mass @ on_border)
+    return _Lattice(axis, rows, columns, cells, values), errors
 
 
 def _evaluate(nodes: Nodes, axes: ModeAxes, axis: Axis, rows: Array, columns: Array) -> tuple[_Lattice, Array]:
@@ -163,7 +163,7 @@ def _centred(lattice: _Lattice) -> _Lattice:
     log_density = log_interpolate(below_peak(lattice.log_mass - log_spacing), x)
     log_mass = np.where(x == wanted, log_density + log_spacing + (lattice.log_mass - log_spacing).max(), NOTHING)
     indices, weights = even_stencil(x, count, order=4)
-    values = np.vecdot(weights[..., None], lattice.values[np.arange(len(x))[:, None, None], indices], axis=2)
+    values = np.sum(weights[..., None] * lattice.values[np.arange(len(x))[:, None, None], indices], axis=2)
     values[..., 0] = means
     return lattice._replace(log_mass=log_mass, values=values)
 
@@ -227,8 +227,8 @@ def _roots(lattice: _Lattice) -> tuple[Float[Array, "slices columns 1+values"], 
 
 
 def _sinc(x: Float[Array, " points"], knots: Int[Array, " knots"]) -> Float[Array, "knots points"]:
-    first = knots.min()
-    return np.sinc(x - np.arange(first, knots.max() + 1)[:, None])[knots - first]
+    first, last = int(knots.min()), int(knots.max())
+    return np.sinc(np.asarray(x) - np.arange(first, last + 1.0)[:, None])[knots - first]
 
 
 def _at_points(lattice: _Lattice, a: Float[Array, "count size"]) -> tuple[Array, Float[Array, "count values"]]:
@@ -236,15 +236,15 @@ def _at_points(lattice: _Lattice, a: Float[Array, "count size"]) -> tuple[Array,
     (roots, trend), found = _roots(lattice), []
     for x in np.array_split(lattice.axis.index(a), -(-len(a) // 128)):  # a few at a time stay in the cache
         rows = np.tensordot(math.prod(map(_sinc, x.T, lattice.rows.T)), roots, (0, 0))
-        for knots in lattice.columns.T:
-            rows = _sinc(x[:, -1], knots).T[:, None] @ rows
+        if lattice.columns.size:
+            rows = np.matmul(_sinc(x[:, -1], lattice.columns[:, 0]).T[:, None], rows)
         found.append(rows[:, 0])
     root, rest = np.split(np.vstack(found), [1], axis=1)
     values = side_by_side(np.ones(1), a) @ trend + rest * root / (root**2 + TINY)
     return root[:, 0] ** 2 / lattice.axis.spacing(a).prod(axis=1), values
 
 
-def _on_grid(lattice: _Lattice, a: list[Array]) -> tuple[Array, Float[Array, "channels *cells"]]:
+def _on_grid(lattice: _Lattice, a: list[Array]) -> tuple[Array, Float[Array, " channels *cells"]]:
     """Return the density, and the channels times it, on the product of some points along each axis."""
     (roots, trend), cells = _roots(lattice._replace(values=lattice.values[..., 2:])), lattice.cells
     corner = cells.min(axis=0)
@@ -266,7 +266,7 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
     scales = np.maximum((upper - lower) / 8, OUTER_SCALE)
 
     def axes_of(*counts: int) -> tuple[Axis, ...]:
-        return tuple(map(Axis.between, lower, upper, np.zeros(len(lower)), scales, counts))
+        return tuple(map(Axis.between, lower, upper, np.zeros_like(lower), scales, counts))
 
     along = axes_of(sizes.rows, sizes.rows, sizes.columns)
     first, second = (_on_grid(lattice, [axis.points for axis in along]) for lattice in pair.lattices)
@@ -308,6 +308,5 @@ def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
     sample = draw_sample(evaluate, proposal, for_points, MOST_POINTS, lambda _, values: values[:, :size])
     cloud, offset, channels = Cloud(sample.points, sample.weights), sample.values[:, size], sample.values[:, size + 1 :]
     rule, thinning = thin_cloud(cloud, for_rule, sizes.nodes)
-    if DEBUG: print('      points',len(offset),sample.error,'thinning',thinning,rule.rows)
-    errors = pair.errors._replace(budget=np.linalg.norm([pair.errors.budget, sample.error, thinning]))
+    errors = pair.errors._replace(budget=np.sqrt(pair.errors.budget**2 + sample.error**2 + thinning**2))
     return Scattered(cloud, channels.T, offset, pair.log_integral, rule, errors, pair.evaluations)

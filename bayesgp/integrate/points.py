@@ -1,4 +1,4 @@
-"""The engine for three or more outer coordinates: low-discrepancy points under a fitted proposal.
+"""The engine for four or more outer coordinates: low-discrepancy points under a fitted proposal.
 
 The points that train the proposal also fit a surrogate, which then spares the work at most of the later points. It
 stands in for whole nodes, but for the riskiest, if that adds little enough error. Failing that, it may stand in for
@@ -15,10 +15,10 @@ from jaxtyping import Bool, Float
 from ..runtime.arrays import TINY, Array, Scalar, pack, unpack
 from ..runtime.linalg import whitener
 from .importance import STANDARD_ERRORS, Evaluated, Proposal, Trained, draw_sample, training
-from .modes import find_modes
+from .modes import Modes, find_modes
 from .results import MOST_POINTS, Errors, Scattered, Sizes
 from .rules import Cloud, thin_cloud
-from .target import NOTHING, Nodes, Target, blank_node
+from .target import NOTHING, Domain, Nodes, Target, blank_node
 
 # Shares of tol, and the points get the rest. The three errors are independent, so they add as squares.
 _WHOLE_NODES, _COSTLY_TERMS, _THINNING = 0.7, 0.6, 0.4
@@ -82,7 +82,7 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
     with Nodes(target, mesh) as nodes:
         modes = find_modes(nodes)
     with Nodes(target, mesh, many=work > heavy_work) as nodes:
-        trained, trust = _train(nodes, Proposal.around(modes.modes, modes.spreads), tol)
+        trained, trust = _train(nodes, _first_proposal(target.domain, modes), tol)
 
     guessing = 0.0 if trust is None else trust.error
     allowed = np.sqrt((1 - _THINNING**2) * tol**2 - guessing**2)
@@ -107,6 +107,17 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
         errors=Errors(np.sqrt(sample.error**2 + guessing**2 + thinning**2), rounding),
         evaluations=modes.evaluations + len(trained.points) + sample.cost,
     )
+
+
+def _first_proposal(domain: Domain, modes: Modes) -> Proposal:
+    """Return components at the modes, and one far out on the ridge along which all the lengths grow together.
+
+    That ridge can hold a few percent of the mass, and be too thin for the others ever to meet it. Many modes leave no
+    component for it, but their proposal is tempered.
+    """
+    along = 4.0 * (np.arange(domain.size) < domain.outer)  # in logs
+    centres = np.vstack([modes.modes, modes.modes[0] + along])
+    return Proposal.around(centres, np.vstack([modes.spreads, modes.spreads[:1] + np.outer(along, along) / 4]))
 
 
 def _to_u(target: Target, points: Float[Array, "count size"], values: Array) -> Float[Array, "count size"]:

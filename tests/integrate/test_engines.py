@@ -15,8 +15,9 @@ from bayesgp.runtime.boundary import public
 from bayesgp.runtime.host import padded
 from bayesgp.runtime.mapping import Work
 
-SHAPES = np.array([4.0, 7.0, 5.0, 3.0])
+SHAPES = np.array([4.0, 7.0, 5.0, 3.0, 6.0])
 RIDGE = 0.7
+NARROWING, FAR = 2.0, np.array([6.0, -2.0, 0.0])
 
 
 @pytree
@@ -73,9 +74,12 @@ def integrate(target, method, tol):
 CASES = {
     "slices": (1, 1, False, "auto", 1e-4),
     "slices_without_an_inner_coordinate": (1, 0, False, "auto", 1e-4),
-    "plane": (2, 1, False, "auto", 1e-4),
+    "lattice": (2, 1, False, "auto", 1e-4),
+    "lattice_without_an_inner_coordinate": (2, 0, False, "auto", 1e-4),
+    "lattice_in_three_coordinates": (3, 1, False, "auto", 1e-2),
+    "lattice_in_three_coordinates_alone": (3, 0, False, "auto", 1e-3),
     "sparse_grid": (1, 1, False, "sparse_grid", 1e-4),
-    "points": (3, 1, False, "auto", 1e-2),
+    "points": (4, 1, False, "auto", 1e-2),
     "emulator_at_a_tight_tol": (1, 1, True, "auto", 1e-3),
     "emulator": (1, 1, True, "auto", 1e-2),
     "emulator_in_four_dimensions": (3, 1, True, "auto", 1e-2),
@@ -100,12 +104,32 @@ def test_an_engine_integrates_a_known_density(name):
     assert mass @ np.abs(channel - np.sin(independent(nodes, outer)[:, -1] / 3)) < tol
 
 
-@pytest.mark.parametrize("name", ["plane", "points", "emulator"])
+@pytest.mark.parametrize("name", ["lattice", "lattice_in_three_coordinates", "points", "emulator"])
 def test_an_engine_ends_and_misses_its_tol_where_nothing_can_be_computed(name):
     """Invalid traced data reach the engines as NaN."""
     outer, free, is_costly, method, tol = CASES[name]
     error = integrate(LogGammas(np.full(outer + free, np.nan), outer, is_costly), method, tol)[1]
     assert not error <= tol
+
+
+@pytree
+class TwoPeaks(LogGammas):
+    """A narrow copy of the density, with the same mass, lies far from it across a gap that no flood would cross."""
+
+    def scan(self):
+        return np.vstack([super().scan(), super().scan() / NARROWING + FAR])
+
+    def node(self, outer, w, with_costly_term=True):
+        first = super().node(outer, w)
+        second = super().node(NARROWING * (outer - FAR[:2]), NARROWING * w)
+        return first._replace(smooth=xp.logaddexp(first.smooth, second.smooth + 3 * np.log(NARROWING)))
+
+
+def test_a_lattice_resolves_a_second_mode():
+    log_integral, error, nodes, mass, *_ = integrate(TwoPeaks(SHAPES[:3], 2, False), "auto", 1e-2)
+    assert error <= 1e-2
+    assert log_integral == pytest.approx(special.gammaln(SHAPES[:3]).sum() + np.log(2), abs=1e-2)
+    assert mass @ (nodes[:, 0] > 4) == pytest.approx(0.5, abs=error)
 
 
 @pytest.mark.parametrize("is_costly", [False, True])

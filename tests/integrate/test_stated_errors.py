@@ -32,18 +32,14 @@ def problem(seed, sizes, per_axis=False):
 @functools.cache
 def tight_fit(seed, sizes, per_axis):
     """Return the quantiles of each marginal, and their own stated error."""
-    posterior = bgp.fit(*problem(seed, sizes, per_axis), tol=2e-5 if per_axis else 1e-6)
+    posterior = bgp.fit(*problem(seed, sizes, per_axis), tol=5e-5 if per_axis else 1e-6)
     marginals = {name: getattr(posterior, name) for name in MARGINALS if getattr(posterior, name) is not None}
     quantiles = {name: law.quantile(LEVELS) for name, law in marginals.items()}
     return quantiles, float(posterior.info.error)
 
 
-def check(sizes, tols, per_axis=False, method="auto", prepare=lambda: None, known_misses=0, worst=1.0):
-    """Compare fits at each of the `tols` in turn with tight ones, which are made before `prepare` is called.
-
-    An engine that is known to understate its error gives an expected failure, as long as it does so on no more than
-    `known_misses` problems, and by less than the factor `worst`.
-    """
+def check(sizes, tols, per_axis=False, method="auto", prepare=lambda: None):
+    """Compare fits at each of the `tols` in turn with tight ones, which are made before `prepare` is called."""
     references = [tight_fit(seed, sizes, per_axis) for seed in SEEDS]
     prepare()
     rows = []
@@ -55,14 +51,10 @@ def check(sizes, tols, per_axis=False, method="auto", prepare=lambda: None, know
         rows.append((gap, float(posterior.info.error), doubt, tol))
         print(f"seed {seed}: true {gap:.1e}, stated {rows[-1][1]:.1e}, reference {doubt:.1e}, tol {tol:.0e}")
     gaps, stated, doubts, allowed = np.transpose(rows)
-    misses = np.flatnonzero(~(gaps <= stated + doubts))
-    assert len(misses) <= known_misses
-    assert np.all(gaps[misses] < worst * stated[misses])
-    # Neither a huge stated error nor a poor reference may be what passes those.
+    assert np.all(gaps <= stated + doubts)
+    # Neither a huge stated error nor a poor reference may be what passes that.
     assert np.mean(stated <= allowed) >= 0.8
     assert np.mean(doubts < stated / 5) >= 0.8
-    if len(misses):
-        pytest.xfail(f"at seeds {misses}, the true error is {np.round(gaps / stated, 2)[misses]} times the stated one")
 
 
 def test_the_slices_state_their_error():
@@ -73,18 +65,23 @@ def test_the_sparse_grid_states_its_error():
     check((15, 60), tols=(1e-2, 1e-3, 1e-4), method="sparse_grid")
 
 
-def test_the_plane_states_its_error():
-    check((18, 30), tols=(1e-3,), per_axis=True, known_misses=1, worst=1.25)
+def test_the_lattice_states_its_error():
+    check((18, 30), tols=(1e-2, 1e-3, 1e-3), per_axis=True)
+
+
+def test_the_lattice_states_the_error_of_its_cloud(monkeypatch):
+    """It takes two lengths as it would take three, so that its fine grid can be the reference."""
+    check((18, 30), (1e-2,), per_axis=True, prepare=lambda: monkeypatch.setattr(engines, "MOST_GRID_COORDINATES", 1))
 
 
 def test_the_points_state_their_error(monkeypatch):
-    """They take two lengths as they would take more, so that the plane can be their reference."""
+    """They take two lengths as they would take more, so that the lattice can be their reference."""
 
     def prepare():
-        monkeypatch.setattr(engines, "MOST_GRID_COORDINATES", 1)
+        monkeypatch.setattr(engines, "MOST_LATTICE_COORDINATES", 1)
         monkeypatch.setattr(importance, "_MOST_INVERTED", 0)
 
-    check((18, 30), tols=(1e-2, 2e-2, 3e-2), per_axis=True, prepare=prepare, known_misses=5, worst=2.0)
+    check((18, 30), tols=(1e-2, 2e-2, 3e-2), per_axis=True, prepare=prepare)
 
 
 def test_the_emulator_states_its_error(monkeypatch):
