@@ -42,7 +42,7 @@ def fit(
         model: the sites, the kernel, the regressors, and what is known about the scale of `y` and its noise.
         y: (n,) observed values, limits or counts.
         method: "spectral" (one length only), "sparse_grid" (the paper's engine), or "auto" for the fastest. With
-            more than two lengths, low-discrepancy points take the sparse grid's place.
+            more than two lengths, "sparse_grid" is the same as "auto".
         tol: the largest error that the quadrature may leave in any marginal or predictive cdf: 1e-4 unless given, or
             1e-2 with `neighbours`, censored values, counts, `anisotropic`, or more than two lengths, shares and
             nuggets in all. A fit that misses it warns, and `info.converged` is false.

@@ -8,7 +8,7 @@ from ..gp.model import has_power
 from ..gp.observation import Observation
 from ..gp.targets import PILOT_LENGTHS, PosteriorTarget
 from ..gp.transforms import Powers
-from ..integrate.engines import Engine, engine_for
+from ..integrate.engines import engine_for
 from ..results.info import cause_code, judge
 from ..results.integral import Total, add_up, integral_of
 from ..results.posterior import Posterior, assemble, with_inputs
@@ -41,7 +41,6 @@ class Plan(NamedTuple):
 
 class Attempt(NamedTuple):
     targets: list[PosteriorTarget]  # for each kernel
-    engines: list[Engine[object]]
     total: Total
 
 
@@ -56,17 +55,16 @@ def integrate(observation: Observation, plan: Plan) -> Attempt:
         found = attempt(observation, plan, grid, found.total.evaluations)
     if _should_sample(found, plan):
         return attempt(observation, plan._replace(must_sample=True), grid, found.total.evaluations)
-    if _fails_by(found, plan, "grid"):
-        finer = with_finer_grids(plan, found.targets[0])
-        if _engines(found.targets, finer) != found.engines:
-            return attempt(observation, finer, grid, found.total.evaluations)
+    if _fails_by(found, plan, "grid") and (finer := with_finer_grids(plan, found.targets[0])) is not plan:
+        return attempt(observation, finer, grid, found.total.evaluations)
     return found
 
 
 def with_finer_grids(plan: Plan, target: PosteriorTarget) -> Plan:
-    """Return the plan for a second try. A cloud gains nothing from one."""
-    has_grid = engine_for(plan.method, target, plan.sizes_tol).sizes.rows > 0
-    return plan._replace(sizes_tol=min(plan.sizes_tol / 100, SECOND_TRY_TOL)) if has_grid else plan
+    """Return the plan for a second try, or the same plan if there is no finer grid."""
+    finer = plan._replace(sizes_tol=min(plan.sizes_tol / 100, SECOND_TRY_TOL))
+    now, then = (engine_for(plan.method, target, each.sizes_tol).sizes for each in (plan, finer))
+    return finer if then.rows > now.rows else plan
 
 
 def first_power_grid(observation: Observation, plan: Plan) -> tuple[PowerGrid | None, int]:
@@ -84,13 +82,13 @@ def first_power_grid(observation: Observation, plan: Plan) -> tuple[PowerGrid | 
 def attempt(observation: Observation, plan: Plan, grid: PowerGrid | None, spent: Array | int) -> Attempt:
     """Integrate once, at these nodes for any power. Some evaluations have been `spent` already."""
     targets = targets_of(observation, plan, Powers.single() if grid is None else grid.powers)
-    engines = _engines(targets, plan)
+    engines = [engine_for(plan.method, target, plan.sizes_tol) for target in targets]
     # `add_up` counts the kernels' errors up to twice.
     tol = xp.asarray(plan.tol / (2 - 1 / len(targets)) * (1 if grid is None else 1 - _POWER_SHARE))
     pairs = zip(targets, engines, strict=True)
     integrals = tuple(integral_of(target, engine, tol, plan.mesh) for target, engine in pairs)
     total = add_up(integrals, targets[0].problem.likelihood, grid)
-    return Attempt(targets, engines, total._replace(evaluations=total.evaluations + spent))
+    return Attempt(targets, total._replace(evaluations=total.evaluations + spent))
 
 
 def posterior_of(observation: Observation, found: Attempt, tol: Array) -> Posterior:
@@ -102,10 +100,6 @@ def posterior_of(observation: Observation, found: Attempt, tol: Array) -> Poster
 def targets_of(observation: Observation, plan: Plan, powers: Powers) -> list[PosteriorTarget]:
     problems = observation.for_engines(observation.problems(powers, plan.left_out))
     return [observation.target(problem, plan.mesh, plan.must_sample) for problem in problems]
-
-
-def _engines(targets: list[PosteriorTarget], plan: Plan) -> list[Engine[object]]:
-    return [engine_for(plan.method, target, plan.sizes_tol) for target in targets]
 
 
 def _should_sample(found: Attempt, plan: Plan) -> bool:

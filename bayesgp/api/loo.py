@@ -14,7 +14,7 @@ from ..gp.choices import design_of
 from ..gp.model import is_latent, only_rows, response_for, rows_to_fit
 from ..gp.observation import Observation, observe
 from ..gp.transforms import check_domain
-from ..inputs import Values, listing, read_groups
+from ..inputs import Values, numbered, read_groups
 from ..inputs.messages import warn
 from ..results.info import ConvergenceWarning, Info, cause_code, warn_unless_converged
 from ..results.left_out import (
@@ -116,7 +116,7 @@ def _by_rows(source: FromPosterior, fit_info: Info, tol: Array) -> tuple[Scores,
     alone = xp.sum(design_of(source.model, source.response).basis ** 2, axis=1) > 1 - NEGLIGIBLE
     if is_known(alone.any()):
         raise ValueError(
-            f"Rows {listing(np.flatnonzero(alone))} (counting from 0) cannot be left out: without any one of them "
+            f"Rows {numbered(np.flatnonzero(alone))} cannot be left out: without any one of them "
             "the regressors are collinear. Drop the covariate that singles the row out."
         )
     source, info, tol = no_derivative((source, fit_info, tol), "loo has no derivative.")
@@ -217,7 +217,7 @@ def _judged(scores: Scores, tol: Array, evaluations: Array, cause: str) -> Info:
     info = Info(xp.minimum(worst, 1.0), worst <= tol, evaluations, np.array(cause_code(cause)))
     if is_known(~info.converged):
         warn(
-            f"{info.explain()} Those rows are {listing(np.flatnonzero(~(scores.error <= tol)))} (counting from 0).",
+            f"{info.explain()} Those rows are {numbered(np.flatnonzero(~(scores.error <= tol)))}.",
             ConvergenceWarning,
         )
     return info

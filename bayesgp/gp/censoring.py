@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..inputs import Values, as_array, check_same_labels, listing, read_vector, row_labels
+from ..inputs import Values, as_array, check_same_labels, listing, numbered, read_vector, row_labels
 from ..runtime.arrays import Array, has_tracer, is_known, xp
 from .model import NO_RESPONSE, Model, has_counts, require_model, site_columns
 from .options import read_for_each_site
@@ -32,7 +32,7 @@ def read_sides(
     _check_limits_given(y, is_below | is_above)
     if is_known((is_below & is_above).any()):
         raise ValueError(
-            f"Rows {listing(np.flatnonzero(is_below & is_above))} (counting from 0) are flagged as both below and "
+            f"Rows {numbered(np.flatnonzero(is_below & is_above))} are flagged as both below and "
             "above. A value lies on one side of its limit, so keep one flag for each row."
         )
     if is_known(~(is_below | is_above).any()) and _is_usual(model, coordinates):
@@ -90,7 +90,7 @@ def _check_limits_given(y: Values | None, is_flagged: Bool[Array, " n"]) -> None
     values = None if y is None or has_tracer(y, is_flagged) else as_array(y, "y").ravel()
     if values is not None and values.shape == is_flagged.shape and (gaps := is_flagged & ~np.isfinite(values)).any():
         raise ValueError(
-            f"y is missing or infinite in the flagged rows {listing(np.flatnonzero(gaps))} (counting from 0). Put each "
+            f"y is missing or infinite in the flagged rows {numbered(np.flatnonzero(gaps))}. Put each "
             "row's limit there, such as the detection limit. Dropping those rows would bias the fit."
         )
 

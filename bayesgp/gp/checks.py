@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..inputs import in_rows, listing
+from ..inputs import numbered
 from ..runtime.arrays import Array, is_known, xp
 from ..runtime.memory import in_bytes, require_memory
 from ..solvers import trends
@@ -43,11 +43,6 @@ def run_checks(checks: Iterable[Check[Subject]], *subjects: Subject, report: Cal
     return valid
 
 
-def numbered(flags: np.ndarray) -> str:
-    """List the flagged rows, for a message."""
-    return f"{listing(np.flatnonzero(flags))} (counting from 0)"
-
-
 def require(value: Array, allowed: Array, message: str) -> Array:
     """Return `value`. If it is not allowed this raises, or gives NaN under a trace."""
     if is_known(~allowed.all()):
@@ -58,7 +53,7 @@ def require(value: Array, allowed: Array, message: str) -> Array:
 def refuse_rows(values: Array, is_bad: Array, fault: str, advice: str) -> Array:
     """Return `values`. If some are bad this raises and names their rows, or gives NaN there under a trace."""
     if is_known(is_bad.any()):
-        where = in_rows(np.flatnonzero(is_bad)) if is_bad.ndim else f"({values})"
+        where = "in rows " + numbered(np.flatnonzero(is_bad)) if is_bad.ndim else f"({values})"
         raise ValueError(f"{fault} {where}. {advice}")
     return xp.where(is_bad, np.nan, values)
 

@@ -14,12 +14,12 @@ from jaxtyping import Bool, Float, Int
 from scipy import linalg
 
 from ..covariance.shapes import Shape, minus_one, shape_name
-from ..inputs import listing, quoted, warn
+from ..inputs import listing, numbered, quoted, warn
 from ..runtime.arrays import EPSILON, Array, frozen, has_tracer, is_known, pick, totals, xp
 from ..runtime.linalg import svd
 from ..solvers.design import ROUNDING, Data, Design, split
 from ..solvers.interface import MOST_EXACT_SITES, Neighbours, Scaling, Solver
-from .checks import NEGLIGIBLE, Check, numbered, run_checks
+from .checks import NEGLIGIBLE, Check, run_checks
 from .kernel import shapes_in
 from .model import (
     Model,
@@ -266,11 +266,11 @@ def _describe_exact_repeats(data: _Regression, rows: Bool[np.ndarray, " n"]) -> 
     groups, values = _by_site(data.neighbours.first, rows), data.process[0]
     if not has_tracer(values) and (differing := [own for own in groups if np.ptp(values[np.array(own)]) > 0]):
         return (
-            f"Rows {listing(differing)} (counting from 0) have different values at one site, but the model says that "
+            f"Rows {numbered(differing)} have different values at one site, but the model says that "
             "they have no noise. Allow some noise, or keep one value for each site."
         )
     return (
-        f"Rows {listing(groups)} (counting from 0) share a site and have no noise, so one of each says it all. "
+        f"Rows {numbered(groups)} share a site and have no noise, so one of each says it all. "
         "Remove the duplicate rows. Of censored ones, keep the measurement or else the tightest limit."
     )
 
@@ -347,8 +347,8 @@ def _describe_separation(data: _Regression, _: np.ndarray) -> str:
         names, rows = list(levels), np.any(list(levels.values()), axis=0)
     kind = "censored" if not has_counts(model) else "zero" if trials_of(model) is None else "zero or equal to trials"
     return (
-        f"The regressors {quoted(names)} separate the outcomes: they single out rows {numbered(rows)}, which are all "
-        f"{kind}, so their coefficients have no bound. Drop such a covariate, or merge its levels."
+        f"The regressors {quoted(names)} separate the outcomes: they single out rows {numbered(np.flatnonzero(rows))}, "
+        f"which are all {kind}, so their coefficients have no bound. Drop such a covariate, or merge its levels."
     )
 
 
@@ -381,7 +381,7 @@ def _describe_tiny(data: _Sample, rows: Bool[np.ndarray, " n"]) -> str:
     if has_power(data.model):
         effect = "Box-Cox shifts y by half of that, as it would if they were zeros"
     return (
-        f"Rows {numbered(rows)} of y hold {shown}, far below every other positive value (the next is "
+        f"Rows {numbered(np.flatnonzero(rows))} of y hold {shown}, far below every other positive value (the next is "
         f"{least_not_tiny(data.model, data.measured):.3g}). {effect}. If they stand for none or for a trace, set them "
         'to 0 and use transform="box_cox".'
     )
@@ -454,7 +454,7 @@ _VARIATION: tuple[Check[_Regression], ...] = (
         _repeats_leave_no_noise,
         lambda data, _: (
             "Repeated sites make the posterior improper: rows "
-            f"{listing(_by_site(data.first_measured, np.ones(len(data.y), bool)))} (counting from 0) share a site, and "
+            f"{numbered(_by_site(data.first_measured, np.ones(len(data.y), bool)))} share a site, and "
             "their values are equal or differ exactly as the regressors do, which says that there is no noise at all. "
             "Remove the duplicate rows."
         ),
@@ -476,9 +476,9 @@ _WARNINGS: tuple[Check[_Sample], ...] = (
     Check(
         _agreeing_repeats,
         lambda _, rows: (
-            f"Rows {numbered(rows)} repeat a site, and with their limits they would agree without any noise. The noise "
-            "ratio then has no lower bound, and the fit may not converge. Keep one row at each site, which is the "
-            "measurement or else the tightest limit, or state the noise with noise_ratio."
+            f"Rows {numbered(np.flatnonzero(rows))} repeat a site, and with their limits they would agree without any "
+            "noise. The noise ratio then has no lower bound, and the fit may not converge. Keep one row at each site, "
+            "which is the measurement or else the tightest limit, or state the noise with noise_ratio."
         ),
     ),
     Check(lambda data: data.is_tiny, _describe_tiny),
@@ -493,7 +493,7 @@ _WARNINGS: tuple[Check[_Sample], ...] = (
     Check(
         lambda data: bool(_close_ties(data)),
         lambda data, _: (
-            f"Rows {listing(_close_ties(data))} (counting from 0) have equal values at sites that nearly coincide. "
+            f"Rows {numbered(_close_ties(data))} have equal values at sites that nearly coincide. "
             "That says that there is almost no noise, and it can outweigh all the other rows. If they are copies, or "
             "rounded values such as zeros, keep one row of each pair, or state the noise with noise_ratio or noise_std."
         ),

@@ -15,12 +15,12 @@ from jaxtyping import Bool, Float
 
 from ..covariance.metrics import Chord, Periodic
 from ..covariance.points import Metrics
-from ..inputs import listing, quoted, warn
+from ..inputs import listing, numbered, quoted, warn
 from ..runtime.arrays import Array, xp
 from ..runtime.linalg import invert_triangle, qr
 from ..solvers import trends
 from ..solvers.design import ROUNDING
-from .checks import NEGLIGIBLE, Check, numbered, refuse_rows, run_checks
+from .checks import NEGLIGIBLE, Check, refuse_rows, run_checks
 
 _CODE_RATIO = 3.0  # a usual code for a missing value is an outlier this many times as far out as any other row
 _GIANT = 1e19  # the fill values of floating-point formats lie above this
@@ -300,17 +300,18 @@ _COLLINEAR: Check[Table] = Check(
 FILL_VALUES: Check[Outliers] = Check(
     lambda found: found.is_fill,
     lambda found, rows: (
-        f"Rows {numbered(rows)} of {found.title} hold {_format(found.values[rows][0])}, a usual code for a missing "
-        f"value. The other rows run {_span(found.values[~found.is_far])}. Drop those rows from every input, or give "
-        "them their true values."
+        f"Rows {numbered(np.flatnonzero(rows))} of {found.title} hold {_format(found.values[rows][0])}, a usual code "
+        f"for a missing value. The other rows run {_span(found.values[~found.is_far])}. Drop those rows from every "
+        "input, or give them their true values."
     ),
 )
 OUTLIERS: Check[Outliers] = Check(
     lambda found: found.is_far,
     lambda found, rows: (
-        f"Rows {numbered(rows)} of {found.title} hold {listing(dict.fromkeys(map(_format, found.values[rows])), 3)}, "
-        f"far from all the other rows, which run {_span(found.values[~rows])}. Such outliers can decide the whole fit. "
-        "If they are fill values for missing data, typos or in another unit, correct or drop those rows."
+        f"Rows {numbered(np.flatnonzero(rows))} of {found.title} hold "
+        f"{listing(dict.fromkeys(map(_format, found.values[rows])), 3)}, far from all the other rows, which run "
+        f"{_span(found.values[~rows])}. Such outliers can decide the whole fit. If they are fill values for missing "
+        "data, typos or in another unit, correct or drop those rows."
     ),
 )
 _NEW_FILL_VALUES: Check[_NewRows] = Check(

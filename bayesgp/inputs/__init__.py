@@ -12,7 +12,7 @@ from .arrays import as_array, holds_dates, refuse_dates, unmask
 from .geography import find_axes, has_geometry, with_crs
 from .layouts import Layout
 from .libraries import optional
-from .messages import in_rows, listing, quoted, warn
+from .messages import listing, numbered, quoted, warn
 from .metadata import check_same_unit, convert, has_unit, stated_unit, without_a_fill_of_zero
 from .new_sites import read_new_rows
 from .options import choose, read_count, read_flag, read_fraction, read_key, read_one_fraction

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..runtime.arrays import Array, has_tracer
 from .libraries import is_dataset, is_instance, is_pandas, is_variable, optional
-from .messages import in_rows
+from .messages import numbered
 from .metadata import Stated, apply_attributes
 
 if TYPE_CHECKING:
@@ -329,7 +329,7 @@ def _describe_non_numbers(items: np.ndarray) -> str:
     if not bad.any():
         bad = ~np.vectorize(is_number, otypes=[bool])(items)
     example = items[bad][0]
-    rows = " " + in_rows(np.unique(np.nonzero(bad)[0])) if items.ndim else ""
+    rows = " in rows " + numbered(np.unique(np.nonzero(bad)[0])) if items.ndim else ""
     column = items[:, np.nonzero(bad)[1][0]] if items.ndim == 2 else items.ravel()
     return f"text or other non-numeric values{rows}, such as {reprlib.repr(example)}. {_advice(example, column)}"
 

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..runtime.arrays import Array, xp
 from .arrays import Decoded, as_column, as_text, holds_categories, is_missing, is_number, spells_date
 from .libraries import optional
-from .messages import in_rows, quoted
+from .messages import numbered, quoted
 
 # Categories
 
@@ -34,7 +34,7 @@ class Levels:
         if unseen := [level for level in found if level not in known]:
             rows = np.flatnonzero(np.array([level not in known for level in found])[codes])
             raise ValueError(
-                f"{name} has the unseen level {quoted(unseen)} {in_rows(rows)}. The model was built with "
+                f"{name} has the unseen level {quoted(unseen)} in rows {numbered(rows)}. The model was built with "
                 f"{quoted(self.levels)}. Use one of those, or mark these values as missing."
             )
         kept = self.levels[self.has_reference :]

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .libraries import is_data_array, is_instance, optional
-from .messages import in_rows, listing, quoted
+from .messages import listing, numbered, quoted
 from .metadata import DEGREE
 
 if TYPE_CHECKING:
@@ -34,13 +34,13 @@ def read_points(values: object, name: str) -> "GeoSeries":
     """Read the points of a value that `has_geometry`. A frame's other columns play no part."""
     geometry = optional("geopandas").GeoSeries(getattr(values, "geometry", values)).copy()
     if (empty := np.flatnonzero(geometry.is_empty)).size:
-        raise ValueError(f"{name} has an empty geometry {in_rows(empty)}. Drop those rows from every input.")
+        raise ValueError(f"{name} has an empty geometry in rows {numbered(empty)}. Drop those rows from every input.")
     kinds = geometry.geom_type
     if (others := np.flatnonzero(kinds.notna() & (kinds != "Point"))).size:
         raise ValueError(
-            f"{name} must hold points, but has a {listing(kinds.iloc[others].unique())} {in_rows(others)}. Take one "
-            "point for each with .centroid or .representative_point(). For the mean over a polygon, predict at points "
-            "inside it and call .average()."
+            f"{name} must hold points, but has a {listing(kinds.iloc[others].unique())} in rows {numbered(others)}. "
+            "Take one point for each with .centroid or .representative_point(). For the mean over a polygon, predict "
+            "at points inside it and call .average()."
         )
     if geometry.z.nunique() > 1:
         raise ValueError(
@@ -150,7 +150,7 @@ def reproject(points: Float[np.ndarray, "m 2"], source: str, target: str, name: 
     moved = np.column_stack(transformer.transform(*points.T))
     if (lost := np.flatnonzero(~missing & ~np.isfinite(moved).all(axis=1))).size:
         raise ValueError(
-            f"{name} cannot be taken from the CRS {crs_name(source)} to {crs_name(target)} {in_rows(lost)}. "
+            f"{name} cannot be taken from the CRS {crs_name(source)} to {crs_name(target)} in rows {numbered(lost)}. "
             "Check that its coordinates really are in that CRS."
         )
     return np.where(missing[:, None], np.nan, moved)

@@ -18,8 +18,8 @@ def quoted(names: Iterable[object]) -> str:
     return listing(map(repr, names))
 
 
-def in_rows(rows: Iterable[object]) -> str:
-    return f"in rows {listing(rows)} (counting from 0)"
+def numbered(rows: Iterable[object]) -> str:
+    return f"{listing(rows)} (counting from 0)"
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

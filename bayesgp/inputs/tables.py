@@ -14,7 +14,7 @@ from ..runtime.arrays import Array, has_tracer
 from .arrays import Table, as_array, as_column, as_table, decode, is_list_of_grids, is_missing
 from .geography import find_axes
 from .libraries import is_data_array, is_pandas
-from .messages import in_rows, listing, quoted
+from .messages import listing, numbered, quoted
 from .metadata import Stated, check_same_unit
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ def read_groups(values: object, name: str, sites: Columns) -> dict[object, Int[n
     if sites.index is None:
         refuse_unmatched_labels(values, name, (len(rows),), "the rows of this posterior")
     if gaps := [row for row, labels in enumerate(rows) if any(map(is_missing, labels))]:
-        raise ValueError(f"{name} has missing labels {in_rows(np.array(gaps))}. Give every row a group.")
+        raise ValueError(f"{name} has missing labels in rows {numbered(np.array(gaps))}. Give every row a group.")
     groups: dict[object, list[int]] = {}
     for row, labels in enumerate(rows):
         groups.setdefault(labels[0] if len(labels) == 1 else labels, []).append(row)
@@ -146,7 +146,7 @@ def check_finite(columns: Columns, name: str, allow_missing: bool = False) -> No
     bad = (np.isinf(array) if allow_missing else ~np.isfinite(array)).reshape(len(array), -1)
     if not bad.any():
         return
-    where = in_rows(np.flatnonzero(bad.any(axis=1)))
+    where = "in rows " + numbered(np.flatnonzero(bad.any(axis=1)))
     if names or bad.shape[1] > 1:
         where += ", columns " + listing(repr(names[k]) if names else k for k in np.flatnonzero(bad.any(axis=0)))
     if allow_missing:
@@ -320,7 +320,7 @@ def check_same_labels(name: str, index: Index | None, sites_name: str, site_inde
     else:
         advice = "They hold different labels. Select the same rows of each, in the same order, or"
     raise ValueError(
-        f"The indexes of {name} and {sites_name} disagree {in_rows(differing)}. "
+        f"The indexes of {name} and {sites_name} disagree in rows {numbered(differing)}. "
         f"{advice} pass .to_numpy() to pair rows by position."
     )
 

@@ -36,14 +36,12 @@ class Engine(NamedTuple, Generic[State]):
 def engine_for(method: str, target: Target, tol: float) -> Engine:
     """Return the engine for a target."""
     domain, cost = target.domain, target.cost
-    cloud_sizes = Sizes(rows=0, columns=0, kept_rows=0, nodes=4096, bins=4096)
+    cloud_sizes = Sizes(rows=0, columns=0, kept_rows=0, nodes=4096 if tol >= 5e-3 else 32768, bins=4096)
     if cost.is_high:
         if method != "auto":
             kinds = "neighbours, censored values or counts"
             raise ValueError(f'method="{method}" is for exact models, and this one has {kinds}. Use "auto".')
-        # An emulator's rule costs no evaluations, so a tight tol can have a large one.
-        sizes = cloud_sizes if tol >= 5e-3 else cloud_sizes._replace(nodes=32768)
-        return Engine(emulator.integrate, _as_found, sizes)
+        return Engine(emulator.integrate, _as_found, cloud_sizes)
     if can_be_traced(target):
         module = sparse_grid if method == "sparse_grid" else slices
         return Engine(module.search, module.fill, slices.sizes_for(domain, tol))

@@ -46,12 +46,9 @@ class _Pair(NamedTuple):
 
     axes: ModeAxes
     lattices: tuple[_Lattice, ...]
+    log_integral: Array
     errors: Errors
     evaluations: Array
-
-    @property
-    def log_integral(self) -> Array:
-        return log_sum_exp(np.concatenate([own.log_mass.ravel() for own in self.lattices]), axis=0) - np.log(2)
 
 
 def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair:
@@ -78,9 +75,11 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair
             # The log of the gap is about in proportion to the number of steps. More slices cannot mend rounding.
             shrink = np.clip(np.log(gap + TINY) / np.log(allowed / 3), 0.5, 0.8)
             if not gap > max(allowed, errors.rounding) or slices > most_slices * shrink**target.domain.outer:
-                return _Pair(axes, lattices, errors._replace(budget=gap), evaluations)
+                break
             axis = dataclasses.replace(axis, step=shrink * axis.step)
             seeds = np.vstack([seeds, _probes(lattices[0], count=256)[0]])
+    log_sum = log_sum_exp(np.concatenate([lattice.log_mass.ravel() for lattice in lattices]), axis=0)
+    return _Pair(axes, lattices, log_sum - np.log(2), errors._replace(budget=gap), evaluations)
 
 
 def _first_axis(domain: Domain, modes: Modes, axes: ModeAxes, tol: Array) -> Axis:
@@ -189,18 +188,15 @@ def _gap(domain: Domain, axes: ModeAxes, lattices: tuple[_Lattice, ...], levels:
         inner = domain.split(domain.shift(axes.to_grid(a), values[:, 0] + values[:, 1]))[1]
         clouds.append(Cloud(np.hstack([domain.split(a)[0] @ directions.T, inner]), volumes * density))
 
-    def gap_along(k: int) -> Array:
-        """Take each step as a ramp between two quantiles, so that single points do not show."""
-        nodes, mass = clouds[0]
-        knots = np.quantile(nodes[:, k], np.linspace(0, 1, levels), method="inverted_cdf", weights=mass)
-        cdfs = []
-        for nodes, mass in clouds:
+    # Each step of a cdf is a ramp between two quantiles, so that single points do not show.
+    cdfs = np.zeros((len(clouds), clouds[0].nodes.shape[1], levels))
+    for k, first in enumerate(clouds[0].nodes.T):
+        knots = np.quantile(first, np.linspace(0, 1, levels), method="inverted_cdf", weights=clouds[0].mass)
+        for cdf, (nodes, mass) in zip(cdfs, clouds, strict=True):
             shares, cells = np.modf(np.interp(nodes[:, k], knots, np.arange(levels)))
             whole, beyond = (np.bincount(cells.astype(int), own, levels) for own in (mass, shares * mass))
-            cdfs.append((np.cumsum(whole) - beyond) / mass.sum())
-        return np.abs(cdfs[0] - cdfs[1]).max()
-
-    return np.max([gap_along(k) for k in range(clouds[0].nodes.shape[1])])
+            cdf[k] = (np.cumsum(whole) - beyond) / mass.sum()
+    return np.abs(cdfs[0] - cdfs[1]).max()
 
 
 def _probes(lattice: _Lattice, count: int = 4096) -> tuple[Float[Array, "count size"], Float[Array, " count"]]:
@@ -264,11 +260,8 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
     lower, upper = a.min(axis=0), a.max(axis=0)
     # The cells thin out only slowly along a long ridge, or no rule could keep them far enough apart.
     scales = np.maximum((upper - lower) / 8, OUTER_SCALE)
-
-    def axes_of(*counts: int) -> tuple[Axis, ...]:
-        return tuple(map(Axis.between, lower, upper, np.zeros_like(lower), scales, counts))
-
-    along = axes_of(sizes.rows, sizes.rows, sizes.columns)
+    extents = lower, upper, np.zeros_like(lower), scales
+    along = tuple(map(Axis.between, *extents, (sizes.rows, sizes.rows, sizes.columns)))
     first, second = (_on_grid(lattice, [axis.points for axis in along]) for lattice in pair.lattices)
     density = (first[0] + second[0] + TINY).reshape(sizes.rows, sizes.rows, -1)
     channels = (first[1] + second[1]).reshape(-1, *density.shape) / density
@@ -277,7 +270,7 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
     knots = 25
     between = even_stencil(np.linspace(0, knots - 1, sizes.rows), knots, order=8).matrix(knots)
     with Nodes(target) as nodes:
-        coarse = nodes.offsets(axes.outer(row_coordinates(axes_of(knots, knots))))
+        coarse = nodes.offsets(axes.outer(row_coordinates(tuple(map(Axis.between, *extents, (knots, knots))))))
     offset = between @ coarse @ between.T
     grid = Grid(along, axes.origin, axes.rotation, axes.ridge(row_coordinates(along[:2])) + offset[..., None])
     return Filled(grid, np.log(density / 2) + pair.log_integral, channels, offset, pair.errors, pair.evaluations)

@@ -13,10 +13,6 @@ from .surface import Grid, Thinned
 MOST_POINTS = 2**18  # in any cloud
 ROWS_WITHOUT_COLUMNS = 4  # times as many, since no spread over w then smooths a channel's steps between rows
 
-# For the engines that interpolate the log density between slices.
-DENSITY_TO_CDF = 0.45  # a cdf moves by about this share of the interpolation error, times the mass there
-HIDDEN = 2  # the log density may exceed its estimate by this many times that error
-
 
 class Sizes(NamedTuple):
     """Shapes that depend on a target's domain and on `tol`, never on its values, so that a fit can be traced."""

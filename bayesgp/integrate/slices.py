@@ -19,7 +19,7 @@ from ..runtime.mapping import Mapper, device_count
 from ..runtime.tracing import one_at_a_time, repeat
 from .interpolation import Axis, Stencil, even_stencil, stencil
 from .refinement import SPACING, Refinement, refine
-from .results import DENSITY_TO_CDF, HIDDEN, ROWS_WITHOUT_COLUMNS, Errors, Filled, Sizes
+from .results import ROWS_WITHOUT_COLUMNS, Errors, Filled, Sizes
 from .surface import OUTER_SCALE, W_SCALE, Grid, Thinned, summed
 from .target import Domain, Target, for_each, less_steep, width_of
 
@@ -85,9 +85,6 @@ class _Schedule(NamedTuple):
 
     def outer(self, coordinate: Array) -> Array:
         return self.knee + _stretch(coordinate)
-
-    def coordinate_of(self, outer: Array) -> Array:
-        return _unstretch(outer - self.knee)
 
 
 class _Knots(NamedTuple):
@@ -196,6 +193,8 @@ class _Middles(NamedTuple):
 
 def _gap_errors(search: tuple[Target, _Schedule, Refinement[Array]], order: Array) -> Float[Array, " slots"]:
     """Return what the gap after each slice adds to the error of a cdf, in rising order."""
+    density_to_cdf = 0.45  # a cdf moves by about this share of the interpolation error, times the mass there
+    hidden = 2  # the log density may exceed its estimate by this many times that error
     others_to_cdf = 0.5  # a cdf moves by about this share of the error in anything but the log density
     kink_caution = 5  # across kinks both polynomials are wrong alike, so they differ by far less than their error
     roundings = 2  # this many times a slice's rounding is not blamed on interpolation
@@ -223,8 +222,8 @@ def _gap_errors(search: tuple[Target, _Schedule, Refinement[Array]], order: Arra
     log_middle = middles.log_mass + xp.log(_stretch_slope(centres)) - log_ends.max()
     likely = (trapezoid + 2 * widths * xp.exp(xp.minimum(log_middle, largest_log))) / 3
     # A narrow mode can hide between two slices.
-    possible = xp.maximum(likely, widths * xp.exp(xp.minimum(log_middle + HIDDEN * in_density, largest_log)) / 2)
-    errors = DENSITY_TO_CDF * possible * xp.minimum(in_density, 1) + others_to_cdf * likely * xp.minimum(in_others, 1)
+    possible = xp.maximum(likely, widths * xp.exp(xp.minimum(log_middle + hidden * in_density, largest_log)) / 2)
+    errors = density_to_cdf * possible * xp.minimum(in_density, 1) + others_to_cdf * likely * xp.minimum(in_others, 1)
 
     # Close in on a spoilt slice while the tail before it matters.
     last = knots.size - 1
@@ -290,7 +289,7 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
     outer = schedule.outer(knots.coordinates)
     outline = _outline(slices, knots, outer)
     row_axis = _covering_axis(outer, outline.by_row, tol, OUTER_SCALE, sizes.rows, knots.size - 1)
-    rows = knots.between(schedule.coordinate_of(row_axis.points))
+    rows = knots.between(_unstretch(row_axis.points - schedule.knee))
     columns = _columns(domain, outline.by_w, tol, sizes.columns)
     smooth, log_steep, channels = jax.tree.map(
         lambda table: _along_w(rows.apply(table), columns.matrix), (slices.smooth, slices.log_steep, slices.channels)

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from ..gp.checks import check_size
 from ..gp.model import is_linear
 from ..gp.reading import NewSites
-from ..inputs import Layout, Values, as_array, listing, without_a_fill_of_zero
+from ..inputs import Layout, Values, as_array, numbered, without_a_fill_of_zero
 from ..runtime.arrays import Array, has_tracer, is_known, pytree, take_tree, xp
 from ..runtime.boundary import require_float64
 from ..runtime.memory import require_memory
@@ -66,7 +66,7 @@ def read_weights(weights: Values | None, layout: Layout) -> Float[Array, "*k m"]
         raise ValueError("weights has negative, missing or infinite values. Give zero to a site outside a block.")
     empty = ~blocks.any(axis=1)
     if is_known(empty.any()):
-        where = f" in block {listing(np.flatnonzero(empty))} (counting from 0)" if len(blocks) > 1 else ""
+        where = f" in block {numbered(np.flatnonzero(empty))}" if len(blocks) > 1 else ""
         raise ValueError(f"weights is zero{where} at every site that is not missing, so there is nothing to average.")
     return xp.where(present < 0, np.nan, present)
 

@@ -129,7 +129,7 @@ def test_a_lattice_resolves_a_second_mode():
     log_integral, error, nodes, mass, *_ = integrate(TwoPeaks(SHAPES[:3], 2, False), "auto", 1e-2)
     assert error <= 1e-2
     assert log_integral == pytest.approx(special.gammaln(SHAPES[:3]).sum() + np.log(2), abs=1e-2)
-    assert mass @ (nodes[:, 0] > 4) == pytest.approx(0.5, abs=error)
+    assert mass @ (nodes[:, 0] > 4) == pytest.approx(0.5, abs=float(error))
 
 
 @pytest.mark.parametrize("is_costly", [False, True])

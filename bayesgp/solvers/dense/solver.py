@@ -282,7 +282,8 @@ class _SpectralFactor(DenseFactor):
         weights = middle[..., None] * middle[..., None, :]
         for j, i in itertools.combinations(range(len(slopes)), 2):
             weighted = weights * rests[j]
-            share = _overlap(weighted, rests[i]) / (_overlap(weighted, rests[j]) + TINY)
+            shared, whole = (row_dots(weighted, rests[k]).sum(axis=-1)[..., None, None] for k in (i, j))
+            share = shared / (whole + TINY)
             diagonals[i], rests[i] = diagonals[i] - share * diagonals[j], rests[i] - share * rests[j]
 
         # A few more entries in each row stand for all that lies off the diagonal: a Cholesky factor of the products.
@@ -313,10 +314,6 @@ class _SpectralFactor(DenseFactor):
     @property
     def _mean_inverse(self) -> Float[Array, "*stack ratios"]:
         return (self.inverse @ self.spectrum.norms[..., None])[..., 0] / self.inverse.shape[-1]
-
-
-def _overlap(first: Float[Array, "*stack n n"], second: Float[Array, "*stack n n"]) -> Float[Array, "*stack 1 1"]:
-    return row_dots(first, second).sum(axis=-1)[..., None, None]
 
 
 def _spectral_factor(matrices: Matrices, noise_ratios: Float[Array, "*stack ratios"]) -> _SpectralFactor:
