@@ -53,9 +53,19 @@ def engine_for(method: str, target: Target, tol: float) -> Engine:
     if domain.outer > MOST_LATTICE_COORDINATES or not cost.has_rows:
         return Engine(points.integrate, _as_found, cloud_sizes)
     if domain.outer > MOST_GRID_COORDINATES:
-        return Engine(lattice.search, lattice.scatter, cloud_sizes)
+        return Engine(_by_lattice_or_points, _as_found, cloud_sizes)
     module = sparse_grid if method == "sparse_grid" else lattice
     return Engine(module.search, module.fill, _plane_sizes(domain, tol))
+
+
+def _by_lattice_or_points(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Scattered:
+    """Lay a lattice. Thin spikes, as a rotation has where the signal is weak, are left to the points."""
+    within_reach = 5e-3  # of the points; they would seldom improve on a smaller error
+    pair = lattice.search(target, tol, sizes, mesh)
+    if not pair.errors.budget + pair.errors.tails > max(0.8 * tol, within_reach, pair.errors.rounding):
+        return lattice.scatter(target, tol, sizes, pair)
+    found = points.integrate(target, tol, sizes, mesh)
+    return found._replace(evaluations=found.evaluations + pair.evaluations)
 
 
 def _plane_sizes(domain: Domain, tol: float) -> Sizes:

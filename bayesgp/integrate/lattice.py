@@ -57,7 +57,8 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair
     is_cloud = not sizes.rows
     allowed = (0.7 if is_cloud else 0.5) * tol  # a fine grid adds its own error to the gap, and a cloud its square
     tails = tol / 10  # of the mass, where a flood ends
-    most_slices = 2**15
+    # In a round: as many as a fine grid has rows, or as cost what low-discrepancy points do at this tol.
+    most = min(int(600 / np.sqrt(tol)) if is_cloud else sizes.rows**2, 2**15)
     with Nodes(target, mesh) as nodes:
         modes = find_modes(nodes, is_rough=True)
         axes = ModeAxes.of(modes, target.domain.outer)
@@ -65,16 +66,20 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair
         axis, evaluations = _first_axis(target.domain, modes, axes, tol), modes.evaluations
         while True:
             shifted = [dataclasses.replace(axis, start=shift * axis.step) for shift in (-0.25, 0.25)]
-            lattices, each = zip(*(_flood(nodes, axes, own, seeds, tails, most_slices) for own in shifted), strict=True)
+            lattices, each = zip(*(_flood(nodes, axes, own, seeds, tails, most // 2) for own in shifted), strict=True)
             if is_cloud and target.domain.free:  # a cloud can follow any ridge, but that of a fine grid must be smooth
                 lattices = tuple(map(_centred, lattices))
             lattices = tuple(_trimmed(lattice, tails / 100) for lattice in lattices)
             slices = sum(len(lattice.rows) for lattice in lattices)
             evaluations, errors = evaluations + slices, Errors(*np.mean(each, axis=0))
             gap = _gap(target.domain, axes, lattices)
-            # The log of the gap is about in proportion to the number of steps. More slices cannot mend rounding.
-            shrink = np.clip(np.log(gap + TINY) / np.log(allowed / 3), 0.5, 0.8)
-            if not gap > max(allowed, errors.rounding) or slices > most_slices * shrink**target.domain.outer:
+            if not gap > max(allowed, errors.rounding):  # more slices cannot mend rounding
+                break
+            # The log of the gap is about in proportion to the number of steps.
+            shrink = np.full(target.domain.size, np.clip(np.log(gap) / np.log(allowed / 3), 0.5, 0.8))
+            if is_cloud:  # at the tighter tol of a fine grid the gap lies in the tails, which that test does not see
+                shrink[_smooth_axes(lattices[0])] = 1.0
+            if slices > most * shrink[: target.domain.outer].prod():
                 break
             axis = dataclasses.replace(axis, step=shrink * axis.step)
             seeds = np.vstack([seeds, _probes(lattices[0], count=256)[0]])
@@ -99,6 +104,20 @@ def _first_axis(domain: Domain, modes: Modes, axes: ModeAxes, tol: Array) -> Axi
     widest = visible / (stretch * np.sqrt(np.diagonal(precisions, axis1=1, axis2=2)))
     steps[:outer] = np.minimum(steps[:outer], widest.min(axis=0, initial=np.inf))
     return Axis(centre=np.zeros(()), scale=scale, start=np.zeros(()), step=steps / scale, size=0)
+
+
+def _smooth_axes(lattice: _Lattice) -> Int[Array, " axes"]:
+    """Return the outer axes along which the root of the mass is far smoother than along the roughest."""
+    root = _boxed(lattice.rows, np.sqrt(normalised(log_sum_exp(lattice.log_mass, axis=1))))
+    roughness = np.array([np.sum(np.diff(np.pad(root, 3), 4, axis=k) ** 2) for k in range(root.ndim)])
+    return np.flatnonzero(roughness < roughness.max() / 10)
+
+
+def _boxed(indices: Int[Array, "count d"], values: Float[Array, "count *rest"]) -> Float[Array, "*box"]:
+    """Put values at their indices in the least box that holds those, and zeros elsewhere."""
+    box = np.zeros((*(np.ptp(indices, axis=0) + 1), *values.shape[1:]))
+    box[tuple((indices - indices.min(axis=0)).T)] = values
+    return box
 
 
 def _flood(
@@ -243,9 +262,7 @@ def _at_points(lattice: _Lattice, a: Float[Array, "count size"]) -> tuple[Array,
 def _on_grid(lattice: _Lattice, a: list[Array]) -> tuple[Array, Float[Array, " channels *cells"]]:
     """Return the density, and the channels times it, on the product of some points along each axis."""
     (roots, trend), cells = _roots(lattice._replace(values=lattice.values[..., 2:])), lattice.cells
-    corner = cells.min(axis=0)
-    box = np.zeros((*(np.ptp(cells, axis=0) + 1), roots.shape[-1]))
-    box[tuple((cells - corner).T)] = roots.reshape(len(cells), -1)
+    corner, box = cells.min(axis=0), _boxed(cells, roots.reshape(len(cells), -1))
     for k, points in enumerate(a):
         weights = _sinc(lattice.axis.index(points[:, None])[:, k], corner[k] + np.arange(len(box)))
         box = np.tensordot(box, weights / np.sqrt(lattice.axis.spacing(points[:, None])[:, k]), (0, 0))
@@ -279,7 +296,8 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
 def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
     """Weight low-discrepancy points by the density, where a fine grid would be too large."""
     # These errors and that of the lattices add as squares.
-    for_points, for_rule = np.sqrt(np.fmax(0.6 * tol**2 - pair.errors.budget**2, 0.1 * tol**2)), 0.4 * tol
+    for_rule, left = 0.4 * tol, 0.6 * tol**2 - pair.errors.budget**2
+    for_points = np.sqrt(np.fmax(left, 0.1 * max(tol, pair.errors.rounding) ** 2))
     axis, size = pair.lattices[0].axis, target.domain.size
     cells = np.vstack([lattice.cells for lattice in pair.lattices])
     lower, upper = cells.min(axis=0) - 1, cells.max(axis=0) + 1

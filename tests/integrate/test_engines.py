@@ -132,6 +132,22 @@ def test_a_lattice_resolves_a_second_mode():
     assert mass @ (nodes[:, 0] > 4) == pytest.approx(0.5, abs=float(error))
 
 
+@pytree
+class Spiked(LogGammas):
+    """A quarter of the mass lies in a copy that is thirty times as thin across a diagonal."""
+
+    def node(self, outer, w, with_costly_term=True):
+        wide, across = super().node(outer, w), outer[..., :1] - outer[..., 1:2]
+        spike = super().node(outer + 29 * across * np.array([1.0, 0, 0]), w)
+        return wide._replace(smooth=xp.logaddexp(wide.smooth, spike.smooth + np.log(30 / 3)))
+
+
+def test_a_spike_is_left_to_the_points():
+    log_integral, error, *_ = integrate(Spiked(SHAPES[:3], 3, False), "auto", 1e-2)
+    assert error <= 1e-2
+    assert log_integral == pytest.approx(special.gammaln(SHAPES[:3]).sum() + np.log(4 / 3), abs=2e-2)
+
+
 @pytest.mark.parametrize("is_costly", [False, True])
 def test_the_mode_finder_finds_a_known_peak_by_differences(is_costly):
     shapes = SHAPES[:3]
