@@ -113,7 +113,7 @@ def _smooth_axes(lattice: _Lattice) -> Int[Array, " axes"]:
     return np.flatnonzero(roughness < roughness.max() / 10)
 
 
-def _boxed(indices: Int[Array, "count d"], values: Float[Array, "count *rest"]) -> Float[Array, "*box"]:
+def _boxed(indices: Int[Array, "count d"], values: Float[Array, " count *rest"]) -> Float[Array, "*box"]:
     """Put values at their indices in the least box that holds those, and zeros elsewhere."""
     box = np.zeros((*(np.ptp(indices, axis=0) + 1), *values.shape[1:]))
     box[tuple((indices - indices.min(axis=0)).T)] = values
