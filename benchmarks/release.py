@@ -47,6 +47,14 @@ def simulator(name):
     return bgp.Model(sites, kernel="matern52", per_axis=True), y
 
 
+def composed(name):
+    import kernels
+
+    season = bgp.Kernel("matern32", period=12) + bgp.Kernel("matern32")
+    sites, y, count = getattr(kernels, name)(0)
+    return bgp.Model(sites[:count], kernel=season if name == "seasons" else kernels.TWO_SCALES), y[:count]
+
+
 def meuse():
     sites, covariates, y = bgp.datasets.meuse()
     return bgp.Model(sites, covariates), y
@@ -57,6 +65,8 @@ FIRST_CALLS = {
     "Rotated, 70 sites, Matérn 3/2": lambda: field(70, 3, "matern32", anisotropic=True),
     "Rotated, 100 sites, isotropic": lambda: field(100, 1, anisotropic=True),
     "Two lengths, 50 sites": lambda: field(50, 3, per_axis=True),
+    "Two scales, 100 sites": lambda: composed("two_scales"),
+    "A season and a trend, 60 months": lambda: composed("seasons"),
     "Friedman": lambda: simulator("Friedman"),
     "Borehole": lambda: simulator("Borehole"),
     "First jit(fit), Meuse": meuse,

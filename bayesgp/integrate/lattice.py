@@ -3,7 +3,7 @@
 The lattice is even in asinh(a / scale), for coordinates a along the Hessian's axes, so it thins out in the tails. The
 root of the density is interpolated by sinc functions. Its square is never negative, and integrates to the trapezoid
 rule's sum. A second lattice lies half a step away along every axis. The result is the mean of the two densities, and
-the gap between their cdfs gives its error. If that is too large, both are laid again with a smaller step.
+its error is the gap between their cdfs of the coordinates. If that is too large, both are laid again, more closely.
 """
 
 import dataclasses
@@ -23,8 +23,10 @@ from .interpolation import Axis, even_stencil, log_interpolate
 from .modes import Modes, find_modes
 from .results import MOST_POINTS, Errors, Filled, Scattered, Sizes
 from .rules import Cloud, thin_cloud
-from .surface import OUTER_SCALE, Grid, below_peak, row_coordinates
+from .surface import OUTER_SCALE, Grid, row_coordinates
 from .target import NOTHING, Domain, Nodes, Target
+
+_MEAN, _OFFSET = range(2)  # the first of a lattice's values: the mean of w that its columns follow, and the offset
 
 
 class _Lattice(NamedTuple):
@@ -34,7 +36,7 @@ class _Lattice(NamedTuple):
     rows: Int[Array, "slices outer"]
     columns: Int[Array, "columns free"]
     log_mass: Float[Array, "slices columns"]
-    values: Float[Array, "slices columns values"]  # how far w has been moved, the offset, and the channels
+    values: Float[Array, "slices columns values"]  # those two, and then the channels
 
     @property
     def cells(self) -> Int[Array, "cells size"]:
@@ -54,41 +56,45 @@ class _Pair(NamedTuple):
 def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair:
     """Lay pairs of lattices with ever smaller steps, until the two agree."""
     tol = np.minimum(tol, 1e-2)  # with wider steps than this takes, they could agree by chance
-    is_cloud = not sizes.rows
+    outer, is_cloud = target.domain.outer, not sizes.rows
     allowed = (0.7 if is_cloud else 0.5) * tol  # a fine grid adds its own error to the gap, and a cloud its square
-    tails = tol / 10  # of the mass, where a flood ends
-    # In a round: as many as a fine grid has rows, or as cost what low-discrepancy points do at this tol.
-    most = min(int(600 / np.sqrt(tol)) if is_cloud else sizes.rows**2, 2**15)
+    tails = tol / 10  # the share of the mass at which a flood ends
+    # More slices in a round would cost more than low-discrepancy points, or be closer than the fine grid's rows.
+    most = int(600 / np.sqrt(tol)) if is_cloud else sizes.rows**2
+    most = min(most, 2**15, 2**18 // target.channels)  # for the memory's sake
     with Nodes(target, mesh) as nodes:
         modes = find_modes(nodes, is_rough=True)
-        axes = ModeAxes.of(modes, target.domain.outer)
+        axes = ModeAxes.of(modes, outer)
         seeds = axes.from_grid(modes.points[modes.log_density >= modes.log_density.max() + np.log(tails)])
         axis, evaluations = _first_axis(target.domain, modes, axes, tol), modes.evaluations
+        least_steps = np.append(np.zeros(outer), axis.step[outer:] / 2)  # the first columns nearly resolve any slice
         while True:
             shifted = [dataclasses.replace(axis, start=shift * axis.step) for shift in (-0.25, 0.25)]
             lattices, each = zip(*(_flood(nodes, axes, own, seeds, tails, most // 2) for own in shifted), strict=True)
-            if is_cloud and target.domain.free:  # a cloud can follow any ridge, but that of a fine grid must be smooth
+            # The means of w are themselves a little rough, which shows at the tol of a fine grid.
+            if target.domain.free and (is_cloud or _has_strayed(lattices[0])):
                 lattices = tuple(map(_centred, lattices))
             lattices = tuple(_trimmed(lattice, tails / 100) for lattice in lattices)
             slices = sum(len(lattice.rows) for lattice in lattices)
             evaluations, errors = evaluations + slices, Errors(*np.mean(each, axis=0))
             gap = _gap(target.domain, axes, lattices)
-            if not gap > max(allowed, errors.rounding):  # more slices cannot mend rounding
+
+            # With a fine grid the gap lies far in the tails, and any axis may be to blame.
+            shrinks = np.append(_are_rough(lattices[0]) | (not is_cloud), np.ones(target.domain.free, bool))
+            affordable = (1.1 * slices / most) ** (1 / shrinks[:outer].sum())
+            # More slices cannot mend rounding.
+            if not gap > max(allowed, errors.rounding) or affordable > 0.8:
                 break
             # The log of the gap is about in proportion to the number of steps.
-            shrink = np.full(target.domain.size, np.clip(np.log(gap) / np.log(allowed / 3), 0.5, 0.8))
-            if is_cloud:  # at the tighter tol of a fine grid the gap lies in the tails, which that test does not see
-                shrink[_smooth_axes(lattices[0])] = 1.0
-            if slices > most * shrink[: target.domain.outer].prod():
-                break
-            axis = dataclasses.replace(axis, step=shrink * axis.step)
+            factor = np.clip(np.log(gap) / np.log(allowed / 3), max(affordable, 0.5), 0.8)
+            axis = dataclasses.replace(axis, step=np.maximum(factor**shrinks * axis.step, least_steps))
             seeds = np.vstack([seeds, _probes(lattices[0], count=256)[0]])
     log_sum = log_sum_exp(np.concatenate([lattice.log_mass.ravel() for lattice in lattices]), axis=0)
     return _Pair(axes, lattices, log_sum - np.log(2), errors._replace(budget=gap), evaluations)
 
 
 def _first_axis(domain: Domain, modes: Modes, axes: ModeAxes, tol: Array) -> Axis:
-    """Return steps that would serve for a Gaussian at the highest mode, and that cannot miss any other."""
+    """Return steps that would serve for a Gaussian at the highest mode, and that do not step over the other modes."""
     visible = 3.0  # deviations between slices, at which one of the lattices still meets a peak
     depth = -np.log(tol / 3)
     scale = depth / 2  # a tail falls by one for each unit, so from here on it needs only half the digits
@@ -106,11 +112,11 @@ def _first_axis(domain: Domain, modes: Modes, axes: ModeAxes, tol: Array) -> Axi
     return Axis(centre=np.zeros(()), scale=scale, start=np.zeros(()), step=steps / scale, size=0)
 
 
-def _smooth_axes(lattice: _Lattice) -> Int[Array, " axes"]:
-    """Return the outer axes along which the root of the mass is far smoother than along the roughest."""
+def _are_rough(lattice: _Lattice) -> Bool[Array, " outer"]:
+    """Flag the outer axes, but for those along which the root of the mass is far smoother than along the roughest."""
     root = _boxed(lattice.rows, np.sqrt(normalised(log_sum_exp(lattice.log_mass, axis=1))))
     roughness = np.array([np.sum(np.diff(np.pad(root, 3), 4, axis=k) ** 2) for k in range(root.ndim)])
-    return np.flatnonzero(roughness < roughness.max() / 10)
+    return ~(roughness < roughness.max() / 10)
 
 
 def _boxed(indices: Int[Array, "count d"], values: Float[Array, " count *rest"]) -> Float[Array, "*box"]:
@@ -150,7 +156,7 @@ def _flood(
         new, heaviest = np.unique(rows[sources[source]] + moves[move], axis=0, return_index=True)
         beside = log_mass[sources[source[heaviest]]]
 
-    cells, values = (np.concatenate(part) for part in zip(*(wave[3:] for wave in waves), strict=True))
+    cells, values = np.vstack([wave.log_mass for wave in waves]), np.vstack([wave.values for wave in waves])
     on_border = ~_are_among(rows[:, None] + moves, rows).all(axis=1)
     errors = Errors(budget=0.0, rounding=mass @ rounding, tails=mass @ on_border)
     return _Lattice(axis, rows, columns, cells, values), errors
@@ -171,18 +177,32 @@ def _are_among(rows: Int[Array, "*count outer"], others: Int[Array, "others oute
     return np.isin(rows @ places, others @ places)
 
 
+def _has_strayed(lattice: _Lattice) -> bool:
+    """Tell whether the slices' means of w stray by over two deviations from the columns, as on a curved ridge."""
+    mass = normalised(lattice.log_mass.ravel()).reshape(lattice.log_mass.shape)
+    w = lattice.axis.value(lattice.columns)[:, -1]
+    w = w - mass.sum(axis=0) @ w
+    between = np.sum((mass @ w) ** 2 / (mass.sum(axis=1) + TINY))
+    within = mass.sum(axis=0) @ w**2 - between
+    return bool(between > 2**2 * within)
+
+
 def _centred(lattice: _Lattice) -> _Lattice:
-    """Move the columns of each slice to its mean of w. In a sum that can move by several deviations in one step."""
-    axis, columns, count = lattice.axis, lattice.columns, len(lattice.columns)
-    w = axis.value(columns)[:, -1:]
+    """Move the columns of each slice to its mean of w. That mean can move by several deviations in one step."""
+    axis, count = lattice.axis, len(lattice.columns)
+    w = axis.value(lattice.columns)[:, -1:]
     means = np.exp(lattice.log_mass - log_sum_exp(lattice.log_mass, axis=1)[:, None]) @ w
-    wanted = axis.index(w + means[:, None])[..., -1] - columns[0]
+    wanted = axis.index(w + means[:, None])[..., -1] - lattice.columns[0]
     x, log_spacing = np.clip(wanted, 0, count - 1), np.log(axis.spacing(w)[:, -1])
-    log_density = log_interpolate(below_peak(lattice.log_mass - log_spacing), x)
-    log_mass = np.where(x == wanted, log_density + log_spacing + (lattice.log_mass - log_spacing).max(), NOTHING)
-    indices, weights = even_stencil(x, count, order=4)
-    values = np.sum(weights[..., None] * lattice.values[np.arange(len(x))[:, None, None], indices], axis=2)
-    values[..., 0] = means
+    log_density = lattice.log_mass - log_spacing
+    peaks, deepest = log_density.max(axis=1, keepdims=True), 200.0  # a deeper cliff would make the polynomials ring
+    log_density = peaks + log_interpolate(np.maximum(log_density - peaks, -deepest), x)
+    log_mass = np.where(x == wanted, log_density + log_spacing, NOTHING)
+    indices, weights = even_stencil(x, count, order=6)
+    values = np.zeros_like(lattice.values)
+    for index, weight in zip(indices.T, weights.T, strict=True):  # term by term, to save memory
+        values += weight.T[..., None] * lattice.values[np.arange(len(x))[:, None], index.T]
+    values[..., _MEAN] = means
     return lattice._replace(log_mass=log_mass, values=values)
 
 
@@ -190,7 +210,8 @@ def _trimmed(lattice: _Lattice, share: Array) -> _Lattice:
     """Drop the columns at either end that hold less than this `share` of the mass."""
     first, last = np.searchsorted(np.cumsum(normalised(log_sum_exp(lattice.log_mass, axis=0))), [share, 1 - share])
     kept = slice(max(first - 1, 0), last + 2)
-    return _Lattice(lattice.axis, lattice.rows, lattice.columns[kept], *(part[:, kept] for part in lattice[3:]))
+    log_mass, values = lattice.log_mass[:, kept], lattice.values[:, kept].copy()
+    return lattice._replace(columns=lattice.columns[kept], log_mass=log_mass, values=values)
 
 
 def _gap(domain: Domain, axes: ModeAxes, lattices: tuple[_Lattice, ...], levels: int = 64) -> Array:
@@ -204,7 +225,7 @@ def _gap(domain: Domain, axes: ModeAxes, lattices: tuple[_Lattice, ...], levels:
     (a, volumes), clouds = _probes(lattices[0]), []
     for lattice in lattices:
         density, values = _at_points(lattice, a)
-        inner = domain.split(domain.shift(axes.to_grid(a), values[:, 0] + values[:, 1]))[1]
+        inner = domain.split(domain.shift(axes.to_grid(a), values[:, _MEAN] + values[:, _OFFSET]))[1]
         clouds.append(Cloud(np.hstack([domain.split(a)[0] @ directions.T, inner]), volumes * density))
 
     # Each step of a cdf is a ramp between two quantiles, so that single points do not show.
@@ -259,15 +280,22 @@ def _at_points(lattice: _Lattice, a: Float[Array, "count size"]) -> tuple[Array,
     return root[:, 0] ** 2 / lattice.axis.spacing(a).prod(axis=1), values
 
 
-def _on_grid(lattice: _Lattice, a: list[Array]) -> tuple[Array, Float[Array, " channels *cells"]]:
-    """Return the density, and the channels times it, on the product of some points along each axis."""
-    (roots, trend), cells = _roots(lattice._replace(values=lattice.values[..., 2:])), lattice.cells
+def _on_grid(lattice: _Lattice, a: list[Array]) -> tuple[Array, Float[Array, " values *cells"]]:
+    """Return the density, and the values times it, on the product of some points along each axis."""
+    (roots, trend), cells = _roots(lattice), lattice.cells
     corner, box = cells.min(axis=0), _boxed(cells, roots.reshape(len(cells), -1))
     for k, points in enumerate(a):
         weights = _sinc(lattice.axis.index(points[:, None])[:, k], corner[k] + np.arange(len(box)))
         box = np.tensordot(box, weights / np.sqrt(lattice.axis.spacing(points[:, None])[:, k]), (0, 0))
     level, *slopes = trend.reshape(*trend.shape, *(1,) * len(a))
     return box[0] ** 2, box[0] * (box[1:] + box[0] * sum(map(np.multiply, slopes, np.ix_(*a)), level))
+
+
+def _by_slice(lattice: _Lattice) -> _Lattice:
+    """Return the lattice of the outer coordinates alone, whose one value is the mean of w."""
+    axis = dataclasses.replace(lattice.axis, start=lattice.axis.start[:2], step=lattice.axis.step[:2])
+    log_mass = log_sum_exp(lattice.log_mass, axis=1)[:, None]
+    return _Lattice(axis, lattice.rows, np.zeros((1, 0), int), log_mass, lattice.values[:, :1, _MEAN, None])
 
 
 def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
@@ -279,9 +307,14 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
     scales = np.maximum((upper - lower) / 8, OUTER_SCALE)
     extents = lower, upper, np.zeros_like(lower), scales
     along = tuple(map(Axis.between, *extents, (sizes.rows, sizes.rows, sizes.columns)))
-    first, second = (_on_grid(lattice, [axis.points for axis in along]) for lattice in pair.lattices)
+    points = [axis.points for axis in along]
+    first, second = (_on_grid(own._replace(values=own.values[..., _OFFSET + 1 :]), points) for own in pair.lattices)
     density = (first[0] + second[0] + TINY).reshape(sizes.rows, sizes.rows, -1)
     channels = (first[1] + second[1]).reshape(-1, *density.shape) / density
+
+    first, second = (_on_grid(_by_slice(lattice), points[:2]) for lattice in pair.lattices)
+    faint = 1e-9 * first[0].max()  # below this density, the means are noise and fade to zero
+    means = (first[1] + second[1])[0] / (first[0] + second[0] + faint)
 
     # A derivative interpolates across the whole grid, so the offset must be smooth where there is no mass too.
     knots = 25
@@ -289,7 +322,7 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
     with Nodes(target) as nodes:
         coarse = nodes.offsets(axes.outer(row_coordinates(tuple(map(Axis.between, *extents, (knots, knots))))))
     offset = between @ coarse @ between.T
-    grid = Grid(along, axes.origin, axes.rotation, axes.ridge(row_coordinates(along[:2])) + offset[..., None])
+    grid = Grid(along, axes.origin, axes.rotation, axes.ridge(row_coordinates(along[:2])) + (offset + means)[..., None])
     return Filled(grid, np.log(density / 2) + pair.log_integral, channels, offset, pair.errors, pair.evaluations)
 
 
@@ -306,10 +339,10 @@ def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
         a = axis.value(np.clip(x, lower, upper))
         (one, first), (other, second) = (_at_points(lattice, a) for lattice in pair.lattices)
         values = (one[:, None] * first + other[:, None] * second) / (one + other + TINY)[:, None]
-        u = target.domain.shift(pair.axes.to_grid(a), values[:, 0] + values[:, 1])
+        u = target.domain.shift(pair.axes.to_grid(a), values[:, _MEAN] + values[:, _OFFSET])
         log_density = np.log((one + other) * axis.spacing(a).prod(axis=1) + TINY)
         is_inside = ((x > lower) & (x < upper)).all(axis=1) & np.isfinite(target.log_fold(u))
-        return Evaluated(np.where(is_inside, log_density, NOTHING), np.hstack([u, values[:, 1:]]), 0)
+        return Evaluated(np.where(is_inside, log_density, NOTHING), np.hstack([u, values[:, _OFFSET:]]), 0)
 
     a, volumes = _probes(pair.lattices[0])
     x, mass = axis.index(a), normalised(np.log(volumes * _at_points(pair.lattices[0], a)[0] + TINY))

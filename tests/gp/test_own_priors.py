@@ -275,3 +275,12 @@ def test_a_warp_inverts_and_has_the_slopes_of_its_differences():
     differences = (warp.forward(v + 1e-4) - warp.forward(v - 1e-4)) / 2e-4
     np.testing.assert_allclose(np.exp(warp.log_slopes(v)), differences, rtol=1e-5, atol=1e-10)
     np.testing.assert_allclose(warp.along(1, -1).forward(-v[:, 1:2]), -warp.forward(v)[:, 1:2], atol=1e-12)
+
+
+def test_a_prior_that_ties_the_noise_to_one_of_two_lengths_needs_few_slices():
+    """Its ridge is curved, and a lattice whose columns did not follow it would take ten times as many."""
+    sites = np.random.default_rng(1).random((20, 2))
+    model = bgp.Model(sites, per_axis=True, prior=lambda u: -(((u[2] - u[0]) / 0.15) ** 2 + ((u + 1) ** 2).sum()) / 2)
+    posterior = bgp.fit(model, np.sin(4 * sites[:, 0]) + np.random.default_rng(2).normal(size=20) / 3)
+    assert posterior.info.evaluations < 4000
+    assert np.log(posterior.noise_ratio.median() / posterior.length.median()[0]) == pytest.approx(0, abs=0.15)
