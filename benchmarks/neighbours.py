@@ -1,4 +1,4 @@
-"""The nearest-neighbour fit beside the exact one, on thirteen data sets: `python benchmarks/neighbours.py [SATELLITE]`.
+"""The nearest-neighbour fit beside the exact one, on fourteen data sets: `python benchmarks/neighbours.py [SATELLITE]`.
 
 SATELLITE is the path of Heaton et al.'s land surface temperatures, as in `large.py`. Two of the data sets come from it.
 """
@@ -49,6 +49,9 @@ def data_sets(satellite):
     yield "Rotated, 5 to 1", *simulated(uniform(400), [0.4, 0.08], 0.05, rotated, anisotropic=True)
     yield "12 stations on 75 days", *simulated(rng.permutation(network), [1.0, 2.0], 0.05, per_axis=((0, 1), (2,)))
     yield "A sum of two scales", *simulated(uniform(410), [0.04, 0.3], 0.02, summed, kernel=two_scales)
+    along, line, across = uniform(2000, 3).T
+    lines = np.column_stack([along, (np.floor(10 * line) + 0.1 * across) / 10])
+    yield "Along ten lines, noisy", *simulated(lines, 0.3, 0.5)
     if satellite:
         data = pd.read_csv(satellite).query("train == 1").to_numpy()
         corner = np.argsort(np.abs(data[:, :2] - np.median(data[:, :2], axis=0)).max(axis=1))[:2300]

@@ -24,7 +24,7 @@ def with_chosen_neighbours(observation: Observation, mesh: Mesh | None) -> Obser
     unit, points = np.asarray(solver.design.placement.unit), np.asarray(solver.design.points)
 
     def frames(guide: Guide | None) -> Frames:
-        return frames_of(solver.correlation, unit, points, guide)
+        return frames_of(solver.correlation, unit, points, guide, pattern.groups)
 
     if pattern.guide is not None:  # start afresh, so that a second fit of `posterior.model` is the same as the first
         observation = observation.with_model(with_neighbours_by(model, None))

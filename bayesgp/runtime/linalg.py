@@ -119,7 +119,8 @@ def solve_lower(lower: Float[Array, "n n"], values: Float[Array, "n k"]) -> Floa
 
 @custom_vmap
 def _solve_in_turn(lower: jax.Array, values: jax.Array) -> jax.Array:
-    return lax.linalg.triangular_solve(lower, values, left_side=True, lower=True)
+    # From the right, LAPACK takes the values as they lie in memory.
+    return lax.linalg.triangular_solve(lower, values.T, left_side=False, lower=True, transpose_a=True).T
 
 
 @_solve_in_turn.def_vmap
@@ -169,6 +170,8 @@ def _relative_change(whitener: Array, tangent: Array) -> Array:
 
 def whitener(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Return the upper-triangular V with VV' the inverse of `matrix`. It is the transposed inverse Cholesky factor."""
+    if not matrix.size:
+        return matrix
     return _apply(lambda matrix: _invert_in_numpy(np.linalg.cholesky(matrix).mT), _whitener, matrix)
 
 

@@ -163,8 +163,12 @@ class Covariance(Protocol):
     def level(self) -> Array:
         """The mean eigenvalue of K off the regressors."""
 
-    def at(self, noise_ratio: Float[Array, "*stack"]) -> "Factor":
-        """Factorise at one noise ratio. That can be differentiated."""
+    def at(self, noise_ratio: Float[Array, "*stack"], extra: Float[Array, " n"] | None = None) -> "Factor":
+        """Factorise at one noise ratio. That can be differentiated.
+
+        Without a stack, each row may have an `extra` noise variance, over the process's and before the design's
+        weights. The factor's `left_out` then includes it, and its prior takes all the noise to have one scale.
+        """
 
     def slice(self, noise_ratios: Float[Array, "*stack ratios"]) -> "Factor":
         """Factorise once for many noise ratios. That has a derivative in the residuals and the targets only."""
@@ -248,7 +252,8 @@ class Factor(Protocol):
         variance. It includes the uncertainty of the coefficients, and no noise of the targets' own.
         """
 
-    def left_out(self, residuals: Float[Array, "powers n"], rows: Int[Array, " targets"]) -> LeftOut: ...
+    def left_out(self, residuals: Float[Array, "powers n"], rows: Int[Array, " targets"]) -> LeftOut:
+        """Krige each of these rows from all the others. The variance includes the row's own noise."""
 
     def field_sampler(self, residuals: Float[Array, "powers n"], targets: Located) -> Callable[[FieldDraw], Array]:
         """Return a function that draws the targets jointly, less their least-squares estimates."""

@@ -24,6 +24,7 @@ from ..runtime.linalg import cholesky, invert_triangle, solve_lower
 from ..runtime.mapping import map_chunks
 from ..runtime.tracing import branch, compiled
 from . import geometry
+from .knots import Explained, Knots
 from .pattern import Frames, Mapped
 
 _BLOCK = 32  # targets that share one factorisation
@@ -35,6 +36,12 @@ class Parameters:
     outer: Float[Array, " outer"]  # with the lengths as shares of the sites' extent
     noise_ratio: Array
     correlation: Correlation = static()
+    knots: Knots | None = None  # a local factor leaves out what these explain
+
+    def explain(self, points: Float[Array, "size dimension"]) -> Explained:
+        if self.knots is None:
+            return Explained(np.zeros((len(points), 0)), np.full(len(points), 0.5))
+        return self.knots.explain(points)
 
     def among(self, points: Array) -> Float[Array, "size size"]:
         """Return K - 1 among these points, without any nugget."""
@@ -48,9 +55,13 @@ class Parameters:
         return self.noise_ratio * noise + self.correlation.nugget(self.outer) * nugget
 
     def slopes(self, sites: "Sites") -> Float[Array, "outer size size"]:
-        """Return the derivatives of K among these sites, with any nugget."""
+        """Return the derivatives of K among these sites, with any nugget, less those of any groups' columns."""
         distances = among(self.correlation.metrics, sites.points)._replace(itself=xp.diag(sites.nugget))
-        return self.correlation.slopes(distances, self.outer)
+        slopes = self.correlation.slopes(distances, self.outer)
+        if self.knots is None:
+            return slopes
+        loadings = self.knots.groups.loadings(sites.points)
+        return slopes - (loadings * self.knots.groups.slopes[:, None]) @ loadings.T
 
 
 class Sites(NamedTuple):
@@ -74,7 +85,7 @@ def entries(values: Array, table: Int[Array, "*shape"]) -> Array:
 
 
 class Local(NamedTuple):
-    """The factor T G T' = LL', with the identity at padding.
+    """The factor T G T' = LL', with the identity at padding. G leaves out what any knots explain.
 
     T takes values to the anchor's value and the others' differences from it, and padding to zero.
     """
@@ -86,10 +97,15 @@ class Local(NamedTuple):
     to_anchor: Float[Array, " size"]  # G - 1 between the anchor and each site
     floor: Array  # the least noise variance that rounding leaves meaningful
     added: Float[Array, " size"]  # to the noise variance, to reach that
+    explained: Explained
 
     def whiten(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
         """Return in row i the standardised error of value i, given those before it."""
         return solve_lower(self.lower, self.differences(values))
+
+    def last_of_inverse(self, count: int) -> Float[Array, "size count"]:
+        """Return the last rows of L⁻¹ as columns. Reversed along both axes, L' is a lower triangle too."""
+        return solve_lower(self.lower.T[::-1, ::-1], np.eye(len(self.lower), count))[::-1, ::-1]
 
     def differences(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
         """Apply T."""
@@ -115,19 +131,22 @@ def factorise_locally(parameters: Parameters, sites: Sites, jitter: float = 0.0)
     noise = xp.maximum(asked, floor)
 
     to_anchor = from_anchor + pick(noise, anchor) * (present - others)
-    # The ones that K - 1 omits, and the identity at padding, go on the diagonal too.
-    diagonal = noise * present + (1 - others)  # in this order, or the one would round a tiny noise away
     side = present * to_anchor - others * pick(to_anchor, anchor) / 2
+    explained = parameters.explain(sites.points)
+    loadings = present[:, None] * explained.loadings - xp.outer(others, pick(explained.loadings, anchor))
+    offsets = present * explained.offsets - others * pick(explained.offsets, anchor)
 
     def covariance() -> Array:
-        """Return T G T'."""
+        """Return T G T'. The offsets stand for the ones that K - 1 omits, and T leaves them at the anchor alone."""
         correlations = xp.outer(present, present) * parameters.among(sites.points)
-        return correlations - xp.outer(others, side) - xp.outer(side, others) + xp.diag(diagonal)
+        differenced = correlations - xp.outer(others, side) - xp.outer(side, others)
+        at_anchor = xp.outer(present - others, offsets) + xp.outer(offsets, present - others)
+        return differenced + at_anchor - loadings @ loadings.T + xp.diag(noise * present + (1 - present))
 
     # A branch keeps XLA from fusing the vectors above into each entry. It can then vectorise, at four times the speed.
-    matrix = branch(xp.any(sites.present), covariance, lambda: xp.diag(diagonal))
+    matrix = branch(xp.any(sites.present), covariance, lambda: np.eye(size))
     # It is symmetric, and its transpose is laid out as LAPACK wants it.
-    return Local(cholesky(matrix.T), anchor, present, others, to_anchor, floor, noise - asked)
+    return Local(cholesky(matrix.T), anchor, present, others, to_anchor, floor, noise - asked, explained)
 
 
 def drawing_order(

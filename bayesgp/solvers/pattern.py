@@ -31,6 +31,7 @@ from . import geometry
 _MEMBERS_PER_NEIGHBOUR = 2
 _PARTS = 3  # of a block: two of neighbours and one of members
 _FLOOR = 1e-6  # of a frame's extent: the least that any axis gets. It settles ties, and keeps the frame invertible
+MOST_GROUPS = 200  # of an added "same" term, for their effects to be columns
 
 
 class Guide(NamedTuple):
@@ -53,6 +54,8 @@ class Pattern(NamedTuple):
     blocks: Int[Array, "blocks width"]
     wider: Int[Array, "fewer_blocks more_width"]  # the same with more neighbours
     guide: Float[Array, " outer"] | None = None  # the parameters that chose them, unless the sites alone did
+    knots: Int[Array, " knots"] | None = None  # their positions in the head
+    groups: Int[Array, "groups 2"] | None = None  # of those that are columns: a place in each, and its term
 
 
 def pattern_of(
@@ -80,15 +83,39 @@ def pattern_of(
     points = np.asarray(placement.place(coordinates))
     at_sites, points = points[first_at_site], points[first]
     nearest = place[first_at_site][geometry.nearest(KDTree(at_sites), at_sites, 2)[:, -1]][site[first]]
-    frames = frames_of(correlation, np.asarray(placement.unit), points, guide).each
-
     width = block_width(neighbours)
+    knots, groups = None, None
+    if len(points) > width:  # or else the head is exact
+        knots, groups = _knots_of(len(points), width), _groups_of(correlation, points)
+    frames = frames_of(correlation, np.asarray(placement.unit), points, guide, groups).each
+
     # The pattern that measures the error is four times as wide where that is still quick, and otherwise twice.
     is_quick = len(points) <= 10_000 and 4 * width <= 800
     mapped = Mapped.of(points, frames)
     blocks, wider = (_blocks(mapped, frames[-1].lifts, size) for size in (width, (4 if is_quick else 2) * width))
     place, first, nearest = (rows.astype(np.int32) for rows in (place, first, nearest))
-    return Pattern(place, first, nearest, blocks, wider, None if guide is None else guide.outer)
+    return Pattern(place, first, nearest, blocks, wider, None if guide is None else guide.outer, knots, groups)
+
+
+def _knots_of(places: int, width: int) -> Int[np.ndarray, " knots"]:
+    """Take every place of the head where passes are quick, and else every second or third.
+
+    The head runs along a curve through all the sites, so these are spread evenly. A third of it mends most of what
+    neighbours miss at long range, at half the cost of all.
+    """
+    quick = 6000  # places, up to which the passes are a small part of a fit's time
+    return np.arange(0, width, min(-(-places // quick), _PARTS), dtype=np.int32)
+
+
+def _groups_of(correlation: Correlation, points: Float[np.ndarray, "places dimension"]) -> Int[np.ndarray, "groups 2"]:
+    """List a place in each group of every added "same" term that has few enough, beside the term."""
+    found = [np.zeros((0, 2), np.int32)]
+    for term, *factors in correlation.products:
+        if not factors and not correlation.terms[term].lengths:
+            first, _ = geometry.distinct(points[:, slots(correlation.metrics)[term]])
+            if len(first) <= MOST_GROUPS:
+                found.append(np.column_stack([first, np.full(len(first), term)]))
+    return np.concatenate(found, dtype=np.int32)
 
 
 def _blocks(mapped: "Mapped", lifts: np.ndarray | None, width: int) -> Int[np.ndarray, "blocks width"]:
@@ -187,9 +214,17 @@ def needs_guide(correlation: Correlation, has_unequal_errors: bool) -> bool:
 
 
 def frames_of(
-    correlation: Correlation, unit: Float[np.ndarray, " dimension"], points: np.ndarray, guide: Guide | None
+    correlation: Correlation,
+    unit: Float[np.ndarray, " dimension"],
+    points: np.ndarray,
+    guide: Guide | None,
+    groups: Int[Array, "groups 2"] | None = None,
 ) -> Frames:
-    """Return the frames, for points in multiples of `unit`. Without a guide, each length is its columns' extent."""
+    """Return the frames, for points in multiples of `unit`. Without a guide, each length is its columns' extent.
+
+    The `groups` that are columns need no neighbours, so their terms have no part in any frame.
+    """
+    in_columns = set() if groups is None else set(np.asarray(groups)[:, 1].tolist())
     outer = np.zeros(correlation.size) if guide is None else _rounded(np.nan_to_num(guide.outer))
     own, from_own = _distinct_coordinates(correlation.metrics, unit)
     forms = [
@@ -199,10 +234,10 @@ def frames_of(
     zero, has_length = np.zeros_like(forms[0]), [term.lengths > 0 for term in correlation.terms]
 
     def total(terms: tuple[int, ...] | range, with_length: bool) -> np.ndarray:
-        return sum((forms[k] for k in terms if has_length[k] == with_length), zero)
+        return sum((forms[k] for k in terms if has_length[k] == with_length and k not in in_columns), zero)
 
     # The part with the most columns leads, or of several the one with the shortest length.
-    parts = [_Part(total(terms, True), total(terms, False)) for terms in correlation.products]
+    parts = [_Part(total(terms, True), total(terms, False)) for terms in correlation.products if terms[0] not in in_columns]
     parts.sort(key=lambda part: (-np.count_nonzero(part.scaled.diagonal()), -part.rate))
     leading = parts[0].form
     for part in parts[1:]:

@@ -189,7 +189,7 @@ def terms_in(kernel: Record) -> list[Record]:
 
 def _neighbour_sets(old: Record) -> Record:
     renamed = {"place_of_row": "place", "first_row": "first", "nearest_place": "nearest", "wider_blocks": "wider"}
-    return _pick(old, "blocks", **renamed) | {"chosen_at": old.get("guide")}
+    return _pick(old, "blocks", **renamed) | {"chosen_at": old.get("guide"), "knots": None, "groups": None}
 
 
 def _columns(old: Record) -> Record:

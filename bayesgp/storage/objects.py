@@ -444,6 +444,8 @@ def _neighbour_sets_record(pattern: Pattern) -> Record:
         "blocks": pattern.blocks,
         "wider_blocks": pattern.wider,
         "chosen_at": pattern.guide,
+        "knots": pattern.knots,
+        "groups": pattern.groups,
     }
 
 
@@ -455,6 +457,8 @@ def _neighbour_sets(record: Record) -> Pattern:
         blocks=record["blocks"],
         wider=record["wider_blocks"],
         guide=record["chosen_at"],
+        knots=record.get("knots"),
+        groups=record.get("groups"),
     )
 
 

@@ -156,8 +156,12 @@ class _Covariance(NamedTuple):
     def level(self) -> Array:
         return self.matrices.level
 
-    def at(self, noise_ratio: Array) -> "CholeskyFactor":
-        return _cholesky_factor(self.matrices, noise_ratio)
+    def at(self, noise_ratio: Array, extra: Float[Array, " n"] | None = None) -> "CholeskyFactor":
+        if extra is None:
+            return _cholesky_factor(self.matrices, noise_ratio)
+        design = self.matrices.design
+        design = dataclasses.replace(design, noise_shape=noise_ratio * noise_diagonal(design) + design.weights**2 * extra)
+        return _cholesky_factor(self.matrices._replace(design=design), np.ones(()))
 
     def slice(self, noise_ratios: Float[Array, "*stack ratios"]) -> "_SpectralFactor":
         return _spectral_factor(self.matrices, noise_ratios)

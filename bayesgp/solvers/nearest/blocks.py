@@ -5,8 +5,7 @@ Rows that share a site merge exactly: their weighted mean stands for them, and t
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +14,18 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from ...runtime.arrays import Array, pick, pytree, static, totals, xp
+from ...runtime.arrays import EPSILON, Array, pick, pytree, static, totals, xp
 from ...runtime.boundary import vary
-from ...runtime.linalg import Orthogonal, invert_triangle, qr, whitener
-from ...runtime.mapping import map_chunks
+from ...runtime.linalg import Orthogonal, cholesky, invert_triangle, qr, whitener
+from ...runtime.mapping import fold, map_chunks
 from ...runtime.tracing import compiled, map_rows, staged
 from ..design import Design
 from ..information import log_volume, scale_rows, squared_heights
 from ..interface import Scaling
+from ..knots import Groups
 from ..local import Local, Parameters, Sites, entries, factorise_locally
 from ..pattern import Pattern, head_of, members_of
 
-T = TypeVar("T")
 # Entries of the whitened derivatives of G: in the total scale, in the noise, and in each outer coordinate.
 # They are scaled so that their dot products are the information.
 _Entries: TypeAlias = list[Array]
@@ -43,17 +42,27 @@ class Places(NamedTuple):
 
     @staticmethod
     def of(design: Design, pattern: Pattern) -> "Places":
-        place, first = pattern.place, pattern.first
         row_noise = np.ones(design.size) if design.noise_shape is None else design.noise_shape / design.weights**2
-        alone = pick(totals(place, np.ones(design.size), len(first)), place) == 1
+        return Places.merging(pick(design.points, pattern.first), pattern.place, pattern.first, row_noise)
+
+    @staticmethod
+    def merging(points: Array, place: Array, first: Array, row_noise: Float[Array, " n"]) -> "Places":
+        alone = pick(totals(place, np.ones(len(place)), len(first)), place) == 1
         least_noise = 1e-10  # of a row that shares its site: its weight in the mean must stay finite
         row_noise = xp.where(alone, row_noise, xp.maximum(row_noise, least_noise))
         precision = 1 / xp.where(alone, 1.0, row_noise)
         shares = precision / pick(totals(place, precision, len(first)), place)
         # Beside a nugget the rows of a place have equal errors, and so equal shares.
-        sites = Sites.without_noise(pick(design.points, first))
+        sites = Sites.without_noise(points)
         sites = sites._replace(noise=pick(row_noise * shares, first), nugget=pick(shares, first))
         return Places(sites, place, first, row_noise, shares)
+
+    def with_noise(self, parameters: Parameters, extra: Float[Array, " n"]) -> "Places":
+        """Return the places whose noise at a ratio of one is that at these parameters, plus `extra` variances."""
+        merged = Places.merging(self.points, self.place, self.first, parameters.variances(self.row_noise, 1.0) + extra)
+        nugget, sites = parameters.correlation.nugget(parameters.outer), merged.sites  # the parameters add it again
+        sites = sites._replace(noise=sites.noise - nugget * sites.nugget)
+        return merged._replace(sites=sites, row_noise=merged.row_noise - nugget)
 
     @property
     def points(self) -> Float[Array, "places dimension"]:
@@ -119,94 +128,119 @@ class Blocks:
         strata = xp.diff(pick(xp.cumsum(xp.pad(self.weights * sizes, (1, 0))), edges))
         return Blocks(self.places, pick(self.table, chosen), strata / pick(sizes, chosen), self.mesh)
 
-    def map(self, function: Callable[[Parameters, Block], T], parameters: Parameters, values: Array) -> T:
-        """Apply a function to each block. `values` has a row for each place."""
-
-        def gather(chosen: np.ndarray) -> Block:
-            table = pick(self.table, chosen)
-            return Block(self.places.sites.at(table), entries(values, table))
-
-        return map_chunks(function, parameters, gather, len(self.table), order=self.table.shape[1], mesh=self.mesh)
-
 
 class Whitened(NamedTuple):
-    values: Float[Array, "rows columns"]  # U'z, where UU' is the approximation to the inverse of G
+    """What a pass finds. Z is the knots' columns and then some values, and UU' stands for the inverse of the rest."""
+
+    gram: Float[Array, "columns columns"]  # Z'UU'Z
     log_determinant: Array
     raised: Array  # tr(G⁻¹ dG), for the noise that was added to reach the floor
     squared_rounding: Array  # what rounding adds to the variance of the log likelihood
+    by_place: Float[Array, "places some"]  # if asked for: the diagonal of UU', and UU'Z along some directions
 
 
-def whiten(blocks: Blocks, parameters: Parameters, values: Float[Array, "places columns"]) -> Whitened:
-    found, weights = blocks.map(_whiten_block, parameters, values), blocks.weights
-    white = xp.sqrt(weights)[:, None, None] * found.values
-    return Whitened(
-        values=white.reshape(blocks.members.size, values.shape[1]),
-        log_determinant=weights @ found.log_determinant,
-        raised=weights @ found.raised,
-        squared_rounding=weights @ found.squared_rounding,
-    )
+class _Asked(NamedTuple):
+    parameters: Parameters
+    common: Float[Array, " rank"]  # is added to the loadings
+    directions: Float[Array, "columns some"] | None
 
 
-def _whiten_block(parameters: Parameters, block: Block) -> Whitened:
-    local, width = factorise_locally(parameters, block.sites), len(block.values)
+def whiten(
+    blocks: Blocks,
+    parameters: Parameters,
+    common: Float[Array, " rank"],
+    values: Float[Array, "places values"],
+    directions: Float[Array, "columns some"] | None = None,
+) -> Whitened:
+    """Make a pass. It sums over a slab of blocks at a time, so that the knots' columns are never held whole."""
+    most_blocks, chunk = 512, 32  # in a slab, which is whole chunks if there are several
+    total, columns = len(blocks.table), len(common) + values.shape[1]
+    count = -(-total // most_blocks)
+    size = total if count == 1 else chunk * -(-total // (count * chunk))
+    slabs = np.arange(total + -total % size).reshape(-1, size)
+    by_place = np.zeros((len(values), 0 if directions is None else 1 + directions.shape[1]))
+    zero = Whitened(np.zeros((columns, columns)), np.zeros(()), np.zeros(()), np.zeros(()), by_place)
+    inputs = blocks, _Asked(parameters, common, directions), values, slabs
+    if len(slabs) == 1:
+        return _add_slab(inputs, zero, np.array(0))
+    return fold(_add_slab, inputs, zero, len(slabs), len(slabs), "pass", compiling=False)
+
+
+def _add_slab(inputs: tuple[Blocks, _Asked, Array, Array], sums: Whitened, index: Array) -> Whitened:
+    blocks, asked, values, slabs = inputs
+    slab = pick(slabs, index)
+    kept = xp.minimum(slab, len(blocks.table) - 1)
+    table, weights = pick(blocks.table, kept), pick(blocks.weights, kept) * (slab == kept)
+
+    def gather(chosen: np.ndarray) -> tuple[Block, Array]:
+        rows = pick(table, chosen)
+        return Block(blocks.places.sites.at(rows), entries(values, rows)), pick(weights, chosen)
+
+    white, *scalars, parts = map_chunks(_whiten_block, asked, gather, len(table), order=table.shape[1], mesh=blocks.mesh)
+    white = white.reshape(white.shape[0] * white.shape[1], white.shape[2])
+    bins = xp.maximum(table, 0)[..., None].astype(int) * parts.shape[-1] + np.arange(parts.shape[-1])
+    by_place = totals(bins.ravel(), parts.ravel(), sums.by_place.size).reshape(sums.by_place.shape)
+    return jax.tree.map(xp.add, sums, Whitened(white.T @ white, *(own.sum() for own in scalars), by_place))
+
+
+def _whiten_block(asked: _Asked, item: tuple[Block, Array]) -> tuple[Array, ...]:
+    """Return the members' rows of U'Z, and then this block's terms in the other fields of `Whitened`."""
+    block, weight = item
+    local, width = factorise_locally(asked.parameters, block.sites), len(block.values)
     members = slice(width - members_of(width), None)
     # Whitened, random signs have the mean square that the diagonal of G⁻¹ has.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], width)
-    white = local.whiten(jnp.column_stack([block.values, signs]))[members]
-    precision = white[:, -1] ** 2
-    return Whitened(
-        values=white[:, :-1],
-        log_determinant=2 * jnp.log(jnp.diagonal(local.lower)[members]).sum(),
-        raised=local.added[members] @ precision,
-        squared_rounding=jnp.sum((local.floor / width * precision) ** 2),
+    white = local.whiten(jnp.column_stack([local.explained.loadings + asked.common, block.values, signs]))[members]
+    white, precision = jnp.sqrt(weight) * white[:, :-1], white[:, -1] ** 2
+    by_place: Array = np.zeros((width, 0))
+    if asked.directions is not None:
+        root = jnp.sqrt(weight) * local.weights_on_values(local.last_of_inverse(len(white)))  # this block's part of U
+        by_place = jnp.column_stack([jnp.sum(root**2, axis=1), root @ (white @ asked.directions)])
+    return (
+        white,
+        2 * weight * jnp.log(jnp.diagonal(local.lower)[members]).sum(),
+        weight * local.added[members] @ precision,
+        weight * jnp.sum((local.floor / width * precision) ** 2),
+        by_place,
     )
 
 
-class Precision(NamedTuple):
-    diagonal: Float[Array, " rows"]
-    product: Float[Array, "rows columns"]
-
-
-def precision_of(blocks: Blocks, parameters: Parameters, values: Float[Array, "places columns"]) -> Precision:
-    """Return the diagonal of UU', and its product with `values`."""
-    found = blocks.map(_block_precision, parameters, values)
-
-    def by_place(parts: Array) -> Array:
-        return totals(xp.maximum(blocks.table, 0).ravel(), parts.ravel(), len(values))
-
-    products = [by_place(found.product[..., k]) for k in range(values.shape[1])]
-    return Precision(by_place(found.diagonal), xp.stack(products, axis=1))
-
-
-def _block_precision(parameters: Parameters, block: Block) -> Precision:
-    local = factorise_locally(parameters, block.sites)
-    inverse = invert_triangle(local.lower.T)[:, -members_of(len(block.values)) :]
-    columns = local.weights_on_values(inverse)  # this block's, of U
-    return Precision(jnp.sum(columns**2, axis=1), columns @ (inverse.T @ local.differences(block.values)))
-
-
 def draw_in_order(
-    parameters: Parameters, places: Places, table: Int[Array, "blocks width"], normals: Float[Array, "blocks members"]
+    parameters: Parameters,
+    places: Places,
+    table: Int[Array, "blocks width"],
+    normals: Float[Array, "blocks members"],
+    effects: Float[Array, " rank"],
 ) -> Float[Array, " places"]:
-    """Draw each block's members given its neighbours."""
+    """Draw each block's members given its neighbours, and given these weights of the knots' loadings."""
     members, count = normals.shape[1], len(places.points)
 
     def step(values: jax.Array, block: tuple[Array, Array]) -> tuple[jax.Array, None]:
         rows, normal = block
         local = factorise_locally(parameters, places.sites.at(rows))
-        white = jnp.concatenate([local.whiten(entries(values, rows)[:, None])[:-members], normal[:, None]])
-        drawn, own = local.from_differences(local.lower @ white)[-members:, 0], rows[-members:]
+        mean, own = local.explained.loadings @ effects, rows[-members:]
+        white = jnp.concatenate([local.whiten((entries(values, rows) - mean)[:, None])[:-members], normal[:, None]])
+        drawn = (mean + local.from_differences(local.lower @ white)[:, 0])[-members:]
         return values.at[jnp.where(own >= 0, own, count)].set(drawn, mode="drop"), None
 
     return lax.scan(step, vary(jnp.zeros(count)), (table, normals))[0]
 
 
-def log_volume_of(sample: Blocks, parameters: Parameters, basis: Float[Array, "n p"], scaling: Scaling) -> Array:
+def log_volume_of(
+    sample: Blocks,
+    parameters: Parameters,
+    basis: Float[Array, "n p"],
+    learnt: Float[Array, "groups groups"],
+    scaling: Scaling,
+) -> Array:
     """Return half the log determinant of the approximation's Fisher information.
 
-    That is the information of the head plus what the members of each other block add to their neighbours (Guinness,
-    2021). The regressors are integrated out of each term, or the prior would fall too slowly at long lengths. The terms
-    are alike, so a sample of the blocks does.
+    That is the information of the head, which holds the knots, plus what the members of each other block add to their
+    neighbours (Guinness, 2021). The regressors are integrated out of each term, or the prior would fall too slowly at
+    long lengths. The terms are alike, so a sample of the blocks does.
+
+    They take as known the effects of any groups that are columns. Those add a term of their own, by the share of their
+    covariance that is `learnt` from all the data.
     """
     places, last = sample.places, head_of(sample.table)
     # The trend's columns come first, and they are what matters at long lengths.
@@ -214,6 +248,8 @@ def log_volume_of(sample: Blocks, parameters: Parameters, basis: Float[Array, "n
     head = _in_head(parameters, Block(sample.head, entries(restricted, sample.table[last])))
     table, weights = sample.table[last + 1 :], sample.weights[last + 1 :]
     parts = [head, _in_contrasts(parameters, places)] if places.contrasts else [head]
+    if parameters.knots is not None:
+        parts.append(_in_groups(parameters.knots.groups, learnt))
     if len(table):
         rest = Block(places.sites.at(table), entries(restricted, table))
         found = map_rows(functools.partial(_in_block, parameters), rest)
@@ -254,6 +290,13 @@ def _in_contrasts(parameters: Parameters, places: Places) -> _Entries:
         total = xp.sqrt(1 - places.shares)
         share = parameters.variances(np.zeros(()), 1.0) / parameters.variances(places.row_noise, 1.0)
     return [total, total * (1 - share), *[0 * total] * (len(parameters.outer) - nuggets), *[total * share] * nuggets]
+
+
+def _in_groups(groups: Groups, learnt: Float[Array, "groups groups"]) -> _Entries:
+    """Return the entries for the groups' effects. Two derivatives a and b of their log variances share a'(S∘S)b."""
+    squares = learnt**2
+    root = cholesky(squares + EPSILON * (squares.sum() + EPSILON) * np.eye(len(squares)))
+    return [root.sum(axis=0), np.zeros(len(root)), *(groups.slopes @ root)]
 
 
 def _entries_between(

@@ -27,7 +27,7 @@ from ...runtime.threads import usable_cores
 from .. import geometry
 from ..design import Design, Targets
 from ..local import EARLIER, Drawing, Parameters, drawing_order, entries, factorise_locally
-from ..pattern import Frame, Frames, Guide, frames_of, needs_guide, neighbours_of
+from ..pattern import Frame, Frames, Guide, Pattern, frames_of, needs_guide, neighbours_of
 from .blocks import Block, Places
 
 _STEP = 1e-8  # of the sites' extent, for the slopes of the cells' weights
@@ -68,15 +68,28 @@ class NearestTargets(NamedTuple):
         return xp.where(self.same_place >= 0, entries(by_place, self.same_place), -1)
 
 
+class Effects(NamedTuple):
+    """What some columns of values say of the weights of the knots' columns, which are the loadings plus `common`."""
+
+    common: Float[Array, " rank"]
+    mean: Float[Array, "rank columns"]
+    root: Float[Array, "rank rank"]  # of their covariance
+
+
 class Simple(NamedTuple):
     """The result of simple kriging, which takes a mean of zero."""
 
     values: Float[Array, "m columns"]
     variance: Float[Array, " m"]
+    root: Float[Array, "m rank"]  # of the knots' part in the errors' covariance; it has no columns unless that is wanted
 
 
 def krige_simply(
-    parameters: Parameters, places: Places, located: NearestTargets, values: Float[Array, "places columns"]
+    parameters: Parameters,
+    effects: Effects,
+    places: Places,
+    located: NearestTargets,
+    values: Float[Array, "places columns"],
 ) -> Simple:
     """Blend the cells' estimates. Their mean variance is no less than that of the blend."""
     blocks = located.blocks
@@ -91,19 +104,30 @@ def krige_simply(
         pairs = zip(located.shares.T, blocks.slots.T, strict=True)
         return xp.asarray(sum(with_axes(weight, by_slot.ndim - 1) * pick(by_slot, slot) for weight, slot in pairs))
 
-    found = map_chunks(_krige_cell, parameters, gather, len(blocks.sites), order=blocks.sites.shape[1])
+    in_cell = _krige_singly if located.drawing is None else _krige_cell
+    found = map_chunks(in_cell, (parameters, effects), gather, len(blocks.sites), order=blocks.sites.shape[1])
     return Simple(*map(blend, found))
 
 
-def _krige_cell(parameters: Parameters, cell: tuple[Block, Float[Array, "members dimension"]]) -> Simple:
-    """Krige each target's difference from the anchor."""
-    (sites, values), targets = cell
-    local = factorise_locally(parameters, sites)
-    anchor, cross = local.anchor, parameters.between(sites.points, targets)
-    white = local.whiten(jnp.hstack([cross - local.to_anchor[:, None], values]))
-    links, scores = white[:, : len(targets)], white[:, len(targets) :]
-    variance = local.to_anchor[anchor] - 2 * cross[anchor] - jnp.sum(links**2, axis=0)
-    return Simple(values[anchor] + links.T @ scores, jnp.maximum(variance, local.floor))
+def _krige_cell(given: tuple[Parameters, Effects], cell: tuple[Block, Float[Array, "members dimension"]]) -> Simple:
+    """Krige each target's difference from the anchor. What that misses of the knots' columns takes their effects."""
+    (parameters, effects), ((sites, values), targets) = given, cell
+    local, at_targets = factorise_locally(parameters, sites), parameters.explain(targets)
+    anchor, cross, (loadings, offsets) = local.anchor, parameters.between(sites.points, targets), local.explained
+    gaps = at_targets.loadings - loadings[anchor]
+    with_gaps = cross - local.to_anchor[:, None] + (at_targets.offsets - offsets[anchor]) - loadings @ gaps.T
+    white = local.whiten(jnp.hstack([with_gaps, values, loadings + effects.common]))
+    links, scores, of_knots = jnp.split(white, np.cumsum([len(targets), values.shape[1]]), axis=1)
+    variance = local.to_anchor[anchor] - 2 * cross[anchor] - jnp.sum(gaps**2, axis=1) - jnp.sum(links**2, axis=0)
+    missed = gaps - links.T @ of_knots
+    root = missed @ effects.root
+    variance = jnp.maximum(variance, local.floor) + jnp.sum(root**2, axis=1)
+    return Simple(values[anchor] + links.T @ scores + missed @ effects.mean, variance, root)
+
+
+def _krige_singly(given: tuple[Parameters, Effects], cell: tuple[Block, Array]) -> Simple:
+    found = _krige_cell(given, cell)
+    return found._replace(root=found.root[:, :0])
 
 
 class _Asked(NamedTuple):
@@ -113,13 +137,14 @@ class _Asked(NamedTuple):
     unit: Float[Array, " dimension"]
     targets: Float[Array, "m dimension"]
     guide: Guide | None
+    groups: Int[Array, "groups 2"] | None
 
 
 def locate_targets(
-    design: Design, correlation: Correlation, places: Places, width: int, targets: Targets, guide: Guide, joint: bool
+    design: Design, correlation: Correlation, places: Places, pattern: Pattern, targets: Targets, guide: Guide, joint: bool
 ) -> NearestTargets:
-    count, drawing = len(targets.points), None
-    asked = frozen(_Asked(places.points, design.placement.unit, targets.points, None))
+    count, width, drawing = len(targets.points), pattern.blocks.shape[1], None
+    asked = frozen(_Asked(places.points, design.placement.unit, targets.points, None, pattern.groups))
     is_traced = has_tracer(places.points, targets.points)
     few_targets = 1000  # under a traced guide each takes factorisations of its own, so more than these go without one
     can_follow = is_traced or not has_tracer(guide) or (count <= few_targets and not joint)
@@ -137,8 +162,8 @@ def locate_targets(
         slots = np.arange(count * _MOST_CELLS)
         blocks = _KrigingBlocks(slots[:, None] // _MOST_CELLS, sites.reshape(-1, width), slots.reshape(-1, _MOST_CELLS))
     else:
-        known, unit, wanted, guide = jax.tree.map(np.asarray, asked)
-        frames = frames_of(correlation, unit, known, guide)
+        known, unit, wanted, guide, groups = jax.tree.map(np.asarray, asked)
+        frames = frames_of(correlation, unit, known, guide, groups)
         cells = _cells_of(known, wanted, frames, width)
         blocks, weights, nearest = _kriging_blocks(cells), cells.weights, cells.nearest
         if joint:
@@ -157,9 +182,10 @@ def _on_the_host(correlation: Correlation, width: int, asked: _Asked) -> tuple[A
     count, dimension = asked.targets.shape
 
     def search(asked: _Asked) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        known, unit, wanted, guide = jax.tree.map(np.asarray, asked)
+        known, unit, wanted, guide, groups = jax.tree.map(np.asarray, asked)
+        frames = frames_of(correlation, unit, known, guide, groups)
         moved = wanted + _STEP * np.eye(dimension + 1, dimension, -1)[:, None]
-        cells = _cells_of(known, moved.reshape(-1, dimension), frames_of(correlation, unit, known, guide), width)
+        cells = _cells_of(known, moved.reshape(-1, dimension), frames, width)
         cell, weights = (part.reshape(dimension + 1, count, _MOST_CELLS) for part in (cells.cell, cells.weights))
         # The moved targets may list the same cells in another order.
         weights = np.sum(weights[:, :, None] * (cell[:, :, None] == cell[0, ..., None]), axis=-1)

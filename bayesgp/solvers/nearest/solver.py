@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 from ...covariance.metrics import Distances
 from ...covariance.points import among, sizes_of
 from ...covariance.terms import Correlation
-from ...runtime.arrays import Array, pick, pytree, static, xp
-from ...runtime.linalg import invert_triangle, log_triangle, qr
+from ...runtime.arrays import EPSILON, TINY, Array, pick, pytree, static, xp
+from ...runtime.linalg import cholesky, log_triangle, whitener
 from ..design import Design, Targets
 from ..information import has_information
 from ..interface import (
@@ -29,13 +29,15 @@ from ..interface import (
     Typical,
     without_each,
 )
+from ..knots import Groups, Knots
 from ..local import ErrorField, Parameters, covariance_of
-from ..pattern import Guide, Pattern
-from .blocks import Blocks, Places, draw_in_order, log_volume_of, precision_of, whiten
-from .kriging import NearestTargets, krige_simply, locate_targets
+from ..pattern import Guide, Pattern, head_of
+from .blocks import Blocks, Places, Whitened, draw_in_order, log_volume_of, whiten
+from .kriging import Effects, NearestTargets, krige_simply, locate_targets
 
 # Blocks beyond the head in the prior's sum. Each costs as much as five of the likelihood's, and the prior is smooth.
 _PRIOR_BLOCKS = 8
+_MOST_ENTRIES = 2**25  # of the knots' columns that leaving out holds at a time; more take further passes
 
 
 @pytree
@@ -44,6 +46,7 @@ class NearestSolver:
     pattern: Pattern
     blocks: Blocks
     prior_blocks: Blocks
+    knots: Int[Array, " knots"]  # places
     correlation: Correlation = static()
 
     has_slices: ClassVar[bool] = False
@@ -51,19 +54,21 @@ class NearestSolver:
     @staticmethod
     def of(design: Design, pattern: Pattern, correlation: Correlation) -> "NearestSolver":
         blocks = Blocks(Places.of(design, pattern), pattern.blocks, np.ones(len(pattern.blocks)), None)
-        return NearestSolver(design, pattern, blocks, blocks.sample(_PRIOR_BLOCKS), correlation)
+        head = pattern.blocks[head_of(pattern.blocks)]
+        knots = head[:0] if pattern.knots is None else pick(head, pattern.knots)
+        return NearestSolver(design, pattern, blocks, blocks.sample(_PRIOR_BLOCKS), knots, correlation)
 
     def at(self, outer: Float[Array, " outer"]) -> "_Covariance":
         return _Covariance(self, self.correlation.in_extents(outer, self.design.placement.extent))
 
     def guide(self, typical: Typical) -> Guide:
-        parameters, sites = self.at(typical.outer).at(typical.noise_ratio).parameters, self.blocks.places.sites
+        parameters, sites = self.at(typical.outer).parameters(typical.noise_ratio), self.blocks.places.sites
         noise = None if self.design.noise_shape is None else parameters.variances(sites.noise, sites.nugget)
         return Guide(parameters.outer, noise)
 
     def locate(self, targets: Targets, typical: Typical, joint: bool = False) -> NearestTargets:
         places, guide = self.blocks.places, self.guide(typical)
-        return locate_targets(self.design, self.correlation, places, self.order, targets, guide, joint)
+        return locate_targets(self.design, self.correlation, places, self.pattern, targets, guide, joint)
 
     def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"], typical: Typical) -> NearestTargets:
         return self.locate(targets, typical, joint=True)._replace(weights=weights)
@@ -118,9 +123,9 @@ class NearestSolver:
         counts = [fewest_blocks * growth**k for k in range(most_stages)]
         samples = [self.blocks.sample(count) for count in counts if 2 * count <= len(self.blocks.table)]
         prior_blocks = self.blocks.sample(_PRIOR_BLOCKS // 2)
-        return tuple(
-            dataclasses.replace(self, blocks=blocks, prior_blocks=prior_blocks) for blocks in samples or [self.blocks]
-        )
+        # A sample goes without knots, which it would overfit, since its blocks count many times each.
+        rough = dataclasses.replace(self, prior_blocks=prior_blocks)
+        return tuple(dataclasses.replace(rough, blocks=own, knots=self.knots[:0]) for own in samples) or (rough,)
 
     def finer(self) -> "NearestSolver":
         table = self.pattern.wider
@@ -141,34 +146,47 @@ class _Covariance(NamedTuple):
     @property
     def level(self) -> Array:
         """The level of the head, which is spread over all the sites."""
-        minus_one = self._parameters(np.zeros(())).among(self.solver.blocks.head.points)
+        minus_one = self.parameters(np.zeros(())).among(self.solver.blocks.head.points)
         return -minus_one.mean() if self.solver.design.has_intercept else np.ones(())
 
-    def at(self, noise_ratio: Array) -> "_Factor":
-        solver = self.solver
-        return _Factor(solver.design, solver.blocks, solver.prior_blocks, self._parameters(noise_ratio))
+    def at(self, noise_ratio: Array, extra: Float[Array, " n"] | None = None) -> "_Factor":
+        solver, parameters, knots = self.solver, self.parameters(noise_ratio), self._knots()
+        blocks, prior_blocks = solver.blocks, solver.prior_blocks
+        if extra is not None:
+            places, parameters = blocks.places.with_noise(parameters, extra), self.parameters(np.ones(()))
+            blocks, prior_blocks = (dataclasses.replace(own, places=places) for own in (blocks, prior_blocks))
+        return _Factor(solver.design, blocks, prior_blocks, dataclasses.replace(parameters, knots=knots), knots)
 
     def slice(self, noise_ratios: Float[Array, " ratios"]) -> NoReturn:
         raise TypeError("This solver has no slices: each noise ratio takes a pass of its own.")
 
     def draw(self, key: Array, noise_ratio: Array) -> Float[Array, " n"]:
-        blocks, places = self.solver.blocks, self.solver.blocks.places
+        blocks, places, knots = self.solver.blocks, self.solver.blocks.places, self._knots()
+        parameters = dataclasses.replace(self.parameters(noise_ratio), knots=knots)
         field_key, noise_key = jax.random.split(key)
         normals = jax.random.normal(field_key, blocks.members.shape)
-        means = draw_in_order(self._parameters(noise_ratio), places, blocks.table, normals)
-        deviations = xp.sqrt(self._parameters(noise_ratio).variances(places.row_noise, 1.0))
+        effects = jax.random.normal(jax.random.fold_in(key, 2), (knots.rank,))
+        means = knots.common @ effects + draw_in_order(parameters, places, blocks.table, normals, effects)
+        deviations = xp.sqrt(parameters.variances(places.row_noise, 1.0))
         noise = deviations * jax.random.normal(noise_key, places.place.shape)
         return pick(means, places.place) + places.about_means(noise[:, None])[:, 0]
 
-    def _parameters(self, noise_ratio: Array) -> Parameters:
+    def parameters(self, noise_ratio: Array) -> Parameters:
         return Parameters(self.outer, xp.asarray(noise_ratio), self.solver.correlation)
+
+    def _knots(self) -> Knots:
+        solver, points = self.solver, self.solver.blocks.places.points
+        places, terms = np.zeros((2, 0), int) if solver.pattern.groups is None else solver.pattern.groups.T
+        groups = Groups.of(solver.correlation, self.outer, pick(points, places), terms)
+        return Knots.of(pick(points, solver.knots), groups, self.outer)
 
 
 class _Fitted(NamedTuple):
-    """The result of least squares on whitened columns."""
+    """The result of generalised least squares."""
 
     residuals: Float[Array, "powers n"]
-    regression: Regression
+    effects: Effects  # in the regressors and the residuals
+    regression: Regression  # an intercept includes the field at the first knot
     log_determinant: Array
     rounding: Array
 
@@ -177,6 +195,7 @@ class _Universal(NamedTuple):
     shift: Float[Array, "powers m"]
     variance: Float[Array, " m"]  # if the coefficients were known
     trend_root: Float[Array, "m p"]  # times normal variables, the error that the coefficients add
+    knots_root: Float[Array, "m rank"]  # the same for the knots, whose part `variance` includes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,6 +204,7 @@ class _Factor:
     blocks: Blocks
     prior_blocks: Blocks
     parameters: Parameters
+    knots: Knots
     # One pass gives the determinant and all about some residuals, so it is kept with them.
     _passes: list[_Fitted] = dataclasses.field(default_factory=list)
 
@@ -197,19 +217,31 @@ class _Factor:
         return self._any_pass().rounding[None]
 
     def regression(self, residuals: Float[Array, "powers n"]) -> Regression:
-        if not (self._passes and self._passes[-1].residuals is residuals):
-            self._passes.append(self._fit(residuals))
-        return self._passes[-1].regression
+        effects, (residual_sum, shift, root) = self._fitted(residuals)[1:3]
+        if not (self.design.has_intercept and len(self.knots.points)):
+            return Regression(residual_sum, shift, root)
+        # Take the field at the first knot out of the intercept.
+        ones, common = self.design.ones_in_basis, self.knots.common
+        of_basis, of_residuals = xp.split(common @ effects.mean, [len(ones)])
+        turned = root[0] + xp.outer(ones, of_basis @ root[0])
+        covariance = turned @ turned.T + xp.sum((common @ effects.root) ** 2) * xp.outer(ones, ones)
+        return Regression(residual_sum, shift - xp.outer(of_residuals - shift @ of_basis, ones), cholesky(covariance)[None])
 
     def residual_sum(self, residuals: Float[Array, "powers n"]) -> Float[Array, "powers 1"]:
-        return self.regression(residuals).residual_sum[:, None]
+        return self._fitted(residuals).regression.residual_sum[:, None]
 
     def coefficients(self, residuals: Float[Array, "powers n"]) -> Kriged:
         return self.regression(residuals).coefficients(self.design)
 
     def reference_prior(self, scaling: Scaling, any_ratio: bool = True) -> LogPrior:
         basis = self.design.basis / self.design.weights[:, None]
-        return LogPrior(log_volume_of(self.prior_blocks, self.parameters, basis, scaling)[None], np.zeros(1))
+        groups, knots, learnt = self.knots.groups, None, np.zeros((0, 0))
+        if count := len(groups.points):
+            knots, (effects, regression) = Knots.of(self.knots.points[:0], groups, self.knots.outer), self._any_pass()[1:3]
+            errors = xp.hstack([effects.root, effects.mean[:, : basis.shape[1]] @ regression.root[0]])[-count:]
+            learnt = np.eye(count) - errors @ errors.T
+        parameters = dataclasses.replace(self.parameters, knots=knots)
+        return LogPrior(log_volume_of(self.prior_blocks, parameters, basis, learnt, scaling)[None], np.zeros(1))
 
     def expansion(self, scaling: Scaling) -> None:
         return None
@@ -220,16 +252,17 @@ class _Factor:
         if weights is None:
             return Kriged(found.shift[:, None], (found.variance + xp.sum(found.trend_root**2, axis=1))[None])
         variance = covariance_of(self._error_field(located), weights.T, True)
-        variance = variance + xp.sum((weights @ found.trend_root) ** 2, axis=1)
+        variance = variance + sum(xp.sum((weights @ root) ** 2, axis=1) for root in found[2:])
         return Kriged((found.shift @ weights.T)[:, None], variance[None])
 
     def left_out(self, residuals: Float[Array, "powers n"], rows: Int[Array, " targets"]) -> LeftOut:
-        places, regression, columns = self.blocks.places, self.regression(residuals), self._columns(residuals)
-        merged = precision_of(self.blocks, self.parameters, places.means(columns))
+        places, columns = self.blocks.places, self._columns(residuals)
+        merged_diagonal, merged_product = self._precision(residuals)
+        regression = self._fitted(residuals).regression
         place, shares = pick(places.place, rows), pick(places.shares, rows)
         within = pick(places.contrast_weights(self.parameters), rows) ** 2
-        diagonal = shares**2 * pick(merged.diagonal, place) + (1 - shares) * within
-        product = shares * pick(merged.product, place).T + within * pick(places.about_means(columns), rows).T
+        diagonal = shares**2 * pick(merged_diagonal, place) + (1 - shares) * within
+        product = shares * pick(merged_product, place).T + within * pick(places.about_means(columns), rows).T
         of_basis, of_residuals = xp.split(product, [self.design.basis.shape[1]])
         precision = diagonal - xp.sum((regression.root[0].T @ of_basis) ** 2, axis=0)
         scores = of_residuals - regression.shift @ of_basis
@@ -237,11 +270,12 @@ class _Factor:
 
     def field_sampler(self, residuals: Float[Array, "powers n"], targets: Located) -> Callable[[FieldDraw], Array]:
         found, field = self._universal(residuals, _own(targets)), self._error_field(_own(targets))
-        count, regressors = found.trend_root.shape
+        root = xp.hstack([found.trend_root, found.knots_root])
+        count, rank = root.shape
 
         def draw(inputs: FieldDraw) -> Array:
             field_key, trend_key = jax.random.split(inputs.field_key)
-            error = field.draw(field_key, count) + found.trend_root @ jax.random.normal(trend_key, (regressors,))
+            error = field.draw(field_key, count) + root @ jax.random.normal(trend_key, (rank,))
             noise = xp.sqrt(inputs.new_noise) * jax.random.normal(inputs.noise_key, (count,))
             return inputs.scale * pick(found.shift, inputs.power) + inputs.deviation * (error + noise)
 
@@ -251,6 +285,7 @@ class _Factor:
         """Return the matrix with the correlations of the draws, and the diagonal of `krige`."""
         found = self._universal(self._any_pass().residuals, _own(targets))
         field = covariance_of(self._error_field(_own(targets)), np.eye(len(found.variance)), False)
+        field = field + found.knots_root @ found.knots_root.T
         stretch = xp.sqrt(found.variance / xp.diagonal(field))
         return weights[0] * (stretch[:, None] * field * stretch + found.trend_root @ found.trend_root.T)
 
@@ -263,42 +298,76 @@ class _Factor:
         columns = xp.hstack([self.design.basis, residuals.T])
         return columns if self.design.noise_shape is None else columns / self.design.weights[:, None]
 
+    @property
+    def _common(self) -> Float[Array, " rank"]:
+        """An intercept absorbs what all the sites share. Their columns would otherwise cancel at long lengths."""
+        return self.knots.common * (not self.design.has_intercept)
+
     def _any_pass(self) -> _Fitted:
-        if not self._passes:
-            self.regression(np.zeros((0, self.design.size)))
+        return self._passes[-1] if self._passes else self._fitted(np.zeros((0, self.design.size)))
+
+    def _fitted(self, residuals: Float[Array, "powers n"]) -> _Fitted:
+        if not (self._passes and self._passes[-1].residuals is residuals):
+            self._pass(residuals)
         return self._passes[-1]
 
-    def _fit(self, residuals: Float[Array, "powers n"]) -> _Fitted:
-        places, columns = self.blocks.places, self._columns(residuals)
-        found = whiten(self.blocks, self.parameters, places.means(columns))
-        white, log_determinant = found.values, found.log_determinant
+    def _pass(self, residuals: Float[Array, "powers n"], directions: Array | None = None) -> Float[Array, "places some"]:
+        """Make a pass, keep its fit, and return `Whitened.by_place`."""
+        values = self.blocks.places.means(self._columns(residuals))
+        found = whiten(self.blocks, self.parameters, self._common, values, directions)
+        self._passes.append(self._fit(residuals, found))
+        return found.by_place
+
+    def _fit(self, residuals: Float[Array, "powers n"], found: Whitened) -> _Fitted:
+        """Integrate out the knots' effects, by Woodbury's identity, and then the coefficients."""
+        places, rank, count = self.blocks.places, self.knots.rank, self.design.basis.shape[1]
+        knots_root = whitener(np.eye(rank) + found.gram[:rank, :rank])
+        links = knots_root.T @ found.gram[:rank, rank:]
+        gram, log_determinant = found.gram[rank:, rank:], found.log_determinant - 2 * log_triangle(knots_root)
         if self.design.noise_shape is not None:
             log_determinant += 2 * xp.log(self.design.weights).sum()
         if places.contrasts:
-            contrasts = places.contrast_weights(self.parameters)[:, None] * places.about_means(columns)
-            white = xp.vstack([white, contrasts])
+            contrasts = places.contrast_weights(self.parameters)[:, None] * places.about_means(self._columns(residuals))
+            gram = gram + contrasts.T @ contrasts
             log_determinant += places.contrast_log_determinant(self.parameters)
 
-        regressors, values = xp.split(white, [self.design.basis.shape[1]], axis=1)
-        basis, triangle = qr(regressors)
-        fitted, inverse = basis.T @ values, invert_triangle(triangle)
+        resolution = EPSILON * xp.diagonal(gram)[count:]  # of S²
+        gram = gram - links.T @ links
+        root = whitener(gram[:count, :count])
+        fitted = root.T @ gram[:count, count:]
+        residual_sum = xp.maximum(xp.diagonal(gram)[count:] - xp.sum(fitted**2, axis=0), resolution)
+        cancelled = self.design.freedom / 2 * xp.max(resolution / (residual_sum + TINY), initial=0.0)
         return _Fitted(
             residuals=residuals,
-            regression=Regression(
-                residual_sum=xp.sum((values - basis @ fitted) ** 2, axis=0),
-                shift=(inverse @ fitted).T,
-                root=inverse[None] * xp.sign(xp.diagonal(inverse)),  # so that it varies smoothly with the parameters
-            ),
-            log_determinant=log_determinant + 2 * log_triangle(triangle),
-            rounding=found.raised + xp.sqrt(found.squared_rounding),
+            effects=Effects(self._common, knots_root @ links, knots_root),
+            regression=Regression(residual_sum, (root @ fitted).T, root[None]),
+            log_determinant=log_determinant - 2 * log_triangle(root),
+            rounding=found.raised + xp.sqrt(found.squared_rounding) + cancelled,
         )
 
+    def _precision(self, residuals: Float[Array, "powers n"]) -> tuple[Array, Float[Array, "places columns"]]:
+        """Return the diagonal of G⁻¹ among the places, and its product with the regressors and the residuals."""
+        rank, count = self.knots.rank, self.design.basis.shape[1] + len(residuals)
+        width = max(_MOST_ENTRIES // len(self.blocks.places.first), count)
+        whole = self._pass(residuals, np.eye(rank + count)) if rank + count <= width else None
+        _, mean, root = self._fitted(residuals).effects
+
+        def along(directions: Float[Array, "columns some"]) -> Float[Array, "places 1+some"]:
+            if whole is None:
+                return self._pass(residuals, directions)
+            return xp.hstack([whole[:, :1], whole[:, 1:] @ directions])
+
+        found, roots = along(xp.vstack([-mean, np.eye(count)])), xp.pad(root, ((0, count), (0, 0)))
+        lost = (xp.sum(along(roots[:, start : start + width])[:, 1:] ** 2, axis=1) for start in range(0, rank, width))
+        return found[:, 0] - sum(lost), found[:, 1:]
+
     def _universal(self, residuals: Array, located: NearestTargets) -> _Universal:
-        places, regression = self.blocks.places, self.regression(residuals)
-        simple = krige_simply(self.parameters, places, located, places.means(self._columns(residuals)))
+        places, (effects, regression) = self.blocks.places, self._fitted(residuals)[1:3]
+        simple = krige_simply(self.parameters, effects, places, located, places.means(self._columns(residuals)))
         of_basis, of_residuals = xp.split(simple.values, [self.design.basis.shape[1]], axis=1)
         missed = located.targets.regressors - of_basis
-        return _Universal(of_residuals.T + regression.shift @ missed.T, simple.variance, missed @ regression.root[0])
+        shift = of_residuals.T + regression.shift @ missed.T
+        return _Universal(shift, simple.variance, missed @ regression.root[0], simple.root)
 
 
 def _own(targets: Located | Averaged) -> NearestTargets:
