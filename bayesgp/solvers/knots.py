@@ -16,10 +16,10 @@ from ..covariance.metrics import SAME_LABEL, Distances
 from ..covariance.points import among, between
 from ..covariance.terms import Correlation
 from ..runtime.arrays import EPSILON, Array, pick, pytree, static, xp
-from ..runtime.linalg import whitener
+from ..runtime.linalg import cholesky, solve_lower
 
 # The share of the variance that the columns leave to the rest. It bounds what cancels in Woodbury's identity.
-_LEFT = 1e-6
+_LEFT = 1e-9
 
 
 class Explained(NamedTuple):
@@ -61,7 +61,7 @@ class Knots:
 
     points: Float[Array, "knots dimension"]
     groups: Groups
-    whitening: Float[Array, "knots knots"]  # takes covariances with the knots to loadings
+    lower: Float[Array, "knots knots"]  # the Cholesky factor of the first and the others' differences from it
     to_first: Float[Array, " knots"]  # the covariance of each with the first, less one
     outer: Float[Array, " outer"]
 
@@ -75,7 +75,7 @@ class Knots:
         minus_one = minus_one - in_groups @ in_groups.T + (_LEFT * level + EPSILON**2) * identity
         differences = identity - np.outer(1 - identity[0], identity[0])
         covariance = differences @ minus_one @ differences.T + np.outer(identity[0], identity[0])
-        return Knots(points, groups, differences.T @ whitener(covariance), minus_one[0], outer)
+        return Knots(points, groups, cholesky(covariance), minus_one[0], outer)
 
     @property
     def rank(self) -> int:
@@ -86,11 +86,18 @@ class Knots:
         """The loadings of the first knot, which `explain` leaves out of every point's."""
         return np.eye(1, self.rank)[0] * xp.sqrt(1 + self.to_first[:1]).sum()
 
+    @property
+    def rounding(self) -> Array:
+        """The size of an entry of K - 1 whose rounding is as harmful to the rest as that of the loadings is."""
+        return EPSILON * len(self.points) / _LEFT * xp.abs(self.to_first).max(initial=0.0)
+
     def explain(self, points: Float[Array, "size dimension"]) -> Explained:
         correlation, in_groups = self.groups.correlation, self.groups.loadings(points)
         if not len(self.points):
             return Explained(in_groups, np.full(len(points), 0.5))
         cross = correlation.minus_one(between(correlation.metrics, points, self.points), self.outer)
         cross = cross - in_groups @ self.groups.loadings(self.points).T
-        loadings = (cross - self.to_first) @ self.whitening
+        gaps = cross - self.to_first
+        # A product with the inverse is quicker, but its rounding would leave the rest with negative variances.
+        loadings = solve_lower(self.lower, (gaps - gaps[:, :1] * (np.arange(len(self.points)) > 0)).T).T
         return Explained(xp.hstack([loadings, in_groups]), self.to_first[0] / 2 - cross[:, 0])

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..covariance.points import among, between
 from ..covariance.terms import Correlation
-from ..runtime.arrays import EPSILON, Array, frozen, pick, pytree, static, xp
+from ..runtime.arrays import EPSILON, Array, frozen, pick, pytree, static, totals, xp
 from ..runtime.boundary import vary
 from ..runtime.linalg import cholesky, invert_triangle, solve_lower
 from ..runtime.mapping import map_chunks
@@ -119,14 +119,15 @@ class Local(NamedTuple):
         return self.present[:, None] * weights - (self.present - self.others)[:, None] * (self.others @ weights)
 
 
-def factorise_locally(parameters: Parameters, sites: Sites, jitter: float = 0.0) -> Local:
-    """Factorise G, with no noise variance below `jitter` times the largest entry of K - 1, or below its rounding."""
+def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
+    """Factorise G, with no noise variance below its rounding."""
     size, anchor = len(sites.present), xp.asarray(xp.argmax(sites.present))
     present = xp.asarray(sites.present, float)
     others = present * (np.arange(size) != anchor)
     from_anchor = parameters.between(pick(sites.points, anchor)[None], sites.points)[0] * present
     entry = xp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
-    floor = frozen(xp.asarray(max(EPSILON * size, jitter) * entry + EPSILON**2))
+    entry = entry + (0.0 if parameters.knots is None else parameters.knots.rounding)
+    floor = frozen(xp.asarray(EPSILON * size * entry + EPSILON**2))
     asked = parameters.variances(sites.noise, sites.nugget)
     noise = xp.maximum(asked, floor)
 
@@ -172,10 +173,15 @@ class ErrorField(NamedTuple):
     root: Float[Array, "blocks BLOCK BLOCK"]
     earlier: Int[Array, "blocks EARLIER"]  # targets; padding is one past the last
     members: Int[Array, "blocks BLOCK"]
+    variances: Float[Array, "blocks BLOCK"]  # of the members, given the block's sites alone
+
+    def stretch(self, variances: Float[Array, " count"]) -> Float[Array, " count"]:
+        """Return the factors that give the errors these variances."""
+        return xp.sqrt(variances / totals(self.members.ravel(), self.variances.ravel(), len(variances)))
 
     def draw(self, key: Array, count: int) -> Float[Array, " count"]:
         def step(errors: jax.Array, inputs: tuple[ErrorField, Array]) -> tuple[jax.Array, None]:
-            (weights, root, earlier, members), normals = inputs
+            (weights, root, earlier, members, _), normals = inputs
             drawn = weights @ errors.at[earlier].get(mode="fill", fill_value=0.0) + root @ normals
             return errors.at[members].set(drawn, mode="drop"), None
 
@@ -187,27 +193,33 @@ class Drawing(NamedTuple):
 
     sites: Int[Array, "blocks width"]
     order: Int[Array, "blocks EARLIER+BLOCK"]
+    foreign: Bool[Array, "blocks EARLIER+BLOCK"]  # flags the targets that were drawn given other sites
 
     def field(self, parameters: Parameters, sites: Sites, targets: Float[Array, "m d"]) -> ErrorField:
         at_targets = Sites.without_noise(targets)
 
-        def gather(chosen: np.ndarray) -> Sites:
+        def gather(chosen: np.ndarray) -> tuple[Sites, Array]:
             parts = sites.at(pick(self.sites, chosen)), at_targets.at(pick(self.order, chosen))
-            return jax.tree.map(lambda *leaves: xp.concatenate(leaves, axis=1), *parts)
+            return jax.tree.map(lambda *leaves: xp.concatenate(leaves, axis=1), *parts), pick(self.foreign, chosen)
 
         width = self.sites.shape[1] + EARLIER + _BLOCK
-        weights, root = map_chunks(_given_earlier, parameters, gather, len(self.order), order=width)
+        weights, root, variances = map_chunks(_given_earlier, parameters, gather, len(self.order), order=width)
         own = xp.where(self.order >= 0, self.order, len(targets))
-        return ErrorField(weights, root, own[:, :EARLIER], own[:, EARLIER:])
+        return ErrorField(weights, root, own[:, :EARLIER], own[:, EARLIER:], variances)
 
 
-def _given_earlier(parameters: Parameters, sites: Sites) -> tuple[Array, Array]:
-    """Return a block's weights and root. The field is zero at the anchor, so differences from it are the errors."""
-    # Under an infinitely smooth kernel, each block would otherwise magnify the errors of those before it.
-    jitter = 1e-7 if parameters.correlation.smoothness == np.inf else 0.0
-    lower = factorise_locally(parameters, sites, jitter).lower[-_BLOCK - EARLIER :, -_BLOCK - EARLIER :]
-    earlier, members = np.s_[:EARLIER], np.s_[EARLIER:]
-    return lower[members, earlier] @ invert_triangle(lower[earlier, earlier].T).T, lower[members, members]
+def _given_earlier(parameters: Parameters, block: tuple[Sites, Array]) -> tuple[Array, Array, Array]:
+    """Return a block's weights, root and variances. The field is zero at the anchor, so differences are errors."""
+    sites, foreign = block
+    lower = factorise_locally(parameters, sites).lower[-_BLOCK - EARLIER :, -_BLOCK - EARLIER :]
+    earlier, members, variances = np.s_[:EARLIER], np.s_[EARLIER:], xp.sum(lower**2, axis=1)
+    if parameters.correlation.smoothness == np.inf:
+        # Such a kernel extrapolates, and would magnify whatever in the earlier draws does not fit this block's law.
+        # So it reads them as if they had noise, with these shares of their variances.
+        given_others, given_the_same = 1e-2, 1e-7
+        lower = cholesky(lower @ lower.T + xp.diag(xp.where(foreign, given_others, given_the_same) * variances))
+    weights = lower[members, earlier] @ invert_triangle(lower[earlier, earlier].T).T
+    return weights, lower[members, members], variances[members]
 
 
 @compiled
@@ -215,7 +227,7 @@ def covariance_of(field: ErrorField, weights: Float[Array, "m k"], diagonal: boo
     """Return the covariance of k weighted sums of the errors, or its `diagonal`. It runs the draws backwards."""
 
     def step(state: tuple[jax.Array, jax.Array], block: ErrorField) -> tuple[tuple[jax.Array, jax.Array], None]:
-        (pending, total), (to_earlier, root, earlier, members) = state, block
+        (pending, total), (to_earlier, root, earlier, members, _) = state, block
         own = pending.at[members].get(mode="fill", fill_value=0.0)
         loadings = root.T @ own
         total = total + (jnp.sum(loadings**2, axis=0) if diagonal else loadings.T @ loadings)

@@ -104,7 +104,9 @@ def _knots_of(places: int, width: int) -> Int[np.ndarray, " knots"]:
     neighbours miss at long range, at half the cost of all.
     """
     quick = 6000  # places, up to which the passes are a small part of a fit's time
-    return np.arange(0, width, min(-(-places // quick), _PARTS), dtype=np.int32)
+    step = min(-(-places // quick), _PARTS)
+    # The first few are spread evenly too, which keeps the precision of their Cholesky factor as pivoting would.
+    return step * even_sequence(width // step, 1)[:, 0].argsort().argsort().astype(np.int32)
 
 
 def _groups_of(correlation: Correlation, points: Float[np.ndarray, "places dimension"]) -> Int[np.ndarray, "groups 2"]:

@@ -91,7 +91,7 @@ def drawing_for(design: Design, correlation: Correlation, targets: Targets, guid
     points = np.vstack([design.points, targets.points])
     frames = frames_of(correlation, np.asarray(design.placement.unit), points, guide)
     order = drawing_order(points, frames, [np.arange(len(points))])
-    return Drawing(np.zeros((len(order), 1), int), order)
+    return Drawing(np.zeros((len(order), 1), int), order, np.zeros(order.shape, bool))
 
 
 def _pinned_field(

@@ -168,7 +168,8 @@ def locate_targets(
         blocks, weights, nearest = _kriging_blocks(cells), cells.weights, cells.nearest
         if joint:
             order = drawing_order(wanted, frames, _drawing_groups(cells))
-            drawing = Drawing(cells.sites[cells.cell[order[:, EARLIER], 0]], order)
+            cell = cells.cell[order, 0]
+            drawing = Drawing(cells.sites[cell[:, EARLIER]], order, cell != cell[:, EARLIER, None])
     apart = sizes_of(design.metrics, list((pick(places.points, nearest) - targets.points).T))
     same = (apart <= design.resolution[:, None]).all(axis=0)
     return NearestTargets(targets, blocks, weights, xp.where(same, nearest, -1), places.place, drawing)

@@ -197,6 +197,11 @@ class _Universal(NamedTuple):
     trend_root: Float[Array, "m p"]  # times normal variables, the error that the coefficients add
     knots_root: Float[Array, "m rank"]  # the same for the knots, whose part `variance` includes
 
+    @property
+    def rest(self) -> Float[Array, " m"]:
+        """The variance that is left to the sequential sampler."""
+        return xp.maximum(self.variance - xp.sum(self.knots_root**2, axis=1), EPSILON * self.variance)
+
 
 @dataclasses.dataclass(frozen=True)
 class _Factor:
@@ -251,7 +256,8 @@ class _Factor:
         found, weights = self._universal(residuals, located), located.weights
         if weights is None:
             return Kriged(found.shift[:, None], (found.variance + xp.sum(found.trend_root**2, axis=1))[None])
-        variance = covariance_of(self._error_field(located), weights.T, True)
+        field = self._error_field(located)
+        variance = covariance_of(field, (weights * field.stretch(found.rest)).T, True)
         variance = variance + sum(xp.sum((weights @ root) ** 2, axis=1) for root in found[2:])
         return Kriged((found.shift @ weights.T)[:, None], variance[None])
 
@@ -271,11 +277,11 @@ class _Factor:
     def field_sampler(self, residuals: Float[Array, "powers n"], targets: Located) -> Callable[[FieldDraw], Array]:
         found, field = self._universal(residuals, _own(targets)), self._error_field(_own(targets))
         root = xp.hstack([found.trend_root, found.knots_root])
-        count, rank = root.shape
+        (count, rank), stretch = root.shape, field.stretch(found.rest)
 
         def draw(inputs: FieldDraw) -> Array:
             field_key, trend_key = jax.random.split(inputs.field_key)
-            error = field.draw(field_key, count) + root @ jax.random.normal(trend_key, (rank,))
+            error = stretch * field.draw(field_key, count) + root @ jax.random.normal(trend_key, (rank,))
             noise = xp.sqrt(inputs.new_noise) * jax.random.normal(inputs.noise_key, (count,))
             return inputs.scale * pick(found.shift, inputs.power) + inputs.deviation * (error + noise)
 
@@ -284,8 +290,8 @@ class _Factor:
     def error_covariance(self, targets: Located, weights: Float[Array, " 1"]) -> Float[Array, "m m"]:
         """Return the matrix with the correlations of the draws, and the diagonal of `krige`."""
         found = self._universal(self._any_pass().residuals, _own(targets))
-        field = covariance_of(self._error_field(_own(targets)), np.eye(len(found.variance)), False)
-        field = field + found.knots_root @ found.knots_root.T
+        errors = self._error_field(_own(targets))
+        field = covariance_of(errors, xp.diag(errors.stretch(found.rest)), False) + found.knots_root @ found.knots_root.T
         stretch = xp.sqrt(found.variance / xp.diagonal(field))
         return weights[0] * (stretch[:, None] * field * stretch + found.trend_root @ found.trend_root.T)
 
