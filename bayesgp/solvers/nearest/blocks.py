@@ -229,14 +229,15 @@ def draw_in_order(
 def log_volume_of(
     sample: Blocks,
     parameters: Parameters,
+    knots: Int[Array, " knots"],
     basis: Float[Array, "n p"],
     learnt: Float[Array, "groups groups"],
     scaling: Scaling,
 ) -> Array:
     """Return half the log determinant of the approximation's Fisher information.
 
-    That is the information of the head, which holds the knots, plus what the members of each other block add to their
-    neighbours (Guinness, 2021). The regressors are integrated out of each term, or the prior would fall too slowly at
+    That is the information of the head plus what the members of each other block add to their neighbours and the
+    `knots` (Guinness, 2021). The regressors are integrated out of each term, or the prior would fall too slowly at
     long lengths. The terms are alike, so a sample of the blocks does.
 
     They take as known the effects of any groups that are columns. Those add a term of their own, by the share of their
@@ -251,11 +252,28 @@ def log_volume_of(
     if parameters.knots is not None:
         parts.append(_in_groups(parameters.knots.groups, learnt))
     if len(table):
-        rest = Block(places.sites.at(table), entries(restricted, table))
+        rest = _beside_knots(sample, knots, restricted)
         found = map_rows(functools.partial(_in_block, parameters), rest)
         parts.append([xp.sqrt(weights)[:, None, None] * row for row in found])
     total, noise, *outer = (xp.concatenate([part.ravel() for part in row]) for row in zip(*parts, strict=True))
     return log_volume(squared_heights([*scale_rows(scaling, total, noise, np.array(False)), *outer]))
+
+
+def _beside_knots(sample: Blocks, knots: Int[Array, " knots"], values: Float[Array, "places columns"]) -> Block:
+    """Return the blocks beyond the head, with some knots in the place of their furthest neighbours.
+
+    Each of those knots stands for its share of all the places before the block, so it has the noise of their mean.
+    """
+    last, members = head_of(sample.table), sample.members.shape[1]
+    table, knots = sample.table[last + 1 :], knots[:members]
+    near = table[:, : -members - len(knots)]
+    far = xp.where((near[..., None] == knots).any(axis=1), -1, knots)
+    table = xp.hstack([near, far, table[:, -members:]])
+    sizes = sample.weights * (sample.members >= 0).sum(axis=1)
+    before = (xp.cumsum(sizes) - sizes / 2)[last + 1 :, None]
+    is_knot = np.repeat([False, True, False], [near.shape[1], len(knots), members])
+    shares, sites = xp.where(is_knot, len(knots) / before, 1.0), sample.places.sites.at(table)
+    return Block(sites._replace(noise=shares * sites.noise, nugget=shares * sites.nugget), entries(values, table))
 
 
 @staged

@@ -151,11 +151,11 @@ class _Covariance(NamedTuple):
 
     def at(self, noise_ratio: Array, extra: Float[Array, " n"] | None = None) -> "_Factor":
         solver, parameters, knots = self.solver, self.parameters(noise_ratio), self._knots()
-        blocks, prior_blocks = solver.blocks, solver.prior_blocks
         if extra is not None:
-            places, parameters = blocks.places.with_noise(parameters, extra), self.parameters(np.ones(()))
-            blocks, prior_blocks = (dataclasses.replace(own, places=places) for own in (blocks, prior_blocks))
-        return _Factor(solver.design, blocks, prior_blocks, dataclasses.replace(parameters, knots=knots), knots)
+            places, parameters = solver.blocks.places.with_noise(parameters, extra), self.parameters(np.ones(()))
+            blocks, sample = (dataclasses.replace(own, places=places) for own in (solver.blocks, solver.prior_blocks))
+            solver = dataclasses.replace(solver, blocks=blocks, prior_blocks=sample)
+        return _Factor(solver, dataclasses.replace(parameters, knots=knots), knots)
 
     def slice(self, noise_ratios: Float[Array, " ratios"]) -> NoReturn:
         raise TypeError("This solver has no slices: each noise ratio takes a pass of its own.")
@@ -205,13 +205,19 @@ class _Universal(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Factor:
-    design: Design
-    blocks: Blocks
-    prior_blocks: Blocks
+    solver: NearestSolver
     parameters: Parameters
     knots: Knots
     # One pass gives the determinant and all about some residuals, so it is kept with them.
     _passes: list[_Fitted] = dataclasses.field(default_factory=list)
+
+    @property
+    def design(self) -> Design:
+        return self.solver.design
+
+    @property
+    def blocks(self) -> Blocks:
+        return self.solver.blocks
 
     @property
     def log_determinant(self) -> Float[Array, " 1"]:
@@ -246,7 +252,8 @@ class _Factor:
             errors = xp.hstack([effects.root, effects.mean[:, : basis.shape[1]] @ regression.root[0]])[-count:]
             learnt = np.eye(count) - errors @ errors.T
         parameters = dataclasses.replace(self.parameters, knots=knots)
-        return LogPrior(log_volume_of(self.prior_blocks, parameters, basis, learnt, scaling)[None], np.zeros(1))
+        found = log_volume_of(self.solver.prior_blocks, parameters, self.solver.knots, basis, learnt, scaling)
+        return LogPrior(found[None], np.zeros(1))
 
     def expansion(self, scaling: Scaling) -> None:
         return None
