@@ -98,10 +98,16 @@ class Local(NamedTuple):
     floor: Array  # the least noise variance that rounding leaves meaningful
     added: Float[Array, " size"]  # to the noise variance, to reach that
     explained: Explained
+    loadings: Float[Array, "size rank"]  # T times those in `explained`
 
     def whiten(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
         """Return in row i the standardised error of value i, given those before it."""
         return solve_lower(self.lower, self.differences(values))
+
+    def whiten_beside_knots(self, common: Float[Array, " rank"], values: Float[Array, "size columns"]) -> Array:
+        """Whiten the knots' columns, which are the loadings plus `common`, and then the values."""
+        columns = self.loadings + xp.outer(self.present - self.others, common)
+        return solve_lower(self.lower, xp.hstack([columns, self.differences(values)]))
 
     def last_of_inverse(self, count: int) -> Float[Array, "size count"]:
         """Return the last rows of L⁻¹ as columns. Reversed along both axes, L' is a lower triangle too."""
@@ -133,7 +139,10 @@ def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
 
     to_anchor = from_anchor + pick(noise, anchor) * (present - others)
     side = present * to_anchor - others * pick(to_anchor, anchor) / 2
-    explained = parameters.explain(sites.points)
+    # This branch and the one below keep XLA from fusing gathers into each entry. It can then vectorise them.
+    rank = 0 if parameters.knots is None else parameters.knots.rank
+    nothing = Explained(np.zeros((size, rank)), np.full(size, 0.5))
+    explained = branch(xp.any(sites.present), lambda: parameters.explain(sites.points), lambda: nothing) if rank else nothing
     loadings = present[:, None] * explained.loadings - xp.outer(others, pick(explained.loadings, anchor))
     offsets = present * explained.offsets - others * pick(explained.offsets, anchor)
 
@@ -144,10 +153,9 @@ def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
         at_anchor = xp.outer(present - others, offsets) + xp.outer(offsets, present - others)
         return differenced + at_anchor - loadings @ loadings.T + xp.diag(noise * present + (1 - present))
 
-    # A branch keeps XLA from fusing the vectors above into each entry. It can then vectorise, at four times the speed.
     matrix = branch(xp.any(sites.present), covariance, lambda: np.eye(size))
     # It is symmetric, and its transpose is laid out as LAPACK wants it.
-    return Local(cholesky(matrix.T), anchor, present, others, to_anchor, floor, noise - asked, explained)
+    return Local(cholesky(matrix.T), anchor, present, others, to_anchor, floor, noise - asked, explained, loadings)
 
 
 def drawing_order(

@@ -86,7 +86,7 @@ def pattern_of(
     width = block_width(neighbours)
     knots, groups = None, None
     if len(points) > width:  # or else the head is exact
-        knots, groups = _knots_of(len(points), width), _groups_of(correlation, points)
+        knots, groups = knots_in_head(_knot_count(len(points), width), width), _groups_of(correlation, points)
     frames = frames_of(correlation, np.asarray(placement.unit), points, guide, groups).each
 
     # The pattern that measures the error is four times as wide where that is still quick, and otherwise twice.
@@ -97,16 +97,21 @@ def pattern_of(
     return Pattern(place, first, nearest, blocks, wider, None if guide is None else guide.outer, knots, groups)
 
 
-def _knots_of(places: int, width: int) -> Int[np.ndarray, " knots"]:
-    """Take every place of the head where passes are quick, and else every second or third.
+def _knot_count(places: int, width: int) -> int:
+    """Take all of the head where passes are a small part of a fit's time, and less as they grow, down to a sixth.
 
-    The head runs along a curve through all the sites, so these are spread evenly. A third of it mends most of what
-    neighbours miss at long range, at half the cost of all.
+    All of it makes a pass four times as long, and a sixth one and a half times. That still mends most of a trend.
     """
-    quick = 6000  # places, up to which the passes are a small part of a fit's time
-    step = min(-(-places // quick), _PARTS)
-    # The first few are spread evenly too, which keeps the precision of their Cholesky factor as pivoting would.
-    return step * even_sequence(width // step, 1)[:, 0].argsort().argsort().astype(np.int32)
+    quick, sparsest = 3000, 6  # places, and places of the head for each knot
+    return width // min(-(-places // quick), sparsest)
+
+
+def knots_in_head(count: int, width: int) -> Int[np.ndarray, " count"]:
+    """Return even positions in the head, which runs along a curve through all the sites.
+
+    The first few are spread evenly too, which keeps the precision of their Cholesky factor as pivoting would.
+    """
+    return (even_sequence(count, 1)[:, 0].argsort().argsort() * width // count).astype(np.int32)
 
 
 def _groups_of(correlation: Correlation, points: Float[np.ndarray, "places dimension"]) -> Int[np.ndarray, "groups 2"]:

@@ -190,7 +190,7 @@ def _whiten_block(asked: _Asked, item: tuple[Block, Array]) -> tuple[Array, ...]
     members = slice(width - members_of(width), None)
     # Whitened, random signs have the mean square that the diagonal of G⁻¹ has.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], width)
-    white = local.whiten(jnp.column_stack([local.explained.loadings + asked.common, block.values, signs]))[members]
+    white = local.whiten_beside_knots(asked.common, jnp.column_stack([block.values, signs]))[members]
     white, precision = jnp.sqrt(weight) * white[:, :-1], white[:, -1] ** 2
     by_place: Array = np.zeros((width, 0))
     if asked.directions is not None:

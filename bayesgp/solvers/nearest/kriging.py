@@ -116,8 +116,8 @@ def _krige_cell(given: tuple[Parameters, Effects], cell: tuple[Block, Float[Arra
     anchor, cross, (loadings, offsets) = local.anchor, parameters.between(sites.points, targets), local.explained
     gaps = at_targets.loadings - loadings[anchor]
     with_gaps = cross - local.to_anchor[:, None] + (at_targets.offsets - offsets[anchor]) - loadings @ gaps.T
-    white = local.whiten(jnp.hstack([with_gaps, values, loadings + effects.common]))
-    links, scores, of_knots = jnp.split(white, np.cumsum([len(targets), values.shape[1]]), axis=1)
+    white = local.whiten_beside_knots(effects.common, jnp.hstack([with_gaps, values]))
+    of_knots, links, scores = jnp.split(white, np.cumsum([gaps.shape[1], len(targets)]), axis=1)
     variance = local.to_anchor[anchor] - 2 * cross[anchor] - jnp.sum(gaps**2, axis=1) - jnp.sum(links**2, axis=0)
     missed = gaps - links.T @ of_knots
     root = missed @ effects.root

@@ -31,7 +31,7 @@ from ..interface import (
 )
 from ..knots import Groups, Knots
 from ..local import ErrorField, Parameters, covariance_of
-from ..pattern import Guide, Pattern, head_of
+from ..pattern import Guide, Pattern, head_of, knots_in_head
 from .blocks import Blocks, Places, Whitened, draw_in_order, log_volume_of, whiten
 from .kriging import Effects, NearestTargets, krige_simply, locate_targets
 
@@ -130,7 +130,9 @@ class NearestSolver:
     def finer(self) -> "NearestSolver":
         table = self.pattern.wider
         blocks = dataclasses.replace(self.blocks, table=table, weights=np.ones(len(table)))
-        return dataclasses.replace(self, blocks=blocks, prior_blocks=self.blocks.sample(4 * _PRIOR_BLOCKS))
+        head = self.blocks.table[head_of(self.blocks.table)]
+        knots = pick(head, knots_in_head(min(2 * len(self.knots), self.order), self.order))
+        return dataclasses.replace(self, blocks=blocks, prior_blocks=self.blocks.sample(4 * _PRIOR_BLOCKS), knots=knots)
 
     def padded(self, rows: int) -> "NearestSolver":
         return self
