@@ -58,7 +58,7 @@ def check_draws(source: Source, new: NewSites, cells: int, count: int) -> None:
         check_size(sites, most_square(model), "An exact joint draw", None)
         check_exact_draw(len(model.sites), sites)
     else:
-        per_site = 400  # at the peak of the sequential sampler
+        per_site = 400 if neighbour_pattern(model) is None else 1000  # at the sequential sampler's peak, with any knots
         require_memory(per_site * sites, f"A joint draw over {sites:,} sites", "Use fewer sites.")
     to_choose = 4  # for each draw, to pick its node and sort it
     floats = count * (sites + cells + to_choose)

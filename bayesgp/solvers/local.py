@@ -142,7 +142,9 @@ def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
     # This branch and the one below keep XLA from fusing gathers into each entry. It can then vectorise them.
     rank = 0 if parameters.knots is None else parameters.knots.rank
     nothing = Explained(np.zeros((size, rank)), np.full(size, 0.5))
-    explained = branch(xp.any(sites.present), lambda: parameters.explain(sites.points), lambda: nothing) if rank else nothing
+    explained = (
+        branch(xp.any(sites.present), lambda: parameters.explain(sites.points), lambda: nothing) if rank else nothing
+    )
     loadings = present[:, None] * explained.loadings - xp.outer(others, pick(explained.loadings, anchor))
     offsets = present * explained.offsets - others * pick(explained.offsets, anchor)
 

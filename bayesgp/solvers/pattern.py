@@ -244,7 +244,9 @@ def frames_of(
         return sum((forms[k] for k in terms if has_length[k] == with_length and k not in in_columns), zero)
 
     # The part with the most columns leads, or of several the one with the shortest length.
-    parts = [_Part(total(terms, True), total(terms, False)) for terms in correlation.products if terms[0] not in in_columns]
+    parts = [
+        _Part(total(terms, True), total(terms, False)) for terms in correlation.products if terms[0] not in in_columns
+    ]
     parts.sort(key=lambda part: (-np.count_nonzero(part.scaled.diagonal()), -part.rate))
     leading = parts[0].form
     for part in parts[1:]:

@@ -7,6 +7,7 @@ from examples import field, parameter_gap, stated_gap
 
 import bayesgp as bgp
 from bayesgp.gp.model import NO_RESPONSE, neighbour_pattern
+from bayesgp.solvers.pattern import MOST_GROUPS
 
 pytestmark = pytest.mark.usefixtures("optimised", "approximate_even_if_few")
 
@@ -77,8 +78,7 @@ def test_a_fit_is_within_its_stated_error(case):
     options = options | ({"noise_std": options["noise_std"][:140]} if "noise_std" in options else {})
     y, new_sites = simulated(sites, params, **options), sites[:30] + 0.02 * (np.arange(sites.shape[1]) < 2)
     found, exact = (bgp.fit(bgp.Model(sites, neighbours=k, **options), y, tol=1e-2) for k in (NEIGHBOURS, None))
-    # The wider pattern that measures the error also misses some of what a group shares: it states 0.16 for 0.19.
-    assert parameter_gap(found, exact) < stated_gap(found, exact) * (1.2 if case == "groups" else 1)
+    assert parameter_gap(found, exact) < stated_gap(found, exact)
     near, best = (bgp.predict(posterior, new_sites) for posterior in (found, exact))
     # What the neighbours lose is little, and the stated variance makes up for it.
     widening = np.mean((near.std() / best.std()) ** 2) - 1
@@ -110,6 +110,28 @@ def test_a_new_station_is_kriged_from_the_days_that_matter():
     near, exact = (bgp.Model(sites, neighbours=k, **options) for k in (NEIGHBOURS, None))
     found, expected = (bgp.predict_at(model, y, params, new_sites) for model in (near, exact))
     assert np.abs(in_deviations(found, expected)).max() < 0.02
+
+
+def test_group_effects_leave_predictions_and_the_prior_as_the_exact_ones():
+    sites, params, options = FIELDS["groups"]
+    y, new_sites = simulated(sites, params, **options), np.column_stack([NEW_SITES, np.arange(30) % 9])  # one is new
+    near, exact = (bgp.Model(sites, neighbours=k, **options) for k in (NEIGHBOURS, None))
+    found, expected = (bgp.predict_at(model, y, params, new_sites, noise=False) for model in (near, exact))
+    np.testing.assert_allclose(found.std(), expected.std(), rtol=0.01)
+    assert np.abs(in_deviations(found, expected)).max() < 0.1
+    points = [(-1.5, log_ratio, -1.0) for log_ratio in (-2.0, 0.0, 3.0, 10.0)]
+    assert np.ptp([bgp.log_prior(near, u) - bgp.log_prior(exact, u) for u in points]) < 0.15
+
+
+def test_only_an_added_term_with_few_groups_becomes_columns():
+    labels = np.column_stack([GROUPED, np.arange(len(SITES)) % (MOST_GROUPS + 1)])
+    space, few, many = K("exponential", [0, 1]), K("same", [2]), K("same", [3])
+    added, multiplied = (
+        neighbour_pattern(bgp.Model(labels, kernel=kernel, neighbours=NEIGHBOURS)).groups
+        for kernel in (space + few + many, space * few + many)
+    )
+    assert np.asarray(added)[:, 1].tolist() == [1] * 8
+    assert not len(multiplied)
 
 
 def test_rough_readings_do_not_crowd_out_precise_ones():

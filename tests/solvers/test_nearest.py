@@ -67,7 +67,7 @@ def test_each_site_is_drawn_once_given_enough_of_its_predecessors(design):
 
 
 def test_the_prior_follows_the_exact_one_along_the_ridge():
-    points = [(-3.0, -1.0), (-1.5, -2.0), (-1.5, -8.0), (2.0, -5.0), (9.0, -12.0)]
+    points = [(-3.0, -1.0), (-1.5, -2.0), (-1.5, -8.0), (2.0, -5.0), (9.0, -12.0), (-1.0, 2.0)]  # the last is noisy
     gaps = [bgp.log_prior(MODEL, u) - bgp.log_prior(EXACT_MODEL, u) for u in points]
     assert np.abs(gaps).max() < 0.1
 
@@ -171,6 +171,18 @@ def test_joint_draws_covariances_and_averages_follow_the_exact_ones(posterior, e
     np.testing.assert_allclose(np.cov(draws.T) / scale, covariance / scale, atol=0.12)
     assert reference.are_uniform(found.average().cdf(draws.mean(axis=1)))
     np.testing.assert_allclose(found.average().cdf(expected.average().quantile(LEVELS)), LEVELS, atol=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("length", [0.1, 0.3])
+def test_draws_under_the_squared_exponential_are_as_wide_as_stated(length):
+    sites = np.random.default_rng(0).random((600, 2))
+    model, y = (
+        bgp.Model(sites, kernel="squared_exponential", neighbours=30),
+        field(sites, 0, length, 3e-4, "squared_exponential"),
+    )
+    prediction = bgp.predict_at(model, y, bgp.Params(length, 1e-7, 1.0, [0.0]), GRID / [17, 13], noise=False)
+    np.testing.assert_allclose(prediction.sample(KEY, 4000).std(axis=0), prediction.std(), rtol=0.15)
 
 
 def test_leaving_one_out_follows_the_exact_model(posterior, exact):

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 import reference
 from examples import field
-from scipy import stats
+from scipy import linalg, stats
 
 import bayesgp as bgp
-from bayesgp.gp.model import neighbour_pattern
+from bayesgp.gp.choices import design_of, solvers_for
+from bayesgp.gp.model import NO_RESPONSE, error_unit, neighbour_pattern
+from bayesgp.solvers import nearest
 
 plt.switch_backend("agg")
 pytestmark = pytest.mark.usefixtures("optimised", "approximate_even_if_few")
@@ -37,10 +39,21 @@ def product_of_conditionals(model, matrix):
     return np.linalg.inv(np.vstack(rows).T @ np.vstack(rows))
 
 
-# The options that choose each solver, and the textbook's form of what it makes of a covariance matrix.
+def low_rank_and_neighbours(model, signal, noise, groups=0.0):
+    """Keep what the knots and any covariance of `groups` explain, and leave the rest to the neighbours."""
+    pattern, field = neighbour_pattern(model), signal - groups
+    knots = np.asarray(pattern.first)[np.asarray(pattern.blocks)[2, np.asarray(pattern.knots)]]
+    jitter = 1e-9 * np.mean(signal[0, 0] - signal[np.ix_(knots, knots)])
+    root = np.linalg.cholesky(field[np.ix_(knots, knots)] + jitter * np.eye(len(knots)))
+    columns = linalg.solve_triangular(root, field[knots], lower=True)
+    low_rank = columns.T @ columns + groups
+    return low_rank + product_of_conditionals(model, signal + noise - low_rank)
+
+
+# The options that choose each solver, and the textbook's form of what it makes of a signal's and a noise's covariance.
 SOLVERS = {
-    "dense": ({}, lambda _, matrix: matrix),
-    "nearest": ({"neighbours": 12}, product_of_conditionals),
+    "dense": ({}, lambda _, signal, noise, groups=0.0: signal + noise),
+    "nearest": ({"neighbours": 12}, low_rank_and_neighbours),
 }
 
 
@@ -59,9 +72,9 @@ def posterior(model):
     return bgp.fit(model, Y)
 
 
-def textbook_covariance(solver, model):
+def textbook_covariance(solver, model, extra=0.0):
     matrix = reference.correlation(model.kernel, SITES, SITES, np.array([PARAMS.length]))[0]
-    return SOLVERS[solver][1](model, PARAMS.variance * (matrix + PARAMS.noise_ratio * np.eye(len(Y))))
+    return PARAMS.variance * SOLVERS[solver][1](model, matrix, (PARAMS.noise_ratio + extra) * np.eye(len(Y)))
 
 
 @pytest.mark.parametrize("kernel", reference.KERNELS)
@@ -80,6 +93,75 @@ def test_the_likelihood_integrates_that_density(solver, model):
     half = (len(Y) - 2) / 2
     expected = math.lgamma(half) - logs / 2 - half * np.log(np.pi * residual @ inverse @ residual)
     assert bgp.log_likelihood(model, Y, np.log(PARAMS[:2])) == pytest.approx(expected, abs=1e-8)
+
+
+def test_the_density_with_group_effects_is_normal_too(solver):
+    groups = np.arange(len(Y))[:, None] % 7
+    kernel = bgp.Kernel("exponential", [0, 1]) + bgp.Kernel("same", [2])
+    model = bgp.Model(np.hstack([SITES, groups]), HEIGHT, kernel=kernel, **SOLVERS[solver][0])
+    effects = 0.4 * (groups == groups.T)
+    signal = 0.6 * reference.correlation("exponential", SITES, SITES, np.array([PARAMS.length]))[0] + effects
+    matrix = PARAMS.variance * SOLVERS[solver][1](model, signal, PARAMS.noise_ratio * np.eye(len(Y)), effects)
+    expected = stats.multivariate_normal(MEAN, matrix).logpdf(Y)
+    assert bgp.log_density(model, Y, PARAMS._replace(share=[0.6, 0.4])) == pytest.approx(expected, abs=1e-6)
+
+
+def factor_of(model, outer, noise_ratio, extra=None):
+    own = solvers_for(model, NO_RESPONSE, design_of(model, NO_RESPONSE))[0]
+    return own.design, own.at(np.log(outer)).at(np.array(noise_ratio), extra)
+
+
+def test_the_coefficients_are_those_of_generalised_least_squares(solver, model):
+    matrix, x = textbook_covariance(solver, model) / PARAMS.variance, reference.regressors(SITES, HEIGHT, "constant")
+    covariance = np.linalg.inv(x.T @ np.linalg.solve(matrix, x))
+    residual = Y - x @ np.linalg.lstsq(x, Y)[0]
+    shift, variance = factor_of(model, [PARAMS.length], PARAMS.noise_ratio)[1].coefficients(residual[None])
+    np.testing.assert_allclose(shift.ravel(), covariance @ x.T @ np.linalg.solve(matrix, residual), rtol=1e-7)
+    np.testing.assert_allclose(variance.ravel(), covariance.diagonal(), rtol=1e-7)
+
+
+def assert_each_is_kriged_from_the_others(design, factor, matrix, x, y):
+    rows = np.arange(0, len(y), 9)
+    shift, variance = factor.left_out((design.weights * y)[None], rows).kriged
+    for k, row in enumerate(rows):
+        rest = np.arange(len(y)) != row
+        system = np.block([[matrix[np.ix_(rest, rest)], x[rest]], [x[rest].T, np.zeros((x.shape[1],) * 2)]])
+        side = np.append(matrix[rest, row], x[row])
+        weights = np.linalg.solve(system, side)
+        assert y[row] + shift[0, 0, k] == pytest.approx(weights[: len(y) - 1] @ y[rest], abs=1e-6)
+        assert variance[0, k] == pytest.approx(matrix[row, row] - weights @ side, rel=1e-6)
+
+
+EXTRA = 10 ** np.random.default_rng(3).uniform(-4, 4, len(Y))
+
+
+def test_each_row_is_left_out_under_any_extra_noise(solver, model):
+    matrix, x = (
+        textbook_covariance(solver, model, EXTRA) / PARAMS.variance,
+        reference.regressors(SITES, HEIGHT, "constant"),
+    )
+    assert_each_is_kriged_from_the_others(*factor_of(model, [PARAMS.length], PARAMS.noise_ratio, EXTRA), matrix, x, Y)
+
+
+def test_that_holds_for_rows_at_one_site_with_known_errors_and_a_nugget(solver):
+    """The places are few enough to be exact."""
+    sites, errors = np.resize(SITES[:30], (100, 2)), np.resize([0.5, 2.0], 100)
+    model = bgp.Model(sites, HEIGHT[:100], noise_std=errors, **SOLVERS[solver][0])
+    design, factor = factor_of(model, [0.2, 0.1], 0.7, EXTRA[:100])
+    known = 0.7 * (errors / error_unit(model, NO_RESPONSE)) ** 2
+    matrix = reference.correlation("exponential", sites, sites, np.array([0.2]))[0] + np.diag(0.1 + known + EXTRA[:100])
+    assert_each_is_kriged_from_the_others(
+        design, factor, matrix, reference.regressors(sites, HEIGHT[:100], "constant"), Y[:100]
+    )
+
+
+def test_a_pass_in_slabs_and_columns_in_parts_give_the_same(monkeypatch):
+    monkeypatch.setattr(nearest.blocks, "_SLAB", 32)
+    monkeypatch.setattr(nearest.solver, "_MOST_ENTRIES", 3 * len(Y))
+    model = bgp.Model(SITES, HEIGHT, neighbours=4)
+    matrix, x = textbook_covariance("nearest", model) / PARAMS.variance, reference.regressors(SITES, HEIGHT, "constant")
+    assert len(neighbour_pattern(model).blocks) > 32
+    assert_each_is_kriged_from_the_others(*factor_of(model, [PARAMS.length], PARAMS.noise_ratio), matrix, x, Y)
 
 
 def test_simulated_values_have_that_covariance(solver, model):

@@ -160,7 +160,9 @@ class _Covariance(NamedTuple):
         if extra is None:
             return _cholesky_factor(self.matrices, noise_ratio)
         design = self.matrices.design
-        design = dataclasses.replace(design, noise_shape=noise_ratio * noise_diagonal(design) + design.weights**2 * extra)
+        design = dataclasses.replace(
+            design, noise_shape=noise_ratio * noise_diagonal(design) + design.weights**2 * extra
+        )
         return _cholesky_factor(self.matrices._replace(design=design), np.ones(()))
 
     def slice(self, noise_ratios: Float[Array, "*stack ratios"]) -> "_SpectralFactor":

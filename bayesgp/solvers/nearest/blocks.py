@@ -1,4 +1,4 @@
-"""Passes over the blocks of Vecchia's approximation: to whiten, to apply the precision, to draw, and for the prior.
+"""Passes over the blocks of Vecchia's approximation: to whiten, to draw, and for the prior.
 
 Rows that share a site merge exactly: their weighted mean stands for them, and their contrasts are pure noise.
 """
@@ -26,6 +26,7 @@ from ..knots import Groups
 from ..local import Local, Parameters, Sites, entries, factorise_locally
 from ..pattern import Pattern, head_of, members_of
 
+_SLAB = 512  # blocks whose whitened columns are held at a time
 # Entries of the whitened derivatives of G: in the total scale, in the noise, and in each outer coordinate.
 # They are scaled so that their dot products are the information.
 _Entries: TypeAlias = list[Array]
@@ -153,9 +154,9 @@ def whiten(
     directions: Float[Array, "columns some"] | None = None,
 ) -> Whitened:
     """Make a pass. It sums over a slab of blocks at a time, so that the knots' columns are never held whole."""
-    most_blocks, chunk = 512, 32  # in a slab, which is whole chunks if there are several
+    chunk = 32  # blocks that `map_chunks` takes at a time; several slabs are whole chunks
     total, columns = len(blocks.table), len(common) + values.shape[1]
-    count = -(-total // most_blocks)
+    count = -(-total // _SLAB)
     size = total if count == 1 else chunk * -(-total // (count * chunk))
     slabs = np.arange(total + -total % size).reshape(-1, size)
     by_place = np.zeros((len(values), 0 if directions is None else 1 + directions.shape[1]))
@@ -176,7 +177,9 @@ def _add_slab(inputs: tuple[Blocks, _Asked, Array, Array], sums: Whitened, index
         rows = pick(table, chosen)
         return Block(blocks.places.sites.at(rows), entries(values, rows)), pick(weights, chosen)
 
-    white, *scalars, parts = map_chunks(_whiten_block, asked, gather, len(table), order=table.shape[1], mesh=blocks.mesh)
+    white, *scalars, parts = map_chunks(
+        _whiten_block, asked, gather, len(table), order=table.shape[1], mesh=blocks.mesh
+    )
     white = white.reshape(white.shape[0] * white.shape[1], white.shape[2])
     bins = xp.maximum(table, 0)[..., None].astype(int) * parts.shape[-1] + np.arange(parts.shape[-1])
     by_place = totals(bins.ravel(), parts.ravel(), sums.by_place.size).reshape(sums.by_place.shape)

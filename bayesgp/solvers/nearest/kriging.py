@@ -81,7 +81,9 @@ class Simple(NamedTuple):
 
     values: Float[Array, "m columns"]
     variance: Float[Array, " m"]
-    root: Float[Array, "m rank"]  # of the knots' part in the errors' covariance; it has no columns unless that is wanted
+    root: Float[
+        Array, "m rank"
+    ]  # of the knots' part in the errors' covariance; it has no columns unless that is wanted
 
 
 def krige_simply(
@@ -141,7 +143,13 @@ class _Asked(NamedTuple):
 
 
 def locate_targets(
-    design: Design, correlation: Correlation, places: Places, pattern: Pattern, targets: Targets, guide: Guide, joint: bool
+    design: Design,
+    correlation: Correlation,
+    places: Places,
+    pattern: Pattern,
+    targets: Targets,
+    guide: Guide,
+    joint: bool,
 ) -> NearestTargets:
     count, width, drawing = len(targets.points), pattern.blocks.shape[1], None
     asked = frozen(_Asked(places.points, design.placement.unit, targets.points, None, pattern.groups))

@@ -1,4 +1,8 @@
-"""The nearest-neighbour solver, and its factor, which stores no matrix: each question costs a pass over the blocks."""
+"""The nearest-neighbour solver, and its factor, which stores no matrix: each question costs a pass over the blocks.
+
+G is the product of the knots' columns plus a rest, which has Vecchia's approximation. A pass whitens those columns
+beside the regressors, and Woodbury's identity gives G⁻¹.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -200,6 +204,10 @@ class _Universal(NamedTuple):
     knots_root: Float[Array, "m rank"]  # the same for the knots, whose part `variance` includes
 
     @property
+    def root(self) -> Float[Array, "m p+rank"]:
+        return xp.hstack([self.trend_root, self.knots_root])
+
+    @property
     def rest(self) -> Float[Array, " m"]:
         """The variance that is left to the sequential sampler."""
         return xp.maximum(self.variance - xp.sum(self.knots_root**2, axis=1), EPSILON * self.variance)
@@ -230,15 +238,15 @@ class _Factor:
         return self._any_pass().rounding[None]
 
     def regression(self, residuals: Float[Array, "powers n"]) -> Regression:
-        effects, (residual_sum, shift, root) = self._fitted(residuals)[1:3]
+        found = self._fitted(residuals)
         if not (self.design.has_intercept and len(self.knots.points)):
-            return Regression(residual_sum, shift, root)
+            return found.regression
         # Take the field at the first knot out of the intercept.
-        ones, common = self.design.ones_in_basis, self.knots.common
-        of_basis, of_residuals = xp.split(common @ effects.mean, [len(ones)])
-        turned = root[0] + xp.outer(ones, of_basis @ root[0])
-        covariance = turned @ turned.T + xp.sum((common @ effects.root) ** 2) * xp.outer(ones, ones)
-        return Regression(residual_sum, shift - xp.outer(of_residuals - shift @ of_basis, ones), cholesky(covariance)[None])
+        (residual_sum, shift, root), ones, common = found.regression, self.design.ones_in_basis, self.knots.common
+        of_basis, of_residuals = xp.split(common @ found.effects.mean, [len(ones)])
+        shift = shift - xp.outer(of_residuals - shift @ of_basis, ones)
+        root = xp.hstack([root[0] + xp.outer(ones, of_basis @ root[0]), xp.outer(ones, common @ found.effects.root)])
+        return Regression(residual_sum, shift, cholesky(root @ root.T)[None])
 
     def residual_sum(self, residuals: Float[Array, "powers n"]) -> Float[Array, "powers 1"]:
         return self._fitted(residuals).regression.residual_sum[:, None]
@@ -248,12 +256,13 @@ class _Factor:
 
     def reference_prior(self, scaling: Scaling, any_ratio: bool = True) -> LogPrior:
         basis = self.design.basis / self.design.weights[:, None]
-        groups, knots, learnt = self.knots.groups, None, np.zeros((0, 0))
-        if count := len(groups.points):
-            knots, (effects, regression) = Knots.of(self.knots.points[:0], groups, self.knots.outer), self._any_pass()[1:3]
-            errors = xp.hstack([effects.root, effects.mean[:, : basis.shape[1]] @ regression.root[0]])[-count:]
+        parameters, learnt = dataclasses.replace(self.parameters, knots=None), np.zeros((0, 0))
+        if count := len(self.knots.groups.points):
+            groups_alone = Knots.of(self.knots.points[:0], self.knots.groups, self.knots.outer)
+            parameters, fitted = dataclasses.replace(parameters, knots=groups_alone), self._any_pass()
+            through_trend = fitted.effects.mean[:, : basis.shape[1]] @ fitted.regression.root[0]
+            errors = xp.hstack([fitted.effects.root, through_trend])[-count:]
             learnt = np.eye(count) - errors @ errors.T
-        parameters = dataclasses.replace(self.parameters, knots=knots)
         found = log_volume_of(self.solver.prior_blocks, parameters, self.solver.knots, basis, learnt, scaling)
         return LogPrior(found[None], np.zeros(1))
 
@@ -267,7 +276,7 @@ class _Factor:
             return Kriged(found.shift[:, None], (found.variance + xp.sum(found.trend_root**2, axis=1))[None])
         field = self._error_field(located)
         variance = covariance_of(field, (weights * field.stretch(found.rest)).T, True)
-        variance = variance + sum(xp.sum((weights @ root) ** 2, axis=1) for root in found[2:])
+        variance = variance + xp.sum((weights @ found.root) ** 2, axis=1)
         return Kriged((found.shift @ weights.T)[:, None], variance[None])
 
     def left_out(self, residuals: Float[Array, "powers n"], rows: Int[Array, " targets"]) -> LeftOut:
@@ -285,8 +294,8 @@ class _Factor:
 
     def field_sampler(self, residuals: Float[Array, "powers n"], targets: Located) -> Callable[[FieldDraw], Array]:
         found, field = self._universal(residuals, _own(targets)), self._error_field(_own(targets))
-        root = xp.hstack([found.trend_root, found.knots_root])
-        (count, rank), stretch = root.shape, field.stretch(found.rest)
+        root, stretch = found.root, field.stretch(found.rest)
+        count, rank = root.shape
 
         def draw(inputs: FieldDraw) -> Array:
             field_key, trend_key = jax.random.split(inputs.field_key)
@@ -300,7 +309,8 @@ class _Factor:
         """Return the matrix with the correlations of the draws, and the diagonal of `krige`."""
         found = self._universal(self._any_pass().residuals, _own(targets))
         errors = self._error_field(_own(targets))
-        field = covariance_of(errors, xp.diag(errors.stretch(found.rest)), False) + found.knots_root @ found.knots_root.T
+        field = covariance_of(errors, xp.diag(errors.stretch(found.rest)), False)
+        field = field + found.knots_root @ found.knots_root.T
         stretch = xp.sqrt(found.variance / xp.diagonal(field))
         return weights[0] * (stretch[:, None] * field * stretch + found.trend_root @ found.trend_root.T)
 
@@ -326,7 +336,9 @@ class _Factor:
             self._pass(residuals)
         return self._passes[-1]
 
-    def _pass(self, residuals: Float[Array, "powers n"], directions: Array | None = None) -> Float[Array, "places some"]:
+    def _pass(
+        self, residuals: Float[Array, "powers n"], directions: Array | None = None
+    ) -> Float[Array, "places some"]:
         """Make a pass, keep its fit, and return `Whitened.by_place`."""
         values = self.blocks.places.means(self._columns(residuals))
         found = whiten(self.blocks, self.parameters, self._common, values, directions)
@@ -364,6 +376,7 @@ class _Factor:
         """Return the diagonal of G⁻¹ among the places, and its product with the regressors and the residuals."""
         rank, count = self.knots.rank, self.design.basis.shape[1] + len(residuals)
         width = max(_MOST_ENTRIES // len(self.blocks.places.first), count)
+        # One pass does, unless its columns are too many to hold. Then a first pass finds the directions for others.
         whole = self._pass(residuals, np.eye(rank + count)) if rank + count <= width else None
         _, mean, root = self._fitted(residuals).effects
 
@@ -377,7 +390,8 @@ class _Factor:
         return found[:, 0] - sum(lost), found[:, 1:]
 
     def _universal(self, residuals: Array, located: NearestTargets) -> _Universal:
-        places, (effects, regression) = self.blocks.places, self._fitted(residuals)[1:3]
+        places, fitted = self.blocks.places, self._fitted(residuals)
+        effects, regression = fitted.effects, fitted.regression
         simple = krige_simply(self.parameters, effects, places, located, places.means(self._columns(residuals)))
         of_basis, of_residuals = xp.split(simple.values, [self.design.basis.shape[1]], axis=1)
         missed = located.targets.regressors - of_basis
