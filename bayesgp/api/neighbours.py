@@ -1,5 +1,8 @@
 """Which neighbours a fit takes, or whether it needs any."""
 
+import dataclasses
+from typing import cast
+
 import numpy as np
 from jax.sharding import Mesh
 
@@ -8,7 +11,10 @@ from ..gp.observation import Observation
 from ..gp.targets import PosteriorTarget
 from ..gp.transforms import POWER_RANGE, Powers
 from ..integrate.modes import rough_peaks
-from ..solvers.pattern import Frames, Guide, choose_alike, frames_of, needs_guide
+from ..results.predictive import FromParams
+from ..runtime.arrays import Array, frozen, has_tracer, to_numpy
+from ..runtime.host import on_host
+from ..solvers.pattern import Frames, Guide, Pattern, choose_alike, frames_of, needs_guide
 
 # Up to these many sites, for one, two, and more outer coordinates, an exact fit is about as quick as the approximation.
 FEW_SITES = (1000, 400, 300)
@@ -37,6 +43,24 @@ def with_chosen_neighbours(observation: Observation, mesh: Mesh | None) -> Obser
             break
         observation = observation.with_model(with_neighbours_by(model, guide))
     return observation
+
+
+def with_neighbours_for(source: FromParams) -> FromParams:
+    """Choose them under given parameters, unless a fit has chosen. The knots' effects come from a pass over them."""
+    model, pattern = source.model, neighbour_pattern(source.model)
+    if pattern is None or pattern.knots is None or pattern.guide is not None or has_tracer(model):
+        return source
+    conditioning = frozen(source).conditioning()
+    solver = conditioning.solver
+    if not needs_guide(solver.correlation, solver.design.noise_shape is not None):
+        return source
+
+    def blocks_for(guide: Guide) -> Array:
+        return cast(Pattern, neighbour_pattern(with_neighbours_by(model, to_numpy(guide)))).blocks
+
+    guide = solver.guide(conditioning.typical)
+    blocks = on_host(blocks_for, guide, pattern.blocks) if has_tracer(guide) else blocks_for(guide)
+    return dataclasses.replace(source, model=with_pattern(model, pattern._replace(blocks=blocks)))
 
 
 def chooses_neighbours(observation: Observation) -> bool:

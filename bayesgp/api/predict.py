@@ -18,6 +18,7 @@ from ..results.predictive import FromParams, Source, source_of
 from ..runtime.arrays import Array, has_tracer, is_known, to_numpy, xp
 from ..runtime.boundary import public
 from ..runtime.threads import one_blas_thread
+from .neighbours import with_neighbours_for
 
 
 @public
@@ -81,7 +82,7 @@ def predict_at(
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(source)]).all()
     info = Info(xp.where(finite, 0.0, np.nan), finite, np.array(1), np.array(cause_code("invalid")))
     new, layout = _read_new_sites(source, new_sites, new_covariates, noise_std)
-    return prediction_of(info, source, new, _read_noise(noise), layout)
+    return prediction_of(info, with_neighbours_for(source), new, _read_noise(noise), layout)
 
 
 def _read_new_sites(

@@ -39,9 +39,12 @@ class Parameters:
     knots: Knots | None = None  # a local factor leaves out what these explain
 
     def explain(self, points: Float[Array, "size dimension"]) -> Explained:
-        if self.knots is None:
-            return Explained(np.zeros((len(points), 0)), np.full(len(points), 0.5))
-        return self.knots.explain(points)
+        """Return what any knots explain. A branch keeps XLA from fusing its input into each entry, which is slow."""
+        knots = self.knots
+        nothing = Explained(np.zeros((len(points), 0 if knots is None else knots.rank)), np.full(len(points), 0.5))
+        if knots is None or not knots.rank:
+            return nothing
+        return branch(xp.isfinite(points).any(), lambda: knots.explain(points), lambda: nothing)
 
     def among(self, points: Array) -> Float[Array, "size size"]:
         """Return K - 1 among these points, without any nugget."""
@@ -139,12 +142,7 @@ def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
 
     to_anchor = from_anchor + pick(noise, anchor) * (present - others)
     side = present * to_anchor - others * pick(to_anchor, anchor) / 2
-    # This branch and the one below keep XLA from fusing gathers into each entry. It can then vectorise them.
-    rank = 0 if parameters.knots is None else parameters.knots.rank
-    nothing = Explained(np.zeros((size, rank)), np.full(size, 0.5))
-    explained = (
-        branch(xp.any(sites.present), lambda: parameters.explain(sites.points), lambda: nothing) if rank else nothing
-    )
+    explained = parameters.explain(sites.points)
     loadings = present[:, None] * explained.loadings - xp.outer(others, pick(explained.loadings, anchor))
     offsets = present * explained.offsets - others * pick(explained.offsets, anchor)
 
@@ -155,6 +153,7 @@ def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
         at_anchor = xp.outer(present - others, offsets) + xp.outer(offsets, present - others)
         return differenced + at_anchor - loadings @ loadings.T + xp.diag(noise * present + (1 - present))
 
+    # A branch keeps XLA from fusing the vectors above into each entry. It can then vectorise, at four times the speed.
     matrix = branch(xp.any(sites.present), covariance, lambda: np.eye(size))
     # It is symmetric, and its transpose is laid out as LAPACK wants it.
     return Local(cholesky(matrix.T), anchor, present, others, to_anchor, floor, noise - asked, explained, loadings)

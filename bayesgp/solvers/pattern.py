@@ -98,11 +98,11 @@ def pattern_of(
 
 
 def _knot_count(places: int, width: int) -> int:
-    """Take all of the head where passes are a small part of a fit's time, and less as they grow, down to a sixth.
+    """Take all of the head where passes are a small part of a fit's time, and less as they grow, down to an eighth.
 
-    All of it makes a pass four times as long, and a sixth one and a half times. That still mends most of a trend.
+    All of it makes a pass four times as long, and an eighth one and a half times.
     """
-    quick, sparsest = 3000, 6  # places, and places of the head for each knot
+    quick, sparsest = 2500, 8  # places, and places of the head for each knot
     return width // min(-(-places // quick), sparsest)
 
 

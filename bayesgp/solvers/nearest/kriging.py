@@ -24,6 +24,7 @@ from ...runtime.host import on_host
 from ...runtime.mapping import map_chunks
 from ...runtime.sequences import even_sequence
 from ...runtime.threads import usable_cores
+from ...runtime.tracing import branch
 from .. import geometry
 from ..design import Design, Targets
 from ..local import EARLIER, Drawing, Parameters, drawing_order, entries, factorise_locally
@@ -115,9 +116,11 @@ def _krige_cell(given: tuple[Parameters, Effects], cell: tuple[Block, Float[Arra
     """Krige each target's difference from the anchor. What that misses of the knots' columns takes their effects."""
     (parameters, effects), ((sites, values), targets) = given, cell
     local, at_targets = factorise_locally(parameters, sites), parameters.explain(targets)
-    anchor, cross, (loadings, offsets) = local.anchor, parameters.between(sites.points, targets), local.explained
-    gaps = at_targets.loadings - loadings[anchor]
-    with_gaps = cross - local.to_anchor[:, None] + (at_targets.offsets - offsets[anchor]) - loadings @ gaps.T
+    anchor, (loadings, offsets), shape = local.anchor, local.explained, (len(values), len(targets))
+    # As in a local factor, a branch lets XLA vectorise the kernel.
+    cross = branch(jnp.any(sites.present), lambda: parameters.between(sites.points, targets), lambda: np.zeros(shape))
+    gaps = at_targets.loadings - pick(loadings, anchor)
+    with_gaps = cross - local.to_anchor[:, None] + (at_targets.offsets - pick(offsets, anchor)) - loadings @ gaps.T
     white = local.whiten_beside_knots(effects.common, jnp.hstack([with_gaps, values]))
     of_knots, links, scores = jnp.split(white, np.cumsum([gaps.shape[1], len(targets)]), axis=1)
     variance = local.to_anchor[anchor] - 2 * cross[anchor] - jnp.sum(gaps**2, axis=1) - jnp.sum(links**2, axis=0)
