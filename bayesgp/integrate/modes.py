@@ -112,7 +112,8 @@ def _through_stages(nodes: Nodes, flat: float, is_rough: bool) -> Climbed:
     """Follow the roughest target's best mode through the others. A box needs its centre only roughly."""
     *samples, target = (*nodes.shared.rougher()[1:], nodes.shared)
     last_gain = _FINE_GAIN if flat >= _FLAT else 0.0  # a point estimate climbs to the very top
-    stages = [(sample, _ROUGH_GAIN) for sample in samples] + ([] if is_rough else [(target, last_gain)])
+    climbs = 0 if is_rough else 1 if last_gain else 2  # a rough peak's widths may be too wide for precise differences
+    stages = [(sample, _ROUGH_GAIN) for sample in samples] + [(target, last_gain)] * climbs
     found, best = rough_peaks(target), None
     for stage, small_gain in stages:
         with Nodes(stage) as finer:

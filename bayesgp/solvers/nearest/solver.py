@@ -134,6 +134,10 @@ class NearestSolver:
     def finer(self) -> "NearestSolver":
         table = self.pattern.wider
         blocks = dataclasses.replace(self.blocks, table=table, weights=np.ones(len(table)))
+        if head_of(table) == len(table) - 1:  # the head holds every place, so even the prior can be exact
+            return NearestSolver(
+                self.design, self.pattern._replace(groups=None), blocks, blocks, self.knots[:0], self.correlation
+            )
         head = self.blocks.table[head_of(self.blocks.table)]
         knots = pick(head, knots_in_head(min(2 * len(self.knots), self.order), self.order))
         return dataclasses.replace(self, blocks=blocks, prior_blocks=self.blocks.sample(4 * _PRIOR_BLOCKS), knots=knots)
