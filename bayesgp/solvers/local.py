@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..covariance.points import among, between
 from ..covariance.terms import Correlation
-from ..runtime.arrays import EPSILON, Array, frozen, pick, pytree, static, totals, xp
+from ..runtime.arrays import EPSILON, Array, Scalar, frozen, pick, pytree, static, totals, xp
 from ..runtime.boundary import vary
 from ..runtime.linalg import cholesky, invert_triangle, solve_lower
 from ..runtime.mapping import map_chunks
@@ -109,7 +109,7 @@ class Local(NamedTuple):
 
     def whiten_beside_knots(self, common: Float[Array, " rank"], values: Float[Array, "size columns"]) -> Array:
         """Whiten the knots' columns, which are the loadings plus `common`, and then the values."""
-        columns = self.loadings + xp.outer(self.present - self.others, common)
+        columns = self.loadings + (self.present - self.others)[:, None] * common
         return solve_lower(self.lower, xp.hstack([columns, self.differences(values)]))
 
     def last_of_inverse(self, count: int) -> Float[Array, "size count"]:
@@ -134,7 +134,7 @@ def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
     present = xp.asarray(sites.present, float)
     others = present * (np.arange(size) != anchor)
     from_anchor = parameters.between(pick(sites.points, anchor)[None], sites.points)[0] * present
-    entry = xp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
+    entry: Scalar = xp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
     entry = entry + (0.0 if parameters.knots is None else parameters.knots.rounding)
     floor = frozen(xp.asarray(EPSILON * size * entry + EPSILON**2))
     asked = parameters.variances(sites.noise, sites.nugget)
@@ -143,7 +143,7 @@ def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
     to_anchor = from_anchor + pick(noise, anchor) * (present - others)
     side = present * to_anchor - others * pick(to_anchor, anchor) / 2
     explained = parameters.explain(sites.points)
-    loadings = present[:, None] * explained.loadings - xp.outer(others, pick(explained.loadings, anchor))
+    loadings = present[:, None] * explained.loadings - others[:, None] * pick(explained.loadings, anchor)
     offsets = present * explained.offsets - others * pick(explained.offsets, anchor)
 
     def covariance() -> Array:

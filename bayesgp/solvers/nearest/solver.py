@@ -248,8 +248,10 @@ class _Factor:
         # Take the field at the first knot out of the intercept.
         (residual_sum, shift, root), ones, common = found.regression, self.design.ones_in_basis, self.knots.common
         of_basis, of_residuals = xp.split(common @ found.effects.mean, [len(ones)])
-        shift = shift - xp.outer(of_residuals - shift @ of_basis, ones)
-        root = xp.hstack([root[0] + xp.outer(ones, of_basis @ root[0]), xp.outer(ones, common @ found.effects.root)])
+        shift = shift - (of_residuals - shift @ of_basis)[:, None] * ones
+        root = xp.hstack(
+            [root[0] + ones[:, None] * (of_basis @ root[0]), ones[:, None] * (common @ found.effects.root)]
+        )
         return Regression(residual_sum, shift, cholesky(root @ root.T)[None])
 
     def residual_sum(self, residuals: Float[Array, "powers n"]) -> Float[Array, "powers 1"]:
