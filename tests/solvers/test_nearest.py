@@ -115,7 +115,7 @@ def test_the_posterior_is_within_its_stated_error(posterior, exact):
 @pytest.mark.slow
 def test_too_few_neighbours_are_reported():
     sites = np.random.default_rng(0).random((1000, 2))
-    y = field(sites, 1, 0.07, noise=0.1, kernel="matern52")
+    y = field(sites, 1, 0.15, noise=0.1, kernel="matern52")
     rough, exact = (bgp.fit(bgp.Model(sites, kernel="matern52", neighbours=k), y, tol=1e-2) for k in (1, None))
     assert 0.2 < rough.approximation_error < 3 * parameter_gap(rough, exact)
     assert "More neighbours would help" in rough.summary()
