@@ -18,12 +18,13 @@ from jaxtyping import Bool, Float, Int
 
 from ..covariance.points import among, between
 from ..covariance.terms import Correlation
-from ..runtime.arrays import EPSILON, Array, frozen, pick, pytree, static, xp
+from ..runtime.arrays import EPSILON, Array, Scalar, frozen, pick, pytree, static, totals, xp
 from ..runtime.boundary import vary
 from ..runtime.linalg import cholesky, invert_triangle, solve_lower
 from ..runtime.mapping import map_chunks
 from ..runtime.tracing import branch, compiled
 from . import geometry
+from .knots import Explained, Knots
 from .pattern import Frames, Mapped
 
 _BLOCK = 32  # targets that share one factorisation
@@ -35,6 +36,15 @@ class Parameters:
     outer: Float[Array, " outer"]  # with the lengths as shares of the sites' extent
     noise_ratio: Array
     correlation: Correlation = static()
+    knots: Knots | None = None  # a local factor leaves out what these explain
+
+    def explain(self, points: Float[Array, "size dimension"]) -> Explained:
+        """Return what any knots explain. A branch keeps XLA from fusing its input into each entry, which is slow."""
+        knots = self.knots
+        nothing = Explained(np.zeros((len(points), 0 if knots is None else knots.rank)), np.full(len(points), 0.5))
+        if knots is None or not knots.rank:
+            return nothing
+        return branch(xp.isfinite(points).any(), lambda: knots.explain(points), lambda: nothing)
 
     def among(self, points: Array) -> Float[Array, "size size"]:
         """Return K - 1 among these points, without any nugget."""
@@ -48,9 +58,13 @@ class Parameters:
         return self.noise_ratio * noise + self.correlation.nugget(self.outer) * nugget
 
     def slopes(self, sites: "Sites") -> Float[Array, "outer size size"]:
-        """Return the derivatives of K among these sites, with any nugget."""
+        """Return the derivatives of K among these sites, with any nugget, less those of any groups' columns."""
         distances = among(self.correlation.metrics, sites.points)._replace(itself=xp.diag(sites.nugget))
-        return self.correlation.slopes(distances, self.outer)
+        slopes = self.correlation.slopes(distances, self.outer)
+        if self.knots is None:
+            return slopes
+        loadings = self.knots.groups.loadings(sites.points)
+        return slopes - (loadings * self.knots.groups.slopes[:, None]) @ loadings.T
 
 
 class Sites(NamedTuple):
@@ -74,7 +88,7 @@ def entries(values: Array, table: Int[Array, "*shape"]) -> Array:
 
 
 class Local(NamedTuple):
-    """The factor T G T' = LL', with the identity at padding.
+    """The factor T G T' = LL', with the identity at padding. G leaves out what any knots explain.
 
     T takes values to the anchor's value and the others' differences from it, and padding to zero.
     """
@@ -86,10 +100,21 @@ class Local(NamedTuple):
     to_anchor: Float[Array, " size"]  # G - 1 between the anchor and each site
     floor: Array  # the least noise variance that rounding leaves meaningful
     added: Float[Array, " size"]  # to the noise variance, to reach that
+    explained: Explained
+    loadings: Float[Array, "size rank"]  # T times those in `explained`
 
     def whiten(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
         """Return in row i the standardised error of value i, given those before it."""
         return solve_lower(self.lower, self.differences(values))
+
+    def whiten_beside_knots(self, common: Float[Array, " rank"], values: Float[Array, "size columns"]) -> Array:
+        """Whiten the knots' columns, which are the loadings plus `common`, and then the values."""
+        columns = self.loadings + (self.present - self.others)[:, None] * common
+        return solve_lower(self.lower, xp.hstack([columns, self.differences(values)]))
+
+    def last_of_inverse(self, count: int) -> Float[Array, "size count"]:
+        """Return the last rows of L⁻¹ as columns. Reversed along both axes, L' is a lower triangle too."""
+        return solve_lower(self.lower.T[::-1, ::-1], np.eye(len(self.lower), count))[::-1, ::-1]
 
     def differences(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
         """Apply T."""
@@ -103,31 +128,35 @@ class Local(NamedTuple):
         return self.present[:, None] * weights - (self.present - self.others)[:, None] * (self.others @ weights)
 
 
-def factorise_locally(parameters: Parameters, sites: Sites, jitter: float = 0.0) -> Local:
-    """Factorise G, with no noise variance below `jitter` times the largest entry of K - 1, or below its rounding."""
+def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
+    """Factorise G, with no noise variance below its rounding."""
     size, anchor = len(sites.present), xp.asarray(xp.argmax(sites.present))
     present = xp.asarray(sites.present, float)
     others = present * (np.arange(size) != anchor)
     from_anchor = parameters.between(pick(sites.points, anchor)[None], sites.points)[0] * present
-    entry = xp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
-    floor = frozen(xp.asarray(max(EPSILON * size, jitter) * entry + EPSILON**2))
+    entry: Scalar = xp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
+    entry = entry + (0.0 if parameters.knots is None else parameters.knots.rounding)
+    floor = frozen(xp.asarray(EPSILON * size * entry + EPSILON**2))
     asked = parameters.variances(sites.noise, sites.nugget)
     noise = xp.maximum(asked, floor)
 
     to_anchor = from_anchor + pick(noise, anchor) * (present - others)
-    # The ones that K - 1 omits, and the identity at padding, go on the diagonal too.
-    diagonal = noise * present + (1 - others)  # in this order, or the one would round a tiny noise away
     side = present * to_anchor - others * pick(to_anchor, anchor) / 2
+    explained = parameters.explain(sites.points)
+    loadings = present[:, None] * explained.loadings - others[:, None] * pick(explained.loadings, anchor)
+    offsets = present * explained.offsets - others * pick(explained.offsets, anchor)
 
     def covariance() -> Array:
-        """Return T G T'."""
+        """Return T G T'. The offsets stand for the ones that K - 1 omits, and T leaves them at the anchor alone."""
         correlations = xp.outer(present, present) * parameters.among(sites.points)
-        return correlations - xp.outer(others, side) - xp.outer(side, others) + xp.diag(diagonal)
+        differenced = correlations - xp.outer(others, side) - xp.outer(side, others)
+        at_anchor = xp.outer(present - others, offsets) + xp.outer(offsets, present - others)
+        return differenced + at_anchor - loadings @ loadings.T + xp.diag(noise * present + (1 - present))
 
     # A branch keeps XLA from fusing the vectors above into each entry. It can then vectorise, at four times the speed.
-    matrix = branch(xp.any(sites.present), covariance, lambda: xp.diag(diagonal))
+    matrix = branch(xp.any(sites.present), covariance, lambda: np.eye(size))
     # It is symmetric, and its transpose is laid out as LAPACK wants it.
-    return Local(cholesky(matrix.T), anchor, present, others, to_anchor, floor, noise - asked)
+    return Local(cholesky(matrix.T), anchor, present, others, to_anchor, floor, noise - asked, explained, loadings)
 
 
 def drawing_order(
@@ -153,10 +182,15 @@ class ErrorField(NamedTuple):
     root: Float[Array, "blocks BLOCK BLOCK"]
     earlier: Int[Array, "blocks EARLIER"]  # targets; padding is one past the last
     members: Int[Array, "blocks BLOCK"]
+    variances: Float[Array, "blocks BLOCK"]  # of the members, given the block's sites alone
+
+    def stretch(self, variances: Float[Array, " count"]) -> Float[Array, " count"]:
+        """Return the factors that give the errors these variances."""
+        return xp.sqrt(variances / totals(self.members.ravel(), self.variances.ravel(), len(variances)))
 
     def draw(self, key: Array, count: int) -> Float[Array, " count"]:
         def step(errors: jax.Array, inputs: tuple[ErrorField, Array]) -> tuple[jax.Array, None]:
-            (weights, root, earlier, members), normals = inputs
+            (weights, root, earlier, members, _), normals = inputs
             drawn = weights @ errors.at[earlier].get(mode="fill", fill_value=0.0) + root @ normals
             return errors.at[members].set(drawn, mode="drop"), None
 
@@ -168,27 +202,33 @@ class Drawing(NamedTuple):
 
     sites: Int[Array, "blocks width"]
     order: Int[Array, "blocks EARLIER+BLOCK"]
+    foreign: Bool[Array, "blocks EARLIER+BLOCK"]  # flags the targets that were drawn given other sites
 
     def field(self, parameters: Parameters, sites: Sites, targets: Float[Array, "m d"]) -> ErrorField:
         at_targets = Sites.without_noise(targets)
 
-        def gather(chosen: np.ndarray) -> Sites:
+        def gather(chosen: np.ndarray) -> tuple[Sites, Array]:
             parts = sites.at(pick(self.sites, chosen)), at_targets.at(pick(self.order, chosen))
-            return jax.tree.map(lambda *leaves: xp.concatenate(leaves, axis=1), *parts)
+            return jax.tree.map(lambda *leaves: xp.concatenate(leaves, axis=1), *parts), pick(self.foreign, chosen)
 
         width = self.sites.shape[1] + EARLIER + _BLOCK
-        weights, root = map_chunks(_given_earlier, parameters, gather, len(self.order), order=width)
+        weights, root, variances = map_chunks(_given_earlier, parameters, gather, len(self.order), order=width)
         own = xp.where(self.order >= 0, self.order, len(targets))
-        return ErrorField(weights, root, own[:, :EARLIER], own[:, EARLIER:])
+        return ErrorField(weights, root, own[:, :EARLIER], own[:, EARLIER:], variances)
 
 
-def _given_earlier(parameters: Parameters, sites: Sites) -> tuple[Array, Array]:
-    """Return a block's weights and root. The field is zero at the anchor, so differences from it are the errors."""
-    # Under an infinitely smooth kernel, each block would otherwise magnify the errors of those before it.
-    jitter = 1e-7 if parameters.correlation.smoothness == np.inf else 0.0
-    lower = factorise_locally(parameters, sites, jitter).lower[-_BLOCK - EARLIER :, -_BLOCK - EARLIER :]
-    earlier, members = np.s_[:EARLIER], np.s_[EARLIER:]
-    return lower[members, earlier] @ invert_triangle(lower[earlier, earlier].T).T, lower[members, members]
+def _given_earlier(parameters: Parameters, block: tuple[Sites, Array]) -> tuple[Array, Array, Array]:
+    """Return a block's weights, root and variances. The field is zero at the anchor, so differences are errors."""
+    sites, foreign = block
+    lower = factorise_locally(parameters, sites).lower[-_BLOCK - EARLIER :, -_BLOCK - EARLIER :]
+    earlier, members, variances = np.s_[:EARLIER], np.s_[EARLIER:], xp.sum(lower**2, axis=1)
+    if parameters.correlation.smoothness == np.inf:
+        # Such a kernel extrapolates, and would magnify whatever in the earlier draws does not fit this block's law.
+        # So it reads them as if they had noise, with these shares of their variances.
+        given_others, given_the_same = 1e-2, 1e-7
+        lower = cholesky(lower @ lower.T + xp.diag(xp.where(foreign, given_others, given_the_same) * variances))
+    weights = lower[members, earlier] @ invert_triangle(lower[earlier, earlier].T).T
+    return weights, lower[members, members], variances[members]
 
 
 @compiled
@@ -196,7 +236,7 @@ def covariance_of(field: ErrorField, weights: Float[Array, "m k"], diagonal: boo
     """Return the covariance of k weighted sums of the errors, or its `diagonal`. It runs the draws backwards."""
 
     def step(state: tuple[jax.Array, jax.Array], block: ErrorField) -> tuple[tuple[jax.Array, jax.Array], None]:
-        (pending, total), (to_earlier, root, earlier, members) = state, block
+        (pending, total), (to_earlier, root, earlier, members, _) = state, block
         own = pending.at[members].get(mode="fill", fill_value=0.0)
         loadings = root.T @ own
         total = total + (jnp.sum(loadings**2, axis=0) if diagonal else loadings.T @ loadings)
