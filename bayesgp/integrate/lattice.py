@@ -71,13 +71,9 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair
         while True:
             shifted = [dataclasses.replace(axis, start=shift * axis.step) for shift in (-0.25, 0.25)]
             lattices, each = zip(*(_flood(nodes, axes, own, seeds, tails, most // 2) for own in shifted), strict=True)
-            # The means of w are themselves a little rough, which shows at the tol of a fine grid.
-            if target.domain.free and (is_cloud or _has_strayed(lattices[0])):
-                lattices = tuple(map(_centred, lattices))
-            lattices = tuple(_trimmed(lattice, tails / 100) for lattice in lattices)
             slices = sum(len(lattice.rows) for lattice in lattices)
             evaluations, errors = evaluations + slices, Errors(*np.mean(each, axis=0))
-            gap = _gap(target.domain, axes, lattices)
+            gap, lattices = _closest(target.domain, axes, lattices, allowed)
 
             # With a fine grid the gap lies far in the tails, and any axis may be to blame.
             shrinks = np.append(_are_rough(lattices[0]) | (not is_cloud), np.ones(target.domain.free, bool))
@@ -177,18 +173,21 @@ def _are_among(rows: Int[Array, "*count outer"], others: Int[Array, "others oute
     return np.isin(rows @ places, others @ places)
 
 
-def _has_strayed(lattice: _Lattice) -> bool:
-    """Tell whether the slices' means of w stray by over two deviations from the columns, as on a curved ridge."""
-    mass = normalised(lattice.log_mass.ravel()).reshape(lattice.log_mass.shape)
-    w = lattice.axis.value(lattice.columns)[:, -1]
-    w = w - mass.sum(axis=0) @ w
-    between = np.sum((mass @ w) ** 2 / (mass.sum(axis=1) + TINY))
-    within = mass.sum(axis=0) @ w**2 - between
-    return bool(between > 2**2 * within)
+def _closest(
+    domain: Domain, axes: ModeAxes, lattices: tuple[_Lattice, ...], allowed: Array
+) -> tuple[Array, tuple[_Lattice, ...]]:
+    """Return the gap and the trimmed lattices. If the gap is too large they are centred, unless that widens it."""
+    share = allowed / 500  # of the mass, beyond the columns at either end
+    plain = tuple(_trimmed(lattice, share) for lattice in lattices)
+    gap = _gap(domain, axes, plain)
+    if not (domain.free and gap > allowed):
+        return gap, plain
+    centred = tuple(_trimmed(_centred(lattice), share) for lattice in lattices)
+    return min((gap, plain), (_gap(domain, axes, centred), centred), key=lambda found: float(found[0]))
 
 
 def _centred(lattice: _Lattice) -> _Lattice:
-    """Move the columns of each slice to its mean of w. That mean can move by several deviations in one step."""
+    """Move each slice's columns to its mean of w, which on a curved ridge moves by several deviations in a step."""
     axis, count = lattice.axis, len(lattice.columns)
     w = axis.value(lattice.columns)[:, -1:]
     means = np.exp(lattice.log_mass - log_sum_exp(lattice.log_mass, axis=1)[:, None]) @ w
