@@ -73,7 +73,7 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair
             lattices, each = zip(*(_flood(nodes, axes, own, seeds, tails, most // 2) for own in shifted), strict=True)
             slices = sum(len(lattice.rows) for lattice in lattices)
             evaluations, errors = evaluations + slices, Errors(*np.mean(each, axis=0))
-            gap, lattices = _closest(target.domain, axes, lattices, allowed)
+            gap, lattices = _closest(target.domain, axes, lattices, allowed, is_cloud)
 
             # With a fine grid the gap lies far in the tails, and any axis may be to blame.
             shrinks = np.append(_are_rough(lattices[0]) | (not is_cloud), np.ones(target.domain.free, bool))
@@ -174,16 +174,19 @@ def _are_among(rows: Int[Array, "*count outer"], others: Int[Array, "others oute
 
 
 def _closest(
-    domain: Domain, axes: ModeAxes, lattices: tuple[_Lattice, ...], allowed: Array
+    domain: Domain, axes: ModeAxes, lattices: tuple[_Lattice, ...], allowed: Array, is_cloud: bool
 ) -> tuple[Array, tuple[_Lattice, ...]]:
-    """Return the gap and the trimmed lattices. If the gap is too large they are centred, unless that widens it."""
-    share = allowed / 500  # of the mass, beyond the columns at either end
-    plain = tuple(_trimmed(lattice, share) for lattice in lattices)
-    gap = _gap(domain, axes, plain)
-    if not (domain.free and gap > allowed):
-        return gap, plain
-    centred = tuple(_trimmed(_centred(lattice), share) for lattice in lattices)
-    return min((gap, plain), (_gap(domain, axes, centred), centred), key=lambda found: float(found[0]))
+    """Return the gap and the trimmed lattices, centred or not, whichever first has a gap that is `allowed`.
+
+    A cloud needs fewer points if they are centred. But the means are a little rough, which shows at a tight tol.
+    """
+    found = []
+    for is_centred in (is_cloud, not is_cloud) if domain.free else (False,):
+        own = tuple(_trimmed(_centred(lattice) if is_centred else lattice, allowed / 500) for lattice in lattices)
+        found.append((_gap(domain, axes, own), own))
+        if not found[-1][0] > allowed:
+            break
+    return min(found, key=lambda pair: float(pair[0]))
 
 
 def _centred(lattice: _Lattice) -> _Lattice:

@@ -13,6 +13,7 @@ from examples import MARGINALS, stated_gap
 from scipy import stats
 
 import bayesgp as bgp
+from bayesgp.integrate import engines
 from bayesgp.integrate import points as engine
 from bayesgp.integrate.target import Nodes
 from bayesgp.results.marginals import circular_marginal
@@ -111,6 +112,7 @@ def test_a_surrogate_moves_no_cdf(monkeypatch, whole):
     sites, _, y = reference.sample_data(1, size=40, dimension=3, noise=0.0)
     model, spared, cheap = bgp.Model(sites, kernel="matern52", per_axis=True), [], Nodes.without_costly_term
     monkeypatch.setattr(Nodes, "without_costly_term", lambda *inputs: spared.append(inputs[-1]) or cheap(*inputs))
+    monkeypatch.setattr(engines, "MOST_LATTICE_COORDINATES", 2)
     monkeypatch.setattr(engine, "_USUAL_ROUNDS", engine._FEWEST_ROUNDS)
     monkeypatch.setattr(engine, "_WHOLE_NODES", engine._WHOLE_NODES * whole)
     found = bgp.fit(model, y, tol=3e-2)
