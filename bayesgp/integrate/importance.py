@@ -20,6 +20,7 @@ from ..runtime.arrays import (
     normalised,
 )
 from ..runtime.sequences import lattice_points
+from .results import MOST_POINTS
 from .roots import rising_root
 
 STANDARD_ERRORS = 3  # in a stated error, which the true one then seldom exceeds
@@ -263,6 +264,11 @@ def draw_sample(
             patches.append(proposal.patch(points[np.argsort(-weights)[:patch_points]], patch_share))
             patched = patched + patches[-1].density(points)
             mixture = guarded.with_part(patches[-1])
+    if len(u) > MOST_POINTS:  # resample, which adds at most the error of as many independent points
+        picks = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(MOST_POINTS) + 0.5) / MOST_POINTS)
+        kept, counts = np.unique(picks, return_counts=True)
+        u, values, weights = u[kept], values[kept], counts / MOST_POINTS
+        error = np.hypot(error, STANDARD_ERRORS / 2 / np.sqrt(MOST_POINTS))
     return Sample(u, values, weights, error, log_sum_exp(log_weights, axis=0), cost)
 
 

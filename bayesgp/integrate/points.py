@@ -90,7 +90,8 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
         allowed = np.array(np.inf)
     with Nodes(target, mesh, many=work > (heavy_work if trust and trust.whole_nodes else least_work)) as nodes:
         evaluate = functools.partial(_guess, nodes, trained, trust) if trust else functools.partial(_evaluate, nodes)
-        budget = MOST_POINTS // 4 if target.cost.work.order > 150 else MOST_POINTS  # either takes a few minutes
+        order = target.cost.work.order
+        budget = 2**19 if order <= 64 else 2**18 if order <= 150 else 2**16  # each takes a few minutes
         sample = draw_sample(evaluate, trained.proposal, allowed, budget, functools.partial(_to_u, target))
 
     cloud, values = Cloud(sample.points, sample.weights), unpack(sample.values, like)

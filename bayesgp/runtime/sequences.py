@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from .arrays import Array, Count, pick
 
-_BITS = 14
+_BITS = 15
 _COUNT = 2**_BITS
 # Of 1,500 odd numbers, these have the least worst-case error on 256 to 16,384 points, in 4 to 12 dimensions
 # and in 2 or 3.
