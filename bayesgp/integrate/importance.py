@@ -256,7 +256,9 @@ def draw_sample(
         weights = normalised(log_weights)
         _, values, cost = _joined(batches)
         u = to_u(points, values)
-        error = _cdf_error(u, weights)
+        # Too many points are resampled in the end, which rounds each weight up or down.
+        resampling = (len(u) > MOST_POINTS) * STANDARD_ERRORS / 4 * np.sqrt(len(u)) / MOST_POINTS
+        error = np.hypot(_cdf_error(u, weights), resampling)
         if not error > tolerance:  # more points cannot mend NaN
             break
         mixture = guarded
@@ -264,11 +266,10 @@ def draw_sample(
             patches.append(proposal.patch(points[np.argsort(-weights)[:patch_points]], patch_share))
             patched = patched + patches[-1].density(points)
             mixture = guarded.with_part(patches[-1])
-    if len(u) > MOST_POINTS:  # resample, which adds at most the error of as many independent points
+    if len(u) > MOST_POINTS:
         picks = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(MOST_POINTS) + 0.5) / MOST_POINTS)
         kept, counts = np.unique(picks, return_counts=True)
         u, values, weights = u[kept], values[kept], counts / MOST_POINTS
-        error = np.hypot(error, STANDARD_ERRORS / 2 / np.sqrt(MOST_POINTS))
     return Sample(u, values, weights, error, log_sum_exp(log_weights, axis=0), cost)
 
 

@@ -16,7 +16,7 @@ from ..runtime.arrays import TINY, Array, Scalar, pack, unpack
 from ..runtime.linalg import whitener
 from .importance import STANDARD_ERRORS, Evaluated, Proposal, Trained, draw_sample, training
 from .modes import Modes, find_modes
-from .results import MOST_POINTS, Errors, Scattered, Sizes
+from .results import Errors, Scattered, Sizes
 from .rules import Cloud, thin_cloud
 from .target import NOTHING, Domain, Nodes, Target, blank_node
 
