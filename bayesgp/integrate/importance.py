@@ -19,7 +19,7 @@ from ..runtime.arrays import (
     logistic,
     normalised,
 )
-from ..runtime.sequences import lattice_points
+from ..runtime.sequences import GENERATOR, LOW_GENERATOR, lattice_points
 from .results import MOST_POINTS
 from .roots import rising_root
 
@@ -240,7 +240,7 @@ def draw_sample(
         slots = len(points) + np.arange(size)
         index, shift = np.divmod(slots, _SHIFTS)
         if dimension <= _MOST_INVERTED:
-            new = mixture.invert(lattice_points(dimension, index, shift))
+            new = mixture.invert(lattice_points(dimension, index, shift, LOW_GENERATOR if dimension < 4 else GENERATOR))
         else:
             new = mixture.transform(lattice_points(dimension + 1, index, shift))
         batches.append(evaluate(new))
