@@ -183,7 +183,7 @@ def _add_slab(inputs: tuple[Blocks, _Asked, Array, Array], sums: Whitened, index
     white = white.reshape(white.shape[0] * white.shape[1], white.shape[2])
     bins = xp.maximum(table, 0)[..., None].astype(int) * parts.shape[-1] + np.arange(parts.shape[-1])
     by_place = totals(bins.ravel(), parts.ravel(), sums.by_place.size).reshape(sums.by_place.shape)
-    found = Whitened._make([white.T @ white, *(own.sum() for own in scalars), by_place])
+    found = Whitened(*[white.T @ white, *(own.sum() for own in scalars), by_place])
     return jax.tree.map(xp.add, sums, found)
 
 
