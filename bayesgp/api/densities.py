@@ -88,14 +88,14 @@ def log_prior(
     else:
         response = read_response(model, y, below, above, coordinates)
     solvers, space = solvers_for(model, response, design_of(model, response)), space_of(model, response)
-    prior = prior_for(model, space, None if y is None else response.y)
+    prior = prior_for(model, space, solvers[0], None if y is None else response.y)
     return _log_prior(prior, solvers, space, read_u(space, u))
 
 
 @staged
 def _log_prior(prior: Prior, solvers: tuple[Solver, ...], space: Space, u: Array) -> Array:
-    factors = [solver.at(space.outer(u)).at(space.scales(u).noise_ratio) for solver in solvers]
-    return _sum_over_kernels([prior.at(u[None], factor).value[0] for factor in factors])
+    logs = [prior.alone(u[None], solver.at(space.outer(u)), space.scales(u[None])) for solver in solvers]
+    return _sum_over_kernels([own.value[0] for own in logs])
 
 
 @public
@@ -168,7 +168,7 @@ def posterior_mode(
     observation = observe(model, read_response(model, y, below, above))
     problem = _one_problem(observation, power, "posterior_mode")
     problem = no_derivative(problem, "posterior_mode has no derivative. log_posterior has.")
-    mode = _mode(observation.target(observation.for_engines((problem,))[0]), problem)
+    mode = _mode(observation.target(observation.for_engines((problem,))[0], tol=1e-5), problem)
     if is_known(~mode.converged):
         ending = "." if model.prior is None else ", or because the prior is improper or peaks at a bound or a kink."
         warn(

@@ -99,14 +99,14 @@ def posterior_of(observation: Observation, found: Attempt, tol: Array) -> Poster
 
 def targets_of(observation: Observation, plan: Plan, powers: Powers) -> list[PosteriorTarget]:
     problems = observation.for_engines(observation.problems(powers, plan.left_out))
-    return [observation.target(problem, plan.mesh, plan.must_sample) for problem in problems]
+    return [observation.target(problem, plan.mesh, plan.must_sample, plan.sizes_tol) for problem in problems]
 
 
 def _should_sample(found: Attempt, plan: Plan) -> bool:
     """Tell whether an emulator ran out of nodes where those are cheap enough to sample."""
     least_tol = 3e-3  # sampling would take many minutes to miss a smaller one too
     target = found.targets[0]
-    is_emulated = target.cost.is_high and target.problem.likelihood.is_approximate
+    is_emulated = target.cost.is_high and target.problem.can_be_sampled
     ran_out = _fails_by(found, plan, "budget") or _fails_by(found, plan, "rough_prior")
     return is_emulated and ran_out and bool(plan.tol >= least_tol)
 

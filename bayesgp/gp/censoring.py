@@ -37,11 +37,6 @@ def read_sides(
         )
     if is_known(~(is_below | is_above).any()) and _is_usual(model, coordinates):
         return None
-    if model.neighbours is not None:
-        raise ValueError(
-            "below and above cannot be combined with neighbours, since censored values need the exact covariance. "
-            "Drop neighbours, and use fewer sites if there are thousands."
-        )
     sides = xp.where(is_below & is_above, np.nan, upper - lower)  # traced flags cannot raise
     _check_prior(model, sides)
     return sides

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime.arrays import Array, has_tracer, pick, to_numpy, xp
+from ..runtime.arrays import Array, to_numpy, xp
 from ..runtime.memory import require_memory
 from ..solvers.dense.solver import DenseSolver
 from ..solvers.design import Design, split
@@ -24,6 +24,7 @@ from .model import (
 )
 from .noise import Noise
 from .outcomes import Binomial, Censored, Outcomes, Poisson
+from .transforms import Powers
 
 
 def design_of(model: Model, response: Response) -> Design:
@@ -51,28 +52,23 @@ def likelihood_for(
     design: Design,
     noise: Noise,
     values: Float[Array, "powers n"],
-    log_weights: Float[Array, " powers"],
+    powers: Powers,
     left_out: Array | None = None,
 ) -> Gaussian:
     """Return the likelihood of `y`, whose `values` on the scale of the process are given at each power."""
     variance = Variance(design.freedom - (left_out is not None), is_given=not noise.integrates_variance)
+    common = powers.log_weights, design.log_jacobian, left_out, variance
     if not is_latent(model, response):
-        return Gaussian(split(design, values), log_weights, design.log_jacobian, left_out, variance)
-
-    rows = np.arange(len(response.y))
+        return Gaussian(split(design, values), *common)
     if (sides := response.sides) is None:
-        held, outcomes = values, count_outcomes(model, response.y)
+        held, outcomes = values, count_outcomes(model, response.y[None])
     else:
-        if not has_tracer(sides):  # with traced flags, any row may be hidden
-            rows = np.flatnonzero(sides) if sides.any() else rows[:1]
         held = _provisional(sides, values)
-        outcomes = Censored(pick(sides, rows), pick(design.weights * (values - held), (slice(None), rows)))
-    return Latent(
-        split(design, held), log_weights, design.log_jacobian, left_out, variance, design, held, rows, outcomes
-    )
+        outcomes = Censored(xp.broadcast_to(sides, values.shape), values - held)
+    return Latent(split(design, held), *common, design, powers.values, held, outcomes)
 
 
-def count_outcomes(model: Model, y: Float[Array, " n"]) -> Outcomes:
+def count_outcomes(model: Model, y: Float[Array, "*powers n"]) -> Outcomes:
     trials = trials_of(model)
     return Poisson.of(y) if trials is None else Binomial.of(y, trials)
 

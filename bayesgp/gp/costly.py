@@ -73,7 +73,8 @@ class CostlyTarget(PosteriorTarget):
     def cost(self) -> Cost:
         solver = self.problem.solver
         compiling = solver.has_slices and belongs_on_the_device(solver.order)  # any other solver is in JAX already
-        workers = 1 if solver.fills_cores else MOST_THREADS
+        is_in_turn = solver.fills_cores or self.problem.likelihood.is_approximate  # EP starts from the nodes before
+        workers = 1 if is_in_turn else MOST_THREADS
         return Cost(Work(solver.order, "fit", "passes", workers=workers, compiling=compiling), is_high=True)
 
     @property
@@ -96,7 +97,7 @@ class CostlyTarget(PosteriorTarget):
         conditional = self.problem.given(u)
         details = self._details(Channels.of(np.zeros(()), conditional.regression()))[None]
         is_wanted = with_costly_term or not self.problem.prior.is_trusted  # a user's prior is cheap, and may be narrow
-        prior = self.problem.prior.at(u, conditional.factor) if is_wanted else LogPrior(np.zeros(1), np.zeros(1))
+        prior = conditional.log_prior(self.problem.prior, u) if is_wanted else LogPrior(np.zeros(1), np.zeros(1))
         return self.record(conditional, prior, np.zeros(1), details)
 
     def channel_error(self, values: Array, errors: Array) -> Array:

@@ -30,6 +30,7 @@ from .model import (
     kernels_of,
     measured_rows,
     monomials_of,
+    neighbour_pattern,
     rows_by_level,
     states_noise,
     table_of,
@@ -38,7 +39,7 @@ from .model import (
 )
 from .noise import Noise
 from .parameters import parameter_owners
-from .priors import OwnPrior
+from .priors import OwnPrior, bounded_counts
 from .site_checks import FILL_VALUES, OUTLIERS, blaming_outliers, is_dependent, outliers_in, outliers_in_y
 from .space import Space, space_of
 from .transforms import least_not_tiny, transform_for, without_limits
@@ -85,11 +86,11 @@ def screen_data(model: Model, response: Response, noise: Noise, neighbours: Neig
 def check_latent_size(model: Model, most: int = 2000) -> None:
     """Refuse more sites with hidden values than take several minutes, unless the user has set the limit."""
     count = len(model.sites)
-    if count > most and model.max_sites == MOST_EXACT_SITES:
+    if count > most and neighbour_pattern(model) is None and model.max_sites == MOST_EXACT_SITES:
         raise ValueError(
-            f"With censored values or counts the limit is {most:,} sites, and this model has {count:,}. "
-            "The time grows with their cube, and is minutes at the limit. Use fewer sites, or raise the limit with "
-            f"Model(..., max_sites={count + 1})."
+            f"With censored values or counts an exact fit may have {most:,} rows, and this model has {count:,}. "
+            "The time grows with their cube, and is minutes at the limit. Approximate with Model(..., neighbours=30), "
+            f"or raise the limit with Model(..., max_sites={count + 1})."
         )
 
 
@@ -124,17 +125,9 @@ class _Sample:
         return xp.sum(self.open_sides == 0)
 
     @functools.cached_property
-    def bounded_sites(self) -> Array:
-        """The number of sites whose rows together bound the process both ways."""
-        first, sides = self.neighbours.first, self.open_sides
-        above, below = (totals(first, 1.0 * flags, len(sides)) > 0 for flags in (sides <= 0, sides >= 0))
-        return xp.sum(above & below)
-
-    @functools.cached_property
     def bounded(self) -> Array:
-        """The number of counts by which the likelihood falls as the variance grows. Without noise, a site is one."""
-        ratio = self.model.noise_ratio
-        return xp.where(ratio is not None and ratio == 0, self.bounded_sites, self.bounded_rows)
+        """The number of counts by which the likelihood falls as the variance grows."""
+        return bounded_counts(self.model, self.y, self.neighbours.first)
 
     @property
     def needed(self) -> int:
@@ -292,7 +285,7 @@ def _too_few_counts(data: _Regression) -> Array | bool:
     """Tell whether neither the counts nor the user's prior bound the variance."""
     model, too_few = data.model, data.bounded < data.needed
     if model.prior is None:
-        return too_few
+        return too_few & (model.family == "poisson")  # the prior of a binomial falls with the variance then
     if has_tracer(model, too_few) or not too_few:
         return False
     # Between two huge variances, the prior must fall by more than the likelihood may rise.
@@ -306,12 +299,10 @@ def _too_few_counts(data: _Regression) -> Array | bool:
 
 def _describe_few_counts(data: _Regression, _: np.ndarray) -> str:
     kind = "above zero" if trials_of(data.model) is None else "between zero and their trials"
-    pooling = " Rows at one site can be added up, or share one rate with noise_ratio=0."
     return (
         f"Only {data.bounded} of the {len(data.y)} counts are {kind}, and this prior needs {data.needed}. The others "
-        "set the variance no upper bound, so its posterior is improper."
-        f"{pooling if data.bounded_sites >= data.needed else ''} A prior that falls with the variance bounds it, as "
-        "does Model(..., prior=lambda u: -((u - centre) ** 2).sum() / 2), where centre holds likely values of "
+        "set the variance no upper bound, so its posterior is improper. A prior that falls with the variance bounds "
+        "it, as does Model(..., prior=lambda u: -((u - centre) ** 2).sum() / 2), where centre holds likely values of "
         f"{space_of(data.model, data.response).describe()}."
     )
 

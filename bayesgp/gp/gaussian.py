@@ -7,6 +7,7 @@ paper's S² = y'Ry, in the units of the process, and `log_variance` is that of `
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, cast
 
 import jax
@@ -20,15 +21,19 @@ from ..solvers.interface import (
     Covariance,
     Expansion,
     Factor,
+    FieldDraw,
     Kriged,
     LeftOut,
     Located,
+    LogPrior,
     Regression,
     Slopes,
     factorise,
 )
 from .families import Family, Normal, StudentT
 from .noise import Scales
+from .priors import Prior
+from .propagation import Solved
 
 
 class LogLikelihood(NamedTuple):
@@ -146,8 +151,12 @@ class Gaussian:
     def condition(self, covariance: Covariance, scales: Scales) -> "Conditional":
         return self.given(factorise(covariance, scales.noise_ratio), scales)
 
-    def finer(self) -> "Gaussian":
-        """Return a likelihood that is closer to the exact one, or the exact one itself."""
+    def for_search(self, tol: float) -> "Gaussian":
+        """Return the likelihood for the nodes of one search, which come in turn. Any iteration need only meet `tol`."""
+        return self
+
+    def starting_from(self, solved: Solved | None) -> "Gaussian":
+        """Return the likelihood whose iteration, if it has one, starts from what a fit has `solved`."""
         return self
 
     def given(self, factor: Factor, scales: Scales) -> "Conditional":
@@ -233,6 +242,14 @@ class Conditional:
         total = log_sum_exp(smooth + own.log_weights[:, None], axis=0) + own.log_jacobian
         return LogLikelihood(total, None if steep is None else steep[0])
 
+    def log_prior(self, prior: Prior, u: Float[Array, "nodes size"], any_ratio: bool = True) -> LogPrior:
+        return prior.at(u, self.factor, any_ratio)
+
+    @property
+    def solved(self) -> Solved | None:
+        """What an iteration has found at a single node."""
+        return None
+
     def slopes(self, expansion: Expansion) -> Slopes:
         """Return the derivatives of the log likelihood, at one node and one power."""
         own, determinant = self.likelihood, expansion.log_determinant()
@@ -257,13 +274,8 @@ class Conditional:
     def estimate(self, targets: Located | Averaged) -> Kriged:
         return self.factor.krige(self.likelihood.data.residual, targets)
 
-    def loadings(self, targets: Located | Averaged) -> Float[Array, "hidden targets"]:
-        """Return a root of the covariance that hidden values add to the estimates, over the process variance."""
-        return np.zeros((0, len(targets.regressors)))
-
-    def draw_change(self, key: Array, power: Array) -> Float[Array, " n"] | None:
-        """Draw how far any hidden values lie from those that the likelihood holds."""
-        return None
+    def field_sampler(self, targets: Located) -> Callable[[FieldDraw], Array]:
+        return self.factor.field_sampler(self.likelihood.data.residual, targets)
 
     def predict(self, targets: Located | Averaged, noise_share: Float[Array, "*#targets"]) -> Shifted:
         """Return the distribution of some targets, each with this share of one observation's noise variance."""

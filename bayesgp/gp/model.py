@@ -26,7 +26,7 @@ from ..inputs import (
     read_count,
     read_flag,
 )
-from ..runtime.arrays import Array, has_tracer, to_numpy, xp
+from ..runtime.arrays import Array, has_tracer, is_known, to_numpy, xp
 from ..runtime.boundary import require_float64
 from ..solvers import trends
 from ..solvers.interface import MOST_EXACT_SITES
@@ -163,6 +163,8 @@ class Model:
             _pattern=None,
         )
         _check_options(self)
+        if noise_ratio is None and prior is None and _is_presence(self):  # the data cannot tell noise from the link
+            vars(self).update(noise_ratio=np.zeros(()))
         if has_tracer(self.sites) and (levels := [own for own in metrics_of(self) if isinstance(own, Levels)]):
             merges = xp.stack([own.merges(self.sites) for own in levels]).any()  # traced ids cannot become codes
             vars(self).update(sites=xp.where(merges, np.nan, self.sites))
@@ -203,6 +205,10 @@ class Model:
 _BY_ROW = ("sites", "covariates", "noise_std", "exposure", "trials")  # unless they are single numbers
 _ARRAYS = (*_BY_ROW, "noise_ratio", "prior", "_pattern")
 _STATIC = tuple(field.name for field in dataclasses.fields(Model) if field.name not in (*_ARRAYS, "_index"))
+
+
+def _is_presence(model: Model) -> bool:
+    return (trials := trials_of(model)) is not None and is_known((trials == 1).all())
 
 
 def _check_options(model: Model) -> None:

@@ -53,7 +53,8 @@ class Observation(NamedTuple):
         if left_out is not None:  # the other rows' Jacobian is no longer one
             log_weights = log_weights - transform.log_slope(xp.take(self.response.y, xp.reshape(left_out, 1)))[:, 0]
         values = transform.forward(self.without(left_out)) * xp.where(self.is_valid, 1.0, np.nan)
-        likelihood = likelihood_for(self.model, self.response, design, self.noise, values, log_weights, left_out)
+        powers = powers._replace(log_weights=log_weights)
+        likelihood = likelihood_for(self.model, self.response, design, self.noise, values, powers, left_out)
         log_spread = 2 * xp.log(likelihood.data.scale[0]) - np.log(design.freedom)
         space = space_of(self.model, self.response, log_spread)
         return problems_of(self.model, self.response.y, self.solvers, space, likelihood)
@@ -74,12 +75,15 @@ class Observation(NamedTuple):
         extent, typical = solver.design.placement.extent, xp.median(self.neighbours.distance)
         return frozen(OuterRange.of(solver.correlation, extent, self.neighbours.least, typical))
 
-    def target(self, problem: Problem, mesh: Mesh | None = None, must_sample: bool = False) -> PosteriorTarget:
+    def target(
+        self, problem: Problem, mesh: Mesh | None = None, must_sample: bool = False, tol: float = 1e-2
+    ) -> PosteriorTarget:
         """Return a problem as a target. No other place chooses its kind."""
         solver, ranges = problem.solver, problem.prior.widened(self._ranges(problem.solver))
-        if problem.likelihood.is_approximate and (must_sample or _is_beyond_emulation(solver.correlation)):
+        if problem.can_be_sampled and (must_sample or _is_beyond_emulation(solver.correlation)):
             return SampledTarget(problem, ranges)
         if problem.is_costly:
+            problem = dataclasses.replace(problem, likelihood=problem.likelihood.for_search(tol))
             return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), ranges, self.peaks)
         return ExactTarget(problem, ranges) if self.sharing is None else SharingTarget(problem, ranges, *self.sharing)
 

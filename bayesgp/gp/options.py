@@ -31,7 +31,6 @@ _EXCLUSIONS = {
     ("nugget", "noise_ratio"): "It leaves that ratio unknown. Drop one.",
     ("family", "transform"): "Its link takes the place of one.",
     ("family", "noise_std"): "A count's own size says how precise it is.",
-    ("family", "neighbours"): "Counts need the exact covariance. Use fewer sites, or add up the counts of close ones.",
     ("anisotropic", "per_axis"): "Each says how the lengths differ. Drop one.",
     ("anisotropic", "geographic"): "Project the sites to a plane.",
     ("per_axis", "a kernel that is a Kernel"): "Multiply a Kernel for each group.",

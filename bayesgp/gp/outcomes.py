@@ -33,7 +33,6 @@ class Tilted(NamedTuple):
     mean: Float[Array, "*shape"]
     variance: Float[Array, "*shape"]
     skewness: Float[Array, "*shape"]
-    kurtosis: Float[Array, "*shape"]  # in excess of a normal's
 
 
 class Outcomes:
@@ -41,18 +40,8 @@ class Outcomes:
 
     @property
     def is_hidden(self) -> Bool[Array, " rows"]:
-        """Flag the rows whose value is unknown. The others only pad the arrays."""
+        """Flag the rows whose value is unknown."""
         raise NotImplementedError
-
-    @property
-    def precision(self) -> Float[Array, " rows"]:
-        """The first site parameters: a Gaussian about each provisional value has this precision."""
-        raise NotImplementedError
-
-    @property
-    def least_noise(self) -> Array:
-        """The variance of noise that changes no result, and keeps the covariance of the process invertible."""
-        return np.zeros(())
 
     def log_value(self, points: Array) -> Array:
         raise NotImplementedError
@@ -87,24 +76,19 @@ def tilt(outcomes: Outcomes, normals: Normals, start: Float[Array, "*shape"]) ->
     weights = weights / mass[..., None]
     shift = row_dots(weights, offsets)
     gaps = offsets - shift[..., None]
-    spread = row_dots(weights, gaps**2)
-    scores = gaps / xp.sqrt(spread)[..., None]
-    cubes = weights * scores * scores * scores
-    return Tilted(log_mass, mode + shift, spread, cubes.sum(axis=-1), row_dots(cubes, scores) - 3)
+    weighted = weights * gaps
+    spread = row_dots(weighted, gaps)
+    return Tilted(log_mass, mode + shift, spread, row_dots(weighted * gaps, gaps) / spread**1.5)
 
 
 @pytree
 class Censored(Outcomes):
-    side: Float[Array, " rows"]  # -1 if the value lies below its limit, 1 if above, and 0 if it was measured
-    limit: Float[Array, "powers rows"]  # as an offset
+    side: Float[Array, "*powers rows"]  # -1 if the value lies below its limit, 1 if above, and 0 if it was measured
+    limit: Float[Array, "*powers rows"]  # as an offset
 
     @property
     def is_hidden(self) -> Array:
         return self.side != 0
-
-    @property
-    def precision(self) -> Array:
-        return np.zeros(len(self.side))
 
     def log_value(self, points: Array) -> Array:
         """Return zero, since the probability is one throughout the `span`."""
@@ -143,14 +127,16 @@ class _Search(NamedTuple):
 
 
 class _Counts(Outcomes):
-    @property
-    def is_hidden(self) -> Array:
-        return np.ones(len(self.precision), bool)
+    count: Float[Array, "*powers rows 1"]
 
     @property
-    def least_noise(self) -> Array:
-        share = 1e-5  # of the smallest variance that a count leaves
-        return share / self.precision.max()
+    def is_hidden(self) -> Array:
+        return np.ones(self.count.shape[:-1], bool)
+
+    @property
+    def width(self) -> Float[Array, "*powers rows 1"]:
+        """About how far each count leaves the offset open."""
+        raise NotImplementedError
 
     def hazard(self, points: Array) -> Array:
         """Return the rate at which the chance of a larger count grows with the offset, over that of this count."""
@@ -197,10 +183,9 @@ class _Counts(Outcomes):
 
     def mid_cdf(self, normals: Normals, probability: Array) -> Array:
         """Integrate by parts, since the cdf of a large count is a sharp step in the offset."""
-        width = self.precision[:, None] ** -0.5
         step = 0.04  # in the inverse hyperbolic sine of the offset, in the count's own deviations
         even = step * np.arange(-85, 86)
-        points, spacing = width * np.sinh(even), width * np.cosh(even) * step
+        points, spacing = self.width * np.sinh(even), self.width * np.cosh(even) * step
         deviation = xp.maximum(xp.sqrt(normals.variance)[..., None], 0.6 * spacing)  # the points resolve no less
         beyond = Normal().cdf((normals.mean[..., None] - points) / deviation)
         larger = xp.sum(spacing * xp.exp(self.log_value(points)) * self.hazard(points) * beyond, axis=-1)
@@ -209,17 +194,17 @@ class _Counts(Outcomes):
 
 @pytree
 class Poisson(_Counts):
-    count: Float[Array, "rows 1"]
-    log_at_zero: Float[Array, "rows 1"]  # the log probability at no offset
+    count: Float[Array, "*powers rows 1"]
+    log_at_zero: Float[Array, "*powers rows 1"]  # the log probability at no offset
 
     @staticmethod
-    def of(count: Float[Array, " rows"]) -> "Poisson":
+    def of(count: Float[Array, "*powers rows"]) -> "Poisson":
         mean = count + HALF
-        return Poisson(count[:, None], (count * xp.log(mean) - mean - _log_gamma(count + 1))[:, None])
+        return Poisson(count[..., None], (count * xp.log(mean) - mean - _log_gamma(count + 1))[..., None])
 
     @property
-    def precision(self) -> Array:
-        return 1 / empirical_variances(self.count[:, 0], None)
+    def width(self) -> Array:
+        return xp.sqrt(empirical_variances(self.count, None))
 
     def log_value(self, points: Array) -> Array:
         growth = xp.expm1(xp.minimum(points, _FARTHEST))
@@ -236,21 +221,23 @@ class Poisson(_Counts):
 
 @pytree
 class Binomial(_Counts):
-    count: Float[Array, "rows 1"]
-    trials: Float[Array, "rows 1"]
-    log_at_zero: Float[Array, "rows 1"]
+    count: Float[Array, "*powers rows 1"]
+    trials: Float[Array, "*powers rows 1"]
+    log_at_zero: Float[Array, "*powers rows 1"]
 
     @staticmethod
-    def of(count: Float[Array, " rows"], trials: Float[Array, " rows"]) -> "Binomial":
+    def of(count: Float[Array, "*powers rows"], trials: Float[Array, " rows"]) -> "Binomial":
+        trials = xp.broadcast_to(trials, count.shape)
+
         def log_term(times: Array) -> Array:
             return times * xp.log((times + HALF) / (trials + 2 * HALF)) - _log_gamma(times + 1)
 
         log_at_zero = _log_gamma(trials + 1) + log_term(count) + log_term(trials - count)
-        return Binomial(count[:, None], trials[:, None], log_at_zero[:, None])
+        return Binomial(count[..., None], trials[..., None], log_at_zero[..., None])
 
     @property
-    def precision(self) -> Array:
-        return 1 / empirical_variances(self.count[:, 0], self.trials[:, 0])
+    def width(self) -> Array:
+        return xp.sqrt(empirical_variances(self.count, self.trials))
 
     def log_value(self, points: Array) -> Array:
         success, failure = self._odds(points)

@@ -7,25 +7,38 @@ black box, so it is surveyed before a fit: for its bounds, its peak and its tail
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias, cast
+from typing import ClassVar, TypeAlias
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..covariance.terms import Correlation
 from ..integrate.rules import Rule
 from ..integrate.trust_region import Peak, climb_by_differences
 from ..integrate.warp import Unwarped, Warp
-from ..runtime.arrays import Array, Count, Scalar, frozen, has_tracer, is_known, pick, pytree, side_by_side, static, xp
+from ..runtime.arrays import (
+    Array,
+    Count,
+    Scalar,
+    frozen,
+    has_tracer,
+    is_known,
+    pick,
+    pytree,
+    side_by_side,
+    static,
+    to_numpy,
+    totals,
+    xp,
+)
 from ..runtime.derivatives import with_derivative
 from ..runtime.sequences import even_sequence
 from ..runtime.tracing import branch, compiled, repeat, while_loop
-from ..solvers.dense.solver import CholeskyFactor
-from ..solvers.interface import Expansion, Factor, LogPrior, Scaling, Slopes
-from .model import Model, has_counts, trials_of
-from .noise import Noise
+from ..solvers.interface import Covariance, Expansion, Factor, LogPrior, Scaling, Slopes, Solver
+from .model import Model, has_counts, monomials_of, trials_of
+from .noise import Scales
 from .space import OuterRange, Space
 from .transforms import empirical_variances
 
@@ -35,7 +48,7 @@ _FURTHEST = 40  # in logs: how far the peak is looked for, and from there the pr
 _SAME = 1e-6  # log densities or coordinates this close count as equal
 
 
-def prior_for(model: Model, space: Space, y: Float[Array, " n"] | None) -> "Prior":
+def prior_for(model: Model, space: Space, solver: Solver, y: Float[Array, " n"] | None) -> "Prior":
     """Return the model's prior. Only that of counts needs `y`."""
     if model.prior is not None:
         return OwnPrior(model.prior)
@@ -43,7 +56,7 @@ def prior_for(model: Model, space: Space, y: Float[Array, " n"] | None) -> "Prio
         return _ReferencePrior(space.noise.scaling)
     if y is None:
         raise ValueError("The prior of counts depends on them, so pass them too: log_prior(model, u, y=counts).")
-    return _CountPrior(space.noise, empirical_variances(y, trials_of(model)))
+    return _CountPrior.of(model, y, frozen(solver).neighbours().first)
 
 
 class Prior:
@@ -60,6 +73,10 @@ class Prior:
     def at(self, u: Float[Array, "ratios size"], factor: Factor, any_ratio: bool = True) -> LogPrior:
         """Return the log density. Without `any_ratio` it need hold only within the noise model's range."""
         raise NotImplementedError
+
+    def alone(self, u: Float[Array, "1 size"], covariance: Covariance, scales: Scales) -> LogPrior:
+        """Return the same at one node, where no factor of the Gaussian model is at hand."""
+        return self.at(u, covariance.at(scales.noise_ratio[0]))
 
     def slopes(self, u: Float[Array, " size"], expansion: Expansion) -> Slopes:
         """Return the derivatives of the log density. A prior with a warp is never asked, nor one for hidden values."""
@@ -93,15 +110,44 @@ class _ReferencePrior(Prior):
 
 @pytree
 class _CountPrior(Prior):
-    """The reference prior of the counts' empirical links, as values with known errors."""
+    """The reference prior of the counts' empirical links, as values with known errors.
 
-    noise: Noise
+    With too few counts between zero and their trials, the likelihood grows without end, as the deviation to the number
+    of coefficients. The prior then falls as that power, and two more, of the deviation of the log odds with its link.
+    """
+
     variances: Float[Array, " n"]  # of those errors
+    decay: Array  # half of that power, or zero
 
-    def at(self, u: Array, factor: Factor, any_ratio: bool = True) -> LogPrior:
-        scales = self.noise.scales(u[0, -1:])
-        errors = self.variances / xp.exp(scales.log_variance)
-        return cast(CholeskyFactor, factor).with_errors(scales.noise_ratio, errors).reference_prior(Scaling.SIGNAL)
+    @staticmethod
+    def of(model: Model, y: Float[Array, " n"], site: Int[Array, " n"]) -> "_CountPrior":
+        """Pool the rows of each site, which then share its precision by their exposures or trials."""
+
+        def pooled(values: Array) -> Array:
+            return pick(totals(site, values, len(y)), site)
+
+        trials, regressors = trials_of(model), len(monomials_of(model))
+        if trials is None:
+            exposure = np.ones(len(y)) * (1.0 if model.exposure is None else to_numpy(model.exposure))
+            return _CountPrior(empirical_variances(pooled(y), None) * pooled(exposure) / exposure, np.zeros(()))
+        is_open = bounded_counts(model, y, site) < regressors + 2
+        variances = empirical_variances(pooled(y), pooled(trials)) * pooled(trials) / trials
+        return _CountPrior(variances, xp.where(is_open, regressors / 2 + 1, 0.0))
+
+    def alone(self, u: Array, covariance: Covariance, scales: Scales) -> LogPrior:
+        factor = covariance.at(scales.noise_ratio[0], self.variances / xp.exp(scales.log_variance))
+        found = factor.reference_prior(Scaling.SIGNAL)
+        logistic_variance = np.pi**2 / 3
+        log_spread = scales.log_variance + xp.log((covariance.level + scales.noise_ratio) / logistic_variance)
+        return found._replace(value=found.value - self.decay * xp.logaddexp(0.0, log_spread))
+
+
+def bounded_counts(model: Model, y: Float[Array, " n"], site: Int[Array, " n"]) -> Array:
+    """Count the rows that are neither zero nor equal to their trials. Without noise, those of a site count as one."""
+    trials, ratio = trials_of(model), model.noise_ratio
+    failures = np.ones(len(y)) if trials is None else trials - y
+    by_site = (totals(site, y, len(y)) > 0) & (totals(site, failures, len(y)) > 0)
+    return xp.where(ratio is not None and ratio == 0, by_site.sum(), xp.sum((y > 0) & (failures > 0)))
 
 
 @pytree

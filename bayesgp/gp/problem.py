@@ -66,6 +66,11 @@ class Problem:
         return not self.solver.has_slices or self.likelihood.is_approximate
 
     @property
+    def can_be_sampled(self) -> bool:
+        """Tell whether its nodes are costly, and yet thousands of them are within reach."""
+        return self.solver.has_slices and self.likelihood.is_approximate
+
+    @property
     def unresolved(self) -> str:
         """The cause to blame where the log density could not be computed well."""
         return "propagation" if self.likelihood.is_approximate else self.space.noise.unresolved
@@ -87,7 +92,7 @@ class Problem:
         return self.logs_of(self.given(u[None]), u)
 
     def logs_of(self, conditional: Conditional, u: Float[Array, " size"]) -> Logs:
-        return Logs(conditional.log_likelihood().value[0], self.prior.at(u[None], conditional.factor).value[0])
+        return Logs(conditional.log_likelihood().value[0], conditional.log_prior(self.prior, u[None]).value[0])
 
     def derivatives(self, u: Float[Array, " size"]) -> Derivatives:
         """Differentiate the log posterior of a problem with one power, by hand if its solver can."""
@@ -104,15 +109,12 @@ class Problem:
     def with_solver(self, solver: Solver) -> "Problem":
         return dataclasses.replace(self, solver=solver)
 
-    def finer(self) -> "Problem":
-        """Return a problem that is closer to the exact one."""
-        return dataclasses.replace(self, solver=self.solver.finer(), likelihood=self.likelihood.finer())
-
 
 def problems_of(
     model: Model, y: Float[Array, " n"], solvers: tuple[Solver, ...], space: Space, likelihood: Gaussian
 ) -> tuple[Problem, ...]:
-    return tuple(Problem(solver, space, prior_for(model, space, y), likelihood) for solver in solvers)
+    prior = prior_for(model, space, solvers[0], y)
+    return tuple(Problem(solver, space, prior, likelihood) for solver in solvers)
 
 
 @compiled

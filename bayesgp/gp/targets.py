@@ -130,7 +130,7 @@ class ExactTarget(PosteriorTarget):
     def node(self, outer: Array, w: Array, with_costly_term: bool = True) -> Node:
         conditional, u, offset = self.condition(outer, w, by_slice=False)
         flat = LogPrior(np.zeros(len(u)), np.zeros(len(u)))
-        prior = self.problem.prior.at(u, conditional.factor, any_ratio=False) if with_costly_term else flat
+        prior = conditional.log_prior(self.problem.prior, u, any_ratio=False) if with_costly_term else flat
         found = self.record(conditional, prior, offset)
         return found._replace(smooth=found.smooth + self.log_fold(outer[..., None, :]))
 

@@ -1,4 +1,4 @@
-"""An estimate of how far the posterior moves when the solver or the likelihood is replaced by a finer one.
+"""An estimate of how far the posterior moves when the solver is replaced by a finer one, and EP by the truth.
 
 The change in the log density is measured on either side of the mass along each axis, and taken as a sum of one
 term for each axis. The rule's nodes are reweighted by it.
@@ -7,11 +7,14 @@ term for each axis. The rule's nodes are reweighted by it.
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..gp.families import Normal
+from ..gp.gaussian import Conditional
 from ..gp.problem import Problem
+from ..gp.propagation import Solved
 from ..integrate.emulation import Chart
 from ..integrate.rules import Rule
 from ..runtime.arrays import TINY, Array, pick, xp
@@ -28,6 +31,7 @@ class Approximation(NamedTuple):
 
     gap: Array  # in the cdf of any parameter
     log_evidence: Array
+    solved: Solved | None  # by any iteration, on either side of the mass
 
 
 def approximation_of(
@@ -37,7 +41,8 @@ def approximation_of(
     centre, deviation = _moments(x, rule.weights)
     steps = _SIDE * deviation * np.stack([-np.eye(len(centre)), np.eye(len(centre))])
     points = chart.u_at(centre + steps.reshape(-1, len(centre)))
-    own, fine = (_probes(each, work, points) for each in (problem, problem.finer()))
+    own, finer = _probes(problem, work, points, True), problem.solver.finer()
+    fine = own if finer is problem.solver else _probes(problem.with_solver(finer), work, points, False)
 
     lower, upper = (fine.log_density - own.log_density).reshape(2, -1)
     change = (x - centre) / (_SIDE * deviation) @ (upper - lower) / 2
@@ -63,7 +68,8 @@ def approximation_of(
         _SKEWNESS_TO_CDF * xp.abs(pick(own.skewness.mean(axis=0), likeliest)),
         by_power[None],
     ]
-    return Approximation(xp.minimum(xp.concatenate(gaps).max(), 1.0), log_evidence)
+    solved = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), own.solved)
+    return Approximation(xp.minimum(xp.concatenate(gaps).max(), 1.0), log_evidence, solved)
 
 
 class _Probe(NamedTuple):
@@ -72,18 +78,28 @@ class _Probe(NamedTuple):
     log_variance: Float[Array, "*points powers"]
     score: Float[Array, "*points powers p"]
     log_width: Float[Array, "*points powers p"]
-    skewness: Float[Array, "*points powers quantities"]
+    skewness: Float[Array, "*points powers quantities"] | None
+    solved: Solved | None
 
 
-def _probes(problem: Problem, work: Work, points: Float[Array, "count size"]) -> _Probe:
+def _probes(problem: Problem, work: Work, points: Float[Array, "count size"], is_own: bool) -> _Probe:
     with Mapper(problem, work) as mapper:
-        return mapper.evenly(_probe, points, 1)
+        return mapper.evenly(_own_probe if is_own else _probe, points, 1)
 
 
 def _probe(problem: Problem, u: Float[Array, "1 size"]) -> _Probe:
+    return _of_a_node(problem, problem.given(u), u)
+
+
+def _own_probe(problem: Problem, u: Float[Array, "1 size"]) -> _Probe:
     given = problem.given(u)
+    solved = jax.tree.map(lambda leaf: leaf[None], given.solved)
+    return _of_a_node(problem, given, u)._replace(skewness=given.skewness(), solved=solved)
+
+
+def _of_a_node(problem: Problem, given: Conditional, u: Float[Array, "1 size"]) -> _Probe:
     log_density = problem.logs_of(given, u[0]).posterior[None]
-    return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients(), given.skewness())
+    return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients(), None, None)
 
 
 def _moments(values: Float[Array, "nodes k"], weights: Float[Array, " nodes"]) -> tuple[Array, Array]:

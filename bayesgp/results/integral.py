@@ -166,8 +166,8 @@ def _of_an_emulator(target: CostlyTarget, result: Scattered, sizes: Sizes, tol: 
         return np.column_stack([u, log_variance, log_variance + np.log(problem.scales(u).noise_ratio + TINY)])
 
     share = 0.2  # of tol
-    # Hidden values come with so few sites that a prediction moves with `u` by more than the rule's probes can tell.
-    fewest = 128 if likelihood.is_approximate else 1
+    # With few hidden values, a prediction moves with `u` by more than the rule's probes can tell.
+    fewest = min(2**15 // problem.design.size, 128) if likelihood.is_approximate else 1
     few_nodes, error = few_centres(interpolated.chart, rule, logs, share * tol, fewest)
     return integral._replace(few_nodes=few_nodes, errors=integral.errors + by_cause({"grid": error}))
 
@@ -222,7 +222,7 @@ class Total(NamedTuple):
         found = [part.approximation for part in self.integrals if part.approximation is not None]
         if not found:
             return np.zeros(())
-        gaps, changes = stack_trees(found)
+        gaps, changes = stack_trees([(own.gap, own.log_evidence) for own in found])
         logs = xp.log(self.shares + TINY) + changes
         moved = normalised(logs)
         return xp.minimum(self.shares @ gaps + xp.abs(moved - self.shares).max(), 1.0)

@@ -137,7 +137,7 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
 
     def draw_all() -> Array:
         conditional = problem.given(rule.nodes[rule.batches.padded(row)])
-        sampler = conditional.factor.field_sampler(data.residual, wanted.targets)
+        sampler = conditional.field_sampler(wanted.targets)
         log_residual, log_shares = conditional.log_residual, conditional.log_shares
 
         def one(position: Array) -> Array:
@@ -149,9 +149,7 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
             deviation = variance.draw_deviation(variance_key, log_residual[power, column], log_variance)
             noise_ratio = pick(conditional.scales.new_noise, column)
             new_noise = wanted.noise_share * noise_ratio
-            hidden_key = jax.random.fold_in(key, 2**31)  # a stream apart from the four that were split off
-            change = conditional.draw_change(hidden_key, power)
-            draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise, change)
+            draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise)
             offsets = deviation * jnp.sqrt(noise_ratio - new_noise) * undrawn
             values = transform.inverse(wanted.base[power] + sampler(draw) + offsets, power)
             return jnp.sum(over_noise * values, axis=0)
@@ -207,8 +205,7 @@ def _add_row(kernel: tuple[Problem, Rule, Array, Wanted[Located]], total: _Sum, 
     weights = xp.where(counts, share * pick(rule.weights, nodes) * variance, 0.0)
     noise = wanted.noise_share * (weights @ conditional.scales.new_noise) * np.eye(len(total.matrix))
     matrix = total.matrix + conditional.factor.error_covariance(wanted.targets, weights) + noise
-    loadings = conditional.loadings(wanted.targets)
-    return _Sum(matrix + weights[0] * loadings.T @ loadings, xp.asarray(row + 1))
+    return _Sum(matrix, xp.asarray(row + 1))
 
 
 def drawn_covariance(

@@ -65,7 +65,7 @@ def draw_parameters(key: Array, model: Model, response: Response, solution: Solu
     chosen = draw_coordinates(key, solution, count)
     powers = Powers.single() if power is None else power.grid.powers
     y, transform = response.y, transform_for(model, response, powers.values)
-    likelihood = likelihood_for(model, response, design, space.noise, transform.forward(y), powers.log_weights)
+    likelihood = likelihood_for(model, response, design, space.noise, transform.forward(y), powers)
     solvers, grid = solvers_for(model, response, design), power and power.grid
     inputs = _Inputs(chosen, solvers, space, y, grid, likelihood, solution.interpolated, solution.warp, transform)
     blank = _Conditional(np.zeros(count), np.zeros((count, design.basis.shape[1])), np.zeros(count))

@@ -226,8 +226,10 @@ def with_inputs(posterior: Posterior, model: Model, response: Response) -> Poste
 
 
 def without_emulators(posterior: Posterior) -> Posterior:
-    """Return a posterior whose draws work out their conditionals, and do not interpolate them."""
-    return dataclasses.replace(posterior, _solution=dataclasses.replace(posterior._solution, interpolated=()))
+    """Return a posterior that works out its conditionals and its cavities, and does not interpolate them."""
+    rules = dataclasses.replace(posterior._solution.rules, solved=())
+    solution = dataclasses.replace(posterior._solution, rules=rules, interpolated=())
+    return dataclasses.replace(posterior, _solution=solution)
 
 
 def marginals_of(posterior: Posterior) -> dict[str, Marginal]:
@@ -276,7 +278,9 @@ def assemble(model: Model, response: Response, problem: Problem, total: Total, t
 
 def rules_of(total: Total) -> Rules:
     """Return the rules that predictions take."""
-    return Rules(tuple(part.few_nodes or part.rule for part in total.integrals), total.shares, total.power)
+    by_kernel = tuple(part.few_nodes or part.rule for part in total.integrals)
+    solved = (part.approximation and part.approximation.solved for part in total.integrals)
+    return Rules(by_kernel, total.shares, total.power, tuple(filter(None, solved)))
 
 
 def _marginals(problem: Problem, total: Total) -> dict[str, Marginal]:

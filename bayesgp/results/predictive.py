@@ -5,6 +5,7 @@ A source is what a prediction keeps: the data, with a posterior's rules or with 
 """
 
 import dataclasses
+import itertools
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -54,9 +55,13 @@ class FromPosterior:
         design, space = design_of(model, response), space_of(model, response)
         transform = transform_for(model, response, powers.values)
         values = transform.forward(response.y)
-        likelihood = likelihood_for(model, response, design, space.noise, values, powers.log_weights)
+        likelihood = likelihood_for(model, response, design, space.noise, values, powers)
         rules = tuple(rule.trimmed() if trim else rule for rule in self.rules.by_kernel)
         problems = problems_of(model, response.y, solvers_for(model, response, design), space, likelihood)
+        problems = tuple(
+            dataclasses.replace(problem, likelihood=likelihood.starting_from(solved))
+            for problem, solved in itertools.zip_longest(problems, self.rules.solved)
+        )
         return Conditioning(problems, rules, self.rules.shares, transform, self)
 
 
@@ -85,7 +90,7 @@ class FromParams:
         space = known.space
         if "variance" in self.integrated:
             space = dataclasses.replace(space, noise=FixedNoise(self.truth.noise_ratio))
-        likelihood = likelihood_for(model, response, design, space.noise, deviations, np.zeros(1))
+        likelihood = likelihood_for(model, response, design, space.noise, deviations, Powers.single())
         return Conditioning(
             problems=problems_of(model, response.y, solvers, space, likelihood),
             rules=(Rule.scattered(known.u[None], np.ones(1)),) * len(solvers),

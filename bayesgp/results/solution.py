@@ -3,6 +3,7 @@
 from jaxtyping import Float
 
 from ..gp.costly import Interpolated
+from ..gp.propagation import Solved
 from ..gp.transforms import Powers
 from ..integrate.rules import Cloud, Rule
 from ..integrate.surface import Surface
@@ -18,6 +19,7 @@ class Rules:
     by_kernel: tuple[Rule, ...]
     shares: Float[Array, " kernels"]
     power: PowerDensity | None
+    solved: tuple[Solved, ...] = ()  # for each kernel, where EP starts from
 
     def powers(self, count: int) -> Powers:
         """Return a rule of this many nodes for the power, or of one if the model has no unknown power."""

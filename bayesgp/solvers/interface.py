@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from ..covariance.terms import Correlation
-from ..runtime.arrays import Array, has_tracer, xp
+from ..runtime.arrays import TINY, Array, has_tracer, xp
 from ..runtime.memory import require_memory
 from .design import Design, Targets
 from .pattern import Guide
@@ -101,7 +101,6 @@ class FieldDraw(NamedTuple):
     scale: Array  # its `Data.scale`
     deviation: Array  # the root of the process variance
     new_noise: Array  # the noise ratio of the targets
-    change: Float[Array, " n"] | None = None  # in the weighted values, if some are hidden; for the dense solver only
 
 
 class Solver(Protocol):
@@ -160,6 +159,10 @@ class Covariance(Protocol):
     """The correlations among the sites at one value of the lengths."""
 
     @property
+    def outer(self) -> Float[Array, "*stack outer"]:
+        """The outer coordinates, with the lengths as shares of the sites' extent."""
+
+    @property
     def level(self) -> Array:
         """The mean eigenvalue of K off the regressors."""
 
@@ -167,7 +170,7 @@ class Covariance(Protocol):
         """Factorise at one noise ratio. That can be differentiated.
 
         Without a stack, each row may have an `extra` noise variance, over the process's and before the design's
-        weights. The factor's `left_out` then includes it, and its prior takes all the noise to have one scale.
+        weights. All that the factor reports then includes it, and its prior takes that noise as known.
         """
 
     def slice(self, noise_ratios: Float[Array, "*stack ratios"]) -> "Factor":
@@ -235,6 +238,9 @@ class Factor(Protocol):
     def regression(self, residuals: Float[Array, "powers n"]) -> Regression:
         """Estimate the coefficients jointly, for a factor at one noise ratio."""
 
+    def regression_weights(self, residuals: Float[Array, "powers n"]) -> Float[Array, "p n"]:
+        """Return the weights of those estimates on the unweighted values."""
+
     def expansion(self, scaling: Scaling) -> Expansion | None:
         """Return the derivatives of a factor at one noise ratio, or None to leave them to JAX."""
 
@@ -265,6 +271,7 @@ def without_each(
     residual_sum: Float[Array, "powers ratios"],
 ) -> LeftOut:
     """Leave out each target, given their entries of Ry and of the diagonal of R."""
+    precision = xp.maximum(precision, TINY)  # it is zero in a row that alone determines a coefficient
     error, total = scores / precision, residual_sum[..., None]
     least = 1e-15 * total  # a smaller remainder is rounding
     return LeftOut(Kriged(-error, 1 / precision), xp.maximum(total - error * scores, least))

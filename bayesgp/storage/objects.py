@@ -27,6 +27,7 @@ from ..gp.model import (
     unchecked_model,
 )
 from ..gp.parameters import Params
+from ..gp.propagation import Solved
 from ..gp.reading import NewSites
 from ..gp.space import space_of
 from ..gp.transforms import Powers
@@ -206,6 +207,7 @@ def _quadrature_record(rules: Rules) -> Record:
         "kernel_probabilities": rules.shares,
         "rules": tuple(map(_rule_record, rules.by_kernel)),
         "power": optional(_power_record, rules.power),
+        "cavities": tuple({"nodes": own.places, "means_and_log_variances": own.cavities} for own in rules.solved),
     }
 
 
@@ -214,6 +216,7 @@ def _quadrature(record: Record) -> Rules:
         shares=record["kernel_probabilities"],
         by_kernel=tuple(map(_rule, record["rules"])),
         power=optional(_power, record["power"]),
+        solved=tuple(Solved(own["nodes"], own["means_and_log_variances"]) for own in record.get("cavities", ())),
     )
 
 

@@ -60,6 +60,10 @@ class DenseFactor:
         lower = sizes[:, None] * root(spread / xp.outer(sizes, sizes))
         return Regression(residual_sum, residuals @ self.vectors @ weighted, lower[None])
 
+    def regression_weights(self, residuals: Float[Array, "powers n"]) -> Float[Array, "p n"]:
+        design = self.matrices.design
+        return (design.basis + self.regression(np.eye(design.size)).shift).T * design.weights
+
     def expansion(self, scaling: Scaling) -> Expansion | None:
         return None
 
@@ -123,7 +127,7 @@ class DenseFactor:
                 design.weights * latent[: design.size]
                 + xp.sqrt(noise_ratio * noise_diagonal(design) + nugget) * noise[: design.size]
             )
-            seen = inputs.deviation * seen - (0.0 if inputs.change is None else inputs.change)
+            seen = inputs.deviation * seen
             wanted = (latent + xp.sqrt(inputs.new_noise) * noise)[design.size :]
             residual = inputs.scale * pick(residuals, inputs.power)
             scores = pick(self.inverse, inputs.column) * ((residual - seen) @ self.vectors)

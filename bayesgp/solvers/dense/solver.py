@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ...covariance.metrics import Distances
 from ...covariance.points import Pairs, among
@@ -23,7 +23,6 @@ from ...runtime.arrays import (
     TINY,
     Array,
     has_tracer,
-    pick,
     put,
     pytree,
     row_dots,
@@ -155,6 +154,10 @@ class _Covariance(NamedTuple):
     matrices: Matrices
 
     @property
+    def outer(self) -> Array:
+        return self.matrices.outer
+
+    @property
     def level(self) -> Array:
         return self.matrices.level
 
@@ -162,10 +165,9 @@ class _Covariance(NamedTuple):
         if extra is None:
             return _cholesky_factor(self.matrices, noise_ratio)
         design = self.matrices.design
-        design = dataclasses.replace(
-            design, noise_shape=noise_ratio * noise_diagonal(design) + design.weights**2 * extra
-        )
-        return _cholesky_factor(self.matrices._replace(design=design), np.ones(()))
+        known = design.weights**2 * extra
+        design = dataclasses.replace(design, noise_shape=noise_ratio * noise_diagonal(design) + known)
+        return dataclasses.replace(_cholesky_factor(self.matrices._replace(design=design), np.ones(())), extra=known)
 
     def slice(self, noise_ratios: Float[Array, "*stack ratios"]) -> "_SpectralFactor":
         return _spectral_factor(self.matrices, noise_ratios)
@@ -181,6 +183,7 @@ class CholeskyFactor(DenseFactor):
     """R = VV', from G = LL' and the QR decomposition of L⁻¹X. V has n columns, and `removed` spans its null space."""
 
     removed: Float[Array, "*stack n p"]
+    extra: Float[Array, " n"] | None = None  # the weighted part of the noise that the prior takes as known
 
     @property
     def whitened_total(self) -> Float[Array, "*stack n n"]:
@@ -189,7 +192,9 @@ class CholeskyFactor(DenseFactor):
 
     def reference_prior(self, scaling: Scaling, any_ratio: bool = True) -> LogPrior:
         matrices, vectors, ratio = self.matrices, self.vectors, self.noise_ratios[..., None]
-        smaller = ratio * noise_diagonal(matrices.design)[:, None] * vectors
+        noise = noise_diagonal(matrices.design) if self.extra is None else self.extra
+        any_ratio = any_ratio and self.extra is None
+        smaller = ratio * noise[:, None] * vectors
         signal_is_smaller = any_ratio & (ratio > matrices.level[..., None, None])
         if any_ratio:  # the signal costs one more product
             smaller = xp.where(signal_is_smaller, matrices.projected @ vectors, smaller)
@@ -203,23 +208,6 @@ class CholeskyFactor(DenseFactor):
         mean_inverse = row_dots(vectors, vectors).sum(axis=-1) / matrices.design.freedom
         inflation = xp.sum((slope_rounding(slopes) * mean_inverse) ** 2 / heights[len(scales) :], axis=0)
         return LogPrior(log_volume(list(heights)).ravel(), inflation.ravel())
-
-    def precision(self, rows: Int[Array, " rows"]) -> Float[Array, "rows n"]:
-        """Return these rows of R, for the weighted values."""
-        return pick(self.vectors, rows) @ self.vectors.T
-
-    def own_sites(self) -> DenseTargets:
-        """Return the sites of the data as targets."""
-        design = self.matrices.design
-        return DenseTargets.of(design, Targets(design.points, design.basis / design.weights[:, None]))
-
-    def with_errors(self, nugget: Array, errors: Float[Array, " n"]) -> "CholeskyFactor":
-        """Return the factor whose signal is K + nugget * I and whose noise has these variances, without weights."""
-        matrices, typical = self.matrices, errors.mean()
-        design = dataclasses.replace(matrices.design, noise_shape=errors / typical)
-        projected = matrices.projected + nugget * project(design, np.eye(design.size))
-        matrices = matrices._replace(design=design, projected=projected, level=matrices.level + nugget)
-        return _cholesky_factor(matrices, typical)
 
     def expansion(self, scaling: Scaling) -> DenseExpansion | None:
         return DenseExpansion.of(self, self.whitened_total, scaling)

@@ -53,9 +53,8 @@ class Places(NamedTuple):
         row_noise = xp.where(alone, row_noise, xp.maximum(row_noise, least_noise))
         precision = 1 / xp.where(alone, 1.0, row_noise)
         shares = precision / pick(totals(place, precision, len(first)), place)
-        # Beside a nugget the rows of a place have equal errors, and so equal shares.
         sites = Sites.without_noise(points)
-        sites = sites._replace(noise=pick(row_noise * shares, first), nugget=pick(shares, first))
+        sites = sites._replace(noise=pick(row_noise * shares, first), nugget=totals(place, shares**2, len(first)))
         return Places(sites, place, first, row_noise, shares)
 
     def with_noise(self, parameters: Parameters, extra: Float[Array, " n"]) -> "Places":

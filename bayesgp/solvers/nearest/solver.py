@@ -286,17 +286,26 @@ class _Factor:
         return Kriged((found.shift @ weights.T)[:, None], variance[None])
 
     def left_out(self, residuals: Float[Array, "powers n"], rows: Int[Array, " targets"]) -> LeftOut:
-        places, columns = self.blocks.places, self._columns(residuals)
-        merged_diagonal, merged_product = self._precision(residuals)
+        diagonal, product = self._precision_by_row(residuals, rows)
         regression = self._fitted(residuals).regression
-        place, shares = pick(places.place, rows), pick(places.shares, rows)
-        within = pick(places.contrast_weights(self.parameters), rows) ** 2
-        diagonal = shares**2 * pick(merged_diagonal, place) + (1 - shares) * within
-        product = shares * pick(merged_product, place).T + within * pick(places.about_means(columns), rows).T
         of_basis, of_residuals = xp.split(product, [self.design.basis.shape[1]])
         precision = diagonal - xp.sum((regression.root[0].T @ of_basis) ** 2, axis=0)
         scores = of_residuals - regression.shift @ of_basis
         return without_each(scores[:, None], precision[None], regression.residual_sum[:, None])
+
+    def regression_weights(self, residuals: Float[Array, "powers n"]) -> Float[Array, "p n"]:
+        product = self._precision_by_row(residuals, np.arange(self.design.size))[1]
+        (root,) = self._fitted(residuals).regression.root
+        return root @ root.T @ product[: len(root)]
+
+    def _precision_by_row(self, residuals: Array, rows: Array) -> tuple[Array, Float[Array, "columns targets"]]:
+        """Return what `_precision` does, for these rows."""
+        places, columns = self.blocks.places, self._columns(residuals)
+        merged_diagonal, merged_product = self._precision(residuals)
+        place, shares = pick(places.place, rows), pick(places.shares, rows)
+        within = pick(places.contrast_weights(self.parameters), rows) ** 2
+        diagonal = shares**2 * pick(merged_diagonal, place) + (1 - shares) * within
+        return diagonal, shares * pick(merged_product, place).T + within * pick(places.about_means(columns), rows).T
 
     def field_sampler(self, residuals: Float[Array, "powers n"], targets: Located) -> Callable[[FieldDraw], Array]:
         found, field = self._universal(residuals, _own(targets)), self._error_field(_own(targets))
