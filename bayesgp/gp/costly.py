@@ -1,6 +1,7 @@
 """Targets whose every node takes a pass over the sites or an iteration, since no slice serves many."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from ..runtime.mapping import Work, belongs_on_the_device
 from ..runtime.threads import MOST_THREADS
 from ..runtime.tracing import map_rows
 from ..solvers.interface import LogPrior, Regression
+from .problem import Problem
 from .targets import ExactTarget, PosteriorTarget
 
 
@@ -94,11 +96,16 @@ class CostlyTarget(PosteriorTarget):
 
     def node(self, outer: Array, w: Array, with_costly_term: bool = True) -> Node:
         u = side_by_side(outer, w)
-        conditional = self.problem.given(u)
+        conditional = (self.problem if with_costly_term else self._for_the_scan).given(u)
         details = self._details(Channels.of(np.zeros(()), conditional.regression()))[None]
         is_wanted = with_costly_term or not self.problem.prior.is_trusted  # a user's prior is cheap, and may be narrow
         prior = conditional.log_prior(self.problem.prior, u) if is_wanted else LogPrior(np.zeros(1), np.zeros(1))
         return self.record(conditional, prior, np.zeros(1), details)
+
+    @functools.cached_property
+    def _for_the_scan(self) -> Problem:
+        """The problem whose log density may be off by about one."""
+        return dataclasses.replace(self.problem, likelihood=self.problem.likelihood.for_search(tol=4.0))
 
     def channel_error(self, values: Array, errors: Array) -> Array:
         """Measure an error in log S² by the width of the log variance."""

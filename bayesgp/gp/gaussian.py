@@ -155,6 +155,10 @@ class Gaussian:
         """Return the likelihood for the nodes of one search, which come in turn. Any iteration need only meet `tol`."""
         return self
 
+    def solved_at(self, nodes: Float[Array, "count coordinates"]) -> Solved | None:
+        """Return what the iterations of a search say of these nodes, whose lengths are shares of the sites' extent."""
+        return None
+
     def starting_from(self, solved: Solved | None) -> "Gaussian":
         """Return the likelihood whose iteration, if it has one, starts from what a fit has `solved`."""
         return self
@@ -244,11 +248,6 @@ class Conditional:
 
     def log_prior(self, prior: Prior, u: Float[Array, "nodes size"], any_ratio: bool = True) -> LogPrior:
         return prior.at(u, self.factor, any_ratio)
-
-    @property
-    def solved(self) -> Solved | None:
-        """What an iteration has found at a single node."""
-        return None
 
     def slopes(self, expansion: Expansion) -> Slopes:
         """Return the derivatives of the log likelihood, at one node and one power."""

@@ -4,7 +4,6 @@ At a node, EP turns the outcomes into values with known errors. All that follows
 either solver. Each power of a transform has an iteration of its own.
 """
 
-import collections
 import dataclasses
 import functools
 import math
@@ -15,31 +14,34 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import Array, frozen, has_tracer, log_sum_exp, pick, pytree, side_by_side, stack_trees, static, xp
+from ..runtime.arrays import Array, frozen, has_tracer, log_sum_exp, pick, pytree, side_by_side, static, xp
 from ..runtime.tracing import map_rows
 from ..solvers.design import Design
 from ..solvers.interface import Averaged, Covariance, Factor, FieldDraw, Kriged, Located, LogPrior, Regression
 from .gaussian import Conditional, Gaussian, LogLikelihood, Scored
 from .noise import Scales
-from .outcomes import Normals, Outcomes
+from .outcomes import Normals, Outcomes, Tilted, tilt
 from .priors import Prior
 from .propagation import LatentModel, Matched, Solved, matching, nearest, propagate
 
 
 class _Memory:
-    """The latest nodes of a search. Each starts from those before it, so they must come in a fixed order."""
+    """The nodes of a search. Each starts from those before it, so they must come in a fixed order."""
 
-    def __init__(self, most: int) -> None:
-        self._solved: collections.deque[Solved] = collections.deque(maxlen=most)
+    def __init__(self) -> None:
+        self._places: Array | None = None
+        self._cavities: list[Array] = []
 
-    def add(self, solved: Solved) -> None:
-        if not has_tracer(solved) and np.isfinite(solved.cavities).all():
-            self._solved.append(solved)
+    def add(self, place: Array, cavities: Normals) -> None:
+        if not has_tracer(place, cavities) and np.isfinite(packed := Solved.pack(cavities)).all():
+            self._places = place[None] if self._places is None else np.vstack([self._places, place])
+            self._cavities.append(packed.astype(np.float32))  # that is enough for a guess, in half the memory
 
-    def near(self, place: Array) -> Solved | None:
-        if has_tracer(place) or not self._solved:
+    def guess(self, place: Array) -> Normals | None:
+        if has_tracer(place) or self._places is None:
             return None
-        return stack_trees([self._solved[k] for k in nearest(np.array([own.places for own in self._solved]), place)])
+        chosen = nearest(self._places, place)
+        return Solved(self._places[chosen], np.stack([self._cavities[k] for k in chosen])).at(place)
 
 
 @pytree
@@ -60,11 +62,23 @@ class Latent(Gaussian):
         return _LatentConditional(self, covariance, scales)
 
     def for_search(self, tol: float) -> "Latent":
-        return dataclasses.replace(self, tolerance=tol / 2, memory=_Memory(64 * len(self.powers)))
+        return dataclasses.replace(self, tolerance=tol / 2, memory=_Memory())
+
+    def solved_at(self, nodes: Float[Array, "count coordinates"]) -> Solved | None:
+        assert self.memory is not None
+        places = side_by_side(nodes[:, None], self.powers[:, None]).reshape(-1, nodes.shape[1] + 1)
+        guesses = [self.memory.guess(place) for place in places]
+        return None if None in guesses else Solved(places, np.stack([Solved.pack(own) for own in guesses if own]))
 
     def starting_from(self, solved: Solved | None) -> "Latent":
-        tolerance = 0.02  # kriging takes one more step, and the distance is spread over many rows
-        return self if solved is None else dataclasses.replace(self, tolerance=tolerance, solved=solved)
+        return self if solved is None else dataclasses.replace(self, tolerance=0.02, solved=solved)
+
+    def start(self, place: Array, scale: Array) -> Normals:
+        """Guess the cavities. With nothing to go by, each has the spread of all the values."""
+        if self.solved is not None:
+            return self.solved.at(place)
+        zeros = np.zeros(self.design.size)
+        return (self.memory and self.memory.guess(place)) or Normals(zeros, zeros + scale**2 / self.design.freedom)
 
 
 class _LatentConditional(Conditional):
@@ -90,29 +104,32 @@ class _LatentConditional(Conditional):
     @functools.cached_property
     def _matched(self) -> Matched:
         """The solution at each power."""
-        own, size = self.likelihood, self.likelihood.design.size
+        own = self.likelihood
 
         def at_power(parts: tuple[Array, Array, Array, Outcomes]) -> Matched:
             place, scale, residual, outcomes = parts
-            solved = own.solved if own.memory is None else own.memory.near(place)
-            spread = np.ones(size) * scale**2 / own.design.freedom
-            start = Normals(np.zeros(size), spread) if solved is None else solved.at(place)
-            found = propagate(self._model(scale * residual, outcomes), start, own.tolerance)
+            found = propagate(self._model(scale * residual, outcomes), own.start(place, scale), own.tolerance)
             if own.memory is not None:
-                own.memory.add(_solved(place, found))
+                own.memory.add(place, found.cavities)
             return found
 
         return map_rows(at_power, (self._places, own.data.scale, own.data.residual, own.outcomes))
 
-    @property
-    def solved(self) -> Solved:
-        return _solved(self._places, self._matched)
+    @functools.cached_property
+    def _moments(self) -> tuple[Normals, Tilted]:
+        """The cavities and the tilted densities. A fit has kept the former, but several powers need their evidence."""
+        own = self.likelihood
+        if own.solved is None or len(own.powers) > 1:
+            return self._matched.cavities, self._matched.tilted
+        cavities = map_rows(own.solved.at, self._places)
+        return cavities, tilt(own.outcomes, cavities, cavities.mean)
 
     @property
     def log_sum(self) -> Float[Array, "powers 1"]:
         """In the place of log S², the value that goes with the variance, and gives each power its true share."""
         own, freedom = self.likelihood, self.likelihood.variance.freedom
-        depth = log_sum_exp(self._matched.log_evidence, axis=0) - self._matched.log_evidence
+        log_evidence = self._matched.log_evidence if len(own.powers) > 1 else np.zeros(1)
+        depth = log_sum_exp(log_evidence, axis=0) - log_evidence
         deep = 100.0  # in logs; powers that are less likely than this are drawn toward it, so that nothing overflows
         log_residual = math.log(freedom) + self.scales.log_variance + 2 / freedom * deep * xp.arcsinh(depth / deep)
         return (log_residual - 2 * xp.log(own.data.scale))[:, None]
@@ -144,8 +161,8 @@ class _LatentConditional(Conditional):
 
         The powers share one factor, at their mean precision. Their values move so that each keeps its own means.
         """
-        own, cavities = self.likelihood, self._matched.cavities
-        values, errors = matching(cavities, self._matched.tilted)
+        own, (cavities, tilted) = self.likelihood, self._moments
+        values, errors = matching(cavities, tilted)
         shared = 1 / (xp.exp(self.log_shares[:, 0]) @ (1 / errors))
         values = values + (shared - errors) * (values - cavities.mean) / (cavities.variance + errors)
         model = self._model(own.data.residual[0], jax.tree.map(lambda leaf: leaf[0], own.outcomes))
@@ -183,14 +200,10 @@ class _LatentConditional(Conditional):
         return xp.hstack([xp.sum(skewness[:, None] * slopes**3, axis=-1), skewness * correlation**3])[None]
 
     def without_each(self, rows: Int[Array, " targets"], held: Array, observed: Array) -> Scored:
-        own, cavities, log_mass = self.likelihood, self._matched.cavities, self._matched.tilted.log_mass
+        own, (cavities, (log_mass, *_)) = self.likelihood, self._moments
         family, is_hidden, width = own.variance.family, own.outcomes.is_hidden, xp.sqrt(cavities.variance)
         scores = -cavities.mean / width
         log_density = xp.where(is_hidden, log_mass, family.log_pdf(scores) - xp.log(width))
         cdf = xp.where(is_hidden, own.outcomes.mid_cdf(cavities, xp.exp(log_mass)), family.cdf(scores))
         found = own.values + cavities.mean, width, log_density, cdf
         return Scored(*(pick(part, (slice(None), rows))[None] for part in found))
-
-
-def _solved(places: Array, matched: Matched) -> Solved:
-    return Solved(places, xp.stack([matched.cavities.mean, xp.log(matched.cavities.variance)], axis=-2))

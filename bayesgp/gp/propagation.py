@@ -155,8 +155,12 @@ def _plain_sweep(inputs: tuple[LatentModel, Array], site_parameters: Normals, _:
 class Solved(NamedTuple):
     """The cavities at some nodes, from which EP starts at others."""
 
-    places: Float[Array, "*count coordinates"]  # the outer coordinates, the log variance and any power
-    cavities: Float[Array, "*count 2 n"]  # their means and log variances
+    places: Float[Array, "count coordinates"]  # the outer coordinates, the log variance and any power
+    cavities: Float[Array, "count 2 n"]  # their means and log variances
+
+    @staticmethod
+    def pack(cavities: Normals) -> Float[Array, "2 n"]:
+        return xp.stack([cavities.mean, xp.log(cavities.variance)])
 
     def at(self, place: Float[Array, " coordinates"]) -> Normals:
         """Guess the cavities by ordinary kriging, which goes back to their mean far from all the places."""

@@ -4,17 +4,15 @@ The change in the log density is measured on either side of the mass along each 
 term for each axis. The rule's nodes are reweighted by it.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..gp.families import Normal
-from ..gp.gaussian import Conditional
 from ..gp.problem import Problem
-from ..gp.propagation import Solved
 from ..integrate.emulation import Chart
 from ..integrate.rules import Rule
 from ..runtime.arrays import TINY, Array, pick, xp
@@ -31,7 +29,6 @@ class Approximation(NamedTuple):
 
     gap: Array  # in the cdf of any parameter
     log_evidence: Array
-    solved: Solved | None  # by any iteration, on either side of the mass
 
 
 def approximation_of(
@@ -41,8 +38,8 @@ def approximation_of(
     centre, deviation = _moments(x, rule.weights)
     steps = _SIDE * deviation * np.stack([-np.eye(len(centre)), np.eye(len(centre))])
     points = chart.u_at(centre + steps.reshape(-1, len(centre)))
-    own, finer = _probes(problem, work, points, True), problem.solver.finer()
-    fine = own if finer is problem.solver else _probes(problem.with_solver(finer), work, points, False)
+    own, finer = _probes(problem, work, points, with_skewness=True), problem.solver.finer()
+    fine = own if finer is problem.solver else _probes(problem.with_solver(finer), work, points)
 
     lower, upper = (fine.log_density - own.log_density).reshape(2, -1)
     change = (x - centre) / (_SIDE * deviation) @ (upper - lower) / 2
@@ -68,8 +65,7 @@ def approximation_of(
         _SKEWNESS_TO_CDF * xp.abs(pick(own.skewness.mean(axis=0), likeliest)),
         by_power[None],
     ]
-    solved = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), own.solved)
-    return Approximation(xp.minimum(xp.concatenate(gaps).max(), 1.0), log_evidence, solved)
+    return Approximation(xp.minimum(xp.concatenate(gaps).max(), 1.0), log_evidence)
 
 
 class _Probe(NamedTuple):
@@ -79,27 +75,20 @@ class _Probe(NamedTuple):
     score: Float[Array, "*points powers p"]
     log_width: Float[Array, "*points powers p"]
     skewness: Float[Array, "*points powers quantities"] | None
-    solved: Solved | None
 
 
-def _probes(problem: Problem, work: Work, points: Float[Array, "count size"], is_own: bool) -> _Probe:
+def _probes(problem: Problem, work: Work, points: Float[Array, "count size"], with_skewness: bool = False) -> _Probe:
     with Mapper(problem, work) as mapper:
-        return mapper.evenly(_own_probe if is_own else _probe, points, 1)
+        return mapper.evenly(_with_skewness if with_skewness else _probe, points, 1)
 
 
-def _probe(problem: Problem, u: Float[Array, "1 size"]) -> _Probe:
-    return _of_a_node(problem, problem.given(u), u)
-
-
-def _own_probe(problem: Problem, u: Float[Array, "1 size"]) -> _Probe:
+def _probe(problem: Problem, u: Float[Array, "1 size"], with_skewness: bool = False) -> _Probe:
     given = problem.given(u)
-    solved = jax.tree.map(lambda leaf: leaf[None], given.solved)
-    return _of_a_node(problem, given, u)._replace(skewness=given.skewness(), solved=solved)
+    log_density, skewness = problem.logs_of(given, u[0]).posterior[None], given.skewness() if with_skewness else None
+    return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients(), skewness)
 
 
-def _of_a_node(problem: Problem, given: Conditional, u: Float[Array, "1 size"]) -> _Probe:
-    log_density = problem.logs_of(given, u[0]).posterior[None]
-    return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients(), None, None)
+_with_skewness = functools.partial(_probe, with_skewness=True)
 
 
 def _moments(values: Float[Array, "nodes k"], weights: Float[Array, " nodes"]) -> tuple[Array, Array]:

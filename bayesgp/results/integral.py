@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..gp.costly import CostlyTarget, Interpolated
 from ..gp.gaussian import Coefficients, Gaussian
 from ..gp.problem import Conditionals, Problem, at_nodes
+from ..gp.propagation import Solved
 from ..gp.targets import PosteriorTarget
 from ..gp.transforms import POWER_RANGE
 from ..integrate.emulation import Chart
@@ -44,6 +45,7 @@ class Integral(NamedTuple):
     few_nodes: Rule | None = None
     interpolated: Interpolated | None = None
     approximation: Approximation | None = None
+    solved: Solved | None = None  # by any iteration, at the few nodes
 
     def with_nodes_in_u(self, warp: Unwarped) -> "Integral":
         """Move the rules to `u`. The `density` and the `interpolated` conditionals keep the engine's coordinates."""
@@ -167,9 +169,12 @@ def _of_an_emulator(target: CostlyTarget, result: Scattered, sizes: Sizes, tol: 
 
     share = 0.2  # of tol
     # With few hidden values, a prediction moves with `u` by more than the rule's probes can tell.
-    fewest = min(2**15 // problem.design.size, 128) if likelihood.is_approximate else 1
+    fewest = min(2**14 // problem.design.size, 128) if likelihood.is_approximate else 1
     few_nodes, error = few_centres(interpolated.chart, rule, logs, share * tol, fewest)
-    return integral._replace(few_nodes=few_nodes, errors=integral.errors + by_cause({"grid": error}))
+    u = problem.prior.warp.forward(few_nodes.trimmed().nodes)
+    outer = problem.solver.correlation.in_extents(problem.space.outer(u), problem.design.placement.extent)
+    solved = likelihood.solved_at(np.hstack([outer, problem.space.inner(u)]))
+    return integral._replace(few_nodes=few_nodes, solved=solved, errors=integral.errors + by_cause({"grid": error}))
 
 
 def _log_variance(problem: Problem, integral: Integral, u: Float[Array, "nodes size"]) -> Float[Array, " nodes"]:
@@ -222,7 +227,7 @@ class Total(NamedTuple):
         found = [part.approximation for part in self.integrals if part.approximation is not None]
         if not found:
             return np.zeros(())
-        gaps, changes = stack_trees([(own.gap, own.log_evidence) for own in found])
+        gaps, changes = stack_trees(found)
         logs = xp.log(self.shares + TINY) + changes
         moved = normalised(logs)
         return xp.minimum(self.shares @ gaps + xp.abs(moved - self.shares).max(), 1.0)

@@ -279,8 +279,8 @@ def assemble(model: Model, response: Response, problem: Problem, total: Total, t
 def rules_of(total: Total) -> Rules:
     """Return the rules that predictions take."""
     by_kernel = tuple(part.few_nodes or part.rule for part in total.integrals)
-    solved = (part.approximation and part.approximation.solved for part in total.integrals)
-    return Rules(by_kernel, total.shares, total.power, tuple(filter(None, solved)))
+    solved = [part.solved for part in total.integrals]
+    return Rules(by_kernel, total.shares, total.power, tuple(filter(None, solved)) if all(solved) else ())
 
 
 def _marginals(problem: Problem, total: Total) -> dict[str, Marginal]:
