@@ -48,6 +48,8 @@ def fit(
             nuggets in all. A fit that misses it warns, and `info.converged` is false.
         mesh: devices to spread the matrix factorisations over. The result does not depend on it.
         below: (n,) Booleans, or zeros and ones, that flag non-detects. There `y` is a limit that the value lies below.
+            Under "box_cox", three or more zeros that are over a twentieth of the rows are flagged without asking. With
+            a traced `y`, pass `below=(y == 0)`, or such a fit does not converge.
         above: the same for values that lie above their limit.
 
     It works under `jax.jit` and `jax.vmap`. Without `neighbours`, censored values or counts, it can be differentiated

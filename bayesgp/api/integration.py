@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax.sharding import Mesh
 
-from ..gp.model import has_power
+from ..gp.model import has_power, is_latent
 from ..gp.observation import Observation
 from ..gp.targets import PILOT_LENGTHS, PosteriorTarget
 from ..gp.transforms import Powers
@@ -17,6 +17,7 @@ from ..runtime.arrays import Array, frozen, has_tracer, xp
 from ..runtime.tracing import staged
 
 _POWERS = 24  # nodes; near the peak they are then about a standard deviation apart
+_COSTLY_POWERS = 12  # where each takes an iteration of its own, and tol is loose
 MORE_POWERS = 48  # for a tight tol, many sites, or a second try
 _POWER_SHARE = 0.1  # of tol, for those nodes
 SECOND_TRY_TOL = 1e-5  # a second try takes the sizes for this tol, or for one a hundred times below its own
@@ -30,7 +31,7 @@ class Plan(NamedTuple):
     sizes_tol: float  # the tol that sets the static sizes
     mesh: Mesh | None = None
     left_out: Array | None = None
-    powers: int = _POWERS  # the fewest nodes for an unknown power
+    powers: int = 0  # the fewest nodes for an unknown power
     must_sample: bool = False  # whether the emulator has failed on hidden values
 
     @staticmethod
@@ -71,12 +72,14 @@ def first_power_grid(observation: Observation, plan: Plan) -> tuple[PowerGrid | 
     """Return the nodes for an unknown power, and the factorisations that it took to place them."""
     if not has_power(observation.model):
         return None, 0
-    even = PowerGrid.even(_POWERS)
+    is_costly = is_latent(observation.model, observation.response)
+    even = PowerGrid.even(_COSTLY_POWERS if is_costly else _POWERS)
     targets = targets_of(observation, plan, even.powers)
     log_mass = _log_power_mass(targets[len(targets) // 2])
     centre, deviation = frozen(PowerDensity(even, log_mass - even.powers.log_weights).moments())
-    is_demanding = plan.sizes_tol < 1e-4 or len(observation.response.y) > 1000
-    return PowerGrid.around(centre, deviation, MORE_POWERS if is_demanding else plan.powers), PILOT_LENGTHS
+    is_demanding = plan.sizes_tol < 1e-4 or (len(observation.response.y) > 1000 and not is_costly)
+    count = MORE_POWERS if is_demanding else max(plan.powers, len(even.powers.values))
+    return PowerGrid.around(centre, deviation, count), PILOT_LENGTHS
 
 
 def attempt(observation: Observation, plan: Plan, grid: PowerGrid | None, spent: Array | int) -> Attempt:

@@ -144,7 +144,7 @@ def _score_rows(
         return scores
 
     traced = has_tracer(scores, waiting)
-    if is_latent(source.model, source.response) and not traced:  # such a likelihood cannot leave a row out
+    if conditioning.problem.can_be_sampled and not traced:  # hidden values cannot leave a row out of the likelihood
         return _refit(scores, waiting, lambda row: _fit_the_others(source, tol, f"row {row}", np.array([row])))
     # With several lengths, a traced refit would take long to compile, and every trace would pay for that.
     if conditioning.problem.is_costly or (traced and conditioning.solver.correlation.size > 1):

@@ -6,7 +6,17 @@ from typing import cast
 import numpy as np
 from jax.sharding import Mesh
 
-from ..gp.model import Model, Response, correlations_of, has_power, neighbour_pattern, with_neighbours_by, with_pattern
+from ..gp.model import (
+    Model,
+    Response,
+    correlations_of,
+    has_power,
+    is_latent,
+    neighbour_pattern,
+    unchecked_model,
+    with_neighbours_by,
+    with_pattern,
+)
 from ..gp.observation import Observation
 from ..gp.targets import PosteriorTarget
 from ..gp.transforms import POWER_RANGE, Powers
@@ -14,7 +24,7 @@ from ..integrate.modes import rough_peaks
 from ..results.predictive import FromParams
 from ..runtime.arrays import Array, frozen, has_tracer, to_numpy
 from ..runtime.host import on_host
-from ..solvers.pattern import Frames, Guide, Pattern, choose_alike, frames_of, needs_guide
+from ..solvers.pattern import Frames, Guide, Pattern, block_width, choose_alike, frames_of, needs_guide
 
 # Up to these many sites, for one, two, and more outer coordinates, an exact fit is about as quick as the approximation.
 FEW_SITES = (1000, 400, 300)
@@ -66,7 +76,8 @@ def with_neighbours_for(source: FromParams) -> FromParams:
 def chooses_neighbours(observation: Observation) -> bool:
     """Tell whether the parameters decide which sites are near."""
     solver = observation.solvers[0]
-    return needs_guide(solver.correlation, solver.design.noise_shape is not None)
+    is_exact = observation.model.neighbours is None
+    return not is_exact and needs_guide(solver.correlation, solver.design.noise_shape is not None)
 
 
 def _pilot(observation: Observation, mesh: Mesh | None) -> PosteriorTarget:
@@ -86,5 +97,20 @@ def order_of(model: Model) -> int:
 
 def exact_if_few(model: Model, response: Response) -> Model:
     """Return the model that a fit takes. The densities keep the approximation, since each is a single pass."""
-    few = FEW_SITES[min(correlations_of(model, response)[0].size, len(FEW_SITES)) - 1]
-    return with_pattern(model, None) if neighbour_pattern(model) is not None and len(model.sites) <= few else model
+    parameters = len(FEW_SITES) if is_latent(model, response) else correlations_of(model, response)[0].size
+    if len(model.sites) <= FEW_SITES[min(parameters, len(FEW_SITES)) - 1]:
+        return with_pattern(model, None)
+    if model.neighbours is not None:
+        return model
+    return with_pattern(model, _by_site(model) if is_latent(model, response) else None)
+
+
+def _by_site(model: Model, neighbours: int = 30) -> Pattern | None:
+    """Return a pattern that merges the rows of each site, if the sites are so few that it approximates nothing."""
+    if has_tracer(model.sites, model.noise_std):
+        return None
+    errors = np.broadcast_to(0.0 if model.noise_std is None else model.noise_std, len(model.sites))
+    keys = np.column_stack([model.sites, errors * model.nugget])  # beside a nugget, only equal errors merge
+    if len(np.unique(keys, axis=0)) > block_width(neighbours):
+        return None
+    return neighbour_pattern(with_neighbours_by(unchecked_model(vars(model) | {"neighbours": neighbours}), None))

@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..inputs import Values, as_array, check_same_labels, listing, numbered, read_vector, row_labels
-from ..runtime.arrays import Array, has_tracer, is_known, xp
-from .model import NO_RESPONSE, Model, has_counts, require_model, site_columns
+from ..runtime.arrays import Array, frozen, has_tracer, is_known, xp
+from .model import NO_RESPONSE, Model, has_counts, has_power, require_model, site_columns
 from .options import read_for_each_site
 from .prior_reading import fault_of
 from .space import space_of
+from .transforms import least_not_tiny
 
 
 def read_sides(
@@ -42,6 +43,30 @@ def read_sides(
     return sides
 
 
+def censor_zeros(
+    model: Model, y: Float[Array, " n"], sides: Array | None, coordinates: int | None
+) -> tuple[Float[Array, " n"], Float[Array, " n"] | None]:
+    """Return `y` and its `sides`, with the zeros under Box-Cox censored if they are too many to pass for measured.
+
+    Tiny values count as zeros. They all stay measured if the caller's `u` has too few `coordinates` for that.
+    """
+    if not has_power(model):
+        return y, sides
+    fewest, least_share = 3, 1 / 20
+    is_zero = y < least_not_tiny(model, frozen(y))
+    count = xp.sum(is_zero)
+    is_censored = is_zero & (count >= fewest) & (count > least_share * len(y))
+    if sides is not None:
+        return y, xp.where(is_censored & (sides == 0), -1.0, sides)
+    if is_known(~is_censored.any()) or coordinates == space_of(model, NO_RESPONSE).size:
+        return y, None
+    if has_tracer(y):  # they show too late to lengthen `u`
+        return xp.where(is_censored, np.nan, y), None
+    sides = np.where(is_censored, -1.0, 0.0)
+    _check_prior(model, sides)
+    return y, sides
+
+
 def _is_usual(model: Model, coordinates: int | None) -> bool:
     size = space_of(model, NO_RESPONSE).size
     return coordinates in (None, size) and (
@@ -60,7 +85,8 @@ def _check_prior(model: Model, sides: Array | None) -> None:
     if space.noise.integrates_variance:
         advice = " Only with below or above does it end with the log variance too."
     elif sides is not None:
-        advice = " To keep the prior 1 / variance, pass lambda u: prior(u[:-1])."
+        advice = " Censored values, such as many zeros under Box-Cox, add the last entry."
+        advice += " To keep the prior 1 / variance, pass lambda u: prior(u[:-1])."
     raise ValueError(f"{fault} Here u is {space.describe()}.{advice}")
 
 

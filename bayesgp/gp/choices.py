@@ -61,14 +61,14 @@ def likelihood_for(
     if not is_latent(model, response):
         return Gaussian(split(design, values), *common)
     if (sides := response.sides) is None:
-        held, outcomes = values, count_outcomes(model, response.y[None])
+        held, outcomes = values, count_outcomes(model, response.y)
     else:
         held = _provisional(sides, values)
-        outcomes = Censored(xp.broadcast_to(sides, values.shape), values - held)
+        outcomes = Censored(sides, values - held)
     return Latent(split(design, held), *common, design, powers.values, held, outcomes)
 
 
-def count_outcomes(model: Model, y: Float[Array, "*powers n"]) -> Outcomes:
+def count_outcomes(model: Model, y: Float[Array, " n"]) -> Outcomes:
     trials = trials_of(model)
     return Poisson.of(y) if trials is None else Binomial.of(y, trials)
 

@@ -156,11 +156,6 @@ class _Sample:
             return np.zeros(len(self.y), bool)
         return (self.measured > 0) & (self.measured < least_not_tiny(self.model, self.measured))
 
-    @property
-    def zeros(self) -> int:
-        """The number of values that Box-Cox takes as zero."""
-        return int(np.sum((self.measured == 0) | self.is_tiny)) if has_power(self.model) else 0
-
 
 @dataclasses.dataclass(frozen=True)
 class _Regression(_Sample):
@@ -337,9 +332,15 @@ def _describe_separation(data: _Regression, _: np.ndarray) -> str:
     if levels := {level: own for level, own in rows_by_level(model).items() if abs(sides[own].mean()) == 1}:
         names, rows = list(levels), np.any(list(levels.values()), axis=0)
     kind = "censored" if not has_counts(model) else "zero" if trials_of(model) is None else "zero or equal to trials"
+    advice = "Drop such a covariate."
+    if levels:
+        advice = (
+            "Let the levels learn from each other: move their column from the covariates to the sites, and add "
+            'Kernel("same", column) to a Kernel on the other columns. Or merge such a level with another.'
+        )
     return (
         f"The regressors {quoted(names)} separate the outcomes: they single out rows {numbered(np.flatnonzero(rows))}, "
-        f"which are all {kind}, so their coefficients have no bound. Drop such a covariate, or merge its levels."
+        f"which are all {kind}, so their coefficients have no bound. {advice}"
     )
 
 
@@ -473,14 +474,6 @@ _WARNINGS: tuple[Check[_Sample], ...] = (
         ),
     ),
     Check(lambda data: data.is_tiny, _describe_tiny),
-    Check(
-        lambda data: data.zeros > max(0.1 * len(data.y), 2),
-        lambda data, _: (
-            f"y has {data.zeros} zeros among {len(data.y)} values. Box-Cox treats each as a measured value and not as "
-            "censored, so cdf(0) understates the chance of a zero, and the amounts may fit poorly. Flag them as "
-            "censored, with fit(model, y, below=(y == 0))."
-        ),
-    ),
     Check(
         lambda data: bool(_close_ties(data)),
         lambda data, _: (

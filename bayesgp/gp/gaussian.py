@@ -30,10 +30,10 @@ from ..solvers.interface import (
     Slopes,
     factorise,
 )
+from .cavities import Solved
 from .families import Family, Normal, StudentT
 from .noise import Scales
 from .priors import Prior
-from .propagation import Solved
 
 
 class LogLikelihood(NamedTuple):
@@ -155,12 +155,12 @@ class Gaussian:
         """Return the likelihood for the nodes of one search, which come in turn. Any iteration need only meet `tol`."""
         return self
 
-    def solved_at(self, nodes: Float[Array, "count coordinates"]) -> Solved | None:
-        """Return what the iterations of a search say of these nodes, whose lengths are shares of the sites' extent."""
+    def solved_at(self, nodes: Float[Array, "count size"], log_residual: Array) -> Solved | None:
+        """Return what the iterations of that search say of these nodes, which are as `Solved` has them."""
         return None
 
-    def starting_from(self, solved: Solved | None) -> "Gaussian":
-        """Return the likelihood whose iteration, if it has one, starts from what a fit has `solved`."""
+    def with_solved(self, solved: Solved | None) -> "Gaussian":
+        """Return the likelihood for the nodes at which a fit has `solved` any iteration."""
         return self
 
     def given(self, factor: Factor, scales: Scales) -> "Conditional":

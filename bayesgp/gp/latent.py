@@ -10,38 +10,18 @@ import math
 from collections.abc import Callable
 from typing import ClassVar
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import Array, frozen, has_tracer, log_sum_exp, pick, pytree, side_by_side, static, xp
-from ..runtime.tracing import map_rows
+from ..runtime.arrays import Array, frozen, log_sum_exp, pick, pytree, static, xp
 from ..solvers.design import Design
 from ..solvers.interface import Averaged, Covariance, Factor, FieldDraw, Kriged, Located, LogPrior, Regression
+from .cavities import Memory, Solved
 from .gaussian import Conditional, Gaussian, LogLikelihood, Scored
 from .noise import Scales
 from .outcomes import Normals, Outcomes, Tilted, tilt
 from .priors import Prior
-from .propagation import LatentModel, Matched, Solved, matching, nearest, propagate
-
-
-class _Memory:
-    """The nodes of a search. Each starts from those before it, so they must come in a fixed order."""
-
-    def __init__(self) -> None:
-        self._places: Array | None = None
-        self._cavities: list[Array] = []
-
-    def add(self, place: Array, cavities: Normals) -> None:
-        if not has_tracer(place, cavities) and np.isfinite(packed := Solved.pack(cavities)).all():
-            self._places = place[None] if self._places is None else np.vstack([self._places, place])
-            self._cavities.append(packed.astype(np.float32))  # that is enough for a guess, in half the memory
-
-    def guess(self, place: Array) -> Normals | None:
-        if has_tracer(place) or self._places is None:
-            return None
-        chosen = nearest(self._places, place)
-        return Solved(self._places[chosen], np.stack([self._cavities[k] for k in chosen])).at(place)
+from .propagation import LatentModel, Matched, matching, propagate
 
 
 @pytree
@@ -51,10 +31,10 @@ class Latent(Gaussian):
     design: Design
     powers: Float[Array, " powers"]
     values: Float[Array, "powers n"]  # of the process, with a provisional one in each hidden row
-    outcomes: Outcomes  # for each power
-    tolerance: Array | float = 1e-6  # of EP's `distance`
+    outcomes: Outcomes
+    tolerance: Array | float = 1e-5  # of EP's `distance`
     solved: Solved | None = None  # by a fit
-    memory: _Memory | None = static(default=None)
+    memory: Memory | None = static(default=None)
 
     is_approximate: ClassVar[bool] = True
 
@@ -62,76 +42,60 @@ class Latent(Gaussian):
         return _LatentConditional(self, covariance, scales)
 
     def for_search(self, tol: float) -> "Latent":
-        return dataclasses.replace(self, tolerance=tol / 2, memory=_Memory())
+        return dataclasses.replace(self, tolerance=tol / 2, memory=Memory())
 
-    def solved_at(self, nodes: Float[Array, "count coordinates"]) -> Solved | None:
-        assert self.memory is not None
-        places = side_by_side(nodes[:, None], self.powers[:, None]).reshape(-1, nodes.shape[1] + 1)
-        guesses = [self.memory.guess(place) for place in places]
-        return None if None in guesses else Solved(places, np.stack([Solved.pack(own) for own in guesses if own]))
+    def solved_at(self, nodes: Array, log_residual: Array) -> Solved | None:
+        return self.memory and Solved.of(self.memory, nodes, self.powers, log_residual)
 
-    def starting_from(self, solved: Solved | None) -> "Latent":
-        return self if solved is None else dataclasses.replace(self, tolerance=0.02, solved=solved)
-
-    def start(self, place: Array, scale: Array) -> Normals:
-        """Guess the cavities. With nothing to go by, each has the spread of all the values."""
-        if self.solved is not None:
-            return self.solved.at(place)
-        zeros = np.zeros(self.design.size)
-        return (self.memory and self.memory.guess(place)) or Normals(zeros, zeros + scale**2 / self.design.freedom)
+    def with_solved(self, solved: Solved | None) -> "Latent":
+        return dataclasses.replace(self, solved=solved and solved.at_powers(self.powers))
 
 
 class _LatentConditional(Conditional):
     """The model at one node."""
 
     likelihood: Latent
-    covariance: Covariance
+    model: LatentModel
 
     def __init__(self, likelihood: Latent, covariance: Covariance, scales: Scales) -> None:
-        vars(self).update(likelihood=likelihood, covariance=covariance, scales=scales)
-
-    def _model(self, residual: Array, outcomes: Outcomes) -> LatentModel:
-        variance = xp.exp(self.scales.log_variance[0])
-        return LatentModel(
-            self.likelihood.design, self.covariance, self.scales.noise_ratio[0], variance, residual, outcomes
+        residuals, variance = likelihood.data.scale[:, None] * likelihood.data.residual, xp.exp(scales.log_variance[0])
+        model = LatentModel(
+            likelihood.design, covariance, scales.noise_ratio[0], variance, residuals, likelihood.outcomes
         )
+        vars(self).update(likelihood=likelihood, model=model, scales=scales)
 
     @property
-    def _places(self) -> Float[Array, "powers coordinates"]:
-        node = xp.append(self.covariance.outer, self.scales.log_variance[0])
-        return frozen(side_by_side(node, self.likelihood.powers[:, None]))
+    def _node(self) -> Float[Array, " coordinates"]:
+        return frozen(xp.append(self.model.covariance.outer, self.scales.log_variance[0]))
 
     @functools.cached_property
     def _matched(self) -> Matched:
-        """The solution at each power."""
         own = self.likelihood
-
-        def at_power(parts: tuple[Array, Array, Array, Outcomes]) -> Matched:
-            place, scale, residual, outcomes = parts
-            found = propagate(self._model(scale * residual, outcomes), own.start(place, scale), own.tolerance)
-            if own.memory is not None:
-                own.memory.add(place, found.cavities)
-            return found
-
-        return map_rows(at_power, (self._places, own.data.scale, own.data.residual, own.outcomes))
+        zeros, spread = np.zeros(own.values.shape), own.data.scale[:, None] ** 2 / own.design.freedom
+        start = (own.memory and own.memory.guess(self._node)) or Normals(zeros, zeros + spread)
+        found = propagate(self.model, start, own.tolerance)
+        if own.memory is not None:
+            own.memory.add(self._node, found.cavities)
+        return found
 
     @functools.cached_property
     def _moments(self) -> tuple[Normals, Tilted]:
-        """The cavities and the tilted densities. A fit has kept the former, but several powers need their evidence."""
-        own = self.likelihood
-        if own.solved is None or len(own.powers) > 1:
+        """The cavities and the tilted densities."""
+        if (solved := self.likelihood.solved) is None:
             return self._matched.cavities, self._matched.tilted
-        cavities = map_rows(own.solved.at, self._places)
-        return cavities, tilt(own.outcomes, cavities, cavities.mean)
+        cavities, _ = solved.at(self._node)
+        return cavities, tilt(self.likelihood.outcomes, cavities, cavities.mean)
 
-    @property
+    @functools.cached_property
     def log_sum(self) -> Float[Array, "powers 1"]:
         """In the place of log S², the value that goes with the variance, and gives each power its true share."""
         own, freedom = self.likelihood, self.likelihood.variance.freedom
-        log_evidence = self._matched.log_evidence if len(own.powers) > 1 else np.zeros(1)
-        depth = log_sum_exp(log_evidence, axis=0) - log_evidence
-        deep = 100.0  # in logs; powers that are less likely than this are drawn toward it, so that nothing overflows
-        log_residual = math.log(freedom) + self.scales.log_variance + 2 / freedom * deep * xp.arcsinh(depth / deep)
+        if own.solved is None:
+            depth = log_sum_exp(self._matched.log_evidence, axis=0) - self._matched.log_evidence
+            deep = 100.0  # in logs; less likely powers are drawn toward this, so that nothing overflows
+            log_residual = math.log(freedom) + self.scales.log_variance + 2 / freedom * deep * xp.arcsinh(depth / deep)
+        else:
+            _, log_residual = own.solved.at(self._node)
         return (log_residual - 2 * xp.log(own.data.scale))[:, None]
 
     @property
@@ -146,11 +110,11 @@ class _LatentConditional(Conditional):
         return LogLikelihood(total[None] + own.log_jacobian, None)
 
     def log_prior(self, prior: Prior, u: Array, any_ratio: bool = True) -> LogPrior:
-        return prior.alone(u, self.covariance, self.scales)
+        return prior.alone(u, self.model.covariance, self.scales)
 
     def regression(self) -> Regression:
         _, shift, root = self._matched.regression
-        return Regression(xp.exp(self.log_sum[:, 0]), shift[:, 0] / self.likelihood.data.scale[:, None], root[:, 0])
+        return Regression(xp.exp(self.log_sum[:, 0]), shift / self.likelihood.data.scale[:, None], root)
 
     def estimate_coefficients(self) -> Kriged:
         return self.regression().coefficients(self.likelihood.design)
@@ -165,9 +129,8 @@ class _LatentConditional(Conditional):
         values, errors = matching(cavities, tilted)
         shared = 1 / (xp.exp(self.log_shares[:, 0]) @ (1 / errors))
         values = values + (shared - errors) * (values - cavities.mean) / (cavities.variance + errors)
-        model = self._model(own.data.residual[0], jax.tree.map(lambda leaf: leaf[0], own.outcomes))
-        change, fitted = model.moved(values / own.data.scale[:, None])
-        return model.factor(shared), own.data.residual + change, fitted
+        change, fitted = self.model.moved(values / own.data.scale[:, None])
+        return self.model.factor(shared), own.data.residual + change, fitted
 
     @property
     def factor(self) -> Factor:  # type: ignore[override]
@@ -186,7 +149,7 @@ class _LatentConditional(Conditional):
     def skewness(self) -> Float[Array, "1 powers p+n"]:
         """Estimate it in the coefficients, and in the field at each site, from that of the tilted densities."""
         (factor, residuals, _), matched = self._gaussian, self._matched
-        tilted, errors, variance = matched.tilted, matched.site_parameters.variance, xp.exp(self.scales.log_variance)
+        tilted, errors, variance = matched.tilted, matched.site_parameters.variance, self.model.variance
         skewness = self.likelihood.outcomes.is_hidden * tilted.skewness
         # A hidden value's covariance with anything is that thing's weight on the row, times the row's error.
         weights = self.likelihood.design.to_user @ factor.regression_weights(residuals)

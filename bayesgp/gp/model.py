@@ -70,7 +70,7 @@ class Model:
             Time and memory then grow with n, and `posterior.approximation_error` says what it costs in accuracy.
             A fit of some hundreds of sites stays exact.
         max_sites: the most sites that a fit, a covariance or an exact joint draw may have: 20,000 unless given. With
-            `neighbours`, a fit may have 5,000,000, and with censored values or counts 2,000.
+            `neighbours`, a fit may have 5,000,000. Without, one of censored values or counts may have 2,000.
         prior: a JAX function that returns the log density of `u`, as `log_posterior` takes it, in the reference
             prior's place. It is minus infinity outside its support. The arrays of a `jax.tree_util.Partial` may be
             traced. The coefficients stay flat, and a variance that is not in `u` keeps 1 / variance.
@@ -80,7 +80,8 @@ class Model:
         exposure: for "poisson", the time, area or population that each count comes from: a scalar or (n,), and one
             unless given. Predictions are for one unit of it.
         trials: for "binomial", the number among which each count is the successes: a scalar or (n,), and one unless
-            given.
+            given. With one in every row, which is presence and absence, and with the default prior, there is no noise
+            unless `noise_ratio` states it.
     """
 
     sites: Float[Array, "n d"]

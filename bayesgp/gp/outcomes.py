@@ -83,8 +83,8 @@ def tilt(outcomes: Outcomes, normals: Normals, start: Float[Array, "*shape"]) ->
 
 @pytree
 class Censored(Outcomes):
-    side: Float[Array, "*powers rows"]  # -1 if the value lies below its limit, 1 if above, and 0 if it was measured
-    limit: Float[Array, "*powers rows"]  # as an offset
+    side: Float[Array, " rows"]  # -1 if the value lies below its limit, 1 if above, and 0 if it was measured
+    limit: Float[Array, "powers rows"]  # as an offset
 
     @property
     def is_hidden(self) -> Array:
@@ -127,14 +127,14 @@ class _Search(NamedTuple):
 
 
 class _Counts(Outcomes):
-    count: Float[Array, "*powers rows 1"]
+    count: Float[Array, "rows 1"]
 
     @property
     def is_hidden(self) -> Array:
-        return np.ones(self.count.shape[:-1], bool)
+        return np.ones(len(self.count), bool)
 
     @property
-    def width(self) -> Float[Array, "*powers rows 1"]:
+    def width(self) -> Float[Array, "rows 1"]:
         """About how far each count leaves the offset open."""
         raise NotImplementedError
 
@@ -194,13 +194,13 @@ class _Counts(Outcomes):
 
 @pytree
 class Poisson(_Counts):
-    count: Float[Array, "*powers rows 1"]
-    log_at_zero: Float[Array, "*powers rows 1"]  # the log probability at no offset
+    count: Float[Array, "rows 1"]
+    log_at_zero: Float[Array, "rows 1"]  # the log probability at no offset
 
     @staticmethod
-    def of(count: Float[Array, "*powers rows"]) -> "Poisson":
+    def of(count: Float[Array, " rows"]) -> "Poisson":
         mean = count + HALF
-        return Poisson(count[..., None], (count * xp.log(mean) - mean - _log_gamma(count + 1))[..., None])
+        return Poisson(count[:, None], (count * xp.log(mean) - mean - _log_gamma(count + 1))[:, None])
 
     @property
     def width(self) -> Array:
@@ -221,19 +221,17 @@ class Poisson(_Counts):
 
 @pytree
 class Binomial(_Counts):
-    count: Float[Array, "*powers rows 1"]
-    trials: Float[Array, "*powers rows 1"]
-    log_at_zero: Float[Array, "*powers rows 1"]
+    count: Float[Array, "rows 1"]
+    trials: Float[Array, "rows 1"]
+    log_at_zero: Float[Array, "rows 1"]
 
     @staticmethod
-    def of(count: Float[Array, "*powers rows"], trials: Float[Array, " rows"]) -> "Binomial":
-        trials = xp.broadcast_to(trials, count.shape)
-
+    def of(count: Float[Array, " rows"], trials: Float[Array, " rows"]) -> "Binomial":
         def log_term(times: Array) -> Array:
             return times * xp.log((times + HALF) / (trials + 2 * HALF)) - _log_gamma(times + 1)
 
         log_at_zero = _log_gamma(trials + 1) + log_term(count) + log_term(trials - count)
-        return Binomial(count[..., None], trials[..., None], log_at_zero[..., None])
+        return Binomial(count[:, None], trials[:, None], log_at_zero[:, None])
 
     @property
     def width(self) -> Array:

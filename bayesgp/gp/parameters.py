@@ -149,8 +149,8 @@ def read_partial_params(model: Model, response: Response, params: AnyParams) -> 
     lacking = {name: value for name, value in neutral.items() if getattr(params, name, 0) is None}
     if "variance" in lacking and not space_of(model, response).noise.integrates_variance:
         raise ValueError(
-            "With noise_std, censored values or counts, the variance cannot be integrated out on its own: its "
-            "logarithm is the last entry of u. Give it as params.variance."
+            "With noise_std, counts, or censored values such as many zeros under Box-Cox, the variance cannot be "
+            "integrated out on its own: its logarithm is the last entry of u. Give it as params.variance."
         )
     return read_params(model, params._replace(**lacking) if lacking else params), tuple(lacking)
 

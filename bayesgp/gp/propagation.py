@@ -3,20 +3,20 @@
 EP replaces each outcome's probability by a Gaussian function. Its site parameters are a value and a known error, and
 given those the model is the Gaussian one. A hidden value's cavity is its prediction from the other rows of that model.
 All the site parameters move at once, until each value has the mean and variance that its cavity and its true outcome
-give. Means here are offsets from the provisional values.
+give. Means here are offsets from the provisional values. The powers of a transform run side by side.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime.arrays import Array, frozen, pick, row_dots, xp
+from ..runtime.arrays import Array, frozen, row_dots, xp
 from ..runtime.derivatives import with_derivative
-from ..runtime.linalg import whitener
 from ..runtime.mapping import fold
-from ..runtime.tracing import while_loop
+from ..runtime.tracing import map_rows, while_loop
 from ..solvers.design import Design
 from ..solvers.interface import Covariance, Factor, Regression
 from .outcomes import Normals, Outcomes, Tilted, tilt
@@ -25,13 +25,13 @@ _MOST_SWEEPS = 150
 
 
 class LatentModel(NamedTuple):
-    """The model at one node and one power."""
+    """The model at one node."""
 
     design: Design
     covariance: Covariance
     noise_ratio: Array
     variance: Array
-    residual: Float[Array, " n"]  # of the provisional values, in the units of the process
+    residuals: Float[Array, "powers n"]  # of the provisional values, in the units of the process
     outcomes: Outcomes
 
     def factor(self, errors: Float[Array, " n"]) -> Factor:
@@ -51,20 +51,20 @@ class Matched(NamedTuple):
     site_parameters: Normals
     cavities: Normals  # in a measured row, its prediction from the others
     tilted: Tilted
-    misses: Float[Array, " twice_n"]  # in each mean over its deviation, and in each log variance
-    log_evidence: Array
+    misses: Float[Array, "powers twice_n"]  # in each mean over its deviation, and in each log variance
+    log_evidence: Float[Array, " powers"]
     regression: Regression  # in the units of the process
-    rounding: Array
+    rounding: Float[Array, " powers"]
 
     @property
-    def distance(self) -> Array:
+    def distance(self) -> Float[Array, " powers"]:
         """How far it is from the solution. A mean errs by about this in deviations, and the evidence by its square."""
         return xp.sqrt(row_dots(self.misses, self.misses))
 
 
 class _Sweeps(NamedTuple):
     matched: Matched
-    step: Array  # the share of its way that a site parameter moves in a sweep
+    step: Float[Array, " powers"]  # the share of its way that a site parameter moves in a sweep
     done: Array
 
 
@@ -77,14 +77,14 @@ def propagate(model: LatentModel, start: Normals, tolerance: Array | float) -> M
     def sweep(state: _Sweeps) -> _Sweeps:
         matched = _match(still, _stepped(state.matched, state.step))
         before, after = state.matched.misses, matched.misses
-        oscillates = before @ after < oscillating * before @ before
+        oscillates = row_dots(before, after) < oscillating * row_dots(before, before)
         return _Sweeps(matched, xp.maximum(xp.where(oscillates, shrink, 1.0) * state.step, least_step), state.done + 1)
 
     def unfinished(state: _Sweeps) -> Array:
-        return (state.matched.distance > tolerance) & (state.done < _MOST_SWEEPS)
+        return (state.matched.distance > tolerance).any() & (state.done < _MOST_SWEEPS)
 
     first = _match(still, matching(start, tilt(still.outcomes, start, start.mean)))
-    found = while_loop(unfinished, sweep, _Sweeps(first, np.ones(()), np.array(0)))
+    found = while_loop(unfinished, sweep, _Sweeps(first, np.ones(len(start.mean)), np.array(0)))
     return with_derivative(found.matched, _again, model, found)
 
 
@@ -98,33 +98,49 @@ def matching(cavities: Normals, tilted: Tilted) -> Normals:
 def _match(model: LatentModel, site_parameters: Normals) -> Matched:
     is_hidden, freedom = model.outcomes.is_hidden, model.design.freedom
     values, errors = is_hidden * site_parameters.mean, is_hidden * site_parameters.variance
-    change, fitted = model.moved(values[None])
-    factor, residual = model.factor(errors), model.residual + change
-    kriged = factor.left_out(residual, np.arange(len(values))).kriged
+    change, fitted = model.moved(values)
+    found = map_rows(functools.partial(_solve, model), (model.residuals + change, errors))
 
     widest = 1e10 * (errors + model.variance)  # for a row that alone determines a coefficient
-    total = xp.minimum(model.variance * kriged.variance[0], widest)
-    shift = kriged.shift[0, 0] * (total / model.variance / kriged.variance[0])
+    total = xp.minimum(model.variance * found.variance, widest)
+    shift = found.shift * (total / model.variance / found.variance)
     # Rounding, or the approximation by neighbours, may leave the difference negative.
     cavities = Normals(values + shift, xp.maximum(xp.abs(total - errors), 1e-12 * total))
     before = _product(cavities, site_parameters)
     tilted = tilt(model.outcomes, cavities, before.mean)
     after = _product(cavities, matching(cavities, tilted))
-    misses = xp.stack([(after.mean - before.mean) / xp.sqrt(before.variance), xp.log(after.variance / before.variance)])
+    misses = (after.mean - before.mean) / xp.sqrt(before.variance), xp.log(after.variance / before.variance)
 
     # The Gaussian density, with each outcome's probability in the place of its site parameters' density.
-    regression = factor.regression(residual)
-    misfit = regression.residual_sum[0] / model.variance
-    log_density = -(factor.log_determinant[0] + freedom * xp.log(2 * math.pi * model.variance) + misfit) / 2
+    residual_sum, moves, root = (part[:, 0] for part in found.regression)
+    log_spread = found.log_determinant + freedom * xp.log(2 * math.pi * model.variance)
     exchanged = tilted.log_mass + (xp.log(2 * math.pi * total) + shift**2 / total) / 2
     return Matched(
         site_parameters=site_parameters,
         cavities=cavities,
         tilted=tilted,
-        misses=(is_hidden * misses).ravel(),
-        log_evidence=log_density + xp.sum(is_hidden * exchanged),
-        regression=regression._replace(shift=regression.shift + fitted),
-        rounding=factor.rounding[0],
+        misses=xp.hstack([is_hidden * own for own in misses]),
+        log_evidence=xp.sum(is_hidden * exchanged, axis=1) - (log_spread + residual_sum / model.variance) / 2,
+        regression=Regression(residual_sum, moves + fitted, root),
+        rounding=found.rounding,
+    )
+
+
+class _Solution(NamedTuple):
+    """All that a sweep asks of the solver."""
+
+    shift: Float[Array, "*powers n"]  # of each row's prediction from the others
+    variance: Float[Array, "*powers n"]
+    regression: Regression
+    log_determinant: Array
+    rounding: Array
+
+
+def _solve(model: LatentModel, at_power: tuple[Float[Array, " n"], Float[Array, " n"]]) -> _Solution:
+    residual, factor = at_power[0][None], model.factor(at_power[1])
+    shift, variance = factor.left_out(residual, np.arange(model.design.size)).kriged
+    return _Solution(
+        shift[0, 0], variance[0], factor.regression(residual), factor.log_determinant[0], factor.rounding[0]
     )
 
 
@@ -137,7 +153,7 @@ def _product(first: Normals, second: Normals) -> Normals:
 def _stepped(matched: Matched, step: Array) -> Normals:
     """Move the site parameters part of their way, in their natural parameters."""
     old, new = matched.site_parameters, matching(matched.cavities, matched.tilted)
-    kept, taken = (1 - step) / old.variance, step / new.variance
+    kept, taken = (1 - step[:, None]) / old.variance, step[:, None] / new.variance
     return Normals((kept * old.mean + taken * new.mean) / (kept + taken), 1 / (kept + taken))
 
 
@@ -150,32 +166,3 @@ def _again(model: LatentModel, found: _Sweeps, more: int = 20) -> Matched:
 def _plain_sweep(inputs: tuple[LatentModel, Array], site_parameters: Normals, _: Array) -> Normals:
     model, step = inputs
     return _stepped(_match(model, site_parameters), step)
-
-
-class Solved(NamedTuple):
-    """The cavities at some nodes, from which EP starts at others."""
-
-    places: Float[Array, "count coordinates"]  # the outer coordinates, the log variance and any power
-    cavities: Float[Array, "count 2 n"]  # their means and log variances
-
-    @staticmethod
-    def pack(cavities: Normals) -> Float[Array, "2 n"]:
-        return xp.stack([cavities.mean, xp.log(cavities.variance)])
-
-    def at(self, place: Float[Array, " coordinates"]) -> Normals:
-        """Guess the cavities by ordinary kriging, which goes back to their mean far from all the places."""
-        length, nugget = 6.0, 1e-9  # the coordinates are logarithms, and the cavities change slowly with them
-        chosen = nearest(self.places, place)
-        places = xp.vstack([pick(self.places, chosen), place])
-        r = xp.sqrt(xp.sum((places[:, None] - places) ** 2, axis=-1)) / length
-        matern = (1 + r + r**2 / 3) * xp.exp(-r)
-        root = whitener(matern[:-1, :-1] + nugget * np.eye(len(chosen)))
-        simple, of_mean = root @ (matern[-1, :-1] @ root), root @ root.sum(axis=0)
-        weights = simple + (1 - simple.sum()) * of_mean / of_mean.sum()
-        mean, log_variance = xp.tensordot(weights, pick(self.cavities, chosen), 1)
-        return Normals(mean, xp.exp(log_variance))
-
-
-def nearest(places: Float[Array, "count coordinates"], place: Array, most: int = 24) -> Array:
-    """Return the positions of the places that a guess is made from."""
-    return xp.argsort(xp.sum((places - place) ** 2, axis=1))[:most]

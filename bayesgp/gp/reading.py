@@ -18,7 +18,7 @@ from ..inputs import (
     stated_unit,
 )
 from ..runtime.arrays import Array, xp
-from .censoring import read_sides
+from .censoring import censor_zeros, read_sides
 from .checks import require
 from .model import (
     Model,
@@ -39,8 +39,8 @@ def read_response(
 ) -> Response:
     """Read `y` and its flags. A caller that has a `u` gives its number of `coordinates`, for `read_sides`."""
     sides = read_sides(model, y, below, above, coordinates)
-    values = read_vector(y, "y", site_columns(model), labels_of(model).noise_unit)
-    return response_for(model, check_domain(model, values), sides, shift=None)
+    values = check_domain(model, read_vector(y, "y", site_columns(model), labels_of(model).noise_unit))
+    return response_for(model, *censor_zeros(model, values, sides, coordinates), shift=None)
 
 
 def read_u(space: Space, u: Values) -> Float[Array, " size"]:

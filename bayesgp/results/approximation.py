@@ -74,7 +74,7 @@ class _Probe(NamedTuple):
     log_variance: Float[Array, "*points powers"]
     score: Float[Array, "*points powers p"]
     log_width: Float[Array, "*points powers p"]
-    skewness: Float[Array, "*points powers quantities"] | None
+    skewness: Float[Array, "*points powers quantities"]
 
 
 def _probes(problem: Problem, work: Work, points: Float[Array, "count size"], with_skewness: bool = False) -> _Probe:
@@ -84,7 +84,10 @@ def _probes(problem: Problem, work: Work, points: Float[Array, "count size"], wi
 
 def _probe(problem: Problem, u: Float[Array, "1 size"], with_skewness: bool = False) -> _Probe:
     given = problem.given(u)
-    log_density, skewness = problem.logs_of(given, u[0]).posterior[None], given.skewness() if with_skewness else None
+    log_density, skewness = (
+        problem.logs_of(given, u[0]).posterior[None],
+        given.skewness() if with_skewness else np.zeros(1),
+    )
     return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients(), skewness)
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from ..gp.cavities import Solved
 from ..gp.costly import CostlyTarget, Interpolated
 from ..gp.gaussian import Coefficients, Gaussian
 from ..gp.problem import Conditionals, Problem, at_nodes
-from ..gp.propagation import Solved
 from ..gp.targets import PosteriorTarget
 from ..gp.transforms import POWER_RANGE
 from ..integrate.emulation import Chart
@@ -171,9 +171,11 @@ def _of_an_emulator(target: CostlyTarget, result: Scattered, sizes: Sizes, tol: 
     # With few hidden values, a prediction moves with `u` by more than the rule's probes can tell.
     fewest = min(2**14 // problem.design.size, 128) if likelihood.is_approximate else 1
     few_nodes, error = few_centres(interpolated.chart, rule, logs, share * tol, fewest)
-    u = problem.prior.warp.forward(few_nodes.trimmed().nodes)
-    outer = problem.solver.correlation.in_extents(problem.space.outer(u), problem.design.placement.extent)
-    solved = likelihood.solved_at(np.hstack([outer, problem.space.inner(u)]))
+    nodes = few_nodes.trimmed().nodes
+    log_residual = likelihood.log_residual(interpolated.at(nodes).log_sum.T).T
+    u, extent = problem.prior.warp.forward(nodes), problem.design.placement.extent
+    in_extents = problem.solver.correlation.in_extents(problem.space.outer(u), extent)
+    solved = likelihood.solved_at(np.hstack([in_extents, problem.space.inner(u)]), log_residual)
     return integral._replace(few_nodes=few_nodes, solved=solved, errors=integral.errors + by_cause({"grid": error}))
 
 

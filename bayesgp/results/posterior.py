@@ -185,14 +185,12 @@ class Posterior:
             notes.append("The errors are known, and there is no other noise.")
         if model.nugget:
             notes.append("The noise ratio is that of the nugget, beside the known errors.")
-        if model.neighbours is not None:
+        by = [f"with {model.neighbours} neighbours"] * (model.neighbours is not None)
+        if by := ["of expectation propagation"] * is_latent(model, self._response) + by:
             error = float(self.approximation_error)
             is_rough = error > 0.2  # which moves a parameter by half its standard deviation
-            advice = " More neighbours would help." if is_rough else ""
-            notes.append(f"Approximation error with {model.neighbours} neighbours: about {error:.2g} in a cdf.{advice}")
-        if is_latent(model, self._response):
-            error = float(self.approximation_error)
-            notes.append(f"Approximation error of expectation propagation: about {error:.1g} in a cdf.")
+            advice = " More neighbours would help." if is_rough and model.neighbours is not None else ""
+            notes.append(f"Approximation error {' '.join(by)}: about {error:.2g} in a cdf.{advice}")
         return notes
 
 

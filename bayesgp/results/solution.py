@@ -2,8 +2,8 @@
 
 from jaxtyping import Float
 
+from ..gp.cavities import Solved
 from ..gp.costly import Interpolated
-from ..gp.propagation import Solved
 from ..gp.transforms import Powers
 from ..integrate.rules import Cloud, Rule
 from ..integrate.surface import Surface
@@ -19,7 +19,7 @@ class Rules:
     by_kernel: tuple[Rule, ...]
     shares: Float[Array, " kernels"]
     power: PowerDensity | None
-    solved: tuple[Solved, ...] = ()  # for each kernel, where EP starts from
+    solved: tuple[Solved, ...] = ()  # for each kernel, at the nodes of its rule
 
     def powers(self, count: int) -> Powers:
         """Return a rule of this many nodes for the power, or of one if the model has no unknown power."""

@@ -16,6 +16,7 @@ from ..api.loo import LeaveOneOut
 from ..api.maximum_likelihood import MaximumLikelihood
 from ..coverage import Coverage
 from ..gp import options
+from ..gp.cavities import Solved
 from ..gp.costly import Interpolated
 from ..gp.families import LogInverseChiSquared, Normal, StudentT
 from ..gp.kernel import Combination, Kernel, Kernels, read_kernel
@@ -27,7 +28,6 @@ from ..gp.model import (
     unchecked_model,
 )
 from ..gp.parameters import Params
-from ..gp.propagation import Solved
 from ..gp.reading import NewSites
 from ..gp.space import space_of
 from ..gp.transforms import Powers
@@ -207,7 +207,7 @@ def _quadrature_record(rules: Rules) -> Record:
         "kernel_probabilities": rules.shares,
         "rules": tuple(map(_rule_record, rules.by_kernel)),
         "power": optional(_power_record, rules.power),
-        "cavities": tuple({"nodes": own.places, "means_and_log_variances": own.cavities} for own in rules.solved),
+        "cavities": tuple(map(_cavities_record, rules.solved)),
     }
 
 
@@ -216,8 +216,21 @@ def _quadrature(record: Record) -> Rules:
         shares=record["kernel_probabilities"],
         by_kernel=tuple(map(_rule, record["rules"])),
         power=optional(_power, record["power"]),
-        solved=tuple(Solved(own["nodes"], own["means_and_log_variances"]) for own in record.get("cavities", ())),
+        solved=tuple(map(_cavities, record.get("cavities", ()))),
     )
+
+
+def _cavities_record(solved: Solved) -> Record:
+    return {
+        "nodes": solved.nodes,
+        "powers": solved.powers,
+        "means_and_log_variances": solved.cavities,
+        "log_residual_sums": solved.log_residual,
+    }
+
+
+def _cavities(record: Record) -> Solved:
+    return Solved(record["nodes"], record["powers"], record["means_and_log_variances"], record["log_residual_sums"])
 
 
 def _rule_record(rule: Rule) -> Record:

@@ -14,7 +14,7 @@ from examples import slow_if
 from scipy import special, stats
 
 import bayesgp as bgp
-from bayesgp.gp import latent
+from bayesgp.gp import propagation
 
 plt.switch_backend("agg")
 
@@ -343,7 +343,7 @@ def test_a_study_covers_new_values(limits):
 
 
 def test_a_fit_says_if_expectation_propagation_has_not_converged(monkeypatch):
-    monkeypatch.setattr(latent, "_MOST_SWEEPS", 1)
+    monkeypatch.setattr(propagation, "_MOST_SWEEPS", 0)
     options, y, flags, *_ = CASES["log"]
     with pytest.warns(bgp.ConvergenceWarning, match="expectation propagation did not converge"):
         assert not bgp.fit(bgp.Model(SITES, **options), y, **flags).info.converged

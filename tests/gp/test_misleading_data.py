@@ -207,18 +207,25 @@ def test_a_tiny_value_under_the_logarithm_is_named():
         bgp.fit(bgp.Model(UNIT, transform="log"), replaced(np.exp(FIELD), 3, 1e-12), tol=1e-2)
 
 
-def test_many_zeros_get_a_warning_whose_advice_gives_their_chance():
+def test_many_zeros_are_censored_and_get_their_chance():
     rng = np.random.default_rng(3)
     sites = rng.random((440, 2))
     rain = np.maximum(np.sin(5 * sites[:, 0]) + 0.4 * rng.normal(size=440) + 0.2, 0).round(1)
     model, y, new_sites = bgp.Model(sites[:40], transform="box_cox", noise_ratio=0.2), rain[:40], sites[40:80]
-    with pytest.warns(UserWarning, match=r"zeros among 40.*below=\(y == 0\)"):
-        measured = bgp.fit(model, y, tol=1e-2)
-    censored = bgp.fit(model, y, below=(y == 0))
-    understated, chance = (bgp.predict(fitted, new_sites).cdf(0.0).mean() for fitted in (measured, censored))
+    posterior = bgp.fit(model, y)
+    np.testing.assert_array_equal(posterior.below, y == 0)
     right = stats.norm(np.sin(5 * new_sites[:, 0]) + 0.2, 0.4).cdf(0.05).mean()  # less is rounded to zero
-    assert understated < right - 0.08
-    assert chance == pytest.approx(right, abs=0.08)
+    assert bgp.predict(posterior, new_sites).cdf(0.0).mean() == pytest.approx(right, abs=0.08)
+
+
+@pytest.mark.parametrize(("rows", "zeros", "is_censored"), [(30, 2, False), (30, 3, True), (60, 3, False)])
+def test_zeros_are_censored_from_three_and_a_twentieth_of_the_rows(rows, zeros, is_censored):
+    sites, y = np.arange(1.0 * rows), np.r_[np.zeros(zeros), 2 + np.sin(np.arange(rows - zeros))]
+    model, params = bgp.Model(sites, transform="box_cox"), bgp.Params(2.0, 0.1, 1.0, [1.0], power=0.5, shift=0.5)
+    flagged = bgp.log_density(model, y, params, below=y == 0)
+    assert (bgp.log_density(model, y, params) == flagged) == is_censored
+    if is_censored:  # a trace cannot lengthen `u` for them
+        assert np.isnan(jax.jit(lambda y: bgp.log_density(model, y, params))(y))
 
 
 def rainfall():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from bayesgp.gp.latent import NaturalParameters, propagate
+import bayesgp as bgp
+from bayesgp.gp import propagation
 from bayesgp.gp.outcomes import Binomial, Censored, Normals, Poisson, tilt
 
 
@@ -34,13 +35,11 @@ def test_a_count_tilts_a_normal_as_a_fine_grid_says(name, mean, variance):
     logs = log_probability(t) + stats.norm.logpdf(t, mean, np.sqrt(variance))
     weights = special.softmax(logs)
     centre = weights @ t
-    spread, third, fourth = (weights @ (t - centre) ** power for power in (2, 3, 4))
+    spread, third = (weights @ (t - centre) ** power for power in (2, 3))
     assert found.log_mass == pytest.approx(special.logsumexp(logs) + np.log(t[1] - t[0]), abs=2e-4)
     assert found.mean == pytest.approx(centre, abs=2e-4 * np.sqrt(spread))
     assert found.variance == pytest.approx(spread, rel=5e-4)
-    assert (found.skewness[0], found.kurtosis[0]) == pytest.approx(
-        (third / spread**1.5, fourth / spread**2 - 3), abs=2e-3
-    )
+    assert found.skewness == pytest.approx(third / spread**1.5, abs=2e-3)
 
 
 @pytest.mark.parametrize("mean", [-12.0, -1.0, 0.4, 7.0, 30.0])
@@ -63,20 +62,20 @@ def test_the_mid_cdf_of_a_count(name, mean, variance):
     assert found == pytest.approx(expected, abs=5e-4)
 
 
-@pytest.mark.parametrize(("count", "correlation"), [(2, 0.9), (12, 0.5)])
-def test_the_correction_closes_most_of_the_gap_to_an_orthant_probability(count, correlation):
-    covariance = correlation + (1 - correlation) * np.eye(count)
-    precision, zeros = np.linalg.inv(covariance), np.zeros((1, count))
-    found = propagate(NaturalParameters(precision, zeros), Censored(np.ones(count), zeros))
-    mean = found.marginals.mean[0]
-    estimate = found.log_volume[0] - (mean @ precision @ mean + np.linalg.slogdet(covariance)[1]) / 2
-    exact = np.log(1 / 4 + np.arcsin(correlation) / (2 * np.pi) if count == 2 else 1 / (count + 1))
-    assert found.unresolved == 0
-    assert abs(estimate - exact) < 0.05
-    assert abs(estimate + found.correction[0] - exact) < 0.5 * abs(estimate - exact)
+def log_orthant_probability(count, noise_ratio):
+    """All the values lie above zero, at sites that the length makes as good as one. Far away, some are measured."""
+    sites, y = np.r_[1e-9 * np.arange(count), 1e3, 2e3, 3e3], np.r_[np.zeros(count), 0.5, -1.0, 2.0]
+    model, params = bgp.Model(sites, trend="zero"), bgp.Params(1.0, noise_ratio, 1.0, [])
+    measured = stats.norm.logpdf(y[count:], scale=np.sqrt(1 + noise_ratio)).sum()
+    return float(bgp.log_density(model, y, params, above=y == 0)) - measured
 
 
-def test_many_variables_that_are_almost_one_converge():
-    zeros = np.zeros((1, 60))
-    density = NaturalParameters(np.linalg.inv(1 + 1e-6 * np.eye(60)), zeros)
-    assert propagate(density, Censored(np.ones(60), zeros)).unresolved == 0
+def test_the_evidence_is_close_to_an_orthant_probability():
+    assert log_orthant_probability(2, 1 / 9) == pytest.approx(np.log(1 / 4 + np.arcsin(0.9) / (2 * np.pi)), abs=0.05)
+    assert log_orthant_probability(12, 1.0) == pytest.approx(-np.log(13), abs=0.05)
+
+
+def test_many_variables_that_are_almost_one_converge(monkeypatch):
+    found = log_orthant_probability(60, 1e-6)
+    monkeypatch.setattr(propagation, "_MOST_SWEEPS", 2 * propagation._MOST_SWEEPS)
+    assert log_orthant_probability(60, 1e-6) == found < np.log(1 / 2)

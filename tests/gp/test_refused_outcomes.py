@@ -55,9 +55,8 @@ CASES = {
     "all zero": (counts(0 * COUNTS), "all zero"),
     "all successes": (counts(1 + 0 * COUNTS, family="binomial"), "all equal to their trials"),
     "one count": (counts(1.0 * (ROWS == 3)), "Only 1 of the 30 counts are above zero"),
-    "presence": (counts(PRESENT, family="binomial"), "improper", "prior="),
     "empty level": (counts(COUNTS * (ROWS > 2), pd.DataFrame({"wet": ROWS <= 2})), "'wet' separate", "rows 0, 1, 2 "),
-    "empty first level": (counts((1 + COUNTS) * (ROWS % 3 > 0), SOILS), "'soil[clay]' separate", "rows 0, 3, 6,"),
+    "empty first level": (counts((1 + COUNTS) * (ROWS % 3 > 0), SOILS), "'soil[clay]' separate", "rows 0, 3, 6,", '"same"'),
     "censored first level": (censored(Y, SOILS, above=ROWS % 3 == 0), "'soil[clay]' separate"),
     "large and fractional": (counts(changed(COUNTS, 7, 1e7 + 0.5)), "not a whole number in rows 7 "),
     "separated": (counts(PRESENT, FRAME[["zinc"]], family="binomial", prior=lambda u: -u @ u), "'zinc' separate"),
@@ -77,11 +76,7 @@ CASES = {
     "repeated row": (repeated, "Repeated sites", f"rows ({np.flatnonzero(~LOW)[0]}, 31) "),
     "text": (censored(changed(Y, 3, "<0.5")), "'<0.5'", "below="),
     "zero limit": (censored(np.exp(Y) * ~LOW, options={"transform": "log"}, below=LOW), "no logarithm", "limit"),
-    "neighbours": (
-        censored(options={"neighbours": 4}, below=LOW),
-        "below and above cannot be combined with neighbours",
-    ),
-    "too many": (too_many, "limit is 2,000 sites", "max_sites=2002"),
+    "too many": (too_many, "may have 2,000 rows", "neighbours=30", "max_sites=2002"),
     "flagged counts": (lambda: bgp.fit(bgp.Model(SITES, family="poisson"), COUNTS, below=LOW), 'family="poisson"'),
     "short prior": (censored(options={"prior": usual_size}, below=LOW), "log variance]", "prior(u[:-1])"),
     "long prior": (
@@ -162,3 +157,13 @@ def test_the_advice_works_when_followed():
     chance = bgp.predict(presence, SITES).mean()
     assert presence.info.converged and chance[LOW].max() < chance[~LOW].mean()
     assert censored(options={"prior": lambda u: usual_size(u[:-1])}, below=pd.array(LOW, "boolean"))().info.converged
+
+
+@pytest.mark.slow
+def test_a_level_without_counts_fits_as_a_same_term():
+    plots = pd.DataFrame(SITES, columns=["x", "y"]).assign(soil=SOILS.soil)
+    kernel = bgp.Kernel("exponential", ("x", "y")) + bgp.Kernel("same", "soil")
+    model = bgp.Model(plots, kernel=kernel, family="poisson", noise_ratio=0)
+    posterior = bgp.fit(model, (1 + COUNTS) * (ROWS % 3 > 0), tol=0.05)
+    rates = bgp.predict(posterior, plots).median()
+    assert posterior.info.converged and rates[ROWS % 3 == 0].max() < 0.3 < rates[ROWS % 3 > 0].min()
