@@ -24,7 +24,7 @@ from ..integrate.modes import rough_peaks
 from ..results.predictive import FromParams
 from ..runtime.arrays import Array, frozen, has_tracer, to_numpy
 from ..runtime.host import on_host
-from ..solvers.pattern import Frames, Guide, Pattern, block_width, choose_alike, frames_of, needs_guide
+from ..solvers.pattern import Frames, Guide, Pattern, choose_alike, frames_of, needs_guide, neighbours_of
 
 # Up to these many sites, for one, two, and more outer coordinates, an exact fit is about as quick as the approximation.
 FEW_SITES = (1000, 400, 300)
@@ -96,7 +96,7 @@ def order_of(model: Model) -> int:
 
 
 def exact_if_few(model: Model, response: Response) -> Model:
-    """Return the model that a fit takes. The densities keep the approximation, since each is a single pass."""
+    """Return the model that a fit takes, which is exact if the sites are few. The densities keep theirs."""
     parameters = len(FEW_SITES) if is_latent(model, response) else correlations_of(model, response)[0].size
     if len(model.sites) <= FEW_SITES[min(parameters, len(FEW_SITES)) - 1]:
         return with_pattern(model, None)
@@ -105,12 +105,15 @@ def exact_if_few(model: Model, response: Response) -> Model:
     return with_pattern(model, _by_site(model) if is_latent(model, response) else None)
 
 
-def _by_site(model: Model, neighbours: int = 30) -> Pattern | None:
+def _by_site(model: Model) -> Pattern | None:
     """Return a pattern that merges the rows of each site, if the sites are so few that it approximates nothing."""
     if has_tracer(model.sites, model.noise_std):
         return None
     errors = np.broadcast_to(0.0 if model.noise_std is None else model.noise_std, len(model.sites))
     keys = np.column_stack([model.sites, errors * model.nugget])  # beside a nugget, only equal errors merge
-    if len(np.unique(keys, axis=0)) > block_width(neighbours):
+    places = len(np.unique(keys, axis=0))
+    if places > min(FEW_SITES[-1], len(keys) / 3):
         return None
+    # So many put every place into the head, and leave room for every regressor in the prior.
+    neighbours = max(neighbours_of(places) + 1, len(model.coefficient_names))
     return neighbour_pattern(with_neighbours_by(unchecked_model(vars(model) | {"neighbours": neighbours}), None))
