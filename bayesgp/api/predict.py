@@ -7,7 +7,7 @@ import numpy as np
 
 from ..gp.model import Model, table_of
 from ..gp.parameters import AnyParams, read_partial_params
-from ..gp.reading import NewSites, read_map, read_new_errors, read_response
+from ..gp.reading import NewSites, read_map, read_new_effort, read_new_errors, read_response
 from ..gp.site_checks import screen_new_rows
 from ..inputs import Layout, Values
 from ..results.info import Info, cause_code, warn_unless_converged
@@ -29,6 +29,8 @@ def predict(
     noise: bool | Array = True,
     *,
     noise_std: Values | None = None,
+    exposure: Values | None = None,
+    trials: Values | None = None,
 ) -> Prediction:
     """Return the posterior predictive distribution at new sites, with every parameter integrated out.
 
@@ -41,13 +43,16 @@ def predict(
         noise: True for a new observation, False for the latent field. Known errors are no part of a new
             observation, so it differs from the field only by any `nugget`.
         noise_std: for a model with known errors, those of the new observations: one number, or one for each site.
+        exposure: for family="poisson", that of a new count, in the same form. The prediction is then of that count,
+            and not of the rate.
+        trials: the same for family="binomial", in the place of the probability.
 
     A site with a missing coordinate or covariate gets NaN, and costs nothing.
 
     It can be differentiated in the new sites, in the new covariates, and through `fit`.
     """
     fitted, solution, noise = source_of(posterior), to_numpy(solution_of(posterior)), _read_noise(noise)
-    new, layout = _read_new_sites(fitted, new_sites, new_covariates, noise_std)
+    new, layout = _read_new_sites(fitted, new_sites, new_covariates, noise_std, exposure, trials)
     with one_blas_thread(len(fitted.response.y)):
         source, info = with_few_nodes(fitted, to_numpy(posterior.info), solution, new, noise)
     if posterior.power is not None and len(new.sites):
@@ -68,6 +73,8 @@ def predict_at(
     noise: bool | Array = True,
     *,
     noise_std: Values | None = None,
+    exposure: Values | None = None,
+    trials: Values | None = None,
     below: Values | None = None,
     above: Values | None = None,
 ) -> Prediction:
@@ -81,16 +88,22 @@ def predict_at(
     source = to_numpy(FromParams(model, response, *read_partial_params(model, response, params)))
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(source)]).all()
     info = Info(xp.where(finite, 0.0, np.nan), finite, np.array(1), np.array(cause_code("invalid")))
-    new, layout = _read_new_sites(source, new_sites, new_covariates, noise_std)
+    new, layout = _read_new_sites(source, new_sites, new_covariates, noise_std, exposure, trials)
     return prediction_of(info, with_neighbours_for(source), new, _read_noise(noise), layout)
 
 
 def _read_new_sites(
-    source: Source, sites: Values, covariates: Values | None, noise_std: Values | None
+    source: Source,
+    sites: Values,
+    covariates: Values | None,
+    noise_std: Values | None,
+    exposure: Values | None,
+    trials: Values | None,
 ) -> tuple[NewSites, Layout]:
     """Return the sites that are not missing, and how all were laid out. Warn of any that lie far from the data."""
     new, layout = read_map(source.model, sites, covariates)
     new = new._replace(errors=read_new_errors(source.model, noise_std, layout))
+    new = new._replace(effort=read_new_effort(source.model, exposure, trials, layout))
     if not has_tracer(source, new) and (table := table_of(source.model)) is not None:
         screen_new_rows(table, np.hstack([new.sites, new.covariates]))
     return new, layout

@@ -29,6 +29,7 @@ from .model import (
     response_for,
     site_columns,
 )
+from .options import without_rounding
 from .site_checks import check_latitudes
 from .space import Space
 from .transforms import POWER_RANGE, check_domain
@@ -73,6 +74,7 @@ class NewSites(NamedTuple):
     sites: Float[Array, "m d"]
     covariates: Float[Array, "m q"]
     errors: Float[Array, " m"] | None = None  # the known standard deviations of new observations
+    effort: Float[Array, " m"] | None = None  # the exposures or the trials of new counts
 
 
 def read_map(
@@ -96,16 +98,38 @@ def read_new_errors(model: Model, noise_std: Values | None, layout: Layout) -> F
     if noise_std is None:
         return None
     if has_counts(model):
-        raise ValueError("noise_std at the new sites is for measurements, and counts predict a rate. Leave it out.")
+        raise ValueError("noise_std at the new sites is for measurements, and this model is of counts. Leave it out.")
     if model.noise_std is None:
         raise ValueError(
             "noise_std at the new sites is for a model with known errors. In this one, the noise ratio already stands "
             "for the error of every observation. Fit Model(..., noise_std=), or leave it out here."
         )
-    given = as_array(layout.align(noise_std, "noise_std"), "noise_std")
+    errors = _at_each_site(noise_std, "noise_std", layout)
     unit = stated_unit(getattr(noise_std, "attrs", {}))
     check_same_unit(unit, labels_of(model).noise_unit, "noise_std", "the model's noise_std")
-    if given.shape not in ((), layout.shape, (layout.size,), (layout.size, 1)):
-        raise ValueError(f"noise_std has shape {given.shape}, but must be one number or of shape {layout.shape}.")
-    errors = layout.gather(xp.broadcast_to(given.ravel(), layout.size))
     return require(errors, (errors >= 0) & (errors < np.inf), "noise_std must be zero or more at every new site")
+
+
+def read_new_effort(
+    model: Model, exposure: Values | None, trials: Values | None, layout: Layout
+) -> Float[Array, " m"] | None:
+    """Return the exposure or the trials of a new count at each new site that is not missing."""
+    for name, given, family in (("exposure", exposure, "poisson"), ("trials", trials, "binomial")):
+        if given is not None and model.family != family:
+            raise ValueError(f'{name} is for family="{family}", and this model has family="{model.family}".')
+    if exposure is not None:
+        values = _at_each_site(exposure, "exposure", layout)
+        return require(values, (values > 0) & (values < np.inf), "exposure must be positive at every new site")
+    if trials is not None:
+        values = without_rounding(_at_each_site(trials, "trials", layout))
+        is_valid = (values >= 1) & (values % 1 == 0)
+        return require(values, is_valid, "trials must be a positive whole number at every new site")
+    return None
+
+
+def _at_each_site(values: Values, name: str, layout: Layout) -> Float[Array, " m"]:
+    """Read one number, or one for each new site, and leave out the sites that are missing."""
+    given = as_array(layout.align(values, name), name)
+    if given.shape not in ((), layout.shape, (layout.size,), (layout.size, 1)):
+        raise ValueError(f"{name} has shape {given.shape}, but must be one number or of shape {layout.shape}.")
+    return layout.gather(xp.broadcast_to(given.ravel(), layout.size))

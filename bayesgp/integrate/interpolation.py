@@ -186,11 +186,11 @@ class Spline(NamedTuple):
         return Cubic(low, left, square=3 * rise - 2 * left - right, cube=left + right - 2 * rise)
 
 
-def monotone_spline(values: Float[Array, " size"], slopes: Float[Array, " size"]) -> Spline:
+def monotone_spline(values: Float[Array, "*batch size"], slopes: Float[Array, "*batch size"]) -> Spline:
     """Return the spline through rising `values`, with `slopes` cut back wherever they would make it fall."""
     steepest = 3  # a cubic cannot fall within a cell if neither end's slope exceeds this many times the cell's rise
     rise = xp.diff(values)
-    rise_before = xp.concatenate([rise[:1], rise])
-    rise_after = xp.concatenate([rise, rise[-1:]])
+    rise_before = xp.concatenate([rise[..., :1], rise], axis=-1)
+    rise_after = xp.concatenate([rise, rise[..., -1:]], axis=-1)
     limit = steepest * xp.minimum(rise_before, rise_after)
     return Spline(values, xp.maximum(xp.minimum(slopes, limit), 0.0))

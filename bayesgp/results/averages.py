@@ -1,4 +1,4 @@
-"""Weighted means of a prediction over its sites.
+"""Weighted means and totals of a prediction over its sites.
 
 With no transform such a mean is a mixture, like the value at one site. Under a transform it has no closed form, and
 comes from joint draws with a fixed key.
@@ -11,27 +11,31 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from ..gp.checks import check_size
 from ..gp.model import is_linear
-from ..gp.reading import NewSites
 from ..inputs import Layout, Values, as_array, numbered, without_a_fill_of_zero
-from ..runtime.arrays import Array, has_tracer, is_known, pytree, take_tree, xp
+from ..integrate.rules import Rule
+from ..runtime.arrays import TINY, Array, has_tracer, is_known, pytree, take_tree, xp
 from ..runtime.boundary import require_float64
+from ..runtime.derivatives import no_derivative
+from ..runtime.host import on_host
 from ..runtime.memory import require_memory
+from .bulk_draws import draw_in_bulk
+from .counts import draw_counts
 from .distribution import TAIL, Method, Variable, WithMoments, apply, unless_cut_decides
 from .info import Info
-from .joint import DRAWS, fixed_draws
+from .joint import DRAWS
 from .laws import LARGEST, Law, Line, Moments
-from .predictive import Components, Conditioning, Source, Wanted, apply_in_chunks, components_of, mix
+from .parameter_draws import NO_DERIVATIVE
+from .predictive import Components, Conditioning, Request, Wanted, apply_in_chunks, components_of, mix
 
-_MOST_DRAWN = 1024  # sites in one joint draw, whose cost grows with their square
+_MOST_DRAWN = 512  # sites in one joint draw, whose cost grows with their square
 # The cdf at the knots of `Sampled`, closer in the tails. Interpolating errs by less than the draws do, and smooths.
 _PROBABILITIES = (1 - np.cos(np.linspace(0, np.pi, 129))) / 2
 
 
 @pytree
 class Average(WithMoments):
-    """The distribution of a weighted mean of a prediction's values, or of each of k such means.
+    """The distribution of a weighted mean or sum of a prediction's values, or of each of k such.
 
     It has `cdf`, `pdf`, `quantile`, `median`, `interval`, `mean` and `std`. Under a transform it comes from draws,
     whose error `info.error` then includes; `info.converged` is about the fit alone.
@@ -71,26 +75,30 @@ def read_weights(weights: Values | None, layout: Layout) -> Float[Array, "*k m"]
     return xp.where(present < 0, np.nan, present)
 
 
-def average_of(info: Info, source: Source, new: NewSites, noise: Array, weights: Float[Array, "*k m"]) -> Average:
-    """Return the distribution of the mean with these `weights`, which add up to one in each block."""
-    blocks = xp.atleast_2d(weights)
-    if is_linear(source.model):
-        conditioning = source.conditioning()
-        parts, error = _block_components(conditioning, new, noise, blocks)
-        variable = mix(conditioning, parts)
+def average_of(info: Info, request: Request, weights: Float[Array, "*k m"], sizes: Float[Array, "*k"]) -> Average:
+    """Return the distribution of `sizes` times the mean with these `weights`, which add up to one in each block."""
+    blocks, sizes = xp.atleast_2d(weights), xp.ravel(sizes)
+    if is_linear(request.source.model):
+        conditioning = request.source.conditioning()
+        parts, error = _block_components(conditioning, request, blocks)
+        variable = mix(conditioning, [Components(own, sizes * mean, sizes * width) for own, mean, width in parts])
     else:
-        draws, error = _draw_blocks(source, new, noise, blocks)
+        require_memory(3 * DRAWS * len(blocks), f"Draws of {len(blocks):,} averages", "Average fewer blocks at a time.")
+        inputs = no_derivative((request, blocks), NO_DERIVATIVE)
+        like = np.zeros((DRAWS, len(blocks))), np.zeros(())
+        draws, error = on_host(_draw_blocks, inputs, like) if has_tracer(inputs) else _draw_blocks(inputs)
         # No cdf of the draws is further than this from the truth, 99 times in 100 (Dvoretzky, Kiefer and Wolfowitz).
-        error += math.sqrt(math.log(2 / 0.01) / (2 * DRAWS))
-        variable = Sampled.of(draws).as_variable()
+        error = error + math.sqrt(math.log(2 / 0.01) / (2 * DRAWS))
+        variable = Sampled.of(sizes * draws).as_variable()
     info = info._replace(error=xp.minimum(info.error + error, 1.0))
     return Average(info, variable if weights.ndim == 2 else take_tree(variable, 0))
 
 
 def _block_components(
-    conditioning: Conditioning, new: NewSites, noise: Array, weights: Float[Array, "k m"]
-) -> tuple[list[Components], float]:
+    conditioning: Conditioning, request: Request, weights: Float[Array, "k m"]
+) -> tuple[list[Components], Array]:
     """Return the mixtures of the weighted means of the process, and their error. Each observation has its own noise."""
+    new, noise = request.new, request.noise
     what = f"Averages over {len(weights):,} blocks"
     require_memory(2 * len(weights) * conditioning.components, what, "Average fewer blocks at a time.")
     targets, base = conditioning.place(new)
@@ -98,29 +106,22 @@ def _block_components(
     errors = None if new.errors is None else xp.sqrt(weights**2 @ new.errors**2)
     blocks = conditioning.solver.locate_blocks(targets, weights, conditioning.typical)
     wanted = Wanted(blocks, weights @ targets.regressors, base @ weights.T, noise_share, errors)
-    return components_of(conditioning, wanted, "average", len(new.sites)), blocks.error
+    return components_of(conditioning, wanted, "average", len(new.sites)), np.array(blocks.error)
 
 
-def _draw_blocks(
-    source: Source, new: NewSites, noise: Array, weights: Float[Array, "k m"]
-) -> tuple[Float[Array, "draws k"], float]:
+def _draw_blocks(inputs: tuple[Request, Float[Array, "k m"]]) -> tuple[Float[np.ndarray, "draws k"], np.ndarray]:
     """Return draws of the weighted means of `y`, and the error in any cdf that comes from thinning large blocks."""
-    require_memory(3 * DRAWS * len(weights), f"Draws of {len(weights):,} averages", "Average fewer blocks at a time.")
-    if has_tracer(source, new, noise, weights):  # which sites to keep would not be known
-        what = "An average under a transform and a JAX trace"
-        check_size(len(new.sites), source.model.max_sites, what, source.model.neighbours)
-        return _draw(source, new, noise, weights), 0.0
-
-    weights = np.asarray(weights)
+    request, weights = inputs[0], np.asarray(inputs[1])
+    draws, error = np.full((DRAWS, len(weights)), np.nan), 0.0
+    is_valid = np.isfinite(weights).all(axis=1)  # traced weights could not be refused
     is_large = np.count_nonzero(weights, axis=1) > _MOST_DRAWN
-    draws, error = np.empty((DRAWS, len(weights))), 0.0
-    for group in _groups(weights, np.flatnonzero(~is_large)):
-        draws[:, group] = _draw_used(source, new, noise, weights[group])
-    for block in np.flatnonzero(is_large):
+    for group in _groups(weights, np.flatnonzero(is_valid & ~is_large)):
+        draws[:, group] = _draw(request, weights[group])
+    for block in np.flatnonzero(is_valid & is_large):
         used = np.flatnonzero(weights[block])
-        draws[:, block], coarse = _draw_thinned(source, take_tree(new, used), noise, weights[block, used]).T
+        draws[:, block], coarse = _draw_thinned(request.at(used), weights[block, used]).T
         error = max(error, _largest_gap(draws[:, block], coarse))
-    return draws, error
+    return draws, np.array(error)
 
 
 def _groups(weights: Float[np.ndarray, "k m"], blocks: Int[np.ndarray, " some"]) -> Iterator[list[int]]:
@@ -137,44 +138,65 @@ def _groups(weights: Float[np.ndarray, "k m"], blocks: Int[np.ndarray, " some"])
         yield group
 
 
-def _draw(source: Source, new: NewSites, noise: Array, weights: Float[Array, "k m"]) -> Float[Array, "draws k"]:
-    batches = fixed_draws(source, new, noise, averaged=True)
-    # A weight of zero would turn a draw that has overflowed into NaN.
-    return xp.concatenate([xp.minimum(draws, LARGEST) @ weights.T for draws in batches])
-
-
-def _draw_used(source: Source, new: NewSites, noise: Array, weights: Float[np.ndarray, "k m"]) -> np.ndarray:
-    """Draw only the sites that have weight. They are padded to a power of two, since each count must compile."""
+def _draw(request: Request, weights: Float[np.ndarray, "k m"]) -> Float[np.ndarray, "draws k"]:
+    """Draw the sites that have weight, and sum them."""
     used = np.flatnonzero(weights.any(axis=0))
-    padding = 2 ** (len(used) - 1).bit_length() - len(used)
-    sites = take_tree(new, np.pad(used, (0, padding), mode="edge"))
-    return np.asarray(_draw(source, sites, noise, np.pad(weights[:, used], ((0, 0), (0, padding)))))
+    draws = draw_in_bulk(request.at(used), np.random.default_rng(0))
+    # A weight of zero would turn a draw that has overflowed into NaN.
+    return np.minimum(draws, LARGEST, out=draws) @ weights[:, used].T
 
 
-def _draw_thinned(
-    source: Source, new: NewSites, noise: Array, weights: Float[np.ndarray, " m"]
-) -> Float[np.ndarray, "draws 2"]:
+def _draw_thinned(request: Request, weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, "draws 2"]:
     """Draw one block's mean from an even sample of its sites, and from half of that sample to show the error.
 
-    The sample's mean has the right expectation but too much spread. So it is shrunk by the ratio that the same two
-    means have, exactly, on the scale of the process.
+    Counts vary about the mean of their rates by too much for a sample to show. That is drawn as one Poisson count,
+    in a unit that gives it the right variance.
     """
-    moments = apply_in_chunks({"moments": np.zeros((1, len(weights)))}, source, new, np.array(True))["moments"]
-    means = np.asarray(moments[0])  # of a new observation
+    effort, of_rates = request.new.effort, request._replace(new=request.new._replace(effort=None))
+    observed = of_rates._replace(noise=np.array(True))
+    means, stds = np.asarray(apply_in_chunks({"moments": np.zeros((1, len(weights)))}, observed)["moments"])
+    if effort is None:
+        return _draw_from_sample(request, weights, means)
+    of_each = weights * np.asarray(effort)
+    expected = of_each.sum() * _draw_from_sample(of_rates, of_each / of_each.sum(), means)
+    means = np.where(means > 0, means, TINY)  # a site without a mean has no say
+    variances = means * (1 - means) - np.nan_to_num(stds) ** 2 if request.source.model.family == "binomial" else means
+    unit = max((weights * of_each) @ variances / (of_each @ means), TINY)
+    return unit * draw_counts(np.random.default_rng(1), expected, np.array(1 / unit), binomial=False)
+
+
+def _draw_from_sample(
+    request: Request, weights: Float[np.ndarray, " m"], means: Float[np.ndarray, " m"]
+) -> Float[np.ndarray, "draws 2"]:
+    """Draw the mean of a sample and of its half, given the `means` of all the sites.
+
+    The sample's mean has the right expectation but too much spread. So it is shrunk by the ratio that the same two
+    means have on the scale of the process.
+    """
     total = weights @ means
     if total == 0:  # all of it lies at zero
         return np.zeros((DRAWS, 2))
-    conditioning = source.conditioning()
+    conditioning = request.source.conditioning()
     shares = weights if np.isnan(total) else weights * means / total
-    chosen = _even_sample(np.asarray(conditioning.place(new)[0].points), shares)
+    chosen = _even_sample(np.asarray(conditioning.place(request.new)[0].points), shares)
     samples = np.array([np.bincount(some, minlength=len(shares)) / len(some) for some in (chosen, chosen[::2])])
     if np.isnan(total):  # there is no mean to shrink toward
-        return _draw_used(source, new, noise, samples)
-    ratios = _draw_used(source, new, noise, samples / np.where(means > 0, means, 1.0))
+        return _draw(request, samples)
+    ratios = _draw(request, samples / np.where(means > 0, means, 1.0))
 
-    parts, _ = _block_components(conditioning, new, noise, np.vstack([shares, samples]))
+    most_rows = 32 if conditioning.solver.has_slices else 2  # many data leave the parameters little room
+    conditioning = conditioning._replace(rules=tuple(_few_rows(rule, most_rows) for rule in conditioning.rules))
+    parts, _ = _block_components(conditioning, request, np.vstack([shares, samples]))
     variances = conditioning.shares @ np.array([(part.weights * part.scale**2).sum(axis=(0, 1)) for part in parts])
     return total * np.maximum(1 + np.sqrt(variances[0] / variances[1:]) * (ratios - 1), 0.0)
+
+
+def _few_rows(rule: Rule, most: int) -> Rule:
+    """Take nodes at even steps of their weights, if there are more rows than a ratio of two variances needs."""
+    if rule.rows <= most:
+        return rule
+    chosen = np.searchsorted(np.cumsum(rule.weights), (np.arange(most) + 0.5) / most)
+    return Rule.scattered(rule.nodes[chosen], np.full(most, 1 / most))
 
 
 def _even_sample(points: Float[np.ndarray, "m d"], shares: Float[np.ndarray, " m"]) -> Int[np.ndarray, " drawn"]:

@@ -12,22 +12,23 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..gp.checks import check_size
+from ..gp.gaussian import Conditional
 from ..gp.model import most_square, neighbour_pattern
 from ..gp.problem import Problem, by_rows_or_nodes
-from ..gp.reading import NewSites
 from ..gp.transforms import Transform
 from ..integrate.rules import Rule
-from ..runtime.arrays import Array, Count, is_known, pick, to_numpy, xp
+from ..runtime.arrays import Array, Count, has_tracer, pick, xp
 from ..runtime.derivatives import no_derivative
+from ..runtime.host import on_host
 from ..runtime.mapping import fold
 from ..runtime.memory import require_memory
-from ..runtime.sequences import even_sequence
 from ..runtime.threads import one_blas_thread
 from ..runtime.tracing import branch, compiled, repeat
 from ..solvers.interface import FieldDraw, Located, check_exact_draw, may_draw_in_order
+from .counts import draw_counts
 from .laws import Moments
 from .parameter_draws import BLOCK, NO_DERIVATIVE
-from .predictive import Source, Wanted, components_of, known_values, wanted_at
+from .predictive import Request, Wanted, components_of, known_values, wanted_at
 
 DRAWS = 2**15  # for what has no closed form under a transform
 
@@ -48,13 +49,12 @@ class _Kernel(NamedTuple):
     chosen: _Chosen  # with the nodes counted from this rule's first
     wanted: Wanted[Located]
     transform: Transform
-    undrawn: Float[Array, "nodes sites"]  # even values of any noise that is not drawn, in its deviations
 
 
-def check_draws(source: Source, new: NewSites, cells: int, count: int) -> None:
-    """Raise unless there is memory for joint draws at the `new` sites, which lie among so many `cells`."""
-    model, sites = source.model, len(new.sites)
-    if neighbour_pattern(model) is None and not may_draw_in_order(sites, (source, new)):
+def check_draws(request: Request, cells: int, count: int) -> None:
+    """Raise unless there is memory for joint draws at the new sites, which lie among so many `cells`."""
+    model, sites = request.source.model, len(request.new.sites)
+    if neighbour_pattern(model) is None and not may_draw_in_order(sites, (request.source, request.new)):
         check_size(sites, most_square(model), "An exact joint draw", None)
         check_exact_draw(len(model.sites), sites)
     else:
@@ -65,12 +65,9 @@ def check_draws(source: Source, new: NewSites, cells: int, count: int) -> None:
     require_memory(floats, f"{count:,} draws at {cells:,} sites", "Draw fewer at a time, with a new key for each call.")
 
 
-def draw_predictions(
-    key: Array, source: Source, new: NewSites, noise: Array, count: int, averaged: bool = False
-) -> Float[Array, "count m"]:
-    """Return joint draws on the scale of `y`. With `averaged`, undrawn noise is averaged out on that scale."""
-    undrawn = _noise_nodes(len(new.sites)) if averaged and not is_known(noise) else np.zeros((1, 1))
-    source, new = no_derivative(to_numpy((source, new)), NO_DERIVATIVE)
+def draw_predictions(key: Array, request: Request, count: int) -> Float[Array, "count m"]:
+    """Return joint draws on the scale of `y`."""
+    source, new, noise = no_derivative(request, NO_DERIVATIVE)
     conditioning = source.conditioning(trim=False)  # fixed shapes, since the draws are compiled
     wanted = wanted_at(conditioning, new, noise, joint=True)
     weights = [share * rule.weights for share, rule in zip(conditioning.shares, conditioning.rules, strict=True)]
@@ -78,34 +75,24 @@ def draw_predictions(
 
     draws: Array = np.zeros((count, len(new.sites)))
     for problem, rule in zip(conditioning.problems, conditioning.rules, strict=True):
-        kernel = _Kernel(problem, rule, chosen, wanted, conditioning.transform, undrawn)
+        kernel = _Kernel(problem, rule, chosen, wanted, conditioning.transform)
         draws = fold(_draw_row, kernel, draws, rule.rows, len(rule.starts), "draws")
         chosen = chosen._replace(nodes=chosen.nodes - len(rule.weights))
     if new.errors is not None:
         draws = _with_errors(chosen.key, draws, new.errors)
+    if new.effort is not None:
+        draws = _as_counts(chosen.key, draws, new.effort, source.model.family == "binomial")
     known = known_values(conditioning, new, wanted.targets)
     return draws if known is None else xp.where(known.exact, known.value, draws)
 
 
-def _noise_nodes(sites: int) -> Float[Array, "nodes sites"]:
-    """Return nodes of the trapezoid rule from -6 to 6, which ten make exact to 1e-6 for a smooth transform.
-
-    The kink of Box-Cox at zero takes more. So the sites' nodes are staggered, and a few sites get many each.
-    """
-    count = max(10, 256 // sites)
-    steps = np.arange(count)[:, None] + even_sequence(sites, 1).T
-    return 12 * steps / count - 6
-
-
-def fixed_draws(
-    source: Source, new: NewSites, noise: Array, averaged: bool = False
-) -> Iterator[Float[Array, "some m"]]:
+def _fixed_draws(request: Request) -> Iterator[Float[Array, "some m"]]:
     """Yield `DRAWS` joint draws in batches, the same in every call."""
-    most_values = 2**24  # held at a time
-    count = min(DRAWS, 2 ** (max(most_values // len(new.sites), 1).bit_length() - 1))
-    check_draws(source, new, len(new.sites), count)
+    most_values, sites = 2**24, len(request.new.sites)  # held at a time
+    count = min(DRAWS, 2 ** (max(most_values // sites, 1).bit_length() - 1))
+    check_draws(request, sites, count)
     for batch in range(DRAWS // count):
-        yield draw_predictions(seeded_key(np.array(batch)), source, new, noise, count, averaged)
+        yield draw_predictions(seeded_key(np.array(batch)), request, count)
 
 
 @compiled
@@ -128,11 +115,26 @@ def _with_errors(key: Array, draws: Float[Array, "count m"], errors: Float[Array
     return draws + errors * jax.random.normal(jax.random.fold_in(key, len(draws)), draws.shape)
 
 
+def _as_counts(key: Array, means: Float[Array, "count m"], effort: Float[Array, " m"], binomial: bool) -> Array:
+    """Draw a count at each rate or probability, with the first key that the draws have not taken."""
+
+    def draw(inputs: tuple[Array, Array, Array]) -> Array:
+        seed, means, effort = map(np.asarray, inputs)
+        return draw_counts(np.random.default_rng(seed), means, effort, binomial)
+
+    inputs = _seed(key, np.array(len(means))), means, effort
+    return on_host(draw, inputs, means) if has_tracer(inputs) else draw(inputs)
+
+
+@compiled
+def _seed(key: Array, stream: Array) -> Int[Array, " 4"]:
+    return jax.random.bits(jax.random.fold_in(key, stream), (4,), jnp.uint32)
+
+
 def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
     """Fill in the draws whose nodes lie in this row of the rule."""
-    problem, rule, chosen, wanted, transform, undrawn = kernel
+    problem, rule, chosen, wanted, transform = kernel
     data, variance = problem.likelihood.data, problem.likelihood.variance
-    over_noise = jax.nn.softmax(-(undrawn**2) / 2, axis=0)
     first, stop = jnp.sum(chosen.nodes < rule.starts[row]), jnp.sum(chosen.nodes < rule.batches.end(row))
 
     def draw_all() -> Array:
@@ -147,14 +149,11 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
             power = jax.random.categorical(power_key, log_shares[:, column])
             log_variance = pick(conditional.scales.log_variance, column)
             deviation = variance.draw_deviation(variance_key, log_residual[power, column], log_variance)
-            noise_ratio = pick(conditional.scales.new_noise, column)
-            new_noise = wanted.noise_share * noise_ratio
+            new_noise = wanted.noise_share * pick(conditional.scales.new_noise, column)
             hidden_key = jax.random.fold_in(key, 2**31)  # a stream apart from the four that were split off
             change = conditional.draw_change(hidden_key, power)
             draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise, change)
-            offsets = deviation * jnp.sqrt(noise_ratio - new_noise) * undrawn
-            values = transform.inverse(wanted.base[power] + sampler(draw) + offsets, power)
-            return jnp.sum(over_noise * values, axis=0)
+            return transform.inverse(wanted.base[power] + sampler(draw), power)
 
         def block(k: Count, draws: Array) -> Array:
             positions = first + k * BLOCK + jnp.arange(BLOCK)
@@ -166,8 +165,9 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
     return branch(stop > first, draw_all, lambda: draws)
 
 
-def exact_covariance(source: Source, new: NewSites, noise: Array) -> Float[Array, "m m"]:
+def exact_covariance(request: Request) -> Float[Array, "m m"]:
     """Add the mean of the covariances at the nodes to the covariance of their means. That needs a linear model."""
+    source, new, noise = request.source, request.new, request.noise
     conditioning = source.conditioning()
     wanted = wanted_at(conditioning, new, noise, joint=True)
     parts = components_of(conditioning, wanted, "covariance", len(new.sites))
@@ -206,20 +206,21 @@ def _add_row(kernel: tuple[Problem, Rule, Array, Wanted[Located]], total: _Sum, 
     counts = (xp.diff(nodes, prepend=-1) > 0) & (row == total.rows)
     weights = xp.where(counts, share * pick(rule.weights, nodes) * variance, 0.0)
     noise = wanted.noise_share * (weights @ conditional.scales.new_noise) * np.eye(len(total.matrix))
-    matrix = total.matrix + conditional.factor.error_covariance(wanted.targets, weights) + noise
-    loadings = conditional.loadings(wanted.targets)
-    return _Sum(matrix + weights[0] * loadings.T @ loadings, xp.asarray(row + 1))
+    return _Sum(total.matrix + error_covariance(conditional, wanted.targets, weights) + noise, xp.asarray(row + 1))
 
 
-def drawn_covariance(
-    source: Source, new: NewSites, noise: Array, moments: Moments, cuts: Float[Array, "2 m"]
-) -> Float[Array, "m m"]:
+def error_covariance(conditional: Conditional, targets: Located, weights: Float[Array, " nodes"]) -> Array:
+    loadings = conditional.loadings(targets)
+    return conditional.factor.error_covariance(targets, weights) + weights[0] * loadings.T @ loadings
+
+
+def drawn_covariance(request: Request, moments: Moments, cuts: Float[Array, "2 m"]) -> Float[Array, "m m"]:
     """Scale the correlation of draws that are held within `cuts` by the exact deviations, for a transform."""
     mean, std = moments
     most_deviations = 1e100  # stands in for a draw that has overflowed
     products: Array = np.zeros((len(mean), len(mean)))
     sums: Array = np.zeros(len(mean))
-    for draws in fixed_draws(source, new, noise):
+    for draws in _fixed_draws(request):
         standard = (xp.clip(draws, cuts[0], cuts[1]) - mean) / xp.where(std > 0, std, 1.0)
         standard = xp.minimum(standard, most_deviations)
         products, sums = products + standard.T @ standard, sums + standard.sum(axis=0)

@@ -16,7 +16,7 @@ from .distribution import TAIL, Method, Variable, WithMoments, apply
 from .info import Info
 from .joint import check_draws, draw_predictions, drawn_covariance, exact_covariance
 from .laws import Moments
-from .predictive import ByMethod, Source, apply_in_chunks, mixture_if_small
+from .predictive import ByMethod, Request, Source, apply_in_chunks, mixture_if_small
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +33,7 @@ class Prediction(WithMoments):
 
     Under a transform it is on the scale of `y`. With "box_cox", what would lie below zero is a mass at zero, which
     `cdf(0)` gives and `pdf` leaves out. For counts it is of the rate or the probability, and the link is a transform.
+    With `exposure` or `trials` it is of a count: `pdf` is its probability, and quantiles and draws are whole numbers.
     """
 
     info: Info
@@ -53,10 +54,10 @@ class Prediction(WithMoments):
 
         Over more than 4,096 sites, even an exact model draws each given some near ones, if that passes a check.
         """
-        source, new, noise = self._single("This is a batch of predictions. Draw from it inside jax.vmap.")
+        request = self._single("This is a batch of predictions. Draw from it inside jax.vmap.")
         count = read_count(count, "count")
-        check_draws(source, new, self._layout.size, count)
-        return self._layout.unflatten(draw_predictions(read_key(key), source, new, noise, count))
+        check_draws(request, self._layout.size, count)
+        return self._layout.unflatten(draw_predictions(read_key(key), request, count))
 
     @public
     def covariance(self) -> Float[Array, "m m"]:
@@ -65,15 +66,15 @@ class Prediction(WithMoments):
         Under a transform the correlations come from 32,768 draws with a fixed key, and are good to about 0.01.
         A site whose `std()` is NaN has NaN in its row and its column.
         """
-        source, new, noise = self._single("This is a batch of predictions. Take its covariance inside jax.vmap.")
-        check_square(self._layout.size, most_square(source.model))
-        if not len(new.sites):
+        request = self._single("This is a batch of predictions. Take its covariance inside jax.vmap.")
+        check_square(self._layout.size, most_square(request.source.model))
+        if not len(request.new.sites):
             matrix: Array = np.zeros((0, 0))
-        elif is_linear(source.model):
-            matrix = exact_covariance(source, new, noise)
+        elif is_linear(request.source.model):
+            matrix = exact_covariance(request)
         else:
             moments, cuts = self._moments_and_quantiles(np.array([TAIL, 1 - TAIL]))
-            matrix = drawn_covariance(source, new, noise, moments, cuts)
+            matrix = drawn_covariance(request, moments, cuts)
         return self._layout.scatter(self._layout.scatter(matrix).T)
 
     @public
@@ -88,10 +89,15 @@ class Prediction(WithMoments):
         ones, in which the noise has averaged out: the true mean of a block. Under a transform it is the mean of `y`,
         from draws with a fixed key, and its `info.error` includes their error.
         """
-        source, new, noise = self._single("This is a batch of predictions. Average it inside jax.vmap.")
-        source = source if self._for_averages is None else to_numpy(self._for_averages)
-        given = read_weights(weights, self._layout)
-        return average_of(to_numpy(self.info), source, new, noise, given / given.sum(axis=-1, keepdims=True))
+        return self._sum(weights, is_mean=True)
+
+    @public
+    def total(self, weights: Values | None = None) -> Average:
+        """Return the distribution of the weighted sum of the values, such as an abundance or a mass in the ground.
+
+        It is `average`, but the weights are not divided by their sum. By default each is one.
+        """
+        return self._sum(weights, is_mean=False)
 
     def to_frame(self, level: Values = 0.95) -> "pd.DataFrame":
         """Return a pandas frame of `mean`, `std`, `median`, and the interval at `level` from `lower` to `upper`.
@@ -104,6 +110,16 @@ class Prediction(WithMoments):
         """Return the five results of `to_frame` as a Dataset, with the new sites' dimensions, coordinates and CRS."""
         return self._layout.arrangement.to_xarray(self._results(level))
 
+    def _sum(self, weights: Values | None, is_mean: bool) -> Average:
+        request = self._single("This is a batch of predictions. Average or total it inside jax.vmap.")
+        if self._for_averages is not None:
+            request = request._replace(source=to_numpy(self._for_averages))
+        given = read_weights(weights, self._layout)
+        sums = given.sum(axis=-1)
+        return average_of(
+            to_numpy(self.info), request, given / sums[..., None], xp.ones_like(sums) if is_mean else sums
+        )
+
     @property
     def _is_quick(self) -> bool:
         return self._stored is not None
@@ -113,12 +129,12 @@ class Prediction(WithMoments):
         """The axes that `vmap` has added."""
         return self._new.sites.shape[:-2]
 
-    def _single(self, message: str) -> tuple[Source, NewSites, Array]:
+    def _single(self, message: str) -> Request:
         """Return what one prediction is made from. A batch is refused with this `message`."""
         require_float64(self, "prediction")
         if self._batch:
             raise ValueError(message)
-        return to_numpy((self._source, self._new, self._noise))
+        return to_numpy(Request(self._source, self._new, self._noise))
 
     def _results(self, level: Values) -> dict[str, np.ndarray]:
         if has_tracer(self, level) or self._batch:
@@ -153,7 +169,7 @@ class Prediction(WithMoments):
             require_float64(self, "prediction")
             return {method: apply(self._stored, method, x) for method, x in arguments.items()}
         message = "These maps are too large to store as a batch. Call their methods inside jax.vmap."
-        return apply_in_chunks(arguments, *self._single(message))
+        return apply_in_chunks(arguments, self._single(message))
 
 
 def prediction_of(

@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..gp.choices import design_of, likelihood_for, solvers_for
 from ..gp.families import Family
@@ -27,6 +27,7 @@ from ..runtime.mapping import Mapper, Work
 from ..runtime.tracing import join_trace
 from ..solvers.design import Targets, locate
 from ..solvers.interface import Averaged, Located, Solver, Typical
+from .counts import Count
 from .distribution import Known, Method, Variable, apply
 from .laws import WHOLE_LINE, Law, Link, Logarithm, Logit, Mixture, PowerSum, blend
 from .posterior import Posterior, response_of, solution_of
@@ -98,6 +99,18 @@ class FromParams:
 Source: TypeAlias = FromPosterior | FromParams
 
 
+class Request(NamedTuple):
+    """All that the joint distribution of a prediction follows from."""
+
+    source: Source
+    new: NewSites
+    noise: Array
+
+    def at(self, rows: Int[Array, " some"]) -> "Request":
+        """Return the same for some of the sites."""
+        return self._replace(new=take_tree(self.new, rows))
+
+
 class Conditioning(NamedTuple):
     """All that kriging needs. The problems differ only in their solvers."""
 
@@ -159,6 +172,8 @@ def mixture_at(conditioning: Conditioning, new: NewSites, noise: Array) -> Varia
     """Return the distribution of a new observation at each site, or of the field if `noise` is false."""
     wanted = wanted_at(conditioning, new, noise)
     variable = mix(conditioning, components_of(conditioning, wanted, "predict", len(new.sites)))
+    if new.effort is not None:
+        return Count(variable.law, variable.link, effort=new.effort)
     return dataclasses.replace(variable, known=known_values(conditioning, new, wanted.targets))
 
 
@@ -229,8 +244,9 @@ def mixture_if_small(source: Source, new: NewSites, noise: Array) -> Variable | 
     return mixture_at(conditioning, new, noise) if fits else None
 
 
-def apply_in_chunks(arguments: ByMethod, source: Source, new: NewSites, noise: Array) -> ByMethod:
+def apply_in_chunks(arguments: ByMethod, request: Request) -> ByMethod:
     """Apply some methods of the distribution at the sites, which is never held whole."""
+    source, new, noise = request.source, request.new, request.noise
     conditioning = source.conditioning()
     size = _chunk_size(conditioning, has_tracer(source, new, noise, arguments))
     work = Work(conditioning.solver.order, "map", "sites", workers=1, total=len(new.sites))  # a chunk shares the cores

@@ -42,6 +42,7 @@ from ..integrate.surface import Grid, Surface
 from ..integrate.target import Derivatives
 from ..integrate.warp import Unwarped, Warp
 from ..results.averages import Average, Sampled
+from ..results.counts import Count
 from ..results.distribution import Known, Marginal, Variable
 from ..results.info import Info
 from ..results.laws import Blend, Law, Line, Link, Logarithm, Logit, Mixture, PowerSum, Table
@@ -501,7 +502,8 @@ def _distribution_record(variable: Variable) -> Record:
     if isinstance(law := variable.law, Sampled):
         return {"quantiles": law.knots, "mean": law.mean, "std": law.std, "cut": law.cut}
     known = optional(lambda own: {"where": own.exact, "value": own.value}, variable.known)
-    return {"law": _law_record(variable.law), "link": _link_record(variable.link), "known": known}
+    record = {"law": _law_record(variable.law), "link": _link_record(variable.link), "known": known}
+    return record | ({"effort": variable.effort} if isinstance(variable, Count) else {})
 
 
 def _variable(record: Record) -> Variable:
@@ -509,6 +511,8 @@ def _variable(record: Record) -> Variable:
         return Sampled(
             knots=record["quantiles"], mean=record["mean"], std=record["std"], cut=record["cut"]
         ).as_variable()
+    if "effort" in record:
+        return Count(law=_law(record["law"]), link=_link(record["link"]), effort=record["effort"])
     known = optional(lambda own: Known(exact=own["where"], value=own["value"]), record["known"])
     return Variable(law=_law(record["law"]), link=_link(record["link"]), known=known)
 
@@ -614,6 +618,7 @@ def _prediction_record(prediction: Prediction) -> Record:
         "sites": new.sites,
         "covariates": new.covariates,
         "noise_std": new.errors,
+        "effort": new.effort,
         "noise": prediction._noise,
         "distribution": optional(_distribution_record, prediction._stored),
         "layout": _layout_record(prediction._layout),
@@ -637,7 +642,12 @@ def _prediction(record: Record) -> Prediction:
         info=Info(**record["info"]),
         _source=source,
         _for_averages=optional(from_posterior, given.get("quadrature_for_averages")),
-        _new=NewSites(sites=record["sites"], covariates=record["covariates"], errors=record["noise_std"]),
+        _new=NewSites(
+            sites=record["sites"],
+            covariates=record["covariates"],
+            errors=record["noise_std"],
+            effort=record.get("effort"),
+        ),
         _noise=record["noise"],
         _stored=optional(_variable, record["distribution"]),
         _layout=_layout(record["layout"]),
