@@ -1,9 +1,10 @@
-"""An estimate of how far the posterior moves when the solver or the likelihood is replaced by a finer one.
+"""An estimate of how far the posterior moves when the solver is replaced by a finer one, and EP by the truth.
 
 The change in the log density is measured on either side of the mass along each axis, and taken as a sum of one
 term for each axis. The rule's nodes are reweighted by it.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -37,7 +38,8 @@ def approximation_of(
     centre, deviation = _moments(x, rule.weights)
     steps = _SIDE * deviation * np.stack([-np.eye(len(centre)), np.eye(len(centre))])
     points = chart.u_at(centre + steps.reshape(-1, len(centre)))
-    own, fine = (_probes(each, work, points) for each in (problem, problem.finer()))
+    own, finer = _probes(problem, work, points, with_skewness=True), problem.solver.finer()
+    fine = own if finer is problem.solver else _probes(problem.with_solver(finer), work, points)
 
     lower, upper = (fine.log_density - own.log_density).reshape(2, -1)
     change = (x - centre) / (_SIDE * deviation) @ (upper - lower) / 2
@@ -72,18 +74,21 @@ class _Probe(NamedTuple):
     log_variance: Float[Array, "*points powers"]
     score: Float[Array, "*points powers p"]
     log_width: Float[Array, "*points powers p"]
-    skewness: Float[Array, "*points powers quantities"]
+    skewness: Float[Array, "*points powers quantities"] | None
 
 
-def _probes(problem: Problem, work: Work, points: Float[Array, "count size"]) -> _Probe:
+def _probes(problem: Problem, work: Work, points: Float[Array, "count size"], with_skewness: bool = False) -> _Probe:
     with Mapper(problem, work) as mapper:
-        return mapper.evenly(_probe, points, 1)
+        return mapper.evenly(_with_skewness if with_skewness else _probe, points, 1)
 
 
-def _probe(problem: Problem, u: Float[Array, "1 size"]) -> _Probe:
+def _probe(problem: Problem, u: Float[Array, "1 size"], with_skewness: bool = False) -> _Probe:
     given = problem.given(u)
-    log_density = problem.logs_of(given, u[0]).posterior[None]
-    return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients(), given.skewness())
+    log_density, skewness = problem.logs_of(given, u[0]).posterior[None], given.skewness() if with_skewness else None
+    return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients(), skewness)
+
+
+_with_skewness = functools.partial(_probe, with_skewness=True)
 
 
 def _moments(values: Float[Array, "nodes k"], weights: Float[Array, " nodes"]) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from ..runtime.sequences import even_sequence
 from ..runtime.threads import one_blas_thread
 from ..solvers.interface import Located
 from .counts import draw_counts
-from .joint import DRAWS, error_covariance
+from .joint import DRAWS
 from .predictive import Request, Wanted, known_values, wanted_at
 
 _BATCH = 256  # draws at a time, which then stay in the cache
@@ -65,7 +65,7 @@ def _draw_row(
     means = wanted.base + conditional.predict(wanted.targets, np.zeros(())).shift
     for column in np.flatnonzero(np.diff(ends)):
         noise_ratio = conditional.scales.new_noise[column]
-        covariance = error_covariance(conditional, wanted.targets, np.eye(len(ends) - 1)[column])
+        covariance = conditional.factor.error_covariance(wanted.targets, np.eye(len(ends) - 1)[column])
         root = _root(np.asarray(covariance + request.noise * noise_ratio * np.eye(len(covariance))))
         shares = np.exp(conditional.log_shares[:, column])
         for start in range(ends[column], ends[column + 1], _BATCH):

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..gp.checks import check_size
-from ..gp.gaussian import Conditional
 from ..gp.model import most_square, neighbour_pattern
 from ..gp.problem import Problem, by_rows_or_nodes
 from ..gp.transforms import Transform
@@ -139,7 +138,7 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
 
     def draw_all() -> Array:
         conditional = problem.given(rule.nodes[rule.batches.padded(row)])
-        sampler = conditional.factor.field_sampler(data.residual, wanted.targets)
+        sampler = conditional.field_sampler(wanted.targets)
         log_residual, log_shares = conditional.log_residual, conditional.log_shares
 
         def one(position: Array) -> Array:
@@ -150,9 +149,7 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
             log_variance = pick(conditional.scales.log_variance, column)
             deviation = variance.draw_deviation(variance_key, log_residual[power, column], log_variance)
             new_noise = wanted.noise_share * pick(conditional.scales.new_noise, column)
-            hidden_key = jax.random.fold_in(key, 2**31)  # a stream apart from the four that were split off
-            change = conditional.draw_change(hidden_key, power)
-            draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise, change)
+            draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise)
             return transform.inverse(wanted.base[power] + sampler(draw), power)
 
         def block(k: Count, draws: Array) -> Array:
@@ -206,12 +203,8 @@ def _add_row(kernel: tuple[Problem, Rule, Array, Wanted[Located]], total: _Sum, 
     counts = (xp.diff(nodes, prepend=-1) > 0) & (row == total.rows)
     weights = xp.where(counts, share * pick(rule.weights, nodes) * variance, 0.0)
     noise = wanted.noise_share * (weights @ conditional.scales.new_noise) * np.eye(len(total.matrix))
-    return _Sum(total.matrix + error_covariance(conditional, wanted.targets, weights) + noise, xp.asarray(row + 1))
-
-
-def error_covariance(conditional: Conditional, targets: Located, weights: Float[Array, " nodes"]) -> Array:
-    loadings = conditional.loadings(targets)
-    return conditional.factor.error_covariance(targets, weights) + weights[0] * loadings.T @ loadings
+    matrix = total.matrix + conditional.factor.error_covariance(wanted.targets, weights) + noise
+    return _Sum(matrix, xp.asarray(row + 1))
 
 
 def drawn_covariance(request: Request, moments: Moments, cuts: Float[Array, "2 m"]) -> Float[Array, "m m"]:
