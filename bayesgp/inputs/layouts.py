@@ -193,6 +193,20 @@ class Layout:
         """Put the sites' dimensions last in a labelled value, and raise if its labels disagree with theirs."""
         return self.arrangement.align(values, name, self.shape)
 
+    def label(self, values: object) -> "xr.DataArray":
+        """Give an array whose last axes have this shape the sites' dimensions, coordinates and CRS."""
+        array = np.array(self.align(values, "values"))
+        leading = array.ndim - len(self.shape)
+        if leading < 0 or array.shape[leading:] != self.shape:
+            raise ValueError(f"values has shape {array.shape}, but its last axes must have the shape {self.shape}.")
+        like = self.arrangement.to_xarray({"values": np.zeros(self.shape)})["values"]
+        dims = (*(f"axis_{k}" for k in range(leading)), *like.dims)
+        labelled = optional("xarray").DataArray(array, like.coords, dims, attrs=like.attrs)
+        labelled.encoding = {
+            key: own for key, own in like.encoding.items() if key != "_FillValue" or array.dtype == float
+        }
+        return labelled
+
     def gather(self, values: Float[Array, "*batch cells"]) -> Float[Array, "*batch m"]:
         return values if self.present is None else pick(values, (..., np.flatnonzero(self.present)))
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 import html
+import re
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -14,9 +16,19 @@ from ..gp.parameters import Params, parameter_labels
 from ..gp.problem import Problem
 from ..gp.space import space_of
 from ..gp.transforms import POWER_RANGE
-from ..inputs import Columns, Index, Values, read_count, read_key
+from ..inputs import Columns, Index, Values, optional, read_count, read_key
 from ..integrate.rules import Cloud
-from ..runtime.arrays import Array, choose_tree, has_tracer, is_concrete, pytree, stack_trees, to_numpy, xp
+from ..runtime.arrays import (
+    Array,
+    choose_tree,
+    has_tracer,
+    is_concrete,
+    pytree,
+    require_concrete,
+    stack_trees,
+    to_numpy,
+    xp,
+)
 from ..runtime.boundary import public, require_float64
 from ..runtime.tracing import staged
 from .distribution import Marginal, Variable
@@ -27,6 +39,9 @@ from .marginals import HALF_TURN, circular_marginal, wrapped
 from .parameter_draws import draw_parameters
 from .solution import Rules, Solution
 from .summary import Group, Summary, summarise
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _SCALES = {
     "log": "The variance and the coefficients are those of log y.",
@@ -153,6 +168,25 @@ class Posterior:
         solution = solution_of(self)
         draws = draw_parameters(read_key(key), self.model, self._response, solution, read_count(count, "count"))
         return around_the_mode(draws, self)
+
+    def to_xarray(self, key: Array, draws: int) -> "xr.Dataset":
+        """Return independent draws of the parameters as a Dataset of one `chain`, which ArviZ reads.
+
+        `coefficients` has the labelled dimension `coefficient`. Any other vector has its own, such as `length_of`.
+        With several kernels, `kernel` is each draw's position among them.
+        """
+        require_concrete((self, key), "A Dataset needs a concrete posterior. Make it outside jit, vmap and grad.")
+        drawn = self.sample(key, read_count(draws, "draws"))._asdict()
+        labels = parameter_labels(self.model, space_of(self.model, self._response))
+        variables = {}
+        coords: dict[str, object] = {"chain": [0], "draw": np.arange(draws)}
+        for name in [*labels, *["kernel"] * (drawn["kernel"] is not None)]:
+            values, dims = np.array(drawn[name])[None], ["chain", "draw"]
+            if values.ndim > 2:
+                dims.append("coefficient" if name == "coefficients" else f"{name}_of")
+                coords[dims[-1]] = [re.sub(rf"^{name}\[(.*)\]", r"\1", label) for label in labels[name]]
+            variables[name] = dims, values
+        return optional("xarray").Dataset(variables, coords)
 
     def __repr__(self) -> str:
         return f"{self._title}\n{self.summary()}" if self._is_single else self._title

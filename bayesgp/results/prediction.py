@@ -9,7 +9,7 @@ from ..gp.checks import check_square
 from ..gp.model import is_linear, most_square
 from ..gp.reading import NewSites
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
-from ..runtime.arrays import Array, has_tracer, pytree, static, to_numpy, xp
+from ..runtime.arrays import Array, has_tracer, pytree, require_concrete, static, to_numpy, xp
 from ..runtime.boundary import public, require_float64
 from .averages import Average, average_of, read_weights
 from .distribution import TAIL, Method, Variable, WithMoments, apply
@@ -109,6 +109,14 @@ class Prediction(WithMoments):
     def to_xarray(self, level: Values = 0.95) -> "xr.Dataset":
         """Return the five results of `to_frame` as a Dataset, with the new sites' dimensions, coordinates and CRS."""
         return self._layout.arrangement.to_xarray(self._results(level))
+
+    def label(self, values: Values) -> "xr.DataArray":
+        """Return any result as a DataArray with the new sites' dimensions, coordinates and CRS.
+
+        Its last axes must have the sites' shape. Any before those, as of draws, are named `axis_0`, `axis_1`, ...
+        """
+        require_concrete(values, "A DataArray needs concrete values. Label them outside jit, vmap and grad.")
+        return self._layout.label(values)
 
     def _sum(self, weights: Values | None, is_mean: bool) -> Average:
         request = self._single("This is a batch of predictions. Average or total it inside jax.vmap.")
