@@ -46,7 +46,7 @@ def draw_in_bulk(request: Request, generator: np.random.Generator) -> Float[np.n
     if new.effort is not None:
         return draw_counts(generator, draws, np.asarray(new.effort), source.model.family == "binomial")
     if (known := known_values(conditioning, new, wanted.targets)) is not None:
-        draws[:, known.exact] = known.value[known.exact]
+        return np.asarray(known.imposed_on(draws))
     return draws
 
 

@@ -182,10 +182,19 @@ def _apply_traced(variable: "Variable", method: Method, x: Array) -> Array:
 
 
 class Known(NamedTuple):
-    """The quantities that are known exactly, because their sites were observed without noise."""
+    """The quantities whose sites were observed without noise: they are known exactly, or to lie beyond a limit."""
 
     exact: Bool[Array, "*shape"]
     value: Float[Array, "*shape"]
+    side: Float[Array, "*shape"] | None = None  # -1 if it lies below its value, 1 if above, and otherwise 0
+
+    def rules_out(self, x: Array) -> Array:
+        """Flag the values at or across a limit."""
+        return np.array(False) if self.side is None else (self.side != 0) & (self.side * (x - self.value) <= 0)
+
+    def imposed_on(self, x: Array) -> Array:
+        """Return draws that respect it. The little that a Gaussian puts across a limit lies at that limit."""
+        return xp.where(self.exact | self.rules_out(x), self.value, x)
 
 
 @pytree
@@ -208,6 +217,7 @@ class Variable:
         cdf = ~mapped.below * xp.clip(self.law.cdf(mapped.z), 0.0, 1.0)
         if self.known is None:
             return cdf
+        cdf = xp.where(self.known.rules_out(x), self.known.side is not None and self.known.side < 0, cdf)
         return xp.where(self.known.exact, xp.heaviside(frozen(x - self.known.value), 1.0), cdf)
 
     def pdf(self, x: Array) -> Array:
@@ -215,7 +225,7 @@ class Variable:
         pdf = ~mapped.below * xp.maximum(self.law.pdf(mapped.z), 0.0) * mapped.slope
         if self.known is None:
             return pdf
-        return xp.where(self.known.exact, xp.where(x == self.known.value, np.inf, 0.0), pdf)
+        return xp.where(self.known.exact, xp.where(x == self.known.value, np.inf, 0.0), pdf * ~self.known.rules_out(x))
 
     def quantile(self, q: Array) -> Array:
         floor = self._mass_at_zero()
@@ -225,6 +235,7 @@ class Variable:
         quantile = xp.where(is_highest, highest, xp.where(is_lowest, lowest, self.link.inverse(z)))
         if self.known is None:
             return quantile
+        quantile = self.known.imposed_on(quantile)
         return xp.where(self.known.exact, self._moving_with_the_mean(self.known.value) + 0 * q, quantile)
 
     def moments(self, _: Array) -> Float[Array, "2 *shape"]:

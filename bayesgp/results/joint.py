@@ -82,7 +82,7 @@ def draw_predictions(key: Array, request: Request, count: int) -> Float[Array, "
     if new.effort is not None:
         draws = _as_counts(chosen.key, draws, new.effort, source.model.family == "binomial")
     known = known_values(conditioning, new, wanted.targets)
-    return draws if known is None else xp.where(known.exact, known.value, draws)
+    return draws if known is None else known.imposed_on(draws)
 
 
 def _fixed_draws(request: Request) -> Iterator[Float[Array, "some m"]]:

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from ..gp.choices import design_of, likelihood_for, solvers_for
 from ..gp.families import Family
 from ..gp.gaussian import Conditional
-from ..gp.model import Model, Response, measured_rows
+from ..gp.model import Model, Response
 from ..gp.noise import FixedNoise
 from ..gp.parameters import Params, given, trend_at
 from ..gp.problem import Problem, at_nodes, problems_of
@@ -234,10 +234,13 @@ def known_values(conditioning: Conditioning, new: NewSites, located: Located) ->
     rows = conditioning.problem.space.noise.exact_rows(size)
     if rows is None:
         return None
-    y, is_measured = source.response.y, measured_rows(source.model, source.response)
-    row = located.coincident(rows & xp.pad(is_measured, (0, size - len(y))))
+    y, sides = source.response.y, source.response.sides
+    row = located.coincident(rows & (np.arange(size) < len(y)))
     found, row = (row >= 0) & (new.errors is None or new.errors == 0), xp.maximum(row, 0)
-    return Known(found & (pick(source.model.covariates, row) == new.covariates).all(axis=1), pick(y, row))
+    found = found & (pick(source.model.covariates, row) == new.covariates).all(axis=1)
+    if sides is None:
+        return Known(found, pick(y, row))
+    return Known(found & (pick(sides, row) == 0), pick(y, row), found * pick(sides, row))
 
 
 def mixture_if_small(source: Source, new: NewSites, noise: Array) -> Variable | None:

@@ -517,7 +517,7 @@ def _encoding(record: Record) -> Days | Levels | Codes | None:
 def _distribution_record(variable: Variable) -> Record:
     if isinstance(law := variable.law, Sampled):
         return {"quantiles": law.knots, "mean": law.mean, "std": law.std, "cut": law.cut}
-    known = optional(lambda own: {"where": own.exact, "value": own.value}, variable.known)
+    known = optional(lambda own: {"where": own.exact, "value": own.value, "side": own.side}, variable.known)
     record = {"law": _law_record(variable.law), "link": _link_record(variable.link), "known": known}
     return record | ({"effort": variable.effort} if isinstance(variable, Count) else {})
 
@@ -529,7 +529,7 @@ def _variable(record: Record) -> Variable:
         ).as_variable()
     if "effort" in record:
         return Count(law=_law(record["law"]), link=_link(record["link"]), effort=record["effort"])
-    known = optional(lambda own: Known(exact=own["where"], value=own["value"]), record["known"])
+    known = optional(lambda own: Known(exact=own["where"], value=own["value"], side=own.get("side")), record["known"])
     return Variable(law=_law(record["law"]), link=_link(record["link"]), known=known)
 
 

@@ -183,6 +183,9 @@ def test_a_censored_site_without_noise_is_not_taken_for_its_limit():
     prediction = bgp.predict_at(model, CLIPPED, params, SITES, **FLAGS)
     np.testing.assert_array_equal(np.sign(prediction.mean() - CLIPPED), SIDE)
     np.testing.assert_array_equal(prediction.std() > 0, SIDE != 0)
+    np.testing.assert_array_equal(prediction.cdf(CLIPPED), SIDE <= 0)
+    np.testing.assert_array_equal(prediction.pdf(CLIPPED - 0.01 * SIDE)[SIDE != 0], 0)
+    assert (SIDE * (prediction.quantile([0.001, 0.999]) - CLIPPED) >= 0).all()
 
 
 @pytest.mark.slow

@@ -56,7 +56,12 @@ CASES = {
     "all successes": (counts(1 + 0 * COUNTS, family="binomial"), "all equal to their trials"),
     "one count": (counts(1.0 * (ROWS == 3)), "Only 1 of the 30 counts are above zero"),
     "empty level": (counts(COUNTS * (ROWS > 2), pd.DataFrame({"wet": ROWS <= 2})), "'wet' separate", "rows 0, 1, 2 "),
-    "empty first level": (counts((1 + COUNTS) * (ROWS % 3 > 0), SOILS), "'soil[clay]' separate", "rows 0, 3, 6,", '"same"'),
+    "empty first level": (
+        counts((1 + COUNTS) * (ROWS % 3 > 0), SOILS),
+        "'soil[clay]' separate",
+        "rows 0, 3, 6,",
+        '"same"',
+    ),
     "censored first level": (censored(Y, SOILS, above=ROWS % 3 == 0), "'soil[clay]' separate"),
     "large and fractional": (counts(changed(COUNTS, 7, 1e7 + 0.5)), "not a whole number in rows 7 "),
     "separated": (counts(PRESENT, FRAME[["zinc"]], family="binomial", prior=lambda u: -u @ u), "'zinc' separate"),
