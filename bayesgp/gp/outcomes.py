@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from ..runtime.arrays import TINY, Array, frozen, has_tracer, pytree, row_dots, with_axes, xp
+from ..runtime.arrays import TINY, Array, frozen, has_tracer, pytree, row_dots, xp
 from ..runtime.tracing import repeat, while_loop
 from .families import Normal
 from .transforms import HALF, empirical_variances
@@ -46,8 +46,8 @@ class Outcomes:
     def log_value(self, points: Array) -> Array:
         raise NotImplementedError
 
-    def span(self, normals: Normals, start: Float[Array, "*shape"]) -> tuple[Array, Float[Array, "*shape 2"]]:
-        """Return the modes of the tilted densities, and the reach to the left and right that holds nearly all mass."""
+    def span(self, normals: Normals, start: Float[Array, "*shape"]) -> tuple[Array, Float[Array, "*shape edges"]]:
+        """Return the modes of the tilted densities, and from there the edges of panels that hold nearly all mass."""
         raise NotImplementedError
 
     def mid_cdf(self, normals: Normals, probability: Array) -> Array:
@@ -58,12 +58,13 @@ class Outcomes:
 def tilt(outcomes: Outcomes, normals: Normals, start: Float[Array, "*shape"]) -> Tilted:
     """Integrate each outcome's probability times its normal density. The search for the modes begins at `start`.
 
-    A Gauss-Hermite rule fails where an outcome cuts a wide normal off on one side. So each side of the mode has a
-    Gauss-Legendre rule of its own, which ends where the density has become negligible.
+    A Gauss-Hermite rule fails where an outcome cuts a wide normal off on one side. So Gauss-Legendre rules meet at the
+    mode and at such a cut, and end where the density has become negligible.
     """
-    mode, reach = frozen(outcomes).span(*frozen((normals, start)))
-    offsets = (with_axes(_SIDES * reach, 1) * (1 + _NODES) / 2).reshape(*mode.shape, -1)
-    volumes = (with_axes(reach, 1) * _WEIGHTS / 2).reshape(offsets.shape)
+    mode, edges = frozen(outcomes).span(*frozen((normals, start)))
+    halves = xp.diff(edges, axis=-1)[..., None] / 2
+    offsets = (edges[..., :-1, None] + halves * (1 + _NODES)).reshape(*mode.shape, -1)
+    volumes = (halves * _WEIGHTS).reshape(offsets.shape)
 
     # All is relative to the mode, which may lie far out in the normal's tail.
     gap, variance = mode - normals.mean, normals.variance
@@ -99,7 +100,7 @@ class Censored(Outcomes):
         mode = xp.clip(normals.mean, lower, upper)
         outside, square = xp.abs(mode - normals.mean), 2 * _DEPTH * normals.variance
         reach = square / (outside + xp.sqrt(outside**2 + square))
-        return mode, xp.stack([xp.minimum(reach, mode - lower), xp.minimum(reach, upper - mode)], axis=-1)
+        return mode, xp.stack([xp.maximum(-reach, lower - mode), 0 * mode, xp.minimum(reach, upper - mode)], axis=-1)
 
     def mid_cdf(self, normals: Normals, probability: Array) -> Array:
         return mid_cdf_beyond(self.side, probability)
@@ -163,7 +164,7 @@ class _Counts(Outcomes):
             point = xp.where((point < lower) | (point > upper), (lower + upper) / 2, point)
             return _Search(point, tilted(point), lower, upper, state.steps + 1)
 
-        close, most_steps = 1e-3, 60  # in widths. The rules need only meet near the mode
+        close, most_steps = 0.03, 60  # in widths. The rules need only meet near the mode
 
         def is_far(state: _Search) -> Array:
             return (state.at.slope**2 > close**2 * state.at.curvature).any() & (state.steps < most_steps)
@@ -179,7 +180,9 @@ class _Counts(Outcomes):
 
         as_a_normal: Array = xp.sqrt(2 * _DEPTH / top.curvature) * np.ones(2)
         reach_steps = 4  # of Newton's method for the ends, which need not be exact either
-        return mode[..., 0], repeat(reach_steps, adjust, as_a_normal)
+        ends = _SIDES * repeat(reach_steps, adjust, as_a_normal)
+        cut = xp.clip(-mode, ends[..., :1], ends[..., 1:])  # an outcome bends the most near its provisional value
+        return mode[..., 0], xp.sort(xp.concatenate([ends, 0 * mode, cut], axis=-1), axis=-1)
 
     def mid_cdf(self, normals: Normals, probability: Array) -> Array:
         """Integrate by parts, since the cdf of a large count is a sharp step in the offset."""

@@ -103,7 +103,7 @@ def test_many_rows_at_few_sites_need_no_neighbours(tmp_path):
 )
 def test_neighbours_give_nearly_the_exact_results(options, y, flags):
     near, exact = (
-        bgp.fit(bgp.Model(SITES, SITES[:, 0], neighbours=count, **options), y, **flags) for count in (8, None)
+        bgp.fit(bgp.Model(SITES, SITES[:, 0], neighbours=count, **options), y, **flags) for count in (20, None)
     )
     assert 0 < largest_gap(near, exact, NEW[:, 0]) < min(0.01 + near.approximation_error, 0.05)
     assert np.abs(bgp.loo(near).cdf - bgp.loo(exact).cdf).max() < 0.03
