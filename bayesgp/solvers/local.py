@@ -44,7 +44,7 @@ class Parameters:
         nothing = Explained(np.zeros((len(points), 0 if knots is None else knots.rank)), np.full(len(points), 0.5))
         if knots is None or not knots.rank:
             return nothing
-        return branch(xp.isfinite(points).any(), lambda: knots.explain(points), lambda: nothing)
+        return branch(~xp.isnan(self.noise_ratio).any(), lambda: knots.explain(points), lambda: nothing)
 
     def among(self, points: Array) -> Float[Array, "size size"]:
         """Return K - 1 among these points, without any nugget."""
@@ -145,16 +145,17 @@ def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
     explained = parameters.explain(sites.points)
     loadings = present[:, None] * explained.loadings - others[:, None] * pick(explained.loadings, anchor)
     offsets = present * explained.offsets - others * pick(explained.offsets, anchor)
+    low_rank = loadings @ loadings.T
 
     def covariance() -> Array:
         """Return T G T'. The offsets stand for the ones that K - 1 omits, and T leaves them at the anchor alone."""
         correlations = xp.outer(present, present) * parameters.among(sites.points)
         differenced = correlations - xp.outer(others, side) - xp.outer(side, others)
         at_anchor = xp.outer(present - others, offsets) + xp.outer(offsets, present - others)
-        return differenced + at_anchor - loadings @ loadings.T + xp.diag(noise * present + (1 - present))
+        return differenced + at_anchor - low_rank + xp.diag(noise * present + (1 - present))
 
     # A branch keeps XLA from fusing the vectors above into each entry. It can then vectorise, at four times the speed.
-    matrix = branch(xp.any(sites.present), covariance, lambda: np.eye(size))
+    matrix = branch(xp.any(sites.present), covariance, lambda: xp.diag(1 - present))
     # It is symmetric, and its transpose is laid out as LAPACK wants it.
     return Local(cholesky(matrix.T), anchor, present, others, to_anchor, floor, noise - asked, explained, loadings)
 

@@ -173,40 +173,41 @@ def _add_slab(inputs: tuple[Blocks, _Asked, Array, Array], sums: Whitened, index
     kept = xp.minimum(slab, len(blocks.table) - 1)
     table, weights = pick(blocks.table, kept), pick(blocks.weights, kept) * (slab == kept)
 
-    def gather(chosen: np.ndarray) -> tuple[Block, Array]:
+    def gather(chosen: np.ndarray) -> Block:
         rows = pick(table, chosen)
-        return Block(blocks.places.sites.at(rows), entries(values, rows)), pick(weights, chosen)
+        return Block(blocks.places.sites.at(rows), entries(values, rows))
 
-    white, *scalars, parts = map_chunks(
-        _whiten_block, asked, gather, len(table), order=table.shape[1], mesh=blocks.mesh
+    width = table.shape[1]
+    white, pivots, added, floor, parts = map_chunks(
+        _whiten_block, asked, gather, len(table), order=width, mesh=blocks.mesh
     )
-    white = white.reshape(white.shape[0] * white.shape[1], white.shape[2])
+    white, precision = xp.sqrt(weights)[:, None, None] * white[..., :-1], white[..., -1] ** 2
+    white = white.reshape(pivots.size, white.shape[2])
     bins = xp.maximum(table, 0)[..., None].astype(int) * parts.shape[-1] + np.arange(parts.shape[-1])
-    by_place = totals(bins.ravel(), parts.ravel(), sums.by_place.size).reshape(sums.by_place.shape)
-    found = Whitened(*[white.T @ white, *(own.sum() for own in scalars), by_place])
+    by_place = totals(bins.ravel(), (weights[:, None, None] * parts).ravel(), sums.by_place.size)
+    terms = 2 * xp.log(pivots), added * precision, (floor[:, None] / width * precision) ** 2
+    found = Whitened(
+        *[white.T @ white, *(weights @ own.sum(axis=1) for own in terms), by_place.reshape(sums.by_place.shape)]
+    )
     return jax.tree.map(xp.add, sums, found)
 
 
-def _whiten_block(asked: _Asked, item: tuple[Block, Array]) -> tuple[Array, ...]:
-    """Return the members' rows of U'Z, and then this block's terms in the other fields of `Whitened`."""
-    block, weight = item
+def _whiten_block(asked: _Asked, block: Block) -> tuple[Array, ...]:
+    """Return the members' rows of U'Z, their pivots and added noise, the floor, and this block's part of `by_place`.
+
+    The caller sums them, since XLA would compile two kernels for each sum.
+    """
     local, width = factorise_locally(asked.parameters, block.sites), len(block.values)
     members = slice(width - members_of(width), None)
-    # Whitened, random signs have the mean square that the diagonal of G⁻¹ has.
+    # Whitened, random signs have the mean square that the diagonal of G⁻¹ has. They are the last column.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], width)
     white = local.whiten_beside_knots(asked.common, jnp.column_stack([block.values, signs]))[members]
-    white, precision = jnp.sqrt(weight) * white[:, :-1], white[:, -1] ** 2
     by_place: Array = np.zeros((width, 0))
     if asked.directions is not None:
-        root = jnp.sqrt(weight) * local.weights_on_values(local.last_of_inverse(len(white)))  # this block's part of U
-        by_place = jnp.column_stack([jnp.sum(root**2, axis=1), root @ (white @ asked.directions)])
-    return (
-        white,
-        2 * weight * jnp.log(jnp.diagonal(local.lower)[members]).sum(),
-        weight * local.added[members] @ precision,
-        weight * jnp.sum((local.floor / width * precision) ** 2),
-        by_place,
-    )
+        root = local.weights_on_values(local.last_of_inverse(len(white)))  # this block's part of U
+        by_place = jnp.column_stack([jnp.sum(root**2, axis=1), root @ (white[:, :-1] @ asked.directions)])
+    pivots = local.lower.ravel()[:: width + 1]
+    return white, pivots[members], local.added[members], local.floor, by_place
 
 
 def draw_in_order(
