@@ -12,14 +12,30 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..covariance import shapes
 from ..covariance.metrics import SAME_LABEL, Distances
 from ..covariance.points import among, between
 from ..covariance.terms import Correlation
-from ..runtime.arrays import EPSILON, Array, pick, pytree, static, xp
+from ..runtime.arrays import EPSILON, TINY, Array, Scalar, pick, pytree, static, xp
 from ..runtime.linalg import cholesky, solve_lower
 
 # The share of the variance that the columns leave to the rest. It bounds what cancels in Woodbury's identity.
 _LEFT = 1e-9
+
+
+def rounded_entry(correlation: Correlation, largest: Array, size: int) -> Scalar:
+    """Return the size of an entry that is rounded as coarsely as K - 1 is, among `size` points.
+
+    `largest` is the size of the largest entry in one row.
+    """
+    if not correlation.is_precise:
+        return 1.0
+    if not any(0 < shapes.smoothness(term.shape) < np.inf for term in correlation.terms):
+        return largest
+    # Beyond its series, a Matérn shape is rounded before the one is taken off. Those errors are independent, so their
+    # norm grows as the root of the size. The power lets them in without a step.
+    within_series = 6e-4  # no pair is beyond the series while `largest` is below this
+    return largest + 4 / np.sqrt(size) * xp.minimum(largest / within_series, 1.0) ** 8
 
 
 class Explained(NamedTuple):
@@ -89,7 +105,10 @@ class Knots:
     @property
     def rounding(self) -> Array:
         """The size of an entry of K - 1 whose rounding is as harmful to the rest as that of the loadings is."""
-        return EPSILON * len(self.points) / _LEFT * xp.abs(self.to_first).max(initial=0.0)
+        correlation, count, largest = self.groups.correlation, len(self.points), xp.abs(self.to_first).max(initial=0.0)
+        if count and correlation.is_precise:  # or else the rest is rounded as coarsely itself
+            largest = rounded_entry(correlation, largest, count) ** 2 / (largest + TINY)
+        return EPSILON * count / _LEFT * largest
 
     def explain(self, points: Float[Array, "size dimension"]) -> Explained:
         correlation, in_groups = self.groups.correlation, self.groups.loadings(points)

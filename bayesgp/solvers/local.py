@@ -18,13 +18,13 @@ from jaxtyping import Bool, Float, Int
 
 from ..covariance.points import among, between
 from ..covariance.terms import Correlation
-from ..runtime.arrays import EPSILON, Array, Scalar, frozen, pick, pytree, static, totals, xp
+from ..runtime.arrays import EPSILON, Array, frozen, pick, pytree, static, totals, xp
 from ..runtime.boundary import vary
 from ..runtime.linalg import cholesky, invert_triangle, solve_lower
 from ..runtime.mapping import map_chunks
 from ..runtime.tracing import branch, compiled
 from . import geometry
-from .knots import Explained, Knots
+from .knots import Explained, Knots, rounded_entry
 from .pattern import Frames, Mapped
 
 _BLOCK = 32  # targets that share one factorisation
@@ -134,7 +134,7 @@ def factorise_locally(parameters: Parameters, sites: Sites) -> Local:
     present = xp.asarray(sites.present, float)
     others = present * (np.arange(size) != anchor)
     from_anchor = parameters.between(pick(sites.points, anchor)[None], sites.points)[0] * present
-    entry: Scalar = xp.abs(from_anchor).max() if parameters.correlation.is_precise else 1.0
+    entry = rounded_entry(parameters.correlation, xp.abs(from_anchor).max(), size)
     entry = entry + (0.0 if parameters.knots is None else parameters.knots.rounding)
     floor = frozen(xp.asarray(EPSILON * size * entry + EPSILON**2))
     asked = parameters.variances(sites.noise, sites.nugget)
