@@ -112,6 +112,8 @@ class CostlyTarget(PosteriorTarget):
         return math.sqrt(self.problem.design.freedom / 2) * xp.abs(errors).max(axis=0)
 
     def rougher(self) -> tuple["CostlyTarget", ...]:
+        if self.problem.likelihood.is_approximate:  # EP needs every row, so a rough search only stops sooner
+            return (self,)
         solvers = self.problem.solver.rougher()
         return tuple(dataclasses.replace(self, problem=self.problem.with_solver(solver)) for solver in solvers)
 

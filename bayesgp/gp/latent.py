@@ -146,14 +146,15 @@ class _LatentConditional(Conditional):
         sampler = factor.field_sampler(residuals, targets)
         return lambda draw: sampler(draw) + draw.scale * targets.regressors @ pick(fitted, draw.power)
 
-    def skewness(self) -> Float[Array, "1 powers p+n"]:
-        """Estimate it in the coefficients, and in the field at each site, from that of the tilted densities."""
+    def skewness(self) -> Float[Array, "1 powers quantities"]:
+        """Estimate it in the coefficients but the intercept, and in the field at each site."""
         (factor, residuals, _), matched = self._gaussian, self._matched
         tilted, errors, variance = matched.tilted, matched.site_parameters.variance, self.model.variance
         skewness = self.likelihood.outcomes.is_hidden * tilted.skewness
         # A hidden value's covariance with anything is that thing's weight on the row, times the row's error.
-        weights = self.likelihood.design.to_user @ factor.regression_weights(residuals)
-        widths = xp.exp(self.coefficients().log_width[0])
+        covariates = slice(int(self.likelihood.design.has_intercept), None)
+        weights = (self.likelihood.design.to_user @ factor.regression_weights(residuals))[covariates]
+        widths = xp.exp(self.coefficients().log_width[0, :, covariates])
         slopes = weights / widths[..., None] * (errors / xp.sqrt(tilted.variance))[:, None]
         # The field is the hidden value less its noise.
         noise, total = variance * self.scales.new_noise, matched.cavities.variance + errors
