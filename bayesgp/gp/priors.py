@@ -112,12 +112,13 @@ class _ReferencePrior(Prior):
 class _CountPrior(Prior):
     """The reference prior of the counts' empirical links, as values with known errors.
 
-    With too few counts between zero and their trials, the likelihood grows without end, as the deviation to the number
-    of coefficients. The prior then falls as that power, and two more, of the deviation of the log odds with its link.
+    If too few counts lie between zero and their trials, the likelihood grows without end as the variance to the power
+    p / 2, for p coefficients. The prior then has a factor (v / (v + s))^(p / 2 + 1), where v is the variance of the
+    logistic law and s that of the log odds among the sites.
     """
 
     variances: Float[Array, " n"]  # of those errors
-    decay: Array  # half of that power, or zero
+    decay: Array  # that exponent, or zero
 
     @staticmethod
     def of(model: Model, y: Float[Array, " n"], site: Int[Array, " n"]) -> "_CountPrior":
@@ -138,7 +139,7 @@ class _CountPrior(Prior):
         factor = covariance.at(scales.noise_ratio[0], self.variances / xp.exp(scales.log_variance))
         found = factor.reference_prior(Scaling.SIGNAL)
         logistic_variance = np.pi**2 / 3
-        log_spread = scales.log_variance + xp.log((covariance.level + scales.noise_ratio) / logistic_variance)
+        log_spread = scales.log_variance + xp.log((covariance.spread + scales.new_noise) / logistic_variance)
         return found._replace(value=found.value - self.decay * xp.logaddexp(0.0, log_spread))
 
 

@@ -166,6 +166,10 @@ class Covariance(Protocol):
     def level(self) -> Array:
         """The mean eigenvalue of K off the regressors."""
 
+    @property
+    def spread(self) -> Array:
+        """The mean of 1 - K over all pairs of sites, which is the field's variance about its mean at them."""
+
     def at(self, noise_ratio: Float[Array, "*stack"], extra: Float[Array, " n"] | None = None) -> "Factor":
         """Factorise at one noise ratio. That can be differentiated.
 

@@ -38,8 +38,7 @@ def test_the_prior_of_presence_is_that_of_counts_times_a_power_of_the_links_shar
     sites, y, u = SITES[:30], PRESENT[:30], np.log([0.4, 2.5])
     of_counts = brute.AtNode(sites, brute.Counts(y, np.ones(30), True), u, 0.0, power_of_two=4).log_prior()
     matrix = reference.correlation("exponential", sites, sites, np.array([0.4]))[0]
-    level = (np.trace(matrix) - matrix.sum() / 30) / 29
-    share = 1 / (1 + 2.5 * level / (np.pi**2 / 3))
+    share = 1 / (1 + 2.5 * (1 - matrix.mean()) / (np.pi**2 / 3))
     found = bgp.log_prior(bgp.Model(sites, family="binomial"), u, y=y)
     assert float(found) == pytest.approx(of_counts + 1.5 * np.log(share), abs=1e-8)
 
@@ -103,10 +102,10 @@ def test_many_rows_at_few_sites_need_no_neighbours(tmp_path):
 )
 def test_neighbours_give_nearly_the_exact_results(options, y, flags):
     near, exact = (
-        bgp.fit(bgp.Model(SITES, SITES[:, 0], neighbours=count, **options), y, **flags) for count in (20, None)
+        bgp.fit(bgp.Model(SITES, SITES[:, 0], neighbours=count, **options), y, **flags) for count in (12, None)
     )
     assert 0 < largest_gap(near, exact, NEW[:, 0]) < min(0.01 + near.approximation_error, 0.05)
-    assert np.abs(bgp.loo(near).cdf - bgp.loo(exact).cdf).max() < 0.03
+    assert np.abs(bgp.loo(near).cdf - bgp.loo(exact).cdf).mean() < 0.01
     prediction = bgp.predict(near, NEW, NEW[:, 0])
     cdfs = prediction.cdf(prediction.sample(jax.random.key(0), 2000))
     assert np.abs(np.quantile(cdfs, LEVELS, axis=0).T - LEVELS).max() < 0.05

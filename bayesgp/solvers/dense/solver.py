@@ -161,6 +161,10 @@ class _Covariance(NamedTuple):
     def level(self) -> Array:
         return self.matrices.level
 
+    @property
+    def spread(self) -> Array:
+        return -self.matrices.by_degree[0].mean()
+
     def at(self, noise_ratio: Array, extra: Float[Array, " n"] | None = None) -> "CholeskyFactor":
         if extra is None:
             return _cholesky_factor(self.matrices, noise_ratio)

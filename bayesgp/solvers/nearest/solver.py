@@ -155,9 +155,15 @@ class _Covariance(NamedTuple):
 
     @property
     def level(self) -> Array:
-        """The level of the head, which is spread over all the sites."""
-        minus_one = self.parameters(np.zeros(())).among(self.solver.blocks.head.points)
-        return -minus_one.mean() if self.solver.design.has_intercept else np.ones(())
+        return self.spread if self.solver.design.has_intercept else np.ones(())
+
+    @property
+    def spread(self) -> Array:
+        """That of the head, which stands for all the sites."""
+        head = self.solver.blocks.head
+        return (
+            -(head.present @ self.parameters(np.zeros(())).among(head.points) @ head.present) / head.present.sum() ** 2
+        )
 
     def at(self, noise_ratio: Array, extra: Float[Array, " n"] | None = None) -> "_Factor":
         solver, parameters, knots = self.solver, self.parameters(noise_ratio), self._knots()
