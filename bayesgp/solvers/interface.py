@@ -243,7 +243,7 @@ class Factor(Protocol):
         """Estimate the coefficients jointly, for a factor at one noise ratio."""
 
     def regression_weights(self, residuals: Float[Array, "powers n"]) -> Float[Array, "p n"]:
-        """Return the weights of those estimates on the unweighted values. An intercept may include part of the field."""
+        """Return those estimates' weights on the unweighted values. An intercept may include part of the field."""
 
     def expansion(self, scaling: Scaling) -> Expansion | None:
         """Return the derivatives of a factor at one noise ratio, or None to leave them to JAX."""
