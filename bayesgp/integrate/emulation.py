@@ -13,7 +13,7 @@ from ..runtime.arrays import TINY, Array, row_dots, xp
 from ..runtime.linalg import log_triangle, whitener
 
 _LINEAR = 100.0  # times the rest's variance, for a linear function, which is then fitted almost freely
-_JITTER = 1e-13  # of the diagonal, so that the kernel's matrix can be factorised
+_JITTER = 1e-12  # of the diagonal, so that a thousand nodes can be factorised. No deviation falls below its root
 
 
 class Chart(NamedTuple):
