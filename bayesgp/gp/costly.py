@@ -112,8 +112,9 @@ class CostlyTarget(PosteriorTarget):
         return math.sqrt(self.problem.design.freedom / 2) * xp.abs(errors).max(axis=0)
 
     def rougher(self) -> tuple["CostlyTarget", ...]:
-        if self.problem.likelihood.is_approximate:  # EP needs every row, so a rough search only stops sooner
-            return (self,)
+        if self.problem.likelihood.is_approximate:
+            # EP needs every row, so a rough search can only stop sooner. With many rows the ridge is too thin for that.
+            return (self,) if self.problem.design.size <= 300 else ()
         solvers = self.problem.solver.rougher()
         return tuple(dataclasses.replace(self, problem=self.problem.with_solver(solver)) for solver in solvers)
 
