@@ -111,6 +111,12 @@ class CostlyTarget(PosteriorTarget):
         """Measure an error in log S² by the width of the log variance."""
         return math.sqrt(self.problem.design.freedom / 2) * xp.abs(errors).max(axis=0)
 
+    def near(self, u: Array) -> "CostlyTarget":
+        if not self.problem.likelihood.is_approximate:
+            return self
+        likelihood = self.problem.given(u[None]).held_fixed()
+        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, likelihood=likelihood))
+
     def rougher(self) -> tuple["CostlyTarget", ...]:
         if self.problem.likelihood.is_approximate:
             # EP needs every row, so a rough search can only stop sooner. With many rows the ridge is too thin for that.

@@ -249,6 +249,10 @@ class Conditional:
     def log_prior(self, prior: Prior, u: Float[Array, "nodes size"], any_ratio: bool = True) -> LogPrior:
         return prior.at(u, self.factor, any_ratio)
 
+    def held_fixed(self) -> Gaussian:
+        """Return the likelihood with any iteration held at this node's result. That keeps its slope here."""
+        return self.likelihood
+
     def slopes(self, expansion: Expansion) -> Slopes:
         """Return the derivatives of the log likelihood, at one node and one power."""
         own, determinant = self.likelihood, expansion.log_determinant()

@@ -33,6 +33,7 @@ class Latent(Gaussian):
     values: Float[Array, "powers n"]  # of the process, with a provisional one in each hidden row
     outcomes: Outcomes
     tolerance: Array | float = 1e-5  # of EP's `distance`
+    start: Normals | None = None  # the cavities that it starts from
     solved: Solved | None = None  # by a fit
     memory: Memory | None = static(default=None)
 
@@ -72,11 +73,14 @@ class _LatentConditional(Conditional):
     def _matched(self) -> Matched:
         own = self.likelihood
         zeros, spread = np.zeros(own.values.shape), own.data.scale[:, None] ** 2 / own.design.freedom
-        start = (own.memory and own.memory.guess(self._node)) or Normals(zeros, zeros + spread)
+        start = own.start or (own.memory and own.memory.guess(self._node)) or Normals(zeros, zeros + spread)
         found = propagate(self.model, start, own.tolerance)
         if own.memory is not None:
             own.memory.add(self._node, found.cavities)
         return found
+
+    def held_fixed(self) -> Latent:
+        return dataclasses.replace(self.likelihood, tolerance=np.inf, start=self._matched.cavities, memory=None)
 
     @functools.cached_property
     def _moments(self) -> tuple[Normals, Tilted]:

@@ -77,7 +77,7 @@ def _scan_and_climb(nodes: Nodes, flat: float, small_gain: float) -> Climbed:
     def twice(peak: Peak) -> Peak:
         """Climb twice, since a guess tells the scales for differences only well enough for a rough climb."""
         return repeat(
-            1 if small_gain else 2, lambda _, peak: climb_by_differences(nodes.heights, peak, flat, small_gain), peak
+            1 if small_gain else 2, lambda _, peak: climb_by_differences(nodes.on_a_stencil, peak, flat, small_gain), peak
         )
 
     derivatives = target.derivatives_near(pick(scan.channels, scan.smooth.argmax()))
@@ -151,7 +151,7 @@ def _folded(target: Target, peak: Peak) -> Peak:
 
 def _climb_one(nodes: Nodes, found: Climbed, position: Array, flat: float, small_gain: float) -> Climbed:
     """Go on from one of some peaks. Only this work is counted."""
-    ascend = functools.partial(climb_by_differences, nodes.heights, flat=flat, small_gain=small_gain)
+    ascend = functools.partial(climb_by_differences, nodes.on_a_stencil, flat=flat, small_gain=small_gain)
     peaks = _replace_one(ascend, position, found.peaks._replace(evaluations=0 * found.peaks.evaluations))
     return found._replace(peaks=peaks, evaluations=peaks.evaluations.sum())
 

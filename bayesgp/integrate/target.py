@@ -171,6 +171,10 @@ class Target:
         """
         return np.zeros(())
 
+    def near(self, u: Float[Array, " size"]) -> "Target":
+        """Return a target that agrees with this one near `u`, and is smooth enough there for small differences."""
+        return self
+
     def rougher(self) -> tuple["Target", ...]:
         """Return cheaper targets with about the same modes, the cheapest first."""
         return ()
@@ -243,6 +247,13 @@ class Nodes(Mapper[Target]):
         """Return the log density at values of `u`, and minus infinity where it cannot be computed."""
         found = self.at(self.to_grid(u)).smooth
         return xp.where(found > NOTHING, found, -np.inf)
+
+    def on_a_stencil(self, u: Float[Array, "count size"]) -> Float[Array, " count"]:
+        """Return the `heights` at points that lie very close to the first."""
+        if (near := self.shared.near(u[0])) is self.shared:
+            return self.heights(u)
+        with Nodes(near) as nodes:
+            return nodes.heights(u)
 
 
 def blank_node(target: Target) -> Node:

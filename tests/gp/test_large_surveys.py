@@ -109,3 +109,13 @@ def test_neighbours_give_nearly_the_exact_results(options, y, flags):
     prediction = bgp.predict(near, NEW, NEW[:, 0])
     cdfs = prediction.cdf(prediction.sample(jax.random.key(0), 2000))
     assert np.abs(np.quantile(cdfs, LEVELS, axis=0).T - LEVELS).max() < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_thousands_of_counts_converge_and_hold_the_truth():
+    model = bgp.Model(np.random.default_rng(0).random((4000, 2)), family="poisson", noise_ratio=0, neighbours=12)
+    posterior = bgp.fit(model, bgp.simulate(jax.random.key(0), model, bgp.Params(0.1, None, 1.0, [1.0])))
+    assert posterior.info.converged
+    for marginal, truth in ((posterior.length, 0.1), (posterior.variance, 1.0), (posterior.coefficients, 1.0)):
+        assert 0.005 < marginal.cdf(truth) < 0.995
