@@ -7,7 +7,7 @@ import numpy as np
 
 from ..gp.model import Model, table_of
 from ..gp.parameters import AnyParams, read_partial_params
-from ..gp.reading import NewSites, read_map, read_new_effort, read_new_errors, read_response
+from ..gp.reading import NewSites, expected_of, read_as, read_map, read_new_effort, read_new_errors, read_response
 from ..gp.site_checks import screen_new_rows
 from ..inputs import Layout, Values
 from ..results.info import Info, cause_code, warn_unless_converged
@@ -31,6 +31,7 @@ def predict(
     noise_std: Values | None = None,
     exposure: Values | None = None,
     trials: Values | None = None,
+    term: int | None = None,
 ) -> Prediction:
     """Return the posterior predictive distribution at new sites, with every parameter integrated out.
 
@@ -46,12 +47,15 @@ def predict(
         exposure: for family="poisson", that of a new count, in the same form. The prediction is then of that count,
             and not of the rate.
         trials: the same for family="binomial", in the place of the probability.
+        term: a position in the kernel's outermost sum, to predict that part alone. It has no trend and no noise,
+            lies on the scale of the process, and needs no covariates. For "same" it is each group's effect.
 
     A site with a missing coordinate or covariate gets NaN, and costs nothing.
 
     It can be differentiated in the new sites, in the new covariates, and through `fit`.
     """
-    fitted, solution, noise = source_of(posterior), to_numpy(solution_of(posterior)), _read_noise(noise)
+    fitted = dataclasses.replace(source_of(posterior), term=_read_term(term))
+    solution, noise = to_numpy(solution_of(posterior)), _read_noise(noise, term)
     new, layout = _read_new_sites(fitted, new_sites, new_covariates, noise_std, exposure, trials)
     with one_blas_thread(len(fitted.response.y)):
         source, info = with_few_nodes(fitted, to_numpy(posterior.info), solution, new, noise)
@@ -75,6 +79,7 @@ def predict_at(
     noise_std: Values | None = None,
     exposure: Values | None = None,
     trials: Values | None = None,
+    term: int | None = None,
     below: Values | None = None,
     above: Values | None = None,
 ) -> Prediction:
@@ -85,11 +90,11 @@ def predict_at(
     arguments are those of `predict` and `fit`. It can be differentiated in every array.
     """
     response = read_response(model, y, below, above)
-    source = to_numpy(FromParams(model, response, *read_partial_params(model, response, params)))
+    source = to_numpy(FromParams(model, response, *read_partial_params(model, response, params), _read_term(term)))
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(source)]).all()
     info = Info(xp.where(finite, 0.0, np.nan), finite, np.array(1), np.array(cause_code("invalid")))
     new, layout = _read_new_sites(source, new_sites, new_covariates, noise_std, exposure, trials)
-    return prediction_of(info, with_neighbours_for(source), new, _read_noise(noise), layout)
+    return prediction_of(info, with_neighbours_for(source), new, _read_noise(noise, term), layout)
 
 
 def _read_new_sites(
@@ -101,7 +106,13 @@ def _read_new_sites(
     trials: Values | None,
 ) -> tuple[NewSites, Layout]:
     """Return the sites that are not missing, and how all were laid out. Warn of any that lie far from the data."""
-    new, layout = read_map(source.model, sites, covariates)
+    if source.term is None:
+        new, layout = read_map(source.model, sites, covariates)
+    elif noise_std is None and exposure is None and trials is None:
+        new, layout = read_as(expected_of(source.model).without_covariates(), sites, None)
+        new = new._replace(covariates=xp.tile(source.model.covariates[0], (len(new.sites), 1)))  # they play no part
+    else:
+        raise ValueError("A term is no observation, so it has no noise_std, exposure or trials. Leave them out.")
     new = new._replace(errors=read_new_errors(source.model, noise_std, layout))
     new = new._replace(effort=read_new_effort(source.model, exposure, trials, layout))
     if not has_tracer(source, new) and (table := table_of(source.model)) is not None:
@@ -109,7 +120,13 @@ def _read_new_sites(
     return new, layout
 
 
-def _read_noise(noise: bool | Array) -> Array:
+def _read_term(term: int | None) -> int | None:
+    if term is not None and (isinstance(term, bool) or not isinstance(term, int | np.integer)):
+        raise ValueError(f"term must be a position in the kernel's sum, as a Python integer from 0, not {term!r}.")
+    return None if term is None else int(term)
+
+
+def _read_noise(noise: bool | Array, term: int | None) -> Array:
     if np.shape(noise) != () or xp.asarray(noise).dtype != bool:
         raise ValueError(f"noise must be True (a new observation) or False (the latent field), not {noise!r}.")
-    return to_numpy(xp.asarray(noise))
+    return to_numpy(xp.asarray(noise if term is None else False))

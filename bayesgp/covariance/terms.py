@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from ..runtime.arrays import Array, Scalar, log_sum_exp, pick, side_by_side, xp
 from . import shapes
@@ -47,6 +47,15 @@ class Correlation:
     def with_shape(self, shape: Shape) -> "Correlation":
         """Return the same correlation with this shape in each term that has a length."""
         raise NotImplementedError
+
+    def for_addend(self, index: int) -> "Correlation":
+        """Return the same correlation among the sites, whose targets are one part of its outermost sum alone."""
+        raise ValueError("term= is for a kernel that is a sum, such as Kernel(...) + Kernel(...). Leave it out.")
+
+    @property
+    def addend(self) -> "Addend | None":
+        """The covariance of a target with any other point, if the targets are not the whole field."""
+        return None
 
     @property
     def terms(self) -> tuple["Term", ...]:
@@ -274,6 +283,20 @@ class _Composite(Correlation):
 class Sum(_Composite):
     """A sum with unknown shares that add up to one. Its own coordinates are log(share / last share)."""
 
+    predicted: int | None = None  # the part that the targets are, if they are not the whole
+
+    def for_addend(self, index: int) -> "Sum":
+        if not 0 <= index < len(self.parts):
+            last = len(self.parts) - 1
+            raise ValueError(
+                f"term must be from 0 to {last}, for the parts of the kernel's outermost sum, not {index}."
+            )
+        return Sum(self.parts, index)
+
+    @property
+    def addend(self) -> "Addend | None":
+        return None if self.predicted is None else Addend(self.parts, self.predicted)
+
     def minus_one(self, distances: Distances, u: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
         pairs = zip(distances.for_each_pair(self._weights(u)), self._values(distances, u), strict=True)
         return xp.asarray(sum(weight * value for weight, value in pairs))
@@ -334,6 +357,25 @@ class Sum(_Composite):
         logs = _log_ratios(u[..., self.size + 1 - len(self.parts) : self.size])
         weights = xp.exp(logs - logs.max(axis=0))
         return weights / weights.sum(axis=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Addend(Sum):
+    """One part of a sum times its share, in the distances and the coordinates of the whole. Its diagonal is not one."""
+
+    predicted: int = 0
+
+    def minus_one(self, distances: Distances, u: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
+        own = self.parts[self.predicted].minus_one(*self._arguments(self.predicted, distances, u))
+        return distances.for_each_pair(self.share(u)) * (1 + own) - 1
+
+    def share(self, u: Float[Array, "*stack size"]) -> Float[Array, "*stack"]:
+        return self._weights(u)[self.predicted]
+
+    def holds(self, distances: Int[Array, " some"]) -> Bool[Array, " some"]:
+        """Flag those of the whole's distances that are this part's."""
+        terms, starts = self._terms_of(self.predicted), np.cumsum([0, *(metric.distances for metric in self.metrics)])
+        return (starts[terms.start] <= distances) & (distances < starts[terms.stop])
 
 
 def _log_ratios(own: Float[Array, "*stack parts-1"]) -> Float[Array, " parts *stack"]:
@@ -439,6 +481,13 @@ class WithNugget(_Composite):
     @property
     def parameters(self) -> list[Parameter]:
         return [*super().parameters, NOISE_RATIO._replace(positions=(self.size - 1,))]
+
+    def for_addend(self, index: int) -> "WithNugget":
+        return WithNugget((self.parts[0].for_addend(index),))
+
+    @property
+    def addend(self) -> Addend | None:
+        return self.parts[0].addend
 
     @property
     def nuggets(self) -> int:

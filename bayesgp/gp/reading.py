@@ -81,9 +81,19 @@ def read_map(
     model: Model, new_sites: Values, new_covariates: Values | None, allow_missing: bool = True
 ) -> tuple[NewSites, Layout]:
     """Return the new sites that are not missing, as a flat list, and how all of them were laid out."""
-    expected = Expected(labels_of(model), model.sites, model.covariates, model.geographic)
+    return read_as(expected_of(model), new_sites, new_covariates, allow_missing)
+
+
+def expected_of(model: Model) -> Expected:
+    return Expected(labels_of(model), model.sites, model.covariates, model.geographic)
+
+
+def read_as(
+    expected: Expected, new_sites: Values, new_covariates: object, allow_missing: bool = True
+) -> tuple[NewSites, Layout]:
+    """Do what `read_map` does, for a model of which only some covariates may be `expected`."""
     sites, covariates, layout = read_new_rows(new_sites, new_covariates, expected, allow_missing)
-    if model.geographic:
+    if expected.geographic:
         check_latitudes(sites, "new_sites")
     return NewSites(layout.gather(sites.T).T, layout.gather(covariates.T).T), layout
 

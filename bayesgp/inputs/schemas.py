@@ -137,6 +137,11 @@ class Expected(NamedTuple):
     def covariate_names(self) -> Names:
         return self.labels.covariates.given_names("covariate", self.width)
 
+    def without_covariates(self) -> "Expected":
+        return self._replace(
+            labels=dataclasses.replace(self.labels, covariates=Schema()), covariates=self.covariates[:, :0]
+        )
+
 
 class Roles(NamedTuple):
     """What a kernel does with the columns of the sites, by position or by name. None stands for all of them."""

@@ -12,12 +12,11 @@ from scipy.special import betaincinv
 from ..api.loo import LeaveOneOut
 from ..api.predict import predict
 from ..gp.model import Model, column_names, is_linear, labels_of, metrics_of
-from ..gp.reading import read_map
 from ..inputs import Columns, Values, listing, read
 from ..inputs.encodings import Days
 from ..results.grid import grid_axes
 from ..results.posterior import Posterior, response_of
-from ..results.prediction import Prediction
+from ..results.prediction import Prediction, as_a_list
 from ..runtime.arrays import Array, require_concrete, to_numpy
 from ..solvers.geometry import find_lattice
 from .canvas import Style, concrete, labelled, legend, line, percent, read_level
@@ -26,7 +25,12 @@ _OVERSHOOT = 3.0  # under a transform, values this many times above all the data
 
 
 def _predict(
-    posterior: Posterior, new_sites: Values | None, new_covariates: Values | None, noise: bool, dimension: int
+    posterior: Posterior,
+    new_sites: Values | None,
+    new_covariates: Values | None,
+    noise: bool,
+    term: int | None,
+    dimension: int,
 ) -> tuple[Model, np.ndarray, Prediction]:
     model = concrete(posterior).model
     if model.sites.shape[1] != dimension:
@@ -34,16 +38,16 @@ def _predict(
             f"This plot needs sites of dimension {dimension}, but the model's have {model.sites.shape[1]}. "
             "band draws one dimension and the maps two; for more, plot a slice of bayesgp.predict."
         )
-    new, _ = read_map(model, _default_grid(model) if new_sites is None else new_sites, new_covariates)
-    if not len(new.sites):
+    new_sites = _default_grid(model, term) if new_sites is None else new_sites
+    sites, prediction = as_a_list(predict(posterior, new_sites, new_covariates, noise, term=term))
+    if not len(sites):
         raise ValueError("new_sites is empty or all missing, so there is nothing to draw. Pass at least one site.")
-    sites, covariates = (Columns(values, names=None, index=None) for values in (new.sites, new.covariates))
-    return model, _as_drawn(model, new.sites), predict(posterior, sites, covariates, noise)
+    return model, _as_drawn(model, sites), prediction
 
 
-def _default_grid(model: Model) -> Columns:
+def _default_grid(model: Model, term: int | None) -> Columns:
     """List the cells of `bayesgp.grid`, with no need for xarray."""
-    if model.covariates.shape[1]:
+    if model.covariates.shape[1] and term is None:
         raise ValueError(
             f"The model has covariates ({listing(column_names(model)[model.sites.shape[1] :])}), so a map needs "
             "new_sites and the covariates there. Add them to bayesgp.grid(model), and pass that."
@@ -119,24 +123,28 @@ def band(
     *,
     level: float = 0.95,
     noise: bool = True,
+    term: int | None = None,
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
     """Draw the predictive mean and its equal-tailed interval of probability `level` over the data, in one dimension.
 
-    `new_sites` is (m,) or (m, 1), in any order. It, `new_covariates` and `noise` are as in `predict`.
+    `new_sites` is (m,) or (m, 1), in any order. It, `new_covariates`, `noise` and `term` are as in `predict`.
+    A term is drawn without the data, which lie on another scale.
     """
     level = read_level(level)
-    model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, 1)
+    model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, term, 1)
     order = np.argsort(sites[:, 0])
     x, mean, lower, upper = np.array([sites[:, 0], prediction.mean(), *prediction.interval(level)])[:, order]
     quantity = {"gaussian": "value", "poisson": "rate", "binomial": "probability"}[model.family]
+    quantity = quantity if term is None else f"term {term}"
     ax = labelled(ax, _axis_titles(model, ("site",))[0], quantity)
     colour = line(ax, x, mean, style, label="mean").get_color()
     ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=f"{percent(level)} interval")
-    _draw_data(ax, posterior)
-    if (ceiling := _ceiling(posterior, prediction, np.fmax(mean, upper))) is not None:
-        ax.set_ylim(0, _OVERSHOOT * ceiling)
+    if term is None:
+        _draw_data(ax, posterior)
+        if (ceiling := _ceiling(posterior, prediction, np.fmax(mean, upper))) is not None:
+            ax.set_ylim(0, _OVERSHOOT * ceiling)
     legend(ax)
     return _with_calendars(ax, model)
 
@@ -146,19 +154,21 @@ def mean_map(
     new_sites: Values | None = None,
     new_covariates: Values | None = None,
     *,
+    term: int | None = None,
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
     """Draw a map of the predictive mean, with the observed sites marked.
 
-    `new_sites` and `new_covariates` are as in `predict`, and by default the cells of `bayesgp.grid`. The map is in
+    `new_sites`, `new_covariates` and `term` are as in `predict`, and the default is `bayesgp.grid`. The map is in
     the model's CRS. Sites on an even grid there, which may have holes, are drawn as cells, and any others as dots.
     Under a transform, where some means are far above all the data and all the medians, the colours end at those.
     A cell whose mean is NaN stays blank.
     """
-    model, sites, prediction = _predict(posterior, new_sites, new_covariates, True, 2)
+    model, sites, prediction = _predict(posterior, new_sites, new_covariates, True, term, 2)
     mean = prediction.mean()
-    return _map(model, sites, mean, "mean", ax, _readable(posterior, prediction, mean, style))
+    style = _readable(posterior, prediction, mean, style) if term is None else style
+    return _map(model, sites, mean, "mean", ax, style)
 
 
 def width_map(
@@ -168,17 +178,19 @@ def width_map(
     *,
     level: float = 0.95,
     noise: bool = True,
+    term: int | None = None,
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
     """Draw a map of the width of the equal-tailed interval of probability `level`.
 
-    `new_sites` and `new_covariates` are as in `mean_map`, and `noise` is as in `predict`.
+    `new_sites` and `new_covariates` are as in `mean_map`, and `noise` and `term` as in `predict`.
     """
     level = read_level(level)
-    model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, 2)
+    model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, term, 2)
     lower, upper = prediction.interval(level)
-    style = _readable(posterior, prediction, upper - lower, {"cmap": "magma"} | style)
+    style = {"cmap": "magma"} | style
+    style = _readable(posterior, prediction, upper - lower, style) if term is None else style
     return _map(model, sites, upper - lower, f"width of the {percent(level)} interval", ax, style)
 
 
@@ -189,17 +201,18 @@ def exceedance_map(
     *,
     threshold: float,
     noise: bool = True,
+    term: int | None = None,
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
     """Draw a map of the probability of a value above `threshold`, one number in the units of `y`.
 
-    `new_sites` and `new_covariates` are as in `mean_map`, and `noise` is as in `predict`.
+    `new_sites` and `new_covariates` are as in `mean_map`, and `noise` and `term` as in `predict`.
     """
     limit = read(threshold, "threshold").values
     if limit.shape:
         raise ValueError(f"threshold must be one number, not an array of shape {limit.shape}.")
-    model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, 2)
+    model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, term, 2)
     defaults = {"cmap": "YlOrRd"} | ({} if {"norm", "clim"} & style.keys() else {"vmin": 0.0, "vmax": 1.0})
     return _map(model, sites, 1 - prediction.cdf(limit), f"probability above {float(limit):.4g}", ax, defaults | style)
 

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from ..gp.model import is_linear
 from ..inputs import Layout, Values, as_array, numbered, without_a_fill_of_zero
 from ..integrate.rules import Rule
 from ..runtime.arrays import TINY, Array, has_tracer, is_known, pytree, take_tree, xp
@@ -26,7 +25,16 @@ from .info import Info
 from .joint import DRAWS
 from .laws import LARGEST, Law, Line, Moments
 from .parameter_draws import NO_DERIVATIVE
-from .predictive import Components, Conditioning, Request, Wanted, apply_in_chunks, components_of, mix
+from .predictive import (
+    Components,
+    Conditioning,
+    Request,
+    Wanted,
+    apply_in_chunks,
+    components_of,
+    is_on_the_process_scale,
+    mix,
+)
 
 _MOST_DRAWN = 512  # sites in one joint draw, whose cost grows with their square
 # The cdf at the knots of `Sampled`, closer in the tails. Interpolating errs by less than the draws do, and smooths.
@@ -78,7 +86,7 @@ def read_weights(weights: Values | None, layout: Layout) -> Float[Array, "*k m"]
 def average_of(info: Info, request: Request, weights: Float[Array, "*k m"], sizes: Float[Array, "*k"]) -> Average:
     """Return the distribution of `sizes` times the mean with these `weights`, which add up to one in each block."""
     blocks, sizes = xp.atleast_2d(weights), xp.ravel(sizes)
-    if is_linear(request.source.model):
+    if is_on_the_process_scale(request.source):
         conditioning = request.source.conditioning()
         parts, error = _block_components(conditioning, request, blocks)
         variable = mix(conditioning, [Components(own, sizes * mean, sizes * width) for own, mean, width in parts])

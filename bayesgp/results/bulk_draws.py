@@ -61,7 +61,7 @@ def _draw_row(
 ) -> None:
     """Fill in the draws between the `ends` of each node in one row."""
     variance, model = conditional.likelihood.variance, request.source.model
-    is_logged = model.transform == "log" or model.family == "poisson"
+    is_logged = (model.transform == "log" or model.family == "poisson") and request.source.term is None
     means = wanted.base + conditional.predict(wanted.targets, np.zeros(())).shift
     for column in np.flatnonzero(np.diff(ends)):
         noise_ratio = conditional.scales.new_noise[column]

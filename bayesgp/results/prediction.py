@@ -1,12 +1,13 @@
 """`Prediction`: what users can ask of the values at new sites."""
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from ..gp.checks import check_square
-from ..gp.model import is_linear, most_square
+from ..gp.model import has_power, most_square
 from ..gp.reading import NewSites
 from ..inputs import Layout, Values, read_count, read_key, read_one_fraction
 from ..runtime.arrays import Array, has_tracer, pytree, require_concrete, static, to_numpy, xp
@@ -16,7 +17,7 @@ from .distribution import TAIL, Method, Variable, WithMoments, apply
 from .info import Info
 from .joint import check_draws, draw_predictions, drawn_covariance, exact_covariance
 from .laws import Moments
-from .predictive import ByMethod, Request, Source, apply_in_chunks, mixture_if_small
+from .predictive import ByMethod, Request, Source, apply_in_chunks, is_on_the_process_scale, mixture_if_small
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,7 +71,7 @@ class Prediction(WithMoments):
         check_square(self._layout.size, most_square(request.source.model))
         if not len(request.new.sites):
             matrix: Array = np.zeros((0, 0))
-        elif is_linear(request.source.model):
+        elif is_on_the_process_scale(request.source) and not has_power(request.source.model):
             matrix = exact_covariance(request)
         else:
             moments, cuts = self._moments_and_quantiles(np.array([TAIL, 1 - TAIL]))
@@ -178,6 +179,11 @@ class Prediction(WithMoments):
             return {method: apply(self._stored, method, x) for method, x in arguments.items()}
         message = "These maps are too large to store as a batch. Call their methods inside jax.vmap."
         return apply_in_chunks(arguments, self._single(message))
+
+
+def as_a_list(prediction: Prediction) -> tuple[Float[Array, "m d"], Prediction]:
+    """Return the sites that are not missing, and the prediction at those alone."""
+    return prediction._new.sites, dataclasses.replace(prediction, _layout=Layout((len(prediction._new.sites),)))
 
 
 def prediction_of(

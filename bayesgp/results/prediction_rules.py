@@ -186,8 +186,9 @@ def _cdfs_at_sites(new: NewSites, noise: Array, trials: Trials, targets: Array) 
     parts = components_of(conditioning, wanted, "predict", len(targets))
 
     def under(span: slice) -> Variable:
-        assert isinstance(conditioning.transform, PowerTransform)
-        transform = conditioning.transform.at_powers(conditioning.transform.powers[span])
+        transform = conditioning.transform
+        if isinstance(transform, PowerTransform):  # a term has none
+            transform = transform.at_powers(transform.powers[span])
         own = [take_tree(part, np.s_[:, span])._replace(weights=weights_within(part.weights, span)) for part in parts]
         return mix(conditioning._replace(transform=transform), own)
 

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from ..gp.choices import design_of, likelihood_for, solvers_for
 from ..gp.families import Family
 from ..gp.gaussian import Conditional
-from ..gp.model import Model, Response, measured_rows
+from ..gp.model import Model, Response, is_linear, measured_rows
 from ..gp.noise import FixedNoise
 from ..gp.parameters import Params, given, trend_at
 from ..gp.problem import Problem, at_nodes, problems_of
@@ -46,6 +46,7 @@ class FromPosterior:
     response: Response
     rules: Rules
     powers: int = static()  # nodes for an unknown power
+    term: int | None = static(default=None)  # the part of the kernel's sum that is predicted, if not the whole
 
     def conditioning(self, trim: bool = True) -> "Conditioning":
         """Pose the problems. With `trim`, concrete rules lose their padding."""
@@ -63,7 +64,7 @@ class FromPosterior:
             dataclasses.replace(problem, likelihood=likelihood.starting_from(solved))
             for problem, solved in itertools.zip_longest(problems, self.rules.solved)
         )
-        return Conditioning(problems, rules, self.rules.shares, transform, self)
+        return Conditioning(problems, rules, self.rules.shares, transform, self).for_term()
 
 
 def source_of(posterior: Posterior) -> FromPosterior:
@@ -80,6 +81,7 @@ class FromParams:
     response: Response
     truth: Params[Array]
     integrated: tuple[str, ...] = static(default=())  # of "variance" and "coefficients"
+    term: int | None = static(default=None)
 
     def conditioning(self, trim: bool = True) -> "Conditioning":
         """Take the data less any known mean, and a rule of one node. Only the chosen kernel has a share."""
@@ -98,10 +100,15 @@ class FromParams:
             shares=xp.where(known.kernel == np.arange(len(solvers)), 1.0, 0.0),
             transform=known.transform,
             source=self,
-        )
+        ).for_term()
 
 
 Source: TypeAlias = FromPosterior | FromParams
+
+
+def is_on_the_process_scale(source: Source) -> bool:
+    """Tell whether what is predicted is linear in the process."""
+    return is_linear(source.model) or source.term is not None
 
 
 class Request(NamedTuple):
@@ -146,11 +153,21 @@ class Conditioning(NamedTuple):
         """The number of components in the mixture at each site."""
         return len(self.problem.likelihood.log_weights) * sum(len(rule.weights) for rule in self.rules)
 
+    def for_term(self) -> "Conditioning":
+        """Return the same for the source's `term`, if it has one. That stays on the scale of the process."""
+        if (term := self.source.term) is None:
+            return self
+        solvers = [problem.solver for problem in self.problems]
+        solvers = [dataclasses.replace(own, correlation=own.correlation.for_addend(term)) for own in solvers]  # type: ignore[type-var]
+        return self._replace(problems=tuple(map(Problem.with_solver, self.problems, solvers)), transform=Identity())
+
     def place(self, new: NewSites) -> tuple[Targets, Float[Array, "powers m"]]:
         """Return the new sites as targets, and the least-squares prediction there plus any known mean."""
         targets = locate(self.problem.design, new.sites, new.covariates)
+        if self.source.term is not None:  # it has no trend
+            targets = targets._replace(regressors=np.zeros(targets.regressors.shape))
         base = self.problem.likelihood.data.fitted @ targets.regressors.T
-        if isinstance(self.source, FromParams):
+        if isinstance(self.source, FromParams) and self.source.term is None:
             base = base + trend_at(self.source.model, self.source.truth, new.sites, new.covariates)
         return targets, base
 
@@ -221,7 +238,8 @@ def as_variable(
 
     if not isinstance(transform, PowerTransform):
         links: dict[type, Link] = {Identity: WHOLE_LINE, LogRate: Logarithm(), LogOdds: Logit()}
-        laws = [mixture(take_tree(part, (slice(None), 0))) for part in parts]
+        # Only a term has several powers here, and they are then components like any other.
+        laws = [mixture(Components(*(own.reshape(len(own) * own.shape[1], -1) for own in part))) for part in parts]
         return Variable(blend(shares, laws), links[type(transform)])
     by_power = blend(shares[..., None, :], [mixture(part) for part in parts])
     law = PowerSum(by_power, transform.powers[None], transform.origin.reshape(1, 1), transform.centre.reshape(1, 1))
@@ -232,7 +250,7 @@ def known_values(conditioning: Conditioning, new: NewSites, located: Located) ->
     """Find the new sites that were observed without noise, covariates and all, if the model allows any."""
     source, size = conditioning.source, conditioning.problem.design.size
     rows = conditioning.problem.space.noise.exact_rows(size)
-    if rows is None:
+    if rows is None or source.term is not None:
         return None
     y, is_measured = source.response.y, measured_rows(source.model, source.response)
     row = located.coincident(rows & xp.pad(is_measured, (0, size - len(y))))

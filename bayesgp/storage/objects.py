@@ -617,6 +617,7 @@ def _prediction_record(prediction: Prediction) -> Record:
     return {
         **_inputs_record(source.model, source.response),
         "given": given,
+        "term": source.term,
         "info": prediction.info._asdict(),
         "sites": new.sites,
         "covariates": new.covariates,
@@ -629,15 +630,17 @@ def _prediction_record(prediction: Prediction) -> Record:
 
 
 def _prediction(record: Record) -> Prediction:
-    (model, response), given = _inputs(record), record["given"]
+    (model, response), given, term = _inputs(record), record["given"], record.get("term")
 
     def from_posterior(quadrature: Record) -> FromPosterior:
-        return FromPosterior(model=model, response=response, rules=_quadrature(quadrature), powers=given["power_nodes"])
+        return FromPosterior(
+            model=model, response=response, rules=_quadrature(quadrature), powers=given["power_nodes"], term=term
+        )
 
     source: FromParams | FromPosterior
     if "params" in given:
         source = FromParams(
-            model=model, response=response, truth=Params(**given["params"]), integrated=given["integrated"]
+            model=model, response=response, truth=Params(**given["params"]), integrated=given["integrated"], term=term
         )
     else:
         source = from_posterior(given["quadrature"])

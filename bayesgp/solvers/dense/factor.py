@@ -144,7 +144,11 @@ class DenseFactor:
         distances = among(design.metrics, points)._replace(itself=is_seen)
         field = self.matrices.correlation.minus_one(distances, self.matrices.outer)
         # An intercept absorbs the field's level, so pin that at one site and keep the precision of K - 1.
-        field_root = root(field - field[:1] - field[:, :1] + field[0, 0] if design.has_intercept else field + 1)
+        is_pinned = design.has_intercept
+        if (addend := self.matrices.correlation.addend) is not None:
+            among_sites = np.outer(np.diagonal(is_seen), np.diagonal(is_seen))
+            field, is_pinned = xp.where(among_sites, field, addend.minus_one(distances, self.matrices.outer)), False
+        field_root = root(field - field[:1] - field[:, :1] + field[0, 0] if is_pinned else field + 1)
         return lambda key: field_root @ jax.random.normal(key, (len(points),))
 
     def _noise_link(self) -> Float[Array, "rank p"]:
@@ -172,7 +176,10 @@ class DenseFactor:
         return targets
 
     def _field_errors(self, targets: DenseTargets) -> _Errors:
-        return self._errors_of(targets.regressors, self.matrices.cross(targets.distances))
+        errors = self._errors_of(targets.regressors, self.matrices.cross(targets.distances))
+        if (addend := self.matrices.correlation.addend) is None:
+            return errors
+        return errors._replace(variance=errors.variance + (addend.share(self.matrices.outer)[..., None] - 1))
 
     def _errors_of_means(self, means: DenseMeans) -> _Errors:
         cross = means.cross(self.matrices)
@@ -210,7 +217,8 @@ class DenseFactor:
     def _ones(self, regressors: Float[Array, "targets p"]) -> Float[Array, " targets"]:
         """Return `_Errors.ones`. An intercept makes it exactly zero, or its rounding would swamp K - 1."""
         design = self.matrices.design
-        return (1 - regressors @ design.ones_in_basis) * (not design.has_intercept)
+        is_absorbed = design.has_intercept and self.matrices.correlation.addend is None  # an addend has no trend
+        return (1 - regressors @ design.ones_in_basis) * (not is_absorbed)
 
     def _weighted_scores(self, residuals: Array) -> Float[Array, "*stack powers ratios rank"]:
         return (residuals @ self.vectors)[..., None, :] * self.inverse[..., None, :, :]

@@ -62,7 +62,9 @@ class DenseSolver:
 
     def locate(self, targets: Targets, typical: Typical, joint: bool = False) -> DenseTargets | ManyTargets:
         count = len(targets.points)
-        if joint and may_draw_in_order(count, (self, targets, typical)):
+        if joint and self.correlation.addend:  # the sequential sampler draws only the whole field
+            check_exact_draw(self.design.size, count)
+        elif joint and may_draw_in_order(count, (self, targets, typical)):
             drawing, gap = self._checked_drawing(targets, typical)
             if gap < 0.03:  # the share by which the draws' deviations may be off
                 return ManyTargets(*targets, self.design, drawing)
@@ -78,7 +80,7 @@ class DenseSolver:
     def locate_blocks(self, targets: Targets, weights: Float[Array, "k m"], typical: Typical) -> DenseMeans:
         means = DenseMeans.of(targets, weights)
         is_cheap = sum(part.cost for part in means.pairs) <= _MOST_PAIRS * len(targets.points)
-        if is_cheap or has_tracer(self, targets, typical):
+        if is_cheap or self.correlation.addend or has_tracer(self, targets, typical):
             return means
         drawing, gap = self._checked_drawing(targets, typical)
         return means._replace(drawing=drawing) if gap < 0.01 else means  # `DenseMeans.error` allows for that

@@ -8,6 +8,7 @@ Cells overlap, and a target is a weighted mean over those that hold it. Every we
 map has no steps.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from ...covariance.points import sizes_of
-from ...covariance.terms import Correlation
+from ...covariance.terms import Addend, Correlation
 from ...runtime.arrays import TINY, Array, frozen, has_tracer, pick, totals, with_axes, xp
 from ...runtime.host import on_host
 from ...runtime.mapping import map_chunks
@@ -115,7 +116,9 @@ def krige_simply(
 def _krige_cell(given: tuple[Parameters, Effects], cell: tuple[Block, Float[Array, "members dimension"]]) -> Simple:
     """Krige each target's difference from the anchor. What that misses of the knots' columns takes their effects."""
     (parameters, effects), ((sites, values), targets) = given, cell
-    local, at_targets = factorise_locally(parameters, sites), parameters.explain(targets)
+    local, addend = factorise_locally(parameters, sites), parameters.correlation.addend
+    parameters = parameters if addend is None else _of_addend(parameters, addend)
+    at_targets = parameters.explain(targets)
     anchor, (loadings, offsets), shape = local.anchor, local.explained, (len(values), len(targets))
     # As in a local factor, a branch lets XLA vectorise the kernel.
     cross = branch(jnp.any(sites.present), lambda: parameters.between(sites.points, targets), lambda: np.zeros(shape))
@@ -125,9 +128,24 @@ def _krige_cell(given: tuple[Parameters, Effects], cell: tuple[Block, Float[Arra
     of_knots, links, scores = jnp.split(white, np.cumsum([gaps.shape[1], len(targets)]), axis=1)
     variance = local.to_anchor[anchor] - 2 * cross[anchor] - jnp.sum(gaps**2, axis=1) - jnp.sum(links**2, axis=0)
     missed = gaps - links.T @ of_knots
+    if addend is not None:  # its own K - 1 is not zero, and no intercept absorbs its part in the knots' level
+        assert parameters.knots is not None
+        variance, missed = (
+            variance + addend.share(parameters.outer) - 1,
+            missed + parameters.knots.common - effects.common,
+        )
     root = missed @ effects.root
     variance = jnp.maximum(variance, local.floor) + jnp.sum(root**2, axis=1)
     return Simple(values[anchor] + links.T @ scores + missed @ effects.mean, variance, root)
+
+
+def _of_addend(parameters: Parameters, addend: Addend) -> Parameters:
+    """Return the parameters that link one part of a sum to the sites and the knots."""
+    knots = parameters.knots
+    assert knots is not None
+    deviations = knots.groups.deviations * addend.holds(knots.groups.distances)
+    groups = dataclasses.replace(knots.groups, deviations=deviations, correlation=addend)
+    return dataclasses.replace(parameters, correlation=addend, knots=dataclasses.replace(knots, groups=groups))
 
 
 def _krige_singly(given: tuple[Parameters, Effects], cell: tuple[Block, Array]) -> Simple:
@@ -161,6 +179,11 @@ def locate_targets(
     can_follow = is_traced or not has_tracer(guide) or (count <= few_targets and not joint)
     if needs_guide(correlation, guide.noise is not None) and can_follow:
         asked = asked._replace(guide=frozen(guide))
+    if joint and correlation.addend:
+        raise ValueError(
+            "With neighbours, a term has no joint draws, averages or covariances, only a law at each site. "
+            "Fit without neighbours, or average its means."
+        )
     if is_traced and joint:
         raise ValueError(
             "With neighbours, joint draws, averages and covariances need concrete sites to put in order. "
