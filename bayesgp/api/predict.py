@@ -1,31 +1,36 @@
 """`predict` and `predict_at`: the distribution of the values at new sites."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
 from ..gp.model import Model, table_of
 from ..gp.parameters import AnyParams, read_partial_params
-from ..gp.reading import NewSites, expected_of, read_as, read_map, read_new_effort, read_new_errors, read_response
+from ..gp.reading import NewSites, expected_of, read_as, read_new_effort, read_new_errors, read_response
 from ..gp.site_checks import screen_new_rows
 from ..inputs import Layout, Values
 from ..results.info import Info, cause_code, warn_unless_converged
 from ..results.posterior import Posterior, solution_of
 from ..results.prediction import Prediction, prediction_of
 from ..results.prediction_rules import with_enough_powers, with_few_nodes
-from ..results.predictive import FromParams, Source, source_of
+from ..results.predictive import FromParams, Request, Source, source_of
 from ..runtime.arrays import Array, has_tracer, is_known, to_numpy, xp
 from ..runtime.boundary import public
 from ..runtime.threads import one_blas_thread
+from .chained import Earlier, read_chained, with_info_of
 from .neighbours import with_neighbours_for
+
+NewCovariates: TypeAlias = Values | Mapping[str, Values] | None
 
 
 @public
 def predict(
     posterior: Posterior,
     new_sites: Values,
-    new_covariates: Values | None = None,
+    new_covariates: NewCovariates = None,
     noise: bool | Array = True,
     *,
     noise_std: Values | None = None,
@@ -41,6 +46,8 @@ def predict(
             shape (..., d), a GeoSeries or GeoDataFrame of points, or an xarray Dataset whose coordinates and variables
             have the names of the model's columns. Points and grids in another CRS are reprojected.
         new_covariates: (m, q) or (m,), if the model has covariates that a Dataset or GeoDataFrame does not hold.
+            A covariate that is not known there may be a `Prediction` at the same sites, and is then integrated out.
+            With several covariates, give a tuple of columns or a mapping from their names, with at most one such.
         noise: True for a new observation, False for the latent field. Known errors are no part of a new
             observation, so it differs from the field only by any `nugget`.
         noise_std: for a model with known errors, those of the new observations: one number, or one for each site.
@@ -56,7 +63,7 @@ def predict(
     """
     fitted = dataclasses.replace(source_of(posterior), term=_read_term(term))
     solution, noise = to_numpy(solution_of(posterior)), _read_noise(noise, term)
-    new, layout = _read_new_sites(fitted, new_sites, new_covariates, noise_std, exposure, trials)
+    new, layout, earlier = _read_new_sites(fitted, new_sites, new_covariates, noise_std, exposure, trials)
     with one_blas_thread(len(fitted.response.y)):
         source, info = with_few_nodes(fitted, to_numpy(posterior.info), solution, new, noise)
     if posterior.power is not None and len(new.sites):
@@ -64,7 +71,8 @@ def predict(
         if is_known(posterior.info.converged):
             warn_unless_converged(info)
     whole = None if source.rules is fitted.rules else dataclasses.replace(source, rules=fitted.rules)
-    return prediction_of(info, to_numpy(source), new, noise, layout, for_averages=whole)
+    request = Request(to_numpy(source), new, noise, earlier and earlier.request)
+    return prediction_of(with_info_of(earlier, info), request, layout, for_averages=whole)
 
 
 @public
@@ -73,7 +81,7 @@ def predict_at(
     y: Values,
     params: AnyParams,
     new_sites: Values,
-    new_covariates: Values | None = None,
+    new_covariates: NewCovariates = None,
     noise: bool | Array = True,
     *,
     noise_std: Values | None = None,
@@ -93,23 +101,25 @@ def predict_at(
     source = to_numpy(FromParams(model, response, *read_partial_params(model, response, params), _read_term(term)))
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(source)]).all()
     info = Info(xp.where(finite, 0.0, np.nan), finite, np.array(1), np.array(cause_code("invalid")))
-    new, layout = _read_new_sites(source, new_sites, new_covariates, noise_std, exposure, trials)
-    return prediction_of(info, with_neighbours_for(source), new, _read_noise(noise, term), layout)
+    new, layout, earlier = _read_new_sites(source, new_sites, new_covariates, noise_std, exposure, trials)
+    request = Request(with_neighbours_for(source), new, _read_noise(noise, term), earlier and earlier.request)
+    return prediction_of(with_info_of(earlier, info), request, layout)
 
 
 def _read_new_sites(
     source: Source,
     sites: Values,
-    covariates: Values | None,
+    covariates: NewCovariates,
     noise_std: Values | None,
     exposure: Values | None,
     trials: Values | None,
-) -> tuple[NewSites, Layout]:
+) -> tuple[NewSites, Layout, Earlier | None]:
     """Return the sites that are not missing, and how all were laid out. Warn of any that lie far from the data."""
     if source.term is None:
-        new, layout = read_map(source.model, sites, covariates)
+        new, layout, earlier = read_chained(source.model, sites, covariates)
     elif noise_std is None and exposure is None and trials is None:
-        new, layout = read_as(expected_of(source.model).without_covariates(), sites, None)
+        expected, earlier = expected_of(source.model), None
+        new, layout = read_as(expected.without_covariates(expected.covariate_names), sites, None)
         new = new._replace(covariates=xp.tile(source.model.covariates[0], (len(new.sites), 1)))  # they play no part
     else:
         raise ValueError("A term is no observation, so it has no noise_std, exposure or trials. Leave them out.")
@@ -117,7 +127,7 @@ def _read_new_sites(
     new = new._replace(effort=read_new_effort(source.model, exposure, trials, layout))
     if not has_tracer(source, new) and (table := table_of(source.model)) is not None:
         screen_new_rows(table, np.hstack([new.sites, new.covariates]))
-    return new, layout
+    return new, layout, earlier
 
 
 def _read_term(term: int | None) -> int | None:

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..inputs import (
     Expected,
@@ -17,7 +17,7 @@ from ..inputs import (
     read_vector,
     stated_unit,
 )
-from ..runtime.arrays import Array, xp
+from ..runtime.arrays import Array, take_tree, xp
 from .censoring import read_sides
 from .checks import require
 from .model import (
@@ -70,11 +70,23 @@ def read_shaped(given: object, name: str, shape: tuple[int, ...]) -> Array:
     return value.reshape(shape)
 
 
+class Uncertain(NamedTuple):
+    """A covariate that is known only by its law at each new site. The sites hold its median."""
+
+    step: Float[Array, "m q"]  # a typical change in it, and zero in the other covariates
+    quantiles: Float[Array, "m quantiles"]  # at even steps of the normal score
+    cdf: Float[Array, "m quantiles"] | None  # at those, if it is a count
+
+
 class NewSites(NamedTuple):
     sites: Float[Array, "m d"]
     covariates: Float[Array, "m q"]
     errors: Float[Array, " m"] | None = None  # the known standard deviations of new observations
     effort: Float[Array, " m"] | None = None  # the exposures or the trials of new counts
+    uncertain: Uncertain | None = None
+
+    def at(self, rows: Int[Array, " some"]) -> "NewSites":
+        return take_tree(self, rows)
 
 
 def read_map(

@@ -14,7 +14,7 @@ from .layouts import Layout
 from .libraries import optional
 from .messages import listing, numbered, quoted, warn
 from .metadata import check_same_unit, convert, has_unit, stated_unit, without_a_fill_of_zero
-from .new_sites import read_new_rows
+from .new_sites import join_columns, read_new_rows
 from .options import choose, read_count, read_flag, read_fraction, read_key, read_one_fraction
 from .rasters import MASK, MOST_CELLS
 from .schemas import Expected, Labels, Roles, Schema, Sites, is_geographic, learn_covariates, learn_sites

@@ -217,7 +217,9 @@ def _to_numpy(values: object, name: str) -> np.ndarray:
         array = np.asarray(plain)
     except TypeError as error:
         raise _not_an_array(values, name) from error
-    except ValueError:
+    except ValueError as error:
+        if "with a sequence" not in str(error):  # the object has said why it is no array
+            raise
         if is_list_of_grids(values):
             raise ValueError(
                 f"{name} holds arrays of different shapes. If it is a sparse meshgrid, flatten it to one row for each "

@@ -1,11 +1,12 @@
 """Read new sites of any form as rows of numbers in a model's own columns, units and CRS."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime.arrays import Array, has_tracer
+from ..runtime.arrays import Array, has_tracer, xp
+from .arrays import Table, as_array, shape_of
 from .geography import (
     LONGITUDE_LATITUDE,
     check_longitude_first,
@@ -21,7 +22,7 @@ from .geography import (
     unit_of,
 )
 from .layouts import Geometries, Layout, Rows
-from .libraries import is_data_array, is_dataset, is_pandas
+from .libraries import is_data_array, is_dataset, is_pandas, optional
 from .messages import listing
 from .metadata import check_same_unit, convert
 from .rasters import Flat, flatten_raster, flatten_stack, is_raster, is_stack
@@ -49,6 +50,23 @@ def read_new_rows(
     arrangement = flat.arrangement or Rows(covariates.index if sites.index is None else sites.index)
     layout = Layout(flat.shape or missing.shape, ~missing if missing.any() else None, arrangement)
     return sites.values, covariates.values, layout
+
+
+def join_columns(columns: Mapping[str, object], sites: object, expected: Expected) -> object:
+    """Make one table, stack or Dataset of some covariates. A grid or a GeoDataFrame may hold the others."""
+    if not columns:
+        return None
+    names = expected.covariate_names if len(columns) == len(expected.covariate_names) else tuple(columns)
+    values = list(columns.values())
+    if is_raster(sites, expected) and all(map(is_data_array, values)):
+        return optional("xarray").Dataset(dict(zip(names, values, strict=True)))
+    if is_stack(sites) or has_tracer(values):
+        return xp.stack([as_array(own, f"new_covariates[{name!r}]") for name, own in columns.items()], axis=-1)
+    if len(shapes := {shape_of(own, "new_covariates") for own in values}) > 1 or len(*shapes) != 1:
+        raise ValueError(
+            f"The columns of new_covariates have the shapes {listing(shapes)}. Each needs one value a site."
+        )
+    return Table(list(names), values)
 
 
 def _flatten(sites: object, covariates: object, expected: Expected) -> Flat:

@@ -1,7 +1,8 @@
 """Read a model's own sites and covariates, record how they became numbers, and read later tables in the same way."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -137,10 +138,22 @@ class Expected(NamedTuple):
     def covariate_names(self) -> Names:
         return self.labels.covariates.given_names("covariate", self.width)
 
-    def without_covariates(self) -> "Expected":
-        return self._replace(
-            labels=dataclasses.replace(self.labels, covariates=Schema()), covariates=self.covariates[:, :0]
+    def without_covariates(self, dropped: Collection[str]) -> "Expected":
+        """Return what the model asks if these covariates are not to be read."""
+        schema, names = self.labels.covariates, self.covariate_names
+        encodings = schema.encodings or (None,) * len(names)
+        owners = [
+            name for name, own in zip(names, encodings, strict=True) for _ in (own.names(name) if own else [name])
+        ]
+        kept = [name not in dropped for name in names]
+        kept_numbers = np.array([name not in dropped for name in owners], bool)
+        rest = Schema(
+            schema.names and tuple(itertools.compress(names, kept)),
+            tuple(itertools.compress(schema.encodings, kept)),
+            tuple(itertools.compress(schema.units, kept_numbers)),
         )
+        labels = dataclasses.replace(self.labels, covariates=rest)
+        return self._replace(labels=labels, covariates=self.covariates[:, kept_numbers])
 
 
 class Roles(NamedTuple):

@@ -7,6 +7,7 @@ comes from joint draws with a fixed key.
 import math
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
@@ -19,6 +20,7 @@ from ..runtime.derivatives import no_derivative
 from ..runtime.host import on_host
 from ..runtime.memory import require_memory
 from .bulk_draws import draw_in_bulk
+from .chains import Pieces, Resolution, in_steps, with_a_stepped_site
 from .counts import draw_counts
 from .distribution import TAIL, Method, Variable, WithMoments, apply, unless_cut_decides
 from .info import Info
@@ -85,21 +87,23 @@ def read_weights(weights: Values | None, layout: Layout) -> Float[Array, "*k m"]
 
 def average_of(info: Info, request: Request, weights: Float[Array, "*k m"], sizes: Float[Array, "*k"]) -> Average:
     """Return the distribution of `sizes` times the mean with these `weights`, which add up to one in each block."""
-    blocks, sizes = xp.atleast_2d(weights), xp.ravel(sizes)
-    if is_on_the_process_scale(request.source):
-        conditioning = request.source.conditioning()
-        parts, error = _block_components(conditioning, request, blocks)
-        variable = mix(conditioning, [Components(own, sizes * mean, sizes * width) for own, mean, width in parts])
-    else:
-        require_memory(3 * DRAWS * len(blocks), f"Draws of {len(blocks):,} averages", "Average fewer blocks at a time.")
-        inputs = no_derivative((request, blocks), NO_DERIVATIVE)
-        like = np.zeros((DRAWS, len(blocks))), np.zeros(())
-        draws, error = on_host(_draw_blocks, inputs, like) if has_tracer(inputs) else _draw_blocks(inputs)
-        # No cdf of the draws is further than this from the truth, 99 times in 100 (Dvoretzky, Kiefer and Wolfowitz).
-        error = error + math.sqrt(math.log(2 / 0.01) / (2 * DRAWS))
-        variable = Sampled.of(sizes * draws).as_variable()
+    variable, error = _law_of_means(request, xp.atleast_2d(weights), xp.ravel(sizes))
     info = info._replace(error=xp.minimum(info.error + error, 1.0))
     return Average(info, variable if weights.ndim == 2 else take_tree(variable, 0))
+
+
+def _law_of_means(request: Request, weights: Float[Array, "k m"], sizes: Float[Array, " k"]) -> tuple[Variable, Array]:
+    """Return that distribution for each block, and how much further than a site's its cdf may be off."""
+    if is_on_the_process_scale(request.source):
+        conditioning = request.source.conditioning()
+        parts, error = _block_components(conditioning, request, weights)
+        return mix(conditioning, [Components(own, sizes * mean, sizes * width) for own, mean, width in parts]), error
+    require_memory(3 * DRAWS * len(weights), f"Draws of {len(weights):,} averages", "Average fewer blocks at a time.")
+    inputs = no_derivative((request, weights), NO_DERIVATIVE)
+    like = np.zeros((DRAWS, len(weights))), np.zeros(())
+    draws, error = on_host(_draw_blocks, inputs, like) if has_tracer(inputs) else _draw_blocks(inputs)
+    # No cdf of the draws is further than this from the truth, 99 times in 100 (Dvoretzky, Kiefer and Wolfowitz).
+    return Sampled.of(sizes * draws).as_variable(), error + math.sqrt(math.log(2 / 0.01) / (2 * DRAWS))
 
 
 def _block_components(
@@ -110,11 +114,32 @@ def _block_components(
     what = f"Averages over {len(weights):,} blocks"
     require_memory(2 * len(weights) * conditioning.components, what, "Average fewer blocks at a time.")
     targets, base = conditioning.place(new)
+    pieces = None
+    error: Array = np.zeros(())
+    if request.earlier is not None:
+        # A mean depends on the uncertain covariate through its mean alone, so list each block at three values of that.
+        pieces, error = _pieces_of_means(request, request.earlier, weights)
+        stepped, stepped_base = conditioning.place(with_a_stepped_site(new.at(np.zeros(1, int))))
+        targets = jax.tree.map(lambda own, more: xp.concatenate([own, more]), targets, stepped)
+        base, signs = xp.hstack([base, stepped_base]), np.repeat([0.0, -1.0, 1.0], len(weights))[:, None]
+        weights = xp.tile(weights, (3, 1))
     noise_share = noise * xp.sum(weights**2, axis=1)
     errors = None if new.errors is None else xp.sqrt(weights**2 @ new.errors**2)
+    weights = weights if pieces is None else xp.hstack([weights, -signs, signs])
     blocks = conditioning.solver.locate_blocks(targets, weights, conditioning.typical)
-    wanted = Wanted(blocks, weights @ targets.regressors, base @ weights.T, noise_share, errors)
-    return components_of(conditioning, wanted, "average", len(new.sites)), np.array(blocks.error)
+    wanted = Wanted(blocks, weights @ targets.regressors, base @ weights.T, noise_share, errors, pieces)
+    return components_of(conditioning, wanted, "average", len(new.sites)), error + blocks.error
+
+
+def _pieces_of_means(request: Request, earlier: Request, weights: Float[Array, "k m"]) -> tuple[Pieces, Array]:
+    """Return the law of the uncertain covariate's mean in each block, and its error."""
+    new = request.new
+    assert new.uncertain is not None
+    variable, error = _law_of_means(earlier, weights, np.ones(len(weights)))
+    resolution = Resolution.of(earlier.source.model, len(weights), is_count=False)
+    quantiles = resolution.quantiles_of(lambda q: apply(variable, "quantile", np.tile(q[:, None], len(weights))))
+    means = new.at(np.zeros(len(weights), int))._replace(covariates=weights @ new.covariates)
+    return Pieces.of(in_steps(means, quantiles.T)), error
 
 
 def _draw_blocks(inputs: tuple[Request, Float[Array, "k m"]]) -> tuple[Float[np.ndarray, "draws k"], np.ndarray]:
@@ -195,8 +220,14 @@ def _draw_from_sample(
     most_rows = 32 if conditioning.solver.has_slices else 2  # many data leave the parameters little room
     conditioning = conditioning._replace(rules=tuple(_few_rows(rule, most_rows) for rule in conditioning.rules))
     parts, _ = _block_components(conditioning, request, np.vstack([shares, samples]))
-    variances = conditioning.shares @ np.array([(part.weights * part.scale**2).sum(axis=(0, 1)) for part in parts])
+    variances = conditioning.shares @ np.array([_variance(part) for part in parts])
     return total * np.maximum(1 + np.sqrt(variances[0] / variances[1:]) * (ratios - 1), 0.0)
+
+
+def _variance(part: Components) -> Float[Array, " k"]:
+    """Return a mixture's variance, if its family had a variance of one."""
+    mean = np.sum(part.weights * part.location, axis=(0, 1))
+    return np.sum(part.weights * (part.scale**2 + (part.location - mean) ** 2), axis=(0, 1))
 
 
 def _few_rows(rule: Rule, most: int) -> Rule:

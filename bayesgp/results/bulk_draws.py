@@ -15,6 +15,7 @@ from ..runtime.mapping import progress
 from ..runtime.sequences import even_sequence
 from ..runtime.threads import one_blas_thread
 from ..solvers.interface import Located
+from .chains import in_steps, moved_by
 from .counts import draw_counts
 from .joint import DRAWS
 from .predictive import Request, Wanted, known_values, wanted_at
@@ -24,13 +25,15 @@ _BATCH = 256  # draws at a time, which then stay in the cache
 
 def draw_in_bulk(request: Request, generator: np.random.Generator) -> Float[np.ndarray, "draws m"]:
     """Return `DRAWS` joint draws of `y`, in the order of the nodes. Undrawn noise is averaged out on that scale."""
-    source, new, noise = request
+    source, new, noise, earlier = request
     conditioning = source.conditioning()
     wanted = wanted_at(conditioning, new, noise, joint=True)
     weights = [share * rule.weights for share, rule in zip(conditioning.shares, conditioning.rules, strict=True)]
     draws = np.full((DRAWS, len(new.sites)), np.nan)
     if not all(np.isfinite(part).all() for part in (*weights, wanted.base)):
         return draws
+    if earlier is not None:  # each of its draws is then replaced by the one that it leads to
+        draws = np.asarray(in_steps(new, generator.permutation(draw_in_bulk(earlier, generator))))
     # Each node takes its share of the draws.
     ends = np.append(0, np.round(DRAWS * np.cumsum(np.concatenate(weights)))).astype(int)
     with one_blas_thread(conditioning.solver.order), progress("average", "draws", DRAWS) as bar:
@@ -66,7 +69,7 @@ def _draw_row(
     for column in np.flatnonzero(np.diff(ends)):
         noise_ratio = conditional.scales.new_noise[column]
         covariance = conditional.factor.error_covariance(wanted.targets, np.eye(len(ends) - 1)[column])
-        root = _root(np.asarray(covariance + request.noise * noise_ratio * np.eye(len(covariance))))
+        root = _root(np.asarray(covariance))
         shares = np.exp(conditional.log_shares[:, column])
         for start in range(ends[column], ends[column + 1], _BATCH):
             count = min(_BATCH, ends[column + 1] - start)
@@ -75,13 +78,14 @@ def _draw_row(
             if not variance.is_given:
                 deviation *= np.sqrt(variance.freedom / generator.chisquare(variance.freedom, (count, 1)))
             z = means[column, power[:, 0]] + deviation * (generator.standard_normal((count, len(root))) @ root)
-            undrawn = deviation * np.sqrt(noise_ratio)
+            z = np.asarray(z if request.earlier is None else moved_by(z, draws[start : start + count]))
+            noise = deviation * np.sqrt(noise_ratio)
             if request.noise or not noise_ratio:
-                values = transform.inverse(z, power)
+                values = transform.inverse(z + noise * generator.standard_normal(z.shape), power)
             elif is_logged:
-                values = np.exp(z + undrawn**2 / 2)
+                values = np.exp(z + noise**2 / 2)
             else:
-                values = _over_noise(transform, z, undrawn, power)
+                values = _over_noise(transform, z, noise, power)
             draws[start : start + count] = values
 
 

@@ -24,6 +24,7 @@ from ..runtime.memory import require_memory
 from ..runtime.threads import one_blas_thread
 from ..runtime.tracing import branch, compiled, repeat
 from ..solvers.interface import FieldDraw, Located, check_exact_draw, may_draw_in_order
+from .chains import in_steps, moved_by
 from .counts import draw_counts
 from .laws import Moments
 from .parameter_draws import BLOCK, NO_DERIVATIVE
@@ -48,6 +49,7 @@ class _Kernel(NamedTuple):
     chosen: _Chosen  # with the nodes counted from this rule's first
     wanted: Wanted[Located]
     transform: Transform
+    steps: Float[Array, "count m"] | None  # draws of an uncertain covariate
 
 
 def check_draws(request: Request, cells: int, count: int) -> None:
@@ -62,11 +64,14 @@ def check_draws(request: Request, cells: int, count: int) -> None:
     to_choose = 4  # for each draw, to pick its node and sort it
     floats = count * (sites + cells + to_choose)
     require_memory(floats, f"{count:,} draws at {cells:,} sites", "Draw fewer at a time, with a new key for each call.")
+    if request.earlier is not None:
+        check_draws(request.earlier, cells + sites, count)
 
 
 def draw_predictions(key: Array, request: Request, count: int) -> Float[Array, "count m"]:
     """Return joint draws on the scale of `y`."""
-    source, new, noise = no_derivative(request, NO_DERIVATIVE)
+    source, new, noise, earlier = no_derivative(request, NO_DERIVATIVE)
+    steps = earlier and in_steps(new, draw_predictions(_earlier_key(key), earlier, count))
     conditioning = source.conditioning(trim=False)  # fixed shapes, since the draws are compiled
     wanted = wanted_at(conditioning, new, noise, joint=True)
     weights = [share * rule.weights for share, rule in zip(conditioning.shares, conditioning.rules, strict=True)]
@@ -74,7 +79,7 @@ def draw_predictions(key: Array, request: Request, count: int) -> Float[Array, "
 
     draws: Array = np.zeros((count, len(new.sites)))
     for problem, rule in zip(conditioning.problems, conditioning.rules, strict=True):
-        kernel = _Kernel(problem, rule, chosen, wanted, conditioning.transform)
+        kernel = _Kernel(problem, rule, chosen, wanted, conditioning.transform, steps)
         draws = fold(_draw_row, kernel, draws, rule.rows, len(rule.starts), "draws")
         chosen = chosen._replace(nodes=chosen.nodes - len(rule.weights))
     if new.errors is not None:
@@ -98,6 +103,12 @@ def _fixed_draws(request: Request) -> Iterator[Float[Array, "some m"]]:
 def seeded_key(seed: Array) -> Array:
     """Return the same key whatever JAX's default generator is."""
     return jax.random.key(seed, impl="threefry2x32")
+
+
+@compiled
+def _earlier_key(key: Array) -> Array:
+    """Return a stream apart from those that the draws split off."""
+    return jax.random.fold_in(key, 2**31)
 
 
 @compiled
@@ -132,7 +143,7 @@ def _seed(key: Array, stream: Array) -> Int[Array, " 4"]:
 
 def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
     """Fill in the draws whose nodes lie in this row of the rule."""
-    problem, rule, chosen, wanted, transform = kernel
+    problem, rule, chosen, wanted, transform, steps = kernel
     data, variance = problem.likelihood.data, problem.likelihood.variance
     first, stop = jnp.sum(chosen.nodes < rule.starts[row]), jnp.sum(chosen.nodes < rule.batches.end(row))
 
@@ -150,7 +161,11 @@ def _draw_row(kernel: _Kernel, draws: Array, row: Array) -> Array:
             deviation = variance.draw_deviation(variance_key, log_residual[power, column], log_variance)
             new_noise = wanted.noise_share * pick(conditional.scales.new_noise, column)
             draw = FieldDraw(field_key, noise_key, column, power, data.scale[power], deviation, new_noise)
-            return transform.inverse(wanted.base[power] + sampler(draw), power)
+            if steps is None:
+                return transform.inverse(wanted.base[power] + sampler(draw), power)
+            field = moved_by(wanted.base[power] + sampler(draw._replace(new_noise=np.zeros(()))), steps[position])
+            noise = jax.random.normal(jax.random.fold_in(noise_key, 2**31), field.shape)
+            return transform.inverse(field + deviation * jnp.sqrt(new_noise) * noise, power)
 
         def block(k: Count, draws: Array) -> Array:
             positions = first + k * BLOCK + jnp.arange(BLOCK)

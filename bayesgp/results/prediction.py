@@ -1,7 +1,7 @@
 """`Prediction`: what users can ask of the values at new sites."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 from jaxtyping import Float
@@ -44,6 +44,7 @@ class Prediction(WithMoments):
     _stored: Variable | None  # None for a large map
     _layout: Layout = static()
     _for_averages: Source | None = None  # if the source has a smaller rule, which was checked for single sites only
+    _earlier: Request | None = None  # the prediction that is one of its covariates
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -64,14 +65,14 @@ class Prediction(WithMoments):
     def covariance(self) -> Float[Array, "m m"]:
         """Return the covariance between the sites, with `std() ** 2` on its diagonal. A grid is in `ravel`'s order.
 
-        Under a transform the correlations come from 32,768 draws with a fixed key, and are good to about 0.01.
+        Under a transform or in a chain, the correlations come from 32,768 fixed draws, and are good to about 0.01.
         A site whose `std()` is NaN has NaN in its row and its column.
         """
         request = self._single("This is a batch of predictions. Take its covariance inside jax.vmap.")
         check_square(self._layout.size, most_square(request.source.model))
         if not len(request.new.sites):
             matrix: Array = np.zeros((0, 0))
-        elif is_on_the_process_scale(request.source) and not has_power(request.source.model):
+        elif is_on_the_process_scale(request.source) and not has_power(request.source.model) and not request.earlier:
             matrix = exact_covariance(request)
         else:
             moments, cuts = self._moments_and_quantiles(np.array([TAIL, 1 - TAIL]))
@@ -119,11 +120,16 @@ class Prediction(WithMoments):
         require_concrete(values, "A DataArray needs concrete values. Label them outside jit, vmap and grad.")
         return self._layout.label(values)
 
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        raise ValueError(
+            "A Prediction is a distribution, and has no one value at each site. It can be a covariate in predict, but "
+            "not in Model: the first response must be known wherever the second is, so give Model its observed values "
+            "there. Anywhere else, take its mean() or median()."
+        )
+
     def _sum(self, weights: Values | None, is_mean: bool) -> Average:
-        request = self._single("This is a batch of predictions. Average or total it inside jax.vmap.")
-        if self._for_averages is not None:
-            request = request._replace(source=to_numpy(self._for_averages))
-        given = read_weights(weights, self._layout)
+        request, layout = request_of(self)
+        given = read_weights(weights, layout)
         sums = given.sum(axis=-1)
         return average_of(
             to_numpy(self.info), request, given / sums[..., None], xp.ones_like(sums) if is_mean else sums
@@ -143,7 +149,7 @@ class Prediction(WithMoments):
         require_float64(self, "prediction")
         if self._batch:
             raise ValueError(message)
-        return to_numpy(Request(self._source, self._new, self._noise))
+        return to_numpy(Request(self._source, self._new, self._noise, self._earlier))
 
     def _results(self, level: Values) -> dict[str, np.ndarray]:
         if has_tracer(self, level) or self._batch:
@@ -186,8 +192,14 @@ def as_a_list(prediction: Prediction) -> tuple[Float[Array, "m d"], Prediction]:
     return prediction._new.sites, dataclasses.replace(prediction, _layout=Layout((len(prediction._new.sites),)))
 
 
-def prediction_of(
-    info: Info, source: Source, new: NewSites, noise: Array, layout: Layout, for_averages: Source | None = None
-) -> Prediction:
+def request_of(prediction: Prediction) -> tuple[Request, Layout]:
+    """Return what a prediction's averages follow from, and where its sites lie."""
+    request = prediction._single("This is a batch of predictions. Map this call over it with jax.vmap.")
+    whole = request.source if prediction._for_averages is None else to_numpy(prediction._for_averages)
+    return request._replace(source=whole), prediction._layout
+
+
+def prediction_of(info: Info, request: Request, layout: Layout, for_averages: Source | None = None) -> Prediction:
     """Return the prediction at the new sites, with its mixture stored if that is small."""
-    return Prediction(info, source, new, noise, mixture_if_small(source, new, noise), layout, for_averages)
+    source, new, noise, earlier = request
+    return Prediction(info, source, new, noise, mixture_if_small(source, new, noise), layout, for_averages, earlier)

@@ -24,6 +24,7 @@ from ..integrate.surface import Surface, gauss_on_surface
 from ..runtime.arrays import TINY, Array, frozen, has_tracer, pick, put, take_tree, to_numpy, xp
 from ..runtime.tracing import staged
 from ..solvers.design import locate
+from .chains import RULE_ERROR
 from .distribution import Variable, apply
 from .info import Info, cause_code
 from .laws import Line, Moments
@@ -62,12 +63,15 @@ def with_few_nodes(
         trial = dataclasses.replace(source, rules=rules, powers=_POWER_COUNTS[0])
         return trial, mixture_at(trial.conditioning(), probes, noise)
 
-    for count, larger in itertools.pairwise(_MAP_COUNTS):
+    is_chained = new.uncertain is not None  # its own error then includes the rule's
+    for count, larger in itertools.pairwise((3, 4) * is_chained + _MAP_COUNTS):
         if count ** len(surfaces[0].grid.axes) >= max(rule.batches.stop for rule in source.rules.by_kernel):
             break
         trial, variable = attempt(count)
-        if (error := caution * _gap(variable, attempt(larger)[1])) <= allowed:
-            return dataclasses.replace(source, rules=trial.rules), info._replace(error=info.error + error)
+        if (error := caution * _gap(variable, attempt(larger)[1])) <= (RULE_ERROR if is_chained else allowed):
+            return dataclasses.replace(source, rules=trial.rules), info._replace(
+                error=info.error + error * (not is_chained)
+            )
     return source, info
 
 
@@ -115,7 +119,7 @@ class Trials(NamedTuple):
         return itertools.starmap(slice, itertools.pairwise(itertools.accumulate(self.counts, initial=0)))
 
 
-def weights_within(weights: Float[Array, "nodes powers 1"], span: slice) -> Float[Array, "nodes some 1"]:
+def weights_within(weights: Float[Array, "nodes powers #m"], span: slice) -> Float[Array, "nodes some #m"]:
     """Return the weights under one of the `Trials`. Each node keeps its total."""
     part = weights[:, span]
     return part * (weights.sum(axis=1, keepdims=True) / (part.sum(axis=1, keepdims=True) + TINY))

@@ -23,11 +23,12 @@ from ..gp.reading import NewSites
 from ..gp.space import space_of
 from ..gp.transforms import Identity, LogOdds, LogRate, Powers, PowerTransform, Transform, transform_for
 from ..integrate.rules import Rule
-from ..runtime.arrays import Array, has_tracer, pick, pytree, static, take_tree, to_numpy, xp
+from ..runtime.arrays import Array, has_tracer, pick, pytree, static, to_numpy, xp
 from ..runtime.mapping import Mapper, Work
 from ..runtime.tracing import join_trace
 from ..solvers.design import Targets, locate
 from ..solvers.interface import Averaged, Located, Solver, Typical
+from .chains import Pieces, at_three_values, with_a_stepped_site
 from .counts import Count
 from .distribution import Known, Method, Variable, apply
 from .laws import WHOLE_LINE, Law, Link, Logarithm, Logit, Mixture, PowerSum, blend
@@ -117,10 +118,11 @@ class Request(NamedTuple):
     source: Source
     new: NewSites
     noise: Array
+    earlier: "Request | None" = None  # the prediction that is one of the covariates, at the same sites
 
     def at(self, rows: Int[Array, " some"]) -> "Request":
         """Return the same for some of the sites."""
-        return self._replace(new=take_tree(self.new, rows))
+        return self._replace(new=self.new.at(rows), earlier=self.earlier and self.earlier.at(rows))
 
 
 class Conditioning(NamedTuple):
@@ -180,6 +182,7 @@ class Wanted(NamedTuple, Generic[Where]):
     base: Float[Array, "powers targets"]  # their least-squares estimates, or their known means
     noise_share: Float[Array, "*#targets"]  # of one observation's noise variance, in each
     errors: Float[Array, " targets"] | None  # further known ones
+    pieces: Pieces | None = None  # of an uncertain covariate. The targets are then listed at three values of it
 
 
 class Components(NamedTuple):
@@ -201,17 +204,23 @@ def mixture_at(conditioning: Conditioning, new: NewSites, noise: Array) -> Varia
 
 def wanted_at(conditioning: Conditioning, new: NewSites, noise: Array, joint: bool = False) -> Wanted[Located]:
     """Ask for single sites, and with `joint` for their joint distribution too."""
+    pieces = None
+    if new.uncertain is not None:
+        new, pieces = (with_a_stepped_site(new), None) if joint else (at_three_values(new), Pieces.at_sites(new))
     targets, base = conditioning.place(new)
     located = conditioning.solver.locate(targets, conditioning.typical, joint)
-    return Wanted(located, targets.regressors, base, noise, new.errors)
+    return Wanted(located, targets.regressors, base, noise, new.errors, pieces)
 
 
 def components_of(conditioning: Conditioning, wanted: Wanted[Where], label: str, sites: int) -> list[Components]:
     """Krige at every node of each kernel. `sites` says how many are kriged, to plan threads by."""
     parts = []
     for problem, rule in zip(conditioning.problems, conditioning.rules, strict=True):
-        found = at_nodes(_components, rule, problem, wanted, label=label, targets=sites)
-        parts.append(found._replace(weights=rule.weights[:, None, None] * found.weights))
+        found = at_nodes(_components, rule, problem, wanted._replace(pieces=None), label=label, targets=sites)
+        found = found._replace(weights=rule.weights[:, None, None] * found.weights)
+        if wanted.pieces is not None:
+            found = Components(*wanted.pieces.mix(*found, problem.likelihood.variance.family.variance))
+        parts.append(found)
     return parts
 
 
@@ -253,8 +262,10 @@ def known_values(conditioning: Conditioning, new: NewSites, located: Located) ->
     if rows is None or source.term is not None:
         return None
     y, is_measured = source.response.y, measured_rows(source.model, source.response)
-    row = located.coincident(rows & xp.pad(is_measured, (0, size - len(y))))
+    row = located.coincident(rows & xp.pad(is_measured, (0, size - len(y))))[: len(new.sites)]
     found, row = (row >= 0) & (new.errors is None or new.errors == 0), xp.maximum(row, 0)
+    if new.uncertain is not None:
+        found = found & (new.uncertain.quantiles[:, 0] == new.uncertain.quantiles[:, -1])
     return Known(found & (pick(source.model.covariates, row) == new.covariates).all(axis=1), pick(y, row))
 
 
@@ -263,7 +274,7 @@ def mixture_if_small(source: Source, new: NewSites, noise: Array) -> Variable | 
     conditioning = source.conditioning()
     if _repays_padding(conditioning, new):
         conditioning = _padded(conditioning)
-    fits = 0 < len(new.sites) <= _chunk_size(conditioning, has_tracer(source, new, noise))
+    fits = 0 < len(new.sites) <= _chunk_size(conditioning, new, has_tracer(source, new, noise))
     return mixture_at(conditioning, new, noise) if fits else None
 
 
@@ -271,7 +282,7 @@ def apply_in_chunks(arguments: ByMethod, request: Request) -> ByMethod:
     """Apply some methods of the distribution at the sites, which is never held whole."""
     source, new, noise = request.source, request.new, request.noise
     conditioning = source.conditioning()
-    size = _chunk_size(conditioning, has_tracer(source, new, noise, arguments))
+    size = _chunk_size(conditioning, new, has_tracer(source, new, noise, arguments))
     work = Work(conditioning.solver.order, "map", "sites", workers=1, total=len(new.sites))  # a chunk shares the cores
     with Mapper((conditioning, noise), work) as mapper:
         found = mapper.evenly(_chunk, (new, jax.tree.map(xp.transpose, arguments)), size)
@@ -285,10 +296,11 @@ def _chunk(shared: tuple[Conditioning, Array], items: tuple[NewSites, ByMethod])
     return {method: apply(variable, method, x.T).T for method, x in arguments.items()}
 
 
-def _chunk_size(conditioning: Conditioning, traced: bool) -> int:
+def _chunk_size(conditioning: Conditioning, new: NewSites, traced: bool) -> int:
     """Return how many sites to hold at a time. A component takes 16 bytes, and XLA holds several arrays of them."""
     components = 2**22 if traced else 2**24
-    return max(min(components // conditioning.components, conditioning.solver.most_targets()), 1)
+    pieces, copies = (1, 1) if new.uncertain is None else (new.uncertain.quantiles.shape[-1], 3)
+    return max(min(components // (pieces * conditioning.components), conditioning.solver.most_targets() // copies), 1)
 
 
 def _repays_padding(conditioning: Conditioning, new: NewSites, most_sites: int = 128) -> bool:

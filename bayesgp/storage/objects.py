@@ -4,6 +4,7 @@ The keys and the quoted kinds are the format, so they stay when a class changes.
 one record and reads it.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -28,7 +29,7 @@ from ..gp.model import (
 )
 from ..gp.parameters import Params
 from ..gp.propagation import Solved
-from ..gp.reading import NewSites
+from ..gp.reading import NewSites, Uncertain
 from ..gp.space import space_of
 from ..gp.transforms import Powers
 from ..inputs import Labels, Schema, choose
@@ -50,7 +51,7 @@ from ..results.laws import Blend, Law, Line, Link, Logarithm, Logit, Mixture, Po
 from ..results.posterior import Posterior
 from ..results.power_grid import PowerDensity, PowerGrid
 from ..results.prediction import Prediction
-from ..results.predictive import FromParams, FromPosterior
+from ..results.predictive import FromParams, FromPosterior, Request
 from ..results.solution import Rules, Solution
 from ..results.summary import Summary, _Table
 from ..runtime.arrays import Array, has_tracer, pick, xp
@@ -604,60 +605,71 @@ def _link(record: Record) -> Link:
 
 
 def _prediction_record(prediction: Prediction) -> Record:
-    source, new = prediction._source, prediction._new
-    given: Record
-    if isinstance(source, FromParams):
-        given = {"params": source.truth._asdict(), "integrated": source.integrated}
-    else:
-        given = {
-            "quadrature": _quadrature_record(source.rules),
-            "quadrature_for_averages": optional(lambda own: _quadrature_record(own.rules), prediction._for_averages),
-            "power_nodes": source.powers,
-        }
-    return {
-        **_inputs_record(source.model, source.response),
-        "given": given,
-        "term": source.term,
+    record = _request_record(Request(prediction._source, prediction._new, prediction._noise, prediction._earlier))
+    if isinstance(whole := prediction._for_averages, FromPosterior):
+        record["given"]["quadrature_for_averages"] = _quadrature_record(whole.rules)
+    return record | {
         "info": prediction.info._asdict(),
-        "sites": new.sites,
-        "covariates": new.covariates,
-        "noise_std": new.errors,
-        "effort": new.effort,
-        "noise": prediction._noise,
         "distribution": optional(_distribution_record, prediction._stored),
         "layout": _layout_record(prediction._layout),
     }
 
 
 def _prediction(record: Record) -> Prediction:
-    (model, response), given, term = _inputs(record), record["given"], record.get("term")
-
-    def from_posterior(quadrature: Record) -> FromPosterior:
-        return FromPosterior(
-            model=model, response=response, rules=_quadrature(quadrature), powers=given["power_nodes"], term=term
-        )
-
-    source: FromParams | FromPosterior
-    if "params" in given:
-        source = FromParams(
-            model=model, response=response, truth=Params(**given["params"]), integrated=given["integrated"], term=term
-        )
-    else:
-        source = from_posterior(given["quadrature"])
+    source, new, noise, earlier = _request(record)
+    whole = optional(_quadrature, record["given"].get("quadrature_for_averages"))
     return Prediction(
         info=Info(**record["info"]),
         _source=source,
-        _for_averages=optional(from_posterior, given.get("quadrature_for_averages")),
-        _new=NewSites(
-            sites=record["sites"],
-            covariates=record["covariates"],
-            errors=record["noise_std"],
-            effort=record.get("effort"),
-        ),
-        _noise=record["noise"],
+        _for_averages=dataclasses.replace(source, rules=whole) if whole and isinstance(source, FromPosterior) else None,
+        _new=new,
+        _noise=noise,
+        _earlier=earlier,
         _stored=optional(_variable, record["distribution"]),
         _layout=_layout(record["layout"]),
     )
+
+
+def _request_record(request: Request) -> Record:
+    source, new, noise, earlier = request
+    given: Record
+    if isinstance(source, FromParams):
+        given = {"params": source.truth._asdict(), "integrated": source.integrated}
+    else:
+        given = {"quadrature": _quadrature_record(source.rules), "power_nodes": source.powers}
+    return {
+        **_inputs_record(source.model, source.response),
+        "given": given,
+        "term": source.term,
+        "sites": new.sites,
+        "covariates": new.covariates,
+        "noise_std": new.errors,
+        "effort": new.effort,
+        "noise": noise,
+        "uncertain": optional(
+            lambda own: {"step": own.step, "quantiles": own.quantiles, "cdf": own.cdf}, new.uncertain
+        ),
+        "earlier": optional(_request_record, earlier),
+    }
+
+
+def _request(record: Record) -> Request:
+    (model, response), given, term = _inputs(record), record["given"], record.get("term")
+    source: FromParams | FromPosterior
+    if "params" in given:
+        truth = Params(**given["params"])
+        source = FromParams(model=model, response=response, truth=truth, integrated=given["integrated"], term=term)
+    else:
+        rules = _quadrature(given["quadrature"])
+        source = FromPosterior(model=model, response=response, rules=rules, powers=given["power_nodes"], term=term)
+    new = NewSites(
+        sites=record["sites"],
+        covariates=record["covariates"],
+        errors=record["noise_std"],
+        effort=record.get("effort"),
+        uncertain=optional(lambda own: Uncertain(**own), record.get("uncertain")),
+    )
+    return Request(source, new, record["noise"], optional(_request, record.get("earlier")))
 
 
 def _layout_record(layout: Layout) -> Record:
