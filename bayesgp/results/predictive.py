@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from ..gp.choices import design_of, likelihood_for, solvers_for
 from ..gp.families import Family
 from ..gp.gaussian import Conditional
-from ..gp.model import Model, Response, is_linear, measured_rows
+from ..gp.model import Model, Response, is_linear
 from ..gp.noise import FixedNoise
 from ..gp.parameters import Params, given, trend_at
 from ..gp.problem import Problem, at_nodes, problems_of
@@ -62,7 +62,7 @@ class FromPosterior:
         rules = tuple(rule.trimmed() if trim else rule for rule in self.rules.by_kernel)
         problems = problems_of(model, response.y, solvers_for(model, response, design), space, likelihood)
         problems = tuple(
-            dataclasses.replace(problem, likelihood=likelihood.starting_from(solved))
+            dataclasses.replace(problem, likelihood=likelihood.with_solved(solved))
             for problem, solved in itertools.zip_longest(problems, self.rules.solved)
         )
         return Conditioning(problems, rules, self.rules.shares, transform, self).for_term()
@@ -261,12 +261,15 @@ def known_values(conditioning: Conditioning, new: NewSites, located: Located) ->
     rows = conditioning.problem.space.noise.exact_rows(size)
     if rows is None or source.term is not None:
         return None
-    y, is_measured = source.response.y, measured_rows(source.model, source.response)
-    row = located.coincident(rows & xp.pad(is_measured, (0, size - len(y))))[: len(new.sites)]
+    y, sides = source.response.y, source.response.sides
+    row = located.coincident(rows & (np.arange(size) < len(y)))[: len(new.sites)]
     found, row = (row >= 0) & (new.errors is None or new.errors == 0), xp.maximum(row, 0)
+    found = found & (pick(source.model.covariates, row) == new.covariates).all(axis=1)
     if new.uncertain is not None:
         found = found & (new.uncertain.quantiles[:, 0] == new.uncertain.quantiles[:, -1])
-    return Known(found & (pick(source.model.covariates, row) == new.covariates).all(axis=1), pick(y, row))
+    if sides is None:
+        return Known(found, pick(y, row))
+    return Known(found & (pick(sides, row) == 0), pick(y, row), found * pick(sides, row))
 
 
 def mixture_if_small(source: Source, new: NewSites, noise: Array) -> Variable | None:

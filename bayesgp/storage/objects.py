@@ -17,6 +17,7 @@ from ..api.loo import LeaveOneOut
 from ..api.maximum_likelihood import MaximumLikelihood
 from ..coverage import Coverage
 from ..gp import options
+from ..gp.cavities import Solved
 from ..gp.costly import Interpolated
 from ..gp.families import LogInverseChiSquared, Normal, StudentT
 from ..gp.kernel import Combination, Kernel, Kernels, read_kernel
@@ -28,7 +29,6 @@ from ..gp.model import (
     unchecked_model,
 )
 from ..gp.parameters import Params
-from ..gp.propagation import Solved
 from ..gp.reading import NewSites, Uncertain
 from ..gp.space import space_of
 from ..gp.transforms import Powers
@@ -209,7 +209,7 @@ def _quadrature_record(rules: Rules) -> Record:
         "kernel_probabilities": rules.shares,
         "rules": tuple(map(_rule_record, rules.by_kernel)),
         "power": optional(_power_record, rules.power),
-        "cavities": tuple({"nodes": own.places, "means_and_log_variances": own.cavities} for own in rules.solved),
+        "cavities": tuple(map(_cavities_record, rules.solved)),
     }
 
 
@@ -218,8 +218,21 @@ def _quadrature(record: Record) -> Rules:
         shares=record["kernel_probabilities"],
         by_kernel=tuple(map(_rule, record["rules"])),
         power=optional(_power, record["power"]),
-        solved=tuple(Solved(own["nodes"], own["means_and_log_variances"]) for own in record.get("cavities", ())),
+        solved=tuple(map(_cavities, record.get("cavities", ()))),
     )
+
+
+def _cavities_record(solved: Solved) -> Record:
+    return {
+        "nodes": solved.nodes,
+        "powers": solved.powers,
+        "means_and_log_variances": solved.cavities,
+        "log_residual_sums": solved.log_residual,
+    }
+
+
+def _cavities(record: Record) -> Solved:
+    return Solved(record["nodes"], record["powers"], record["means_and_log_variances"], record["log_residual_sums"])
 
 
 def _rule_record(rule: Rule) -> Record:
@@ -505,7 +518,7 @@ def _encoding(record: Record) -> Days | Levels | Codes | None:
 def _distribution_record(variable: Variable) -> Record:
     if isinstance(law := variable.law, Sampled):
         return {"quantiles": law.knots, "mean": law.mean, "std": law.std, "cut": law.cut}
-    known = optional(lambda own: {"where": own.exact, "value": own.value}, variable.known)
+    known = optional(lambda own: {"where": own.exact, "value": own.value, "side": own.side}, variable.known)
     record = {"law": _law_record(variable.law), "link": _link_record(variable.link), "known": known}
     return record | ({"effort": variable.effort} if isinstance(variable, Count) else {})
 
@@ -517,7 +530,7 @@ def _variable(record: Record) -> Variable:
         ).as_variable()
     if "effort" in record:
         return Count(law=_law(record["law"]), link=_link(record["link"]), effort=record["effort"])
-    known = optional(lambda own: Known(exact=own["where"], value=own["value"]), record["known"])
+    known = optional(lambda own: Known(exact=own["where"], value=own["value"], side=own.get("side")), record["known"])
     return Variable(law=_law(record["law"]), link=_link(record["link"]), known=known)
 
 

@@ -14,7 +14,7 @@ from examples import slow_if
 from scipy import special, stats
 
 import bayesgp as bgp
-from bayesgp.gp import latent
+from bayesgp.gp import propagation
 
 plt.switch_backend("agg")
 
@@ -183,6 +183,9 @@ def test_a_censored_site_without_noise_is_not_taken_for_its_limit():
     prediction = bgp.predict_at(model, CLIPPED, params, SITES, **FLAGS)
     np.testing.assert_array_equal(np.sign(prediction.mean() - CLIPPED), SIDE)
     np.testing.assert_array_equal(prediction.std() > 0, SIDE != 0)
+    np.testing.assert_array_equal(prediction.cdf(CLIPPED), SIDE <= 0)
+    np.testing.assert_array_equal(prediction.pdf(CLIPPED - 0.01 * SIDE)[SIDE != 0], 0)
+    assert (SIDE * (prediction.quantile([0.001, 0.999]) - CLIPPED) >= 0).all()
 
 
 @pytest.mark.slow
@@ -343,7 +346,7 @@ def test_a_study_covers_new_values(limits):
 
 
 def test_a_fit_says_if_expectation_propagation_has_not_converged(monkeypatch):
-    monkeypatch.setattr(latent, "_MOST_SWEEPS", 1)
+    monkeypatch.setattr(propagation, "_MOST_SWEEPS", 0)
     options, y, flags, *_ = CASES["log"]
     with pytest.warns(bgp.ConvergenceWarning, match="expectation propagation did not converge"):
         assert not bgp.fit(bgp.Model(SITES, **options), y, **flags).info.converged
