@@ -366,8 +366,12 @@ class Addend(Sum):
     predicted: int = 0
 
     def minus_one(self, distances: Distances, u: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
+        return self.minus_share(distances, u) + distances.for_each_pair(self.share(u) - 1)
+
+    def minus_share(self, distances: Distances, u: Array) -> Array:
+        """Return it less its own diagonal, which keeps its precision at a small share or a long length."""
         own = self.parts[self.predicted].minus_one(*self._arguments(self.predicted, distances, u))
-        return distances.for_each_pair(self.share(u)) * (1 + own) - 1
+        return distances.for_each_pair(self.share(u)) * own
 
     def share(self, u: Float[Array, "*stack size"]) -> Float[Array, "*stack"]:
         return self._weights(u)[self.predicted]

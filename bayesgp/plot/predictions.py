@@ -116,6 +116,11 @@ def _readable(posterior: Posterior, prediction: Prediction, values: Array, style
     return {"vmin": 0.0, "vmax": ceiling} | style
 
 
+def _centre(prediction: Prediction, term: int | None) -> tuple[str, Array]:
+    """Return the mean, or a term's median. Like the intercept, a term's level may have no mean."""
+    return ("mean", prediction.mean()) if term is None else ("median", prediction.median())
+
+
 def band(
     posterior: Posterior,
     new_sites: Values,
@@ -130,16 +135,17 @@ def band(
     """Draw the predictive mean and its equal-tailed interval of probability `level` over the data, in one dimension.
 
     `new_sites` is (m,) or (m, 1), in any order. It, `new_covariates`, `noise` and `term` are as in `predict`.
-    A term is drawn without the data, which lie on another scale.
+    A term is drawn by its median, and without the data, which lie on another scale.
     """
     level = read_level(level)
     model, sites, prediction = _predict(posterior, new_sites, new_covariates, noise, term, 1)
     order = np.argsort(sites[:, 0])
-    x, mean, lower, upper = np.array([sites[:, 0], prediction.mean(), *prediction.interval(level)])[:, order]
+    name, centre = _centre(prediction, term)
+    x, mean, lower, upper = np.array([sites[:, 0], centre, *prediction.interval(level)])[:, order]
     quantity = {"gaussian": "value", "poisson": "rate", "binomial": "probability"}[model.family]
     quantity = quantity if term is None else f"term {term}"
     ax = labelled(ax, _axis_titles(model, ("site",))[0], quantity)
-    colour = line(ax, x, mean, style, label="mean").get_color()
+    colour = line(ax, x, mean, style, label=name).get_color()
     ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=f"{percent(level)} interval")
     if term is None:
         _draw_data(ax, posterior)
@@ -163,12 +169,12 @@ def mean_map(
     `new_sites`, `new_covariates` and `term` are as in `predict`, and the default is `bayesgp.grid`. The map is in
     the model's CRS. Sites on an even grid there, which may have holes, are drawn as cells, and any others as dots.
     Under a transform, where some means are far above all the data and all the medians, the colours end at those.
-    A cell whose mean is NaN stays blank.
+    A cell whose mean is NaN stays blank. A term is drawn by its median.
     """
     model, sites, prediction = _predict(posterior, new_sites, new_covariates, True, term, 2)
-    mean = prediction.mean()
+    name, mean = _centre(prediction, term)
     style = _readable(posterior, prediction, mean, style) if term is None else style
-    return _map(model, sites, mean, "mean", ax, style)
+    return _map(model, sites, mean, name, ax, style)
 
 
 def width_map(

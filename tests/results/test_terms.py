@@ -83,16 +83,28 @@ def test_a_fit_gives_each_group_its_effect(transform):
     assert abs(effects.mean()[7]) < 1e-8 and effects.cdf(0.0)[7] == pytest.approx(0.5)
     drawn = bgp.plot.mean_map(posterior, NEW[:, ::2], term=1).collections[0].get_array()
     plt.close()
-    assert_allclose(drawn, effects.mean())
+    assert_allclose(drawn, effects.median())
 
 
 def test_the_terms_and_the_trend_add_up_to_the_field():
     months, kernel = np.arange(30.0), Kernel("matern32", period=12) + Kernel("matern32")
     posterior = bgp.fit(bgp.Model(months, kernel=kernel, trend="zero", noise_ratio=0.1), Y[:30], tol=1e-2)
-    bands = [bgp.plot.band(posterior, months + 0.5, term=term).lines for term in (0, 1)]
+    season, trend = (bgp.predict(posterior, months + 0.5, term=term) for term in (0, 1))
+    assert_allclose(season.mean() + trend.mean(), bgp.predict(posterior, months + 0.5).mean(), atol=1e-8)
+    (line,) = bgp.plot.band(posterior, months + 0.5, term=0).lines
     plt.close()
-    total = sum(lines[-1].get_ydata() for lines in bands)
-    assert_allclose(total, bgp.predict(posterior, months + 0.5).mean(), atol=1e-8)
+    assert_allclose(line.get_ydata(), season.median())
+
+
+def test_a_tiny_share_beside_a_huge_variance_keeps_its_precision():
+    """Only the product of the two matters, and here the other term is all but a constant."""
+    months, kernel = np.arange(30.0), Kernel("matern32", period=12) + Kernel("matern32")
+
+    def season(share):
+        params = bgp.Params([2.0, 1e12], 0.1 * share, 1 / share, None, share=[share, 1 - share])
+        return bgp.predict_at(bgp.Model(months, kernel=kernel), Y[:30], params, months, term=0).mean()
+
+    assert_allclose(season(1e-14), season(0.5), atol=1e-4)
 
 
 @pytest.mark.parametrize(("term", "message"), [(3, "from 0 to 2"), (-1, "from 0 to 2"), ("same", "Python integer")])

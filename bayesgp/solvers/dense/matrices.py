@@ -43,9 +43,11 @@ class Matrices(NamedTuple):
         """The least eigenvalue of G that is not rounding."""
         return 4 * frozen(self.rounding)  # this much on the diagonal lets any correlation matrix be factorised
 
-    @property
-    def _of_targets(self) -> Correlation:
-        return self.correlation.addend or self.correlation
+    def _across(self, distances: Distances) -> Array:
+        """Return K - 1 between sites and targets. For one addend, an intercept makes any other constant as good."""
+        if (addend := self.correlation.addend) is not None and self.design.has_intercept:
+            return addend.minus_share(distances, self.outer)
+        return (addend or self.correlation).minus_one(distances, self.outer, self.absorbed)
 
     def along_basis(self) -> tuple[Float[Array, "p p"], Float[Array, "n p"]]:
         """Return X'(K - 1)X, and (K - 1)X as far as the residual sees it, for the design's basis X.
@@ -69,12 +71,13 @@ class Matrices(NamedTuple):
 
     def cross(self, distances: Distances) -> Float[Array, "n m"]:
         """Return K - 1 between the weighted sites and the targets, less the terms that `reduced` leaves out."""
-        cross = self._of_targets.minus_one(distances, self.outer, self.absorbed)
+        cross = self._across(distances)
         return self.design.weights[:, None] * cross if self.design.is_weighted else cross
 
     def between(self, rows: Float[Array, "rows d"], columns: Float[Array, "columns d"]) -> Float[Array, "rows columns"]:
         """Return the same between any two sets of targets, with no weights."""
-        return self._of_targets.minus_one(points.between(self.design.metrics, rows, columns), self.outer, self.absorbed)
+        correlation = self.correlation.addend or self.correlation
+        return correlation.minus_one(points.between(self.design.metrics, rows, columns), self.outer, self.absorbed)
 
 
 def _absorbed_terms(design: Design, correlation: Correlation, outer: Array) -> Absorbed:
