@@ -166,6 +166,10 @@ class Covariance(Protocol):
     def level(self) -> Array:
         """The mean eigenvalue of K off the regressors."""
 
+    @property
+    def spread(self) -> Array:
+        """The mean of 1 - K over all pairs of sites, which is the field's variance about its mean at them."""
+
     def at(self, noise_ratio: Float[Array, "*stack"], extra: Float[Array, " n"] | None = None) -> "Factor":
         """Factorise at one noise ratio. That can be differentiated.
 
@@ -239,7 +243,7 @@ class Factor(Protocol):
         """Estimate the coefficients jointly, for a factor at one noise ratio."""
 
     def regression_weights(self, residuals: Float[Array, "powers n"]) -> Float[Array, "p n"]:
-        """Return the weights of those estimates on the unweighted values."""
+        """Return those estimates' weights on the unweighted values. An intercept may include part of the field."""
 
     def expansion(self, scaling: Scaling) -> Expansion | None:
         """Return the derivatives of a factor at one noise ratio, or None to leave them to JAX."""
