@@ -68,16 +68,6 @@ def test_moments_and_totals_agree_with_the_probabilities(family):
     assert_allclose(last.cdf(counts[:40] + 0.5)[:, 0], np.cumsum(chances[:40, 2]), atol=0.02)
 
 
-@pytest.mark.slow
-def test_draws_of_counts():
-    prediction = predicted("binomial")
-    draws = np.asarray(prediction.sample(KEY, 8000))
-    assert_array_equal(draws, draws.round())
-    assert_allclose(np.mean(draws <= prediction.median(), axis=0), prediction.cdf(prediction.median()), atol=0.02)
-    total = prediction.total([9.3, 3.1, 1])
-    assert_allclose(total.cdf(np.quantile(draws @ [9.3, 3.1, 1], LEVELS)), LEVELS, atol=0.025)
-
-
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_ends_of_a_count(family):
     prediction = predicted(family)
@@ -131,13 +121,19 @@ def test_a_thinned_total_of_counts_keeps_their_scatter(family, monkeypatch):
 
 
 @pytest.mark.slow
-def test_counts_under_jit_and_grad():
+def test_draws_of_counts_and_results_under_jit_and_grad():
     def results(exposure):
         prediction = predicted("poisson", effort=exposure)
-        return prediction.quantile(0.9), prediction.sample(KEY, 4), prediction.total().median(), prediction.cdf(3)
+        return prediction.quantile(0.9), prediction.sample(KEY, 8000), prediction.total().median(), prediction.cdf(3)
 
     for found, wanted in zip(jax.jit(results)(EFFORT), results(EFFORT), strict=True):
         assert_allclose(found, wanted, rtol=1e-8)
+
+    prediction, draws = predicted("poisson"), np.asarray(results(EFFORT)[1])
+    assert_array_equal(draws, draws.round())
+    assert_allclose(np.mean(draws <= prediction.median(), axis=0), prediction.cdf(prediction.median()), atol=0.02)
+    total = prediction.total([9.3, 3.1, 1])
+    assert_allclose(total.cdf(np.quantile(draws @ [9.3, 3.1, 1], LEVELS)), LEVELS, atol=0.025)
 
     def score(exposure):
         return predicted("poisson", effort=exposure).pdf(2)[0]
