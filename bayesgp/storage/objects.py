@@ -619,8 +619,9 @@ def _link(record: Record) -> Link:
 
 def _prediction_record(prediction: Prediction) -> Record:
     record = _request_record(Request(prediction._source, prediction._new, prediction._noise, prediction._earlier))
-    if isinstance(whole := prediction._for_averages, FromPosterior):
-        record["given"]["quadrature_for_averages"] = _quadrature_record(whole.rules)
+    if isinstance(prediction._source, FromPosterior):
+        whole = prediction._for_averages
+        record["given"]["quadrature_for_averages"] = optional(lambda own: _quadrature_record(own.rules), whole)
     return record | {
         "info": prediction.info._asdict(),
         "distribution": optional(_distribution_record, prediction._stored),
@@ -650,19 +651,22 @@ def _request_record(request: Request) -> Record:
         given = {"params": source.truth._asdict(), "integrated": source.integrated}
     else:
         given = {"quadrature": _quadrature_record(source.rules), "power_nodes": source.powers}
-    return {
-        **_inputs_record(source.model, source.response),
-        "given": given,
-        "term": source.term,
-        "sites": new.sites,
-        "covariates": new.covariates,
-        "noise_std": new.errors,
+    if_any = {
         "effort": new.effort,
-        "noise": noise,
+        "term": source.term,
         "uncertain": optional(
             lambda own: {"step": own.step, "quantiles": own.quantiles, "cdf": own.cdf}, new.uncertain
         ),
         "earlier": optional(_request_record, earlier),
+    }
+    return {
+        **_inputs_record(source.model, source.response),
+        "given": given,
+        "sites": new.sites,
+        "covariates": new.covariates,
+        "noise_std": new.errors,
+        "noise": noise,
+        **{key: value for key, value in if_any.items() if value is not None},
     }
 
 
