@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..inputs import (
     Expected,
@@ -17,7 +17,7 @@ from ..inputs import (
     read_vector,
     stated_unit,
 )
-from ..runtime.arrays import Array, xp
+from ..runtime.arrays import Array, take_tree, xp
 from .censoring import censor_zeros, read_sides
 from .checks import require
 from .model import (
@@ -70,20 +70,42 @@ def read_shaped(given: object, name: str, shape: tuple[int, ...]) -> Array:
     return value.reshape(shape)
 
 
+class Uncertain(NamedTuple):
+    """A covariate that is known only by its law at each new site. The sites hold its median."""
+
+    step: Float[Array, "m q"]  # a typical change in it, and zero in the other covariates
+    quantiles: Float[Array, "m quantiles"]  # at even steps of the normal score
+    cdf: Float[Array, "m quantiles"] | None  # at those, if it is a count
+
+
 class NewSites(NamedTuple):
     sites: Float[Array, "m d"]
     covariates: Float[Array, "m q"]
     errors: Float[Array, " m"] | None = None  # the known standard deviations of new observations
     effort: Float[Array, " m"] | None = None  # the exposures or the trials of new counts
+    uncertain: Uncertain | None = None
+
+    def at(self, rows: Int[Array, " some"]) -> "NewSites":
+        return take_tree(self, rows)
 
 
 def read_map(
     model: Model, new_sites: Values, new_covariates: Values | None, allow_missing: bool = True
 ) -> tuple[NewSites, Layout]:
     """Return the new sites that are not missing, as a flat list, and how all of them were laid out."""
-    expected = Expected(labels_of(model), model.sites, model.covariates, model.geographic)
+    return read_as(expected_of(model), new_sites, new_covariates, allow_missing)
+
+
+def expected_of(model: Model) -> Expected:
+    return Expected(labels_of(model), model.sites, model.covariates, model.geographic)
+
+
+def read_as(
+    expected: Expected, new_sites: Values, new_covariates: object, allow_missing: bool = True
+) -> tuple[NewSites, Layout]:
+    """Do what `read_map` does, for a model of which only some covariates may be `expected`."""
     sites, covariates, layout = read_new_rows(new_sites, new_covariates, expected, allow_missing)
-    if model.geographic:
+    if expected.geographic:
         check_latitudes(sites, "new_sites")
     return NewSites(layout.gather(sites.T).T, layout.gather(covariates.T).T), layout
 

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from ..gp.choices import design_of, likelihood_for, solvers_for
 from ..gp.families import Family
 from ..gp.gaussian import Conditional
-from ..gp.model import Model, Response
+from ..gp.model import Model, Response, is_linear
 from ..gp.noise import FixedNoise
 from ..gp.parameters import Params, given, trend_at
 from ..gp.problem import Problem, at_nodes, problems_of
@@ -23,11 +23,12 @@ from ..gp.reading import NewSites
 from ..gp.space import space_of
 from ..gp.transforms import Identity, LogOdds, LogRate, Powers, PowerTransform, Transform, transform_for
 from ..integrate.rules import Rule
-from ..runtime.arrays import Array, has_tracer, pick, pytree, static, take_tree, to_numpy, xp
+from ..runtime.arrays import Array, has_tracer, pick, pytree, static, to_numpy, xp
 from ..runtime.mapping import Mapper, Work
 from ..runtime.tracing import join_trace
 from ..solvers.design import Targets, locate
 from ..solvers.interface import Averaged, Located, Solver, Typical
+from .chains import Pieces, at_three_values, with_a_stepped_site
 from .counts import Count
 from .distribution import Known, Method, Variable, apply
 from .laws import WHOLE_LINE, Law, Link, Logarithm, Logit, Mixture, PowerSum, blend
@@ -46,6 +47,7 @@ class FromPosterior:
     response: Response
     rules: Rules
     powers: int = static()  # nodes for an unknown power
+    term: int | None = static(default=None)  # the part of the kernel's sum that is predicted, if not the whole
 
     def conditioning(self, trim: bool = True) -> "Conditioning":
         """Pose the problems. With `trim`, concrete rules lose their padding."""
@@ -63,7 +65,7 @@ class FromPosterior:
             dataclasses.replace(problem, likelihood=likelihood.with_solved(solved))
             for problem, solved in itertools.zip_longest(problems, self.rules.solved)
         )
-        return Conditioning(problems, rules, self.rules.shares, transform, self)
+        return Conditioning(problems, rules, self.rules.shares, transform, self).for_term()
 
 
 def source_of(posterior: Posterior) -> FromPosterior:
@@ -80,6 +82,7 @@ class FromParams:
     response: Response
     truth: Params[Array]
     integrated: tuple[str, ...] = static(default=())  # of "variance" and "coefficients"
+    term: int | None = static(default=None)
 
     def conditioning(self, trim: bool = True) -> "Conditioning":
         """Take the data less any known mean, and a rule of one node. Only the chosen kernel has a share."""
@@ -98,10 +101,15 @@ class FromParams:
             shares=xp.where(known.kernel == np.arange(len(solvers)), 1.0, 0.0),
             transform=known.transform,
             source=self,
-        )
+        ).for_term()
 
 
 Source: TypeAlias = FromPosterior | FromParams
+
+
+def is_on_the_process_scale(source: Source) -> bool:
+    """Tell whether what is predicted is linear in the process."""
+    return is_linear(source.model) or source.term is not None
 
 
 class Request(NamedTuple):
@@ -110,10 +118,11 @@ class Request(NamedTuple):
     source: Source
     new: NewSites
     noise: Array
+    earlier: "Request | None" = None  # the prediction that is one of the covariates, at the same sites
 
     def at(self, rows: Int[Array, " some"]) -> "Request":
         """Return the same for some of the sites."""
-        return self._replace(new=take_tree(self.new, rows))
+        return self._replace(new=self.new.at(rows), earlier=self.earlier and self.earlier.at(rows))
 
 
 class Conditioning(NamedTuple):
@@ -146,11 +155,21 @@ class Conditioning(NamedTuple):
         """The number of components in the mixture at each site."""
         return len(self.problem.likelihood.log_weights) * sum(len(rule.weights) for rule in self.rules)
 
+    def for_term(self) -> "Conditioning":
+        """Return the same for the source's `term`, if it has one. That stays on the scale of the process."""
+        if (term := self.source.term) is None:
+            return self
+        solvers = [problem.solver for problem in self.problems]
+        solvers = [dataclasses.replace(own, correlation=own.correlation.for_addend(term)) for own in solvers]  # type: ignore[type-var]
+        return self._replace(problems=tuple(map(Problem.with_solver, self.problems, solvers)), transform=Identity())
+
     def place(self, new: NewSites) -> tuple[Targets, Float[Array, "powers m"]]:
         """Return the new sites as targets, and the least-squares prediction there plus any known mean."""
         targets = locate(self.problem.design, new.sites, new.covariates)
+        if self.source.term is not None:  # it has no trend
+            targets = targets._replace(regressors=np.zeros(targets.regressors.shape))
         base = self.problem.likelihood.data.fitted @ targets.regressors.T
-        if isinstance(self.source, FromParams):
+        if isinstance(self.source, FromParams) and self.source.term is None:
             base = base + trend_at(self.source.model, self.source.truth, new.sites, new.covariates)
         return targets, base
 
@@ -163,6 +182,7 @@ class Wanted(NamedTuple, Generic[Where]):
     base: Float[Array, "powers targets"]  # their least-squares estimates, or their known means
     noise_share: Float[Array, "*#targets"]  # of one observation's noise variance, in each
     errors: Float[Array, " targets"] | None  # further known ones
+    pieces: Pieces | None = None  # of an uncertain covariate. The targets are then listed at three values of it
 
 
 class Components(NamedTuple):
@@ -184,17 +204,23 @@ def mixture_at(conditioning: Conditioning, new: NewSites, noise: Array) -> Varia
 
 def wanted_at(conditioning: Conditioning, new: NewSites, noise: Array, joint: bool = False) -> Wanted[Located]:
     """Ask for single sites, and with `joint` for their joint distribution too."""
+    pieces = None
+    if new.uncertain is not None:
+        new, pieces = (with_a_stepped_site(new), None) if joint else (at_three_values(new), Pieces.at_sites(new))
     targets, base = conditioning.place(new)
     located = conditioning.solver.locate(targets, conditioning.typical, joint)
-    return Wanted(located, targets.regressors, base, noise, new.errors)
+    return Wanted(located, targets.regressors, base, noise, new.errors, pieces)
 
 
 def components_of(conditioning: Conditioning, wanted: Wanted[Where], label: str, sites: int) -> list[Components]:
     """Krige at every node of each kernel. `sites` says how many are kriged, to plan threads by."""
     parts = []
     for problem, rule in zip(conditioning.problems, conditioning.rules, strict=True):
-        found = at_nodes(_components, rule, problem, wanted, label=label, targets=sites)
-        parts.append(found._replace(weights=rule.weights[:, None, None] * found.weights))
+        found = at_nodes(_components, rule, problem, wanted._replace(pieces=None), label=label, targets=sites)
+        found = found._replace(weights=rule.weights[:, None, None] * found.weights)
+        if wanted.pieces is not None:
+            found = Components(*wanted.pieces.mix(*found, problem.likelihood.variance.family.variance))
+        parts.append(found)
     return parts
 
 
@@ -221,7 +247,8 @@ def as_variable(
 
     if not isinstance(transform, PowerTransform):
         links: dict[type, Link] = {Identity: WHOLE_LINE, LogRate: Logarithm(), LogOdds: Logit()}
-        laws = [mixture(take_tree(part, (slice(None), 0))) for part in parts]
+        # Only a term has several powers here, and they are then components like any other.
+        laws = [mixture(Components(*(own.reshape(len(own) * own.shape[1], -1) for own in part))) for part in parts]
         return Variable(blend(shares, laws), links[type(transform)])
     by_power = blend(shares[..., None, :], [mixture(part) for part in parts])
     law = PowerSum(by_power, transform.powers[None], transform.origin.reshape(1, 1), transform.centre.reshape(1, 1))
@@ -232,12 +259,14 @@ def known_values(conditioning: Conditioning, new: NewSites, located: Located) ->
     """Find the new sites that were observed without noise, covariates and all, if the model allows any."""
     source, size = conditioning.source, conditioning.problem.design.size
     rows = conditioning.problem.space.noise.exact_rows(size)
-    if rows is None:
+    if rows is None or source.term is not None:
         return None
     y, sides = source.response.y, source.response.sides
-    row = located.coincident(rows & (np.arange(size) < len(y)))
+    row = located.coincident(rows & (np.arange(size) < len(y)))[: len(new.sites)]
     found, row = (row >= 0) & (new.errors is None or new.errors == 0), xp.maximum(row, 0)
     found = found & (pick(source.model.covariates, row) == new.covariates).all(axis=1)
+    if new.uncertain is not None:
+        found = found & (new.uncertain.quantiles[:, 0] == new.uncertain.quantiles[:, -1])
     if sides is None:
         return Known(found, pick(y, row))
     return Known(found & (pick(sides, row) == 0), pick(y, row), found * pick(sides, row))
@@ -248,7 +277,7 @@ def mixture_if_small(source: Source, new: NewSites, noise: Array) -> Variable | 
     conditioning = source.conditioning()
     if _repays_padding(conditioning, new):
         conditioning = _padded(conditioning)
-    fits = 0 < len(new.sites) <= _chunk_size(conditioning, has_tracer(source, new, noise))
+    fits = 0 < len(new.sites) <= _chunk_size(conditioning, new, has_tracer(source, new, noise))
     return mixture_at(conditioning, new, noise) if fits else None
 
 
@@ -256,7 +285,7 @@ def apply_in_chunks(arguments: ByMethod, request: Request) -> ByMethod:
     """Apply some methods of the distribution at the sites, which is never held whole."""
     source, new, noise = request.source, request.new, request.noise
     conditioning = source.conditioning()
-    size = _chunk_size(conditioning, has_tracer(source, new, noise, arguments))
+    size = _chunk_size(conditioning, new, has_tracer(source, new, noise, arguments))
     work = Work(conditioning.solver.order, "map", "sites", workers=1, total=len(new.sites))  # a chunk shares the cores
     with Mapper((conditioning, noise), work) as mapper:
         found = mapper.evenly(_chunk, (new, jax.tree.map(xp.transpose, arguments)), size)
@@ -270,10 +299,11 @@ def _chunk(shared: tuple[Conditioning, Array], items: tuple[NewSites, ByMethod])
     return {method: apply(variable, method, x.T).T for method, x in arguments.items()}
 
 
-def _chunk_size(conditioning: Conditioning, traced: bool) -> int:
+def _chunk_size(conditioning: Conditioning, new: NewSites, traced: bool) -> int:
     """Return how many sites to hold at a time. A component takes 16 bytes, and XLA holds several arrays of them."""
     components = 2**22 if traced else 2**24
-    return max(min(components // conditioning.components, conditioning.solver.most_targets()), 1)
+    pieces, copies = (1, 1) if new.uncertain is None else (new.uncertain.quantiles.shape[-1], 3)
+    return max(min(components // (pieces * conditioning.components), conditioning.solver.most_targets() // copies), 1)
 
 
 def _repays_padding(conditioning: Conditioning, new: NewSites, most_sites: int = 128) -> bool:
