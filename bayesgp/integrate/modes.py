@@ -77,7 +77,9 @@ def _scan_and_climb(nodes: Nodes, flat: float, small_gain: float) -> Climbed:
     def twice(peak: Peak) -> Peak:
         """Climb twice, since a guess tells the scales for differences only well enough for a rough climb."""
         return repeat(
-            1 if small_gain else 2, lambda _, peak: climb_by_differences(nodes.on_a_stencil, peak, flat, small_gain), peak
+            1 if small_gain else 2,
+            lambda _, peak: climb_by_differences(nodes.on_a_stencil, peak, flat, small_gain),
+            peak,
         )
 
     derivatives = target.derivatives_near(pick(scan.channels, scan.smooth.argmax()))

@@ -229,11 +229,11 @@ def fold(
 
 @compiled
 def _scan(step: Callable[[S, T, Array], T], inputs: S, carry: T, count: Array, most: int) -> T:
-    work = jax.checkpoint(step)
+    work = jax.checkpoint(functools.partial(step, inputs))  # which may hold more than arrays
 
     def body(carry: T, i: Array) -> tuple[T, None]:
         index = jnp.minimum(i, count - 1)
-        return branch(batch_any(i < count), lambda: work(inputs, carry, index), lambda: carry), None
+        return branch(batch_any(i < count), lambda: work(carry, index), lambda: carry), None
 
     return lax.scan(body, vary(carry), jnp.arange(most))[0]
 

@@ -209,8 +209,7 @@ def _quadrature_record(rules: Rules) -> Record:
         "kernel_probabilities": rules.shares,
         "rules": tuple(map(_rule_record, rules.by_kernel)),
         "power": optional(_power_record, rules.power),
-        "cavities": tuple(map(_cavities_record, rules.solved)),
-    }
+    } | ({"cavities": tuple(map(_cavities_record, rules.solved))} if rules.solved else {})
 
 
 def _quadrature(record: Record) -> Rules:
@@ -518,7 +517,7 @@ def _encoding(record: Record) -> Days | Levels | Codes | None:
 def _distribution_record(variable: Variable) -> Record:
     if isinstance(law := variable.law, Sampled):
         return {"quantiles": law.knots, "mean": law.mean, "std": law.std, "cut": law.cut}
-    known = optional(lambda own: {"where": own.exact, "value": own.value, "side": own.side}, variable.known)
+    known = optional(_known_record, variable.known)
     record = {"law": _law_record(variable.law), "link": _link_record(variable.link), "known": known}
     return record | ({"effort": variable.effort} if isinstance(variable, Count) else {})
 
