@@ -53,7 +53,7 @@ def censor_zeros(
     if not has_power(model):
         return y, sides
     fewest, least_share = 3, 1 / 20
-    is_zero = y < least_not_tiny(model, frozen(y))
+    is_zero = y < least_not_tiny(model, frozen(xp.where(y == 0, y.max(), y)))
     count = xp.sum(is_zero)
     is_censored = is_zero & (count >= fewest) & (count > least_share * len(y))
     if sides is not None:

@@ -46,7 +46,8 @@ class Latent(Gaussian):
         return dataclasses.replace(self, tolerance=tol / 2, memory=Memory())
 
     def solved_at(self, nodes: Array, log_residual: Array) -> Solved | None:
-        return self.memory and Solved.of(self.memory, nodes, self.powers, log_residual)
+        assert self.memory is not None
+        return Solved.of(self.memory, nodes, self.powers, log_residual)
 
     def with_solved(self, solved: Solved | None) -> "Latent":
         return dataclasses.replace(self, solved=solved and solved.at_powers(self.powers))

@@ -235,8 +235,8 @@ class Variable:
         quantile = xp.where(is_highest, highest, xp.where(is_lowest, lowest, self.link.inverse(z)))
         if self.known is None:
             return quantile
-        quantile = self.known.imposed_on(quantile)
-        return xp.where(self.known.exact, self._moving_with_the_mean(self.known.value) + 0 * q, quantile)
+        exact = self._moving_with_the_mean(self.known.value) + 0 * q
+        return xp.where(self.known.exact, exact, self.known.imposed_on(quantile))
 
     def moments(self, _: Array) -> Float[Array, "2 *shape"]:
         """Stack the mean and the standard deviation. Under a transform, each tail is cut at `TAIL`."""

@@ -514,6 +514,10 @@ def _encoding(record: Record) -> Days | Levels | Codes | None:
 # Distributions
 
 
+def _known_record(known: Known) -> Record:
+    return {"where": known.exact, "value": known.value} | ({} if known.side is None else {"side": known.side})
+
+
 def _distribution_record(variable: Variable) -> Record:
     if isinstance(law := variable.law, Sampled):
         return {"quantiles": law.knots, "mean": law.mean, "std": law.std, "cut": law.cut}
