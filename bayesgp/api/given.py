@@ -23,7 +23,8 @@ def log_density(
 
     Counts, and the rows that are flagged as in `fit`, enter by their probability, from expectation propagation.
     """
-    return _log_density(model, read_response(model, y, below, above), read_params(model, params))
+    known = read_params(model, params)
+    return _log_density(model, read_response(model, y, below, above, shift=known.shift), known)
 
 
 @staged

@@ -13,12 +13,11 @@ from ..gp.choices import solvers_for
 from ..gp.costly import CostlyTarget
 from ..gp.data_checks import screen_data
 from ..gp.gaussian import Conditional, Variance
-from ..gp.model import NO_RESPONSE, Model, has_counts, has_power, require_model
+from ..gp.model import Model, has_counts, has_power, require_model
 from ..gp.observation import Observation, observe
 from ..gp.parameters import Params, params_at
 from ..gp.problem import Problem
 from ..gp.reading import read_response
-from ..gp.space import space_of
 from ..gp.targets import PosteriorTarget
 from ..gp.transforms import POWER_RANGE, Powers
 from ..inputs import Values
@@ -52,8 +51,7 @@ def maximum_likelihood(model: Model, y: Values) -> MaximumLikelihood:
     require_model(model)
     if has_counts(model):
         raise ValueError(f'maximum_likelihood does not take family="{model.family}". Use fit, or posterior_mode.')
-    measured = space_of(model, NO_RESPONSE).size  # with so many coordinates, no zero is censored
-    observation = observe(model, read_response(model, y, None, None, measured))
+    observation = observe(model, read_response(model, y, None, None, shift=1.0))  # with any, no zero is censored
     observation = no_derivative(observation, "maximum_likelihood has no derivative. log_density has.")
     screen_data(observation.model, observation.response, observation.noise, observation.neighbours)
     with one_blas_thread(len(model.sites)):

@@ -97,7 +97,7 @@ def predict_at(
     that is None, which makes it Student's t: that is the prediction given a draw of `u`. `y` is (n,), and the other
     arguments are those of `predict` and `fit`. It can be differentiated in every array.
     """
-    response = read_response(model, y, below, above)
+    response = read_response(model, y, below, above, shift=getattr(params, "shift", None))
     source = to_numpy(FromParams(model, response, *read_partial_params(model, response, params), _read_term(term)))
     finite = xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(source)]).all()
     info = Info(xp.where(finite, 0.0, np.nan), finite, np.array(1), np.array(cause_code("invalid")))

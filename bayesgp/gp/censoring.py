@@ -44,11 +44,12 @@ def read_sides(
 
 
 def censor_zeros(
-    model: Model, y: Float[Array, " n"], sides: Array | None, coordinates: int | None
+    model: Model, y: Float[Array, " n"], sides: Array | None, coordinates: int | None, shift: Values | None
 ) -> tuple[Float[Array, " n"], Float[Array, " n"] | None]:
     """Return `y` and its `sides`, with the zeros under Box-Cox censored if they are too many to pass for measured.
 
-    Tiny values count as zeros. They all stay measured if the caller's `u` has too few `coordinates` for that.
+    Tiny values count as zeros. They all stay measured if the caller's `u` has too few `coordinates` for that, or its
+    parameters have a `shift`, as those of `maximum_likelihood` do.
     """
     if not has_power(model):
         return y, sides
@@ -56,13 +57,14 @@ def censor_zeros(
     is_zero = y < least_not_tiny(model, frozen(xp.where(y == 0, y.max(), y)))
     count = xp.sum(is_zero)
     is_censored = is_zero & (count >= fewest) & (count > least_share * len(y))
+    is_censored = is_censored & (shift is None or xp.all(xp.asarray(shift) == 0))
     if sides is not None:
         return y, xp.where(is_censored & (sides == 0), -1.0, sides)
     if is_known(~is_censored.any()) or coordinates == space_of(model, NO_RESPONSE).size:
         return y, None
     if has_tracer(y):  # they show too late to lengthen `u`
         return xp.where(is_censored, np.nan, y), None
-    sides = np.where(is_censored, -1.0, 0.0)
+    sides = xp.where(is_censored, -1.0, 0.0)
     _check_prior(model, sides)
     return y, sides
 

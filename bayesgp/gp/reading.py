@@ -36,12 +36,17 @@ from .transforms import POWER_RANGE, check_domain
 
 
 def read_response(
-    model: Model, y: Values, below: Values | None, above: Values | None, coordinates: int | None = None
+    model: Model,
+    y: Values,
+    below: Values | None,
+    above: Values | None,
+    coordinates: int | None = None,
+    shift: Values | None = None,
 ) -> Response:
-    """Read `y` and its flags. A caller that has a `u` gives its number of `coordinates`, for `read_sides`."""
+    """Read `y` and its flags. A caller gives the number of `coordinates` of any `u`, or the `shift` of any `Params`."""
     sides = read_sides(model, y, below, above, coordinates)
     values = check_domain(model, read_vector(y, "y", site_columns(model), labels_of(model).noise_unit))
-    return response_for(model, *censor_zeros(model, values, sides, coordinates), shift=None)
+    return response_for(model, *censor_zeros(model, values, sides, coordinates, shift), shift=None)
 
 
 def read_u(space: Space, u: Values) -> Float[Array, " size"]:

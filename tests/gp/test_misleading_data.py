@@ -221,9 +221,11 @@ def test_many_zeros_are_censored_and_get_their_chance():
 @pytest.mark.parametrize(("rows", "zeros", "is_censored"), [(30, 2, False), (30, 3, True), (60, 3, False)])
 def test_zeros_are_censored_from_three_and_a_twentieth_of_the_rows(rows, zeros, is_censored):
     sites, y = np.arange(1.0 * rows), np.r_[np.zeros(zeros), 2 + np.sin(np.arange(rows - zeros))]
-    model, params = bgp.Model(sites, transform="box_cox"), bgp.Params(2.0, 0.1, 1.0, [1.0], power=0.5, shift=0.5)
+    model, params = bgp.Model(sites, transform="box_cox"), bgp.Params(2.0, 0.1, 1.0, [1.0], power=0.5)
     flagged = bgp.log_density(model, y, params, below=y == 0)
     assert (bgp.log_density(model, y, params) == flagged) == is_censored
+    shifted = params._replace(shift=0.5)
+    assert bgp.log_density(model, y, shifted) != bgp.log_density(model, y, shifted, below=y == 0)
     if is_censored:  # a trace cannot lengthen `u` for them
         assert np.isnan(jax.jit(lambda y: bgp.log_density(model, y, params))(y))
 
