@@ -120,9 +120,9 @@ class ModeAxes(NamedTuple):
         loosest = 1e-3  # a smaller box than this tol takes could cut off a second mode
         return -xp.log(outside_share * xp.minimum(tol, loosest) * xp.minimum(self.widths.min(), 1.0))
 
-    def box(self, modes: Modes, heights: _Counted, size: int, tol: Array) -> Bracket:
-        """Bracket the first `size` coordinates, so as to hold every high point that the search for modes has seen."""
-        peak, depth = modes.log_density.max(), self.depth(tol)
+    def box(self, modes: Modes, heights: _Counted, tol: Array) -> Bracket:
+        """Bracket the outer coordinates, so as to hold every high point that the search for modes has seen."""
+        peak, depth, size = modes.log_density.max(), self.depth(tol), len(self.origin)
         seeds = xp.where(modes.log_density[:, None] > peak - depth, self.from_grid(modes.points)[:, :size], 0.0)
 
         def depths(points: Array, count: Count) -> tuple[Array, Count]:

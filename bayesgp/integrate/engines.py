@@ -62,7 +62,7 @@ def _by_lattice_or_points(target: Target, tol: Array, sizes: Sizes, mesh: Mesh |
     """Lay a lattice. Thin spikes, as a rotation has where the signal is weak, are left to the points."""
     within_reach = 5e-3  # of the points; they would seldom improve on a smaller error
     pair = lattice.search(target, tol, sizes, mesh)
-    if not pair.errors.budget + pair.errors.tails > max(0.8 * tol, within_reach, pair.errors.rounding):
+    if not pair.errors.budget + pair.errors.tails > max(0.9 * tol, within_reach, pair.errors.rounding):
         return lattice.scatter(target, tol, sizes, pair)
     found = points.integrate(target, tol, sizes, mesh)
     return found._replace(evaluations=found.evaluations + pair.evaluations)

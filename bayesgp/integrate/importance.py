@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..runtime import linalg
 from ..runtime.arrays import (
@@ -228,13 +228,14 @@ def draw_sample(
     size = 4096  # of a round; a power of two, at which the points form a lattice
     least_rounds = 4  # a small sample can miss rare heavy points, and then understates its own error
     uneven = 1.8  # points for each effective one; a proposal that fits leaves fewer
+    parts = 32  # of each coordinate's range; a lattice can be far less even across one cut than across the next
     patch_points, patch_share = 16, 0.35  # that a patch covers, and its share of a round
 
     guarded, dimension = proposal.guarded(), proposal.centres.shape[1]
     mixture = guarded
     patches: list[Proposal] = []
     batches: list[Evaluated] = []
-    points, log_density = np.zeros((0, dimension)), np.zeros(0)
+    points, u, log_density = np.zeros((0, dimension)), np.zeros((0, dimension)), np.zeros(0)
     proposed, patched = np.zeros(0), np.zeros(0)  # the density of `guarded`, and the sum of all the patches'
     for rounds in range(1, budget // size + 1):
         slots = len(points) + np.arange(size)
@@ -244,7 +245,7 @@ def draw_sample(
         else:
             new = mixture.transform(lattice_points(dimension + 1, index, shift))
         batches.append(evaluate(new))
-        points = np.vstack([points, new])
+        points, u = np.vstack([points, new]), np.vstack([u, to_u(new, batches[-1].values)])
         log_density = np.append(log_density, batches[-1].log_density)
         proposed = np.append(proposed, guarded.density(new))
         patched = np.append(patched, _summed_density(patches, new))
@@ -254,11 +255,14 @@ def draw_sample(
         offered = (rounds - patch_share * len(patches)) * proposed + patched
         log_weights = log_density - np.log(size * offered + TINY)
         weights = normalised(log_weights)
-        _, values, cost = _joined(batches)
-        u = to_u(points, values)
+        if rounds == least_rounds:  # the cuts then stay, so that no point is placed twice
+            levels, cells = np.arange(1, parts) / parts, np.zeros((dimension, 0), int)
+            picks = [order[np.searchsorted(np.cumsum(weights[order])[:-1], levels)] for order in np.argsort(u.T)]
+            cuts = np.take_along_axis(u.T, np.array(picks), axis=1)
+        cells = np.hstack([cells, list(map(np.searchsorted, cuts, u[cells.shape[1] :].T))])
         # Too many points are resampled in the end, which rounds each weight up or down.
         resampling = (len(u) > MOST_POINTS) * STANDARD_ERRORS / 4 * np.sqrt(len(u)) / MOST_POINTS
-        error = np.hypot(_cdf_error(u, weights), resampling)
+        error = np.hypot(_cdf_error(cells, weights, parts), resampling)
         if not error > tolerance:  # more points cannot mend NaN
             break
         mixture = guarded
@@ -266,9 +270,10 @@ def draw_sample(
             patches.append(proposal.patch(points[np.argsort(-weights)[:patch_points]], patch_share))
             patched = patched + patches[-1].density(points)
             mixture = guarded.with_part(patches[-1])
+    _, values, cost = _joined(batches)
     if len(u) > MOST_POINTS:
-        picks = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(MOST_POINTS) + 0.5) / MOST_POINTS)
-        kept, counts = np.unique(picks, return_counts=True)
+        resampled = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(MOST_POINTS) + 0.5) / MOST_POINTS)
+        kept, counts = np.unique(resampled, return_counts=True)
         u, values, weights = u[kept], values[kept], counts / MOST_POINTS
     return Sample(u, values, weights, error, log_sum_exp(log_weights, axis=0), cost)
 
@@ -287,18 +292,14 @@ def _levelled(log_weights: Float[Array, " count"], heaviest: int = 8) -> Float[A
     return np.minimum(log_weights, np.sort(log_weights)[-heaviest])
 
 
-def _cdf_error(u: Float[Array, "count d"], weights: Float[Array, " count"], cuts: int = 32) -> Array:
+def _cdf_error(cells: Int[Array, "d count"], weights: Float[Array, " count"], parts: int) -> Array:
     """Return three standard errors of the coordinates' cdfs where they are least certain, from the shifts' spread.
 
     If shift s has the weight W_s, of which B_s lies below a cut, the cdf there is the ratio F = Σ B_s / Σ W_s.
-    With S shifts and Σ W_s = 1, its variance is Σ (B_s - F W_s)² · S / (S - 1). A lattice can be far less even across
-    one cut than across the next, so many are tried.
+    With S shifts and Σ W_s = 1, its variance is Σ (B_s - F W_s)² · S / (S - 1).
     """
-    shift, variances = np.arange(len(u)) % _SHIFTS, []
-    for values in u.T:
-        order = np.argsort(values)
-        cell = np.minimum(np.nan_to_num(cuts * np.cumsum(weights[order])).astype(int), cuts - 1)
-        below = np.bincount(cell * _SHIFTS + shift[order], weights[order], cuts * _SHIFTS).reshape(cuts, -1).cumsum(0)
-        residuals = below - below[-1] * below.sum(axis=1, keepdims=True)
-        variances.append(np.sum(residuals**2, axis=1) * _SHIFTS / (_SHIFTS - 1))
-    return STANDARD_ERRORS * np.sqrt(np.max(variances))
+    shift = np.arange(len(weights)) % _SHIFTS
+    within = np.array([np.bincount(own * _SHIFTS + shift, weights, parts * _SHIFTS) for own in cells])
+    below = within.reshape(-1, parts, _SHIFTS).cumsum(axis=1)
+    residuals = below - below[:, -1:] * below.sum(axis=2, keepdims=True)
+    return STANDARD_ERRORS * np.sqrt(np.sum(residuals**2, axis=2).max() * _SHIFTS / (_SHIFTS - 1))

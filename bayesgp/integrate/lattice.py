@@ -23,7 +23,7 @@ from .interpolation import Axis, even_stencil, log_interpolate
 from .modes import Modes, find_modes
 from .results import MOST_POINTS, Errors, Filled, Scattered, Sizes
 from .rules import Cloud, thin_cloud
-from .surface import OUTER_SCALE, Grid, row_coordinates
+from .surface import OUTER_SCALE, Grid, below_peak, row_coordinates
 from .target import NOTHING, Domain, Nodes, Target
 
 _MEAN, _OFFSET = range(2)  # the first of a lattice's values: the mean of w that its columns follow, and the offset
@@ -57,7 +57,7 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair
     """Lay pairs of lattices with ever smaller steps, until the two agree."""
     tol = np.minimum(tol, 1e-2)  # with wider steps than this takes, they could agree by chance
     outer, is_cloud = target.domain.outer, not sizes.rows
-    allowed = (0.7 if is_cloud else 0.5) * tol  # a fine grid adds its own error to the gap, and a cloud its square
+    allowed = (0.8 if is_cloud else 0.5) * tol  # a fine grid adds its own error to the gap, and a cloud its square
     tails = tol / 10  # the share of the mass at which a flood ends
     # More slices in a round would cost more than low-discrepancy points, or be closer than the fine grid's rows.
     most = int(600 / np.sqrt(tol)) if is_cloud else sizes.rows**2
@@ -125,7 +125,7 @@ def _boxed(indices: Int[Array, "count d"], values: Float[Array, " count *rest"])
 def _flood(
     nodes: Nodes, axes: ModeAxes, axis: Axis, seeds: Float[Array, "seeds size"], tails: Array, most: int
 ) -> tuple[_Lattice, Errors]:
-    """Take slices at the `seeds`, and then beside all but the lightest, which together hold the share `tails`."""
+    """Take slices at the `seeds`, and then beside them, until what may lie beside the rest is the share `tails`."""
     domain = nodes.shared.domain
     moves = np.vstack([np.eye(domain.outer, dtype=int), -np.eye(domain.outer, dtype=int)])
     new = np.unique(np.rint(axis.index(seeds)).astype(int)[:, : domain.outer], axis=0)
@@ -146,15 +146,20 @@ def _flood(
         # Where rounding has spoilt a tail, the density may rise again. It is not followed uphill.
         may_spread = np.append(may_spread, (own > NOTHING) & ((rounding[-len(new) :] < 0.5) | (own < beside)))
 
-        mass, order = normalised(log_mass), np.argsort(-log_mass)
-        sources = order[may_spread[order] & (np.cumsum(mass[order]) - mass[order] < 1 - tails)]
-        source, move = np.nonzero(~_are_among(rows[sources, None] + moves, rows))
-        new, heaviest = np.unique(rows[sources[source]] + moves[move], axis=0, return_index=True)
-        beside = log_mass[sources[source[heaviest]]]
+        # The log mass of a tail is concave, so a missing neighbour holds no more than a straight line gives it.
+        mass, ahead = normalised(log_mass), _look_up(rows[:, None] + moves, rows, log_mass)
+        falls = np.fmax(np.roll(ahead, domain.outer, axis=1) - log_mass[:, None], 0.0)
+        bounds = np.isnan(ahead) * mass[:, None] * np.exp(-falls)
+        source, move = np.nonzero(may_spread[:, None] * bounds)
+        order = np.argsort(-bounds[source, move], kind="stable")
+        heaviest = order[np.sort(np.unique((rows[source] + moves[move])[order], axis=0, return_index=True)[1])]
+        source, move = source[heaviest], move[heaviest]
+        left = bounds[source, move]
+        is_wanted = np.cumsum(left[::-1])[::-1] > tails
+        new, beside = (rows[source] + moves[move])[is_wanted], log_mass[source[is_wanted]]
 
     cells, values = np.vstack([wave.log_mass for wave in waves]), np.vstack([wave.values for wave in waves])
-    on_border = ~_are_among(rows[:, None] + moves, rows).all(axis=1)
-    errors = Errors(budget=0.0, rounding=mass @ rounding, tails=mass @ on_border)
+    errors = Errors(budget=0.0, rounding=mass @ rounding, tails=left.sum() + bounds.max(axis=1) @ ~may_spread)
     return _Lattice(axis, rows, columns, cells, values), errors
 
 
@@ -168,9 +173,13 @@ def _evaluate(nodes: Nodes, axes: ModeAxes, axis: Axis, rows: Array, columns: Ar
     return _Lattice(axis, rows, columns, log_mass, values), found.rounding
 
 
-def _are_among(rows: Int[Array, "*count outer"], others: Int[Array, "others outer"]) -> Bool[Array, "*count"]:
+def _look_up(wanted: Int[Array, "*count outer"], rows: Int[Array, "rows outer"], values: Array) -> Array:
+    """Return the value at each row that is `wanted`, or NaN if it is not among the `rows`."""
     places = 2 ** (20 * np.arange(rows.shape[-1]))
-    return np.isin(rows @ places, others @ places)
+    keys, asked = rows @ places, wanted @ places
+    order = np.argsort(keys)
+    found = order[np.searchsorted(keys[order][:-1], asked)]
+    return np.where(keys[found] == asked, values[found], np.nan)
 
 
 def _closest(
@@ -197,8 +206,8 @@ def _centred(lattice: _Lattice) -> _Lattice:
     wanted = axis.index(w + means[:, None])[..., -1] - lattice.columns[0]
     x, log_spacing = np.clip(wanted, 0, count - 1), np.log(axis.spacing(w)[:, -1])
     log_density = lattice.log_mass - log_spacing
-    peaks, deepest = log_density.max(axis=1, keepdims=True), 200.0  # a deeper cliff would make the polynomials ring
-    log_density = peaks + log_interpolate(np.maximum(log_density - peaks, -deepest), x)
+    peaks = log_density.max(axis=1, keepdims=True)
+    log_density = peaks + log_interpolate(below_peak(log_density - peaks), x)
     log_mass = np.where(x == wanted, log_density + log_spacing, NOTHING)
     indices, weights = even_stencil(x, count, order=6)
     values = np.zeros_like(lattice.values)
@@ -226,8 +235,9 @@ def _gap(domain: Domain, axes: ModeAxes, lattices: tuple[_Lattice, ...], levels:
     directions = (mirrors[:, None] * axes.rotation).reshape(-1, domain.outer)
     (a, volumes), clouds = _probes(lattices[0]), []
     for lattice in lattices:
-        density, values = _at_points(lattice, a)
-        inner = domain.split(domain.shift(axes.to_grid(a), values[:, _MEAN] + values[:, _OFFSET]))[1]
+        shifts = lattice.values[..., _MEAN, None] + lattice.values[..., _OFFSET, None]
+        density, shift = _at_points(lattice._replace(values=shifts), a)
+        inner = domain.split(domain.shift(axes.to_grid(a), shift[:, 0]))[1]
         clouds.append(Cloud(np.hstack([domain.split(a)[0] @ directions.T, inner]), volumes * density))
 
     # Each step of a cdf is a ramp between two quantiles, so that single points do not show.
@@ -266,31 +276,39 @@ def _roots(lattice: _Lattice) -> tuple[Float[Array, "slices columns 1+values"], 
 
 def _sinc(x: Float[Array, " points"], knots: Int[Array, " knots"]) -> Float[Array, "knots points"]:
     first, last = int(knots.min()), int(knots.max())
-    return np.sinc(np.asarray(x) - np.arange(first, last + 1.0)[:, None])[knots - first]
+    return np.sinc(np.asarray(x) - np.arange(first, last + 1, dtype=x.dtype)[:, None])[knots - first]
 
 
 def _at_points(lattice: _Lattice, a: Float[Array, "count size"]) -> tuple[Array, Float[Array, "count values"]]:
     """Return the density and the values at some points along the axes."""
     (roots, trend), found = _roots(lattice), []
-    for x in np.array_split(lattice.axis.index(a), -(-len(a) // 128)):  # a few at a time stay in the cache
+    # Single precision halves the time, and is still far finer than any lattice. Rounding keeps out slow denormals.
+    roots, indices = roots.round(12).astype(np.float32), lattice.axis.index(a).astype(np.float32)
+    for x in np.array_split(indices, -(-len(a) // 256)):  # a few at a time stay in the cache
         rows = np.tensordot(math.prod(map(_sinc, x.T, lattice.rows.T)), roots, (0, 0))
         if lattice.columns.size:
             rows = np.matmul(_sinc(x[:, -1], lattice.columns[:, 0]).T[:, None], rows)
         found.append(rows[:, 0])
-    root, rest = np.split(np.vstack(found), [1], axis=1)
+    root, rest = np.split(np.vstack(found, dtype=float), [1], axis=1)
     values = side_by_side(np.ones(1), a) @ trend + rest * root / (root**2 + TINY)
     return root[:, 0] ** 2 / lattice.axis.spacing(a).prod(axis=1), values
 
 
-def _on_grid(lattice: _Lattice, a: list[Array]) -> tuple[Array, Float[Array, " values *cells"]]:
-    """Return the density, and the values times it, on the product of some points along each axis."""
+def _on_grid(lattice: _Lattice, a: list[Array]) -> Float[Array, " 1+values *cells"]:
+    """Return the density, and then the values times it, on the product of some points along each axis."""
     (roots, trend), cells = _roots(lattice), lattice.cells
     corner, box = cells.min(axis=0), _boxed(cells, roots.reshape(len(cells), -1))
     for k, points in enumerate(a):
         weights = _sinc(lattice.axis.index(points[:, None])[:, k], corner[k] + np.arange(len(box)))
         box = np.tensordot(box, weights / np.sqrt(lattice.axis.spacing(points[:, None])[:, k]), (0, 0))
     level, *slopes = trend.reshape(*trend.shape, *(1,) * len(a))
-    return box[0] ** 2, box[0] * (box[1:] + box[0] * sum(map(np.multiply, slopes, np.ix_(*a)), level))
+    # In place, since a fine grid's time goes to fresh memory.
+    along_trend = sum(map(np.multiply, slopes, np.ix_(*a)), level)
+    along_trend *= box[0]
+    box[1:] += along_trend
+    box[1:] *= box[0]
+    box[0] **= 2
+    return box
 
 
 def _by_slice(lattice: _Lattice) -> _Lattice:
@@ -310,13 +328,15 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
     extents = lower, upper, np.zeros_like(lower), scales
     along = tuple(map(Axis.between, *extents, (sizes.rows, sizes.rows, sizes.columns)))
     points = [axis.points for axis in along]
-    first, second = (_on_grid(own._replace(values=own.values[..., _OFFSET + 1 :]), points) for own in pair.lattices)
-    density = (first[0] + second[0] + TINY).reshape(sizes.rows, sizes.rows, -1)
-    channels = (first[1] + second[1]).reshape(-1, *density.shape) / density
+    both, second = (_on_grid(own._replace(values=own.values[..., _OFFSET + 1 :]), points) for own in pair.lattices)
+    both += second
+    both[0] += TINY
+    both[1:] /= both[0]
+    density, channels = np.split(both.reshape(len(both), sizes.rows, sizes.rows, -1), [1])
 
-    first, second = (_on_grid(_by_slice(lattice), points[:2]) for lattice in pair.lattices)
-    faint = 1e-9 * first[0].max()  # below this density, the means are noise and fade to zero
-    means = (first[1] + second[1])[0] / (first[0] + second[0] + faint)
+    mass, weighted = np.add(*(_on_grid(_by_slice(lattice), points[:2]) for lattice in pair.lattices))
+    faint = 1e-9 * mass.max()  # below this density, the means are noise and fade to zero
+    means = weighted / (mass + faint)
 
     # A derivative interpolates across the whole grid, so the offset must be smooth where there is no mass too.
     knots = 25
@@ -325,14 +345,17 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
         coarse = nodes.offsets(axes.outer(row_coordinates(tuple(map(Axis.between, *extents, (knots, knots))))))
     offset = between @ coarse @ between.T
     grid = Grid(along, axes.origin, axes.rotation, axes.ridge(row_coordinates(along[:2])) + (offset + means)[..., None])
-    return Filled(grid, np.log(density / 2) + pair.log_integral, channels, offset, pair.errors, pair.evaluations)
+    log_density = np.log(density[0]) + (pair.log_integral - np.log(2))
+    return Filled(grid, log_density, channels, offset, pair.errors, pair.evaluations)
 
 
 def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
     """Weight low-discrepancy points by the density, where a fine grid would be too large."""
-    # These errors and that of the lattices add as squares.
-    for_rule, left = 0.4 * tol, 0.6 * tol**2 - pair.errors.budget**2
-    for_points = np.sqrt(np.fmax(left, 0.1 * max(tol, pair.errors.rounding) ** 2))
+    # The points and the rule share what the lattices leave of tol. Those three errors add as squares.
+    gap, rounding, tails, _ = pair.errors
+    least = 0.4 * max(tol, rounding)  # what the widest gap that is allowed leaves
+    left = np.sqrt(np.fmax(max(tol - tails - rounding, 0.0) ** 2 - gap**2, least**2))
+    for_rule, for_points = left / 2, left * np.sqrt(3) / 2
     axis, size = pair.lattices[0].axis, target.domain.size
     cells = np.vstack([lattice.cells for lattice in pair.lattices])
     lower, upper = cells.min(axis=0) - 1, cells.max(axis=0) + 1
@@ -354,5 +377,5 @@ def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
     sample = draw_sample(evaluate, proposal, for_points, MOST_POINTS, lambda _, values: values[:, :size])
     cloud, offset, channels = Cloud(sample.points, sample.weights), sample.values[:, size], sample.values[:, size + 1 :]
     rule, thinning = thin_cloud(cloud, for_rule, sizes.nodes)
-    errors = pair.errors._replace(budget=np.sqrt(pair.errors.budget**2 + sample.error**2 + thinning**2))
+    errors = pair.errors._replace(budget=np.sqrt(gap**2 + sample.error**2 + thinning**2))
     return Scattered(cloud, channels.T, offset, pair.log_integral, rule, errors, pair.evaluations)

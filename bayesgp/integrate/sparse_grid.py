@@ -79,7 +79,7 @@ def _survey(nodes: Nodes, modes: Modes, axes: ModeAxes, tol: Array) -> tuple[Box
             return take_tree(nodes.at(axes.outer(a), count), np.s_[:, None])
         return nodes.rows(axes.outer(a), np.tile(domain.w.T, (len(a), 1)), count)
 
-    box, probes = axes.box(modes, lambda a, count: (slices(a, count).smooth.max(axis=1), count), domain.outer, tol)
+    box, probes = axes.box(modes, lambda a, count: (slices(a, count).smooth.max(axis=1), count), tol)
     x = 2 * even_sequence(rows, domain.outer) - 1
     a = xp.vstack([box.warp(x).points, np.zeros(domain.outer)])  # the mode too, in case its peak is narrow
     found, row = slices(a), np.repeat(np.arange(rows), columns)
