@@ -4,6 +4,7 @@ The points are a lattice's, under fixed shifts, so the result is the same every 
 shifts measures the error. Point i of a sample is lattice point `i // _SHIFTS` under shift `i % _SHIFTS`.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
@@ -151,6 +152,26 @@ def _quantile(shares: Array, centres: Float[Array, "k count"], scales: Array, le
 
     own = centres + scales * goal  # the quantile of each component
     return rising_root(excess, np.sum(shares * own, axis=0), own.min(axis=0), own.max(axis=0), tolerance=1e-4)
+
+
+def invert_table(table: Float[Array, "*box"], uniform: Float[Array, "count d"]) -> tuple[Array, Array]:
+    """Do what `Proposal.invert` does for a density that is linear between whole indices. Return that density too."""
+    count, each = len(uniform), np.arange(len(uniform))
+    points = np.empty(uniform.shape)
+    # The lines of the table around each point's earlier coordinates, and their weights.
+    lines, weights = np.zeros((count, 1), int), np.ones((count, 1))
+    for axis, size in enumerate(table.shape):
+        marginal = table.reshape(-1, size, math.prod(table.shape[axis + 1 :])).sum(axis=2)
+        heights = (weights[:, None] @ marginal[lines])[:, 0]
+        cdf = np.cumsum(heights, axis=1) - (heights + heights[:, :1]) / 2
+        goal = uniform[:, axis] * cdf[:, -1]
+        cell = np.sum(cdf[:, 1:-1] < goal[:, None], axis=1)
+        low, high, rest = heights[each, cell], heights[each, cell + 1], goal - cdf[each, cell]
+        density = np.sqrt(np.maximum(low**2 + 2 * (high - low) * rest, 0.0))
+        share = np.clip(2 * rest / (low + density + TINY), 0.0, 1.0)[:, None]
+        points[:, axis], below = cell + share[:, 0], lines * size + cell[:, None]
+        lines, weights = np.hstack([below, below + 1]), np.hstack([weights * (1 - share), weights * share])
+    return points, density
 
 
 class Evaluated(NamedTuple):

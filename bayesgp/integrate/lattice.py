@@ -15,10 +15,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
-from ..runtime.arrays import TINY, Array, log_sum_exp, normalised, side_by_side
+from ..runtime.arrays import TINY, Array, log_sum_exp, logistic, normalised, side_by_side
 from ..runtime.sequences import lattice_points
 from .box import ModeAxes
-from .importance import Evaluated, Proposal, draw_sample
+from .importance import Evaluated, Proposal, draw_sample, invert_table
 from .interpolation import Axis, even_stencil, log_interpolate
 from .modes import Modes, find_modes
 from .results import MOST_POINTS, Errors, Filled, Scattered, Sizes
@@ -357,23 +357,31 @@ def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
     left = np.sqrt(np.fmax(max(tol - tails - rounding, 0.0) ** 2 - gap**2, least**2))
     for_rule, for_points = left / 2, left * np.sqrt(3) / 2
     axis, size = pair.lattices[0].axis, target.domain.size
-    cells = np.vstack([lattice.cells for lattice in pair.lattices])
-    lower, upper = cells.min(axis=0) - 1, cells.max(axis=0) + 1
 
-    def evaluate(x: Float[Array, "count size"]) -> Evaluated:
-        a = axis.value(np.clip(x, lower, upper))
+    # The points follow a table of the first lattice's masses. Each of the second's is shared among the cells around it.
+    corner = np.min([lattice.cells.min(axis=0) for lattice in pair.lattices], axis=0) - 1
+    shape = np.max([lattice.cells.max(axis=0) for lattice in pair.lattices], axis=0) + 3 - corner
+    table, between = np.zeros((2, *shape))
+    for box, lattice in zip((table, between), pair.lattices, strict=True):
+        box[tuple((lattice.cells - corner).T)] = normalised(lattice.log_mass.ravel())
+    for k in range(size):
+        between = (between + np.roll(between, 1, axis=k)) / 2
+    table += between
+
+    def evaluate(logits: Float[Array, "count size"]) -> Evaluated:
+        """Return the density of the logits of a point's cdfs under the table, which are nearly standard logistic."""
+        uniform = logistic(logits)
+        x, offered = invert_table(table, uniform)
+        a = axis.value(corner + x)
         (one, first), (other, second) = (_at_points(lattice, a) for lattice in pair.lattices)
         values = (one[:, None] * first + other[:, None] * second) / (one + other + TINY)[:, None]
         u = target.domain.shift(pair.axes.to_grid(a), values[:, _MEAN] + values[:, _OFFSET])
-        log_density = np.log((one + other) * axis.spacing(a).prod(axis=1) + TINY)
-        is_inside = ((x > lower) & (x < upper)).all(axis=1) & np.isfinite(target.log_fold(u))
-        return Evaluated(np.where(is_inside, log_density, NOTHING), np.hstack([u, values[:, _OFFSET:]]), 0)
+        volumes = (axis.spacing(a) * uniform * (1 - uniform)).prod(axis=1) / offered
+        is_inside = (offered > 0) & np.isfinite(target.log_fold(u))
+        log_density = np.where(is_inside, np.log((one + other) * volumes + TINY), NOTHING)
+        return Evaluated(log_density, np.hstack([u, values[:, _OFFSET:]]), 0)
 
-    a, volumes = _probes(pair.lattices[0])
-    x, mass = axis.index(a), normalised(np.log(volumes * _at_points(pair.lattices[0], a)[0] + TINY))
-    proposal = Proposal.around((mass @ x)[None], np.cov(x.T, aweights=mass)[None])
-    for _ in range(8):  # a refit is slow to converge
-        proposal = proposal.refit(x, mass)
+    proposal = Proposal(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
     sample = draw_sample(evaluate, proposal, for_points, MOST_POINTS, lambda _, values: values[:, :size])
     cloud, offset, channels = Cloud(sample.points, sample.weights), sample.values[:, size], sample.values[:, size + 1 :]
     rule, thinning = thin_cloud(cloud, for_rule, sizes.nodes)
