@@ -41,10 +41,10 @@ class Distances(NamedTuple):
     def part(self, span: slice) -> "Distances":
         return Distances(self.sizes[span], None if self.vanishing is None else self.vanishing[span], self.itself)
 
-    def over_lengths(self, u: Float[Array, "*stack lengths"]) -> list[Array]:
+    def over_lengths(self, u: Float[Array, "*stack lengths"]) -> Float[Array, " lengths *stack_and_pairs"]:
         """Divide each distance by its own length."""
         rates = self.for_each_pair(xp.moveaxis(xp.exp(-u), -1, 0))
-        return [size * rate for size, rate in zip(self.sizes, rates, strict=True)]
+        return xp.expand_dims(self.sizes, tuple(range(1, u.ndim))) * rates
 
     def weighted_square(self, weights: Float[Array, " distances *rest"]) -> Array:
         """Add up the squares of the distances, with these weights."""

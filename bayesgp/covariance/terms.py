@@ -348,7 +348,7 @@ class Product(_Composite):
     def minus_one(self, distances: Distances, u: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
         if (form := self._common_form) is None:
             return functools.reduce(_times, self._values(distances, u))
-        value = _Joined.of(form, distances, u).minus_one()
+        value = _Joined.of(form, distances.over_lengths(u)).minus_one()
         if distances.vanishing is None:
             return value
         vanishing = xp.tensordot(xp.exp(-2 * u), distances.vanishing, 1)
@@ -356,7 +356,8 @@ class Product(_Composite):
 
     def slopes(self, distances: Distances, u: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
         if (form := self._common_form) is not None:
-            return form.slope_within(_Joined.of(form, distances, u).value(), xp.stack(distances.over_lengths(u)))
+            scaled = distances.over_lengths(u)
+            return form.slope_within(_Joined.of(form, scaled).value(), scaled)
         values = [1 + value for value in self._values(distances, u)]
         others = [functools.reduce(xp.multiply, values[:k] + values[k + 1 :]) for k in range(len(values))]
         return xp.stack(self._chain_rule(others, distances, u))
@@ -386,10 +387,10 @@ class _Joined(NamedTuple):
     rest: Array
 
     @staticmethod
-    def of(form: Decaying, distances: Distances, u: Array) -> "_Joined":
+    def of(form: Decaying, scaled: Float[Array, " lengths *pairs"]) -> "_Joined":
         total: Array = np.zeros(())
         rest: Array = np.zeros(())
-        for r in distances.over_lengths(u):
+        for r in scaled:
             a = xp.minimum(form.argument(r), VANISHED)
             if form.polynomial[1:]:  # then it is 1 + a + higher
                 higher = horner(np.array([0.0, *form.polynomial[2:]]), a) * a
@@ -398,8 +399,8 @@ class _Joined(NamedTuple):
         return _Joined(form.polynomial[:2], total, rest)
 
     def _decayed(self, size: Array) -> Array:
-        """XLA keeps a quotient, where it would work out a product again for each of its uses."""
-        return size * (self.total < VANISHED) / xp.exp(xp.minimum(self.total, VANISHED))
+        """XLA keeps this quotient. One by a bare exponential becomes a product, which it redoes for each use."""
+        return size / xp.where(self.total < VANISHED, xp.exp(xp.minimum(self.total, VANISHED)), np.inf)
 
     def value(self) -> Array:
         return self._decayed(horner(np.array(self.polynomial), self.total) + self.rest)
@@ -418,7 +419,7 @@ class Ard(_Composite):
         return scaled_by_square(square, xp.exp(-2 * u), distances).minus_one(self.terms[0].shape, KEEP_ALL)
 
     def slopes(self, distances: Distances, u: Array, absorbed: Absorbed = KEEP_ALL) -> Array:
-        squares = xp.stack([r**2 for r in distances.over_lengths(u)])
+        squares = distances.over_lengths(u) ** 2
         return -2 * slope_in_square(self.terms[0].shape, squares.sum(axis=0)) * squares
 
 
