@@ -311,13 +311,6 @@ def _on_grid(lattice: _Lattice, a: list[Array]) -> Float[Array, " 1+values *cell
     return box
 
 
-def _by_slice(lattice: _Lattice) -> _Lattice:
-    """Return the lattice of the outer coordinates alone, whose one value is the mean of w."""
-    axis = dataclasses.replace(lattice.axis, start=lattice.axis.start[:2], step=lattice.axis.step[:2])
-    log_mass = log_sum_exp(lattice.log_mass, axis=1)[:, None]
-    return _Lattice(axis, lattice.rows, np.zeros((1, 0), int), log_mass, lattice.values[:, :1, _MEAN, None])
-
-
 def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
     """Fill a fine grid over the plane of two outer coordinates."""
     axes = pair.axes
@@ -334,9 +327,14 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
     both[1:] /= both[0]
     density, channels = np.split(both.reshape(len(both), sizes.rows, sizes.rows, -1), [1])
 
-    mass, weighted = np.add(*(_on_grid(_by_slice(lattice), points[:2]) for lattice in pair.lattices))
-    faint = 1e-9 * mass.max()  # below this density, the means are noise and fade to zero
-    means = weighted / (mass + faint)
+    # The means of w are interpolated on the lattices of the outer coordinates alone.
+    by_row = np.zeros((2, sizes.rows, sizes.rows))
+    for axis, rows, _, log_mass, values in pair.lattices:
+        plane = dataclasses.replace(axis, start=axis.start[:2], step=axis.step[:2])
+        log_mass, mean = log_sum_exp(log_mass, axis=1)[:, None], values[:, :1, _MEAN, None]
+        by_row += _on_grid(_Lattice(plane, rows, np.zeros((1, 0), int), log_mass, mean), points[:2])
+    faint = 1e-9 * by_row[0].max()  # below this density, the means are noise and fade to zero
+    means = by_row[1] / (by_row[0] + faint)
 
     # A derivative interpolates across the whole grid, so the offset must be smooth where there is no mass too.
     knots = 25
@@ -359,9 +357,9 @@ def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
     axis, size = pair.lattices[0].axis, target.domain.size
 
     # The points follow a table of the first lattice's masses. Each of the second's is shared among the cells around it.
-    corner = np.min([lattice.cells.min(axis=0) for lattice in pair.lattices], axis=0) - 1
-    shape = np.max([lattice.cells.max(axis=0) for lattice in pair.lattices], axis=0) + 3 - corner
-    table, between = np.zeros((2, *shape))
+    cells = np.vstack([lattice.cells for lattice in pair.lattices])
+    corner = cells.min(axis=0) - 1  # the table has a border of zeros
+    table, between = np.zeros((2, *(cells.max(axis=0) + 3 - corner)))
     for box, lattice in zip((table, between), pair.lattices, strict=True):
         box[tuple((lattice.cells - corner).T)] = normalised(lattice.log_mass.ravel())
     for k in range(size):

@@ -75,9 +75,7 @@ def _survey(nodes: Nodes, modes: Modes, axes: ModeAxes, tol: Array) -> tuple[Box
     rows, columns = {(1, 0): (64, 1), (1, 1): (21, 12), (2, 0): (192, 1), (2, 1): (256, 8)}[domain.outer, domain.free]
 
     def slices(a: Float[Array, "rows outer"], count: Count | None = None) -> Node:
-        if not domain.free:
-            return take_tree(nodes.at(axes.outer(a), count), np.s_[:, None])
-        return nodes.rows(axes.outer(a), np.tile(domain.w.T, (len(a), 1)), count)
+        return nodes.rows(axes.outer(a), np.tile(domain.w.sum(axis=1), (len(a), 1)), count)
 
     box, probes = axes.box(modes, lambda a, count: (slices(a, count).smooth.max(axis=1), count), tol)
     x = 2 * even_sequence(rows, domain.outer) - 1

@@ -2,9 +2,9 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import ndimage, stats
 
-from bayesgp.integrate.importance import Evaluated, Proposal, draw_sample, training
+from bayesgp.integrate.importance import Evaluated, Proposal, draw_sample, invert_table, training
 from bayesgp.integrate.points import fit_surrogate, surrogate_error
 from bayesgp.runtime.sequences import lattice_points
 
@@ -50,3 +50,14 @@ def test_a_surrogate_states_what_it_does_to_a_cdf(factor, smooth):
     shift = max(abs(np.average(others[:, 0] < cut, weights=ratios) - np.mean(others[:, 0] < cut)) for cut in (-1, 0, 1))
     assert shift < error
     assert (error < 5e-3) == smooth
+
+
+def test_points_from_a_table_have_its_interpolated_density():
+    random = np.random.default_rng(0)
+    table = np.pad(random.random((3, 4, 2)) * (random.random((3, 4, 2)) < 0.7), 1)
+    uniform, step = random.uniform(0.01, 0.99, (200, 3)), 1e-8
+    points, density = invert_table(table, uniform)
+    np.testing.assert_allclose(density, ndimage.map_coordinates(table, points.T, order=1), atol=1e-12)
+    # The map is triangular, so the product of these slopes is its Jacobian.
+    slopes = [(invert_table(table, uniform + step * unit)[0] - points) @ unit / step for unit in np.eye(3)]
+    np.testing.assert_allclose(density * np.prod(slopes, axis=0), table.sum(), rtol=1e-4)
