@@ -1,14 +1,19 @@
+import gc
 import os
 import tempfile
 
 # Two workers share two cores, and the tests' time goes to compiling. Child processes inherit both settings.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# XLA's compiler frees and allocates small blocks without end. glibc reads this as a worker starts.
+os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.tcache_count=4000")
+# Tracing makes many objects that live long, and Python would search them all for cycles again and again.
+gc.set_threshold(50_000)
 
 # A worker and its children compile each program once. Workers share no folder, since JAX writes to it with no lock.
 PROGRAMS = tempfile.TemporaryDirectory(prefix="bayesgp-programs-")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = PROGRAMS.name
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

@@ -63,12 +63,14 @@ def of_a_fit(model, y, new, tol=None):
     }
 
 
-def slopes_and_differences(function, step):
-    """Both are dictionaries of arrays with a last axis for the columns."""
+def slopes_and_differences(function, step, columns=COLUMNS):
+    """Both are dictionaries of arrays with a last axis for these columns."""
+    units = np.eye(len(COLUMNS))[np.isin(COLUMNS, columns)]
     with jax.enable_x64(True):
-        sides = [[function(sign * step * unit) for sign in (1, -1)] for unit in np.eye(len(COLUMNS))]
+        sides = [[function(sign * step * unit) for sign in (1, -1)] for unit in units]
         differences = {row: np.stack([(a[row] - b[row]) / (2 * step) for a, b in sides], -1) for row in sides[0][0]}
-        return jax.tree.map(np.asarray, jax.jit(jax.jacfwd(function))(STILL)), differences
+        slopes = jax.jit(jax.jacfwd(lambda moves: function(moves @ units)))(np.zeros(len(units)))
+        return jax.tree.map(np.asarray, slopes), differences
 
 
 def read_table():
@@ -149,7 +151,9 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_a_fit_has_its_derivatives_whatever_its_engine(case):
     options, tol, step, allowed = CASES[case]
-    slopes, differences = slopes_and_differences(lambda moves: of_a_fit(*moved(moves, **options), tol), step)
+    lacking = {"`noise_std`"} if "centre" in options else {"`noise_std`", "a prior's arrays"}
+    columns = [column for column in COLUMNS if column not in lacking]
+    slopes, differences = slopes_and_differences(lambda moves: of_a_fit(*moved(moves, **options), tol), step, columns)
     for row, found in slopes.items():
         np.testing.assert_allclose(found, differences[row], rtol=allowed, atol=allowed, err_msg=row)
         assert np.abs(found).max() > 5 * allowed, row

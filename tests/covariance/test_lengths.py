@@ -19,7 +19,6 @@ from bayesgp.integrate.target import Nodes
 from bayesgp.results.marginals import circular_marginal
 
 plt.switch_backend("agg")
-pytestmark = pytest.mark.usefixtures("optimised")
 
 KEY = jax.random.key(0)
 LEVELS = (0.1, 0.5, 0.9)
