@@ -10,7 +10,6 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-MOSTLY_COMPILING = ("3_coverage", "4_composing")  # the others repay XLA's optimisations
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -42,6 +41,7 @@ def test_saved_outputs_are_complete_and_clean(path):
 
 @each_notebook
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_notebook_runs(path, tmp_path, monkeypatch):
     # A kernel of our own, since the user's "python3" may be another environment.
     kernel = tmp_path / "kernels" / "current"
@@ -52,7 +52,8 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     )
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
     monkeypatch.setenv("TQDM_DISABLE", "1")
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1" if path.stem in MOSTLY_COMPILING else "0")
+    if path.stem == "3_coverage":  # with few replicates, its time goes to compiling
+        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)
 
     notebook = nbformat.read(path, 4)
