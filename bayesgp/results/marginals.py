@@ -244,9 +244,9 @@ def _table(axis: Axis, cell_masses: Array, slopes: Array, deviation: Array) -> T
 def _axis_for(values: Array, mass: Array, size: int) -> tuple[Axis, Array]:
     """Return an axis that covers the mass, and the standard deviation."""
     values, mass = frozen((values, mass))
-    moments = mass * values
-    deviation = xp.sqrt(xp.vdot(mass, (values - moments.sum()) ** 2))
-    centre = xp.vdot(mass, moments) / xp.vdot(mass, mass)  # near the peak, however long the tails
+    mean = xp.vdot(mass, values)
+    deviation = xp.sqrt(xp.vdot(mass, (values - mean) ** 2))
+    centre = xp.vdot(mass**2, values) / xp.vdot(mass, mass)  # near the peak, however long the tails
     lower, upper = _extent(values, mass)
     peak_scale = 2.0  # in logs; beyond this distance from the peak, the knots thin out
     return Axis.between(lower, upper, centre, peak_scale, size), deviation
