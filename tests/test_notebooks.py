@@ -52,6 +52,8 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     )
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
     monkeypatch.setenv("TQDM_DISABLE", "1")
+    if path.stem == "3_coverage":  # with few replicates, its time goes to compiling
+        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)
 
     notebook = nbformat.read(path, 4)
