@@ -96,7 +96,7 @@ if __name__ == "__main__":
     replicates = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     if sys.argv[2:] == ["presence"]:
         header = ["Sites", "True length", "True variance", "Length", "Variance", "Intercept", "Slope", "Probabilities"]
-        cases = (100, 0.2, 1.0), (100, 0.2, 4.0), (250, 0.1, 2.0)
+        cases = (100, 0.2, 1.0), (100, 0.2, 4.0)
         table([*header, "Not converged"], (presence(*case, replicates) for case in cases))
     else:
         header = ["Data", "Method", "Coverage", "Standard error", "Truth below", "Log score", "Not converged"]

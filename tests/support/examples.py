@@ -20,7 +20,7 @@ MARGINALS = ("length", "noise_ratio", "variance", "coefficients")
 MODEL = bgp.Model(SITES, COVARIATE)
 
 GRID = np.stack(np.meshgrid(np.linspace(0, 1, 6), np.linspace(0, 1, 4)), axis=-1).reshape(-1, 2)
-SKEWED, RAIN = np.exp(Y / 2), np.maximum(Y + 1.6, 0) ** 1.5  # the second has two zeros, too few to censor
+SKEWED, RAIN = np.exp(Y / 2), np.maximum(Y + 2, 0) ** 1.5  # the second has two zeros, too few to censor
 ERRORS = np.linspace(0, 0.6, len(Y))
 
 
