@@ -98,8 +98,6 @@ def test_predictive_moments(case):
     cut = "transform" in CASES[case][2]
     mean, std = truth.cut_moments(*np.asarray(prediction.quantile([TAIL, 1 - TAIL]))) if cut else truth.moments()
     assert np.abs((prediction.mean() - mean) / std).max() < 3 * TOL
-    if case == "all at once":  # the last site is so far out that the cut would decide its deviation
-        std[-1] = np.nan
     np.testing.assert_allclose(prediction.std(), std, rtol=10 * TOL)
 
 
