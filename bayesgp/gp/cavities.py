@@ -20,9 +20,12 @@ class Memory:
     def __init__(self) -> None:
         self._nodes: list[Array] = []
         self._packed: list[Array] = []
+        self.is_whole = True  # a node that is compiled for a device leaves nothing here
 
     def add(self, node: Float[Array, " size"], cavities: Normals) -> None:
-        if not has_tracer(node, cavities) and np.isfinite(packed := _pack(cavities)).all():
+        if has_tracer(node, cavities):
+            self.is_whole = False
+        elif np.isfinite(packed := _pack(cavities)).all():
             self._nodes.append(node)
             self._packed.append(packed.astype(np.float32))  # that is enough for a guess, in half the memory
 
@@ -43,7 +46,7 @@ class Solved(NamedTuple):
 
     @staticmethod
     def of(memory: Memory, nodes: Array, powers: Array, log_residual: Array) -> "Solved | None":
-        guesses = [guess for node in nodes if (guess := memory.guess(node))]
+        guesses = [guess for node in nodes if memory.is_whole and (guess := memory.guess(node))]
         return Solved(nodes, powers, np.stack([_pack(own) for own in guesses]), log_residual) if guesses else None
 
     def at_powers(self, powers: Float[Array, " others"]) -> "Solved":
