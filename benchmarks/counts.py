@@ -1,6 +1,7 @@
 """Time and memory of counts with neighbours, beside GPBoost's Laplace estimate: `python benchmarks/counts.py [SIZES]`.
 
-Each fit has a process of its own, so its time includes compiling. GPBoost is left out above 20,000 counts.
+Each fit has a process of its own, so its time includes compiling. GPBoost is left out above 2,000 counts: it takes
+many minutes for 20,000.
 """
 
 import json
@@ -12,7 +13,7 @@ import numpy as np
 import bayesgp as bgp
 
 NEW = 1000
-MOST_FOR_THE_PEER = 20_000
+MOST_FOR_THE_PEER = 2000
 
 
 def survey(size):

@@ -144,7 +144,8 @@ def _score_rows(
         return scores
 
     traced = has_tracer(scores, waiting)
-    if conditioning.problem.can_be_sampled and not traced:  # hidden values cannot leave a row out of the likelihood
+    if is_latent(source.model, source.response) and source.model.neighbours is None and not traced:
+        # Such a likelihood cannot leave a row out.
         return _refit(scores, waiting, lambda row: _fit_the_others(source, tol, f"row {row}", np.array([row])))
     # With several lengths, a traced refit would take long to compile, and every trace would pay for that.
     if conditioning.problem.is_costly or (traced and conditioning.solver.correlation.size > 1):

@@ -60,6 +60,7 @@ def parameters(
     `coverage` and `standard_error` are each a `Params`, with None for what has no interval. Replicate i fits
     `simulate(jax.random.fold_in(key, i), model, params)` to within `tol`, whose default is that of `fit`.
     Values beyond `lower_limit` or `upper_limit`, each a scalar or (n,), are censored there before the fit.
+    Under "box_cox", give `lower_limit=0` if the truth has many zeros, or those replicates do not converge.
     The other arguments are those of `study`.
     """
     inputs = _read(model, params, lower_limit, upper_limit)
@@ -217,9 +218,11 @@ def _prediction_cdfs(
 
 def _draw_new(key: Array, model: Model, truth: Params[Array], process: Array, y: Array, new: NewSites) -> Array:
     """Draw the truth at new sites. It is conditioned on the values that limits or counts hide, and so is exact."""
-    known = predict_at(as_gaussian(model), process if has_counts(model) else y, truth, new.sites, new.covariates)
-    values = known.sample(key, 1)[0]
-    return given(model, NO_RESPONSE, truth).transform.inverse(values) if has_counts(model) else values
+    if not (has_counts(model) or has_power(model)):
+        return predict_at(model, y, truth, new.sites, new.covariates).sample(key, 1)[0]
+    untransformed = truth._replace(power=None, shift=None, centre=None)
+    values = predict_at(as_gaussian(model), process, untransformed, new.sites, new.covariates).sample(key, 1)[0]
+    return given(model, NO_RESPONSE, truth).transform.inverse(values)
 
 
 def _place_in(prediction: Prediction, values: Array, model: Model) -> Array:

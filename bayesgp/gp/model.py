@@ -417,8 +417,9 @@ def _pattern_of(model: Model, guide: Guide | None = None) -> Pattern | None:
 
 
 def as_gaussian(model: Model) -> Model:
-    """Return the model of the process itself, as if no count hid it. It has no prior, and serves given parameters."""
-    return unchecked_model(vars(model) | {"family": "gaussian", "exposure": None, "trials": None, "prior": None})
+    """Return the model of the process itself, with no link, transform or prior. It serves given parameters."""
+    plain = {"family": "gaussian", "exposure": None, "trials": None, "transform": None, "prior": None}
+    return unchecked_model(vars(model) | plain)
 
 
 def only_rows(model: Model, keep: Bool[np.ndarray, " n"]) -> Model:

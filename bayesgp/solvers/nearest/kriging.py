@@ -181,13 +181,14 @@ def locate_targets(
         asked = asked._replace(guide=frozen(guide))
     if joint and correlation.addend:
         raise ValueError(
-            "With neighbours, a term has no joint draws, averages or covariances, only a law at each site. "
-            "Fit without neighbours, or average its means."
+            "With neighbours, or many rows merged at few sites, a term has no joint draws, averages or covariances, "
+            "only a law at each site. Average its means, or fit fewer rows without neighbours."
         )
     if is_traced and joint:
         raise ValueError(
-            "With neighbours, joint draws, averages and covariances need concrete sites to put in order. "
-            "Close over the model and the new sites, and do not pass them through jit, vmap or grad."
+            "With neighbours, or many rows merged at few sites, joint draws, averages and covariances need concrete "
+            "sites to put in order. Close over the model and the new sites, and do not pass them through jit, "
+            "vmap or grad."
         )
     if is_traced or has_tracer(asked):
         sites, stepped, nearest = _on_the_host(correlation, width, asked)
