@@ -16,12 +16,15 @@ NEW_SITES = np.array([[0.3, 0.6], SITES[0]])
 def test_a_study_of_predictions_counts_closed_intervals():
     """Values at zero, and values at a site without noise, lie where the cdf jumps."""
     model = bgp.Model(SITES, transform="box_cox", noise_ratio=0.0)
-    params, count = bgp.Params(0.3, None, 1.0, [0.5], power=0.8), 6
+    plain, count = bgp.Params(0.3, None, 1.0, [1.6]), 6  # no replicate has so many zeros that they are censored
+    untransformed, params = bgp.Model(SITES, noise_ratio=0.0), plain._replace(power=0.8)
     hits = []
     for replicate in range(count):
         data_key, _, value_key = jax.random.split(jax.random.fold_in(KEY, replicate), 3)
         y = bgp.simulate(data_key, model, params)
-        values = bgp.predict_at(model, y, params, NEW_SITES).sample(value_key, 1)[0]
+        process = bgp.simulate(data_key, untransformed, plain)
+        z = bgp.predict_at(untransformed, process, plain, NEW_SITES).sample(value_key, 1)[0, 0]
+        values = np.array([np.maximum(1 + 0.8 * (z - 1), 0) ** (1 / 0.8), y[0]])
         lower, upper = bgp.predict(bgp.fit(model, y, tol=1e-3), NEW_SITES).interval(0.5)
         hits.append((lower <= values) & (values <= upper))
     result = bgp.coverage.predictions(KEY, model, params, count, NEW_SITES, level=0.5, tol=1e-3)
