@@ -16,7 +16,7 @@ NEW_SITES = np.array([[0.3, 0.6], SITES[0]])
 def test_a_study_of_predictions_counts_closed_intervals():
     """Values at zero, and values at a site without noise, lie where the cdf jumps."""
     model = bgp.Model(SITES, transform="box_cox", noise_ratio=0.0)
-    plain, count = bgp.Params(0.3, None, 1.0, [1.6]), 6  # no replicate has so many zeros that they are censored
+    plain, count = bgp.Params(0.3, None, 1.0, [1.1]), 6  # no replicate has so many zeros that they are censored
     untransformed, params = bgp.Model(SITES, noise_ratio=0.0), plain._replace(power=0.8)
     hits = []
     for replicate in range(count):
