@@ -91,9 +91,9 @@ def test_any_design_is_close_to_exact_in_any_order_of_the_rows(design):
 def test_a_matern_field_without_noise_is_finite_at_any_length():
     """Just beyond its series, the shape is rounded far more coarsely than its small K - 1 would suggest."""
     sites = np.random.default_rng(0).random((1500, 1))
-    model, y = bgp.Model(sites, kernel="matern52", noise_ratio=0.0, neighbours=NEIGHBOURS), np.sin(4 * sites[:, 0])
+    model, y = bgp.Model(sites, kernel="matern52", noise_ratio=0.0, neighbours=30), np.sin(4 * sites[:, 0])
     assert np.isfinite([bgp.log_posterior(model, y, np.log([length])) for length in np.geomspace(0.1, 100, 20)]).all()
-    prediction = bgp.predict_at(model, y, bgp.Params(0.7, 0.0, 1.0, [0.0]), NEW_SITES[:, :1])
+    prediction = bgp.predict_at(model, y, bgp.Params(4.0, 0.0, 1.0, [0.0]), NEW_SITES[:, :1])
     np.testing.assert_allclose(prediction.mean(), np.sin(4 * NEW_SITES[:, 0]), atol=1e-6)
 
 
