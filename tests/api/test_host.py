@@ -13,7 +13,7 @@ from examples import field
 import bayesgp as bgp
 from bayesgp.api import integration
 from bayesgp.gp.model import neighbour_pattern
-from bayesgp.results.posterior import marginals_of
+from bayesgp.results.posterior import marginals_of, without_emulators
 
 SITES = np.random.default_rng(0).random((24, 2))
 Y, NEW, LEVELS = field(SITES, 0), np.array([[0.3, 0.6], [0.9, 0.1]]), np.array([0.1, 0.5, 0.9])
@@ -24,7 +24,9 @@ def assert_same(traced, plain, new=NEW):
     for name, marginal in marginals_of(plain).items():
         np.testing.assert_allclose(getattr(traced, name).quantile(LEVELS), marginal.quantile(LEVELS), rtol=1e-9)
     np.testing.assert_allclose(traced.weights @ traced.nodes, plain.weights @ plain.nodes, rtol=1e-9)
-    np.testing.assert_allclose(bgp.predict(traced, new).median(), bgp.predict(plain, new).median(), rtol=1e-9)
+    np.testing.assert_allclose(
+        bgp.predict(traced, new).median(), bgp.predict(without_emulators(plain), new).median(), rtol=1e-9
+    )
 
 
 def member(batch, k):
