@@ -43,7 +43,9 @@ class Latent(Gaussian):
         return _LatentConditional(self, covariance, scales)
 
     def for_search(self, tol: float) -> "Latent":
-        return dataclasses.replace(self, tolerance=tol / 2, memory=Memory())
+        # With neighbours the evidence is not stationary. It errs by EP's distance times up to 2e-4 for each row.
+        sensitivity = max(2e-4 * self.design.size, 1.0)
+        return dataclasses.replace(self, tolerance=tol / 2 / sensitivity, memory=Memory())
 
     def solved_at(self, nodes: Array, log_residual: Array) -> Solved | None:
         assert self.memory is not None
