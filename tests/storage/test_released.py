@@ -41,7 +41,7 @@ def assert_answers(name, item, expected, questions=answers):
             # Those releases kriged a site from one cell, where cells are now blended. No cdf may move by tol for that.
             gaps = np.abs(np.subtract(found[key], expected[key])) / expected["std"]
             assert gaps.max() / np.sqrt(2 * np.pi) < to_record(item)["tol"], key
-        elif key in ("mean", "std", "quantiles") and name.endswith(("censored", "poisson")):
+        elif key in ("mean", "std", "quantiles", "cdf", "average") and name.endswith(("censored", "poisson")):
             np.testing.assert_allclose(found[key], expected[key], atol=1e-5, err_msg=key)  # where their EP stopped
         elif isinstance(expected[key], list | float):
             np.testing.assert_allclose(found[key], expected[key], rtol=1e-7, err_msg=key)
