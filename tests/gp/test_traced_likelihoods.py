@@ -17,7 +17,7 @@ NEW_SITES = np.array([[0.3, 0.6], SITES[0]])
 STEP = 1e-5 * np.random.default_rng(0).normal(size=len(Y))
 
 CASES = {
-    "box_cox": (np.maximum(Y + 0.7, 0) ** 1.5, {"transform": "box_cox", "noise_ratio": 0.1}),
+    "box_cox": (np.maximum(Y + 2, 0) ** 1.5, {"transform": "box_cox", "noise_ratio": 0.1}),  # with one zero
     "kernels": (np.exp(Y), {"kernel": ("matern32", "exponential"), "transform": "log", "noise_ratio": 0.0}),
     "errors": (Y, {"noise_std": np.linspace(0, 0.6, len(Y)), "nugget": False}),
 }
