@@ -1,7 +1,6 @@
 """Targets whose every node takes a pass over the sites or an iteration, since no slice serves many."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from ..runtime.mapping import Work, belongs_on_the_device
 from ..runtime.threads import MOST_THREADS
 from ..runtime.tracing import map_rows
 from ..solvers.interface import LogPrior, Regression
+from .gaussian import Gaussian
 from .problem import Problem
 from .targets import ExactTarget, PosteriorTarget
 
@@ -96,16 +96,11 @@ class CostlyTarget(PosteriorTarget):
 
     def node(self, outer: Array, w: Array, with_costly_term: bool = True) -> Node:
         u = side_by_side(outer, w)
-        conditional = (self.problem if with_costly_term else self._for_the_scan).given(u)
+        conditional = self.problem.given(u)
         details = self._details(Channels.of(np.zeros(()), conditional.regression()))[None]
         is_wanted = with_costly_term or not self.problem.prior.is_trusted  # a user's prior is cheap, and may be narrow
         prior = conditional.log_prior(self.problem.prior, u) if is_wanted else LogPrior(np.zeros(1), np.zeros(1))
         return self.record(conditional, prior, np.zeros(1), details)
-
-    @functools.cached_property
-    def _for_the_scan(self) -> Problem:
-        """The problem whose log density may be off by about one."""
-        return dataclasses.replace(self.problem, likelihood=self.problem.likelihood.for_search(tol=4.0))
 
     def channel_error(self, values: Array, errors: Array) -> Array:
         """Measure an error in log S² by the width of the log variance."""
@@ -114,13 +109,15 @@ class CostlyTarget(PosteriorTarget):
     def near(self, u: Array) -> "CostlyTarget":
         if not self.problem.likelihood.is_approximate:
             return self
-        likelihood = self.problem.given(u[None]).held_fixed()
-        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, likelihood=likelihood))
+        return self._with_likelihood(self.problem.given(u[None]).held_fixed())
+
+    def _with_likelihood(self, likelihood: Gaussian) -> "CostlyTarget":
+        return dataclasses.replace(self, problem=self.problem.with_likelihood(likelihood))
 
     def rougher(self) -> tuple["CostlyTarget", ...]:
         if self.problem.likelihood.is_approximate:
-            # EP needs every row, so a rough search can only stop sooner. With many rows the ridge is too thin for that.
-            return (self,) if self.problem.design.size <= 300 else ()
+            # EP needs every row, so a rough search can only stop it sooner. Its log density is then off by under one.
+            return (self._with_likelihood(self.problem.likelihood.for_search(tol=2.0)),)
         solvers = self.problem.solver.rougher()
         return tuple(dataclasses.replace(self, problem=self.problem.with_solver(solver)) for solver in solvers)
 

@@ -83,7 +83,7 @@ class Observation(NamedTuple):
         if problem.can_be_sampled and (must_sample or _is_beyond_emulation(solver.correlation)):
             return SampledTarget(problem, ranges)
         if problem.is_costly:
-            problem = dataclasses.replace(problem, likelihood=problem.likelihood.for_search(tol))
+            problem = problem.with_likelihood(problem.likelihood.for_search(tol))
             return CostlyTarget(problem.with_solver(solver.spread_over(mesh)), ranges, self.peaks)
         return ExactTarget(problem, ranges) if self.sharing is None else SharingTarget(problem, ranges, *self.sharing)
 

@@ -109,6 +109,9 @@ class Problem:
     def with_solver(self, solver: Solver) -> "Problem":
         return dataclasses.replace(self, solver=solver)
 
+    def with_likelihood(self, likelihood: Gaussian) -> "Problem":
+        return dataclasses.replace(self, likelihood=likelihood)
+
 
 def problems_of(
     model: Model, y: Float[Array, " n"], solvers: tuple[Solver, ...], space: Space, likelihood: Gaussian

@@ -4,7 +4,6 @@ The change in the log density is measured on either side of the mass along each 
 term for each axis. The rule's nodes are reweighted by it.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..gp.families import Normal
+from ..gp.gaussian import Conditional
 from ..gp.problem import Problem
 from ..integrate.emulation import Chart
 from ..integrate.rules import Rule
@@ -38,8 +38,8 @@ def approximation_of(
     centre, deviation = _moments(x, rule.weights)
     steps = _SIDE * deviation * np.stack([-np.eye(len(centre)), np.eye(len(centre))])
     points = chart.u_at(centre + steps.reshape(-1, len(centre)))
-    own, finer = _probes(problem, work, points, with_skewness=True), problem.solver.finer()
-    fine = own if finer is problem.solver else _probes(problem.with_solver(finer), work, points)
+    with Mapper(problem, work) as mapper:
+        own, fine, skewness = mapper.evenly(_probe_both, points, 1)
 
     lower, upper = (fine.log_density - own.log_density).reshape(2, -1)
     change = (x - centre) / (_SIDE * deviation) @ (upper - lower) / 2
@@ -62,7 +62,7 @@ def approximation_of(
     gaps = [
         _gap((after[0] - before[0]) / widths[0], xp.log(widths[1] / widths[0])),
         _gap(mean_change(own.score, fine.score), mean_change(own.log_width, fine.log_width)),
-        _SKEWNESS_TO_CDF * xp.abs(pick(own.skewness.mean(axis=0), likeliest)),
+        _SKEWNESS_TO_CDF * xp.abs(pick(skewness.mean(axis=0), likeliest)),
         by_power[None],
     ]
     return Approximation(xp.minimum(xp.concatenate(gaps).max(), 1.0), log_evidence)
@@ -74,24 +74,21 @@ class _Probe(NamedTuple):
     log_variance: Float[Array, "*points powers"]
     score: Float[Array, "*points powers p"]
     log_width: Float[Array, "*points powers p"]
-    skewness: Float[Array, "*points powers quantities"]
 
 
-def _probes(problem: Problem, work: Work, points: Float[Array, "count size"], with_skewness: bool = False) -> _Probe:
-    with Mapper(problem, work) as mapper:
-        return mapper.evenly(_with_skewness if with_skewness else _probe, points, 1)
+def _probe_both(problem: Problem, u: Float[Array, "1 size"]) -> tuple[_Probe, _Probe, Array]:
+    """Probe one node with the problem's solver and with its finer one, and estimate the skewness there."""
+    given, finer = problem.given(u), problem.solver.finer()
+    own = fine = _probe(problem, given, u)
+    if finer is not problem.solver:
+        problem = problem.with_solver(finer).with_likelihood(given.held_fixed())
+        fine = _probe(problem, problem.given(u), u)
+    return own, fine, given.skewness()
 
 
-def _probe(problem: Problem, u: Float[Array, "1 size"], with_skewness: bool = False) -> _Probe:
-    given = problem.given(u)
-    log_density, skewness = (
-        problem.logs_of(given, u[0]).posterior[None],
-        given.skewness() if with_skewness else np.zeros(1),
-    )
-    return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients(), skewness)
-
-
-_with_skewness = functools.partial(_probe, with_skewness=True)
+def _probe(problem: Problem, given: Conditional, u: Float[Array, "1 size"]) -> _Probe:
+    log_density = problem.logs_of(given, u[0]).posterior[None]
+    return _Probe(log_density, given.log_shares.T, given.log_estimate.T, *given.coefficients())
 
 
 def _moments(values: Float[Array, "nodes k"], weights: Float[Array, " nodes"]) -> tuple[Array, Array]:

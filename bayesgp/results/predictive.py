@@ -62,7 +62,7 @@ class FromPosterior:
         rules = tuple(rule.trimmed() if trim else rule for rule in self.rules.by_kernel)
         problems = problems_of(model, response.y, solvers_for(model, response, design), space, likelihood)
         problems = tuple(
-            dataclasses.replace(problem, likelihood=likelihood.with_solved(solved))
+            problem.with_likelihood(likelihood.with_solved(solved))
             for problem, solved in itertools.zip_longest(problems, self.rules.solved)
         )
         return Conditioning(problems, rules, self.rules.shares, transform, self).for_term()

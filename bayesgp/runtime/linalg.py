@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Float
-from scipy.linalg import cython_lapack
+from scipy.linalg import cython_blas, cython_lapack
 
 from .arrays import Array, has_tracer, stack_trees, xp
 from .boundary import with_own_settings
@@ -24,12 +24,20 @@ from .tracing import in_turn_on_a_cpu
 
 T = TypeVar("T")
 
-# SciPy's Python wrapper of dtrtri holds the GIL, so threads would queue behind it. A call through ctypes releases it.
-_capsule = ctypes.py_object(cython_lapack.__pyx_capi__["dtrtri"])
-_name = ctypes.PYFUNCTYPE(ctypes.c_char_p)(("PyCapsule_GetName", ctypes.pythonapi))(_capsule)
-_address = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyCapsule_GetPointer", ctypes.pythonapi))(_capsule, _name)
-_flag, _integer = ctypes.c_char_p, ctypes.POINTER(ctypes.c_int64)
-_dtrtri = ctypes.CFUNCTYPE(None, _flag, _flag, _integer, ctypes.c_void_p, _integer, _integer)(_address)
+
+def _routine(capsule: object, *arguments: type) -> Callable[..., None]:
+    """Return one of SciPy's routines as a call that releases the GIL. Threads would queue behind its usual wrapper."""
+    held = ctypes.py_object(capsule)
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p)(("PyCapsule_GetName", ctypes.pythonapi))(held)
+    address = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyCapsule_GetPointer", ctypes.pythonapi))(held, name)
+    return ctypes.CFUNCTYPE(None, *arguments)(address)
+
+
+# A library with integers of 32 bits takes the first half of each.
+_flag, _integer, _floats = ctypes.c_char_p, ctypes.POINTER(ctypes.c_int64), ctypes.c_void_p
+_matrix = _floats, _integer
+_dtrtri = _routine(cython_lapack.__pyx_capi__["dtrtri"], _flag, _flag, _integer, *_matrix, _integer)
+_dtrsm = _routine(cython_blas.__pyx_capi__["dtrsm"], *[_flag] * 4, _integer, _integer, _floats, *_matrix, *_matrix)
 
 
 class Eigen(NamedTuple):
@@ -103,7 +111,7 @@ def invert_triangle(upper: Float[Array, "*batch n n"]) -> Float[Array, "*batch n
 def _invert_in_numpy(upper: np.ndarray) -> Array:
     # LAPACK's inverse is accurate from the left only, and whitening needs L⁻¹L = I. It reads by columns, so it sees L.
     inverse = np.array(upper, float, order="C")
-    order, failed = ctypes.c_int64(upper.shape[-1]), ctypes.c_int64()  # a LAPACK of 32 bits takes their first halves
+    order, failed = ctypes.c_int64(upper.shape[-1]), ctypes.c_int64()
     for single in inverse.reshape(-1, *upper.shape[-2:]):
         _dtrtri(b"L", b"N", order, single.ctypes.data, order, failed)
         if failed:
@@ -124,8 +132,15 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 
 
 def solve_lower(lower: Float[Array, "n n"], values: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """Multiply `values` by L⁻¹, within compiled code."""
-    return _solve(lower, values)
+    """Multiply `values` by L⁻¹."""
+    if has_tracer(lower, values):
+        return _solve(lower, values)
+    # BLAS reads by columns, so it sees both transposed, and solves from the right.
+    lower, solution = np.ascontiguousarray(lower, float), np.array(values, float, order="C")
+    if solution.size:
+        (order, columns), one = map(ctypes.c_int64, solution.shape), ctypes.byref(ctypes.c_double(1.0))
+        _dtrsm(b"R", b"U", b"N", b"N", columns, order, one, lower.ctypes.data, order, solution.ctypes.data, columns)
+    return solution
 
 
 @custom_vmap

@@ -23,7 +23,7 @@ from tqdm import tqdm
 from .arrays import Array, Count, choose_tree, has_tracer, pick, take_tree, xp
 from .boundary import default_platform, has_chosen_device, vary
 from .threads import MOST_THREADS, SMALL_ORDER, threads
-from .tracing import batch_any, branch, compiled, repeat, top_level
+from .tracing import batch_any, branch, compiled, map_rows, repeat, top_level
 
 S = TypeVar("S")
 Items = TypeVar("Items")
@@ -181,7 +181,7 @@ def map_chunks(
     order: int,
     mesh: Mesh | None = None,
 ) -> T:
-    """Return `function(shared, item)`, compiled, for each of `count` items. The `mesh` may span hosts.
+    """Return `function(shared, item)` for each of `count` items. The `mesh` may span hosts.
 
     `gather(indices)` gives those items, stacked. A plain call gathers a chunk at a time, to save memory. `order` is
     the size of the matrices that the function factorises.
@@ -193,6 +193,10 @@ def map_chunks(
 
     if has_tracer(shared, gather(np.zeros(1, int))):
         return jax.tree.map(lambda leaf: leaf[:count], chunk(count + -count % devices, None, np.arange(count)))
+    large_order = 400  # beyond this LAPACK takes most of the time, so compiling would not repay itself
+    if order > large_order and mesh is None and not belongs_on_the_device(order):
+        with Mapper(task, Work(order, "pass", "blocks", total=count)) as mapper:
+            return mapper.evenly(lambda task, indices: map_rows(task, gather(indices)), np.arange(count), 1)
     # With two fixed sizes, a new number of items compiles nothing.
     small, large = 4 * devices, 32 * devices
     size = large if -count % large <= count / 4 else small  # padding the last large chunk may add a quarter

@@ -18,7 +18,7 @@ from ...runtime.arrays import EPSILON, Array, pick, pytree, static, totals, xp
 from ...runtime.boundary import vary
 from ...runtime.linalg import Orthogonal, cholesky, invert_triangle, qr, whitener
 from ...runtime.mapping import fold, map_chunks
-from ...runtime.tracing import compiled, map_rows, staged
+from ...runtime.tracing import map_rows, staged
 from ..design import Design
 from ..information import log_volume, scale_rows, squared_heights
 from ..interface import Scaling
@@ -200,11 +200,11 @@ def _whiten_block(asked: _Asked, block: Block) -> tuple[Array, ...]:
     members = slice(width - members_of(width), None)
     # Whitened, random signs have the mean square that the diagonal of G⁻¹ has. They are the last column.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], width)
-    white = local.whiten_beside_knots(asked.common, jnp.column_stack([block.values, signs]))[members]
+    white = local.whiten_beside_knots(asked.common, xp.column_stack([block.values, signs]))[members]
     by_place: Array = np.zeros((width, 0))
     if asked.directions is not None:
         root = local.weights_on_values(local.last_of_inverse(len(white)))  # this block's part of U
-        by_place = jnp.column_stack([jnp.sum(root**2, axis=1), root @ (white[:, :-1] @ asked.directions)])
+        by_place = xp.column_stack([xp.sum(root**2, axis=1), root @ (white[:, :-1] @ asked.directions)])
     pivots = local.lower.ravel()[:: width + 1]
     return white, pivots[members], local.added[members], local.floor, by_place
 
@@ -289,7 +289,7 @@ def _in_head(parameters: Parameters, block: Block) -> _Entries:
     return _entries_between(parameters, block, local, inverse, projector, projector)
 
 
-@compiled
+@staged
 def _in_block(parameters: Parameters, block: Block) -> _Entries:
     """Return the entries of the members' universal kriging errors. One with a neighbour stands for its mirror too."""
     local, members = factorise_locally(parameters, block.sites), members_of(len(block.values))

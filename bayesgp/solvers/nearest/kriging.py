@@ -12,7 +12,6 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
@@ -121,12 +120,12 @@ def _krige_cell(given: tuple[Parameters, Effects], cell: tuple[Block, Float[Arra
     at_targets = parameters.explain(targets)
     anchor, (loadings, offsets), shape = local.anchor, local.explained, (len(values), len(targets))
     # As in a local factor, a branch lets XLA vectorise the kernel.
-    cross = branch(jnp.any(sites.present), lambda: parameters.between(sites.points, targets), lambda: np.zeros(shape))
+    cross = branch(xp.any(sites.present), lambda: parameters.between(sites.points, targets), lambda: np.zeros(shape))
     gaps = at_targets.loadings - pick(loadings, anchor)
     with_gaps = cross - local.to_anchor[:, None] + (at_targets.offsets - pick(offsets, anchor)) - loadings @ gaps.T
-    white = local.whiten_beside_knots(effects.common, jnp.hstack([with_gaps, values]))
-    of_knots, links, scores = jnp.split(white, np.cumsum([gaps.shape[1], len(targets)]), axis=1)
-    variance = local.to_anchor[anchor] - 2 * cross[anchor] - jnp.sum(gaps**2, axis=1) - jnp.sum(links**2, axis=0)
+    white = local.whiten_beside_knots(effects.common, xp.hstack([with_gaps, values]))
+    of_knots, links, scores = xp.split(white, np.cumsum([gaps.shape[1], len(targets)]), axis=1)
+    variance = local.to_anchor[anchor] - 2 * cross[anchor] - xp.sum(gaps**2, axis=1) - xp.sum(links**2, axis=0)
     missed = gaps - links.T @ of_knots
     if addend is not None:  # its own K - 1 is not zero, and no intercept absorbs its part in the knots' level
         assert parameters.knots is not None
@@ -135,7 +134,7 @@ def _krige_cell(given: tuple[Parameters, Effects], cell: tuple[Block, Float[Arra
             missed + parameters.knots.common - effects.common,
         )
     root = missed @ effects.root
-    variance = jnp.maximum(variance, local.floor) + jnp.sum(root**2, axis=1)
+    variance = xp.maximum(variance, local.floor) + xp.sum(root**2, axis=1)
     return Simple(values[anchor] + links.T @ scores + missed @ effects.mean, variance, root)
 
 
