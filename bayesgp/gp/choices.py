@@ -43,7 +43,8 @@ def solvers_for(model: Model, response: Response, design: Design) -> tuple[Solve
         matrices = FACTOR_MATRICES + len(design.placement.extent) - 1  # each further length has its own distances
         require_memory(matrices * design.size**2, f"An exact model of {design.size:,} sites", advice)
         return tuple(DenseSolver(design, correlation) for correlation in correlations_of(model, response))
-    return tuple(NearestSolver.of(design, pattern, correlation) for correlation in correlations_of(model, response))
+    solvers = tuple(NearestSolver.of(design, pattern, correlation) for correlation in correlations_of(model, response))
+    return tuple(solver.for_hidden_values() for solver in solvers) if is_latent(model, response) else solvers
 
 
 def likelihood_for(

@@ -138,9 +138,22 @@ class NearestSolver:
             return NearestSolver(
                 self.design, self.pattern._replace(groups=None), blocks, blocks, self.knots[:0], self.correlation
             )
+        more = self._with_knots(2 * len(self.knots))
+        return dataclasses.replace(more, blocks=blocks, prior_blocks=self.blocks.sample(4 * _PRIOR_BLOCKS))
+
+    def for_hidden_values(self) -> "NearestSolver":
+        """Return the solver with as many knots as leaving out can well hold in one pass.
+
+        An absence says so little that neighbours hardly screen a site from the rest. Without enough knots, many blocks
+        then count the same information, and EP drifts toward negative variances.
+        """
+        if not len(self.knots):
+            return self
+        return self._with_knots(max(_MOST_ENTRIES // 2 // len(self.pattern.first), len(self.knots)))
+
+    def _with_knots(self, count: int) -> "NearestSolver":
         head = self.blocks.table[head_of(self.blocks.table)]
-        knots = pick(head, knots_in_head(min(2 * len(self.knots), self.order), self.order))
-        return dataclasses.replace(self, blocks=blocks, prior_blocks=self.blocks.sample(4 * _PRIOR_BLOCKS), knots=knots)
+        return dataclasses.replace(self, knots=pick(head, knots_in_head(min(count, self.order), self.order)))
 
     def padded(self, rows: int) -> "NearestSolver":
         return self
