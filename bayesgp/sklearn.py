@@ -65,6 +65,9 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
 
     Each column of a `y` of shape (n, outputs) has a posterior of its own, and results gain a last axis for them.
 
+    An estimator from an earlier release opens with its `transform` as `y_transform`, and gains no nugget. If its
+    constructor holds errors by row, it still predicts. To fit it again, call `set_params(noise_std=None)` first.
+
     Attributes:
         posterior_: the `bayesgp.Posterior`, for `summary()`, `bayesgp.predict` and `bayesgp.loo`. With several
             outputs, a list of them.
@@ -115,7 +118,9 @@ class BayesianGPRegressor(RegressorMixin, BaseEstimator):
         """Fit to `X` (n, d) and `y` (n,) or (n, outputs).
 
         `noise_std` (n,) is the known standard deviation of each row's error. scikit-learn selects it with the rows,
-        as it does any parameter of `fit`, and routes it here without being asked if metadata routing is on.
+        as it does any parameter of `fit`, and routes it here without being asked if metadata routing is on. Give
+        `cross_val_score` and its like `params={"noise_std": errors}`. `GridSearchCV.fit` takes it as this method does,
+        and so do `Pipeline` and `BaggingRegressor` after `sklearn.set_config(enable_metadata_routing=True)`.
 
         Rows that repeat exactly count once, with a warning, since they would say that there is no noise. They all count
         if their noise is fully stated, or if `y` is rounded and other repeats of a site differ. Other data that have no

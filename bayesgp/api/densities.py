@@ -51,12 +51,16 @@ def log_likelihood(
 
     For the plain model that is log Γ(ν/2) - ½ ν log(π S²) - ½ log det G - ½ log det X'G⁻¹X, with ν = n - p.
 
-    `y` is (n,). `u` is `[log length..., log noise_ratio]`; it has no last entry if the noise ratio is fixed, and the
-    log variance there with `noise_std`. Each sum adds log(share / last share) after the lengths, and a nugget then adds
-    the log noise ratio. The coefficients are integrated out, and so is a variance that is not in `u`.
+    `y` is (n,). `u` holds these, in this order:
 
-    With counts, or with the flags `below` and `above` of `fit`, `u` ends with the log variance, after any unknown noise
-    ratio. Expectation propagation then integrates over the hidden values.
+    1. The log lengths. With `anisotropic`, three entries stand for the two lengths and the angle. They are e'Se for
+       unit vectors e at 0°, 60° and 120°, where the symmetric matrix S has the log lengths as its eigenvalues.
+    2. For each sum of kernels, log(share / last share) for all its parts but the last. A sum within another is first.
+    3. The log noise ratio, unless `noise_ratio` fixes it or `nugget` is False.
+    4. The log variance, only with `noise_std`, counts, or the flags `below` and `above` of `fit`.
+
+    The coefficients are integrated out, and so is a variance that is not in `u`. With counts or flags, expectation
+    propagation integrates over the hidden values.
 
     A transform's Jacobian is included. "box_cox" needs its `power`, and "log" counts as its power 0, except that a
     variance in `u` is that of log y. Several kernels are averaged over, with their priors at `u` as weights.
@@ -140,7 +144,11 @@ def posterior_derivatives(
     below: Values | None = None,
     above: Values | None = None,
 ) -> Derivatives:
-    """Return the value, gradient and Hessian of one kernel's `log_posterior` in `u` (k,), by the paper's Appendix A."""
+    """Return the value, gradient and Hessian of one kernel's `log_posterior` in `u` (k,).
+
+    For one term with one length it follows the paper's Appendix A, and compiles nothing. Any other model takes
+    automatic differentiation, which compiles for some seconds, and so does its `posterior_mode`.
+    """
     problem = _one_problem(_observe(model, y, u, below, above), power, "posterior_derivatives")
     return _derivatives(problem, read_u(problem.space, u))
 

@@ -40,20 +40,34 @@ def fit(
 
     Args:
         model: the sites, the kernel, the regressors, and what is known about the scale of `y` and its noise.
-        y: (n,) observed values, limits or counts.
+        y: (n,) observed values, limits or counts. A count may miss a whole number by rounding.
         method: "spectral" (one length only), "sparse_grid" (the paper's engine), or "auto" for the fastest. With
             more than two lengths, "sparse_grid" is the same as "auto".
         tol: the largest error that the quadrature may leave in any marginal or predictive cdf: 1e-4 unless given, or
             1e-2 with `neighbours`, censored values, counts, `anisotropic`, or more than two lengths, shares and
             nuggets in all. A fit that misses it warns, and `info.converged` is false.
-        mesh: devices to spread the matrix factorisations over. The result does not depend on it.
+        mesh: devices to spread the matrix factorisations over. The result does not depend on it. Without one, a plain
+            call on up to 800 sites in NumPy arrays stays on the CPU, even beside an accelerator.
         below: (n,) Booleans, or zeros and ones, that flag non-detects. There `y` is a limit that the value lies below.
             Under "box_cox", three or more zeros that are over a twentieth of the rows are flagged without asking. With
             a traced `y`, pass `below=(y == 0)`, or such a fit does not converge.
-        above: the same for values that lie above their limit.
+        above: the same for values that lie above their limit. Other calls with `posterior.model` need the flags again.
 
-    It works under `jax.jit` and `jax.vmap`. Without `neighbours`, censored values or counts, it can be differentiated
-    in `y` and in all the model's arrays.
+    Data that have no posterior raise a `ValueError` that names the cause, and so does a code for a missing value, such
+    as -999, far from the other rows. A fit needs at least as many sites as regressors + lengths + 2. At least two more
+    rows than regressors must be uncensored, or have a Poisson count above zero. Suspect data get a `UserWarning`, and
+    nothing is dropped: for example, a few rows that lie 30 times as far from the median as any other.
+
+    With `neighbours`, a rough first fit chooses them if they depend on the parameters. `posterior.model` holds that
+    choice, so give that model to `log_posterior` or `maximum_likelihood` to have the fit's own density. A new `Model`
+    takes each length to be the extent of its columns. Long steps show a progress bar, and Ctrl-C stops them.
+
+    It works under `jax.jit` and `jax.vmap`, where the flags may be traced too. Keep `tol` a Python number there, since
+    a traced one gets larger, slower grids. A traced fit with one length has no second try with a finer grid. Any other
+    equals the plain fit and ignores `mesh`, though under "box_cox" it may take more powers.
+
+    Unless it approximates by `neighbours`, or has censored values or counts, it can be differentiated in `y` and in all
+    the model's arrays. With more than two lengths, the derivative of a marginal can be a tenth off.
     """
     posterior = _read_and_fit(model, y, method, tol, mesh, below, above)
     index = site_columns(model).index

@@ -64,7 +64,10 @@ class LeaveOneOut(_Fields):
     `log_density.sum()`.
 
     For a count or a censored row, `log_density` is the log probability of that outcome, and `cdf` is the chance of a
-    lower one plus half of its own. The `mean` of a count includes its exposure or its trials.
+    lower one plus half of its own, which is less spread than a uniform value where outcomes are few. The `mean` of a
+    count includes its exposure or its trials. With `noise_std`, the prediction includes the observation's error.
+
+    Under different transforms, `log_density` is comparable only if `y` has no zeros.
     """
 
     _rmse: float | None = None  # outside the four fields, which users unpack

@@ -47,6 +47,8 @@ def maximum_likelihood(model: Model, y: Values) -> MaximumLikelihood:
 
     The kernel and the power are among them, if the model leaves those open. The maximum is often on a boundary, such
     as a noise ratio of zero. The search then ends where the likelihood has levelled off.
+
+    It takes neither counts nor censored values, so under "box_cox" all zeros count as measured.
     """
     require_model(model)
     if has_counts(model):

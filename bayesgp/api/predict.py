@@ -57,9 +57,32 @@ def predict(
         term: a position in the kernel's outermost sum, to predict that part alone. It has no trend and no noise,
             lies on the scale of the process, and needs no covariates. For "same" it is each group's effect.
 
-    A site with a missing coordinate or covariate gets NaN, and costs nothing.
+    A site with a missing coordinate or covariate gets NaN, and costs nothing. New sites that nearly all lie far outside
+    the data get a warning, since swapped columns or another unit are the usual cause. Under "box_cox" the prediction's
+    `info` adds the error of integrating over the power, and it warns if that misses `tol`.
 
-    It can be differentiated in the new sites, in the new covariates, and through `fit`.
+    A map of 1,000 sites or more takes fewer nodes if it can, so it may differ from a smaller call within `info.error`.
+    With a `Prediction` as a covariate, a site that is missing from either is missing from the result, and `jit` and
+    `grad` work where they do for both.
+
+    **Coordinates.** Results stay in the CRS that the new sites came in, with their axes in its unit. A plain array or
+    frame is taken to be in the model's CRS. Longitudes and latitudes with no CRS count as EPSG:4326, in a model with
+    `geographic=True` and in a grid for such a model. Otherwise a CRS on one side only is an error.
+
+    **Grids** may have up to 10⁹ cells, with dimensions in any order. Their axes may also be called `lon` and `lat`,
+    `easting` and `northing`, and the like. A DataArray over x and y supplies its values as the one covariate. `Model`
+    says which attributes are followed. A covariate's scalar coordinate, such as a year, gives way to the grid's own.
+
+    A grid with 2-D longitudes and latitudes is read at those angles, unless both it and the model are projected. If its
+    projected axes lie over 1 km from the angles, it is always read at the angles, and the results are in EPSG:4326. A
+    rotated pole needs its true angles or its grid mapping, and a rotated geotransform needs rioxarray's `xc` and `yc`.
+
+    **A term** has no joint draws, averages or covariance with `neighbours`, or where many counts or censored rows at
+    up to 300 sites were merged. Its new sites need all their columns, although it depends only on its own.
+
+    **Derivatives.** It can be differentiated in the new sites, in the new covariates, and through `fit`. At an observed
+    site the exponential kernel has a cusp, and the derivative is the mean of its two sides. Outside `jit`, a gradient
+    in up to 128 new sites compiles once for all designs of up to 64 sites, and again for each 32 more.
     """
     fitted = dataclasses.replace(source_of(posterior), term=_read_term(term))
     solution, noise = to_numpy(solution_of(posterior)), _read_noise(noise, term)
@@ -96,6 +119,9 @@ def predict_at(
     It is Gaussian on the scale of the process. Coefficients that are None are integrated out, and so is a variance
     that is None, which makes it Student's t: that is the prediction given a draw of `u`. `y` is (n,), and the other
     arguments are those of `predict` and `fit`. It can be differentiated in every array.
+
+    Zeros count as measured if `params` has a `shift`. Neighbours that no fit has chosen are chosen by `params`. If only
+    those are traced, joint draws and maps of more than 1,000 sites choose as if each length were its columns' extent.
     """
     response = read_response(model, y, below, above, shift=getattr(params, "shift", None))
     source = to_numpy(FromParams(model, response, *read_partial_params(model, response, params), _read_term(term)))

@@ -32,7 +32,20 @@ class Kernel:
             but for a label that a "same" term names.
         ard: give each column its own length, within one scaled distance.
         anisotropic: in two columns, the term has a long and a short length, at an unknown angle.
-        period: wrap one column around a circle of this circumference, and measure the chord. For dates it is in days.
+        period: wrap one column around a circle of this circumference, and measure the chord. For dates it is in days,
+            or a timedelta.
+
+    Lengths, shares and angles are listed in the order written, with a part's share before the shares within it. Of two
+    equal terms in a sum the shorter comes first, unless a prior of your own tells them apart. Kernels that differ only
+    in their shapes can be averaged over, and all the terms that name "matern" have the same smoothness.
+
+    A label that the data lack is a new group. A model with labels has no `bayesgp.grid`. Ids of more than 15 digits
+    need a column of integers or text, since floats round them. Traced ids that span about 1e11 times their least gap
+    give NaN, so number the groups from zero. With `neighbours`, an added "same" term is exact up to 200 groups. With
+    more, each site takes some of its neighbours from its group.
+
+    With `geographic=True`, longitude and latitude stay in one term and share one length, under `ard` too. Any other
+    column within that length must be in km.
     """
 
     shape: Shape

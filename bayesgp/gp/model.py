@@ -51,29 +51,39 @@ class Model:
         covariates: (n, q) or (n,); regressors that follow the trend's columns. Dates become days, and text or
             categories become contrasts with the first level.
         kernel: "exponential", "squared_exponential", "matern32", "matern52", "spherical", or an elementwise JAX
-            function of r = distance / length that is 1 at zero. Or a `Kernel`, which may be a sum or a product. A
-            tuple of these is averaged over, and "matern" stands for `("exponential", "matern32", "matern52")`.
+            function of r = distance / length that is 1 at zero and decays to 0. Or a `Kernel`, which may be a sum or a
+            product. A tuple of these is averaged over, and "matern" stands for
+            `("exponential", "matern32", "matern52")`. "spherical" is valid in up to three dimensions, and is several
+            times slower to fit, because its posterior has a kink at every distance between two sites.
         trend: "zero", "constant", "linear" or "quadratic". For sites (u, v) the columns are 1, u, v, u², uv, v².
             A column that only a "same" term uses is a label, and no part of it.
         per_axis: give each axis its own length, and multiply the kernel over the axes. Or give groups of columns
             that share a length, by position or by name: `((0, 1), (2,))` has one for a plane and one for depth.
         geographic: sites start with (longitude, latitude) in degrees, whose length is a chord in km. Each further
-            column, such as time, has a length of its own. A geographic CRS implies it.
-        anisotropic: in a plane, the field has a long and a short length, at an unknown angle.
+            column, such as time, has a length of its own. A geographic CRS implies it. The sphere's radius is
+            6371.0088 km. It takes `per_axis` groups that keep longitude and latitude together.
+        anisotropic: in a plane, the field has a long and a short length, at an unknown angle. With a few tens of sites
+            the posterior can have thin spikes at very large stretches, and the fit warns if it cannot integrate them.
+            Neither this nor `per_axis` combines with a `Kernel`, which has its own options for both.
         transform: "log" if the process is log y, or "box_cox" for an unknown power of y between 0 and 2. Parameters
             are on the transformed scale, and predictions on the scale of y.
-        noise_ratio: fix the noise variance over the process variance. Zero interpolates.
+        noise_ratio: fix the noise variance over the process variance. Zero interpolates, so no two rows may then share
+            a site.
         noise_std: the known standard deviation of each observation's error, a scalar or (n,); zeros are allowed.
-            Predictions are then of the true value.
+            Predictions are then of the true value. A row with a huge error, such as 1e12, counts for nothing. Under a
+            JAX trace, errors that differ by a factor of over 1e6 need `y` in units that make it of order one.
         nugget: beside `noise_std` there is noise of an unknown ratio, which predictions include, unless this is False.
+            The covariance is `variance * (K + noise_ratio * I) + diag(noise_std**2)`.
         neighbours: for large data, condition each site on at least this many others and not on all: 30 is usual.
             Time and memory then grow with n, and `posterior.approximation_error` says what it costs in accuracy.
-            A fit of some hundreds of sites stays exact.
+            A fit of some hundreds of sites stays exact, and so does every function with up to about six times as many
+            sites as neighbours.
         max_sites: the most sites that a fit, a covariance or an exact joint draw may have: 20,000 unless given. With
             `neighbours`, a fit may have 5,000,000. Without, one of censored values or counts may have 2,000.
         prior: a JAX function that returns the log density of `u`, as `log_posterior` takes it, in the reference
             prior's place. It is minus infinity outside its support. The arrays of a `jax.tree_util.Partial` may be
-            traced. The coefficients stay flat, and a variance that is not in `u` keeps 1 / variance.
+            traced. The coefficients stay flat, and a variance that is not in `u` keeps 1 / variance. So does
+            one whose entry in `u` the prior ignores.
         family: "gaussian", or for counts "poisson" or "binomial". The process, with its noise, is then the log of the
             rate or the log odds, and predictions are of the rate or the probability. The noise is overdispersion,
             which `noise_ratio=0` removes.
@@ -82,6 +92,43 @@ class Model:
         trials: for "binomial", the number among which each count is the successes: a scalar or (n,), and one unless
             given. With one in every row, which is presence and absence, and with the default prior, there is no noise
             unless `noise_ratio` states it.
+
+    **Box-Cox.** `Params` has the formula. The power's prior is uniform, and leaves out negative powers because their
+    predictions explode. The `centre` is the geometric mean of the shifted values, so the process has the units of `y`.
+    The `shift` is zero, or half the least positive value if there are measured zeros. Censored rows count for neither.
+
+    A value that lies 50 times below the next one (1,000 times under Box-Cox without measured zeros) is tiny, if that
+    gap is wider in logarithms than the lower half of the values above it. Box-Cox treats it as a zero. Under "log" it
+    is an outlier that can inflate the whole map. The fit names such rows.
+
+    **A prior of your own** may be as tight as you like, and may have bounds on single entries of `u`. The fit warns if
+    it is improper or very vague, has several separate peaks, or conflicts grossly with the data. It may also warn of a
+    kink, a support that is not a box, or correlations beyond about 0.99. Bounds must not move in a derivative: one
+    that moves with an array of the prior gives NaN, and the motion of any other support is missed.
+
+    **Categories** keep the order of a pandas categorical, a polars enum or an ordered Arrow dictionary, and are
+    otherwise sorted. Levels that no row has are dropped. With `trend="zero"` the first such covariate keeps all its
+    levels. Blank text and "n/a" are missing. Text that looks like numbers or dates must be declared as categories.
+
+    **Dates** with a time zone are compared as instants, and durations become days. xarray drops the zone when it
+    selects one time or is given a Series, so select with a list, and build coordinates from a `DatetimeIndex`. A traced
+    array must hold the days and the 0/1 columns themselves, as `model.sites` and `model.covariates` do.
+
+    **Points** have the columns `x` and `y`, in that order whatever their CRS says. Angles other than degrees are
+    converted to EPSG:4326. The other columns of a GeoDataFrame are not used.
+
+    **Attributes of a DataArray** are followed in every argument of the package, or else the array is refused:
+
+    - Values equal to `_FillValue`, `missing_value` or `nodata` are missing, except for a zero among weights.
+    - Values outside `valid_range`, `valid_min` or `valid_max` are missing. The range is that of the stored numbers,
+      unless it has fractions or is of floats in a netCDF file of integers. It is ignored for a field that has clearly
+      been unpacked or converted since.
+    - `scale_factor`, `add_offset` and `_Unsigned` are applied.
+    - A covariate that holds only its `flag_values` is categorical.
+    - pint converts the `units` of new sites, new covariates and a grid's spacing to the model's. "1" is a fraction
+      beside "%" or "ppm", and a salinity beside "psu". Otherwise it states no unit, as "-" and "unitless" do. With
+      `units_metadata="temperature: difference"`, temperatures are scaled and not shifted.
+    - A fit does not keep the unit of `y`, so the units of a threshold or of `Params` are not checked.
     """
 
     sites: Float[Array, "n d"]

@@ -2,6 +2,10 @@
 
 Each function draws on `ax`, or on a new figure if that is None, and returns the axes. Further keywords, such as
 `color` and `label` for a line or `cmap` and `vmax` for a map, go to matplotlib.
+
+Under a transform, a mean or an interval can reach three times the largest datum and the largest median. The maps then
+end their colours at the larger of those two, and `band` limits its axis. Pass `vmax` or `norm` for another scale.
+Dates get a calendar axis, in UTC if they have a zone.
 """
 
 try:

@@ -56,7 +56,7 @@ class Posterior:
     """The joint posterior of a model's parameters. Build one with `fit`.
 
     Each marginal has `cdf`, `pdf`, `quantile`, `median` and `interval`, and is averaged over the kernels. One that the
-    model does not have is None.
+    model does not have is None. A parameter's mean need not exist, so none is offered.
 
     Attributes:
         kernel_probabilities: one for each kernel, in the order given.
@@ -142,7 +142,8 @@ class Posterior:
         """The log of the integral of `exp(log_posterior)` over `u`, averaged over the kernels and the power.
 
         It compares models with the same `y` and regressors, whatever their transforms. Only proper priors make that a
-        Bayes factor.
+        Bayes factor, and the default prior of counts, which depends on the data, does not. It is good to about `tol`.
+        It compares transforms only if `y` has no zeros.
         """
         if self._log_evidence is None:
             raise ValueError(

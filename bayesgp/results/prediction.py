@@ -35,6 +35,9 @@ class Prediction(WithMoments):
     Under a transform it is on the scale of `y`. With "box_cox", what would lie below zero is a mass at zero, which
     `cdf(0)` gives and `pdf` leaves out. For counts it is of the rate or the probability, and the link is a transform.
     With `exposure` or `trials` it is of a count: `pdf` is its probability, and quantiles and draws are whole numbers.
+
+    At a site that was observed without noise, it is the observed value. At a non-detect without noise it never crosses
+    the limit, and up to a sixth of its mass, which is truly just inside, lies at the limit itself.
     """
 
     info: Info
@@ -54,7 +57,9 @@ class Prediction(WithMoments):
     def sample(self, key: Array, count: int) -> Float[Array, " count *shape"]:
         """Return `count` independent draws, each joint over the sites.
 
-        Over more than 4,096 sites, even an exact model draws each given some near ones, if that passes a check.
+        Over more than 4,096 sites, even an exact model uses sequential simulation, corrected by exact kriging. That
+        needs a concrete prediction, and must match the exact deviations at 24 sites to within 3%. A very smooth kernel
+        with little noise can fail that check. Draws then stay exact up to 20,000 sites, and are refused beyond.
         """
         request = self._single("This is a batch of predictions. Draw from it inside jax.vmap.")
         count = read_count(count, "count")
@@ -85,11 +90,20 @@ class Prediction(WithMoments):
 
         Args:
             weights: one for each site, in this prediction's shape or flat, or with a first axis for k blocks. They
-                are divided by their sum over the sites that are not missing. By default they are equal.
+                are divided by their sum over the sites that are not missing. By default they are equal. A DataArray is
+                matched by its dimensions, and any labels must be those of the new sites.
 
         It is the mean of one new observation at each site. With `predict(..., noise=False)` it is that of countless
-        ones, in which the noise has averaged out: the true mean of a block. Under a transform it is the mean of `y`,
-        from draws with a fixed key, and its `info.error` includes their error.
+        ones, in which the noise has averaged out: the true mean of a block.
+
+        With no transform it is exact. The exception is an average over more than about 2,000 sites that are not an even
+        grid in the model's plane, which takes the sequential sampler of `sample` if that is within 1%. Its mean stays
+        exact, and `info.error` allows 0.003 for its deviation.
+
+        Under a transform or a link it is the mean of `y`, from 32,768 draws with a fixed key, which add 0.009 to
+        `info.error`. The noise is averaged out on the scale of `y`, so under "log" its mean is above that of the sites'
+        own means with `noise=False`. A block of more than 512 sites is thinned to that many. Its mean stays that of all
+        the sites, its spread is rescaled to the whole block, and `info.error` includes the error of that.
         """
         return self._sum(weights, is_mean=True)
 
@@ -97,7 +111,8 @@ class Prediction(WithMoments):
     def total(self, weights: Values | None = None) -> Average:
         """Return the distribution of the weighted sum of the values, such as an abundance or a mass in the ground.
 
-        It is `average`, but the weights are not divided by their sum. By default each is one.
+        It is `average`, but the weights are not divided by their sum. By default each is one. A total of counts
+        includes their own scatter, and its quantiles are interpolated between draws, so they need not be whole.
         """
         return self._sum(weights, is_mean=False)
 

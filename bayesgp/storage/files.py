@@ -39,6 +39,9 @@ def save(path: str | os.PathLike[str], posterior: Posterior) -> None:
 
     The file appears whole or not at all, so `path` cannot be a pipe or a device. A kernel or a prior of your own is
     not stored, so pass it to `load` again.
+
+    It follows a symbolic link. A file that it replaces keeps its mode, and its owner and group where the system allows.
+    Until then, only you can read the draft.
     """
     if isinstance(path, Posterior):
         raise ValueError("save takes the path first: save(path, posterior).")
@@ -63,6 +66,10 @@ def load(path: str | os.PathLike[str], kernel: Kernels | None = None, *, prior: 
         path: the file.
         kernel: what the model was given as its `kernel`, if that held a function of your own.
         prior: the model's `prior`, if it had one.
+
+    A kernel is checked against its stored values at 25 distances, and a prior against its arrays and its values at 25
+    nodes. A truncated, damaged, foreign or newer file raises a `ValueError` that says which. The result is the same
+    with `jax_enable_x64` on or off.
     """
     record, given = _read(Path(path)), () if kernel is None else kernel_record(kernel)
     with _damage_explained(path):
