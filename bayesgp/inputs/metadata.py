@@ -57,6 +57,7 @@ class Stated(NamedTuple):
     unit: str | None = None
     was_packed: bool = False  # until it was read
     are_flags: bool = False  # codes that `flag_values` lists, and not amounts
+    median_before: float | None = None  # before it was unpacked, if arithmetic may have unpacked it already
 
 
 def apply_attributes(values: np.ndarray, variable: "xr.Variable", name: str) -> tuple[np.ndarray, Stated]:
@@ -95,7 +96,9 @@ def apply_attributes(values: np.ndarray, variable: "xr.Variable", name: str) -> 
             "attribute 'valid_range', outside which flags are missing. If all are categories, list them in flag_values."
         )
     values = np.where(missing, np.nan, values) if missing.any() else values
-    return values, Stated(stated_unit(attrs), bool(pending), are_flags)
+    is_in_doubt = bool(pending) and not _is_from_a_file(variable) and not missing.all()
+    median_before = float(np.median(stored[~missing])) if is_in_doubt else None
+    return values, Stated(stated_unit(attrs), bool(pending), are_flags, median_before)
 
 
 def without_a_fill_of_zero(values: object) -> object:
@@ -125,13 +128,17 @@ def _packing(attrs: _Attributes, name: str) -> dict[str, float]:
     return {} if packing == neutral else packing
 
 
+def _is_from_a_file(variable: "xr.Variable") -> bool:
+    """Say whether a variable is as it was opened. Arithmetic keeps a packing among the attributes, but no encoding."""
+    return bool({"rasterio_dtype", "dtype"} & set(variable.encoding))
+
+
 def _check_still_packed(present: np.ndarray, packing: dict[str, float], variable: "xr.Variable", name: str) -> None:
-    """Raise unless these are a file's numbers. Arithmetic keeps a packing among the attributes, but no encoding."""
-    is_from_a_file = bool({"rasterio_dtype", "dtype"} & set(variable.encoding))
+    """Raise unless these can be a file's numbers."""
     distinct = np.unique(present)
     if _type_in_file(variable).kind in "iu":
         are_stored = not np.any(distinct % 1)
-    elif is_from_a_file:
+    elif _is_from_a_file(variable):
         are_stored = True
     else:  # `.where` makes floats of the integers, and unpacking would have given a varying field fractions
         would_show = distinct.size > 1 and any(number % 1 for number in packing.values())

@@ -160,13 +160,22 @@ def _in_units(columns: Columns, units: Sequence[str | None], name: str) -> Colum
 
 
 def _check_packing(covariates: Columns, expected: Expected) -> None:
-    """Raise if a covariate has just been unpacked, and the model may hold the integers in which it was stored."""
+    """Raise if a covariate has just been unpacked, but the model's own values may be on the scale that it had."""
     if has_tracer(expected.covariates):
         return
     for k, stated in enumerate(covariates.stated):
-        if stated.was_packed and not np.any(np.asarray(expected.covariates)[..., k] % 1):
+        if not stated.was_packed:
+            continue
+        own = np.asarray(expected.covariates)[..., k]
+        if not np.any(own % 1):
             raise ValueError(
                 "A new covariate has a scale_factor or add_offset, but the model's own values are whole numbers, so "
                 "they may be its stored integers. Unpack the raster with mask_and_scale=True or xarray.decode_cf, and "
                 "take the model's values from that too if they came from it."
+            )
+        if stated.median_before is not None and own.min() <= stated.median_before <= own.max():
+            raise ValueError(
+                "A new covariate has a scale_factor or add_offset, but its values lie among the model's own as they "
+                "are, so they may be unpacked already. If they are, delete those attributes. If not, open the raster "
+                "with mask_and_scale=True, or apply xarray.decode_cf to its Dataset."
             )

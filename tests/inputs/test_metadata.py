@@ -479,6 +479,17 @@ def test_a_packed_geotiff_may_be_masked_or_averaged(options, tmp_path):
         assert_allclose(at(WITH_HEIGHT, new), at(WITH_HEIGHT, CELLS, np.where(HOLE, np.nan, FIELD)), atol=SINGLE)
 
 
+@pytest.mark.parametrize("kind", [float, int])
+def test_a_raster_that_was_unpacked_by_hand_and_rounded_is_not_unpacked_again(kind, tmp_path):
+    raster(STORED + 1000, scale_factor=0.1).rio.to_raster(tmp_path / "packed.tif")
+    packed = rioxarray.open_rasterio(tmp_path / "packed.tif").squeeze().rename("height")
+    rounded = (0.1 * packed).round().astype(kind).assign_attrs(packed.attrs)
+    with pytest.raises(ValueError, match="may be unpacked already.*delete those attributes"):
+        at(WITH_HEIGHT, rounded)
+    del rounded.attrs["scale_factor"]
+    assert_allclose(at(WITH_HEIGHT, rounded), at(WITH_HEIGHT, CELLS, rounded.values))
+
+
 def test_a_geotiff_of_floats_may_have_a_scale(tmp_path):
     raster((FIELD / 2).astype("float32"), scale_factor=2.0).rio.to_raster(tmp_path / "floats.tif")
     found = at(WITH_HEIGHT, rioxarray.open_rasterio(tmp_path / "floats.tif"))
