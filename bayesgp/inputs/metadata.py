@@ -182,6 +182,12 @@ def _is_invalid(
 
     # Codes for missing values are few. If a varying field lies outside, the range is for other numbers than these.
     inside = distinct[(lowest <= distinct) & (distinct <= highest)].size
+    if distinct.size == 1 and not inside:
+        raise ValueError(
+            f"{name} holds only the value {distinct[0]:g}, which is outside its valid range, {lower:g} to {upper:g}. "
+            "If it is a true value, delete the attribute valid_range, or valid_min and valid_max. If it marks missing "
+            "cells, set the attribute missing_value to it."
+        )
     if distinct.size - inside > max(inside, 1):
         if has_fractions and not inside:  # it has been unpacked or converted since, which kept the attributes
             return np.zeros(stored.shape, bool)

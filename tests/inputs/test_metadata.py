@@ -463,6 +463,15 @@ UNSETTLED = {
 }
 
 
+@pytest.mark.parametrize("value", [110.0, 110.5])
+def test_a_constant_field_outside_its_range_is_refused(value):
+    field = np.full((4, 4), value)
+    with pytest.raises(ValueError, match="only the value 110.* valid range.*missing_value"):
+        at(WITH_HEIGHT, raster(field, valid_range=[1000, 1200]))
+    assert np.isnan(at(WITH_HEIGHT, raster(field, valid_range=[1000, 1200], missing_value=value))).all()
+    assert_allclose(at(WITH_HEIGHT, raster(field, actual_range=[1000, 1200])), at(WITH_HEIGHT, CELLS, field))
+
+
 @pytest.mark.parametrize("case", UNSETTLED)
 def test_attributes_that_do_not_settle_the_values_are_refused(case):
     values, attrs, cause = UNSETTLED[case]
