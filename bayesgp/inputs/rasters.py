@@ -226,6 +226,7 @@ def _find_on_a_map(grid: "xr.Dataset", crs: str | None, expected: Expected) -> _
         return _Axes(plane or angles, crs, rival=angles if plane and plane != angles else ())
     if crs is not None and is_projected:
         if not _are_angles_of_cells(grid, angles, plane):
+            _check_false_origin(grid, plane or angles)
             return _Axes(plane or angles, crs)
         if not plane or not _are_same_places(grid, plane, crs, angles):
             return _Axes(angles, LONGITUDE_LATITUDE)
@@ -348,6 +349,22 @@ def _dims(grid: "xr.Dataset", names: Names) -> set[Hashable]:
 
 def _is_about_another_pole(grid: "xr.Dataset", name: object) -> bool:
     return bool(_ROTATED.fullmatch(str(grid[name].attrs.get("standard_name", name))))
+
+
+def _check_false_origin(grid: "xr.Dataset", axes: Names) -> None:
+    """Raise if a false origin has no sure unit. CF gives it that of the axes, but pyproj and many files take metres."""
+    attributes = [variable.attrs for variable in grid.variables.values()]
+    if any("crs_wkt" in attrs or "spatial_ref" in attrs for attrs in attributes):
+        return
+    if not any(np.any(attrs.get(key, 0)) for attrs in attributes for key in ("false_easting", "false_northing")):
+        return
+    for name in axes:
+        unit = stated_unit(grid[name].attrs)
+        if convert(np.ones(()), unit, "metre", name) != 1:
+            raise ValueError(
+                f"new_sites has coordinates in {unit!r}, and a false easting or northing that may be in that unit or "
+                "in metres. State its CRS with .rio.write_crs, by an EPSG code or a PROJ string."
+            )
 
 
 def _check_not_rotated(grid: "xr.Dataset", axes: Names) -> None:

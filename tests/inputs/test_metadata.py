@@ -162,6 +162,20 @@ def test_axes_that_the_crs_does_not_place_give_way_to_the_angles(true, stated, u
         assert_allclose(frame.to_crs(UTM).get_coordinates(), CELLS.reshape(-1, 2))
 
 
+@pytest.mark.parametrize("link", [{}, {"grid_mapping": "mapping"}])
+def test_a_false_origin_of_no_sure_unit_is_refused_without_angles(link):
+    true = CONIC | {"false_easting": 50e3}
+    crs = pyproj.CRS.from_cf(true)
+    in_metres = with_angles(moved(CELLS, UTM, crs), crs, units="m").drop_vars(["lon", "lat"])
+    in_metres = in_metres.assign(field=(("y", "x"), FIELD, link), mapping=((), 0, true))
+    in_km = in_metres.assign_coords({k: (k, in_metres[k].values / 1e3, {"units": "km"}) for k in "xy"})
+    in_km = in_km.assign(mapping=((), 0, CONIC | {"false_easting": 50.0}))
+    for model in (MAPPED, GLOBES["lon"]):
+        with pytest.raises(ValueError, match="'km', and a false easting.*write_crs"):
+            at(model, in_km)
+        assert_allclose(at(model, in_km.rio.write_crs(crs)), at(model, in_metres), atol=1e-6)
+
+
 def test_a_model_in_degrees_reads_the_angles_and_the_results_keep_the_axes():
     grid = PROJECTED.assign_coords(x=EAST + 200).rio.write_crs(UTM)  # as on another datum
     frame = predicted(GLOBES["lon"], grid).to_frame()
