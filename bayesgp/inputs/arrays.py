@@ -212,6 +212,10 @@ def _stated_order(series: nw.Series) -> tuple[object, ...]:
 
 
 def _to_numpy(values: object, name: str) -> np.ndarray:
+    if isinstance(values, dict):
+        for label, column in values.items():
+            decode(column, f"{name}[{label!r}]")  # one that no frame could hold, such as a Prediction, says why
+        raise ValueError(f"{name} is a dict. Convert it with pandas.DataFrame, or with pandas.Series for one column.")
     plain = unmask(values, name)
     try:
         array = np.asarray(plain)

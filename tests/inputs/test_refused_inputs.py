@@ -113,7 +113,7 @@ def test_columns_that_are_not_numbers(table, cause):
         (None, "sites is None"),
         ([[0, 1], [2]], "differ in length"),
         (np.zeros((5, 3, 2)), "(5, 3, 2)"),
-        ({"east": Y}, "sites is a dict"),
+        ({"east": Y}, "sites is a dict. Convert it with pandas.DataFrame"),
         (scipy.sparse.csr_array(SITES), ".toarray()"),
         (pl.LazyFrame({"east": Y}), ".collect()"),
         (xr.Dataset({"east": ("station", Y)}), ".to_dataframe()"),

@@ -195,7 +195,7 @@ def test_refused_covariates(covariates, message):
         predicted("plain", SECOND, TABLE, NEW, covariates(predicted("plain", FIRST)))
 
 
-@pytest.mark.parametrize("form", [lambda first: first, lambda first: (first, DEPTH)])
+@pytest.mark.parametrize("form", [lambda first: first, lambda first: (first, DEPTH), lambda first: {"zinc": first}])
 def test_a_model_refuses_a_prediction(form):
     with pytest.raises(ValueError, match="first response must be known wherever the second is"):
         bgp.Model(SITES, form(predicted("plain", FIRST, new=SITES)))
