@@ -31,7 +31,7 @@ def read_chained(model: Model, sites: Values, covariates: object) -> tuple[NewSi
     predicted = {name: own for name, own in columns.items() if isinstance(own, Prediction)}
     if len(predicted) > 1:
         raise ValueError(
-            f"Only one covariate may be a Prediction, but {quoted(predicted)} are, and their joint law is not known. "
+            f"Only one covariate may be a Prediction, but {quoted(predicted)} are, and their correlation is not known. "
             "Chain them: make the first a covariate of the second, and the second alone a covariate of this model."
         )
     others = {name: columns[name] for name in expected.covariate_names if name in columns.keys() - predicted}
@@ -44,7 +44,10 @@ def read_chained(model: Model, sites: Values, covariates: object) -> tuple[NewSi
     ((name, prediction),) = predicted.items()
     numbers = labels_of(model).covariates.number_names("covariate", model.covariates.shape[1])
     if name not in numbers or labels_of(model).covariates.days(expected_of(model).covariate_names.index(name)):
-        raise ValueError(f"The covariate {name!r} holds categories or dates, so it cannot be a Prediction.")
+        raise ValueError(
+            f"The covariate {name!r} holds categories or dates, so it cannot be a Prediction. Give its values at the "
+            "new sites."
+        )
     return _with_prediction(model, new, layout, prediction, numbers.index(name))
 
 
@@ -75,7 +78,7 @@ def _with_prediction(
     request, own_layout = request_of(prediction)
     problem = "The Prediction in new_covariates is at other sites than new_sites. Predict both at the same ones."
     if own_layout.size != layout.size:
-        raise ValueError(f"{problem} It has {own_layout.size:,}, and they are {layout.size:,}.")
+        raise ValueError(f"{problem} It has {own_layout.size:,} sites, and new_sites has {layout.size:,}.")
     in_theirs, in_ours = (
         np.ones(layout.size, bool) if own.present is None else own.present for own in (own_layout, layout)
     )

@@ -176,11 +176,14 @@ def check_kernels(kernels: tuple[Kernel, ...], axes: Axes, schema: Schema) -> No
         if text := sorted(filter(schema.codes, columns)):
             raise ValueError(
                 f"Column {axes.title((text[0],))} of sites holds categories, so {term} has no distance along it. Name "
-                "that term's columns."
+                "that term's columns without it, as in Kernel(..., columns=[0, 1])."
             )
         # Some columns that it would take by default may be labels, such as a farm and a year.
         if term.columns is None and any(group & columns and not group >= columns for group in groups):
-            raise ValueError(f'{term} would measure distance along the columns of a "same" term too. Name its columns.')
+            raise ValueError(
+                f'{term} would measure distance along the columns of a "same" term too. Name its columns, as in '
+                "Kernel(..., columns=[0, 1])."
+            )
 
 
 def check_levels(kernel: Kernel, axes: Axes, schema: Schema, sites: Float[np.ndarray, "n d"]) -> None:

@@ -258,7 +258,7 @@ def _describe_exact_repeats(data: _Regression, rows: Bool[np.ndarray, " n"]) -> 
             "they have no noise. Allow some noise, or keep one value for each site."
         )
     return (
-        f"Rows {numbered(groups)} share a site and have no noise, so one of each says it all. "
+        f"Rows {numbered(groups)} share a site and have no noise, which makes the covariance singular. "
         "Remove the duplicate rows. Of censored ones, keep the measurement or else the tightest limit."
     )
 
@@ -296,8 +296,9 @@ def _describe_few_counts(data: _Regression, _: np.ndarray) -> str:
     kind = "above zero" if trials_of(data.model) is None else "between zero and their trials"
     return (
         f"Only {data.bounded} of the {len(data.y)} counts are {kind}, and this prior needs {data.needed}. The others "
-        "set the variance no upper bound, so its posterior is improper. A prior that falls with the variance bounds "
-        "it, as does Model(..., prior=lambda u: -((u - centre) ** 2).sum() / 2), where centre holds likely values of "
+        "allow any large variance, so its posterior is improper. Add data, or give a prior that rules out a huge "
+        "variance, such as Model(..., prior=lambda u: -((u - centre) ** 2).sum() / 2). Here centre is an array of "
+        "likely values of "
         f"{space_of(data.model, data.response).describe()}."
     )
 
@@ -335,8 +336,8 @@ def _describe_separation(data: _Regression, _: np.ndarray) -> str:
     advice = "Drop such a covariate."
     if levels:
         advice = (
-            "Let the levels learn from each other: move their column from the covariates to the sites, and add "
-            'Kernel("same", column) to a Kernel on the other columns. Or merge such a level with another.'
+            "Merge such a level with another. Or make the levels a random effect: move their column from the "
+            'covariates to the sites, and add Kernel("same", column) to a Kernel on the other columns.'
         )
     return (
         f"The regressors {quoted(names)} separate the outcomes: they single out rows {numbered(np.flatnonzero(rows))}, "
@@ -371,7 +372,7 @@ def _describe_tiny(data: _Sample, rows: Bool[np.ndarray, " n"]) -> str:
     shown = listing((f"{value:.3g}" for value in np.unique(data.y[rows])), most=3)
     effect = "They are outliers in logarithms, which can inflate the whole map"
     if has_power(data.model):
-        effect = "Box-Cox shifts y by half of that, as it would if they were zeros"
+        effect = "Box-Cox adds half of that next value to y, as it would if they were zeros"
     return (
         f"Rows {numbered(np.flatnonzero(rows))} of y hold {shown}, far below every other positive value (the next is "
         f"{least_not_tiny(data.model, data.measured):.3g}). {effect}. If they stand for none or for a trace, set them "

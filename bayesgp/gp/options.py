@@ -28,13 +28,15 @@ _EXCLUSIONS = {
         "Errors in y are not Gaussian on another scale. Transform y yourself and give its errors on that scale, or "
         "drop noise_std."
     ),
-    ("nugget", "noise_ratio"): "It leaves that ratio unknown. Drop one.",
-    ("family", "transform"): "Its link takes the place of one.",
-    ("family", "noise_std"): "A count's own size says how precise it is.",
+    ("nugget", "noise_ratio"): "nugget=True estimates the ratio that noise_ratio fixes. Drop one.",
+    ("family", "transform"): "Counts are already modelled on the scale of logs or log odds. Drop transform.",
+    ("family", "noise_std"): "A count's own size says how precise it is. Drop noise_std.",
     ("anisotropic", "per_axis"): "Each says how the lengths differ. Drop one.",
-    ("anisotropic", "geographic"): "Project the sites to a plane.",
-    ("per_axis", "a kernel that is a Kernel"): "Multiply a Kernel for each group.",
-    ("anisotropic", "a kernel that is a Kernel"): "Give that option to a Kernel.",
+    ("anisotropic", "geographic"): "Project the sites to a plane, as .to_crs does, and drop geographic.",
+    ("per_axis", "a kernel that is a Kernel"): (
+        'Multiply a Kernel for each group of columns instead, as in Kernel("matern32", [0, 1]) * Kernel("matern32", 2).'
+    ),
+    ("anisotropic", "a kernel that is a Kernel"): "Give it to the term instead, as in Kernel(..., anisotropic=True).",
 }
 _GROUPS_EXAMPLE = "such as ((0, 1), (2,))"
 
@@ -50,11 +52,12 @@ def check_combination(options: Mapping[str, object], written: tuple[Kernel, ...]
     for (first, second), reason in _EXCLUSIONS.items():
         if {first, second} <= stated:
             raise ValueError(f"{first} cannot be combined with {second}. {reason}")
-    for name, owner in (("exposure", "poisson"), ("trials", "binomial")):
-        if name in stated and family != owner:
-            raise ValueError(f'{name} is for family="{owner}", and this model has family="{family}".')
+    check_family(family, options["exposure"], options["trials"])
     if "nugget" in stated and "noise_std" not in stated:
-        raise ValueError("nugget=True is for a model with noise_std. Any other has an unknown noise ratio already.")
+        raise ValueError(
+            "nugget=True is for a model with noise_std. Leave it out: without noise_std the nugget is estimated "
+            "anyway, as the noise ratio."
+        )
     if options["transform"] == "box_cox" and trend == "zero":
         raise ValueError(
             'transform="box_cox" needs an intercept, since each power shifts the values. Use trend="constant", '
@@ -65,6 +68,16 @@ def check_combination(options: Mapping[str, object], written: tuple[Kernel, ...]
             f"A {trend} trend in degrees breaks at the date line, so geographic=True refuses it. "
             'Use trend="constant", and pass latitude as a covariate.'
         )
+
+
+def check_family(family: object, exposure: object, trials: object) -> None:
+    """Refuse an exposure or trials that this family does not have."""
+    for name, given, owner in (("exposure", exposure, "poisson"), ("trials", trials, "binomial")):
+        if given is not None and family != owner:
+            raise ValueError(
+                f'{name} is for family="{owner}", and this model has family="{family}". Leave it out, or build the '
+                f'Model with family="{owner}".'
+            )
 
 
 def check_axes(axes: Axes, count: int) -> None:

@@ -29,7 +29,7 @@ from .model import (
     response_for,
     site_columns,
 )
-from .options import without_rounding
+from .options import check_family, without_rounding
 from .site_checks import check_latitudes
 from .space import Space
 from .transforms import POWER_RANGE, check_domain
@@ -141,9 +141,7 @@ def read_new_effort(
     model: Model, exposure: Values | None, trials: Values | None, layout: Layout
 ) -> Float[Array, " m"] | None:
     """Return the exposure or the trials of a new count at each new site that is not missing."""
-    for name, given, family in (("exposure", exposure, "poisson"), ("trials", trials, "binomial")):
-        if given is not None and model.family != family:
-            raise ValueError(f'{name} is for family="{family}", and this model has family="{model.family}".')
+    check_family(model.family, exposure, trials)
     if exposure is not None:
         values = _at_each_site(exposure, "exposure", layout)
         return require(values, (values > 0) & (values < np.inf), "exposure must be positive at every new site")

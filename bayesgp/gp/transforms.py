@@ -175,8 +175,12 @@ def check_domain(model: Model, y: Float[Array, " n"]) -> Float[Array, " n"]:
         return _check_counts(y, trials_of(model))
     if model.transform is None:
         return y
-    advice = "If these are codes for missing values, drop the rows; if not, drop the transform."
-    y = refuse_rows(y, y < 0, "y is negative", f'transform="{model.transform}" is for amounts that cannot be. {advice}')
+    advice = (
+        f'transform="{model.transform}" takes no negative values. If these are codes for missing values, drop the '
+        "rows. If they stand for non-detects, put the detection limit in y and flag them, as in "
+        "fit(model, y, below=flags). If they are true, drop the transform."
+    )
+    y = refuse_rows(y, y < 0, "y is negative", advice)
     if model.transform == "log":
         advice = (
             'Zero has no logarithm. Use transform="box_cox", which allows zeros. A non-detect needs its detection '
@@ -240,7 +244,7 @@ def _check_counts(y: Float[Array, " n"], trials: Array | None) -> Float[Array, "
     y = refuse_rows(y, y != xp.round(y), "y is not a whole number", f"It must hold counts. In place of {share}.")
     if trials is None:
         return y
-    advice = "It counts the successes among them. Give Model(..., trials=), which is one unless stated."
+    advice = "Give the number that were examined in each row as Model(..., trials=). It is one unless stated."
     return refuse_rows(y, y > trials, "y is larger than trials", advice)
 
 

@@ -161,7 +161,8 @@ class Codes:
         if alike := alike or [level for level in typed if not isinstance(_meaning(level), kinds)]:
             raise ValueError(
                 f"{name} holds {quoted(alike)}, but the model's groups are written as {quoted(self.levels)}. Give the "
-                "labels in that type and spelling. A new group needs a label that spells no known one in another way."
+                "labels in that type and spelling. If these are new groups, give them labels of that type which cannot "
+                "be taken for the model's."
             )
 
 

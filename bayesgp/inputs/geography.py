@@ -142,17 +142,15 @@ def reproject(points: Float[np.ndarray, "m 2"], source: str, target: str, name: 
     if same_crs(source, target):
         return points
     pyproj = optional("pyproj")
+    fault = f"{name} cannot be reprojected from the CRS {crs_name(source)} to {crs_name(target)}"
     try:
         transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError as error:
-        raise ValueError(f"{name} cannot be taken from the CRS {crs_name(source)} to {crs_name(target)}.") from error
+        raise ValueError(f"{fault}: pyproj knows no transformation between them. Give it in the latter.") from error
     missing = np.isnan(points).any(axis=1)
     moved = np.column_stack(transformer.transform(*points.T))
     if (lost := np.flatnonzero(~missing & ~np.isfinite(moved).all(axis=1))).size:
-        raise ValueError(
-            f"{name} cannot be taken from the CRS {crs_name(source)} to {crs_name(target)} in rows {numbered(lost)}. "
-            "Check that its coordinates really are in that CRS."
-        )
+        raise ValueError(f"{fault} in rows {numbered(lost)}. Check that its coordinates really are in that CRS.")
     return np.where(missing[:, None], np.nan, moved)
 
 

@@ -92,8 +92,9 @@ def apply_attributes(values: np.ndarray, variable: "xr.Variable", name: str) -> 
     are_flags = bool(is_flag[~missing].any())
     if are_flags and not is_flag[~missing].all():
         raise ValueError(
-            f"{name} holds both its flag_values and other numbers. If those are amounts, give their ends as the "
-            "attribute 'valid_range', outside which flags are missing. If all are categories, list them in flag_values."
+            f"{name} holds both codes that its attribute flag_values lists, and other numbers. If those others are "
+            "amounts, set the attribute valid_range to their range, and codes outside it count as missing. If they "
+            "are categories too, add them to flag_values."
         )
     values = np.where(missing, np.nan, values) if missing.any() else values
     is_in_doubt = bool(pending) and not _is_from_a_file(variable) and not missing.all()

@@ -64,7 +64,7 @@ def join_columns(columns: Mapping[str, object], sites: object, expected: Expecte
         return xp.stack([as_array(own, f"new_covariates[{name!r}]") for name, own in columns.items()], axis=-1)
     if len(shapes := {shape_of(own, "new_covariates") for own in values}) > 1 or len(*shapes) != 1:
         raise ValueError(
-            f"The columns of new_covariates have the shapes {listing(shapes)}. Each needs one value a site."
+            f"The columns of new_covariates have the shapes {listing(shapes)}. Give each one value for each site."
         )
     return Table(list(names), values)
 
@@ -97,7 +97,8 @@ def _flatten_points(sites: object, covariates: object, expected: Expected) -> Fl
     """Take the coordinates of points, and from a GeoDataFrame the covariates too."""
     if expected.dimension != 2 or expected.labels.sites.encodings:
         raise ValueError(
-            f"new_sites holds points, but the model's sites have the columns {listing(expected.axis_names)}."
+            f"new_sites holds points, but the model's sites have the columns {listing(expected.axis_names)}. "
+            "Pass a plain frame with those columns; .get_coordinates() gives the points' x and y."
         )
     points, frame = read_points(sites, "new_sites"), sites if is_pandas(sites) and sites.ndim == 2 else None
     names, wanted = expected.axis_names, expected.labels.covariates.names

@@ -10,15 +10,18 @@ from ..runtime.arrays import Array, Count, Scalar, has_tracer, xp
 
 # Stored results hold a cause by its position here, so new ones go at the end.
 _CAUSES = {
-    "budget": "the budget of nodes ran out. Ask for a larger tol, or use a rougher kernel or fewer inputs",
+    "budget": (
+        "the integration reached its limit on work. Use a rougher kernel or fewer lengths, or accept this error with a "
+        "larger tol"
+    ),
     "noise": (
         "the noise ratio is below what float64 resolves, as with noise-free values of a smooth function. Predictions "
-        "interpolate the data, but the marginals stop at that limit. A rougher kernel avoids this"
+        "interpolate the data, but the parameters' intervals are cut off at that limit. A rougher kernel avoids this"
     ),
     "length": "the posterior reaches lengths that float64 cannot resolve. Try a simpler trend or a rougher kernel",
-    "grid": "the posterior has features finer than the grid that holds it. Ask for a larger tol",
+    "grid": "the parameters' posterior has finer detail than the integration resolves. Accept this with a larger tol",
     "left_out": (
-        "leaving out some rows moves the posterior beyond its nodes, so their scores are less accurate than the rest. "
+        "leaving out some rows changes the posterior so much that their scores are less accurate than the rest. "
         "To score such a row, fit without it and predict it"
     ),
     "invalid": (
@@ -30,21 +33,24 @@ _CAUSES = {
         "still interpolate the data, but the length, the variance and the widths between sites are uncertain. "
         "A rougher kernel, or a little noise such as noise_ratio=1e-8, avoids this"
     ),
-    "power": "the power's distribution is narrower than its nodes resolve. Ask for a larger tol, or fix the transform",
+    "power": (
+        "the posterior of the Box-Cox power is narrower than the integration resolves. Accept this with a larger tol, "
+        'or use transform="log" or None'
+    ),
     "moving_power": (
-        "a prediction moves by many times its width as the power varies, as it can far from the data. "
-        "Ask for a larger tol, or fix the transform. Outside jit and vmap, more powers are tried"
+        "a prediction depends very strongly on the Box-Cox power, as it can far from the data. Accept this with a "
+        'larger tol, or use transform="log" or None. Outside jit and vmap, more powers are tried'
     ),
     "vague_prior": (
         "the prior is improper, or so vague that the posterior reaches beyond what float64 resolves. The likelihood "
         "levels off at short lengths and at much noise, so the prior must fall off there. Use a narrower one"
     ),
     "rough_prior": (
-        "the nodes do not resolve the posterior. If the prior has a kink, a thin ridge, or a jump that is not a bound "
-        "on one coordinate, smooth it. Otherwise ask for a larger tol"
+        "the integration does not resolve the posterior. If the prior has a kink, a thin ridge, or a jump that is not "
+        "a bound on one coordinate, smooth it. Otherwise accept this error with a larger tol"
     ),
     "prior_with_peaks": (
-        "the prior has several peaks with a deep valley between them, and the nodes may miss one. Fit with each part "
+        "the prior has several peaks with a deep valley between them, and the fit may miss one. Fit with each part "
         "of it in turn, and weigh the fits by their log_evidence"
     ),
     "prior_in_conflict": (
@@ -52,11 +58,11 @@ _CAUSES = {
         "Check that the prior is on logarithms, in the units of the sites and of y"
     ),
     "propagation": (
-        "expectation propagation did not converge at nodes with mass. That happens when there is almost no noise under "
-        "a smooth kernel or at repeated sites: state some noise with noise_ratio, or use a rougher kernel. If the fit "
-        "was traced, call it outside jit and vmap to have the data checked"
+        "for the counts or censored values, expectation propagation did not converge. That happens with almost no "
+        "noise, under a smooth kernel or at repeated sites: state some noise with noise_ratio, or use a rougher "
+        "kernel. If fit ran under jit or vmap, call it outside them to have the data checked"
     ),
-    "refit": "the fits without some rows missed tol. Fit without such rows to see why, or ask for a larger tol",
+    "refit": "the fits without some rows missed tol. Fit without such rows to see why, or accept it with a larger tol",
 }
 # These upset everything else too, so they take the blame, and a later one before an earlier.
 _ROOT_CAUSES = ("noise", "smoothness", "propagation", "vague_prior", "prior_in_conflict", "prior_with_peaks")

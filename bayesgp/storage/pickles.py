@@ -21,7 +21,8 @@ def restore(version: int, stored: Record) -> object:
     """Return the object that a pickle holds. Pickles name this function, so it stays here."""
     if version > VERSION:
         raise ValueError(
-            f"This pickle has format version {version}, which is newer than this bayesgp reads ({VERSION}). Upgrade it."
+            f"This pickle has format version {version}, which is newer than this bayesgp reads ({VERSION}). "
+            "Upgrade bayesgp."
         )
     kind, record = migrations.from_version_1(stored) if version == 1 else stored
     return from_record(kind, record)
