@@ -7,7 +7,7 @@ import numpy as np
 
 from ..gp.model import Model, labels_of
 from ..gp.reading import NewSites, Uncertain, expected_of, read_as, read_map
-from ..inputs import Expected, Layout, Schema, Values, join_columns, listing, quoted
+from ..inputs import Expected, Layout, Values, join_columns, listing, quoted
 from ..inputs.encodings import Codes, Days
 from ..results.chains import Resolution
 from ..results.info import Info
@@ -35,20 +35,21 @@ def read_chained(model: Model, sites: Values, covariates: object) -> tuple[NewSi
             "Chain them: make the first a covariate of the second, and the second alone a covariate of this model."
         )
     others = {name: columns[name] for name in expected.covariate_names if name in columns.keys() - predicted}
-    expected = expected.without_covariates(predicted)
-    new, layout = read_as(expected, sites, join_columns(others, sites, expected))
+    rest = expected.without_covariates(predicted)
+    new, layout = read_as(rest, sites, join_columns(others, sites, rest))
     for name, column in others.items():
         layout.align(column, f"new_covariates[{name!r}]")
     if not predicted:
         return new, layout, None
     ((name, prediction),) = predicted.items()
-    numbers = labels_of(model).covariates.number_names("covariate", model.covariates.shape[1])
-    if name not in numbers or labels_of(model).covariates.days(expected_of(model).covariate_names.index(name)):
+    schema = expected.labels.covariates
+    if schema.encoding(expected.covariate_names.index(name)) is not None:
         raise ValueError(
             f"The covariate {name!r} holds categories or dates, so it cannot be a Prediction. Give its values at the "
             "new sites."
         )
-    return _with_prediction(model, new, layout, prediction, numbers.index(name))
+    position = schema.number_names("covariate", expected.width).index(name)
+    return _with_prediction(model, new, layout, prediction, position)
 
 
 def _by_name(covariates: object, expected: Expected) -> dict[str, object] | None:
@@ -93,9 +94,8 @@ def _with_prediction(
 
     is_count = request.new.effort is not None
     resolution = Resolution.of(request.source.model, len(new.sites), is_count)
-    quantiles = resolution.quantiles_of(lambda levels: at_sites(prediction.quantile(levels))) + xp.where(
-        agree, 0.0, np.nan
-    )
+    quantiles = resolution.quantiles_of(lambda levels: at_sites(prediction.quantile(levels)))
+    quantiles = quantiles + xp.where(agree, 0.0, np.nan)  # traced sites could not be refused
     layout = Layout(layout.shape, None if present.all() else present, layout.arrangement)
     cdf = at_sites(prediction.cdf(layout.scatter(quantiles.T).reshape(-1, *prediction.shape))).T if is_count else None
 
@@ -116,16 +116,12 @@ def _same_sites(first: Model, first_sites: Array, second: Model, second_sites: A
     pairs = [(names.index(name), k) for k, name in enumerate(others) if name in names] or pairs
     agree = np.array(True)
     for j, k in pairs:
-        if not (_is_coded(schemas[0], j) or _is_coded(schemas[1], k)):
-            gap = first_sites[:, j] - second_sites[:, k] + _origin(schemas[0].days(j)) - _origin(schemas[1].days(k))
-            agree = (
-                agree & (xp.abs(gap) <= 1e-6 * xp.ptp(second.sites[:, k]) + 1e-12 * xp.abs(second_sites[:, k])).all()
-            )
+        if isinstance(schemas[0].encoding(j), Codes) or isinstance(schemas[1].encoding(k), Codes):
+            continue
+        gap = first_sites[:, j] - second_sites[:, k] + _origin(schemas[0].days(j)) - _origin(schemas[1].days(k))
+        rounding = 1e-6 * xp.ptp(second.sites[:, k]) + 1e-12 * xp.abs(second_sites[:, k])
+        agree = agree & (xp.abs(gap) <= rounding).all()
     return agree
-
-
-def _is_coded(schema: Schema, position: int) -> bool:
-    return bool(schema.encodings) and isinstance(schema.encodings[position], Codes)
 
 
 def _origin(days: Days | None) -> float:

@@ -173,7 +173,7 @@ def check_kernels(kernels: tuple[Kernel, ...], axes: Axes, schema: Schema) -> No
         if term.shape == SAME:
             continue
         columns = set(_columns(term, axes))
-        if text := sorted(filter(schema.codes, columns)):
+        if text := sorted(filter(schema.has_categories, columns)):
             raise ValueError(
                 f"Column {axes.title((text[0],))} of sites holds categories, so {term} has no distance along it. Name "
                 "that term's columns without it, as in Kernel(..., columns=[0, 1])."

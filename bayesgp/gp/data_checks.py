@@ -62,9 +62,11 @@ def check_data(model: Model, response: Response, solver: Solver, noise: Noise, n
 def check_design(model: Model, response: Response, solver: Solver) -> Array:
     """Tell whether any values could give this design a posterior. It raises if concrete input shows otherwise."""
     space = space_of(model, response)
-    is_blind = ~xp.asarray(solver.identifies_lengths(space.noise.scaling))
-    valid = run_checks([Check(lambda _: is_blind, functools.partial(_describe_unidentified, model))], space)
-    return valid & ~is_dependent(solver.design.triangle, solver.design.standard, monomials_of(model)).any()
+    is_unidentified = ~xp.asarray(solver.identifies_lengths(space.noise.scaling))
+    if is_known(is_unidentified.any()):
+        raise ValueError(_describe_unidentified(model, space, np.asarray(is_unidentified)))
+    is_collinear = is_dependent(solver.design.triangle, solver.design.standard, monomials_of(model))
+    return ~is_unidentified.any() & ~is_collinear.any()
 
 
 def screen_data(model: Model, response: Response, noise: Noise, neighbours: Neighbours) -> None:

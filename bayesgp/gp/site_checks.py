@@ -23,7 +23,7 @@ from ..solvers.design import ROUNDING
 from .checks import NEGLIGIBLE, Check, refuse_rows, run_checks
 
 _CODE_RATIO = 3.0  # a usual code for a missing value is an outlier this many times as far out as any other row
-_GIANT = 1e19  # the fill values of floating-point formats lie above this
+_HUGE = 1e19  # the fill values of floating-point formats lie above this
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,8 +121,9 @@ def blaming_outliers(table: Table | None) -> Iterator[None]:
     try:
         yield
     except ValueError as refusal:
-        outliers, messages = [] if table is None else outliers_in(table), list[str]()
+        outliers = [] if table is None else outliers_in(table)
         run_checks([FILL_VALUES], *outliers)
+        messages: list[str] = []
         if run_checks([OUTLIERS], *outliers, report=messages.append):
             raise
         raise ValueError(" ".join([*messages, f"With them, the model is refused: {refusal}"])) from None
@@ -171,8 +172,8 @@ def outliers_in_y(y: Float[np.ndarray, " n"], noise_std: Array | None, is_limit:
     is_far = _far_values(y)
     if noise_std is not None and is_far.any():
         is_far &= np.abs(y - np.median(y[~is_far])) > 5 * np.asarray(noise_std)
-    # A limit may be the top of a sensor's range. A giant swamps every result, so it cannot pass unnoticed.
-    return Outliers("y", y[:, None], is_far, is_far & _is_fill(y) & ~is_limit & (np.abs(y) < _GIANT))
+    # A limit may be the top of a sensor's range. A huge value swamps every result, so it cannot pass unnoticed.
+    return Outliers("y", y[:, None], is_far, is_far & _is_fill(y) & ~is_limit & (np.abs(y) < _HUGE))
 
 
 def _far_sites(group: _Group) -> Bool[np.ndarray, " n"]:
@@ -211,18 +212,18 @@ def _beyond_a_gap(distances: Float[np.ndarray, " n"], ratio: float = 30.0) -> Bo
 
 
 def _is_code(values: np.ndarray) -> np.ndarray:
-    """Flag the usual codes for a missing value, of either sign. A giant is one if nothing is of nearly its size."""
+    """Flag the usual codes for a missing value, of either sign. A huge value is one if no other is near its size."""
     nines = [10.0**digits - 10.0**-decimals for digits in range(2, 10) for decimals in range(4)]  # 99, 99.9, ...
     integer_limits = [2.0**bits - less for bits in (15, 16, 31, 32) for less in (0, 1)]
     codes, sizes = np.sort(nines + integer_limits), np.abs(values)
     nearest = codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, sizes)]
-    is_giant = (sizes > _GIANT) & ((sizes > _GIANT) | (sizes < 1e10)).all()
-    return is_giant | (np.abs(sizes - nearest) <= 1e-7 * nearest)  # a file may have rounded it to float32
+    is_huge = (sizes > _HUGE) & ((sizes > _HUGE) | (sizes < 1e10)).all()
+    return is_huge | (np.abs(sizes - nearest) <= 1e-7 * nearest)  # a file may have rounded it to float32
 
 
 def _is_fill(values: np.ndarray) -> np.ndarray:
     """Flag the codes that are next to never measured. 99 may well be, and an even one such as 65536 may be a titre."""
-    is_large = (values >= 9999) & (values % 2 != 0) | (values > _GIANT)
+    is_large = (values >= 9999) & (values % 2 != 0) | (values > _HUGE)
     return _is_code(values) & ((values < 0) | is_large)
 
 

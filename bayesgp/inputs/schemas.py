@@ -57,9 +57,12 @@ class Schema:
         pairs = zip(given, self.encodings or (None,) * len(given), strict=True)
         return tuple(part for name, encoding in pairs for part in (encoding.names(name) if encoding else [name]))
 
-    def codes(self, position: int) -> bool:
+    def encoding(self, position: int) -> Encoding | None:
+        return self.encodings[position] if self.encodings else None
+
+    def has_categories(self, position: int) -> bool:
         """Say whether a column held text or categories, and now holds their codes."""
-        encoding = self.encodings[position] if self.encodings else None
+        encoding = self.encoding(position)
         return isinstance(encoding, Codes) and not encoding.are_numbers
 
     def rows_by_level(self, stem: str, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -76,7 +79,7 @@ class Schema:
         return found
 
     def days(self, position: int) -> Days | None:
-        encoding = self.encodings[position] if self.encodings else None
+        encoding = self.encoding(position)
         return encoding if isinstance(encoding, Days) else None
 
 

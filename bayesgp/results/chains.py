@@ -15,7 +15,7 @@ from scipy.special import ndtr
 
 from ..gp.model import Model, has_power, is_linear
 from ..gp.reading import NewSites, Uncertain
-from ..runtime.arrays import EPSILON, Array, take_tree, xp
+from ..runtime.arrays import EPSILON, Array, xp
 
 RULE_ERROR = 0.002  # in a cdf; beside that of the pieces, a large map's rule for the parameters may err by this much
 _SPREAD = 0.66  # a piece's deviation, in steps between quantiles. Narrower ones leave ripples in a cdf
@@ -57,16 +57,16 @@ def at_three_values(new: NewSites) -> NewSites:
     """List the sites as they are, with the uncertain covariate a step lower, and with it a step higher."""
     assert new.uncertain is not None
     covariates = xp.concatenate([new.covariates + sign * new.uncertain.step for sign in (0, -1, 1)])
-    return take_tree(new._replace(uncertain=None), np.tile(np.arange(len(new.sites)), 3))._replace(
-        covariates=covariates
-    )
+    rows = np.tile(np.arange(len(new.sites)), 3)
+    return new._replace(uncertain=None).at(rows)._replace(covariates=covariates)
 
 
 def with_a_stepped_site(new: NewSites) -> NewSites:
     """Add the first site again, with the covariate a step higher. In a joint draw, the field there gives the slope."""
     assert new.uncertain is not None
     covariates = xp.concatenate([new.covariates, new.covariates[:1] + new.uncertain.step[:1]])
-    return take_tree(new._replace(uncertain=None), np.r_[: len(new.sites), 0])._replace(covariates=covariates)
+    rows = np.append(np.arange(len(new.sites)), 0)
+    return new._replace(uncertain=None).at(rows)._replace(covariates=covariates)
 
 
 def moved_by(field: Float[Array, "*draws m+1"], steps: Float[Array, "*draws m"]) -> Float[Array, "*draws m"]:
@@ -108,8 +108,8 @@ class Pieces(NamedTuple):
         below, above = ((own / unit) ** 2 for own in beside)
         # A piece keeps its variance in the family's shape, if the family has one.
         per_variance = (slope / unit) ** 2 / xp.minimum(family_variance, 3.0)
-        bend = (above + below) / 2 - 1
-        square = 1 + (above - below) / 2 * mean + bend * (mean**2 + variance) + per_variance * variance
+        linear, quadratic = (above - below) / 2, (above + below) / 2 - 1  # the terms of the squared scale
+        square = 1 + linear * mean + quadratic * (mean**2 + variance) + per_variance * variance
         found = (
             weights[:, None] * self.weights[:, None],
             centre + slope * mean,

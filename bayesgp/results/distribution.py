@@ -272,10 +272,10 @@ def _trimmed_moments(law: Law, link: Logarithm | Logit, floor: Float[Array, "*sh
     first = xp.clip(floor + above_floor, TAIL, 1 - TAIL)
     levels = xp.stack([first, 0 * first + 1 - TAIL])
     # The integrals are stationary in the cuts, so these can be rough, and need no derivative.
-    still = frozen(law)
-    cuts = map_rows(lambda q: invert_cdf(still, q[None], above_floor / 2)[0], frozen(levels))
+    frozen_law = frozen(law)
+    cuts = map_rows(lambda q: invert_cdf(frozen_law, q[None], above_floor / 2)[0], frozen(levels))
 
-    centre, width = still.rough_moments()
+    centre, width = frozen_law.rough_moments()
     centre = xp.clip(centre, cuts[0], cuts[1])
     highest = xp.where(cuts[1] > centre + highest_cut, np.inf, link.inverse(cuts[1]))
     cuts = xp.clip(cuts, centre - lowest_cut, centre + highest_cut)

@@ -38,7 +38,8 @@ class Summary(str):
         if self._table is None:
             raise ValueError("This summary was stored as text alone. Call summary() on its posterior again.")
         labels, columns, values = self._table
-        return optional("pandas").DataFrame(values, optional("pandas").Index(labels, name="parameter"), columns)
+        pandas = optional("pandas")
+        return pandas.DataFrame(values, pandas.Index(labels, name="parameter"), columns)
 
     def __repr__(self) -> str:
         return str(self)
