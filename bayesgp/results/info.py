@@ -38,8 +38,8 @@ _CAUSES = {
         'or use transform="log" or None'
     ),
     "moving_power": (
-        "a prediction depends very strongly on the Box-Cox power, as it can far from the data. Accept this with a "
-        'larger tol, or use transform="log" or None. Outside jit and vmap, more powers are tried'
+        "under Box-Cox a prediction moves by many times its width as the power varies, as it can far from the data. "
+        'Accept this with a larger tol, or use transform="log" or None. Outside jit and vmap, more powers are tried'
     ),
     "vague_prior": (
         "the prior is improper, or so vague that the posterior reaches beyond what float64 resolves. The likelihood "
