@@ -64,7 +64,7 @@ def join_columns(columns: Mapping[str, object], sites: object, expected: Expecte
         return xp.stack([as_array(own, f"new_covariates[{name!r}]") for name, own in columns.items()], axis=-1)
     if len(shapes := {shape_of(own, "new_covariates") for own in values}) > 1 or len(*shapes) != 1:
         raise ValueError(
-            f"The columns of new_covariates have the shapes {listing(shapes)}. Each needs one value a site."
+            f"The columns of new_covariates have the shapes {listing(shapes)}. Give each one value for each site."
         )
     return Table(list(names), values)
 
@@ -97,7 +97,8 @@ def _flatten_points(sites: object, covariates: object, expected: Expected) -> Fl
     """Take the coordinates of points, and from a GeoDataFrame the covariates too."""
     if expected.dimension != 2 or expected.labels.sites.encodings:
         raise ValueError(
-            f"new_sites holds points, but the model's sites have the columns {listing(expected.axis_names)}."
+            f"new_sites holds points, but the model's sites have the columns {listing(expected.axis_names)}. "
+            "Pass a plain frame with those columns; .get_coordinates() gives the points' x and y."
         )
     points, frame = read_points(sites, "new_sites"), sites if is_pandas(sites) and sites.ndim == 2 else None
     names, wanted = expected.axis_names, expected.labels.covariates.names
@@ -160,13 +161,22 @@ def _in_units(columns: Columns, units: Sequence[str | None], name: str) -> Colum
 
 
 def _check_packing(covariates: Columns, expected: Expected) -> None:
-    """Raise if a covariate has just been unpacked, and the model may hold the integers in which it was stored."""
+    """Raise if a covariate has just been unpacked, but the model's own values may be on the scale that it had."""
     if has_tracer(expected.covariates):
         return
     for k, stated in enumerate(covariates.stated):
-        if stated.was_packed and not np.any(np.asarray(expected.covariates)[..., k] % 1):
+        if not stated.was_packed:
+            continue
+        own = np.asarray(expected.covariates)[..., k]
+        if not np.any(own % 1):
             raise ValueError(
                 "A new covariate has a scale_factor or add_offset, but the model's own values are whole numbers, so "
                 "they may be its stored integers. Unpack the raster with mask_and_scale=True or xarray.decode_cf, and "
                 "take the model's values from that too if they came from it."
+            )
+        if stated.median_before is not None and own.min() <= stated.median_before <= own.max():
+            raise ValueError(
+                "A new covariate has a scale_factor or add_offset, but its values lie among the model's own as they "
+                "are, so they may be unpacked already. If they are, delete those attributes. If not, open the raster "
+                "with mask_and_scale=True, or apply xarray.decode_cf to its Dataset."
             )
