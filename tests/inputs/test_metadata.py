@@ -162,6 +162,20 @@ def test_axes_that_the_crs_does_not_place_give_way_to_the_angles(true, stated, u
         assert_allclose(frame.to_crs(UTM).get_coordinates(), CELLS.reshape(-1, 2))
 
 
+@pytest.mark.parametrize("link", [{}, {"grid_mapping": "mapping"}])
+def test_a_false_origin_of_no_sure_unit_is_refused_without_angles(link):
+    true = CONIC | {"false_easting": 50e3}
+    crs = pyproj.CRS.from_cf(true)
+    in_metres = with_angles(moved(CELLS, UTM, crs), crs, units="m").drop_vars(["lon", "lat"])
+    in_metres = in_metres.assign(field=(("y", "x"), FIELD, link), mapping=((), 0, true))
+    in_km = in_metres.assign_coords({k: (k, in_metres[k].values / 1e3, {"units": "km"}) for k in "xy"})
+    in_km = in_km.assign(mapping=((), 0, CONIC | {"false_easting": 50.0}))
+    for model in (MAPPED, GLOBES["lon"]):
+        with pytest.raises(ValueError, match="'km', and a false easting.*write_crs"):
+            at(model, in_km)
+        assert_allclose(at(model, in_km.rio.write_crs(crs)), at(model, in_metres), atol=1e-6)
+
+
 def test_a_model_in_degrees_reads_the_angles_and_the_results_keep_the_axes():
     grid = PROJECTED.assign_coords(x=EAST + 200).rio.write_crs(UTM)  # as on another datum
     frame = predicted(GLOBES["lon"], grid).to_frame()
@@ -463,6 +477,15 @@ UNSETTLED = {
 }
 
 
+@pytest.mark.parametrize("value", [110.0, 110.5])
+def test_a_constant_field_outside_its_range_is_refused(value):
+    field = np.full((4, 4), value)
+    with pytest.raises(ValueError, match="only the value 110.* valid range.*missing_value"):
+        at(WITH_HEIGHT, raster(field, valid_range=[1000, 1200]))
+    assert np.isnan(at(WITH_HEIGHT, raster(field, valid_range=[1000, 1200], missing_value=value))).all()
+    assert_allclose(at(WITH_HEIGHT, raster(field, actual_range=[1000, 1200])), at(WITH_HEIGHT, CELLS, field))
+
+
 @pytest.mark.parametrize("case", UNSETTLED)
 def test_attributes_that_do_not_settle_the_values_are_refused(case):
     values, attrs, cause = UNSETTLED[case]
@@ -477,6 +500,17 @@ def test_a_packed_geotiff_may_be_masked_or_averaged(options, tmp_path):
     grid = rioxarray.open_rasterio(tmp_path / "packed.tif", **options).squeeze().rename("height")
     for new in (grid.where(grid > 0), grid.astype(float), grid.expand_dims("time").mean("time", keep_attrs=True)):
         assert_allclose(at(WITH_HEIGHT, new), at(WITH_HEIGHT, CELLS, np.where(HOLE, np.nan, FIELD)), atol=SINGLE)
+
+
+@pytest.mark.parametrize("kind", [float, int])
+def test_a_raster_that_was_unpacked_by_hand_and_rounded_is_not_unpacked_again(kind, tmp_path):
+    raster(STORED + 1000, scale_factor=0.1).rio.to_raster(tmp_path / "packed.tif")
+    packed = rioxarray.open_rasterio(tmp_path / "packed.tif").squeeze().rename("height")
+    rounded = (0.1 * packed).round().astype(kind).assign_attrs(packed.attrs)
+    with pytest.raises(ValueError, match="may be unpacked already.*delete those attributes"):
+        at(WITH_HEIGHT, rounded)
+    del rounded.attrs["scale_factor"]
+    assert_allclose(at(WITH_HEIGHT, rounded), at(WITH_HEIGHT, CELLS, rounded.values))
 
 
 def test_a_geotiff_of_floats_may_have_a_scale(tmp_path):
