@@ -175,12 +175,13 @@ def posterior_mode(
     """
     observation = observe(model, read_response(model, y, below, above))
     problem = _one_problem(observation, power, "posterior_mode")
-    problem = no_derivative(problem, "posterior_mode has no derivative. log_posterior has.")
+    problem = no_derivative(problem, "posterior_mode has no derivative. Differentiate log_posterior instead.")
     mode = _mode(observation.target(observation.for_engines((problem,))[0], tol=1e-5), problem)
     if is_known(~mode.converged):
-        ending = "." if model.prior is None else ", or because the prior is improper or peaks at a bound or a kink."
+        ending = "" if model.prior is None else " The prior may also be improper, or peak at a bound or a kink."
         warn(
-            "The search for the mode did not converge, perhaps because the data have no noise" + ending,
+            "The search for the mode did not converge, perhaps because the data have no noise. If so, say that with "
+            "Model(..., noise_ratio=0)." + ending,
             ConvergenceWarning,
         )
     return mode

@@ -108,7 +108,8 @@ def _loo(posterior: Posterior, groups: Values | None) -> LeaveOneOut:
         if groups is None:
             scores, info = _by_rows(source, to_numpy(posterior.info), tol)
         else:
-            require_concrete((source, groups), "loo with groups refits each, so call it outside jit, vmap and grad.")
+            message = "loo with groups makes a new fit for each group, so call it outside jit, vmap and grad."
+            require_concrete((source, groups), message)
             scores = _by_groups(source, tol, read_groups(groups, "groups", labelled_sites(posterior)))
             info = _judged(scores, tol, posterior.info.evaluations, "refit")
     return LeaveOneOut(scores.mean, scores.cdf, scores.log_density, info)

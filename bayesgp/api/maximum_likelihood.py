@@ -54,14 +54,15 @@ def maximum_likelihood(model: Model, y: Values) -> MaximumLikelihood:
     if has_counts(model):
         raise ValueError(f'maximum_likelihood does not take family="{model.family}". Use fit, or posterior_mode.')
     observation = observe(model, read_response(model, y, None, None, shift=1.0))  # with any, no zero is censored
-    observation = no_derivative(observation, "maximum_likelihood has no derivative. log_density has.")
+    observation = no_derivative(observation, "maximum_likelihood has no derivative. Differentiate log_density instead.")
     screen_data(observation.model, observation.response, observation.noise, observation.neighbours)
     with one_blas_thread(len(model.sites)):
         # Costly steps are left to Python, which shows their progress.
         result = (compiled if observation.solvers[0].has_slices else staged)(_estimate)(observation)
     if is_known(~result.converged):
         warn(
-            "The likelihood was still rising where the search stopped, perhaps because the data have no noise.",
+            "The likelihood was still rising where the search stopped, perhaps because the data have no noise. If so, "
+            "say that with Model(..., noise_ratio=0). Otherwise use fit.",
             ConvergenceWarning,
         )
     return result

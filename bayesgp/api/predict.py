@@ -148,7 +148,10 @@ def _read_new_sites(
         new, layout = read_as(expected.without_covariates(expected.covariate_names), sites, None)
         new = new._replace(covariates=xp.tile(source.model.covariates[0], (len(new.sites), 1)))  # they play no part
     else:
-        raise ValueError("A term is no observation, so it has no noise_std, exposure or trials. Leave them out.")
+        raise ValueError(
+            "term= predicts one part of the field and not an observation, so it takes no noise_std, exposure or "
+            "trials. Leave them out."
+        )
     new = new._replace(errors=read_new_errors(source.model, noise_std, layout))
     new = new._replace(effort=read_new_effort(source.model, exposure, trials, layout))
     if not has_tracer(source, new) and (table := table_of(source.model)) is not None:
@@ -164,5 +167,5 @@ def _read_term(term: int | None) -> int | None:
 
 def _read_noise(noise: bool | Array, term: int | None) -> Array:
     if np.shape(noise) != () or xp.asarray(noise).dtype != bool:
-        raise ValueError(f"noise must be True (a new observation) or False (the latent field), not {noise!r}.")
+        raise ValueError(f"noise must be True (a new observation) or False (the field alone), not {noise!r}.")
     return to_numpy(xp.asarray(noise if term is None else False))

@@ -203,7 +203,7 @@ class Poisson(_Counts):
     @staticmethod
     def of(count: Float[Array, " rows"]) -> "Poisson":
         mean = count + HALF
-        return Poisson(count[:, None], (count * xp.log(mean) - mean - _log_gamma(count + 1))[:, None])
+        return Poisson(count[:, None], (count * xp.log(mean) - mean - log_factorial(count))[:, None])
 
     @property
     def width(self) -> Array:
@@ -231,9 +231,9 @@ class Binomial(_Counts):
     @staticmethod
     def of(count: Float[Array, " rows"], trials: Float[Array, " rows"]) -> "Binomial":
         def log_term(times: Array) -> Array:
-            return times * xp.log((times + HALF) / (trials + 2 * HALF)) - _log_gamma(times + 1)
+            return times * xp.log((times + HALF) / (trials + 2 * HALF)) - log_factorial(times)
 
-        log_at_zero = _log_gamma(trials + 1) + log_term(count) + log_term(trials - count)
+        log_at_zero = log_factorial(trials) + log_term(count) + log_term(trials - count)
         return Binomial(count[:, None], trials[:, None], log_at_zero[:, None])
 
     @property
@@ -260,5 +260,5 @@ class Binomial(_Counts):
         return (self.count + HALF) * xp.exp(xp.minimum(points, _FARTHEST)), self.trials - self.count + HALF
 
 
-def _log_gamma(x: Array) -> Array:
-    return jax.lax.lgamma(x) if has_tracer(x) else special.gammaln(x)
+def log_factorial(count: Array) -> Array:
+    return jax.lax.lgamma(count + 1.0) if has_tracer(count) else special.gammaln(count + 1.0)

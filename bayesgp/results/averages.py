@@ -65,8 +65,10 @@ class Average(WithMoments):
 
 def read_weights(weights: Values | None, layout: Layout) -> Float[Array, "*k m"]:
     """Return the weights of the sites that are present. A traced one that is negative becomes NaN."""
-    aligned = np.ones(layout.shape) if weights is None else layout.align(without_a_fill_of_zero(weights), "weights")
+    aligned = 1.0 if weights is None else layout.align(without_a_fill_of_zero(weights), "weights")
     given = as_array(aligned, "weights")
+    if not given.ndim:
+        given = given * np.ones(layout.shape)
     if layout.shape in (given.shape, given.shape[1:]):
         given = given.reshape(*given.shape[: given.ndim - len(layout.shape)], layout.size)
     if given.ndim not in (1, 2) or given.shape[-1] != layout.size or (given.ndim == 2 and not len(given)):

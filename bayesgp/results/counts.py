@@ -6,13 +6,12 @@ Each probability is an integral over that scale, of a product of two bumps whose
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
+from ..gp.outcomes import log_factorial
 from ..integrate.interpolation import Axis, monotone_spline
-from ..runtime.arrays import Array, frozen, has_tracer, normalised, pytree, with_axes, xp
+from ..runtime.arrays import Array, frozen, normalised, pytree, with_axes, xp
 from ..runtime.tracing import map_rows, while_loop
 from .distribution import Variable
 from .laws import Law, Logit, Moments, Table
@@ -113,10 +112,10 @@ class Count(Variable):
 
     def _log_probability(self, count: Array, effort: Array, z: Array) -> Array:
         if self._is_binomial:
-            log_ways = _log_factorial(effort) - _log_factorial(count) - _log_factorial(effort - count)
+            log_ways = log_factorial(effort) - log_factorial(count) - log_factorial(effort - count)
             return log_ways + count * z - effort * xp.logaddexp(0.0, z)
         log_mean = xp.minimum(z + xp.log(effort), 2 * np.log(_LARGEST))
-        return count * log_mean - xp.exp(log_mean) - _log_factorial(count)
+        return count * log_mean - xp.exp(log_mean) - log_factorial(count)
 
 
 def _tabulated(law: Law) -> Table:
@@ -128,10 +127,6 @@ def _tabulated(law: Law) -> Table:
     values, slopes = (xp.moveaxis(part, 0, -1) for part in (cdf[:, 0], pdf[:, 0] * axis.spacing(points)))
     values = (values - values[..., :1]) / (values[..., -1:] - values[..., :1])
     return Table(axis, monotone_spline(values, slopes), width)
-
-
-def _log_factorial(count: Array) -> Array:
-    return jax.lax.lgamma(count + 1.0) if has_tracer(count) else special.gammaln(count + 1.0)
 
 
 def draw_counts(generator: np.random.Generator, means: np.ndarray, effort: np.ndarray, binomial: bool) -> np.ndarray:

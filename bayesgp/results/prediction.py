@@ -111,8 +111,9 @@ class Prediction(WithMoments):
     def total(self, weights: Values | None = None) -> Average:
         """Return the distribution of the weighted sum of the values, such as an abundance or a mass in the ground.
 
-        It is `average`, but the weights are not divided by their sum. By default each is one. A total of counts
-        includes their own scatter, and its quantiles are interpolated between draws, so they need not be whole.
+        It is `average`, but the weights are not divided by their sum. One number, such as a cell's area, serves every
+        site, and the default is one. A total of counts includes their own scatter, and its quantiles are
+        interpolated between draws, so they need not be whole.
         """
         return self._sum(weights, is_mean=False)
 

@@ -119,3 +119,14 @@ def test_thousands_of_counts_converge_and_hold_the_truth():
     assert posterior.info.converged
     for marginal, truth in ((posterior.length, 0.1), (posterior.variance, 1.0), (posterior.coefficients, 1.0)):
         assert 0.005 < marginal.cdf(truth) < 0.995
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_few_neighbours_serve_for_a_rare_species_at_dense_sites():
+    """Absences hardly screen one another. With the few knots that measured values take, the gap here is 80."""
+    sites = np.random.default_rng(0).random((18_000, 2))
+    few, many = (bgp.Model(sites, family="binomial", neighbours=count) for count in (8, 20))
+    y = bgp.simulate(jax.random.key(0), few, bgp.Params(0.4, None, 4.0, [-4.5]))
+    found, better = (float(bgp.log_likelihood(model, y, np.log([0.4, 4.0]))) for model in (few, many))
+    assert found == pytest.approx(better, abs=10)

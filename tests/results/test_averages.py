@@ -267,3 +267,10 @@ def test_under_jit_and_vmap():
     for k, posterior in enumerate(posteriors):
         for part, wanted in zip(found, results(posterior, WEIGHTS[k]), strict=True):
             assert_allclose(part[k], wanted, rtol=1e-7)
+
+
+def test_one_weight_serves_every_site():
+    prediction = bgp.predict(bgp.fit(bgp.Model(SITES), Y), NEW)
+    total = prediction.total(2500)
+    assert_allclose(total.mean(), 2500 * prediction.mean().sum(), rtol=1e-6)
+    assert_allclose(total.std(), 2500 * np.sqrt(prediction.covariance().sum()), rtol=1e-6)

@@ -117,5 +117,5 @@ def test_a_term_needs_a_sum_and_is_no_observation():
     model, params = bgp.Model(SITES[:30], family="poisson"), bgp.Params(1.0, 0.1, 1.0, None)
     with pytest.raises(ValueError, match="a kernel that is a sum"):
         bgp.predict_at(model, np.arange(30), params, NEW, term=0)
-    with pytest.raises(ValueError, match="A term is no observation"):
+    with pytest.raises(ValueError, match="not an observation"):
         bgp.predict_at(model, np.arange(30), params, NEW, term=0, exposure=1)

@@ -181,7 +181,7 @@ def locate_targets(
     if joint and correlation.addend:
         raise ValueError(
             "With neighbours, or many rows merged at few sites, a term has no joint draws, averages or covariances, "
-            "only a law at each site. Average its means, or fit fewer rows without neighbours."
+            "only a distribution at each site. Average its means, or fit fewer rows without neighbours."
         )
     if is_traced and joint:
         raise ValueError(
