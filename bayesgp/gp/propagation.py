@@ -104,7 +104,7 @@ def _match(model: LatentModel, site_parameters: Normals) -> Matched:
     widest = 1e10 * (errors + model.variance)  # for a row that alone determines a coefficient
     total = xp.minimum(model.variance * found.variance, widest)
     shift = found.shift * (total / model.variance / found.variance)
-    # Rounding, or the approximation by neighbours, may leave the difference negative.
+    # Rounding may leave the difference negative.
     cavities = Normals(values + shift, xp.maximum(xp.abs(total - errors), 1e-12 * total))
     before = _product(cavities, site_parameters)
     tilted = tilt(model.outcomes, cavities, before.mean)

@@ -112,10 +112,6 @@ class Local(NamedTuple):
         columns = self.loadings + (self.present - self.others)[:, None] * common
         return solve_lower(self.lower, xp.hstack([columns, self.differences(values)]))
 
-    def last_of_inverse(self, count: int) -> Float[Array, "size count"]:
-        """Return the last rows of L⁻¹ as columns. Reversed along both axes, L' is a lower triangle too."""
-        return solve_lower(self.lower.T[::-1, ::-1], np.eye(len(self.lower), count))[::-1, ::-1]
-
     def differences(self, values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
         """Apply T."""
         return self.present[:, None] * values - self.others[:, None] * values[self.anchor]

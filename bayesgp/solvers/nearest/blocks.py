@@ -136,12 +136,13 @@ class Whitened(NamedTuple):
     log_determinant: Array
     raised: Array  # tr(G⁻¹ dG), for the noise that was added to reach the floor
     squared_rounding: Array  # what rounding adds to the variance of the log likelihood
-    by_place: Float[Array, "places some"]  # if asked for: the diagonal of UU', and UU'Z along some directions
+    by_place: Float[Array, "places some"]  # if asked for: what stands for the diagonal of UU', and for UU'Z
 
 
 class _Asked(NamedTuple):
     parameters: Parameters
     common: Float[Array, " rank"]  # is added to the loadings
+    by_place: bool
     directions: Float[Array, "columns some"] | None
 
 
@@ -150,20 +151,29 @@ def whiten(
     parameters: Parameters,
     common: Float[Array, " rank"],
     values: Float[Array, "places values"],
+    by_place: bool = False,
     directions: Float[Array, "columns some"] | None = None,
 ) -> Whitened:
-    """Make a pass. It sums over a slab of blocks at a time, so that the knots' columns are never held whole."""
+    """Make a pass. It sums over a slab of blocks at a time, so that the knots' columns are never held whole.
+
+    What it finds `by_place` is for each column, or else along some `directions` among them.
+    """
     chunk = 32  # blocks that `map_chunks` takes at a time; several slabs are whole chunks
     total, columns = len(blocks.table), len(common) + values.shape[1]
     count = -(-total // _SLAB)
     size = total if count == 1 else chunk * -(-total // (count * chunk))
     slabs = np.arange(total + -total % size).reshape(-1, size)
-    by_place = np.zeros((len(values), 0 if directions is None else 1 + directions.shape[1]))
-    zero = Whitened(np.zeros((columns, columns)), np.zeros(()), np.zeros(()), np.zeros(()), by_place)
-    inputs = blocks, _Asked(parameters, common, directions), values, slabs
+    some = columns if directions is None else directions.shape[1]
+    nothing = np.zeros((len(values), by_place * (1 + some)))
+    zero = Whitened(np.zeros((columns, columns)), np.zeros(()), np.zeros(()), np.zeros(()), nothing)
+    inputs = blocks, _Asked(parameters, common, by_place, directions), values, slabs
     if len(slabs) == 1:
-        return _add_slab(inputs, zero, np.array(0))
-    return fold(_add_slab, inputs, zero, len(slabs), len(slabs), "pass", compiling=False)
+        found = _add_slab(inputs, zero, np.array(0))
+    else:
+        found = fold(_add_slab, inputs, zero, len(slabs), len(slabs), "pass", compiling=False)
+    # So far it is of the field at each place. Add the place's own noise.
+    noise = parameters.variances(blocks.places.sites.noise, blocks.places.sites.nugget)
+    return found._replace(by_place=found.by_place / (1 + noise[:, None] * found.by_place[:, :1]))
 
 
 def _add_slab(inputs: tuple[Blocks, _Asked, Array, Array], sums: Whitened, index: Array) -> Whitened:
@@ -200,13 +210,36 @@ def _whiten_block(asked: _Asked, block: Block) -> tuple[Array, ...]:
     members = slice(width - members_of(width), None)
     # Whitened, random signs have the mean square that the diagonal of G⁻¹ has. They are the last column.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], width)
-    white = local.whiten_beside_knots(asked.common, xp.column_stack([block.values, signs]))[members]
+    white = local.whiten_beside_knots(asked.common, xp.column_stack([block.values, signs]))
     by_place: Array = np.zeros((width, 0))
-    if asked.directions is not None:
-        root = local.weights_on_values(local.last_of_inverse(len(white)))  # this block's part of U
-        by_place = xp.column_stack([xp.sum(root**2, axis=1), root @ (white[:, :-1] @ asked.directions)])
+    if asked.by_place:
+        columns = white[:, :-1] if asked.directions is None else white[:, :-1] @ asked.directions
+        by_place = _told_by_members(local, asked.parameters.variances(block.sites.noise, block.sites.nugget), columns)
     pivots = local.lower.ravel()[:: width + 1]
-    return white, pivots[members], local.added[members], local.floor, by_place
+    return white[members], pivots[members], local.added[members], local.floor, by_place
+
+
+def _told_by_members(
+    local: Local, noise: Float[Array, " width"], white: Float[Array, "width some"]
+) -> Float[Array, "width 1+some"]:
+    """Return what the members add to the precision of the field at each place, without that place's own value.
+
+    Beside it is what they add to that precision times the error of the place's prediction, for each column.
+
+    Summed over the blocks, these give the field's distribution under Vecchia's approximation with the place free of
+    noise. The diagonal of UU' would be simpler, but for a noisy place that many blocks share it can leave the field a
+    negative variance.
+    """
+    least_share = 1e-12  # rounding hides a smaller one
+    root = local.weights_on_values(invert_triangle(local.lower.T))
+    is_member = np.arange(len(root)) >= len(root) - members_of(len(root))
+    of_neighbours, of_members = root**2 @ ~is_member, root**2 @ is_member  # parts of the noisy value's precision
+    # The field's share in the variance of a place's prediction, from the neighbours and then from the whole block.
+    before = xp.maximum(1 - noise * of_neighbours, least_share)
+    after = xp.maximum(before - noise * of_members, least_share)
+    gain = of_members / (before * after)
+    weights = root * xp.where(is_member, 1 / after[:, None], (noise * gain)[:, None])
+    return xp.column_stack([gain, weights @ white])
 
 
 def draw_in_order(

@@ -144,8 +144,7 @@ class NearestSolver:
     def for_hidden_values(self) -> "NearestSolver":
         """Return the solver with as many knots as leaving out can well hold in one pass.
 
-        An absence says so little that neighbours hardly screen a site from the rest. Without enough knots, many blocks
-        then count the same information, and EP drifts toward negative variances.
+        An absence says so little that neighbours hardly screen a site from the rest, and the knots must carry more.
         """
         if not len(self.knots):
             return self
@@ -371,11 +370,11 @@ class _Factor:
         return self._passes[-1]
 
     def _pass(
-        self, residuals: Float[Array, "powers n"], directions: Array | None = None
+        self, residuals: Float[Array, "powers n"], by_place: bool = False, directions: Array | None = None
     ) -> Float[Array, "places some"]:
         """Make a pass, keep its fit, and return `Whitened.by_place`."""
         values = self.blocks.places.means(self._columns(residuals))
-        found = whiten(self.blocks, self.parameters, self._common, values, directions)
+        found = whiten(self.blocks, self.parameters, self._common, values, by_place, directions)
         self._passes.append(self._fit(residuals, found))
         return found.by_place
 
@@ -411,12 +410,12 @@ class _Factor:
         rank, count = self.knots.rank, self.design.basis.shape[1] + len(residuals)
         width = max(_MOST_ENTRIES // len(self.blocks.places.first), count)
         # One pass does, unless its columns are too many to hold. Then a first pass finds the directions for others.
-        whole = self._pass(residuals, np.eye(rank + count)) if rank + count <= width else None
+        whole = self._pass(residuals, by_place=True) if rank + count <= width else None
         _, mean, root = self._fitted(residuals).effects
 
         def along(directions: Float[Array, "columns some"]) -> Float[Array, "places 1+some"]:
             if whole is None:
-                return self._pass(residuals, directions)
+                return self._pass(residuals, by_place=True, directions=directions)
             return xp.hstack([whole[:, :1], whole[:, 1:] @ directions])
 
         found, roots = along(xp.vstack([-mean, np.eye(count)])), xp.pad(root, ((0, count), (0, 0)))
