@@ -124,7 +124,7 @@ def test_thousands_of_counts_converge_and_hold_the_truth():
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_few_neighbours_serve_for_a_rare_species_at_dense_sites():
-    """Absences hardly screen one another. With the few knots that measured values take, the gap here is 80."""
+    """Absences hardly screen one another. With the few knots that measured values take, the gap is far wider."""
     sites = np.random.default_rng(0).random((18_000, 2))
     few, many = (bgp.Model(sites, family="binomial", neighbours=count) for count in (8, 20))
     y = bgp.simulate(jax.random.key(0), few, bgp.Params(0.4, None, 4.0, [-4.5]))

@@ -39,14 +39,18 @@ def product_of_conditionals(model, matrix):
     return np.linalg.inv(np.vstack(rows).T @ np.vstack(rows))
 
 
-def low_rank_and_neighbours(model, signal, noise, groups=0.0):
-    """Keep what the knots and any covariance of `groups` explain, and leave the rest to the neighbours."""
+def knots_columns(model, signal, groups=0.0):
     pattern, field = neighbour_pattern(model), signal - groups
     knots = np.asarray(pattern.first)[np.asarray(pattern.blocks)[2, np.asarray(pattern.knots)]]
     jitter = 1e-9 * np.mean(signal[0, 0] - signal[np.ix_(knots, knots)])
     root = np.linalg.cholesky(field[np.ix_(knots, knots)] + jitter * np.eye(len(knots)))
-    columns = linalg.solve_triangular(root, field[knots], lower=True)
-    low_rank = columns.T @ columns + groups
+    return linalg.solve_triangular(root, field[knots], lower=True).T
+
+
+def low_rank_and_neighbours(model, signal, noise, groups=0.0):
+    """Keep what the knots and any covariance of `groups` explain, and leave the rest to the neighbours."""
+    columns = knots_columns(model, signal, groups)
+    low_rank = columns @ columns.T + groups
     return low_rank + product_of_conditionals(model, signal + noise - low_rank)
 
 
@@ -132,15 +136,40 @@ def assert_each_is_kriged_from_the_others(design, factor, matrix, x, y):
         assert variance[0, k] == pytest.approx(matrix[row, row] - weights @ side, rel=1e-6)
 
 
+def assert_each_is_left_out_by_way_of_the_field(model, extra):
+    """A row's own noise has no part in the conditionals that predict it. The knots' effects come from all the rows."""
+    signal = reference.correlation("exponential", SITES, SITES, np.array([PARAMS.length]))[0]
+    columns, noise = knots_columns(model, signal), np.diag(PARAMS.noise_ratio + extra)
+    rest, z = signal - columns @ columns.T, np.hstack([columns, reference.regressors(SITES, HEIGHT, "constant")])
+    precision = np.linalg.inv(product_of_conditionals(model, rest + noise))
+    spread = np.linalg.inv(z.T @ precision @ z + np.diag(np.arange(z.shape[1]) < columns.shape[1]))
+    residual, rows = Y - z @ spread @ z.T @ precision @ Y, np.arange(0, len(Y), 9)
+    design, factor = factor_of(model, [PARAMS.length], PARAMS.noise_ratio, extra)
+    shift, variance = factor.left_out((design.weights * Y)[None], rows).kriged
+    for k, row in enumerate(rows):
+        own = noise * (np.arange(len(Y)) == row)
+        weights = np.linalg.inv(product_of_conditionals(model, rest + noise - own) + own)[row]
+        expected = 1 / (weights[row] - weights @ z @ spread @ z.T @ weights)
+        assert shift[0, 0, k] == pytest.approx(-expected * weights @ residual, abs=1e-6)
+        assert variance[0, k] == pytest.approx(expected, rel=1e-6)
+
+
 EXTRA = 10 ** np.random.default_rng(3).uniform(-4, 4, len(Y))
 
 
-def test_each_row_is_left_out_under_any_extra_noise(solver, model):
-    matrix, x = (
-        textbook_covariance(solver, model, EXTRA) / PARAMS.variance,
-        reference.regressors(SITES, HEIGHT, "constant"),
-    )
+def test_each_row_is_left_out_under_any_extra_noise():
+    model, x = bgp.Model(SITES, HEIGHT), reference.regressors(SITES, HEIGHT, "constant")
+    matrix = textbook_covariance("dense", model, EXTRA) / PARAMS.variance
     assert_each_is_kriged_from_the_others(*factor_of(model, [PARAMS.length], PARAMS.noise_ratio, EXTRA), matrix, x, Y)
+    assert_each_is_left_out_by_way_of_the_field(bgp.Model(SITES, HEIGHT, neighbours=12), EXTRA)
+
+
+def test_no_row_is_predicted_better_than_its_noise_allows():
+    """Noisy places that many blocks share are where the diagonal of Vecchia's precision would say so."""
+    rng = np.random.default_rng(0)
+    sites, noise = rng.random((6000, 2)), 10 ** rng.uniform(0, 3, 6000)
+    _, factor = factor_of(bgp.Model(sites, neighbours=4), [0.1], 0.0, noise)
+    assert (factor.left_out(np.zeros((1, 6000)), np.arange(6000)).kriged.variance > noise).all()
 
 
 def test_that_holds_for_rows_at_one_site_with_known_errors_and_a_nugget(solver):
@@ -159,9 +188,8 @@ def test_a_pass_in_slabs_and_columns_in_parts_give_the_same(monkeypatch):
     monkeypatch.setattr(nearest.blocks, "_SLAB", 32)
     monkeypatch.setattr(nearest.solver, "_MOST_ENTRIES", 3 * len(Y))
     model = bgp.Model(SITES, HEIGHT, neighbours=4)
-    matrix, x = textbook_covariance("nearest", model) / PARAMS.variance, reference.regressors(SITES, HEIGHT, "constant")
     assert len(neighbour_pattern(model).blocks) > 32
-    assert_each_is_kriged_from_the_others(*factor_of(model, [PARAMS.length], PARAMS.noise_ratio), matrix, x, Y)
+    assert_each_is_left_out_by_way_of_the_field(model, np.zeros(len(Y)))
 
 
 def test_simulated_values_have_that_covariance(solver, model):
