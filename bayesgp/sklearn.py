@@ -41,7 +41,7 @@ try:
     from sklearn.utils import Tags, check_random_state
     from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError("bayesgp.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn.") from error
+    raise ImportError("bayesgp.sklearn needs scikit-learn 1.9 or later: pip install scikit-learn.") from error
 
 __all__ = ["BayesianGPRegressor"]
 

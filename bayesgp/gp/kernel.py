@@ -126,7 +126,7 @@ def read_kernel(kernel: Kernels) -> Member | tuple[Member, ...]:
     if not members:
         raise ValueError("kernel is empty. Name at least one kernel.")
     if repeated := {name_of(member): None for member in members if members.count(member) > 1}:
-        raise ValueError(f"kernel names {quoted(repeated)} twice, which would double its weight.")
+        raise ValueError(f"kernel names {quoted(repeated)} twice, which would double its weight. Name each once.")
     return entries if isinstance(given, tuple | list) else entries[0]
 
 

@@ -98,7 +98,7 @@ def grid_axes(model: Model, spacing: Values | None = None) -> list[Float[np.ndar
         raise ValueError("A grid needs one concrete model. Make it outside jit, vmap and grad.")
     if not all(metric.lengths for metric in metrics_of(model)):
         raise ValueError(
-            'A column of a "same" term holds levels, so no grid covers it. Pass new sites that name theirs.'
+            'The column of a "same" term holds group labels, so no grid covers it. Pass a frame of new sites instead.'
         )
     sites = np.array(model.sites)
     if model.geographic:

@@ -270,7 +270,7 @@ def _read(path: Path) -> Record:
                 record = _decode(index["posterior"], archive)
                 return from_version_1(record)[1] if version == 1 else record
     raise ValueError(
-        f"{path} has format version {version}, which is newer than this bayesgp reads ({VERSION}). Upgrade it."
+        f"{path} has format version {version}, which is newer than this bayesgp reads ({VERSION}). Upgrade bayesgp."
     )
 
 

@@ -49,7 +49,7 @@ def register() -> None:
             vars(module).setdefault(cls.__name__, cls)  # the public `Coverage` may still be in its place
 
 
-# Commit 860552c pickled every object by its class's path, and releases up to version 1 did so for a summary. Pickle
+# Pickles of format version 0 name every object by its class's path, and those of version 1 name a summary so. Pickle
 # builds the inner objects first. A stand-in for one that a user can hold turns into today's object, since the same
 # pickle may hold it by itself too.
 

@@ -234,7 +234,7 @@ def test_text_levels_dates_and_names_reach_the_summary_the_files_and_the_estimat
     np.testing.assert_array_equal(bgp.predict(bgp.load(tmp_path / "fit"), new, noise=False).mean(), prediction.mean())
     estimator = clone(BayesianGPRegressor(kernel)).fit(frame, Y)
     np.testing.assert_allclose(estimator.predict(new[["day", "farm"]]), prediction.mean())
-    with pytest.raises(ValueError, match="holds levels"):
+    with pytest.raises(ValueError, match="holds group labels"):
         bgp.grid(posterior.model)
 
 

@@ -70,9 +70,10 @@ class DenseSolver:
                 return ManyTargets(*targets, self.design, drawing)
             if count > MOST_EXACT_SITES:
                 raise ValueError(
-                    "So many sites are drawn in turn, each given some near ones, and for this model the draws' "
-                    f"deviations would be about {gap:.0%} off. That happens with little noise under a very smooth "
-                    f"kernel or a product. Use a coarser grid: up to {MOST_EXACT_SITES:,} sites are drawn exactly."
+                    "A map this large is drawn site by site, each given its near neighbours. For this model the "
+                    f"standard deviations would be about {gap:.0%} off. That happens with little noise under a very "
+                    f"smooth kernel or a product. Use a coarser grid: up to {MOST_EXACT_SITES:,} sites are drawn "
+                    "exactly."
                 )
             check_exact_draw(self.design.size, count)
         return DenseTargets.of(self.design, targets)
