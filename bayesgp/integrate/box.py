@@ -13,8 +13,8 @@ from ..runtime.tracing import while_loop
 from .interpolation import asinh
 from .modes import Modes
 
-# From some points and how many of them are needed to a value at each, and the evaluations that this took.
-_Counted: TypeAlias = Callable[[Float[Array, "points d"], Count], tuple[Float[Array, " points"], Count]]
+# From some points, and how many of them are needed, to how far below its peak the log density lies at each.
+_Depths: TypeAlias = Callable[[Float[Array, "points d"], Count], Float[Array, " points"]]
 
 
 class Warped(NamedTuple):
@@ -64,11 +64,6 @@ class Box(NamedTuple):
         return (upper + lower) / 2, (upper - lower) / 2
 
 
-class Bracket(NamedTuple):
-    box: Box
-    evaluations: Count  # of the log density
-
-
 class ModeAxes(NamedTuple):
     """The coordinates (a, b): a along the outer coordinates' principal axes, and b for w given a.
 
@@ -114,23 +109,6 @@ class ModeAxes(NamedTuple):
         a = (outer - self.origin) @ self.rotation
         return side_by_side(a, w - self.ridge(a))
 
-    def depth(self, tol: Array) -> Array:
-        """Return how far below the peak a box's faces lie. A narrow peak holds less mass, so its faces lie deeper."""
-        outside_share = 1 / 30  # of tol: about the mass that the box leaves out
-        loosest = 1e-3  # a smaller box than this tol takes could cut off a second mode
-        return -xp.log(outside_share * xp.minimum(tol, loosest) * xp.minimum(self.widths.min(), 1.0))
-
-    def box(self, modes: Modes, heights: _Counted, tol: Array) -> Bracket:
-        """Bracket the outer coordinates, so as to hold every high point that the search for modes has seen."""
-        peak, depth, size = modes.log_density.max(), self.depth(tol), len(self.origin)
-        seeds = xp.where(modes.log_density[:, None] > peak - depth, self.from_grid(modes.points)[:, :size], 0.0)
-
-        def depths(points: Array, count: Count) -> tuple[Array, Count]:
-            found, evaluations = heights(points, count)
-            return peak - found, evaluations
-
-        return bracket(depths, self.widths[:size], seeds, depth)
-
 
 class _Probes(NamedTuple):
     """The search along each half axis: the d lower ones, and then the d upper ones."""
@@ -147,14 +125,15 @@ class _Faces(NamedTuple):
     reach: Float[Array, " faces"]
     moved: Array  # whether the last round moved any
     rounds: Count
-    evaluations: Count
 
 
-def bracket(depths: _Counted, widths: Float[Array, " d"], seeds: Float[Array, "k d"], depth: Scalar) -> Bracket:
+def bracket(
+    depths: _Depths, widths: Float[Array, " d"], seeds: Float[Array, "k d"], depth: Scalar
+) -> tuple[Box, Count]:
     """Find a box that holds the `seeds`, and on whose faces the log density is at least `depth` below its peak.
 
     The search starts along the axes, as in the paper. But a ridge can leave such a box far from any axis, so each
-    face then moves out until all of it is low. `depths` says how far below its peak the log density lies.
+    face then moves out until all of it is low. The evaluations that this took are returned too.
     """
     first_probe = 2.5  # a Gaussian reaches a depth at the root of twice it, in widths, so this is a little beyond
     seed_margin = 1.1  # a seed is above the floor, so a face must lie some way beyond it
@@ -162,28 +141,29 @@ def bracket(depths: _Counted, widths: Float[Array, " d"], seeds: Float[Array, "k
     most_growth = 0.6  # of its distance, since a tail may fall much faster than assumed
     most_rounds = 12  # ends the search on a tail that never falls
     dimension = len(widths)
-    directions, on_faces = np.vstack([-np.eye(dimension), np.eye(dimension)]), _points_on_faces(dimension)
+    directions = np.vstack([-np.eye(dimension), np.eye(dimension)])
+    on_faces = _points_on_faces(dimension)
 
     def box_at(reach: Array) -> Box:
         return Box(lower=-reach[:dimension], upper=reach[dimension:], widths=widths)
 
     def move_faces(faces: _Faces) -> _Faces:
-        found, cost = depths(box_at(faces.reach).warp(on_faces).points, len(on_faces))
+        found = depths(box_at(faces.reach).warp(on_faces).points, len(on_faces))
         excess = depth - found.reshape(len(directions), -1).min(axis=1)
         # The logarithm of a tail is taken to fall by one for each unit, so the excess is also a distance.
         growth = xp.minimum(excess + least_growth * faces.reach, most_growth * faces.reach)
         reach = xp.where(excess > 0, faces.reach + growth, faces.reach)
-        return _Faces(reach, xp.any(excess > 0), faces.rounds + 1, faces.evaluations + cost)
+        return _Faces(reach, xp.any(excess > 0), faces.rounds + 1)
 
     start = xp.tile(widths, 2) * xp.sqrt(first_probe * depth)
     probes = _probe_axes(depths, directions, start, depth)
     reach = xp.maximum(probes.reach, seed_margin * (seeds @ directions.T).max(axis=0))
-    faces = _Faces(reach, np.array(True), 0, probes.evaluations)
+    faces = _Faces(reach, np.array(True), 0)
     faces = while_loop(lambda faces: faces.moved & (faces.rounds < most_rounds), move_faces, faces)
-    return Bracket(box_at(faces.reach), faces.evaluations)
+    return box_at(faces.reach), probes.evaluations + faces.rounds * len(on_faces)
 
 
-def _probe_axes(depths: _Counted, directions: np.ndarray, start: Array, depth: Scalar) -> _Probes:
+def _probe_axes(depths: _Depths, directions: np.ndarray, start: Array, depth: Scalar) -> _Probes:
     """Find along each direction a distance whose depth is between `depth` and a little more."""
     overshoot = 1.3  # a face may lie this many times as deep as it must
     most_probes, most_stretch = 5, 2.5  # on each half axis, and the most by which one goes beyond the last
@@ -193,16 +173,17 @@ def _probe_axes(depths: _Counted, directions: np.ndarray, start: Array, depth: S
 
     def probe(state: _Probes) -> _Probes:
         order, count = xp.argsort(state.done, stable=True), xp.sum(~state.done)
-        found, cost = depths(pick(state.reach[:, None] * directions, order), count)
+        found = depths(pick(state.reach[:, None] * directions, order), count)
         found = pick(found, xp.argsort(order))
-        here, shallow = xp.stack([state.reach, xp.clip(found, depth / clip, depth * clip)]), found < depth
+        here = xp.stack([state.reach, xp.clip(found, depth / clip, depth * clip)])
+        shallow = found < depth
         inside, outside = xp.where(shallow, here, state.inside), xp.where(shallow, state.outside, here)
         # A tail falls in proportion to the distance, and a cliff about exponentially.
         further = inside[0] * xp.minimum(goal / inside[1], most_stretch)
         between = inside[0] + (outside[0] - inside[0]) * xp.log(goal / inside[1]) / xp.log(outside[1] / inside[1])
         done = state.done | (~shallow & (found < overshoot * depth))
         reach = xp.where(done, state.reach, xp.where(xp.isfinite(outside[0]), between, further))
-        return _Probes(reach, inside, outside, done, state.rounds + 1, state.evaluations + cost)
+        return _Probes(reach, inside, outside, done, state.rounds + 1, state.evaluations + count)
 
     near = xp.stack([xp.zeros_like(start), near_depth * depth + xp.zeros_like(start)])
     first = _Probes(start, near, np.full(near.shape, np.inf), np.zeros(len(start), bool), 0, np.array(0))

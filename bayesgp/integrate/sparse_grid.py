@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..runtime.arrays import TINY, Array, Count, pack, pick, side_by_side, take_tree, unpack, xp
 from ..runtime.sequences import even_sequence
-from .box import Box, ModeAxes
+from .box import Box, ModeAxes, bracket
 from .chebyshev import hierarchy
 from .modes import Modes, find_modes
 from .results import Errors, Filled, Sizes
@@ -77,21 +77,29 @@ def _survey(nodes: Nodes, modes: Modes, axes: ModeAxes, tol: Array) -> tuple[Box
     def slices(a: Float[Array, "rows outer"], count: Count | None = None) -> Node:
         return nodes.rows(axes.outer(a), np.tile(domain.w.sum(axis=1), (len(a), 1)), count)
 
-    box, probes = axes.box(modes, lambda a, count: (slices(a, count).smooth.max(axis=1), count), tol)
+    def depths(a: Float[Array, "rows outer"], count: Count) -> Float[Array, " rows"]:
+        return peak - slices(a, count).smooth.max(axis=1)
+
+    # The box must hold every high point that the search for modes has seen.
+    peak, depth = modes.log_density.max(), _depth_of_faces(axes, tol)
+    floor = peak - depth
+    seeds = xp.where(modes.log_density[:, None] > floor, axes.from_grid(modes.points), 0.0)
+    box, probes = bracket(depths, axes.widths[: domain.outer], seeds[:, : domain.outer], depth)
+
     x = 2 * even_sequence(rows, domain.outer) - 1
     a = xp.vstack([box.warp(x).points, np.zeros(domain.outer)])  # the mode too, in case its peak is narrow
-    found, row = slices(a), np.repeat(np.arange(rows), columns)
+    found = slices(a)
+    row = np.repeat(np.arange(rows), columns)
     if not domain.free:
         return box, x, take_tree(found, (row, 0)), probes + len(a)
 
-    b, step = domain.w.T - axes.ridge(a), domain.w[1, 0] - domain.w[0, 0]
-    floor = modes.log_density.max() - axes.depth(tol)
+    b = domain.w.T - axes.ridge(a)
+    step = domain.w[1, 0] - domain.w[0, 0]
     excess = found.smooth - floor
     high = xp.where(excess > 0, b, 0.0)
     # Beyond a slice's ends the log density falls by one for each unit, so the excess there is also a distance.
     ends = high[:, [0, -1]] + np.array([-1, 1]) * xp.maximum(excess[:, [0, -1]], 0.0)
-    seeds = xp.where(modes.log_density > floor, axes.from_grid(modes.points)[:, -1], 0.0)
-    held = xp.concatenate([high.ravel(), ends.ravel(), seeds])
+    held = xp.concatenate([high.ravel(), ends.ravel(), seeds[:, -1]])
     box = Box(xp.append(box.lower, held.min() - step), xp.append(box.upper, held.max() + step), axes.widths)
 
     # Each point moves from its even place in the cube to the nearest column of its slice.
@@ -99,6 +107,13 @@ def _survey(nodes: Nodes, modes: Modes, axes: ModeAxes, tol: Array) -> tuple[Box
     column = xp.abs(pick(b, row) - even[:, -1:]).argmin(axis=1)
     points = side_by_side(pick(a, row), pick(b, (row, column))[:, None])
     return box, box.unwarp(points), take_tree(found, (row, column)), probes + len(a)
+
+
+def _depth_of_faces(axes: ModeAxes, tol: Array) -> Array:
+    """Return how far below the peak a box's faces lie. A narrow peak holds less mass, so its faces lie deeper."""
+    outside_share = 1 / 30  # of tol: about the mass that the box leaves out
+    loosest = 1e-3  # a smaller box than this tol takes could cut off a second mode
+    return -xp.log(outside_share * xp.minimum(tol, loosest) * xp.minimum(axes.widths.min(), 1.0))
 
 
 def _interpolate(
@@ -113,7 +128,8 @@ def _interpolate(
 
     def held_at(x: Float[Array, "*points size"], found: Node) -> Array:
         height = xp.minimum(found.smooth - peak, highest)
-        root, mass = xp.exp(height / _ROOT - _log_factor(x).sum(axis=-1)), xp.exp(height) * box.warp(x).volume
+        root = xp.exp(height / _ROOT - _log_factor(x).sum(axis=-1))
+        mass = xp.exp(height) * box.warp(x).volume
         held = _Held(
             root=root,
             weighted=root[..., None] * found.channels,
@@ -145,7 +161,8 @@ def _interpolate(
 
     domain = nodes.shared.domain
     lines = lines_at if domain.outer == domain.free else None  # two outer coordinates have too many lines to keep
-    budget, values = MOST_NODES[domain.size], held_at(checks, at_checks)
+    values = held_at(checks, at_checks)
+    budget = MOST_NODES[domain.size]
     return approximate(values_at, error, tolerance, budget, forced_depth, checks, values, caution, lines)
 
 
@@ -153,8 +170,10 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
     """Fill the fine grid from the interpolant, and find the weights of the sparse grid's own nodes."""
     least_root = 1e-20  # the interpolant can dip below zero where there is no mass
     margin = 1.0  # a channel is held within this of its values at the nodes, since it is noise where there is no mass
-    like, interpolant, cells = _Held.like(target), found.sparse.interpolant, found.grid.volumes.shape
-    numbers, seen = unpack(np.arange(pack(like, like).size), like), unpack(found.sparse.values, like)
+    interpolant, cells = found.sparse.interpolant, found.grid.volumes.shape
+    like = _Held.like(target)
+    numbers = unpack(np.arange(pack(like, like).size), like)  # of each function among the interpolant's channels
+    seen = unpack(found.sparse.values, like)
     cube = [found.box.unwarp(axis.points[:, None])[:, k] for k, axis in enumerate(found.grid.axes)]
     root = xp.maximum(interpolant.on_grid(cube, int(numbers.root)), least_root)
     log_density = found.peak + _ROOT * (xp.log(root) + sum(map(_log_factor, xp.ix_(*cube)))).reshape(cells)
@@ -168,9 +187,10 @@ def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
     ]
 
     # The density times a smooth function is interpolated as well as the density's root is.
-    surface, integrals = summed(found.grid, log_density).surface, unpack(interpolant.integral(), like)
+    surface = summed(found.grid, log_density).surface
     weights = seen.root * interpolant.weights(interpolant.moments(cube, surface.mass.reshape(root.shape) / root))
     nodes = target.domain.shift(found.axes.to_grid(found.box.warp(interpolant.nodes).points), seen.offset)
+    integrals = unpack(interpolant.integral(), like)
     errors = Errors(
         budget=_CANCELLATION * found.sparse.error / xp.abs(integrals.mass),
         rounding=xp.abs(integrals.unresolved / integrals.mass),

@@ -123,9 +123,7 @@ def test_box_in_one_dimension_holds_a_skewed_density():
     def skewed(x):
         return 1 + x[:, 0] - np.exp(x[:, 0])
 
-    box, _ = bracket(
-        lambda x, count: (-skewed(x), count), np.full(1, 0.01), np.zeros((1, 1)), 10.0
-    )  # the probes stop short
+    box, _ = bracket(lambda x, count: -skewed(x), np.full(1, 0.01), np.zeros((1, 1)), 10.0)  # the probes stop short
     ends = np.stack([box.lower, box.upper])
     assert np.all(skewed(ends) <= -10)
     np.testing.assert_allclose(box.unwarp(ends), [[-1], [1]])
@@ -138,7 +136,7 @@ def test_box_follows_a_ridge_that_leaves_the_axes():
     def banana(x):
         return -(x[:, 0] ** 2) / 2 - (x[:, 1] - 0.5 * x[:, 0] ** 2) ** 2 / 2
 
-    box, _ = bracket(lambda x, count: (-banana(x), count), np.ones(2), np.zeros((1, 2)), 10.0)
+    box, _ = bracket(lambda x, count: -banana(x), np.ones(2), np.zeros((1, 2)), 10.0)
     points = np.random.default_rng(0).uniform(-20, 20, (100_000, 2))
     high = points[banana(points) > -9]
     assert np.all((box.lower < high) & (high < box.upper))

@@ -17,7 +17,7 @@ from bayesgp.runtime.boundary import public
 
 
 def through_box(a):
-    return bracket(lambda x, count: (a * xp.sum(x**2, axis=1), count), np.ones(1), np.zeros((1, 1)), 10.0)
+    return bracket(lambda x, count: a * xp.sum(x**2, axis=1), np.ones(1), np.zeros((1, 1)), 10.0)
 
 
 def through_grid(a):
