@@ -18,8 +18,8 @@ _FLAT = 0.4  # in logs for each standard deviation: near enough to centre a box,
 VERY_FLAT = 0.02  # for a point estimate; differences do not resolve much less
 
 _STARTS = 3  # peaks that are climbed; most densities have one mode or two
-# In logs: a costly climb stops this far below the top. A sample's own mode is further than that from the true one.
-_ROUGH_GAIN, _FINE_GAIN = 5.0, 2.0
+# In logs: a costly climb stops this far below the top. A rougher target's mode is further than that from the true one.
+_ROUGH_GAIN = 5.0
 
 
 class Modes(NamedTuple):
@@ -63,8 +63,9 @@ def _scan_and_climb(nodes: Nodes, flat: float, small_gain: float) -> Climbed:
     """Find the modes of this very target. Differences climb as `climb_by_differences` does."""
     worth_climbing = 40.0  # in logs below the scan's best; a coarse scan can miss a peak's top by tens
     costly_share = 0.75  # of a costly scan's points, that a peak must exceed otherwise
-    target, table = nodes.shared, nodes.shared.scan()
-    points, is_costly = table.reshape(-1, table.shape[-1]), target.cost.is_high
+    target, is_costly = nodes.shared, nodes.shared.cost.is_high
+    table = target.scan()
+    points = table.reshape(-1, table.shape[-1])
     scan, scanned = nodes.table(table)
     lowest = scan.smooth.max() - worth_climbing
     if is_costly:  # such a scan is too coarse to judge by, but most of it lies on the plateau of pure noise
@@ -74,20 +75,13 @@ def _scan_and_climb(nodes: Nodes, flat: float, small_gain: float) -> Climbed:
     most = 2 if is_costly else 7 if target.domain.has_many_modes else _STARTS
     starts, exist = best_peaks(u, heights, most)
 
-    def twice(peak: Peak) -> Peak:
-        """Climb twice, since a guess tells the scales for differences only well enough for a rough climb."""
-        return repeat(
-            1 if small_gain else 2,
-            lambda _, peak: climb_by_differences(nodes.on_a_stencil, peak, flat, small_gain),
-            peak,
-        )
-
     derivatives = target.derivatives_near(pick(scan.channels, scan.smooth.argmax()))
 
     def ascend(peak: Peak) -> Peak:
-        if derivatives is None:
-            return twice(peak)
-        return climb(lambda u: _within_fold(target, derivatives, u), peak)
+        if derivatives is not None:
+            return climb(lambda u: _within_fold(target, derivatives, u), peak)
+        climbs = 1 if small_gain else 2  # a guess tells the scales for differences only well enough for a rough climb
+        return repeat(climbs, lambda _, peak: climb_by_differences(nodes.on_a_stencil, peak, flat, small_gain), peak)
 
     guesses = stack_trees([Peak.guess(start, target.domain.sharpness**-0.5) for start in starts])
     peaks = repeat(exist.sum(), functools.partial(_replace_one, ascend), guesses)
@@ -99,7 +93,8 @@ def best_peaks(
 ) -> tuple[Float[Array, "count d"], Bool[Array, " count"]]:
     """Return the points at the highest local maxima of `values`, and which of them exist."""
     values = xp.where(xp.isnan(values), -np.inf, values)
-    padded, (rows, columns) = xp.pad(values, 1, constant_values=-np.inf), values.shape
+    rows, columns = values.shape
+    padded = xp.pad(values, 1, constant_values=-np.inf)
     around = xp.stack([padded[i : i + rows, j : j + columns] for i in range(3) for j in range(3)]).max(axis=0)
     heights = xp.where(values >= around, values, -np.inf).ravel()
     best = xp.argsort(-heights)[:count]
@@ -113,11 +108,11 @@ def _within_fold(target: Target, derivatives: Callable[[Array], Derivatives], u:
 
 
 def _through_stages(nodes: Nodes, flat: float, is_rough: bool) -> Climbed:
-    """Follow the roughest target's best mode through the others. A box needs its centre only roughly."""
-    *samples, target = (*nodes.shared.rougher()[1:], nodes.shared)
-    last_gain = _FINE_GAIN if flat >= _FLAT else 0.0  # a point estimate climbs to the very top
-    climbs = 0 if is_rough else 1 if last_gain else 2  # a rough peak's widths may be too wide for precise differences
-    stages = [(sample, _ROUGH_GAIN) for sample in samples] + [(target, last_gain)] * climbs
+    """Follow the roughest target's best mode through the others, and unless the search `is_rough`, to the very top."""
+    target = nodes.shared
+    stages = [(rough, _ROUGH_GAIN) for rough in target.rougher()[1:]]
+    if not is_rough:
+        stages += [(target, 0.0)] * 2  # a rough peak's widths may be too wide for precise differences
     found, best = rough_peaks(target), None
     for stage, small_gain in stages:
         with Nodes(stage) as finer:
@@ -144,11 +139,10 @@ def _folded(target: Target, peak: Peak) -> Peak:
     fold_step = 1e-7  # too short to cross a fold
     x = target.folded(peak.x)
     matrix = (target.folded(peak.x + fold_step * np.eye(len(x))) - x) / fold_step
-    inverse = whitener(matrix.T @ matrix)
-    inverse = inverse @ inverse.T @ matrix.T
-    return choose_tree(
-        xp.isfinite(target.log_fold(peak.x)), peak, peak._replace(x=x, hessian=inverse @ peak.hessian @ inverse.T)
-    )
+    root = whitener(matrix.T @ matrix)
+    inverse = root @ root.T @ matrix.T
+    image = peak._replace(x=x, hessian=inverse @ peak.hessian @ inverse.T)
+    return choose_tree(xp.isfinite(target.log_fold(peak.x)), peak, image)
 
 
 def _climb_one(nodes: Nodes, found: Climbed, position: Array, flat: float, small_gain: float) -> Climbed:
