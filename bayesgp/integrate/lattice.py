@@ -9,6 +9,7 @@ its error is the gap between their cdfs of the coordinates. If that is too large
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +57,8 @@ class _Pair(NamedTuple):
 def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair:
     """Lay pairs of lattices with ever smaller steps, until the two agree."""
     tol = np.minimum(tol, 1e-2)  # with wider steps than this takes, they could agree by chance
-    outer, is_cloud = target.domain.outer, not sizes.rows
+    domain, outer = target.domain, target.domain.outer
+    is_cloud = not sizes.rows
     allowed = (0.8 if is_cloud else 0.5) * tol  # a fine grid adds its own error to the gap, and a cloud its square
     tails = tol / 10  # the share of the mass at which a flood ends
     # More slices in a round would cost more than low-discrepancy points, or be closer than the fine grid's rows.
@@ -66,20 +68,24 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair
         modes = find_modes(nodes, is_rough=True)
         axes = ModeAxes.of(modes, outer)
         seeds = axes.from_grid(modes.points[modes.log_density >= modes.log_density.max() + np.log(tails)])
-        axis, evaluations = _first_axis(target.domain, modes, axes, tol), modes.evaluations
+        axis = _first_axis(domain, modes, axes, tol)
+        evaluations = modes.evaluations
         least_steps = np.append(np.zeros(outer), axis.step[outer:] / 2)  # the first columns nearly resolve any slice
         while True:
             shifted = [dataclasses.replace(axis, start=shift * axis.step) for shift in (-0.25, 0.25)]
             lattices, each = zip(*(_flood(nodes, axes, own, seeds, tails, most // 2) for own in shifted), strict=True)
             slices = sum(len(lattice.rows) for lattice in lattices)
-            evaluations, errors = evaluations + slices, Errors(*np.mean(each, axis=0))
-            gap, lattices = _closest(target.domain, axes, lattices, allowed, is_cloud)
+            evaluations = evaluations + slices
+            errors = Errors(*np.mean(each, axis=0))
+            gap, lattices = _closest(domain, axes, lattices, allowed, is_cloud)
+            if not gap > max(allowed, errors.rounding):  # more slices cannot mend rounding
+                break
 
-            # With a fine grid the gap lies far in the tails, and any axis may be to blame.
-            shrinks = np.append(_are_rough(lattices[0]) | (not is_cloud), np.ones(target.domain.free, bool))
+            shrinks = np.ones(domain.size, bool)  # with a fine grid the gap lies far in the tails, along any axis
+            if is_cloud:
+                shrinks[:outer] = _are_rough(lattices[0])
             affordable = (1.1 * slices / most) ** (1 / shrinks[:outer].sum())
-            # More slices cannot mend rounding.
-            if not gap > max(allowed, errors.rounding) or affordable > 0.8:
+            if affordable > 0.8:
                 break
             # The log of the gap is about in proportion to the number of steps.
             factor = np.clip(np.log(gap) / np.log(allowed / 3), max(affordable, 0.5), 0.8)
@@ -90,7 +96,10 @@ def search(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> _Pair
 
 
 def _first_axis(domain: Domain, modes: Modes, axes: ModeAxes, tol: Array) -> Axis:
-    """Return steps that would serve for a Gaussian at the highest mode, and that do not step over the other modes."""
+    """Return steps that would serve for a Gaussian at the highest mode, and that do not step over the other modes.
+
+    The axis has no ends, and so no size.
+    """
     visible = 3.0  # deviations between slices, at which one of the lattices still meets a peak
     depth = -np.log(tol / 3)
     scale = depth / 2  # a tail falls by one for each unit, so from here on it needs only half the digits
@@ -127,40 +136,62 @@ def _flood(
 ) -> tuple[_Lattice, Errors]:
     """Take slices at the `seeds`, and then beside them, until what may lie beside the rest is the share `tails`."""
     domain = nodes.shared.domain
-    moves = np.vstack([np.eye(domain.outer, dtype=int), -np.eye(domain.outer, dtype=int)])
-    new = np.unique(np.rint(axis.index(seeds)).astype(int)[:, : domain.outer], axis=0)
     columns = np.zeros((1, 0), int)
     if domain.free:
         first, last = axis.index(domain.w[[0, -1]] - axes.mode_w)[:, -1]
         columns = np.arange(math.floor(first), math.ceil(last))[:, None]
 
+    new: Array = np.unique(np.rint(axis.index(seeds)).astype(int)[:, : domain.outer], axis=0)
+    beside = np.full(len(new), np.inf)  # the log mass of the slice that each new one has come from
     waves: list[_Lattice] = []
     rows, log_mass, rounding, may_spread = new[:0], np.zeros(0), np.zeros(0), np.zeros(0, bool)
-    beside = np.full(len(new), np.inf)  # the log mass of the slice that each new one has come from
     while len(new) and len(rows) < most:
         wave, by_cell = _evaluate(nodes, axes, axis, new, columns)
-        waves.append(wave)
-        own = log_sum_exp(wave.log_mass, axis=1)
-        rows, log_mass = np.vstack([rows, new]), np.append(log_mass, own)
-        rounding = np.append(rounding, np.vecdot(np.exp(wave.log_mass - own[:, None]), by_cell))
+        new_log_mass = log_sum_exp(wave.log_mass, axis=1)
+        new_rounding = np.vecdot(np.exp(wave.log_mass - new_log_mass[:, None]), by_cell)
         # Where rounding has spoilt a tail, the density may rise again. It is not followed uphill.
-        may_spread = np.append(may_spread, (own > NOTHING) & ((rounding[-len(new) :] < 0.5) | (own < beside)))
+        is_sound = (new_rounding < 0.5) | (new_log_mass < beside)
+        waves.append(wave)
+        rows = np.vstack([rows, new])
+        log_mass = np.append(log_mass, new_log_mass)
+        rounding = np.append(rounding, new_rounding)
+        may_spread = np.append(may_spread, (new_log_mass > NOTHING) & is_sound)
 
-        # The log mass of a tail is concave, so a missing neighbour holds no more than a straight line gives it.
-        mass, ahead = normalised(log_mass), _look_up(rows[:, None] + moves, rows, log_mass)
-        falls = np.fmax(np.roll(ahead, domain.outer, axis=1) - log_mass[:, None], 0.0)
-        bounds = np.isnan(ahead) * mass[:, None] * np.exp(-falls)
-        source, move = np.nonzero(may_spread[:, None] * bounds)
-        order = np.argsort(-bounds[source, move], kind="stable")
-        heaviest = order[np.sort(np.unique((rows[source] + moves[move])[order], axis=0, return_index=True)[1])]
-        source, move = source[heaviest], move[heaviest]
+        neighbours, bounds = _neighbours(rows, log_mass)
+        source, move = _frontier(neighbours, may_spread[:, None] * bounds)
         left = bounds[source, move]
         is_wanted = np.cumsum(left[::-1])[::-1] > tails
-        new, beside = (rows[source] + moves[move])[is_wanted], log_mass[source[is_wanted]]
+        new = neighbours[source, move][is_wanted]
+        beside = log_mass[source[is_wanted]]
 
-    cells, values = np.vstack([wave.log_mass for wave in waves]), np.vstack([wave.values for wave in waves])
-    errors = Errors(budget=0.0, rounding=mass @ rounding, tails=left.sum() + bounds.max(axis=1) @ ~may_spread)
+    cells = np.vstack([wave.log_mass for wave in waves])
+    values = np.vstack([wave.values for wave in waves])
+    beyond = left.sum() + bounds.max(axis=1) @ ~may_spread
+    errors = Errors(budget=0.0, rounding=normalised(log_mass) @ rounding, tails=beyond)
     return _Lattice(axis, rows, columns, cells, values), errors
+
+
+def _neighbours(
+    rows: Int[Array, "rows outer"], log_mass: Float[Array, " rows"]
+) -> tuple[Int[Array, "rows moves outer"], Float[Array, "rows moves"]]:
+    """Return the neighbours of each row, and the most that each may add to the mass, as a share of it."""
+    outer = rows.shape[1]
+    steps = np.eye(outer, dtype=int)
+    neighbours = rows[:, None] + np.vstack([steps, -steps])
+    ahead = _look_up(neighbours, rows, log_mass)
+    behind = np.roll(ahead, outer, axis=1)
+    # The log mass of a tail is concave, so a missing neighbour holds no more than a straight line gives it.
+    falls = np.fmax(behind - log_mass[:, None], 0.0)
+    return neighbours, np.isnan(ahead) * normalised(log_mass)[:, None] * np.exp(-falls)
+
+
+def _frontier(neighbours: Int[Array, "rows moves outer"], bounds: Float[Array, "rows moves"]) -> tuple[Array, Array]:
+    """Return a row and a move to each neighbour that may add mass, by its largest bound and from the largest down."""
+    source, move = np.nonzero(bounds)
+    order = np.argsort(-bounds[source, move], kind="stable")
+    firsts = np.unique(neighbours[source, move][order], axis=0, return_index=True)[1]
+    heaviest = order[np.sort(firsts)]
+    return source[heaviest], move[heaviest]
 
 
 def _evaluate(nodes: Nodes, axes: ModeAxes, axis: Axis, rows: Array, columns: Array) -> tuple[_Lattice, Array]:
@@ -204,7 +235,8 @@ def _centred(lattice: _Lattice) -> _Lattice:
     w = axis.value(lattice.columns)[:, -1:]
     means = np.exp(lattice.log_mass - log_sum_exp(lattice.log_mass, axis=1)[:, None]) @ w
     wanted = axis.index(w + means[:, None])[..., -1] - lattice.columns[0]
-    x, log_spacing = np.clip(wanted, 0, count - 1), np.log(axis.spacing(w)[:, -1])
+    x = np.clip(wanted, 0, count - 1)
+    log_spacing = np.log(axis.spacing(w)[:, -1])
     log_density = lattice.log_mass - log_spacing
     peaks = log_density.max(axis=1, keepdims=True)
     log_density = peaks + log_interpolate(below_peak(log_density - peaks), x)
@@ -233,10 +265,11 @@ def _gap(domain: Domain, axes: ModeAxes, lattices: tuple[_Lattice, ...], levels:
     """
     mirrors = np.array([(1, *signs) for signs in itertools.product((1, -1), repeat=domain.outer - 1)])
     directions = (mirrors[:, None] * axes.rotation).reshape(-1, domain.outer)
-    (a, volumes), clouds = _probes(lattices[0]), []
+    a, volumes = _probes(lattices[0])
+    clouds = []
     for lattice in lattices:
         shifts = lattice.values[..., _MEAN, None] + lattice.values[..., _OFFSET, None]
-        density, shift = _at_points(lattice._replace(values=shifts), a)
+        density, shift = _interpolant(lattice._replace(values=shifts))(a)
         inner = domain.split(domain.shift(axes.to_grid(a), shift[:, 0]))[1]
         clouds.append(Cloud(np.hstack([domain.split(a)[0] @ directions.T, inner]), volumes * density))
 
@@ -254,11 +287,12 @@ def _gap(domain: Domain, axes: ModeAxes, lattices: tuple[_Lattice, ...], levels:
 def _probes(lattice: _Lattice, count: int = 4096) -> tuple[Float[Array, "count size"], Float[Array, " count"]]:
     """Return low-discrepancy points along the axes, and the volume that each stands for."""
     tempering = 0.6  # cells are picked by this power of their mass, since most of the error can lie in the tails
-    order = np.lexsort(lattice.cells.T)
-    cells, shares = lattice.cells[order], normalised(tempering * lattice.log_mass.ravel()[order])
+    cells = lattice.cells
+    order = np.lexsort(cells.T)
+    shares = normalised(tempering * lattice.log_mass.ravel()[order])
     uniform = lattice_points(1 + cells.shape[1], np.arange(count), 0)
     picked = np.searchsorted(np.cumsum(shares)[:-1], uniform[:, 0])
-    a = lattice.axis.value(cells[picked] + uniform[:, 1:] - 0.5)
+    a = lattice.axis.value(cells[order[picked]] + uniform[:, 1:] - 0.5)
     return a, lattice.axis.spacing(a).prod(axis=1) / shares[picked]
 
 
@@ -267,9 +301,9 @@ def _roots(lattice: _Lattice) -> tuple[Float[Array, "slices columns 1+values"], 
 
     That is the root of the mass, alone and times what the trend leaves of each value. Both vanish beyond the flood.
     """
-    root, cells = np.sqrt(normalised(lattice.log_mass.ravel()))[:, None], lattice.cells
-    terms = root * side_by_side(np.ones(1), lattice.axis.value(cells))
-    values = root * lattice.values.reshape(len(cells), -1)
+    root = np.sqrt(normalised(lattice.log_mass.ravel()))[:, None]
+    terms = root * side_by_side(np.ones(1), lattice.axis.value(lattice.cells))
+    values = root * lattice.values.reshape(len(root), -1)
     trend = np.linalg.lstsq(terms, values)[0]
     return np.hstack([root, values - terms @ trend]).reshape(*lattice.log_mass.shape, -1), trend
 
@@ -279,25 +313,36 @@ def _sinc(x: Float[Array, " points"], knots: Int[Array, " knots"]) -> Float[Arra
     return np.sinc(np.asarray(x) - np.arange(first, last + 1, dtype=x.dtype)[:, None])[knots - first]
 
 
-def _at_points(lattice: _Lattice, a: Float[Array, "count size"]) -> tuple[Array, Float[Array, "count values"]]:
-    """Return the density and the values at some points along the axes."""
-    (roots, trend), found = _roots(lattice), []
+def _interpolant(lattice: _Lattice) -> Callable[[Float[Array, "count size"]], tuple[Array, Array]]:
+    """Return a function that gives the density and the values at some points along the axes."""
+    roots, trend = _roots(lattice)
     # Single precision halves the time, and is still far finer than any lattice. Rounding keeps out slow denormals.
-    roots, indices = roots.round(12).astype(np.float32), lattice.axis.index(a).astype(np.float32)
-    for x in np.array_split(indices, -(-len(a) // 256)):  # a few at a time stay in the cache
-        rows = np.tensordot(math.prod(map(_sinc, x.T, lattice.rows.T)), roots, (0, 0))
+    roots = roots.round(12).astype(np.float32)
+
+    def roots_at(x: Float[Array, "count size"]) -> Float[Array, "count 1+values"]:
+        weights = math.prod(map(_sinc, x.T, lattice.rows.T))
+        rows = np.tensordot(weights, roots, (0, 0))
         if lattice.columns.size:
             rows = np.matmul(_sinc(x[:, -1], lattice.columns[:, 0]).T[:, None], rows)
-        found.append(rows[:, 0])
-    root, rest = np.split(np.vstack(found, dtype=float), [1], axis=1)
-    values = side_by_side(np.ones(1), a) @ trend + rest * root / (root**2 + TINY)
-    return root[:, 0] ** 2 / lattice.axis.spacing(a).prod(axis=1), values
+        return rows[:, 0]
+
+    def at(a: Float[Array, "count size"]) -> tuple[Float[Array, " count"], Float[Array, "count values"]]:
+        indices = lattice.axis.index(a).astype(np.float32)
+        blocks = np.array_split(indices, math.ceil(len(a) / 256))  # a few at a time stay in the cache
+        found = np.vstack([roots_at(block) for block in blocks], dtype=float)
+        root, rest = found[:, :1], found[:, 1:]
+        values = side_by_side(np.ones(1), a) @ trend + rest * root / (root**2 + TINY)
+        return root[:, 0] ** 2 / lattice.axis.spacing(a).prod(axis=1), values
+
+    return at
 
 
 def _on_grid(lattice: _Lattice, a: list[Array]) -> Float[Array, " 1+values *cells"]:
     """Return the density, and then the values times it, on the product of some points along each axis."""
-    (roots, trend), cells = _roots(lattice), lattice.cells
-    corner, box = cells.min(axis=0), _boxed(cells, roots.reshape(len(cells), -1))
+    roots, trend = _roots(lattice)
+    cells = lattice.cells
+    corner = cells.min(axis=0)
+    box = _boxed(cells, roots.reshape(len(cells), -1))
     for k, points in enumerate(a):
         weights = _sinc(lattice.axis.index(points[:, None])[:, k], corner[k] + np.arange(len(box)))
         box = np.tensordot(box, weights / np.sqrt(lattice.axis.spacing(points[:, None])[:, k]), (0, 0))
@@ -327,24 +372,35 @@ def fill(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Filled:
     both[1:] /= both[0]
     density, channels = np.split(both.reshape(len(both), sizes.rows, sizes.rows, -1), [1])
 
-    # The means of w are interpolated on the lattices of the outer coordinates alone.
-    by_row = np.zeros((2, sizes.rows, sizes.rows))
-    for axis, rows, _, log_mass, values in pair.lattices:
-        plane = dataclasses.replace(axis, start=axis.start[:2], step=axis.step[:2])
-        log_mass, mean = log_sum_exp(log_mass, axis=1)[:, None], values[:, :1, _MEAN, None]
-        by_row += _on_grid(_Lattice(plane, rows, np.zeros((1, 0), int), log_mass, mean), points[:2])
-    faint = 1e-9 * by_row[0].max()  # below this density, the means are noise and fade to zero
-    means = by_row[1] / (by_row[0] + faint)
-
     # A derivative interpolates across the whole grid, so the offset must be smooth where there is no mass too.
     knots = 25
     between = even_stencil(np.linspace(0, knots - 1, sizes.rows), knots, order=8).matrix(knots)
+    coarse = row_coordinates(tuple(map(Axis.between, *extents, (knots, knots))))
     with Nodes(target) as nodes:
-        coarse = nodes.offsets(axes.outer(row_coordinates(tuple(map(Axis.between, *extents, (knots, knots))))))
-    offset = between @ coarse @ between.T
-    grid = Grid(along, axes.origin, axes.rotation, axes.ridge(row_coordinates(along[:2])) + (offset + means)[..., None])
+        offset = between @ nodes.offsets(axes.outer(coarse)) @ between.T
+
+    means = _means_of_w(pair.lattices, points[:2])
+    ridge = axes.ridge(row_coordinates(along[:2]))
+    grid = Grid(along, axes.origin, axes.rotation, ridge + (offset + means)[..., None])
     log_density = np.log(density[0]) + (pair.log_integral - np.log(2))
     return Filled(grid, log_density, channels, offset, pair.errors, pair.evaluations)
+
+
+def _means_of_w(lattices: tuple[_Lattice, ...], a: list[Array]) -> Float[Array, "rows rows"]:
+    """Interpolate the means that the columns follow, on the lattices of the two outer coordinates alone."""
+    by_row = np.zeros((2, *map(len, a)))
+    for axis, rows, _, log_mass, values in lattices:
+        plane = _Lattice(
+            axis=dataclasses.replace(axis, start=axis.start[:2], step=axis.step[:2]),
+            rows=rows,
+            columns=np.zeros((1, 0), int),
+            log_mass=log_sum_exp(log_mass, axis=1)[:, None],
+            values=values[:, :1, _MEAN, None],
+        )
+        by_row += _on_grid(plane, a)
+    density, weighted = by_row
+    faint = 1e-9 * density.max()  # below this density, the means are noise and fade to zero
+    return weighted / (density + faint)
 
 
 def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
@@ -355,23 +411,16 @@ def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
     left = np.sqrt(np.fmax(max(tol - tails - rounding, 0.0) ** 2 - gap**2, least**2))
     for_rule, for_points = left / 2, left * np.sqrt(3) / 2
     axis, size = pair.lattices[0].axis, target.domain.size
-
-    # The points follow a table of the first lattice's masses. Each of the second's is shared among the cells around it.
-    cells = np.vstack([lattice.cells for lattice in pair.lattices])
-    corner = cells.min(axis=0) - 1  # the table has a border of zeros
-    table, between = np.zeros((2, *(cells.max(axis=0) + 3 - corner)))
-    for box, lattice in zip((table, between), pair.lattices, strict=True):
-        box[tuple((lattice.cells - corner).T)] = normalised(lattice.log_mass.ravel())
-    for k in range(size):
-        between = (between + np.roll(between, 1, axis=k)) / 2
-    table += between
+    corner, table = _table_of_masses(pair.lattices)
+    first_at, second_at = map(_interpolant, pair.lattices)
 
     def evaluate(logits: Float[Array, "count size"]) -> Evaluated:
         """Return the density of the logits of a point's cdfs under the table, which are nearly standard logistic."""
         uniform = logistic(logits)
         x, offered = invert_table(table, uniform)
         a = axis.value(corner + x)
-        (one, first), (other, second) = (_at_points(lattice, a) for lattice in pair.lattices)
+        one, first = first_at(a)
+        other, second = second_at(a)
         values = (one[:, None] * first + other[:, None] * second) / (one + other + TINY)[:, None]
         u = target.domain.shift(pair.axes.to_grid(a), values[:, _MEAN] + values[:, _OFFSET])
         volumes = (axis.spacing(a) * uniform * (1 - uniform)).prod(axis=1) / offered
@@ -381,7 +430,23 @@ def scatter(target: Target, tol: Array, sizes: Sizes, pair: _Pair) -> Scattered:
 
     proposal = Proposal(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
     sample = draw_sample(evaluate, proposal, for_points, MOST_POINTS, lambda _, values: values[:, :size])
-    cloud, offset, channels = Cloud(sample.points, sample.weights), sample.values[:, size], sample.values[:, size + 1 :]
+    cloud = Cloud(sample.points, sample.weights)
+    offset, channels = sample.values[:, size], sample.values[:, size + 1 :]
     rule, thinning = thin_cloud(cloud, for_rule, sizes.nodes)
     errors = pair.errors._replace(budget=np.sqrt(gap**2 + sample.error**2 + thinning**2))
     return Scattered(cloud, channels.T, offset, pair.log_integral, rule, errors, pair.evaluations)
+
+
+def _table_of_masses(lattices: tuple[_Lattice, ...]) -> tuple[Int[Array, " size"], Float[Array, "*box"]]:
+    """Return the first index of a table with a border of zeros, and the masses on the first lattice's cells in it.
+
+    Each of the second lattice's masses is shared among the cells around it.
+    """
+    cells = np.vstack([lattice.cells for lattice in lattices])
+    corner = cells.min(axis=0) - 1
+    first, second = np.zeros((2, *(cells.max(axis=0) + 3 - corner)))
+    for table, lattice in zip((first, second), lattices, strict=True):
+        table[tuple((lattice.cells - corner).T)] = normalised(lattice.log_mass.ravel())
+    for k in range(second.ndim):
+        second = (second + np.roll(second, 1, axis=k)) / 2
+    return corner, first + second
