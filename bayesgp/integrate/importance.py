@@ -12,17 +12,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..runtime import linalg
-from ..runtime.arrays import (
-    TINY,
-    Array,
-    Scalar,
-    log_sum_exp,
-    logistic,
-    normalised,
-)
+from ..runtime.arrays import TINY, Array, Scalar, log_sum_exp, logistic, normalised
 from ..runtime.sequences import GENERATOR, LOW_GENERATOR, lattice_points
 from .results import MOST_POINTS
 from .roots import rising_root
+from .rules import systematic_sample
 
 STANDARD_ERRORS = 3  # in a stated error, which the true one then seldom exceeds
 
@@ -117,7 +111,8 @@ class Proposal(NamedTuple):
     def densities(self, points: Float[Array, "count d"]) -> Float[Array, "k count"]:
         """Return each component's part of the density: share / det(root) · ∏ exp(-|t|) / (1 + exp(-|t|))²."""
         t = linalg.invert_triangle(self.roots.mT).mT @ (points.T - self.centres[..., None])
-        determinants, tails = np.diagonal(self.roots, axis1=1, axis2=2).prod(axis=1), np.exp(-np.abs(t))
+        determinants = np.diagonal(self.roots, axis1=1, axis2=2).prod(axis=1)
+        tails = np.exp(-np.abs(t))
         return (self.shares / determinants)[:, None] * tails.prod(axis=1) / (1 + tails).prod(axis=1) ** 2
 
     def refit(self, points: Float[Array, "count d"], weights: Float[Array, " count"]) -> "Proposal":
@@ -147,7 +142,8 @@ def _quantile(shares: Array, centres: Float[Array, "k count"], scales: Array, le
 
     def excess(x: Array) -> tuple[Array, Array]:
         below = logistic((x - centres) / scales)
-        cdf, pdf = np.sum(shares * below, axis=0), np.sum(shares / scales * below * (1 - below), axis=0)
+        cdf = np.sum(shares * below, axis=0)
+        pdf = np.sum(shares / scales * below * (1 - below), axis=0)
         return np.log(cdf / np.abs(1 - cdf)) - goal, pdf / (cdf * (1 - cdf))
 
     own = centres + scales * goal  # the quantile of each component
@@ -166,11 +162,14 @@ def invert_table(table: Float[Array, "*box"], uniform: Float[Array, "count d"]) 
         cdf = np.cumsum(heights, axis=1) - (heights + heights[:, :1]) / 2
         goal = uniform[:, axis] * cdf[:, -1]
         cell = np.sum(cdf[:, 1:-1] < goal[:, None], axis=1)
-        low, high, rest = heights[each, cell], heights[each, cell + 1], goal - cdf[each, cell]
+        low, high = heights[each, cell], heights[each, cell + 1]
+        rest = goal - cdf[each, cell]
         density = np.sqrt(np.maximum(low**2 + 2 * (high - low) * rest, 0.0))
         share = np.clip(2 * rest / (low + density + TINY), 0.0, 1.0)[:, None]
-        points[:, axis], below = cell + share[:, 0], lines * size + cell[:, None]
-        lines, weights = np.hstack([below, below + 1]), np.hstack([weights * (1 - share), weights * share])
+        points[:, axis] = cell + share[:, 0]
+        below = lines * size + cell[:, None]
+        lines = np.hstack([below, below + 1])
+        weights = np.hstack([weights * (1 - share), weights * share])
     return points, density
 
 
@@ -252,22 +251,20 @@ def draw_sample(
     parts = 32  # of each coordinate's range; a lattice can be far less even across one cut than across the next
     patch_points, patch_share = 16, 0.35  # that a patch covers, and its share of a round
 
-    guarded, dimension = proposal.guarded(), proposal.centres.shape[1]
-    mixture = guarded
+    dimension = proposal.centres.shape[1]
+    mixture = guarded = proposal.guarded()
     patches: list[Proposal] = []
     batches: list[Evaluated] = []
     points, u, log_density = np.zeros((0, dimension)), np.zeros((0, dimension)), np.zeros(0)
     proposed, patched = np.zeros(0), np.zeros(0)  # the density of `guarded`, and the sum of all the patches'
+    cells = np.zeros((dimension, 0), int)  # the part of each coordinate's range in which each point lies
     for rounds in range(1, budget // size + 1):
-        slots = len(points) + np.arange(size)
-        index, shift = np.divmod(slots, _SHIFTS)
-        if dimension <= _MOST_INVERTED:
-            new = mixture.invert(lattice_points(dimension, index, shift, LOW_GENERATOR if dimension < 4 else GENERATOR))
-        else:
-            new = mixture.transform(lattice_points(dimension + 1, index, shift))
-        batches.append(evaluate(new))
-        points, u = np.vstack([points, new]), np.vstack([u, to_u(new, batches[-1].values)])
-        log_density = np.append(log_density, batches[-1].log_density)
+        new = _sample_points(mixture, len(points) + np.arange(size))
+        found = evaluate(new)
+        batches.append(found)
+        points = np.vstack([points, new])
+        u = np.vstack([u, to_u(new, found.values)])
+        log_density = np.append(log_density, found.log_density)
         proposed = np.append(proposed, guarded.density(new))
         patched = np.append(patched, _summed_density(patches, new))
         if rounds < least_rounds:
@@ -277,10 +274,9 @@ def draw_sample(
         log_weights = log_density - np.log(size * offered + TINY)
         weights = normalised(log_weights)
         if rounds == least_rounds:  # the cuts then stay, so that no point is placed twice
-            levels, cells = np.arange(1, parts) / parts, np.zeros((dimension, 0), int)
-            picks = [order[np.searchsorted(np.cumsum(weights[order])[:-1], levels)] for order in np.argsort(u.T)]
-            cuts = np.take_along_axis(u.T, np.array(picks), axis=1)
-        cells = np.hstack([cells, list(map(np.searchsorted, cuts, u[cells.shape[1] :].T))])
+            cuts = [_cuts(values, weights, parts) for values in u.T]
+        unplaced = u[cells.shape[1] :]
+        cells = np.hstack([cells, list(map(np.searchsorted, cuts, unplaced.T))])
         # Too many points are resampled in the end, which rounds each weight up or down.
         resampling = (len(u) > MOST_POINTS) * STANDARD_ERRORS / 4 * np.sqrt(len(u)) / MOST_POINTS
         error = np.hypot(_cdf_error(cells, weights, parts), resampling)
@@ -293,10 +289,26 @@ def draw_sample(
             mixture = guarded.with_part(patches[-1])
     _, values, cost = _joined(batches)
     if len(u) > MOST_POINTS:
-        resampled = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(MOST_POINTS) + 0.5) / MOST_POINTS)
-        kept, counts = np.unique(resampled, return_counts=True)
+        kept, counts = np.unique(systematic_sample(weights, MOST_POINTS), return_counts=True)
         u, values, weights = u[kept], values[kept], counts / MOST_POINTS
     return Sample(u, values, weights, error, log_sum_exp(log_weights, axis=0), cost)
+
+
+def _sample_points(mixture: Proposal, numbers: Int[Array, " count"]) -> Float[Array, "count d"]:
+    """Return the points of a sample that have these numbers."""
+    dimension = mixture.centres.shape[1]
+    index, shift = np.divmod(numbers, _SHIFTS)
+    if dimension > _MOST_INVERTED:
+        return mixture.transform(lattice_points(dimension + 1, index, shift))
+    generator = LOW_GENERATOR if dimension < 4 else GENERATOR
+    return mixture.invert(lattice_points(dimension, index, shift, generator))
+
+
+def _cuts(values: Float[Array, " count"], weights: Float[Array, " count"], parts: int) -> Float[Array, " parts-1"]:
+    """Return the quantiles that cut the weight into equal parts."""
+    order = np.argsort(values)
+    ranks = np.searchsorted(np.cumsum(weights[order])[:-1], np.arange(1, parts) / parts)
+    return values[order[ranks]]
 
 
 def _joined(batches: list[Evaluated]) -> Evaluated:

@@ -17,7 +17,7 @@ from ..runtime.linalg import whitener
 from .importance import STANDARD_ERRORS, Evaluated, Proposal, Trained, draw_sample, training
 from .modes import Modes, find_modes
 from .results import Errors, Scattered, Sizes
-from .rules import Cloud, thin_cloud
+from .rules import Cloud, systematic_sample, thin_cloud
 from .target import NOTHING, Domain, Nodes, Target, blank_node
 
 # Shares of tol, and the points get the rest. The three errors are independent, so they add as squares.
@@ -37,9 +37,11 @@ class _Basis(NamedTuple):
     def at(self, points: Float[Array, "count d"]) -> Float[Array, "count terms"]:
         softness = 3.0  # in standard deviations: the quadratic terms level off beyond this
         knots = np.arange(-2.0, 3.0)  # in standard deviations, of the terms in one coordinate
-        (count, dimension), gaps = points.shape, points - self.centre
+        count, dimension = points.shape
+        gaps = points - self.centre
         white = gaps @ self.whitener
-        soft, (i, j) = np.tanh(white / softness), np.triu_indices(dimension)
+        soft = np.tanh(white / softness)
+        i, j = np.triu_indices(dimension)
         alone = np.sqrt(1 + ((gaps / self.deviation)[..., None] - knots) ** 2).reshape(count, -1)
         lengths = np.vecdot(white, white)[:, None] + np.vecdot(self.anchors, self.anchors)
         squares = lengths - white @ (2 * self.anchors.T)
@@ -78,7 +80,8 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
     """Find the modes, train a proposal and a surrogate around them, and weight points by the density."""
     # Compiling repays itself above the first if every point of the sample is evaluated, and else above the second.
     least_work, heavy_work = 15_000, 25_000
-    work, like = target.domain.outer * target.cost.work.order**2, blank_node(target)
+    order, like = target.cost.work.order, blank_node(target)
+    work = target.domain.outer * order**2
     with Nodes(target, mesh) as nodes:
         modes = find_modes(nodes)
     with Nodes(target, mesh, many=work > heavy_work) as nodes:
@@ -90,7 +93,6 @@ def integrate(target: Target, tol: Array, sizes: Sizes, mesh: Mesh | None) -> Sc
         allowed = np.array(np.inf)
     with Nodes(target, mesh, many=work > (heavy_work if trust and trust.whole_nodes else least_work)) as nodes:
         evaluate = functools.partial(_guess, nodes, trained, trust) if trust else functools.partial(_evaluate, nodes)
-        order = target.cost.work.order
         budget = 2**19 if order <= 64 else 2**18 if order <= 150 else 2**16  # each takes a few minutes
         sample = draw_sample(evaluate, trained.proposal, allowed, budget, functools.partial(_to_u, target))
 
@@ -184,7 +186,8 @@ def _judge(trained: Trained, points: Float[Array, "count size"], log_density: Ar
 
 def _guess(nodes: Nodes, trained: Trained, trust: _Trust, points: Float[Array, "count size"]) -> Evaluated:
     """Guess where that is trusted, and evaluate elsewhere."""
-    like, guesses, cost = blank_node(nodes.shared), trust.surrogate.at(points), 0
+    like, cost = blank_node(nodes.shared), 0
+    guesses = trust.surrogate.at(points)
     guess = unpack(guesses, like)._replace(rounding=np.zeros(len(points)))  # not smooth, but the training shows it
     if not trust.whole_nodes:
         cheap, cost = nodes.without_costly_term(points, len(points)), len(points)
@@ -213,7 +216,7 @@ def fit_surrogate(
     centre, shares = weights @ points, tempered / tempered.sum()
     gaps = points - centre
     spread = (gaps.T * weights) @ gaps
-    chosen = np.searchsorted(np.cumsum(shares)[:-1], (np.arange(anchors) + 0.5) / anchors)
+    chosen = systematic_sample(shares, anchors)
     root = whitener(spread)
     basis = _Basis(centre, np.sqrt(np.diagonal(spread)), root, gaps[chosen] @ root)
 

@@ -74,6 +74,11 @@ class Reduced(NamedTuple):
     error: Array
 
 
+def systematic_sample(weights: Float[Array, " count"], size: int) -> Int[Array, " size"]:
+    """Return the indices at even steps of the cumulative `weights`, which add up to one."""
+    return np.searchsorted(np.cumsum(weights)[:-1], (np.arange(size) + 0.5) / size)
+
+
 def thin_cloud(cloud: Cloud, allowed: Array, most: int) -> Reduced:
     """Return the smallest rule whose error on smooth steps along each coordinate is `allowed`, padded to `most` nodes.
 
@@ -85,12 +90,15 @@ def thin_cloud(cloud: Cloud, allowed: Array, most: int) -> Reduced:
     nodes, mass = cloud
     centred = nodes - mass @ nodes
     scores = centred / np.sqrt(mass @ centred**2)
-    bounded, steps = np.tanh(scores / 2), np.hstack([np.tanh(scores - centre) / 2 for centre in (-1, 0, 1)])
-    first, second, (i, j) = mass @ bounded, (bounded.T * mass) @ bounded, np.triu_indices(nodes.shape[1])
+    steps = np.hstack([np.tanh(scores - centre) / 2 for centre in (-1, 0, 1)])
+    goal = mass @ steps
+    bounded = np.tanh(scores / 2)
+    first, second = mass @ bounded, (bounded.T * mass) @ bounded
+    i, j = np.triu_indices(nodes.shape[1])
     order = _z_order((1 + np.tanh(scores)) / 2)
-    below, goal = np.cumsum(mass[order])[:-1], mass @ steps
+    along_curve = mass[order]
     while True:
-        chosen = order[np.searchsorted(below, (np.arange(size) + 0.5) / size)]
+        chosen = order[systematic_sample(along_curve, size)]
         kept = bounded[chosen]
         weights = _tilted(np.hstack([kept - first, kept[:, i] * kept[:, j] - second[i, j]]))
         error = caution * np.abs(goal - weights @ steps[chosen]).max()
@@ -101,9 +109,12 @@ def thin_cloud(cloud: Cloud, allowed: Array, most: int) -> Reduced:
 
 def _z_order(points: Float[Array, "count d"]) -> Int[Array, " count"]:
     """Order points of the unit cube along a Z-order curve, through more cells than a rule has nodes."""
-    key, places = np.zeros(len(points)), 2.0 ** np.arange(points.shape[1])[::-1]
-    for level in range(1, max(16 // points.shape[1], 2) + 1):
-        key = 2 * places[0] * key + np.minimum(np.floor(2**level * points), 2**level - 1) % 2 @ places
+    count, dimension = points.shape
+    places = 2.0 ** np.arange(dimension)[::-1]
+    key = np.zeros(count)
+    for level in range(1, max(16 // dimension, 2) + 1):
+        cells = np.minimum(np.floor(2**level * points), 2**level - 1)
+        key = 2**dimension * key + (cells % 2) @ places
     return np.argsort(key)
 
 
