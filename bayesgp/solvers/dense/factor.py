@@ -121,13 +121,11 @@ class DenseFactor:
             return through_trend + targets.by_chunks(lambda chunk: weights @ self.matrices.cross(chunk.distances))
 
         def draw(inputs: FieldDraw) -> Array:
-            noise_ratio, latent = pick(self.noise_ratios, inputs.column), field(inputs.field_key)
+            noise_ratio = pick(self.noise_ratios, inputs.column)
+            latent = field(inputs.field_key)
             noise = jax.random.normal(inputs.noise_key, (count,))
-            seen = (
-                design.weights * latent[: design.size]
-                + xp.sqrt(noise_ratio * noise_diagonal(design) + nugget) * noise[: design.size]
-            )
-            seen = inputs.deviation * seen
+            at_sites = xp.sqrt(noise_ratio * noise_diagonal(design) + nugget) * noise[: design.size]
+            seen = inputs.deviation * (design.weights * latent[: design.size] + at_sites)
             wanted = (latent + xp.sqrt(inputs.new_noise) * noise)[design.size :]
             residual = inputs.scale * pick(residuals, inputs.power)
             scores = pick(self.inverse, inputs.column) * ((residual - seen) @ self.vectors)
@@ -249,11 +247,8 @@ class DenseFactor:
 
     def _unequal_noise(self, errors: _Errors, residuals: Array) -> Kriged:
         """Return what changes when the link is `errors.link - noise_ratio * noise_link @ regressors.T`."""
-        noise_link, regressors, ratios = (
-            self._noise_link()[..., None, :, :],
-            errors.regressors,
-            self.noise_ratios[..., None],
-        )
+        regressors, ratios = errors.regressors, self.noise_ratios[..., None]
+        noise_link = self._noise_link()[..., None, :, :]
         pull = (ratios * self.inverse)[..., None, :] * noise_link.mT  # (*stack, ratios, p, rank)
         shift = -xp.einsum("...kpr,...qr->...qkp", pull, residuals @ self.vectors) @ regressors.T
         mixed = xp.sum((pull @ errors.link[..., None, :, :]) * regressors.T, axis=-2)

@@ -43,12 +43,6 @@ class Matrices(NamedTuple):
         """The least eigenvalue of G that is not rounding."""
         return 4 * frozen(self.rounding)  # this much on the diagonal lets any correlation matrix be factorised
 
-    def _across(self, distances: Distances) -> Array:
-        """Return K - 1 between sites and targets. For one addend, an intercept makes any other constant as good."""
-        if (addend := self.correlation.addend) is not None and self.design.has_intercept:
-            return addend.minus_share(distances, self.outer)
-        return (addend or self.correlation).minus_one(distances, self.outer, self.absorbed)
-
     def along_basis(self) -> tuple[Float[Array, "p p"], Float[Array, "n p"]]:
         """Return X'(K - 1)X, and (K - 1)X as far as the residual sees it, for the design's basis X.
 
@@ -71,7 +65,11 @@ class Matrices(NamedTuple):
 
     def cross(self, distances: Distances) -> Float[Array, "n m"]:
         """Return K - 1 between the weighted sites and the targets, less the terms that `reduced` leaves out."""
-        cross = self._across(distances)
+        addend = self.correlation.addend
+        if addend is not None and self.design.has_intercept:  # which makes any other constant as good as the one
+            cross = addend.minus_share(distances, self.outer)
+        else:
+            cross = (addend or self.correlation).minus_one(distances, self.outer, self.absorbed)
         return self.design.weights[:, None] * cross if self.design.is_weighted else cross
 
     def between(self, rows: Float[Array, "rows d"], columns: Float[Array, "columns d"]) -> Float[Array, "rows columns"]:
@@ -111,7 +109,8 @@ def matrices_at(design: Design, correlation: Correlation, pairs: Pairs, outer: A
     if not design.has_intercept:
         projected = projected + design.constant[:, None] * design.constant
     ones = design.constant @ design.constant
-    trace, freedom = ones + xp.trace(reduced, axis1=-2, axis2=-1), design.count - design.basis.shape[1]
+    trace = ones + xp.trace(reduced, axis1=-2, axis2=-1)
+    freedom = design.count - design.basis.shape[1]
     level = (trace - xp.sum(design.basis * (reduced @ design.basis), axis=(-2, -1))) / freedom
     entry = xp.abs(reduced).sum(axis=(-2, -1)) / design.count**2
     rounded_entry = entry if correlation.is_precise else xp.ones_like(entry)

@@ -6,7 +6,6 @@ eigendecomposition, which serves every noise ratio at once.
 
 import dataclasses
 import functools
-import itertools
 import operator
 from typing import ClassVar, NamedTuple
 
@@ -89,7 +88,8 @@ class DenseSolver:
     def _checked_drawing(self, targets: Targets, typical: Typical, count: int = 24) -> tuple[Drawing, float]:
         """Return the sampler, and by what share its deviations differ from the exact ones at `count` of the targets."""
         drawing = drawing_for(self.design, self.correlation, targets, self.guide(typical))
-        factor, none = self.at(typical.outer).at(typical.noise_ratio), np.zeros((1, self.design.size))
+        factor = self.at(typical.outer).at(typical.noise_ratio)
+        none = np.zeros((1, self.design.size))  # the variances do not depend on the residuals
         probes = (len(targets.points) * even_sequence(count, 1)[:, 0]).astype(int)
         weights = 1.0 * (probes[:, None] == np.arange(len(targets.points)))
         singly = DenseMeans(targets.points, weights, targets.regressors[probes], (), drawing)
@@ -112,12 +112,11 @@ class DenseSolver:
         )
 
     def identifies_lengths(self, scaling: Scaling) -> Array:
-        design, ones = self.design, np.ones((self.design.size,) * 2)
+        design = self.design
+        weights = weigh(design, np.ones((design.size, design.size)))
         off_regressors = functools.partial(project, design)
         distances = Distances(self._distances(), itself=np.eye(design.size, dtype=bool))
-        return has_information(
-            self.correlation, distances, weigh(design, ones), off_regressors, scaling, design.resolution
-        )
+        return has_information(self.correlation, distances, weights, off_regressors, scaling, design.resolution)
 
     @property
     def order(self) -> int:
@@ -221,7 +220,8 @@ class CholeskyFactor(DenseFactor):
 
 
 def _cholesky_factor(matrices: Matrices, noise_ratio: Float[Array, "*stack"]) -> CholeskyFactor:
-    design, basis, ratios = matrices.design, matrices.design.basis, xp.asarray(noise_ratio)[..., None]
+    design, basis = matrices.design, matrices.design.basis
+    ratios = xp.asarray(noise_ratio)[..., None]
     asked = ratios * noise_diagonal(design)
     noise = xp.maximum(asked, matrices.floor[..., None])
     # The projection left no variance along the regressors. Any may be put back, since R ignores it.
@@ -277,16 +277,7 @@ class _SpectralFactor(DenseFactor):
         return LogPrior(log_volume([*scales, length]), rounding**2 / length)
 
     def _for_several(self, rows: list[Array], slopes: Float[Array, "outer *stack n n"]) -> LogPrior:
-        """Orthogonalise the rests at the middle ratio first, since along a ridge they nearly cancel once whitened."""
-        diagonals, rests = map(list, zip(*map(self._whitened, slopes), strict=True))
-        middle = self.inverse[..., self.inverse.shape[-2] // 2, :]
-        weights = middle[..., None] * middle[..., None, :]
-        for j, i in itertools.combinations(range(len(slopes)), 2):
-            weighted = weights * rests[j]
-            shared, whole = (row_dots(weighted, rests[k]).sum(axis=-1)[..., None, None] for k in (i, j))
-            share = shared / (whole + TINY)
-            diagonals[i], rests[i] = diagonals[i] - share * diagonals[j], rests[i] - share * rests[j]
-
+        diagonals, rests = self._orthogonalised(slopes)
         # A few more entries in each row stand for all that lies off the diagonal: a Cholesky factor of the products.
         lower: list[list[Array]] = []
         for i, rest in enumerate(rests):
@@ -301,6 +292,20 @@ class _SpectralFactor(DenseFactor):
         wholes = xp.stack([sum(entry**2 for entry in entries) for entries in lower])
         unknown = (slope_rounding(slopes)[..., None] * self._mean_inverse) ** 2 + EPSILON * wholes
         return LogPrior(log_volume(heights), xp.sum(unknown / xp.stack(heights[len(rows) :]), axis=0))
+
+    def _orthogonalised(self, slopes: Float[Array, "outer *stack n n"]) -> tuple[list[Array], list[Array]]:
+        """Whiten the slopes, and orthogonalise the rests at the middle ratio, since on a ridge they nearly cancel."""
+        diagonals, rests = map(list, zip(*map(self._whitened, slopes), strict=True))
+        middle = self.inverse[..., self.inverse.shape[-2] // 2, :]
+        weights = middle[..., None] * middle[..., None, :]
+        for j in range(len(slopes) - 1):
+            weighted = weights * rests[j]
+            whole = row_dots(weighted, rests[j]).sum(axis=-1) + TINY
+            for i in range(j + 1, len(slopes)):
+                share = (row_dots(weighted, rests[i]).sum(axis=-1) / whole)[..., None, None]
+                diagonals[i] = diagonals[i] - share * diagonals[j]
+                rests[i] = rests[i] - share * rests[j]
+        return diagonals, rests
 
     def _whitened(self, slope: Float[Array, "*stack n n"]) -> tuple[Array, Float[Array, "*stack rank rank"]]:
         """Return a whitened slope's diagonal at each noise ratio, and the rest in the eigenvectors' coordinates."""

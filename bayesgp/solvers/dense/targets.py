@@ -178,16 +178,17 @@ class DenseMeans(NamedTuple):
 def _cheapest_pairs(points: Float[np.ndarray, "m d"], weights: Float[np.ndarray, " m"]) -> _Pairs:
     """Return the pairs of one mean. On an even grid, those with the same lag merge into one pair."""
     on_lattice = 1e-7  # of a step; it allows for the rounding of map coordinates, and moves a correlation by less
-    pairs, lattice = _Pairs(points, weights[None], points, weights[None]), find_lattice(points, on_lattice)
+    pairs = _Pairs(points, weights[None], points, weights[None])
+    lattice = find_lattice(points, on_lattice)
     if lattice is None:
         return pairs
-    shape, axes = [2 * count - 1 for count in lattice.shape], range(points.shape[1])
+    shape = [2 * count - 1 for count in lattice.shape]
     if np.prod(shape, dtype=float) >= pairs.cost:
         return pairs
     # The weight of each lag is the autocorrelation of the weights. The padding keeps it from wrapping round.
     image = np.zeros(shape)
     np.add.at(image, tuple(lattice.cells.T), weights)
-    by_lag = np.fft.irfftn(np.abs(np.fft.rfftn(image)) ** 2, shape, axes)
+    by_lag = np.fft.irfftn(np.abs(np.fft.rfftn(image)) ** 2, shape, axes=range(len(shape)))
     offsets = np.meshgrid(*(np.fft.fftfreq(size, 1 / size) for size in shape), indexing="ij", copy=False)
     lags = np.stack(offsets, axis=-1).reshape(-1, len(shape)) * lattice.steps
     return _Pairs(np.zeros((1, len(shape))), np.ones((1, 1)), lags, by_lag.reshape(1, -1))
