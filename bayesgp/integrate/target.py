@@ -224,11 +224,12 @@ class Nodes(Mapper[Target]):
 
     def table(self, points: Float[Array, "rows columns size"]) -> tuple[Node, int]:
         """Return the flattened nodes at a few rows of points, and the evaluations that they took."""
-        row_cost = 8  # a row takes about as long as this many single nodes
-        domain, (rows, columns, size) = self.shared.domain, points.shape
+        domain = self.shared.domain
+        rows, columns, size = points.shape
         if self.shared.cost.is_high:  # such a scan is too coarse for the costly term to matter
             return self.without_costly_term(points.reshape(-1, size), rows * columns), rows * columns
-        if domain.outer > 1 or columns < row_cost:
+        is_slow_to_compile = self.traced and domain.outer > 1
+        if not (self.shared.cost.has_rows and domain.free) or is_slow_to_compile:
             return self.at(points.reshape(-1, size)), rows * columns
         outer, w = domain.split(points)
         found = self.rows(outer[:, 0], w[..., 0])
@@ -269,9 +270,9 @@ def _finite_row(
     fade = 30  # times the inflation; the density is gone before rounding has raised it by a third
     farthest = 21.0  # beyond the domain's upper end, at which a target is still asked
     domain, blank = target.domain, blank_node(target)
-    held, held_w = xp.minimum(outer, domain.upper + farthest), w
-    if not target.cost.is_high:  # a costly target has no offset, so its w has no fixed range
-        held_w = xp.clip(w, domain.w[0], domain.w[-1])
+    held = xp.minimum(outer, domain.upper + farthest)
+    # A costly target has no offset, so its w has no fixed range.
+    held_w = w if target.cost.is_high else xp.clip(w, domain.w[0], domain.w[-1])
     found = target.node(held, held_w, with_costly_term) if w.shape[-2] == 1 else target.row(held, held_w)
     # Where rounding inflates the density it is faded out, smoothly for an interpolant's sake.
     faded = 0.0 if found.inflation is None else fade * found.inflation
@@ -335,7 +336,8 @@ def group_rows(keys: Float[Array, "items d"], count: Count, width: int) -> RowGr
     groups = xp.cumsum((xp.diff(rising, axis=0, prepend=rising[:1]) != 0).any(axis=1))
     column = (positions - xp.searchsorted(groups, groups)) % width
     opens_row = (column == 0) & (positions < count)
-    row, starts = xp.maximum(xp.cumsum(opens_row) - 1, 0), first_true(opens_row, len(keys), 0)
+    row = xp.maximum(xp.cumsum(opens_row) - 1, 0)
+    starts = first_true(opens_row, len(keys), 0)
     stops = xp.minimum(xp.searchsorted(row, positions, side="right"), count)
     members = pick(order, xp.minimum(starts[:, None] + np.arange(width), xp.maximum(stops - 1, 0)[:, None]))
     back = xp.argsort(order)
