@@ -57,12 +57,16 @@ class Family:
     def _cell(self, x: Array) -> tuple[list[Array], Array, Array]:
         """Return the cubic that holds each `x`, the position within it, and the map's factor there."""
         x = xp.clip(x, -_FARTHEST, _FARTHEST)
-        shrink = 1 / (_MIDDLE + (xp.where(x < 0, -x, x) if has_tracer(x) else np.abs(x)))  # JAX's abs has no slope at 0
+        size = xp.where(x < 0, -x, x) if has_tracer(x) else np.abs(x)  # JAX's abs has no slope at 0
+        shrink = 1 / (_MIDDLE + size)
         position = _HALF * (1 + x * shrink)
-        cell = position.astype(np.int32 if has_tracer(x) else np.intp)
         if has_tracer(x):
-            return [pick(column, xp.clip(cell, 0, 2 * _HALF)) for column in self.cubics], position - cell, shrink
-        return [column.take(cell, mode="clip") for column in self.cubics], position - cell, shrink
+            cell = position.astype(np.int32)
+            cubic = [pick(column, xp.clip(cell, 0, 2 * _HALF)) for column in self.cubics]
+        else:
+            cell = position.astype(np.intp)
+            cubic = [column.take(cell, mode="clip") for column in self.cubics]
+        return cubic, position - cell, shrink
 
 
 @functools.lru_cache(64)  # a growing design meets a new number of degrees of freedom in each round

@@ -158,9 +158,8 @@ def terms_in(*kernels: Member) -> list[Kernel]:
 
 def shapes_in(kernels: tuple[Member, ...]) -> list[Shape]:
     """List the name or function of every kernel, and of every term."""
-    return [kernel for kernel in kernels if not isinstance(kernel, Kernel)] + [
-        term.shape for term in terms_in(*kernels)
-    ]
+    bare = [kernel for kernel in kernels if not isinstance(kernel, Kernel)]
+    return bare + [term.shape for term in terms_in(*kernels)]
 
 
 def as_written(kernel: Kernels) -> tuple[Kernel, ...]:
@@ -178,8 +177,9 @@ def name_of(kernel: Member) -> str:
 def _member(kernel: Kernel, position: int) -> Kernel:
     if isinstance(kernel, Combination):
         return Combination(str(kernel.shape), tuple(_member(part, position) for part in kernel.parts))
-    is_family = isinstance(kernel.shape, str) and kernel.shape in FAMILIES
-    return dataclasses.replace(kernel, shape=FAMILIES[str(kernel.shape)][position]) if is_family else kernel
+    if isinstance(kernel.shape, str) and kernel.shape in FAMILIES:
+        return dataclasses.replace(kernel, shape=FAMILIES[kernel.shape][position])
+    return kernel
 
 
 def _combine(operator: str, *kernels: object) -> Kernel:
@@ -240,12 +240,12 @@ def _read_columns(columns: object) -> tuple[Column, ...] | None:
 
 
 def _read_period(period: object, kernel: Kernel) -> float:
-    if isinstance(period, datetime.timedelta | np.timedelta64):
-        if isinstance(period, np.timedelta64) and np.datetime_data(period.dtype)[0] in "YM":
+    if isinstance(period, np.timedelta64):
+        if np.datetime_data(period.dtype)[0] in "YM":
             raise ValueError(f"In {kernel}, months and years differ in length. Give the period in days, as 365.25.")
-        period = (
-            period / np.timedelta64(1, "D") if isinstance(period, np.timedelta64) else period / datetime.timedelta(1)
-        )
+        period = period / np.timedelta64(1, "D")
+    elif isinstance(period, datetime.timedelta):
+        period = period / datetime.timedelta(1)
     if not isinstance(period, numbers.Real) or isinstance(period, bool) or not 0 < float(period) < math.inf:
         raise ValueError(f"In {kernel}, the period must be one positive number.")
     return int(period) if isinstance(period, numbers.Integral) else float(period)

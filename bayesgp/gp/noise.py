@@ -150,9 +150,8 @@ class KnownNoise(Noise):
         return None if self.has_nugget else xp.broadcast_to(self.std == 0, (size,))
 
     def given(self, noise_ratio: Array, variance: Array) -> "GivenNoise":
-        return GivenNoise(
-            self.scales(xp.log(variance)[None]), (self.std == 0) & ((noise_ratio == 0) | (not self.has_nugget))
-        )
+        exact = (self.std == 0) & ((noise_ratio == 0) | (not self.has_nugget))
+        return GivenNoise(self.scales(xp.log(variance)[None]), exact)
 
 
 @pytree

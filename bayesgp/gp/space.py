@@ -78,13 +78,15 @@ class Space:
 
 def space_of(model: Model, response: Response, log_spread: Scalar = 0.0) -> Space:
     """Return a model's space. `log_spread`, the log variance of `y` about its trend, sets only the noise's `offset`."""
-    noise: Noise = UnknownNoise()
-    if model.noise_ratio is not None:
-        noise = FixedNoise(to_numpy(model.noise_ratio))
-    if is_latent(model, response):
-        noise = LatentNoise(to_numpy(model.noise_ratio), xp.asarray(log_spread), has_counts(model))
+    noise: Noise
     if model.noise_std is not None:
         noise = KnownNoise(to_numpy(model.noise_std), error_unit(model, response), xp.asarray(log_spread), model.nugget)
+    elif is_latent(model, response):
+        noise = LatentNoise(to_numpy(model.noise_ratio), xp.asarray(log_spread), has_counts(model))
+    elif model.noise_ratio is not None:
+        noise = FixedNoise(to_numpy(model.noise_ratio))
+    else:
+        noise = UnknownNoise()
     return Space(noise, correlations_of(model, response)[0], bool(model.per_axis))
 
 

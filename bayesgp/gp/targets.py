@@ -147,10 +147,11 @@ class ExactTarget(PosteriorTarget):
         inner = w + offset[..., None]
         u = side_by_side(outer[..., None, :], inner)
         scales = self.problem.scales(u)
-        likelihood, listed = self.problem.likelihood, u.reshape(-1, u.shape[-1])
         if by_slice:
-            return likelihood.given(covariance.slice(scales.noise_ratio), scales), listed, offset
-        return likelihood.condition(covariance, scales), listed, offset
+            conditional = self.problem.likelihood.given(covariance.slice(scales.noise_ratio), scales)
+        else:
+            conditional = self.problem.likelihood.condition(covariance, scales)
+        return conditional, u.reshape(-1, u.shape[-1]), offset
 
     def detailed_record(self, conditional: Conditional, prior: LogPrior, offset: Array) -> Node:
         details = xp.stack(conditional.coefficients(), axis=1).reshape(len(prior.value), len(self.detail_weights))

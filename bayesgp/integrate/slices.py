@@ -51,7 +51,8 @@ class _Slice(NamedTuple):
     def at(target: Target, outer: Float[Array, "*slices"]) -> "_Slice":
         row = target.row(outer[..., None], target.domain.w, with_details=True)
         assert row.details is not None
-        log_density, rounding = row.log_density, row.rounding + (0.0 if row.inflation is None else row.inflation)
+        log_density = row.log_density
+        rounding = row.rounding + (0.0 if row.inflation is None else row.inflation)
         log_mass = log_sum_exp(log_density, axis=-1)
         rounding = row_dots(xp.exp(log_density - log_mass[..., None]), xp.minimum(rounding, 1.0))
         offset = row.offset[..., 0]
@@ -142,7 +143,8 @@ def sizes_for(domain: Domain, tol: float) -> Sizes:
     }
     base = by_shape[domain.shape]
     narrowing = row_multiple * math.ceil(rows_per_root * math.sqrt(domain.sharpness) / row_multiple)
-    extra, factor = max(narrowing - by_shape["ridge"].rows, 0), growth * (rows_if_steep if domain.is_steep else 1)
+    extra = max(narrowing - by_shape["ridge"].rows, 0)
+    factor = growth * (rows_if_steep if domain.is_steep else 1)
     rows = factor * (base.rows + extra) * (1 if domain.free else ROWS_WITHOUT_COLUMNS)
     # Across kinks, the trapezoid rule's error falls only as the square of its step.
     kept_rows = rows // 2 if domain.shape == "kinked" else base.kept_rows
@@ -283,7 +285,8 @@ class _Columns(NamedTuple):
 def fill(target: Target, tol: Array, sizes: Sizes, found: _Found) -> Filled:
     """Fill a fine grid by interpolation between the slices."""
     beyond_the_grid = 1 / 100  # of tol: what that comes to in a cdf
-    domain, (schedule, state, order) = target.domain, found
+    domain = target.domain
+    schedule, state, order = found
     slices = unpack(state.values, _Slice.blank(target))
     knots = _Knots.of(schedule, state, order, slices.rounding)
     outer = schedule.outer(knots.coordinates)

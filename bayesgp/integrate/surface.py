@@ -182,8 +182,10 @@ def thin(surface: Surface, log_scale: Float[Array, "*rows"], tol: Array, kept_ro
     strides.append(_widest_stride(mass, mass.ndim - 1, kept_columns, allowed, None))
 
     kept = [stride.points for stride in strides]
-    weights = pick(surface.mass, xp.ix_(*kept)) * math.prod(xp.ix_(*(1.0 * stride.real for stride in strides)))
-    shape, weights = weights.shape, weights.ravel() / weights.sum()
+    is_real = math.prod(xp.ix_(*(1.0 * stride.real for stride in strides)))
+    weights = pick(mass, xp.ix_(*kept)) * is_real
+    shape = weights.shape
+    weights = weights.ravel() / weights.sum()
     chosen, used = _heaviest(weights, tol, nodes)
     weights = xp.where(used, pick(weights, chosen), 0.0)
     error = xp.stack([stride.aliasing for stride in strides]).sum() + (1 - weights.sum())
@@ -259,7 +261,8 @@ def gauss_on_surface(surface: Surface, count: int) -> Rule:
     # In logs: predictions change fastest this far below the median length, and this many times more slowly with w.
     below_median, inner_scale = 1.0, 2.0
     grid, outer = surface.grid, len(surface.grid.origin)
-    centres, scales = np.zeros(len(grid.axes)), np.where(np.arange(len(grid.axes)) < outer, 1.0, inner_scale)
+    scales = np.where(np.arange(len(grid.axes)) < outer, 1.0, inner_scale)
+    centres = np.zeros(len(grid.axes))
     for k, axis in enumerate(grid.axes):
         below = np.cumsum(xp.moveaxis(surface.mass, k, 0).reshape(axis.size, -1).sum(axis=1))
         centres[k] = axis.value(int(np.searchsorted(below, 0.5))) - below_median * (k < outer)

@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime import linalg
 from ..runtime.arrays import EPSILON, TINY, Array, Count, Scalar, choose_tree, put, to_numpy, xp
 from ..runtime.linalg import Eigen, eigh
 from ..runtime.tracing import branch, while_loop
@@ -36,7 +35,7 @@ class Subproblem(NamedTuple):
 
 class _Search(NamedTuple):
     best: Minimum  # the last point that was accepted
-    curvature: linalg.Eigen  # of its Hessian, kept so that a step takes only one eigendecomposition
+    curvature: Eigen  # of its Hessian, kept so that a step takes only one eigendecomposition
     radius: Array  # of the region around it in which the quadratic model is trusted
 
 
@@ -84,12 +83,12 @@ def _before_start(start: Float[Array, " d"]) -> _Search:
         steps=np.array(-1),
         converged=np.array(False),
     )
-    return _Search(placeholder, linalg.Eigen(np.ones(size), np.eye(size)), radius=np.array(_FIRST_RADIUS))
+    return _Search(placeholder, Eigen(np.ones(size), np.eye(size)), radius=np.array(_FIRST_RADIUS))
 
 
 def _evaluate(
     derivatives: _Derivatives, x: Float[Array, " d"], steps: Array, tolerance: Scalar, small_gain: float
-) -> tuple[Minimum, linalg.Eigen]:
+) -> tuple[Minimum, Eigen]:
     value, gradient, hessian = to_numpy(derivatives(x))
     flat = (xp.abs(gradient) <= tolerance).all()
     curvature = _eigen(hessian)
@@ -126,7 +125,7 @@ def solve_subproblem(gradient: Float[Array, " d"], hessian: Float[Array, "d d"],
     return _solve(gradient, _eigen(hessian), radius)
 
 
-def _solve(gradient: Float[Array, " d"], curvature: linalg.Eigen, radius: Scalar) -> Subproblem:
+def _solve(gradient: Float[Array, " d"], curvature: Eigen, radius: Scalar) -> Subproblem:
     """Solve a subproblem in the eigenvectors' coordinates, where s = -slopes / (gaps + shift).
 
     `gaps` are the eigenvalues less the lowest. The unknown `shift` is the lowest eigenvalue of H + mI. It can be tiny,
@@ -170,9 +169,9 @@ def _shift_to_boundary(slopes: Array, gaps: Array, radius: Scalar, least: Array,
     return xp.exp(rising_root(shortfall, start=upper, lower=xp.log(least), upper=upper, tolerance=length_tolerance))
 
 
-def _eigen(hessian: Float[Array, "d d"]) -> linalg.Eigen:
+def _eigen(hessian: Float[Array, "d d"]) -> Eigen:
     """Decompose the symmetric part: rounding leaves a computed Hessian a little asymmetric."""
-    return linalg.eigh((hessian + hessian.T) / 2)
+    return eigh((hessian + hessian.T) / 2)
 
 
 def _length(vector: Float[Array, " d"]) -> Array:
@@ -229,10 +228,13 @@ def climb_by_differences(
     widths = xp.sqrt(variances)
     guessed = ~xp.isfinite(start.height)
     strides = xp.where(guessed, longest_stride, xp.minimum(stride * widths, longest_stride))
-    frame, step, pattern = axes * strides, difference * widths / strides, stencil_of(len(widths))
+    frame = axes * strides
+    step = difference * widths / strides
+    pattern = stencil_of(len(widths))
 
     def downhill(z: Array) -> tuple[Array, Array, Array]:
-        value, gradient, hessian = _central_differences(-heights(start.x + (z + step * pattern) @ frame.T), len(z))
+        points = start.x + (z + step * pattern) @ frame.T
+        value, gradient, hessian = _central_differences(-heights(points), len(z))
         return value, gradient / step, hessian / xp.outer(step, step)
 
     tolerance = flat * xp.where(guessed, 1.0, strides / widths)
@@ -260,8 +262,10 @@ def stencil_of(size: int) -> Float[np.ndarray, "points size"]:
 
 def _central_differences(values: Float[Array, " points"], size: int) -> tuple[Array, Array, Array]:
     """Return the value, the gradient and the Hessian, from values on the stencil."""
-    centre, (forward, back) = values[0], values[1:].reshape(2, -1)
-    second, units = forward + back - 2 * centre, np.eye(size)
+    centre = values[0]
+    forward, back = values[1:].reshape(2, -1)
+    second = forward + back - 2 * centre
+    units = np.eye(size)
     hessian = xp.diag(second[:size])
     for k, (i, j) in enumerate(itertools.combinations(range(size), 2), size):
         both = np.outer(units[i], units[j])

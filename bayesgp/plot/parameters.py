@@ -100,10 +100,10 @@ def joint(
     ax: Axes | None = None,
     **style: Style,
 ) -> Axes:
-    """Draw contours of the joint density of two parameters. They are counted through the lengths, any shares, any
-    unknown noise ratio and, with `noise_std`, censored values or counts, the variance.
+    """Draw contours of the joint density of two parameters.
 
-    Other entries, and several kernels, are integrated out by smoothing draws from a fixed key.
+    They are counted through the lengths, any shares, any unknown noise ratio and, with `noise_std`, censored values or
+    counts, the variance. Other entries, and several kernels, are integrated out by smoothing draws from a fixed key.
 
     Args:
         posterior: the result of `fit`.
@@ -154,7 +154,8 @@ def _read_pair(posterior: Posterior, pair: tuple[int, int]) -> tuple[list[Parame
     space = space_of(posterior.model, response_of(posterior))
     by_name = _labels(posterior.model, space)
     table = {name: rows for name, rows in space.table.items() if rows[0].support is not Support.HALF_TURN}
-    rows, labels = [row for name in table for row in table[name]], [label for name in table for label in by_name[name]]
+    rows = [row for name in table for row in table[name]]
+    labels = [label for name in table for label in by_name[name]]
     if len(labels) < 2:
         raise ValueError(
             'With a fixed noise ratio and one length there is no pair. Draw marginal(posterior, "length").'
@@ -183,9 +184,10 @@ def _mesh(posterior: Posterior, rows: list[Parameter], count: int = 200_000) -> 
     solution = solution_of(posterior)
     first, *others = solution.densities
     if posterior.nodes.shape[-1] == 2 and not others and isinstance(first, Surface):
-        u, warp = solution.warp.forward(first.grid.nodes), solution.warp
+        v = first.grid.nodes
+        u = solution.warp.forward(v)
         shape = [axis.size for axis in first.grid.axes]
-        volumes = first.grid.volumes * np.exp(warp.log_slopes(first.grid.nodes).sum(axis=-1))
+        volumes = first.grid.volumes * np.exp(solution.warp.log_slopes(v).sum(axis=-1))
         density = np.reshape(first.mass / volumes, shape)
         return _Mesh(np.reshape(np.log(_values(rows, u)), (*shape, 2)), density, np.reshape(first.mass, shape))
     with own_settings(frozenset()):
@@ -267,7 +269,8 @@ def _lag_metric(model: Model) -> Metric:
 def _curves(posterior: Posterior, count: int, lags: np.ndarray) -> np.ndarray:
     """Return the variogram of each of some draws, with shape (draws, lags)."""
     model, key = posterior.model, jax.random.key(0)
-    draws, (_, kernel, u) = to_numpy(posterior.sample(key, count)), draw_coordinates(key, solution_of(posterior), count)
+    draws = to_numpy(posterior.sample(key, count))
+    _, kernel, u = draw_coordinates(key, solution_of(posterior), count)  # the same draws, since the key is the same
     distances = Distances(np.stack([metric.at_lag(lags) for metric in metrics_of(model)]))
     rises = [-own.minus_one(distances, u[:, : own.size]) for own in correlations_of(model, response_of(posterior))]
     known = 0.0 if model.noise_std is None else np.mean(model.noise_std**2)
@@ -279,7 +282,8 @@ def _curves(posterior: Posterior, count: int, lags: np.ndarray) -> np.ndarray:
 def _residual(posterior: Posterior) -> np.ndarray:
     """Return the least-squares residuals on the scale of the process. An unknown power is taken at its median."""
     model, response = posterior.model, response_of(posterior)
-    design, power = design_of(model, response), 0.0 if posterior.power is None else posterior.power.median()
+    design = design_of(model, response)
+    power = 0.0 if posterior.power is None else posterior.power.median()
     data = split(design, transform_for(model, response, np.reshape(power, 1)).forward(response.y))
     return np.asarray(data.scale[0] * data.residual[0] / design.weights)
 

@@ -38,11 +38,13 @@ def grid(model: Model, spacing: Values | None = None, *, within: Values | None =
         if (days := labels.sites.days(position)) is None and position == 1:
             axes[position] = axes[position][::-1]  # a raster starts at its top
         coords[name] = axes[position] if days is None else days.decode(axes[position])
-    dataset = optional("xarray").Dataset(coords=coords)
+    xarray = optional("xarray")
+    dataset = xarray.Dataset(coords=coords)
     if within is not None:
         spatial = _spatial_axes(model)
-        mask = [names[k] for k in spatial], _is_within(model, [axes[k] for k in spatial], spatial, within)
-        dataset = dataset.assign_coords({MASK: optional("xarray").Variable(*mask).T})  # y comes before x
+        is_near = _is_within(model, [axes[k] for k in spatial], spatial, within)
+        mask = xarray.Variable([names[k] for k in spatial], is_near)
+        dataset = dataset.assign_coords({MASK: mask.T})  # y comes before x
     return with_crs(dataset, None if labels.crs is None else labels.crs.wkt)
 
 
@@ -76,7 +78,8 @@ def _is_within(
     if given.values.shape or not given.values > 0:
         raise ValueError(f"within must be one positive number, not {given.values}.")
     unit = "km" if model.geographic else labels_of(model).axis_units(model.sites.shape[1], False)[columns[0]]
-    reach, shape = float(convert(given.values, given.unit, unit, "within")), [len(axis) for axis in axes]
+    reach = float(convert(given.values, given.unit, unit, "within"))
+    shape = [len(axis) for axis in axes]
     count, floats_per_cell = math.prod(shape), 10
     require_memory(floats_per_cell * count, f"A mask of {count:,} cells", "Use a wider spacing.")
     cells = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
@@ -113,7 +116,8 @@ def grid_axes(model: Model, spacing: Values | None = None) -> list[Float[np.ndar
     require_memory(2 * counts.sum(), f"A grid of {counts.prod():.1e} cells", "Use a wider spacing.")
     axes = [centre[k] + steps[k] * (np.arange(counts[k]) - (counts[k] - 1) / 2) for k in range(len(spans))]
     if model.geographic:
-        axes[1] = axes[1][np.abs(axes[1]) <= 90] if (np.abs(axes[1]) <= 90).any() else centre[1:2]
+        on_the_globe = np.abs(axes[1]) <= 90
+        axes[1] = axes[1][on_the_globe] if on_the_globe.any() else centre[1:2]
     return axes
 
 

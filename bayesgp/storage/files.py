@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from ..covariance.shapes import shape_name
 from ..gp.kernel import Kernels
 from ..gp.prior_reading import LogDensity, as_partial, read_prior
 from ..results.posterior import Posterior
@@ -71,7 +72,8 @@ def load(path: str | os.PathLike[str], kernel: Kernels | None = None, *, prior: 
     nodes. A truncated, damaged, foreign or newer file raises a `ValueError` that says which. The result is the same
     with `jax_enable_x64` on or off.
     """
-    record, given = _read(Path(path)), () if kernel is None else kernel_record(kernel)
+    record = _read(Path(path))
+    given = () if kernel is None else kernel_record(kernel)
     with _damage_explained(path):
         model = record["model"]
         stored_kernel, stored_prior = model["kernel"], model["prior"]
@@ -80,7 +82,8 @@ def load(path: str | os.PathLike[str], kernel: Kernels | None = None, *, prior: 
         _check_consistent(posterior_from(record))
     used = _members(model["kernel"]) + _shapes(model["kernel"])
     if unused := [shape for member in _members(given) if member not in used for shape in _shapes(member)]:
-        raise ValueError(f"The model in {path} does not use the kernel {' with '.join(map(_name, unused))} as given.")
+        names = " with ".join(map(shape_name, unused))
+        raise ValueError(f"The model in {path} does not use the kernel {names} as given.")
     model["prior"] = _same_prior(stored_prior, prior, record["nodes"])
     return posterior_from(record)
 
@@ -105,12 +108,8 @@ def _shapes(kernel: Record) -> tuple[Record, ...]:
     return tuple(term["shape"] for term in terms_in(kernel))
 
 
-def _name(shape: object) -> str:
-    return shape if isinstance(shape, str) else getattr(shape, "__name__", type(shape).__name__)
-
-
 def _kernel_fingerprint(function: Callable[[jax.Array], jax.Array]) -> Record:
-    return {"function": _name(function), "values": np.asarray(function(jnp.asarray(_DISTANCES)), float)}
+    return {"function": shape_name(function), "values": np.asarray(function(jnp.asarray(_DISTANCES)), float)}
 
 
 def _with_functions(stored: Record, given: Record) -> Record:
@@ -125,7 +124,7 @@ def _with_functions(stored: Record, given: Record) -> Record:
             )
         if not np.allclose(_kernel_fingerprint(function)["values"], fingerprint["values"], rtol=0, atol=_ROUNDING):
             raise ValueError(
-                f"The kernel {_name(function)!r} gives other values than the one that this model was fitted with, "
+                f"The kernel {shape_name(function)!r} gives other values than the one that this model was fitted with, "
                 f"{fingerprint['function']!r}. Pass that one."
             )
         return function
