@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from ..gp.checks import NEGLIGIBLE
 from ..gp.choices import design_of
-from ..gp.model import is_latent, only_rows, response_for, rows_to_fit
+from ..gp.model import is_latent, measured_rows, only_rows, response_for, rows_to_fit
 from ..gp.observation import Observation, observe
 from ..gp.transforms import check_domain
 from ..inputs import Values, numbered, read_groups
@@ -41,6 +41,7 @@ from ..runtime.arrays import (
 from ..runtime.boundary import public
 from ..runtime.derivatives import no_derivative
 from ..runtime.mapping import progress
+from ..runtime.sequences import even_sequence
 from ..runtime.threads import one_blas_thread
 from ..runtime.tracing import staged, while_loop
 from .integration import SECOND_TRY_TOL, Plan, integrate
@@ -66,19 +67,34 @@ class LeaveOneOut(_Fields):
     For a count or a censored row, `log_density` is the log probability of that outcome, and `cdf` is the chance of a
     lower one plus half of its own, which is less spread than a uniform value where outcomes are few. The `mean` of a
     count includes its exposure or its trials. With `noise_std`, the prediction includes the observation's error.
+    The coverage that is shown, and `plot.calibration`, spread such outcomes evenly over their steps in the cdf.
 
     Under different transforms, `log_density` is comparable only if `y` has no zeros.
     """
 
-    _rmse: float | None = None  # outside the four fields, which users unpack
+    # These are outside the four fields, which users unpack.
+    _rmse: float | None = None
+    _is_discrete: Bool[np.ndarray, " n"] | None = None  # for each count and each censored row
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.cdf) != 1:
             return f"LeaveOneOut(shape={getattr(self.cdf, 'shape', None)})"
         figures = [] if self._rmse is None else [f"RMSE {self._rmse:.4g}"]
         figures.append(f"mean log score {np.mean(np.asarray(self.log_density)):.4g}")
-        figures.append(f"95% coverage {np.mean(np.abs(np.asarray(self.cdf) - 0.5) <= 0.475):.3f}")
+        figures.append(f"95% coverage {np.mean(np.abs(uniform_if_calibrated(self) - 0.5) <= 0.475):.3f}")
         return f"LeaveOneOut({len(self.cdf):,} rows: {', '.join(figures)})\n{self.info.explain()}"
+
+
+def uniform_if_calibrated(scores: LeaveOneOut) -> Float[np.ndarray, " n"]:
+    """Return `cdf`, with each discrete outcome moved to a point within its step, as a randomised residual is.
+
+    The middles of the steps crowd toward one half even in a good model.
+    """
+    cdf = np.asarray(scores.cdf)
+    if scores._is_discrete is None:
+        return cdf
+    steps = np.exp(np.where(scores._is_discrete, scores.log_density, -np.inf))
+    return cdf + steps * (even_sequence(len(cdf), 1)[:, 0] - 0.5)
 
 
 def loo(posterior: Posterior, *, groups: Values | None = None) -> LeaveOneOut:
@@ -95,9 +111,11 @@ def loo(posterior: Posterior, *, groups: Values | None = None) -> LeaveOneOut:
     """
     found = _loo(posterior, groups)
     if not has_tracer(found, posterior):  # `public` rebuilds its result, which would drop an attribute
-        misses, sides = np.asarray(found.mean) - np.asarray(posterior.y), response_of(posterior).sides
-        misses = misses if sides is None else misses[np.asarray(sides) == 0]
+        response = response_of(posterior)
+        misses = np.asarray(found.mean) - np.asarray(posterior.y)
+        misses = misses if response.sides is None else misses[np.asarray(response.sides) == 0]
         found._rmse = math.hypot(*misses) / math.sqrt(max(len(misses), 1))
+        found._is_discrete = ~np.asarray(measured_rows(posterior.model, response))
     return found
 
 

@@ -65,7 +65,9 @@ def fit_on_host(observation: Observation, method: str, tol: Array) -> Posterior:
         return padded(_Found.of(observation, posterior_of(observation, found, tol)), like)
 
     if is_latent(observation.model, observation.response) or neighbour_pattern(observation.model) is not None:
-        message = "With neighbours, censored values or counts, fit has no derivative. Differentiate log_posterior instead."
+        message = (
+            "With neighbours, censored values or counts, fit has no derivative. Differentiate log_posterior instead."
+        )
         found = plain(no_derivative((observation, tol), message))
     else:
         found = with_fallback(plain, differentiable, (observation, tol), hard=observation)

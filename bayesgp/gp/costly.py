@@ -18,7 +18,6 @@ from ..runtime.threads import MOST_THREADS
 from ..runtime.tracing import map_rows
 from ..solvers.interface import LogPrior, Regression
 from .gaussian import Gaussian
-from .problem import Problem
 from .targets import ExactTarget, PosteriorTarget
 
 

@@ -9,7 +9,7 @@ Concrete input is read with NumPy alone. The libraries of the `geo` extra are im
 
 # ruff: noqa: F401  (these are the names that other rooms use)
 from .arrays import as_array, holds_dates, refuse_dates, unmask
-from .geography import find_axes, has_geometry, with_crs
+from .geography import LONGITUDE_LATITUDE, find_axes, has_geometry, with_crs
 from .layouts import Layout
 from .libraries import optional
 from .messages import listing, numbered, quoted, warn

@@ -9,7 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
-from ..api.loo import LeaveOneOut
+from ..api.loo import LeaveOneOut, uniform_if_calibrated
 from ..api.predict import predict
 from ..gp.model import Model, column_names, is_linear, labels_of, metrics_of
 from ..inputs import Columns, Values, listing, read
@@ -271,7 +271,7 @@ def calibration(left_out: LeaveOneOut, *, ax: Axes | None = None, **style: Style
     require_concrete(left_out, problem)
     if np.ndim(left_out.cdf) != 1:
         raise ValueError(problem)
-    values = np.sort(np.asarray(left_out.cdf))
+    values = np.sort(uniform_if_calibrated(left_out))
     ranks = np.arange(1, len(values) + 1)
     uniform = ranks / (len(values) + 1)
     ax = labelled(ax, "uniform quantile", "leave-one-out cdf")

@@ -9,7 +9,19 @@ from scipy.spatial import KDTree
 
 from ..covariance.metrics import Chord
 from ..gp.model import Model, labels_of, metrics_of, require_model
-from ..inputs import MASK, MOST_CELLS, Values, convert, find_axes, in_order_of, optional, quoted, read, with_crs
+from ..inputs import (
+    LONGITUDE_LATITUDE,
+    MASK,
+    MOST_CELLS,
+    Values,
+    convert,
+    find_axes,
+    in_order_of,
+    optional,
+    quoted,
+    read,
+    with_crs,
+)
 from ..runtime.arrays import has_tracer
 from ..runtime.memory import require_memory
 
@@ -20,7 +32,8 @@ if TYPE_CHECKING:
 def grid(model: Model, spacing: Values | None = None, *, within: Values | None = None) -> "xr.Dataset":
     """Return an xarray grid that covers the model's sites, in their CRS, ready for `predict`.
 
-    It holds only coordinates. Add the model's covariates to it as variables, if there are any.
+    It holds only coordinates. Add the model's covariates to it as variables, if there are any. Longitude and latitude
+    without a CRS are taken to be in EPSG:4326.
 
     Args:
         model: a `Model`, such as `posterior.model`.
@@ -45,7 +58,9 @@ def grid(model: Model, spacing: Values | None = None, *, within: Values | None =
         is_near = _is_within(model, [axes[k] for k in spatial], spatial, within)
         mask = xarray.Variable([names[k] for k in spatial], is_near)
         dataset = dataset.assign_coords({MASK: mask.T})  # y comes before x
-    return with_crs(dataset, None if labels.crs is None else labels.crs.wkt)
+    if labels.crs is not None:
+        return with_crs(dataset, labels.crs.wkt)
+    return with_crs(dataset, LONGITUDE_LATITUDE if model.geographic else None)
 
 
 def _spatial_axes(model: Model) -> list[int]:

@@ -195,8 +195,8 @@ def map_chunks(
         return jax.tree.map(lambda leaf: leaf[:count], chunk(count + -count % devices, None, np.arange(count)))
     large_order = 400  # beyond this LAPACK takes most of the time, so compiling would not repay itself
     if order > large_order and mesh is None and not belongs_on_the_device(order):
-        with Mapper(task, Work(order, "pass", "blocks", total=count)) as mapper:
-            return mapper.evenly(lambda task, indices: map_rows(task, gather(indices)), np.arange(count), 1)
+        with Mapper(None, Work(order, "pass", "blocks", total=count)) as mapper:
+            return mapper.evenly(lambda _, indices: map_rows(task, gather(indices)), np.arange(count), 1)
     # With two fixed sizes, a new number of items compiles nothing.
     small, large = 4 * devices, 32 * devices
     size = large if -count % large <= count / 4 else small  # padding the last large chunk may add a quarter

@@ -97,7 +97,7 @@ def to_record(item: object) -> Record:
         case Summary():
             record = {"text": str(item), "html": item._html, "table": optional(_Table._asdict, item._table)}
         case LeaveOneOut():
-            record = item._asdict() | {"rmse": item._rmse}
+            record = item._asdict() | {"rmse": item._rmse, "discrete": item._is_discrete}
         case _:
             record = item._asdict()  # type: ignore[attr-defined]
     return jax.tree.map(_without_jax, record, is_leaf=lambda part: callable(part) or type(part) in KINDS)
@@ -133,6 +133,7 @@ def from_record(kind: str, record: Record) -> object:
         case "leave-one-out":
             scores = LeaveOneOut(**{name: record[name] for name in ("mean", "cdf", "log_density", "info")})
             scores._rmse = record["rmse"]
+            scores._is_discrete = record.get("discrete")
             return scores
     classes = {name: cls for cls, name in KINDS.items()}
     return classes[kind](**record)

@@ -1,13 +1,16 @@
 """Presence and absence, rows that share a site, and hidden values with neighbours."""
 
+import pickle
+
 import jax
 import latent_reference as brute
 import numpy as np
 import pytest
 import reference
-from scipy import special
+from scipy import special, stats
 
 import bayesgp as bgp
+from bayesgp.api.loo import uniform_if_calibrated
 
 RNG = np.random.default_rng(5)
 SITES, NEW = RNG.random((320, 2)), RNG.random((5, 2))
@@ -130,3 +133,14 @@ def test_few_neighbours_serve_for_a_rare_species_at_dense_sites():
     y = bgp.simulate(jax.random.key(0), few, bgp.Params(0.4, None, 4.0, [-4.5]))
     found, better = (float(bgp.log_likelihood(model, y, np.log([0.4, 4.0]))) for model in (few, many))
     assert found == pytest.approx(better, abs=10)
+
+
+def test_a_right_model_of_presence_or_non_detects_looks_calibrated():
+    y, limit = FIELD[:150], np.quantile(FIELD[:150], 0.7)
+    censored = bgp.fit(bgp.Model(SITES[:150], noise_ratio=0), np.maximum(y, limit), below=y < limit)
+    for posterior in (censored, bgp.fit(bgp.Model(SITES[:150], family="binomial"), PRESENT[:150])):
+        scores = bgp.loo(posterior)
+        assert np.var(scores.cdf) < 0.8 / 12
+        assert np.var(uniform_if_calibrated(scores)) == pytest.approx(1 / 12, rel=0.15)
+        assert stats.kstest(uniform_if_calibrated(scores), "uniform").pvalue > 0.2
+        assert np.array_equal(*map(uniform_if_calibrated, (scores, pickle.loads(pickle.dumps(scores)))))

@@ -292,6 +292,25 @@ def test_grid_crosses_the_date_line_and_stops_at_the_pole():
     assert grid.y.max() <= 90
 
 
+def test_columns_of_longitude_and_latitude_reach_a_geotiff(tmp_path):
+    model = bgp.Model(pd.DataFrame(moved(SITES, DUTCH, 4326), columns=["lon", "lat"]), geographic=True)
+    grid = bgp.grid(model, 0.002)
+    bgp.predict(bgp.fit(model, Y), grid).to_xarray()["mean"].rio.to_raster(tmp_path / "map.tif")
+    with rioxarray.open_rasterio(tmp_path / "map.tif") as raster:
+        assert raster.rio.crs.to_epsg() == 4326
+        assert_allclose(raster.x, grid.lon)
+        assert_allclose(raster.y, grid.lat)
+
+
+def test_the_cells_within_a_polygon_are_a_mask():
+    model = bgp.Model(points(SITES))
+    prediction = bgp.predict(bgp.fit(model, Y), grid := bgp.grid(model, 100))
+    polygon = points(SITES).geometry.union_all().envelope.buffer(-200)
+    west, south, east, north = polygon.bounds
+    inside = (grid.x > west) & (grid.x < east) & (grid.y > south) & (grid.y < north)
+    assert_allclose(prediction.average(prediction.to_frame().within(polygon)).mean(), prediction.average(inside).mean())
+
+
 def test_maps_use_the_grid(mapped, on_cells):
     posterior = bgp.fit(bgp.Model(points(SITES)), Y)
     ax = bgp.plot.mean_map(posterior)
