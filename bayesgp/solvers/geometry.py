@@ -68,7 +68,7 @@ def nearest_predecessors(
     block_of = np.concatenate([np.full(len(earlier), -1), np.nonzero(present)[0]])
     tree, earlier_tree = KDTree(points[rows]), KDTree(points[earlier])
     each = -(-count // 4)  # neighbours that each member asks for
-    queried = 2**21  # neighbours that are held at a time
+    queried = 2**19  # neighbours that are held at a time
     step = max(queried // (blocks.shape[1] * each), 1)
     for start in range(0, len(blocks), step):
         some = blocks[start : start + step]
