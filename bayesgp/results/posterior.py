@@ -46,8 +46,8 @@ if TYPE_CHECKING:
 _SCALES = {
     "log": "The variance and the coefficients are those of log y.",
     "box_cox": "The variance and the coefficients are those of the Box-Cox transform of y, which has the units of y.",
-    "poisson": "The variance and the coefficients are those of the log rate, and the noise is overdispersion.",
-    "binomial": "The variance and the coefficients are those of the log odds, and the noise is overdispersion.",
+    "poisson": "The variance and the coefficients are those of the log rate, and any noise is overdispersion.",
+    "binomial": "The variance and the coefficients are those of the log odds, and any noise is overdispersion.",
 }
 
 
