@@ -1,4 +1,7 @@
-"""Held-out scores on standard emulator functions, beside scikit-learn and SMT, and several lengths beside NUTS."""
+"""Held-out scores on standard emulator functions, beside scikit-learn and SMT.
+
+With the argument `nuts`, it sets the marginals of three to five lengths beside those of NUTS.
+"""
 
 import sys
 import warnings
