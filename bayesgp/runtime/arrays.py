@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
+from scipy.sparse import csr_array
 
 Array: TypeAlias = jax.Array | np.ndarray  # a tracer is a jax.Array
 Scalar: TypeAlias = Array | float
@@ -133,6 +134,13 @@ def totals(bins: Array, values: Array, size: int) -> Array:
     if has_tracer(bins, values):
         return jnp.zeros(size).at[bins].add(values, mode="drop")
     return np.bincount(np.clip(bins, 0, size), values, size)[:size]
+
+
+def row_totals(bins: Array, weights: Array, rows: Array, size: int) -> Array:
+    """Sum the weighted `rows` that fall in each of `size` bins. A sparse product needs no copy of the rows."""
+    if has_tracer(bins, weights, rows):
+        return jnp.zeros((size, rows.shape[1])).at[bins].add(weights[:, None] * rows)
+    return csr_array((weights, (bins, np.arange(len(bins)))), shape=(size, len(bins))) @ rows
 
 
 def first_true(flags: Array, size: int, fill: int) -> Array:

@@ -14,7 +14,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from ...runtime.arrays import EPSILON, Array, pick, pytree, static, totals, xp
+from ...runtime.arrays import EPSILON, Array, pick, pytree, row_totals, static, totals, xp
 from ...runtime.boundary import vary
 from ...runtime.linalg import Orthogonal, cholesky, invert_triangle, qr, whitener
 from ...runtime.mapping import fold, map_chunks
@@ -75,8 +75,7 @@ class Places(NamedTuple):
     def means(self, values: Float[Array, "n columns"]) -> Float[Array, "places columns"]:
         if not self.contrasts:
             return pick(values, self.first)
-        sums = [totals(self.place, self.shares * column, len(self.first))[:, None] for column in values.T]
-        return xp.concatenate([np.zeros((len(self.first), 0)), *sums], axis=1)
+        return row_totals(self.place, self.shares, values, len(self.first))
 
     def about_means(self, values: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
         return values - pick(self.means(values), self.place)
@@ -192,12 +191,11 @@ def _add_slab(inputs: tuple[Blocks, _Asked, Array, Array], sums: Whitened, index
     )
     white, precision = xp.sqrt(weights)[:, None, None] * white[..., :-1], white[..., -1] ** 2
     white = white.reshape(pivots.size, white.shape[2])
-    bins = xp.maximum(table, 0)[..., None].astype(int) * parts.shape[-1] + np.arange(parts.shape[-1])
-    by_place = totals(bins.ravel(), (weights[:, None, None] * parts).ravel(), sums.by_place.size)
+    parts = parts.reshape(table.size, parts.shape[2])
+    by_place = row_totals(xp.maximum(table, 0).ravel(), xp.repeat(weights, width), parts, len(values))
     terms = 2 * xp.log(pivots), added * precision, (floor[:, None] / width * precision) ** 2
-    found = Whitened(
-        *[white.T @ white, *(weights @ own.sum(axis=1) for own in terms), by_place.reshape(sums.by_place.shape)]
-    )
+    log_determinant, raised, squared_rounding = (weights @ own.sum(axis=1) for own in terms)
+    found = Whitened(white.T @ white, log_determinant, raised, squared_rounding, by_place)
     return jax.tree.map(xp.add, sums, found)
 
 
