@@ -238,7 +238,7 @@ def test_weights_follow_labels_and_skip_holes():
     [
         (np.ones(7), r"must be \(8,\), or \(k, 8\)"),
         (WEIGHTS.T, r"shape \(8, 3\)"),
-        (1.0, r"shape \(\)"),
+        (-1.0, "negative"),
         (WEIGHTS - 1, "negative"),
         ([np.nan] + [1] * 7, "missing"),
         (WEIGHTS * [[1], [0], [1]], "zero in block 1 "),
