@@ -138,10 +138,11 @@ class Whitened(NamedTuple):
     by_place: Float[Array, "places some"]  # if asked for: what stands for the diagonal of UU', and for UU'Z
 
 
-class _Asked(NamedTuple):
+@pytree
+class _Asked:
     parameters: Parameters
     common: Float[Array, " rank"]  # is added to the loadings
-    by_place: bool
+    by_place: bool = static()
     directions: Float[Array, "columns some"] | None
 
 
